@@ -1,0 +1,41 @@
+"""Names for formulas that run on NumPy arrays and on traced JAX arrays alike."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any argument is a JAX array, else NumPy."""
+    for array in arrays:
+        if hasattr(array, "__array_namespace__") and array.__array_namespace__() is not np:
+            return array.__array_namespace__()
+    return np
+
+
+def widen(array: Array, ndim: int) -> Array:
+    """Append axes of length one, so that a table broadcasts over lanes."""
+    return array[(...,) + (None,) * (ndim - array.ndim)]
+
+
+def pad_rows(array: Array, above: int, below: int) -> Array:
+    widths = [(above, below)] + [(0, 0)] * (array.ndim - 1)
+    return namespace(array).pad(array, widths)
+
+
+def shift_rows(array: Array, offset: int) -> Array:
+    """Row `i` of the result is row `i - offset`, and zero where there is none."""
+    rows = array.shape[0]
+    if offset >= 0:
+        return pad_rows(array, offset, 0)[:rows]
+    return pad_rows(array, 0, -offset)[-offset:]
+
+
+def add_up(terms: Any) -> Array:
+    """Like `sum`, without the leading zero that would cost an operation."""
+    total, *rest = terms
+    for term in rest:
+        total = total + term
+    return total

@@ -1,0 +1,35 @@
+"""A factored banded matrix, whatever the solver, with exact derivatives of its solves."""
+
+from functools import partial
+
+import equinox as eqx
+from jax import lax
+
+from jaxschro.arrays import Array
+from jaxschro.banded import chunked, cyclic, sequential
+from jaxschro.banded.layout import Chunks, Rows
+
+
+class System(eqx.Module):
+    matrix: Array
+    factors: sequential.RowFactors | chunked.ChunkedFactors | cyclic.CyclicFactors
+    layout: Rows | Chunks = eqx.field(static=True)
+
+    def solve(self, rhs: Array) -> Array:
+        # Derivatives are further solves with the same factors, so no loop is differentiated.
+        product = partial(self.layout.multiply, self.matrix)
+        return lax.custom_linear_solve(
+            product, rhs, lambda _, b: self.factors.solve(b), symmetric=True
+        )
+
+
+def factor(band: Array, solver: str, *, for_stepping: bool = False) -> System:
+    """`for_stepping` promises many solves, each of one complex vector in the system's layout."""
+    fixed = lax.stop_gradient(band)
+    if solver == "parallel":
+        return System(band, cyclic.factor(fixed), Rows())
+    if not for_stepping:
+        return System(band, sequential.factor(fixed), Rows())
+    width, rows = band.shape[0] - 1, band.shape[1]
+    layout = Chunks(rows, min(32 if rows >= 512 else 16, rows // width))
+    return System(layout.matrix(band), chunked.factor(fixed, layout), layout)

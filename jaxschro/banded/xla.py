@@ -1,0 +1,57 @@
+"""Hints that make XLA's CPU code fast. No result depends on them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxschro.arrays import Array
+
+# XLA leaves half of an AVX-512 register idle unless it is asked not to.
+_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def compile_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for the outermost functions, which the host-side drivers call."""
+    return jax.jit(function, compiler_options=_COMPILER_OPTIONS)
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a row loop to one piece of machine code.
+
+    The CPU runtime otherwise dispatches every operation of every row. That emitter knows no
+    scatter, which is what `vmap` makes of a row update, so a batch runs one member at a time.
+    """
+    inner = jax.jit(function)
+
+    @sequential_vmap
+    def marked(*arguments: Any) -> Any:
+        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return marked
+
+
+def stored(array: Array) -> Array:
+    """Compute an array once, in its own shape.
+
+    XLA would recompute it inside each of its users, however costly, or loop over it in a user's
+    flattened shape, which does not vectorise. Its optimisation barrier is gone before fusion; a
+    call that may not be inlined is not.
+    """
+    return set_xla_metadata(_opaque(array), inlineable="false")[0]
+
+
+@jax.jit
+def _opaque(array: Array) -> Array:
+    return array[None]
+
+
+def row(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def with_row(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -1,0 +1,88 @@
+"""Checks of single settings. Each returns the clean value; `about` adds the key to its errors."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.problem.expression import Expression
+
+
+@contextmanager
+def about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def number(given: Any, values: Mapping[str, float] | None = None) -> float:
+    """A finite real number, or an expression for one in `values`."""
+    value = given
+    try:
+        if isinstance(given, str):
+            value = Expression(given, tuple(values or ())).evaluate(np, values or {})
+        if isinstance(value, bool | np.bool_ | bytes) or np.ndim(value) or np.iscomplexobj(value):
+            raise TypeError
+        value = float(value)
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"expected a real number, not {given!r:.60}.") from None
+    if not math.isfinite(value):
+        raise InputError(f"expected a finite number, not {given!r}.")
+    return value
+
+
+def positive(given: Any, values: Mapping[str, float] | None = None) -> float:
+    value = number(given, values)
+    if value <= 0:
+        raise InputError(f"must be positive, not {value:g}.")
+    return value
+
+
+def count(given: Any, most: int, values: Mapping[str, float] | None = None, least: int = 1) -> int:
+    """A whole number. One computed from other values is rounded up."""
+    value = number(given, values)
+    computed = isinstance(given, str) and values and Expression(given, tuple(values)).names
+    if not computed and abs(value - round(value)) > 1e-9:
+        raise InputError(f"must be a whole number, not {value:g}.")
+    if not least <= round_up(value) <= most:
+        raise InputError(f"must be from {least} to {most:,}, not {value:g}.")
+    return round_up(value)
+
+
+def round_up(value: float) -> int:
+    """The ceiling, forgiving rounding: 0.54 / 1e-5 steps are 54,000."""
+    return math.ceil(min(value, 1e300) * (1 - 1e-12))
+
+
+def choice(given: Any, options: Collection[str]) -> str:
+    if isinstance(given, str) and given.strip().lower() in options:
+        return given.strip().lower()
+    raise InputError(f"unknown value {given!r:.60}. {suggestion(given, options)}")
+
+
+def flag(given: Any) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"expected true or false, not {given!r:.60}.")
+    return bool(given)
+
+
+def listed(given: Any) -> list[Any]:
+    """A list; a single value stands for a list of one."""
+    if isinstance(given, list | tuple | range):
+        return list(given)
+    return np.atleast_1d(given).tolist() if hasattr(given, "shape") else [given]
+
+
+def table(given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"expected a table of keys and values, not {given!r:.60}.")
+    for key in given:
+        if not isinstance(key, str) or (known is not None and key not in known):
+            raise InputError(f"unknown key '{key}'. {suggestion(key, known or ())}")
+    return dict(given)

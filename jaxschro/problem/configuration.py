@@ -1,0 +1,220 @@
+"""One run, with every setting checked and resolved to a number."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.problem import RESOLUTIONS, TOLERANCES, Problem
+
+MAX_CELLS = 4_000_000
+MAX_STEPS = 1_000_000_000
+MAX_TIMES = 10_000
+METHOD_KEYS = ("degree", *RESOLUTIONS, "estimate", "energy_shift", "reference")
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    tolerance: float | None = None
+    tol_space: float | None = None
+    tol_time: float | None = None
+    theta1: float = 0.9
+    theta2: float = 0.2
+    delta1: float = 0.75
+    delta2: float = 1.25
+    refine_fraction: float = 0.05
+    coarsen_fraction: float = 0.1
+    target: str = "solution"
+    max_time_step: float | None = None
+    max_unknowns: int = 200_000
+    max_steps: int = 20_000_000
+    compare_uniform: bool = False
+
+
+ADAPTIVE_KEYS = tuple(item.name for item in fields(Adaptive))
+
+
+@dataclass(frozen=True)
+class Configuration:
+    values: dict[str, float]  # eps or alpha, and the parameters
+    cuts: tuple[float, ...]  # the domain's ends and the breakpoints
+    time_cuts: tuple[float, ...]
+    degree: int
+    cells: int  # of an adaptive run: its first mesh and its first step
+    steps: int
+    estimate: str
+    energy_shift: float | str
+    reference: bool | str
+    times: tuple[float, ...]
+    adaptive: Adaptive | None
+
+    @property
+    def final_time(self) -> float:
+        return self.time_cuts[-1]
+
+    def as_data(self) -> dict[str, Any]:
+        return vars(self) | {"adaptive": self.adaptive and asdict(self.adaptive)}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Configuration":
+        lists = {key: tuple(data[key]) for key in ("cuts", "time_cuts", "times")}
+        adaptive = data["adaptive"] and Adaptive(**data["adaptive"])
+        return cls(**{**data, **lists, "adaptive": adaptive})
+
+
+def configure(
+    problem: Problem, settings: Mapping[str, Any], swept: Mapping[str, Any] | None = None
+) -> Configuration:
+    """`settings` holds the keys of `method` and `adaptive`, and `times`; `swept` overrides."""
+    return _Resolver(problem, settings, swept or {}).configuration()
+
+
+class _Resolver:
+    def __init__(
+        self, problem: Problem, settings: Mapping[str, Any], swept: Mapping[str, Any]
+    ) -> None:
+        self.problem, self.swept = problem, swept
+        self.given = {key: value for key, value in settings.items() if value is not None}
+        for pair in (RESOLUTIONS[:2], RESOLUTIONS[2:]):
+            for own, other in (pair, pair[::-1]):
+                if own in swept:
+                    self.given.pop(other, None)
+        self.given |= swept
+        self.values = dict(problem.values)
+        for name in self.values.keys() & swept.keys():
+            is_form = name == ("alpha" if problem.eps is None else "eps")
+            self.values[name] = self.read(name, checks.positive if is_form else checks.number)
+        final_time = swept.get("final_time", problem.final_time)
+        self.cuts, self.time_cuts = problem.geometry(self.values, final_time)
+        self.scope = self.values | {"final_time": self.time_cuts[-1]}
+
+    def key(self, name: str) -> str:
+        table = "method" if name in METHOD_KEYS else "output" if name == "times" else "adaptive"
+        return f"{'sweep' if name in self.swept else table}.{name}"
+
+    def read(self, name: str, check: Any, *arguments: Any, default: Any = None) -> Any:
+        if name not in self.given:
+            return default
+        with about(self.key(name)):
+            return check(self.given[name], *arguments)
+
+    def configuration(self) -> Configuration:
+        adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
+        to_tolerance = adaptive is not None and adaptive.tolerance is not None
+        degree = self.read("degree", checks.count, 5, default=5 if to_tolerance else 3)
+        self.scope["degree"] = degree
+        cells, steps = self.resolutions(adaptive)
+        if cells + degree < 3:
+            raise InputError(f"{self.key('cells')}: degree 1 needs at least 2 cells.")
+        estimate = self.read(
+            "estimate", checks.choice, ("all", "paper", "bound", "none"), default="all"
+        )
+        if adaptive and estimate not in ("all", needed := "bound" if to_tolerance else "paper"):
+            raise InputError(f'method.estimate: this adaptive run needs "all" or "{needed}".')
+        return Configuration(
+            self.values,
+            self.cuts,
+            self.time_cuts,
+            degree,
+            cells,
+            steps,
+            estimate,
+            self.read("energy_shift", self.shift, default="auto" if to_tolerance else 0.0),
+            self.read("reference", self.reference, default=False),
+            self.read("times", self.times, default=self.time_cuts[-1:]),
+            adaptive,
+        )
+
+    def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
+        """Either of the two may be an expression in the other."""
+        space_text = str(self.given.get("cells", self.given.get("mesh_size")))
+        space = "cells", "mesh_size", self.cuts, MAX_CELLS, adaptive and 32
+        adapts_time = adaptive and (adaptive.tolerance or adaptive.tol_time)
+        time = "steps", "time_step", self.time_cuts, MAX_STEPS, adapts_time and 100
+        for arguments in (time, space) if "step" in space_text else (space, time):
+            self.resolution(*arguments)
+        return int(self.scope["cells"]), int(self.scope["steps"])
+
+    def resolution(
+        self, name: str, size: str, cuts: tuple[float, ...], most: int, default: Any
+    ) -> None:
+        pieces = np.diff(cuts)
+        if name in self.given and size in self.given:
+            raise InputError(f"{self.key(name)}: give either {name} or {size}, but not both.")
+        if size in self.given:
+            length = self.read(size, checks.positive, self.scope)
+            total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
+            if total > most:
+                raise InputError(f"{self.key(size)}: it gives more than {most:,} {name}, the limit.")
+        elif name in self.given:
+            total = self.read(name, checks.count, most, self.scope)
+            if total < pieces.size:
+                raise InputError(f"{self.key(name)}: the breakpoints need at least {pieces.size}.")
+        elif default:
+            total = default + pieces.size - 1
+        else:
+            raise InputError(f"method.{name}: give {name} or {size}.")
+        self.scope |= {name: total, size: (cuts[-1] - cuts[0]) / total}
+
+    def shift(self, given: Any) -> float | str:
+        if isinstance(given, str) and given.strip().lower() == "auto":
+            return "auto"
+        return checks.number(given, self.scope)
+
+    def reference(self, given: Any) -> bool | str:
+        if not isinstance(given, str):
+            return checks.flag(given)
+        data = self.problem.data
+        checks.choice(given, ("fft",))
+        if data["potential"].names & {"x", "t"} or "source" in data:
+            raise InputError('"fft" needs a constant potential and no source.')
+        return "fft"
+
+    def times(self, given: Any) -> tuple[float, ...]:
+        end = self.time_cuts[-1]
+        times = [checks.number(time, self.scope) for time in checks.listed(given)]
+        if not 0 < len(times) <= MAX_TIMES:
+            raise InputError(f"give from 1 to {MAX_TIMES:,} times.")
+        if outside := [time for time in times if not 0 <= time <= end * (1 + 1e-12)]:
+            raise InputError(f"{outside[0]:g} is not between 0 and the final time, {end:g}.")
+        return tuple(min(time, end) for time in times)
+
+    def adaptive(self) -> Adaptive:
+        scaled = (*TOLERANCES, "max_time_step")
+        chosen = {name: self.read(name, checks.positive, self.scope) for name in scaled}
+        knobs = ("theta1", "theta2", "delta1", "delta2", "refine_fraction", "coarsen_fraction")
+        chosen |= {name: self.read(name, checks.number) for name in knobs}
+        chosen |= {
+            "target": self.read("target", checks.choice, ("solution", "observables")),
+            "max_unknowns": self.read("max_unknowns", checks.count, MAX_CELLS),
+            "max_steps": self.read("max_steps", checks.count, MAX_STEPS),
+            "compare_uniform": self.read("compare_uniform", checks.flag),
+        }
+        it = Adaptive(**{name: value for name, value in chosen.items() if value is not None})
+        by_paper = it.tol_space is not None or it.tol_time is not None
+        rules = {
+            "tolerance": (
+                (it.tolerance is None) == by_paper,
+                "give either tolerance, or the paper's tol_space and tol_time.",
+            ),
+            "target": (
+                it.target == "solution" or (by_paper and self.problem.eps is not None),
+                '"observables" is a heuristic with no bound. It needs eps, and tol_space or tol_time.',
+            ),
+            "theta1": (0 < it.theta1 <= 1, "must be above 0 and at most 1."),
+            "theta2": (0 <= it.theta2 < it.theta1, "must be at least 0 and below theta1."),
+            "delta1": (0 < it.delta1 < 1, "must be between 0 and 1."),
+            "delta2": (it.delta2 > 1, "must be above 1."),
+            "refine_fraction": (0 < it.refine_fraction <= 1, "must be above 0 and at most 1."),
+            "coarsen_fraction": (0 <= it.coarsen_fraction < 1, "must be at least 0 and below 1."),
+        }
+        for name, (holds, message) in rules.items():
+            if not holds:
+                raise InputError(f"{self.key(name)}: {message}")
+        if not by_paper and (unused := [name for name in knobs if name in self.given]):
+            raise InputError(f"adaptive.{unused[0]}: it goes with tol_space and tol_time only.")
+        return it

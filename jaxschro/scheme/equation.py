@@ -1,0 +1,58 @@
+"""The data of `u_t - iα u_xx + i g u = f`, in the frame that rotates with the energy shift."""
+
+import equinox as eqx
+import numpy as np
+
+from jaxschro.arrays import Array, namespace, widen
+from jaxschro.banded import elementary
+from jaxschro.problem.fields import Field
+from jaxschro.space.grid import Grid
+
+
+class Equation(eqx.Module):
+    """Data that do not depend on time come as samples, so one compilation serves them all."""
+
+    alpha: Array
+    scale: Array  # turns the potential into g
+    shift: Array
+    values: dict[str, Array]  # of eps and the parameters, for the fields below
+    steady: tuple[Array, Array] | None  # a static potential at the grid's points and nodes
+    potential: Field | None = eqx.field(static=True)  # only if it depends on time
+    source: Field | None = eqx.field(static=True)
+    exact: Field | None = eqx.field(static=True)
+
+    @property
+    def autonomous(self) -> bool:
+        return self.potential is None and self.source is None
+
+    def g(self, grid: Grid, t: Array) -> Array:
+        """`(cells, points, times)`, with a single lane if it is static."""
+        return self._g(grid.x, t, 0)
+
+    def g_at_nodes(self, grid: Grid, t: Array) -> Array:
+        return self._g(grid.nodes, t, 1)
+
+    def f(self, x: Array, t: Array) -> Array | None:
+        return None if self.source is None else self._rotated(self.source, x, t)
+
+    def solution(self, x: Array, t: Array) -> Array:
+        assert self.exact is not None
+        return self._rotated(self.exact, x, t)
+
+    def g_anywhere(self, potential: Field, x: Array, t: Array) -> Array:
+        return self._sample(potential, x, t) * self.scale - self.shift
+
+    def _g(self, x: Array, t: Array, which: int) -> Array:
+        if self.potential is not None:
+            return self.g_anywhere(self.potential, x, t)
+        assert self.steady is not None
+        return self.steady[which][..., None] * self.scale - self.shift
+
+    def _rotated(self, field: Field, x: Array, t: Array) -> Array:
+        return self._sample(field, x, t) * namespace(x, t).exp(1j * self.shift * t)
+
+    def _sample(self, field: Field, x: Array, t: Array) -> Array:
+        xp = namespace(x, t)
+        library = np if xp is np else elementary.LIBRARY
+        samples = field.evaluate(library, {**self.values, "x": widen(x, x.ndim + 1), "t": t})
+        return xp.broadcast_to(samples, x.shape + t.shape)

@@ -1,0 +1,25 @@
+"""Mass and energy of a spline, on the host or in a trace."""
+
+from typing import NamedTuple
+
+from jaxschro.arrays import Array, namespace
+from jaxschro.space.space import Space
+
+
+class Invariants(NamedTuple):
+    mass: Array
+    energy: Array  # ⟨U, (-α∂xx + g) U⟩
+    energy_scale: Array  # the same with |g|, which cannot vanish by cancellation
+
+    @property
+    def mean_energy(self) -> Array:
+        return self.energy / namespace(self.mass).where(self.mass > 0, self.mass, 1)
+
+
+def invariants(space: Space, alpha: Array, g: Array, u: Array) -> Invariants:
+    density, gradient = (
+        space.grid.weights * (values.real**2 + values.imag**2)
+        for values in (space.basis.evaluate(u), space.basis.evaluate(u, 1))
+    )
+    kinetic = alpha * gradient.sum()
+    return Invariants(density.sum(), kinetic + (g * density).sum(), kinetic + (abs(g) * density).sum())

@@ -1,0 +1,20 @@
+"""What is recorded of every step, and how the records add up to the reported numbers."""
+
+from jaxschro.arrays import Array, namespace
+
+SUMMED = ("S1", "S2", "S3", "T1", "C", "D", "residual", "jump", "space", "time")
+LARGEST = ("S0", "T0", "space_peak", "time_peak", "error")
+TERMS = (*SUMMED, *LARGEST, "eta_before")
+ESTIMATORS = ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
+TOTALS = (*SUMMED, *LARGEST, "bound")
+
+
+def accumulate(totals: Array, records: Array) -> Array:
+    """The totals `(TOTALS, steps)` after each of the records `(TERMS, steps)`."""
+    xp = namespace(totals, records)
+    sums = totals[: len(SUMMED), None] + xp.cumsum(records[: len(SUMMED)], axis=1)
+    so_far = sums[SUMMED.index("residual")] + sums[SUMMED.index("jump")]
+    bound = so_far + records[TERMS.index("space_peak")] + records[TERMS.index("time_peak")]
+    peaks = xp.concatenate([records[len(SUMMED) : len(SUMMED) + len(LARGEST)], bound[None]])
+    peaks = xp.maximum(totals[len(SUMMED) :, None], xp.maximum.accumulate(peaks, axis=1))
+    return xp.concatenate([sums, peaks])

@@ -1,0 +1,59 @@
+"""The error of a run against a finer one, which is stepped beside it so that nothing is stored."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxschro.arrays import Array
+from jaxschro.scheme.advance import MOST_STEPS
+from jaxschro.scheme.block import Options
+from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.equation import Equation
+from jaxschro.scheme.step import Stepper, march, static_stepper
+from jaxschro.space.basis import Basis
+from jaxschro.space.space import Space
+
+SUBSTEPS = 16
+
+
+class Reference(NamedTuple):
+    space: Space
+    equation: Equation
+    coarse_basis: Basis  # the run's splines on the reference's grid
+
+
+def follow(
+    options: Options,
+    space: Space,
+    equation: Equation,
+    stepper: Stepper | None,
+    u: Array,
+    clock: Clock,
+    reference: Reference,
+    finer_u: Array,
+) -> tuple[Array, Array]:
+    """The reference at the clock's stop, and each step's larger error at its two ends."""
+    fine, fine_equation, solver = reference.space, reference.equation, options.solver
+    fine_k = clock.k / SUBSTEPS
+    fine_stepper = static_stepper(fine, fine_equation, fine_k, solver)
+
+    def error(u: Array, finer_u: Array, steps: Array) -> Array:
+        t = clock.origin + (clock.done + steps) * clock.k
+        same_frame = finer_u * jnp.exp(1j * (equation.shift - fine_equation.shift) * t)
+        gap = fine.basis.evaluate(same_frame) - reference.coarse_basis.evaluate(u)
+        return jnp.sqrt(jnp.vdot(fine.grid.weights, gap.real**2 + gap.imag**2))
+
+    def step(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        u, finer_u, errors = state
+        now = clock.later(n)
+        fine_now = Clock(
+            now.origin, fine_k, now.done * SUBSTEPS, now.stop * SUBSTEPS, now.earliest, now.latest
+        )
+        u = march(space, equation, stepper, u, now, 1, solver)[:, -1]
+        finer_u = march(fine, fine_equation, fine_stepper, finer_u, fine_now, SUBSTEPS, solver)[:, -1]
+        return u, finer_u, errors.at[n + 1].set(error(u, finer_u, n + 1))
+
+    errors = jnp.zeros(MOST_STEPS + 1).at[0].set(error(u, finer_u, 0))
+    _, finer_u, errors = lax.fori_loop(0, clock.stop - clock.done, step, (u, finer_u, errors))
+    return finer_u, jnp.maximum(errors[:-1], errors[1:])

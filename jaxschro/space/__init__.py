@@ -1,0 +1,1 @@
+"""Meshes, B-splines, quadrature, assembly and transfer between meshes."""

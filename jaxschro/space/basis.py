@@ -1,0 +1,83 @@
+"""The B-splines of one mesh, sampled on a quadrature grid: evaluation and assembly."""
+
+import equinox as eqx
+import numpy as np
+
+from jaxschro.arrays import Array, add_up, namespace, pad_rows, widen
+from jaxschro.space.grid import Grid, gauss_rule
+from jaxschro.space.splines import containing_cells, spline_tables
+
+
+class Basis(eqx.Module):
+    """Coefficients have `capacity + degree` rows; those of the walls and the padding are zero."""
+
+    values: Array  # (capacity, degree + 1, points)
+    slopes: Array
+    curvatures: Array
+    first: Array | None  # each cell's first spline, if the grid is finer than the splines' mesh
+    rows: int = eqx.field(static=True)
+
+    @property
+    def degree(self) -> int:
+        return self.values.shape[1] - 1
+
+    def evaluate(self, coefficients: Array, derivative: int = 0) -> Array:
+        """`(rows, *lanes)` to `(cells, points, *lanes)`."""
+        table = (self.values, self.slopes, self.curvatures)[derivative]
+        return add_up(
+            widen(table[:, j], coefficients.ndim + 1) * self._gather(coefficients, j)[:, None]
+            for j in range(self.degree + 1)
+        )
+
+    def load(self, grid: Grid, samples: Array) -> Array:
+        """The inner product of a function with every spline."""
+        local = _integrate(self.values * grid.weights[:, None], samples)
+        return add_up(self._scatter(local[:, j], j) for j in range(self.degree + 1))
+
+    def assemble(self, grid: Grid, samples: Array, derivative: int = 0) -> Array:
+        """The band of `∫ c φi φj`, for the coefficient `c` with these samples."""
+        table = (self.values, self.slopes)[derivative]
+        diagonals = []
+        for d in range(self.degree + 1):
+            count = self.degree + 1 - d
+            local = _integrate(table[:, d:] * table[:, :count] * grid.weights[:, None], samples)
+            diagonals.append(add_up(self._scatter(local[:, j], j + d) for j in range(count)))
+        return namespace(samples, table).stack(diagonals)
+
+    def _gather(self, coefficients: Array, j: int) -> Array:
+        if self.first is None:
+            return coefficients[j : j + self.values.shape[0]]
+        return coefficients[self.first + j]
+
+    def _scatter(self, local: Array, j: int) -> Array:
+        if self.first is None:
+            return pad_rows(local, j, self.degree - j)
+        xp = namespace(local)
+        total = xp.zeros((self.rows, *local.shape[1:]), local.dtype)
+        if xp is not np:
+            return total.at[self.first + j].add(local)
+        np.add.at(total, self.first + j, local)
+        return total
+
+
+def _integrate(table: Array, samples: Array) -> Array:
+    """Contract the points of `(cells, m, points)` and `(cells, points, *lanes)`."""
+    return add_up(
+        widen(table[:, :, q], samples.ndim) * samples[:, None, q] for q in range(table.shape[2])
+    )
+
+
+def basis_on(nodes: np.ndarray, degree: int, grid: Grid, rows: int | None = None) -> Basis:
+    """Sample the splines of `nodes` on their own grid or, given `rows`, on a refinement of it."""
+    used = np.count_nonzero(grid.widths)
+    left = grid.nodes[:used]
+    cells = containing_cells(nodes, left)
+    abscissae, _ = gauss_rule(grid.x.shape[1])
+    offsets = (left - nodes[cells])[:, None] + grid.widths[:used, None] * abscissae
+    spare = grid.widths.size - used
+    values, slopes, curvatures = (
+        pad_rows(table, 0, spare) for table in spline_tables(nodes, degree, cells, offsets)
+    )
+    if rows is None:
+        return Basis(values, slopes, curvatures, None, grid.widths.size + degree)
+    return Basis(values, slopes, curvatures, np.pad(cells, (0, spare), mode="edge"), rows)

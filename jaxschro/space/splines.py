@@ -1,0 +1,50 @@
+"""Values and derivatives of clamped B-splines of full smoothness."""
+
+import numpy as np
+
+
+def knots_of(nodes: np.ndarray, degree: int) -> np.ndarray:
+    return np.pad(nodes, degree, mode="edge")
+
+
+def containing_cells(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, nodes.size - 2)
+
+
+def spline_tables(
+    nodes: np.ndarray, degree: int, cells: np.ndarray, offsets: np.ndarray, derivatives: int = 2
+) -> list[np.ndarray]:
+    """Tables `(len(cells), degree + 1, points)` of the splines that live on the given cells.
+
+    Entry `[c, j]` is spline `cells[c] + j` at `offsets[c]` from the cell's left node. The first
+    and last splines are zeroed, which imposes the boundary conditions. SciPy takes absolute
+    positions, and in a tiny cell their rounding would swamp the residuals; hence the Cox-de Boor
+    recursion in local coordinates.
+    """
+    nearby = cells + np.arange(1, 2 * degree + 1)[:, None]
+    knots = (knots_of(nodes, degree)[nearby] - nodes[cells])[:, None]
+    points = np.ascontiguousarray(offsets.T)
+
+    def raise_degree(lower: np.ndarray, differentiate: bool) -> np.ndarray:
+        order = lower.shape[0]
+        left, right = knots[degree - order : degree], knots[degree : degree + order]
+        scaled = lower / (right - left)
+        higher = np.zeros((order + 1, *points.shape))
+        higher[1:] = scaled * (order if differentiate else points - left)
+        higher[:-1] += scaled * (-order if differentiate else right - points)
+        return higher
+
+    by_degree = [np.ones((1, *points.shape))]
+    for _ in range(degree):
+        by_degree.append(raise_degree(by_degree[-1], False))
+    spline = cells + np.arange(degree + 1)[:, None]
+    inside = ((spline > 0) & (spline < nodes.size + degree - 2))[:, None]
+    tables = []
+    for derivative in range(derivatives + 1):
+        table = np.zeros_like(by_degree[-1])
+        if derivative <= degree:
+            table = by_degree[degree - derivative]
+            for _ in range(derivative):
+                table = raise_degree(table, True)
+        tables.append(np.ascontiguousarray((table * inside).transpose(2, 0, 1)))
+    return tables
