@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxschro.arrays import Array, add_up, pad_rows, shift_rows, widen
+from jaxschro.arrays import Array, add_up, namespace, pad_rows, shift_rows, widen
 
 
 def multiply(band: Array, vector: Array) -> Array:
@@ -26,7 +26,8 @@ def apply_diagonals(entries: list[Array], extended: Array) -> Array:
     def weighted(parts: list[Array]) -> Array:
         return add_up(widen(a, part.ndim) * part for a, part in zip(entries, parts, strict=True))
 
-    if jnp.iscomplexobj(extended) and not jnp.iscomplexobj(entries[0]):
+    is_traced = namespace(extended) is jnp
+    if is_traced and jnp.iscomplexobj(extended) and not jnp.iscomplexobj(entries[0]):
         # Promoting the matrix to complex would double the multiplications.
         return lax.complex(weighted([w.real for w in windows]), weighted([w.imag for w in windows]))
     return weighted(windows)

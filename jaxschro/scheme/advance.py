@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxschro.arrays import Array
@@ -17,7 +18,7 @@ SHARES = ("S0", "S3", "space", "space_peak")
 
 
 class Limits(NamedTuple):
-    """Weights `(2, TERMS)` that turn a step's record into fractions of what is allowed.
+    """Weights `(3, TERMS)` that turn a step's record into fractions of what is allowed.
 
     A step is refused if a fraction exceeds 1. The loop also ends after a step whose fractions in
     time are all below `slack`, since a longer step would then do.
@@ -28,9 +29,13 @@ class Limits(NamedTuple):
     slack: Array
 
 
+NO_LIMITS = Limits(np.zeros((3, len(TERMS))), np.zeros((3, len(TERMS))), np.float64(-1))
+
+
 class Progress(NamedTuple):
     taken: Array  # steps accepted
-    tripped: Array
+    tripped: Array  # by a refusal or by slack
+    refused: Array
     u: Array
     previous: Array  # the level before u
     tail: Array
@@ -78,7 +83,8 @@ def advance(
             tail = jnp.where(taken > 0, measured.gap[..., taken, None], tail)
         return Progress(
             state.taken + taken,
-            (jnp.where(lane < wanted, ends, block + 1) <= wanted).any(),
+            ((lane < wanted) & (ends <= wanted)).any(),
+            (taken < wanted) & refused[last_seen],
             levels[:, taken],
             jnp.where(taken > 0, levels[:, taken - 1], state.previous),
             tail,
@@ -89,6 +95,7 @@ def advance(
 
     first = Progress(
         jnp.zeros_like(clock.done),
+        jnp.array(False),
         jnp.array(False),
         u,
         u,

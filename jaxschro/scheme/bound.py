@@ -18,7 +18,7 @@ from jaxschro.scheme.samples import (
 )
 from jaxschro.space.poisson import solve_poisson
 
-_PIECES = 8
+_PIECES = 32
 
 
 def bound_terms(

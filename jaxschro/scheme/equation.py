@@ -1,11 +1,14 @@
 """The data of `u_t - iα u_xx + i g u = f`, in the frame that rotates with the energy shift."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 
 from jaxschro.arrays import Array, namespace, widen
 from jaxschro.banded import elementary
 from jaxschro.problem.fields import Field
+from jaxschro.problem.problem import Problem
 from jaxschro.space.grid import Grid
 
 
@@ -56,3 +59,22 @@ class Equation(eqx.Module):
         library = np if xp is np else elementary.LIBRARY
         samples = field.evaluate(library, {**self.values, "x": widen(x, x.ndim + 1), "t": t})
         return xp.broadcast_to(samples, x.shape + t.shape)
+
+
+def equation_of(
+    problem: Problem, values: dict[str, Array], grid: Grid, shift: Array, library: Any
+) -> Equation:
+    """`library` is NumPy on the host and `elementary.LIBRARY` in a trace."""
+    potential, source, exact = map(problem.data.get, ("potential", "source", "exact"))
+    assert potential is not None
+    steady = None
+    if not problem.time_dependent:
+        points, nodes = (
+            library.broadcast_to(potential.evaluate(library, {**values, "x": x}), x.shape) * 1.0
+            for x in (grid.x, grid.nodes)
+        )
+        steady, potential = (points, nodes), None
+    alpha, scale = map(library.asarray, problem.coefficients(values))
+    needed = {name for field in (potential, source, exact) if field for name in field.names}
+    used = {name: value for name, value in values.items() if name in needed}
+    return Equation(alpha, scale, shift, used, steady, potential, source, exact)

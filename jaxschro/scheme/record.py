@@ -18,3 +18,8 @@ def accumulate(totals: Array, records: Array) -> Array:
     peaks = xp.concatenate([records[len(SUMMED) : len(SUMMED) + len(LARGEST)], bound[None]])
     peaks = xp.maximum(totals[len(SUMMED) :, None], xp.maximum.accumulate(peaks, axis=1))
     return xp.concatenate([sums, peaks])
+
+
+def paper_total(totals: Array, initial: Array) -> Array:
+    """`initial` is `‖u0 - U⁰‖ + η(U⁰)`."""
+    return initial + sum(totals[TOTALS.index(name)] for name in ESTIMATORS)

@@ -10,7 +10,7 @@ from scipy.linalg import solveh_banded
 from jaxschro.arrays import shift_rows
 from jaxschro.space.basis import basis_on
 from jaxschro.space.grid import make_grid
-from jaxschro.space.space import Space
+from jaxschro.space.space import Space, make_space
 from jaxschro.space.splines import knots_of
 
 
@@ -34,6 +34,15 @@ class Wave:
     def mass(self, left: float = -np.inf, right: float = np.inf) -> float:
         grid = make_grid(np.clip(self.nodes, left, right), self.degree + 1)
         return float(np.sum(grid.weights * abs(self(grid.x)) ** 2))
+
+    def blend(self, other: "Wave", fraction: float) -> "Wave":
+        """Linear interpolation towards `other`; between two meshes it lives on their union."""
+        nodes, ends = self.nodes, [self.coefficients, other.coefficients]
+        if not np.array_equal(nodes, other.nodes):
+            nodes = np.union1d(nodes, other.nodes)
+            space = make_space(nodes, self.degree)
+            ends = [project(space, wave(space.grid.x)) for wave in (self, other)]
+        return Wave(nodes, (1 - fraction) * ends[0] + fraction * ends[1])
 
     def distance(self, other: "Wave") -> float:
         """In L², exactly."""

@@ -1,0 +1,180 @@
+"""What both adaptive algorithms do alike: the first mesh, capacities, step sizes and limits."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxschro.adaptive.marking import equidistribute
+from jaxschro.problem.checks import round_up
+from jaxschro.problem.configuration import MAX_STEPS, Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.runs.kernels import call, options_for
+from jaxschro.runs.run import Run, restore_run, start_run
+from jaxschro.runs.stage import Failure, Stage
+from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress, advance
+from jaxschro.scheme.block import Factors, Options, prepare
+from jaxschro.scheme.record import TERMS
+from jaxschro.space.bisection import Bisection, first_mesh
+from jaxschro.space.grid import capacity_for
+
+MARGIN = 0.2  # how far fine regions reach ahead of the wave, as a part of their length
+_SMALLEST_CAPACITY = 512
+_WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one compilation
+_MOST_CAPACITIES = 5  # past these, only a mesh that fits no other gets a new one
+_MOST_MESHES, _MOST_KEPT_NODES = 64, 1_000_000
+
+
+@dataclass
+class Memory:
+    """All that a controller remembers besides the run and the mesh; checkpoints store it."""
+
+    capacities: list[int] = field(default_factory=list)
+    changes: int = 0
+    meshes: list[tuple[float, np.ndarray]] = field(default_factory=list)
+    mesh_stride: int = 1
+    own: dict[str, Any] = field(default_factory=dict)  # the algorithm's
+
+
+class Controller(ABC):
+    run: Run
+
+    def __init__(self, problem: Problem, configuration: Configuration, solver: str) -> None:
+        assert configuration.adaptive is not None
+        self.problem, self.configuration, self.solver = problem, configuration, solver
+        self.settings = configuration.adaptive
+        self.mesh = first_mesh(configuration.cuts, configuration.cells)
+        self.memory = Memory()
+        self._factors: tuple[Stage, float, Factors] | None = None
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Set `run`, at the initial time."""
+
+    @abstractmethod
+    def turn(self) -> None:
+        """One compiled call, and the reaction to it."""
+
+    def warnings(self) -> list[str]:
+        return []
+
+    @property
+    def options(self) -> Options:
+        return options_for(self.configuration.estimate, self.solver, self.run.stage.capacity)
+
+    def as_data(self) -> dict[str, Any]:
+        return {"run": self.run.as_data(), "marks": self.mesh.marks, "memory": vars(self.memory)}
+
+    def restore(self, data: dict[str, Any]) -> None:
+        self.run = restore_run(self.problem, self.configuration, data["run"])
+        self.mesh, self.memory = Bisection(self.mesh.roots, data["marks"]), Memory(**data["memory"])
+
+    def advance(self, limits: Limits, most: int = MOST_STEPS) -> Progress:
+        run, stage = self.run, self.run.stage
+        if run.ledger.steps >= self.settings.max_steps:
+            raise self.stop(f"max_steps ({self.settings.max_steps:,}) were taken")
+        clock = run.clock(min(most, self.settings.max_steps - run.ledger.steps))
+        setting = self.options, stage.space, stage.equation
+        if self._factors is None or self._factors[0] is not stage or self._factors[1] != run.k:
+            self._factors = stage, run.k, call(prepare, *setting, clock.k)
+        if stage.capacity not in self.memory.capacities:
+            self.memory.capacities.append(stage.capacity)
+        progress = call(advance, *setting, self._factors[2], run.u, run.tail, clock, limits)
+        return Progress(*map(np.asarray, progress))
+
+    def stop(self, reason: str) -> Failure:
+        t = self.run.t if hasattr(self, "run") else 0
+        return Failure(f"stopped at t = {t:.6g}: {reason}")
+
+    def set_step(self, k: float) -> None:
+        """No longer than `k`, and such that equal steps end the present piece of time."""
+        run = self.run
+        k = min(k, self.longest_step())
+        if not k * MAX_STEPS * 1000 > self.configuration.final_time:
+            raise self.stop(
+                "the time step fell to rounding level; if the data jump here, declare it in "
+                "time_breakpoints"
+            )
+        steps = max(1, round_up((run.piece[1] - run.t) / k))
+        if steps != run.position.planned - run.position.done:
+            run.plan(steps)
+
+    def shorten_step(self, factor: float) -> None:
+        self.set_step(self.run.k * factor)
+
+    def longest_step(self) -> float:
+        if self.settings.max_time_step is not None:
+            return self.settings.max_time_step
+        adapts = self.settings.tolerance or self.settings.tol_time
+        varies = self.problem.time_dependent or "source" in self.problem.data
+        return self.configuration.final_time / (64 if adapts and varies else 1)
+
+    def can_lengthen(self) -> bool:
+        position = self.run.position
+        return position.planned - position.done > 8 and self.run.k < 0.8 * self.longest_step()
+
+    def stage_for(self, mesh: Bisection, *, padded: bool = True) -> Stage:
+        if mesh.cells + self.configuration.degree - 2 > self.settings.max_unknowns:
+            raise self.stop(f"more than max_unknowns ({self.settings.max_unknowns:,}) are needed")
+        capacity = self._capacity(mesh.cells) if padded else mesh.cells
+        shift = self.run.stage.shift if hasattr(self, "run") else 0.0
+        return Stage(self.problem, self.configuration, mesh.nodes, capacity, shift)
+
+    def restart(self, stage: Stage, u: np.ndarray | None = None) -> None:
+        """While no step is taken, a new mesh simply starts again from the initial value."""
+        position = self.run.position if hasattr(self, "run") else None
+        self.run = start_run(stage, u)
+        self.run.position = position or self.run.position
+        self.memory.meshes = [(0.0, stage.nodes)]
+
+    def adapt_initial_mesh(self, tolerance: float, rate_weight: float, floor: Bisection) -> None:
+        """Resolve `u0`, on the host, so that only the final size is compiled.
+
+        The spatial error grows by about the projection's error for each radian that `u` turns.
+        """
+        self.restart(self.stage_for(self.mesh, padded=False))
+        for _ in range(12):
+            stage, run = self.run.stage, self.run
+            squares = run.tail_squares() + stage.inspector.initial_misfit().squares[:, 0]
+            turning = np.hypot(*stage.frequencies(run.u, 0.0)) * self.configuration.final_time
+            goal = tolerance / (1 + rate_weight * turning)
+            mesh = equidistribute(self.mesh, squares, stage.configuration.degree, goal, MARGIN)
+            mesh = mesh.union(floor)
+            if squares.sum() <= 4 * goal**2 and abs(mesh.cells / self.mesh.cells - 1) < 0.15:
+                break
+            self.mesh = mesh
+            self.restart(self.stage_for(mesh, padded=False))
+
+    def note_change(self) -> None:
+        memory = self.memory
+        memory.changes += 1
+        if memory.changes % memory.mesh_stride == 0:
+            memory.meshes.append((self.run.t, self.run.stage.nodes))
+        kept_nodes = sum(nodes.size for _, nodes in memory.meshes)
+        if len(memory.meshes) > _MOST_MESHES or kept_nodes > _MOST_KEPT_NODES:
+            memory.meshes, memory.mesh_stride = memory.meshes[::2], 2 * memory.mesh_stride
+
+    def _capacity(self, cells: int) -> int:
+        """One that is compiled already, unless a tighter one repays its compilation."""
+        known = self.memory.capacities
+        headroom = 1.15 if len(known) < _MOST_CAPACITIES else 2
+        tight = max(_SMALLEST_CAPACITY, capacity_for(int(headroom * cells), per_octave=2))
+        fitting = min((size for size in known if size >= cells), default=None)
+        if fitting is None:
+            return tight
+        steps_left = (self.configuration.final_time - self.run.t) / self.run.k
+        repays = (fitting - tight) * steps_left > 2 * _WORK_OF_COMPILING
+        return tight if repays and len(known) < _MOST_CAPACITIES else fitting
+
+
+def weights(*rows: dict[str, float]) -> np.ndarray:
+    """Rows of `Limits`, from the weights of named terms."""
+    return np.array([[row.get(name, 0.0) for name in TERMS] for row in (*rows, {}, {})[:3]])
+
+
+def fractions(limits: Limits, progress: Progress) -> tuple[float, float]:
+    """Of what is allowed in time and in space, at the step that ended the call."""
+    taken = int(progress.taken)
+    column = progress.records[:, taken if progress.refused else max(taken - 1, 0)]
+    return float((limits.time @ column).max()), float((limits.space @ column).max())

@@ -1,0 +1,107 @@
+"""The time-space algorithm of Katsaounis and Kyza, Section 5."""
+
+import numpy as np
+
+from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
+from jaxschro.adaptive.marking import equidistribute, mark_fractions
+from jaxschro.adaptive.remesh import step_onto
+from jaxschro.runs.run import term
+from jaxschro.scheme.advance import SHARES, Limits, Progress
+from jaxschro.space.bisection import Bisection
+
+_PATIENCE = 8  # mesh changes in a row that fail to lower the spatial rate
+
+
+class PaperController(Controller):
+    def begin(self) -> None:
+        self.memory.own = {"relaxed": 1.0, "best": np.inf, "futile": 0, "after_change": False}
+        if (tolerance := self.settings.tol_space) is not None:
+            coarsest = self.mesh.with_levels(0 * self.mesh.levels)
+            self.adapt_initial_mesh(tolerance / 50, self._rate_weight(), coarsest)
+        self.restart(self.stage_for(self.mesh))
+        self.set_step(self.run.k)
+
+    def turn(self) -> None:
+        run, own, settings = self.run, self.memory.own, self.settings
+        limits, piece, k = self._limits(), run.position.piece, run.k
+        progress = self.advance(limits)
+        if own["after_change"]:
+            # The reconstruction is continuous there, but its tail lies on the union mesh.
+            progress = progress._replace(records=progress.records.copy())
+            term(progress.records, "jump")[0] = 0
+        run.accept(progress)
+        if progress.taken:
+            own.update(best=np.inf, futile=0, after_change=False)
+        in_time, in_space = fractions(limits, progress)
+        if progress.refused and in_time > 1:
+            self.shorten_step(settings.delta1)
+        elif progress.refused:
+            self._adapt_mesh(progress, in_space)
+        elif progress.tripped and not run.finished:
+            self.set_step(k * settings.delta2)
+        if run.position.piece != piece and not run.finished:
+            self.set_step(run.k if settings.tol_time is None else k)
+
+    def warnings(self) -> list[str]:
+        notes = []
+        if self.settings.target == "observables":
+            notes.append(
+                "heuristic: the run was steered by estimators scaled for the observables, which "
+                "bound nothing. The global estimators are the scaled ones."
+            )
+        if (relaxed := self.memory.own["relaxed"]) > 1:
+            notes.append(
+                f"tol-space: refining did not meet tol_space, which was raised {relaxed:.3g}-fold."
+            )
+        return notes
+
+    def _rate_weight(self) -> float:
+        return self.configuration.values["eps"] if self.settings.target == "observables" else 1.0
+
+    def _limits(self) -> Limits:
+        """The local ζ of a summed estimator is a rate: T times the step's share, over k."""
+        settings = self.settings
+        rate = self._rate_weight() * self.configuration.final_time / self.run.k
+        in_time = weights({"T0": 1, "T1": rate}) / (settings.theta1 * (settings.tol_time or np.inf))
+        in_space = weights({"S0": 1} | dict.fromkeys(("S1", "S2", "S3", "C", "D"), rate))
+        in_space /= (settings.tol_space or np.inf) * self.memory.own["relaxed"]
+        may_grow = settings.tol_time is not None and self.can_lengthen()
+        return Limits(in_time, in_space, np.float64(settings.theta2 / settings.theta1 if may_grow else -1))
+
+    def _adapt_mesh(self, progress: Progress, in_space: float) -> None:
+        run, own, settings, degree = self.run, self.memory.own, self.settings, self.configuration.degree
+        own["futile"] = 0 if in_space < 0.97 * own["best"] else own["futile"] + 1
+        own["best"] = min(own["best"], in_space)
+        if own["futile"] >= _PATIENCE:
+            own.update(relaxed=own["relaxed"] * 1.25 * in_space, best=np.inf, futile=0)
+            return
+        squares = self._indicators(progress)
+        if run.ledger.steps == 0:
+            goal = 0.7 / in_space * np.sqrt(squares.sum())
+            self.mesh = equidistribute(self.mesh, squares, degree, goal, MARGIN).union(self.mesh)
+            self.restart(self.stage_for(self.mesh))
+            return
+        self.change_mesh(
+            mark_fractions(self.mesh, squares, degree, settings.refine_fraction, settings.coarsen_fraction)
+        )
+
+    def change_mesh(self, mesh: Bisection) -> None:
+        """The step that changes the mesh is charged in full; the next one tests the tolerance."""
+        run = self.run
+        continuous = step_onto(run, self.stage_for(mesh), self.options)
+        self.mesh, self.memory.own["after_change"] = mesh, continuous
+        self.note_change()
+
+    def _indicators(self, progress: Progress) -> np.ndarray:
+        """The cells' shares in ζ: `S2` and `D` follow `η(U)`, and `S1` follows `S3`."""
+        record, cells = progress.records[:, int(progress.taken)], self.mesh.cells
+        rate = self._rate_weight() * self.configuration.final_time / self.run.k
+        sizes = {
+            "S0": term(record, "S0") + rate * (term(record, "S2") + term(record, "D")),
+            "S3": rate * (term(record, "S3") + term(record, "S1")),
+        }
+        shares = {name: progress.shares[SHARES.index(name), :cells] for name in sizes}
+        return sum(
+            (sizes[name] ** 2 * shares[name] / (shares[name].sum() or 1) for name in sizes),
+            np.full(cells, 1e-200),
+        )

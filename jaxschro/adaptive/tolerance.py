@@ -1,0 +1,195 @@
+"""Solving so that the bound ends below a tolerance.
+
+A part of the tolerance is set aside for the terms that the bound takes the maximum of. What is
+left unspent of the rest is spread evenly over the time that remains, and no step that exceeds
+its share is accepted.
+"""
+
+import numpy as np
+
+from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
+from jaxschro.adaptive.marking import equidistribute
+from jaxschro.adaptive.smoothing import smooth
+from jaxschro.problem.configuration import MAX_STEPS
+from jaxschro.runs.audit import Finding
+from jaxschro.runs.run import term
+from jaxschro.runs.stage import Stage
+from jaxschro.scheme.advance import SHARES, Limits, Progress
+from jaxschro.space.bisection import Bisection
+from jaxschro.space.wave import Wave, transfer
+
+# As parts of the tolerance:
+_TIME_PEAK, _SPACE_PEAK, _FOR_JUMPS = 0.1, 0.04, 0.05
+_FIRST_SMOOTHING = 0.01
+_UNSEEN_DATA = 1e-3  # what the quadrature may miss, in one cell or one step
+# Cells are cheaper than steps at high degree, so time gets most of each step's share.
+_TIME_SHARE = 0.8
+_STEP_AIM, _STEP_SLACK = 0.9, 0.65
+_MESH_AIM = 0.4
+_PATIENCE = 4  # refinements in a row that fail to lower the spatial error
+_FINEST_FOR_DATA = 2.0**-14  # of the domain
+
+
+class ToleranceController(Controller):
+    @property
+    def tolerance(self) -> float:
+        assert self.settings.tolerance is not None
+        return self.settings.tolerance
+
+    def begin(self) -> None:
+        floor = self._mesh_for_data()
+        self.memory.own = {"floor": floor.marks, "cutoff": 0.0, "changed_at": 0.0, "careful": 0.0}
+        self._forget_attempts()
+        self.mesh = floor
+        self.adapt_initial_mesh(_MESH_AIM * (1 - _TIME_SHARE) * self.tolerance, 1.0, floor)
+        self._start_on(self.mesh)
+        run = self.run
+        frequency = np.hypot(*run.stage.frequencies(run.u, 0.0))
+        growth = self.configuration.final_time * np.sqrt(run.start.mass) * frequency**3 / 3
+        self.set_step(min(run.k, np.sqrt(self.tolerance / (growth or 1))))
+
+    def turn(self) -> None:
+        run, own = self.run, self.memory.own
+        limits, piece, k = self._limits(), run.position.piece, run.k
+        progress = self.advance(limits)
+        findings = run.inspect(int(progress.taken), progress.envelope) if progress.taken else []
+        if (unseen := self._first_unseen_step(findings)) is not None:
+            own["careful"] = run.step_times(unseen + 1)[-1]
+            if unseen:
+                self._accept(self.advance(limits, most=unseen), None)
+            self.shorten_step(0.5)
+            return
+        self._accept(progress, findings)
+        if run.finished:
+            return
+        in_time, in_space = fractions(limits, progress)
+        if progress.refused and in_space > 1 and in_time < 4 * in_space:
+            self._refine(progress, limits, in_space)
+        elif progress.tripped:
+            self.set_step(k * np.clip(np.sqrt(_STEP_AIM / max(in_time, 1e-9)), 0.1, 2))
+        elif run.position.piece != piece:
+            self.set_step(k)
+        elif (mesh := self._design(progress, limits, in_space)).cells < 0.6 * self.mesh.cells:
+            self._move_to(mesh)
+
+    def _unspent(self) -> float:
+        spent = self.run.ledger.total("residual") + self.run.ledger.total("jump")
+        return self.tolerance * (1 - _TIME_PEAK - _SPACE_PEAK) - spent - self.memory.own["owed"]
+
+    def _spendable(self) -> float:
+        return max(self._unspent() - _FOR_JUMPS * self.tolerance, self._unspent() / 2)
+
+    def _limits(self) -> Limits:
+        run, spendable = self.run, self._spendable()
+        steps_left = (self.configuration.final_time - run.t) / run.k
+        if spendable <= 0:
+            raise self.stop("mesh changes used up the tolerance")
+        if spendable < 2e-15 * np.sqrt(run.start.mass) * steps_left and self._is_steady():
+            raise self.stop("the tolerance lies below the rounding of the steps that it needs")
+        if steps_left > MAX_STEPS and self._is_steady():
+            raise self.stop(f"the tolerance needs more than {MAX_STEPS:,} steps")
+        share = spendable / steps_left
+        in_time = weights(
+            {"time": 1 / (_TIME_SHARE * share)}, {"time_peak": 1 / (_TIME_PEAK * self.tolerance)}
+        )
+        in_space = weights(
+            {"space": 1 / ((1 - _TIME_SHARE) * share)},
+            {"space_peak": 1 / (_SPACE_PEAK * self.tolerance)},
+            {"jump": 1 / (self._unspent() - spendable)},
+        )
+        may_grow = self.can_lengthen() and run.t >= self.memory.own["careful"]
+        return Limits(in_time, in_space, np.float64(_STEP_SLACK if may_grow else -1))
+
+    def _is_steady(self) -> bool:
+        """Only then does the present step size foretell the later ones."""
+        return self.run.stage.equation.autonomous
+
+    def _first_unseen_step(self, findings: list[Finding]) -> int | None:
+        in_time = [finding.effects for finding in findings if finding.cause.endswith(" in t")]
+        unseen = np.flatnonzero(sum(in_time, np.zeros(1)) > _UNSEEN_DATA * self.tolerance)
+        return int(unseen[0]) if unseen.size else None
+
+    def _accept(self, progress: Progress, findings: list[Finding] | None) -> None:
+        run, own = self.run, self.memory.own
+        if progress.taken and own["before"] is not None:
+            eta = own["eta"] + term(progress.records, "eta_before")[0]
+            run.ledger.charge({"jump": own["owed"], "C": own["moved"], "S3": eta})
+            own["changed_at"] = run.t
+            self.note_change()
+        run.accept(progress, findings)
+        if progress.taken:
+            own["eta"] = term(progress.records, "S0")[int(progress.taken) - 1]
+            self._forget_attempts()
+
+    def _forget_attempts(self) -> None:
+        self.memory.own.update(before=None, owed=0.0, moved=0.0, best=np.inf, futile=0)
+
+    def _design(self, progress: Progress, limits: Limits, in_space: float) -> Bisection:
+        record = progress.records[:, int(progress.taken) - (not progress.refused)]
+        rate, peak, jump = limits.space @ record
+        squares = np.full(self.mesh.cells, 1e-200)
+        for name, fraction in (("space", rate), ("space_peak", max(peak, jump))):
+            shares = progress.shares[SHARES.index(name), : self.mesh.cells]
+            squares += fraction**2 * shares / (shares.sum() or 1)
+        mesh = equidistribute(self.mesh, squares, self.configuration.degree, _MESH_AIM, MARGIN)
+        return mesh.union(Bisection(mesh.roots, self.memory.own["floor"]))
+
+    def _refine(self, progress: Progress, limits: Limits, in_space: float) -> None:
+        own, mesh = self.memory.own, self._design(progress, limits, in_space)
+        if own["best"] < np.inf:
+            mesh = mesh.union(self.mesh)
+        own["futile"] = 0 if in_space < 0.9 * own["best"] else own["futile"] + 1
+        own["best"] = min(own["best"], in_space)
+        if own["futile"] >= _PATIENCE:
+            raise self.stop(
+                "refining no longer lowers the spatial error, through rounding or data that are "
+                "too rough for this tolerance"
+            )
+        self._move_to(mesh)
+
+    def _move_to(self, mesh: Bisection) -> None:
+        """Project and smooth. The reconstruction jumps, and the bound pays for it once."""
+        run, own = self.run, self.memory.own
+        if run.ledger.steps == 0:
+            return self._start_on(mesh)
+        if own["before"] is None:
+            wave = run.stage.wave(run.u)
+            own["before"] = [self.mesh.marks, wave.coefficients, run.tail_norm()]
+        marks, coefficients, gap = own["before"]
+        old = Bisection(mesh.roots, marks)
+        wave, own["owed"] = Wave(old.nodes, coefficients), 0.0
+        elapsed, left = run.t - own["changed_at"], self.configuration.final_time - own["changed_at"]
+        allowed = min(2 * gap + 0.03 * self._spendable() * elapsed / left, self._unspent() / 8)
+        for candidate in (mesh, mesh.union(old)):
+            stage = self.stage_for(candidate)
+            u = self._smoothed(stage, transfer(wave, stage.nodes, stage.space), run.data_time, allowed)
+            own["moved"] = wave.distance(stage.wave(u))
+            if own["moved"] <= 3 * allowed:
+                break
+        self.mesh, own["owed"] = candidate, own["moved"] + gap
+        run.move_to(stage, u)
+
+    def _start_on(self, mesh: Bisection) -> None:
+        stage = self.stage_for(mesh)
+        u = self._smoothed(stage, stage.project_initial()[0], 0.0, _FIRST_SMOOTHING * self.tolerance)
+        self.mesh = mesh
+        self.restart(stage, u)
+
+    def _smoothed(self, stage: Stage, u: np.ndarray, t: float, allowed: float) -> np.ndarray:
+        u, self.memory.own["cutoff"] = smooth(stage, u, t, self.memory.own["cutoff"], allowed)
+        return u
+
+    def _mesh_for_data(self) -> Bisection:
+        """The first mesh, refined until the quadrature sees narrow features of the data."""
+        mesh, end = self.mesh, self.configuration.final_time
+        while True:
+            self.restart(stage := self.stage_for(mesh, padded=False))
+            sizes = {"potential": abs(self.run.u).max(), "source": 1.0}
+            unseen = np.zeros(mesh.cells, bool)
+            for name, found in stage.inspector.cell_misfits(end * np.linspace(0.05, 0.95, 7)):
+                effects = end * sizes[name] * np.sqrt(found.squares.max(axis=1))
+                unseen |= effects > _UNSEEN_DATA * self.tolerance
+            unseen &= np.diff(stage.nodes) > _FINEST_FOR_DATA * np.ptp(stage.nodes)
+            if not unseen.any():
+                return mesh
+            mesh = mesh.with_levels(mesh.levels + unseen)

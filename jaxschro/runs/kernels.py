@@ -1,0 +1,44 @@
+"""Calls into compiled code: one compilation for each shape, also when threads ask at once."""
+
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+
+from jaxschro.banded.xla import compile_kernel
+from jaxschro.scheme.block import Options
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.compiled: Any = None
+
+
+_slots_lock = threading.Lock()
+
+
+@lru_cache(maxsize=256)
+def _slot(*key: Any) -> _Slot:
+    return _Slot()
+
+
+def call(function: Callable[..., Any], *arguments: Any, batched: bool = False) -> Any:
+    """With `batched`, every array has a leading axis of configurations."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _slots_lock:
+        slot = _slot(function, batched, structure, shapes, jax.config.jax_default_device)
+    with slot.lock:
+        if slot.compiled is None:
+            kernel = compile_kernel(jax.vmap(function) if batched else function)
+            slot.compiled = kernel.lower(*arguments).compile()
+    return jax.block_until_ready(slot.compiled(*arguments))
+
+
+def options_for(estimate: str, solver: str, capacity: int) -> Options:
+    """Long meshes take fewer time levels at once, which bounds their memory."""
+    block = 32 if capacity <= 16_384 else 16 if capacity <= 524_288 else 8
+    return Options(estimate, solver, block)

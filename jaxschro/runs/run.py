@@ -1,0 +1,211 @@
+"""One configuration on its way from the initial to the final time."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxschro.problem.checks import round_up
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.runs.audit import Audit, Finding
+from jaxschro.runs.ledger import Ledger
+from jaxschro.runs.stage import Failure, Stage
+from jaxschro.scheme.advance import MOST_STEPS, Progress
+from jaxschro.scheme.clock import Clock, inside
+from jaxschro.scheme.record import TERMS
+from jaxschro.space.mesh import share_out
+from jaxschro.space.wave import Wave
+
+_WORK_PER_CALL = 100_000_000  # cells times steps: a few seconds, so that Ctrl-C is heard
+
+
+@dataclass
+class Position:
+    """In the piece of time between two breakpoints, `planned` equal steps from `origin` end it."""
+
+    piece: int = 0
+    origin: float = 0.0
+    planned: int = 1
+    done: int = 0
+
+
+@dataclass
+class Start:
+    mass: float
+    energy: float
+    energy_scale: float
+    wall_value: float
+
+
+@dataclass
+class Run:
+    stage: Stage
+    u: np.ndarray  # in the rotating frame
+    tail: np.ndarray  # the reconstruction less U, just before the current time
+    start: Start
+    position: Position
+    ledger: Ledger
+    audit: Audit = field(default_factory=Audit)
+    waves: dict[float, Wave] = field(default_factory=dict)
+
+    @property
+    def configuration(self) -> Configuration:
+        return self.stage.configuration
+
+    @property
+    def finished(self) -> bool:
+        return self.position.piece == len(self.configuration.time_cuts) - 1
+
+    @property
+    def piece(self) -> tuple[float, ...]:
+        index = min(self.position.piece, len(self.configuration.time_cuts) - 2)
+        return self.configuration.time_cuts[index : index + 2]
+
+    @property
+    def k(self) -> float:
+        return (self.piece[1] - self.position.origin) / self.position.planned
+
+    @property
+    def t(self) -> float:
+        return self.position.origin + self.position.done * self.k
+
+    @property
+    def data_time(self) -> float:
+        return float(np.clip(self.t, *inside(*self.piece)))
+
+    def plan(self, steps: int) -> None:
+        """Reach the end of this piece in so many equal steps."""
+        self.position = Position(self.position.piece, self.t, steps)
+
+    def move_to(self, stage: Stage, u: np.ndarray) -> None:
+        """With no tail, the next step pays for the whole of its `RU - U` as a jump."""
+        self.stage, self.u = stage, u
+        self.tail = np.zeros((*stage.space.grid.x.shape, 2, 1))
+
+    def tail_squares(self) -> np.ndarray:
+        return self.stage.cell_squares(self.tail[..., 0, 0] + 1j * self.tail[..., 1, 0])
+
+    def tail_norm(self) -> float:
+        return float(np.sqrt(self.tail_squares().sum()))
+
+    def clock(self, most: int = MOST_STEPS) -> Clock:
+        """For the next call, which ends no later than the step of the next output time."""
+        position = self.position
+        affordable = max(128, _WORK_PER_CALL // self.stage.capacity // 32 * 32)
+        stop = min(position.planned, position.done + min(most, affordable))
+        if pending := self._pending():
+            stop = min(stop, max(position.done + 1, round_up((pending[0] - position.origin) / self.k)))
+        counts = np.array([position.done, stop], np.int64)
+        origin, k, earliest, latest = np.array([position.origin, self.k, *inside(*self.piece)])
+        return Clock(origin, k, *counts, earliest, latest)
+
+    def step_times(self, count: int) -> np.ndarray:
+        return self.position.origin + (self.position.done + np.arange(count + 1)) * self.k
+
+    def inspect(self, count: int, envelope: np.ndarray) -> list[Finding]:
+        inspector = self.stage.inspector
+        return inspector.steps(self.step_times(count), inspector.cell_density(envelope))
+
+    def accept(self, progress: Progress, findings: list[Finding] | None = None) -> None:
+        """Book the steps that a call took, and raise if it stopped at something not finite."""
+        taken, stage = int(progress.taken), self.stage
+        if not np.isfinite(progress.u).all():
+            raise self.overflow()
+        if taken:
+            self.audit.note(self.inspect(taken, progress.envelope) if findings is None else findings)
+            at_walls = stage.inspector.wall_mass(stage.inspector.cell_density(progress.envelope))
+            self.audit.wall_mass = max(self.audit.wall_mass, at_walls)
+            self.u, self.tail = progress.u, progress.tail
+            self.book(progress.records[:, :taken], stage.wave(progress.previous), steady=True)
+        if progress.refused and not np.isfinite(progress.records[:, taken]).all():
+            raise self.overflow()
+
+    def book(self, records: np.ndarray, previous: Wave, *, steady: bool) -> None:
+        """Enter steps that ended in `self.u`, the last of which began with `previous`."""
+        times, k = self.step_times(records.shape[1]), self.k
+        self.ledger.add(records, times[1:], k, self.stage.unknowns, steady=steady)
+        for t in self._pending():
+            if t > times[-1] + 1e-11 * self.configuration.final_time:
+                break
+            fraction = min(1.0, (t - times[-2]) / k)
+            self.save(t, previous.blend(self.stage.wave(self.u), fraction))
+        position = self.position
+        position.done += records.shape[1]
+        if position.done == position.planned:
+            self.position = Position(position.piece + 1, self.piece[1])
+            if not self.finished:
+                self.plan(planned_steps(self.configuration, self.position.piece))
+
+    def save(self, t: float, wave: Wave) -> None:
+        self.waves[t] = Wave(wave.nodes, wave.coefficients * np.exp(-1j * self.stage.shift * t))
+
+    def overflow(self) -> Failure:
+        return Failure(
+            f"failed: overflow, or data that are not finite, in the steps after t = {self.t:.6g}"
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        stage = self.stage
+        return {
+            "stage": [stage.nodes, stage.capacity, stage.shift],
+            "u": self.u,
+            "tail": self.tail,
+            **{name: vars(getattr(self, name)) for name in _PARTS},
+            "waves": [(t, wave.nodes, wave.coefficients) for t, wave in self.waves.items()],
+        }
+
+    def _pending(self) -> list[float]:
+        return sorted(set(self.configuration.times) - self.waves.keys())
+
+
+_PARTS = {"start": Start, "position": Position, "ledger": Ledger, "audit": Audit}
+
+
+def planned_steps(configuration: Configuration, piece: int) -> int:
+    return int(share_out(configuration.time_cuts, configuration.steps)[piece])
+
+
+def restore_run(problem: Problem, configuration: Configuration, data: dict[str, Any]) -> Run:
+    return Run(
+        Stage(problem, configuration, *data["stage"]),
+        data["u"],
+        data["tail"],
+        **{name: kind(**data[name]) for name, kind in _PARTS.items()},
+        waves={t: Wave(nodes, coefficients) for t, nodes, coefficients in data["waves"]},
+    )
+
+
+def start_run(stage: Stage, u: np.ndarray | None = None) -> Run:
+    """Begin with the projection of the initial value, unless `u` is given."""
+    configuration, adaptive = stage.configuration, stage.configuration.adaptive
+    projected, samples = stage.project_initial()
+    u = projected if u is None else u
+    first = stage.invariants(u, inside(*configuration.time_cuts[:2])[0])
+    if not np.isfinite(first).all():
+        raise Failure("failed: overflow, or a potential that is not finite, at t = 0")
+    shift = configuration.energy_shift
+    stage.shift_by(float(first.mean_energy if shift == "auto" else shift))
+    defect = samples - stage.space.basis.evaluate(u)
+    walls = abs(stage.problem.initial_value(np, configuration.values, stage.nodes[[0, -1]]))
+    for_observables = adaptive is not None and adaptive.target == "observables"
+    run = Run(
+        stage,
+        u,
+        np.stack([defect.real, defect.imag], axis=-1)[..., None],
+        Start(*map(float, first), float(walls.max() / (abs(samples).max() or 1))),
+        Position(planned=planned_steps(configuration, 0)),
+        Ledger(
+            configuration.final_time,
+            configuration.values["eps"] if for_observables else 1.0,
+            most_rows=512 if adaptive else 128,
+            initial=stage.norm(defect),
+        ),
+    )
+    run.audit.note(stage.inspector.initial())
+    run.save(0.0, stage.wave(u))
+    return run
+
+
+def term(records: np.ndarray, name: str) -> np.ndarray:
+    return records[TERMS.index(name)]

@@ -1,0 +1,101 @@
+"""A mesh with everything that a run needs on it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import equinox as eqx
+import numpy as np
+
+from jaxschro.banded.product import multiply
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.runs.audit import Inspector
+from jaxschro.scheme.equation import Equation, equation_of
+from jaxschro.scheme.invariants import Invariants, invariants
+from jaxschro.space.space import Space, make_space
+from jaxschro.space.wave import Wave, project, solve_mass
+
+
+class Failure(Exception):
+    """This configuration cannot go on. The message is its status."""
+
+
+@dataclass
+class Stage:
+    problem: Problem
+    configuration: Configuration
+    nodes: np.ndarray
+    capacity: int
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (np.diff(self.nodes) > 0).all():
+            raise Failure("failed: the cells are too short for double precision")
+        self.space = _space(self.nodes.tobytes(), self.configuration.degree, self.capacity)
+        values = {name: np.float64(value) for name, value in self.configuration.values.items()}
+        self._use(equation_of(self.problem, values, self.space.grid, np.float64(self.shift), np))
+        if self.equation.steady is not None:
+            self._require_finite("potential", self.equation.steady[0])
+
+    @property
+    def cells(self) -> int:
+        return self.nodes.size - 1
+
+    @property
+    def unknowns(self) -> int:
+        return self.cells + self.configuration.degree - 2
+
+    def shift_by(self, shift: float) -> None:
+        self.shift = shift
+        self._use(eqx.tree_at(lambda equation: equation.shift, self.equation, np.float64(shift)))
+
+    def project_initial(self) -> tuple[np.ndarray, np.ndarray]:
+        """`U⁰`, and `u0` at the quadrature points."""
+        samples = self.problem.initial_value(np, self.configuration.values, self.space.grid.x)
+        self._require_finite("initial value", samples)
+        return project(self.space, samples), samples
+
+    def wave(self, u: np.ndarray) -> Wave:
+        return Wave(self.nodes, np.array(u[: self.cells + self.configuration.degree]))
+
+    def norm(self, samples: np.ndarray) -> float:
+        return float(np.sqrt(self.cell_squares(samples).sum()))
+
+    def cell_squares(self, samples: np.ndarray) -> np.ndarray:
+        squares = samples.real**2 + samples.imag**2
+        return np.einsum("cq,cq->c", self.space.grid.weights, squares)[: self.cells]
+
+    def g(self, t: float) -> np.ndarray:
+        """Shifted, like all that the scheme sees."""
+        return self.equation.g(self.space.grid, np.array([t]))[..., 0]
+
+    def invariants(self, u: np.ndarray, t: float) -> Invariants:
+        """With the energy of the unshifted equation."""
+        return invariants(self.space, self.equation.alpha, self.g(t) + self.shift, u)
+
+    def hamiltonian(self, t: float) -> np.ndarray:
+        potential = self.space.basis.assemble(self.space.grid, self.g(t))
+        return self.equation.alpha * self.space.stiffness + potential
+
+    def frequencies(self, u: np.ndarray, t: float) -> tuple[float, float]:
+        """The mean and the standard deviation of the shifted energy of `u`."""
+        applied = multiply(self.hamiltonian(t), u)
+        mass = np.vdot(u, multiply(self.space.mass, u)).real or 1
+        mean = np.vdot(u, applied).real / mass
+        square = np.vdot(applied, solve_mass(self.space, applied)).real / mass
+        return float(mean), float(np.sqrt(max(square - mean**2, 0)))
+
+    def _use(self, equation: Equation) -> None:
+        self.equation = equation
+        with_values = eqx.tree_at(lambda it: it.values, equation, self.configuration.values)
+        self.inspector = Inspector(self.problem, self.configuration, self.nodes, with_values)
+
+    def _require_finite(self, name: str, samples: np.ndarray) -> None:
+        if not (finite := np.isfinite(samples)).all():
+            raise Failure(f"failed: the {name} is not finite at x = {self.space.grid.x[~finite][0]:.6g}")
+
+
+@lru_cache(maxsize=4)
+def _space(nodes: bytes, degree: int, capacity: int) -> Space:
+    """A sweep over anything but the mesh builds its space once."""
+    return make_space(np.frombuffer(nodes), degree, capacity)

@@ -1,0 +1,1 @@
+"""The driver for uniform meshes and steps."""
