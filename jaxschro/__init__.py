@@ -1,1 +1,55 @@
+"""The 1D linear Schrödinger equation, for many configurations at once, with error bounds."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxschro import plot
+    from jaxschro.api import run, solve, solve_adaptive, sweep
+    from jaxschro.errors import InputError, StorageError
+    from jaxschro.problem.problem import Problem
+    from jaxschro.problem.tabulated import Tabulated
+    from jaxschro.results.results import Results
+    from jaxschro.results.store import load
+    from jaxschro.runs.free import semiclassical_limit
+    from jaxschro.runs.solution import Solution
+    from jaxschro.scheme.evolve import Evolution, evolve
+
+__all__ = [
+    "Evolution",
+    "InputError",
+    "Problem",
+    "Results",
+    "Solution",
+    "StorageError",
+    "Tabulated",
+    "evolve",
+    "load",
+    "plot",
+    "run",
+    "semiclassical_limit",
+    "solve",
+    "solve_adaptive",
+    "sweep",
+]
+
+# Names load on first use, so that the command's help and errors need not wait for JAX.
+_MODULES = (
+    *("errors", "problem.problem", "problem.tabulated"),
+    *("scheme.evolve", "runs.free", "results.store", "api"),
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("jaxschro.plot")
+    if name in __all__:
+        modules = (import_module(f"jaxschro.{module}") for module in _MODULES)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+    raise AttributeError(f"module 'jaxschro' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

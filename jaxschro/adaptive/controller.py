@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxschro.adaptive.marking import equidistribute
+from jaxschro.adaptive.smoothing import smooth
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import MAX_STEPS, Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.runs.kernels import call, options_for
-from jaxschro.runs.run import Run, restore_run, start_run
+from jaxschro.runs.audit import Finding
+from jaxschro.runs.kernels import WORK_OF_COMPILING, call, options_for
+from jaxschro.runs.run import Run, restore_run, start_run, term
 from jaxschro.runs.stage import Failure, Stage
 from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress, advance
 from jaxschro.scheme.block import Factors, Options, prepare
@@ -21,7 +23,6 @@ from jaxschro.space.grid import capacity_for
 
 MARGIN = 0.2  # how far fine regions reach ahead of the wave, as a part of their length
 _SMALLEST_CAPACITY = 512
-_WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one compilation
 _MOST_CAPACITIES = 5  # past these, only a mesh that fits no other gets a new one
 _MOST_MESHES, _MOST_KEPT_NODES = 64, 1_000_000
 
@@ -34,6 +35,10 @@ class Memory:
     changes: int = 0
     meshes: list[tuple[float, np.ndarray]] = field(default_factory=list)
     mesh_stride: int = 1
+    cutoff: float = 0.0  # of the smoothing
+    eta: float = 0.0  # of the latest step
+    # A jump that the next accepted step pays for: how far U moved, and ‖RU - U‖ before that.
+    jump: list[float] | None = None
     own: dict[str, Any] = field(default_factory=dict)  # the algorithm's
 
 
@@ -83,6 +88,25 @@ class Controller(ABC):
         progress = call(advance, *setting, self._factors[2], run.u, run.tail, clock, limits)
         return Progress(*map(np.asarray, progress))
 
+    def accept(self, progress: Progress, findings: list[Finding] | None = None) -> None:
+        memory = self.memory
+        if progress.taken:
+            if memory.jump is not None:
+                self.pay_jump(term(progress.records, "eta_before")[0])
+            memory.eta = term(progress.records, "S0")[int(progress.taken) - 1]
+        self.run.accept(progress, findings)
+
+    def pay_jump(self, eta_after: float) -> None:
+        memory = self.memory
+        assert memory.jump is not None
+        moved, gap = memory.jump
+        self.run.ledger.charge({"jump": moved + gap, "C": moved, "S3": memory.eta + eta_after})
+        memory.jump = None
+
+    def smoothed(self, stage: Stage, u: np.ndarray, t: float, allowed: float) -> np.ndarray:
+        u, self.memory.cutoff = smooth(stage, u, t, self.memory.cutoff, allowed)
+        return u
+
     def stop(self, reason: str) -> Failure:
         t = self.run.t if hasattr(self, "run") else 0
         return Failure(f"stopped at t = {t:.6g}: {reason}")
@@ -99,9 +123,6 @@ class Controller(ABC):
         steps = max(1, round_up((run.piece[1] - run.t) / k))
         if steps != run.position.planned - run.position.done:
             run.plan(steps)
-
-    def shorten_step(self, factor: float) -> None:
-        self.set_step(self.run.k * factor)
 
     def longest_step(self) -> float:
         if self.settings.max_time_step is not None:
@@ -158,14 +179,15 @@ class Controller(ABC):
     def _capacity(self, cells: int) -> int:
         """One that is compiled already, unless a tighter one repays its compilation."""
         known = self.memory.capacities
-        headroom = 1.15 if len(known) < _MOST_CAPACITIES else 2
-        tight = max(_SMALLEST_CAPACITY, capacity_for(int(headroom * cells), per_octave=2))
-        fitting = min((size for size in known if size >= cells), default=None)
-        if fitting is None:
-            return tight
         steps_left = (self.configuration.final_time - self.run.t) / self.run.k
-        repays = (fitting - tight) * steps_left > 2 * _WORK_OF_COMPILING
-        return tight if repays and len(known) < _MOST_CAPACITIES else fitting
+        may_add = len(known) < _MOST_CAPACITIES
+        tight = max(_SMALLEST_CAPACITY, capacity_for(int(1.1 * cells), per_octave=4))
+        if fitting := min((size for size in known if size >= cells), default=0):
+            repays = (fitting - tight) * steps_left > 2 * WORK_OF_COMPILING
+            return tight if repays and may_add else fitting
+        # A mesh that has grown tends to grow on, so it gets room where that is cheap.
+        roomy = max(_SMALLEST_CAPACITY, capacity_for((3 if known else 1) * cells, per_octave=1))
+        return tight if may_add and (roomy - tight) * steps_left > WORK_OF_COMPILING / 2 else roomy
 
 
 def weights(*rows: dict[str, float]) -> np.ndarray:

@@ -9,32 +9,37 @@ from jaxschro.runs.run import term
 from jaxschro.scheme.advance import SHARES, Limits, Progress
 from jaxschro.space.bisection import Bisection
 
+_NOISE = 0.05  # the most that is taken for noise, as a part of η(U)
 _PATIENCE = 8  # mesh changes in a row that fail to lower the spatial rate
 
 
 class PaperController(Controller):
     def begin(self) -> None:
-        self.memory.own = {"relaxed": 1.0, "best": np.inf, "futile": 0, "after_change": False}
+        self.memory.own = {"relaxed": 1.0, "best": np.inf, "futile": 0, "gap": None, "noisy": False}
         if (tolerance := self.settings.tol_space) is not None:
             coarsest = self.mesh.with_levels(0 * self.mesh.levels)
             self.adapt_initial_mesh(tolerance / 50, self._rate_weight(), coarsest)
-        self.restart(self.stage_for(self.mesh))
+        else:
+            self.restart(self.stage_for(self.mesh, padded=False))
         self.set_step(self.run.k)
+        self.restart(self.stage_for(self.mesh))
 
     def turn(self) -> None:
         run, own, settings = self.run, self.memory.own, self.settings
         limits, piece, k = self._limits(), run.position.piece, run.k
         progress = self.advance(limits)
-        if own["after_change"]:
+        if own["gap"] is not None:
             # The reconstruction is continuous there, but its tail lies on the union mesh.
             progress = progress._replace(records=progress.records.copy())
             term(progress.records, "jump")[0] = 0
-        run.accept(progress)
+        self.accept(progress)
         if progress.taken:
-            own.update(best=np.inf, futile=0, after_change=False)
+            own.update(best=np.inf, futile=0, gap=None)
         in_time, in_space = fractions(limits, progress)
-        if progress.refused and in_time > 1:
-            self.shorten_step(settings.delta1)
+        if progress.refused and own["noisy"] and (in_time > 1 or not progress.taken):
+            self._remove_noise(term(progress.records, "eta_before")[int(progress.taken)])
+        elif progress.refused and in_time > 1:
+            self.set_step(k * settings.delta1)
         elif progress.refused:
             self._adapt_mesh(progress, in_space)
         elif progress.tripped and not run.finished:
@@ -76,6 +81,7 @@ class PaperController(Controller):
             own.update(relaxed=own["relaxed"] * 1.25 * in_space, best=np.inf, futile=0)
             return
         squares = self._indicators(progress)
+        self.memory.eta = term(progress.records, "eta_before")[int(progress.taken)]
         if run.ledger.steps == 0:
             goal = 0.7 / in_space * np.sqrt(squares.sum())
             self.mesh = equidistribute(self.mesh, squares, degree, goal, MARGIN).union(self.mesh)
@@ -87,10 +93,22 @@ class PaperController(Controller):
 
     def change_mesh(self, mesh: Bisection) -> None:
         """The step that changes the mesh is charged in full; the next one tests the tolerance."""
-        run = self.run
-        continuous = step_onto(run, self.stage_for(mesh), self.options)
-        self.mesh, self.memory.own["after_change"] = mesh, continuous
+        run, memory = self.run, self.memory
+        jumps = memory.jump is not None or run.t == run.piece[0]
+        if memory.jump is not None:
+            self.pay_jump(memory.eta)
+        gap = step_onto(run, self.stage_for(mesh), self.options, jumps=jumps)
+        self.mesh = mesh
+        memory.own.update(gap=gap, noisy=True)
         self.note_change()
+
+    def _remove_noise(self, eta: float) -> None:
+        """Shorter steps and finer cells would only resolve the noise of the last mesh changes."""
+        run, memory = self.run, self.memory
+        before, gap = run.stage.wave(run.u), memory.own["gap"] or run.tail_norm()
+        run.move_to(run.stage, self.smoothed(run.stage, run.u, run.data_time, _NOISE * eta))
+        memory.eta, memory.jump = eta, [before.distance(run.stage.wave(run.u)), gap]
+        memory.own.update(gap=None, noisy=False)
 
     def _indicators(self, progress: Progress) -> np.ndarray:
         """The cells' shares in ζ: `S2` and `D` follow `η(U)`, and `S1` follows `S3`."""

@@ -19,8 +19,11 @@ from jaxschro.space.splines import containing_cells
 _SMALLEST_CAPACITY = 2048  # the step is rare, so padding is cheaper than compiling
 
 
-def step_onto(run: Run, new: Stage, options: Options) -> bool:
-    """Returns whether the reconstruction goes on from the end of this step without a jump."""
+def step_onto(run: Run, new: Stage, options: Options, *, jumps: bool) -> float | None:
+    """`jumps` says that the reconstruction jumps at the step's start.
+
+    Returns `‖RU - U‖` at its end, or None if the reconstruction jumps there and that is paid.
+    """
     old, degree, piece = run.stage, run.configuration.degree, run.position.piece
     union = np.union1d(old.nodes, new.nodes)
     capacity = max(_SMALLEST_CAPACITY, capacity_for(union.size - 1, per_octave=1))
@@ -36,14 +39,14 @@ def step_onto(run: Run, new: Stage, options: Options) -> bool:
     new_u, record, (gap_before, gap_after) = map(np.asarray, outcome)
     if not (np.isfinite(new_u).all() and np.isfinite(record).all()):
         raise run.overflow()
-    if options.bound and run.t == run.piece[0]:
+    if options.bound and jumps:
         run.ledger.charge({"jump": gap_before + run.tail_norm()})
     run.audit.note(run.inspect(1, abs(run.u) ** 2))
     run.move_to(new, _resized(new_u, new.space.basis.rows))
     run.book(record, previous, steady=False)
     if run.position.piece != piece and not run.finished:
         run.ledger.charge({"jump": gap_after})
-    return run.position.piece == piece
+    return float(gap_after) if run.position.piece == piece else None
 
 
 def _on(grid: Grid, stage: Stage) -> Space:

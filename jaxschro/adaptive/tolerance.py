@@ -9,11 +9,8 @@ import numpy as np
 
 from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
 from jaxschro.adaptive.marking import equidistribute
-from jaxschro.adaptive.smoothing import smooth
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.runs.audit import Finding
-from jaxschro.runs.run import term
-from jaxschro.runs.stage import Stage
 from jaxschro.scheme.advance import SHARES, Limits, Progress
 from jaxschro.space.bisection import Bisection
 from jaxschro.space.wave import Wave, transfer
@@ -38,15 +35,15 @@ class ToleranceController(Controller):
 
     def begin(self) -> None:
         floor = self._mesh_for_data()
-        self.memory.own = {"floor": floor.marks, "cutoff": 0.0, "changed_at": 0.0, "careful": 0.0}
+        self.memory.own = {"floor": floor.marks, "changed_at": 0.0, "careful": 0.0}
         self._forget_attempts()
         self.mesh = floor
         self.adapt_initial_mesh(_MESH_AIM * (1 - _TIME_SHARE) * self.tolerance, 1.0, floor)
-        self._start_on(self.mesh)
         run = self.run
         frequency = np.hypot(*run.stage.frequencies(run.u, 0.0))
         growth = self.configuration.final_time * np.sqrt(run.start.mass) * frequency**3 / 3
         self.set_step(min(run.k, np.sqrt(self.tolerance / (growth or 1))))
+        self._start_on(self.mesh)
 
     def turn(self) -> None:
         run, own = self.run, self.memory.own
@@ -57,7 +54,7 @@ class ToleranceController(Controller):
             own["careful"] = run.step_times(unseen + 1)[-1]
             if unseen:
                 self._accept(self.advance(limits, most=unseen), None)
-            self.shorten_step(0.5)
+            self.set_step(k / 2)
             return
         self._accept(progress, findings)
         if run.finished:
@@ -74,7 +71,7 @@ class ToleranceController(Controller):
 
     def _unspent(self) -> float:
         spent = self.run.ledger.total("residual") + self.run.ledger.total("jump")
-        return self.tolerance * (1 - _TIME_PEAK - _SPACE_PEAK) - spent - self.memory.own["owed"]
+        return self.tolerance * (1 - _TIME_PEAK - _SPACE_PEAK) - spent - sum(self.memory.jump or ())
 
     def _spendable(self) -> float:
         return max(self._unspent() - _FOR_JUMPS * self.tolerance, self._unspent() / 2)
@@ -110,19 +107,15 @@ class ToleranceController(Controller):
         return int(unseen[0]) if unseen.size else None
 
     def _accept(self, progress: Progress, findings: list[Finding] | None) -> None:
-        run, own = self.run, self.memory.own
-        if progress.taken and own["before"] is not None:
-            eta = own["eta"] + term(progress.records, "eta_before")[0]
-            run.ledger.charge({"jump": own["owed"], "C": own["moved"], "S3": eta})
-            own["changed_at"] = run.t
+        if progress.taken and self.memory.jump is not None:
+            self.memory.own["changed_at"] = self.run.t
             self.note_change()
-        run.accept(progress, findings)
+        self.accept(progress, findings)
         if progress.taken:
-            own["eta"] = term(progress.records, "S0")[int(progress.taken) - 1]
             self._forget_attempts()
 
     def _forget_attempts(self) -> None:
-        self.memory.own.update(before=None, owed=0.0, moved=0.0, best=np.inf, futile=0)
+        self.memory.own.update(before=None, best=np.inf, futile=0)
 
     def _design(self, progress: Progress, limits: Limits, in_space: float) -> Bisection:
         record = progress.records[:, int(progress.taken) - (not progress.refused)]
@@ -157,27 +150,23 @@ class ToleranceController(Controller):
             own["before"] = [self.mesh.marks, wave.coefficients, run.tail_norm()]
         marks, coefficients, gap = own["before"]
         old = Bisection(mesh.roots, marks)
-        wave, own["owed"] = Wave(old.nodes, coefficients), 0.0
+        wave, self.memory.jump = Wave(old.nodes, coefficients), None
         elapsed, left = run.t - own["changed_at"], self.configuration.final_time - own["changed_at"]
         allowed = min(2 * gap + 0.03 * self._spendable() * elapsed / left, self._unspent() / 8)
         for candidate in (mesh, mesh.union(old)):
             stage = self.stage_for(candidate)
-            u = self._smoothed(stage, transfer(wave, stage.nodes, stage.space), run.data_time, allowed)
-            own["moved"] = wave.distance(stage.wave(u))
-            if own["moved"] <= 3 * allowed:
+            u = self.smoothed(stage, transfer(wave, stage.nodes, stage.space), run.data_time, allowed)
+            moved = wave.distance(stage.wave(u))
+            if moved <= 3 * allowed:
                 break
-        self.mesh, own["owed"] = candidate, own["moved"] + gap
+        self.mesh, self.memory.jump = candidate, [moved, gap]
         run.move_to(stage, u)
 
     def _start_on(self, mesh: Bisection) -> None:
         stage = self.stage_for(mesh)
-        u = self._smoothed(stage, stage.project_initial()[0], 0.0, _FIRST_SMOOTHING * self.tolerance)
+        u = self.smoothed(stage, stage.project_initial()[0], 0.0, _FIRST_SMOOTHING * self.tolerance)
         self.mesh = mesh
         self.restart(stage, u)
-
-    def _smoothed(self, stage: Stage, u: np.ndarray, t: float, allowed: float) -> np.ndarray:
-        u, self.memory.own["cutoff"] = smooth(stage, u, t, self.memory.own["cutoff"], allowed)
-        return u
 
     def _mesh_for_data(self) -> Bisection:
         """The first mesh, refined until the quadrature sees narrow features of the data."""

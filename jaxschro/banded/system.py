@@ -8,6 +8,8 @@ from jax import lax
 from jaxschro.arrays import Array
 from jaxschro.banded import chunked, cyclic, sequential
 from jaxschro.banded.layout import Chunks, Rows
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
 
 
 class System(eqx.Module):
@@ -21,6 +23,14 @@ class System(eqx.Module):
         return lax.custom_linear_solve(
             product, rhs, lambda _, b: self.factors.solve(b), symmetric=True
         )
+
+
+def choose_solver(wanted: str, platform: str) -> str:
+    with about("solver"):
+        solver = checks.choice(wanted, ("auto", "sequential", "parallel"))
+    if solver != "auto":
+        return solver
+    return "sequential" if platform == "cpu" else "parallel"
 
 
 def factor(band: Array, solver: str, *, for_stepping: bool = False) -> System:

@@ -86,3 +86,8 @@ def table(given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
         if not isinstance(key, str) or (known is not None and key not in known):
             raise InputError(f"unknown key '{key}'. {suggestion(key, known or ())}")
     return dict(given)
+
+
+def plain(given: Any) -> Any:
+    """What JSON can hold of an array, a range or a NumPy number."""
+    return given.tolist() if hasattr(given, "tolist") else list(given) if isinstance(given, range) else str(given)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxschro.errors import InputError
 from jaxschro.problem import checks
+from jaxschro.problem.axes import values_of
 from jaxschro.problem.checks import about
 from jaxschro.problem.problem import RESOLUTIONS, TOLERANCES, Problem
 
@@ -176,9 +177,11 @@ class _Resolver:
 
     def times(self, given: Any) -> tuple[float, ...]:
         end = self.time_cuts[-1]
-        times = [checks.number(time, self.scope) for time in checks.listed(given)]
-        if not 0 < len(times) <= MAX_TIMES:
-            raise InputError(f"give from 1 to {MAX_TIMES:,} times.")
+        if isinstance(given, Mapping):
+            given = {"start": 0, "stop": end, **given}
+        times = [checks.number(time, self.scope) for time in values_of(given, self.scope)]
+        if len(times) > MAX_TIMES:
+            raise InputError(f"the limit is {MAX_TIMES:,} times.")
         if outside := [time for time in times if not 0 <= time <= end * (1 + 1e-12)]:
             raise InputError(f"{outside[0]:g} is not between 0 and the final time, {end:g}.")
         return tuple(min(time, end) for time in times)

@@ -114,7 +114,7 @@ class Problem:
                 datum = self.data[name]
                 described[name] = getattr(datum, "text", None) or {"opaque": datum.identity()}
             elif name == "parameters":
-                described[name] = {key: self.values[canonical_name(key)] for key in given}
+                described[name] = {key: self.values[key] for key in map(canonical_name, given)}
             elif given is not None:
                 plain = [it if isinstance(it, str) else float(it) for it in checks.listed(given)]
                 described[name] = plain[0] if name in SWEEPABLE else plain

@@ -10,6 +10,8 @@ import jax
 from jaxschro.banded.xla import compile_kernel
 from jaxschro.scheme.block import Options
 
+WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one shape's compilation
+
 
 class _Slot:
     def __init__(self) -> None:
@@ -38,7 +40,10 @@ def call(function: Callable[..., Any], *arguments: Any, batched: bool = False) -
     return jax.block_until_ready(slot.compiled(*arguments))
 
 
-def options_for(estimate: str, solver: str, capacity: int) -> Options:
+def block_for(capacity: int) -> int:
     """Long meshes take fewer time levels at once, which bounds their memory."""
-    block = 32 if capacity <= 16_384 else 16 if capacity <= 524_288 else 8
-    return Options(estimate, solver, block)
+    return 32 if capacity <= 16_384 else 16 if capacity <= 524_288 else 8
+
+
+def options_for(estimate: str, solver: str, capacity: int) -> Options:
+    return Options(estimate, solver, block_for(capacity))

@@ -11,6 +11,11 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.runs.advice import UNRESOLVED
 from jaxschro.space.wave import Wave
 
+# These say nothing about the configuration, so running the study again retries them.
+OUT_OF_MEMORY = "failed: out of memory"
+WORKERS_DIED = "failed: every worker that tried it died"
+PASSING_FAILURES = (OUT_OF_MEMORY, WORKERS_DIED)
+
 
 @dataclass(repr=False, eq=False)
 class Solution:

@@ -39,5 +39,6 @@ class Watch:
 
     def forget(self, key: str) -> None:
         if self.folder is not None:
-            with suppress(OSError):
-                (self.folder / f"{key}.npz").unlink()
+            for path in self.folder.glob(f"{key}*.npz"):
+                with suppress(OSError):
+                    path.unlink()

@@ -1,5 +1,8 @@
 """What is recorded of every step, and how the records add up to the reported numbers."""
 
+import numpy as np
+from jax import lax
+
 from jaxschro.arrays import Array, namespace
 
 SUMMED = ("S1", "S2", "S3", "T1", "C", "D", "residual", "jump", "space", "time")
@@ -16,8 +19,13 @@ def accumulate(totals: Array, records: Array) -> Array:
     so_far = sums[SUMMED.index("residual")] + sums[SUMMED.index("jump")]
     bound = so_far + records[TERMS.index("space_peak")] + records[TERMS.index("time_peak")]
     peaks = xp.concatenate([records[len(SUMMED) : len(SUMMED) + len(LARGEST)], bound[None]])
-    peaks = xp.maximum(totals[len(SUMMED) :, None], xp.maximum.accumulate(peaks, axis=1))
+    peaks = xp.maximum(totals[len(SUMMED) :, None], _running_maximum(peaks))
     return xp.concatenate([sums, peaks])
+
+
+def _running_maximum(rows: Array) -> Array:
+    # JAX's ufunc would loop over the steps, one after another.
+    return np.maximum.accumulate(rows, axis=1) if namespace(rows) is np else lax.cummax(rows, axis=1)
 
 
 def paper_total(totals: Array, initial: Array) -> Array:

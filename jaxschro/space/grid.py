@@ -42,5 +42,5 @@ def make_grid(nodes: np.ndarray, points: int, capacity: int | None = None) -> Gr
 
 def capacity_for(cells: int, per_octave: int) -> int:
     """The next of a few fixed sizes, so that similar meshes share one compilation."""
-    unit = max(32, 2 ** ((cells - 1).bit_length() - 1) // per_octave) if cells > 32 else 32
+    unit = max(8, 2 ** (cells - 1).bit_length() // (2 * per_octave))
     return -(-cells // unit) * unit

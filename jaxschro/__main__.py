@@ -1,0 +1,3 @@
+from jaxschro.cli import main
+
+raise SystemExit(main())

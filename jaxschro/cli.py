@@ -1,0 +1,191 @@
+"""The `jaxschro` command. JAX is imported only once there is something to compute or draw."""
+
+import argparse
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxschro import __version__
+from jaxschro.errors import InputError, StorageError
+
+_EXAMPLES = """examples:
+  jaxschro list                           the studies that come with jaxschro
+  jaxschro run experiment-1b              run one; results go to results/experiment-1b
+  jaxschro new well                       write well.toml, a commented study to edit
+  jaxschro run well.toml --set eps=0.02   run it with one value changed
+  jaxschro table results/well --format latex
+
+exit status: 0 all rows ok, 1 some failed or could not be stored, 2 bad input, 130 interrupted"""
+_RUN_EXAMPLES = """examples:
+  jaxschro run well.toml --out results/well
+  jaxschro run well.toml --set degree=5 --set "cells=[100, 200, 400]"
+  jaxschro run eps-scaling --dry-run
+
+The same command again resumes where it stopped."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return 2
+    for stream in (sys.stdout, sys.stderr):
+        # A title must not fail on a console with a small character set.
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        return options.action(options) or 0
+    except (InputError, StorageError) as error:
+        _say(f"error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        _say("Interrupted. What finished is stored; the same command resumes.")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="jaxschro",
+        description="Solve the 1D Schroedinger equation for many configurations, with error bounds.",
+        epilog=_EXAMPLES,
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxschro {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, action: Any, purpose: str, examples: str | None = None) -> Any:
+        sub = commands.add_parser(name, help=purpose, description=purpose, epilog=examples, formatter_class=layout)
+        sub.set_defaults(action=action)
+        return sub.add_argument
+
+    formats = {"choices": ("text", "csv", "markdown", "latex"), "default": "text"}
+    devices = {"choices": ("auto", "cpu", "gpu"), "default": "auto"}
+    solvers = {"choices": ("auto", "sequential", "parallel"), "default": "auto"}
+    add = command("run", _run, "run a study, print its table and write its results", _RUN_EXAMPLES)
+    add("study", help="a study file, or the name of a shipped study")
+    add("--out", metavar="DIR", help="folder for the results (default: results/NAME)")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the study")
+    add("--format", **formats, help="of the printed table")
+    add("--dry-run", action="store_true", help="print batches, padding, memory and work, and stop")
+    add("--no-figures", action="store_true", help="do not draw figures")
+    add("--device", **devices, help="auto takes a GPU if there is one")
+    add("--solver", **solvers, help="auto takes parallel on a GPU, sequential on a CPU")
+    add("--memory", metavar="SIZE", help="budget for the solver's arrays, such as 2GB")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    add("--checkpoint-seconds", type=float, default=60, metavar="S", help="between checkpoints (default: 60)")
+    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+    add = command("new", _new, "write a commented starter study")
+    add("name", nargs="?", default="study", help="of the file (default: study)")
+    command("list", _list, "list the shipped studies")
+    add = command("table", _table, "print the table of stored results")
+    add("folder", metavar="DIR")
+    add("--format", **formats)
+    add("--columns", metavar="A,B,...", help="only these")
+    add = command("plot", _plot, "draw the figures of stored results again")
+    add("folder", metavar="DIR")
+    add = command("bench", _bench, "measure speed beside SciPy")
+    add("cases", nargs="*", metavar="CASE", help="batch (default), single, small, driven, cores, scaling, bound, process, adaptive, splitting, or all")
+    add("--repeats", type=int, default=5, help="timings behind each median (default: 5)")
+    add("--json", metavar="FILE", help="also write the figures here")
+    add("--device", **devices | {"default": "cpu"}, help="where jaxschro runs; SciPy is on one CPU core")
+    add("--solver", **solvers)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    from jaxschro.study.file import find_study, read_study
+
+    study = read_study(options.study, options.set)
+    out = Path(options.out or Path("results", find_study(options.study).stem))
+
+    from jaxschro.study.session import Resources, describe_plan, run_study
+
+    resources = Resources(
+        out, options.device, options.solver, options.memory, options.scheduler, options.checkpoint_seconds
+    )
+    if options.dry_run:
+        print(describe_plan(study, resources))
+        return 0
+    if not options.no_cache:
+        _keep_compiled_code()
+
+    def finish(results: Any) -> None:
+        print(results if options.format == "text" else results.table(options.format).rstrip(), flush=True)
+        if not options.no_figures:
+            from jaxschro.plot.gallery import write_figures
+
+            write_figures(results, out)
+        _say(f"Results are in {out}.")
+
+    # A batch system ends a job with SIGTERM; treat it like Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return 0 if run_study(study, resources, _say, _say, finish).ok else 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _keep_compiled_code() -> None:
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        folder = Path(home, "jaxschro")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _new(options: argparse.Namespace) -> None:
+    path = Path(options.name.removesuffix(".toml") + ".toml")
+    starter = (Path(__file__).parent / "study" / "starter.toml").read_bytes()
+    try:
+        with path.open("xb") as file:
+            file.write(starter)
+    except OSError as error:
+        raise InputError(f"cannot create {path}: {error.strerror}. Choose another name.") from None
+    print(f"Wrote {path}. Edit it, then: jaxschro run {path}")
+
+
+def _list(options: argparse.Namespace) -> None:
+    from jaxschro.study.file import shipped_studies
+
+    for name, path in shipped_studies().items():
+        title = re.search(r'^title = "(.*)"', path.read_text("utf-8"), re.MULTILINE)
+        print(f"{name:22} {title[1] if title else ''}")
+
+
+def _table(options: argparse.Namespace) -> None:
+    from jaxschro.results.store import load
+
+    columns = options.columns and [name.strip() for name in options.columns.split(",")]
+    print(load(options.folder).table(options.format, columns), end="")
+
+
+def _plot(options: argparse.Namespace) -> None:
+    from jaxschro.plot.gallery import write_figures
+    from jaxschro.results.store import load
+
+    for path in write_figures(load(options.folder), Path(options.folder)):
+        print(path)
+
+
+def _bench(options: argparse.Namespace) -> None:
+    from jaxschro.bench.suite import run_benchmarks
+
+    run_benchmarks(options.cases or ["batch"], options.repeats, options.json, options.device, options.solver)
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,43 @@
+"""Solving one batch on one device."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxschro.adaptive.driver import adapt
+from jaxschro.execution.plan import Batch
+from jaxschro.problem.problem import Problem
+from jaxschro.runs.solution import OUT_OF_MEMORY, Solution, without_result
+from jaxschro.runs.watch import Watch
+from jaxschro.sweeping.group import solve_group
+
+
+def solve_batch(
+    problem: Problem, batch: Batch, solver: str, device: Any, watch: Watch
+) -> dict[str, Solution]:
+    """A batch that runs out of memory is halved."""
+    try:
+        # These settings are local to the thread. Numbers that overflow end in a row's status.
+        with jax.enable_x64(True), jax.default_device(device), np.errstate(all="ignore"):
+            return _solve(problem, batch, solver, watch)
+    except jax.errors.JaxRuntimeError as error:
+        # JAX has no type for this error, only the status code that starts its text.
+        if not str(error).startswith("RESOURCE_EXHAUSTED"):
+            raise
+    except MemoryError:
+        pass
+    if len(batch.configurations) == 1 and batch.width == 1:
+        return {key: without_result(it, OUT_OF_MEMORY) for key, it in batch.configurations.items()}
+    solved = (solve_batch(problem, half, solver, device, watch) for half in batch.halves())
+    return {key: solution for part in solved for key, solution in part.items()}
+
+
+def _solve(problem: Problem, batch: Batch, solver: str, watch: Watch) -> dict[str, Solution]:
+    items, solutions = list(batch.configurations.items()), {}
+    if not batch.capacity:
+        return {key: adapt(problem, it, key, solver, watch) for key, it in items}
+    for start in range(0, len(items), batch.width):
+        group = dict(items[start : start + batch.width])
+        solutions |= solve_group(problem, group, batch.capacity, batch.width, solver, watch)
+    return solutions

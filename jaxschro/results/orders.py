@@ -1,0 +1,90 @@
+"""Orders of convergence and powers of ε, taken along the axes of a sweep."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxschro.problem.axes import Axis, shape_of
+from jaxschro.problem.problem import RESOLUTIONS
+
+Row = dict[str, Any]
+_OVERALL = ("total", "bound", "error")
+# The column of each order, with the quantity and the count that it is taken against.
+ORDERS = (
+    {f"order_{name}": (name, "cells") for name in ("S0", "S1", "S2", "S3", "D")}
+    | {f"order_{name}": (name, "steps") for name in ("T0", "T1")}
+    | {f"order_{name}_h": (name, "cells") for name in _OVERALL}
+    | {f"order_{name}_k": (name, "steps") for name in _OVERALL}
+)
+
+
+def series_along(axes: list[Axis], axis: int) -> list[list[int]]:
+    """The rows of each line of the sweep along this axis."""
+    shape = shape_of(axes)
+    rows = np.arange(math.prod(shape)).reshape(shape)
+    return np.moveaxis(rows, axis, -1).reshape(-1, shape[axis]).tolist()
+
+
+def refinement_axis(axes: list[Axis], count: str) -> int | None:
+    """The axis that refines `"cells"` or `"steps"` and leaves the problem and the degree alone."""
+    own = set(RESOLUTIONS[:2] if count == "cells" else RESOLUTIONS[2:])
+    pure = [
+        i
+        for i, axis in enumerate(axes)
+        if shape_of(axes)[i] > 1
+        and all(name in RESOLUTIONS or len(set(values)) == 1 for name, values in axis.items())
+    ]
+    # With no axis of its own, a count may follow another through an expression.
+    return next((i for i in pure if own & axes[i].keys()), pure[0] if pure else None)
+
+
+def add_orders(rows: list[Row], axes: list[Axis]) -> None:
+    for column, (name, count) in ORDERS.items():
+        if (axis := refinement_axis(axes, count)) is None:
+            continue
+        for series in series_along(axes, axis):
+            for coarse, fine in ((rows[i], rows[j]) for i, j in zip(series, series[1:], strict=False)):
+                if _usable(coarse, name) and _usable(fine, name) and coarse[count] != fine[count]:
+                    fine[column] = math.log(coarse[name] / fine[name]) / math.log(fine[count] / coarse[count])
+
+
+def eps_series(rows: list[Row], axes: list[Axis]) -> Iterator[tuple[Row, list[Row]]]:
+    """For each line along ε: the other swept values, and its rows that succeeded."""
+    for index, axis in enumerate(axes):
+        if "eps" in axis and axis.keys() <= {"eps", *RESOLUTIONS}:
+            others = [name for other in axes if other is not axis for name in other]
+            for series in series_along(axes, index):
+                good = [rows[i] for i in series if rows[i]["status"] == "ok"]
+                if len({row["eps"] for row in good}) >= 3:
+                    yield {name: good[0][name] for name in others}, good
+
+
+def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
+    powers = []
+    for fixed, series in eps_series(rows, axes):
+        predicted = _predicted_powers(series)
+        for name in predicted:
+            if all(_usable(row, name) for row in series):
+                fitted = fit_power(series, name)
+                powers.append(fixed | {"quantity": name, "fitted": fitted, "predicted": predicted[name]})
+    return powers
+
+
+def fit_power(series: list[Row], name: str) -> float:
+    """Least squares, in the logarithms."""
+    return float(np.polyfit(*np.log([(row["eps"], row[name]) for row in series]).T, 1)[0])
+
+
+def _predicted_powers(series: list[Row]) -> dict[str, float]:
+    """Section 4.2 of the paper, where h and k may themselves follow powers of ε."""
+    h, k = (-round(fit_power(series, count), 2) for count in ("cells", "steps"))
+    resolved = (series[0]["degree"] + 1) * (h - 1)
+    powers = {"S0": resolved, "S1": resolved + k - 2, "S2": resolved - 1, "S3": resolved - 1}
+    powers |= {"T0": 2 * k - 2, "T1": 2 * k - 3}
+    return powers | dict.fromkeys(_OVERALL, min(powers["S3"], powers["T1"]))
+
+
+def _usable(row: Row, name: str) -> bool:
+    return row["status"] == "ok" and bool(row.get(name)) and row.get("mesh_changes") is None

@@ -1,0 +1,146 @@
+"""The results of a sweep."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.study import Outline
+from jaxschro.results import formats
+from jaxschro.results.labelled import as_dataset
+from jaxschro.results.orders import ORDERS, Row, eps_powers
+from jaxschro.results.rows import named_axes, tabulate
+from jaxschro.results.terminal import WIDTH, as_text
+from jaxschro.runs.solution import Solution
+
+FORMATS = ("text", "csv", "markdown", "latex")
+_TEXT_COLUMNS = ("dominant", "warnings", "status")
+_DETAILS = ("bound_space", "bound_time", "energy_drift", "time_reached", "order_D", "total_dofs")
+_SUMMARY_ROWS = 60
+
+
+class Results:
+    """`results["bound"]` is a column, with NaN for what is empty; `results[0]` is a `Solution`."""
+
+    def __init__(self, outline: Outline, solutions: list[Solution | None]) -> None:
+        self._outline, self._solutions, self._axes = outline, solutions, named_axes(outline)
+        self.columns, self.rows = tabulate(outline, solutions)
+
+    @property
+    def ok(self) -> bool:
+        return all(row["status"] == "ok" for row in self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Solution | None]:
+        """None stands for a row that an interrupted sweep did not reach."""
+        return iter(self._solutions)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return self._solutions[key]
+        if key not in self.columns:
+            raise KeyError(f"no column '{key}'. {suggestion(key, self.columns)}")
+        values = [row[key] for row in self.rows]
+        if key in _TEXT_COLUMNS:
+            return np.array([value or "" for value in values])
+        return np.array([np.nan if value is None else value for value in values])
+
+    def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
+        """By default CSV has every column, and the other formats those that tell something."""
+        with about("format"):
+            format = checks.choice(format, FORMATS)
+        if columns is None:
+            columns = self.columns if format == "csv" else self._telling_columns()
+        with about("columns"):
+            checks.table(dict.fromkeys(columns), self.columns)
+        if format == "text":
+            return as_text(columns, self.rows, [name for name in self._swept if name in columns])
+        writers = {"csv": formats.as_csv, "markdown": formats.as_markdown, "latex": formats.as_latex}
+        return writers[format](columns, self.rows)
+
+    @cached_property
+    def eps_powers(self) -> list[Row]:
+        """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
+        return eps_powers(self.rows, self._axes)
+
+    def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
+        """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
+
+        `x` and `t` gain a leading axis of configurations if those differ in them.
+        """
+        with about("points"):
+            points = checks.count(points or self._outline.points or 501, 10**8, least=2)
+        present = [solution for solution in self if solution is not None]
+        if len({len(solution._configuration.times) for solution in present}) != 1:
+            raise InputError("fields need finished rows that save the same number of times.")
+        configurations = [(solution or present[0])._configuration for solution in self]
+        x = np.array([np.linspace(it.cuts[0], it.cuts[-1], points) for it in configurations])
+        t = np.array([it.times for it in configurations])
+        u, current = np.full((*t.shape, points), complex(np.nan)), np.full((*t.shape, points), np.nan)
+        for i, solution in enumerate(self):
+            for j, time in enumerate(t[i]):
+                if solution is not None and time in solution._waves:
+                    u[i, j], current[i, j] = solution.u(x[i], time), solution.current(x[i], time)
+        axes = {name: grid[0] if (grid == grid[0]).all() else grid for name, grid in (("x", x), ("t", t))}
+        return axes | {"u": u, "density": abs(u) ** 2, "current": current}
+
+    def to_xarray(self) -> Any:
+        """With the swept names as dimensions, and the fields if `points` was set."""
+        fields = self.fields() if self._outline.points and any(self) else {}
+        columns = {name: self[name] for name in self.columns}
+        return as_dataset(self._axes, columns, fields, self._outline.title)
+
+    def __repr__(self) -> str:
+        columns, rows = self._telling_columns(), self.rows[:_SUMMARY_ROWS]
+        parts = [textwrap.fill(self._outline.title, WIDTH) + "\n"] * bool(self._outline.title)
+        parts.append(as_text(columns, rows, self._swept))
+        if len(self) > len(rows):
+            parts.append(f"... and {len(self) - len(rows):,} more rows.\n")
+        if powers := self.eps_powers[:_SUMMARY_ROWS]:
+            parts.append("Powers of eps\n" + as_text(list(powers[0]), powers))
+        remarks = (textwrap.fill(it, WIDTH, subsequent_indent="  ") for it in self._remarks())
+        return "\n".join([*parts, *remarks]).rstrip()
+
+    def _repr_html_(self) -> str:
+        table = formats.as_html(self._telling_columns(), self.rows[:_SUMMARY_ROWS])
+        more = [f"{len(self):,} rows in all."] * (len(self) > _SUMMARY_ROWS)
+        return table + formats.as_paragraphs([*more, *self._remarks()])
+
+    @property
+    def _swept(self) -> list[str]:
+        return [name for axis in self._axes for name in axis]
+
+    def _telling_columns(self) -> list[str]:
+        def tells(name: str) -> bool:
+            values = {row[name] for row in self.rows}
+            usual = {"status": {"ok"}, "assured": {True, None}}.get(name, {None, 0, ""})
+            return name in self._swept or (name not in _DETAILS and not values <= usual)
+
+        columns = []
+        for name in filter(tells, (name for name in self.columns if name not in ORDERS)):
+            orders = (order for order, (quantity, _) in ORDERS.items() if quantity == name)
+            columns += [name, *filter(tells, orders)]
+        return columns
+
+    def _remarks(self) -> list[str]:
+        """Each warning, failure and hint once, with the rows that it concerns, counted from 1."""
+        concerned: dict[str, list[int]] = {}
+        for number, solution in enumerate(self, 1):
+            if solution is not None:
+                notes = [f"warning {warning}" for warning in solution.warnings]
+                notes += [solution.status] * (solution.status != "ok")
+                notes += [f"hint: {solution.hint}"] * (solution.hint is not None)
+                for note in notes:
+                    concerned.setdefault(note, []).append(number)
+        remarks = []
+        for note, numbers in list(concerned.items())[:12]:
+            listed = ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
+            remarks.append(note if len(numbers) == len(self) else f"{note} (row {listed})")
+        return remarks + [f"... and {len(concerned) - 12} more in the table."] * (len(concerned) > 12)

@@ -1,0 +1,57 @@
+"""The rows and columns of the table of results."""
+
+from typing import Any
+
+from jaxschro.problem.axes import Axis, combinations
+from jaxschro.problem.study import Outline
+from jaxschro.results.orders import ORDERS, Row, add_orders
+from jaxschro.runs.solution import ADAPTIVE_NUMBERS, NUMBERS, Solution
+
+NOT_RUN = "not run"
+_REMARKS = ("assured", "warnings", "status")
+_ONLY_IF_FILLED = ("alpha", "density_error", *ADAPTIVE_NUMBERS)
+
+
+def named_axes(outline: Outline) -> list[Axis]:
+    """The axes by their columns: a parameter may share a result's name, as a depth `D` does."""
+    taken = {*NUMBERS, *ORDERS, *_REMARKS, *(f"mass_{name}" for name in outline.regions)}
+    renamed = {name: f"parameter_{name}" for name in taken & outline.problem["parameters"].keys()}
+    return [{renamed.get(name, name): axis[name] for name in axis} for axis in outline.axes]
+
+
+def tabulate(outline: Outline, solutions: list[Solution | None]) -> tuple[list[str], list[Row]]:
+    axes = named_axes(outline)
+    rows = [
+        _row(swept, solution, outline)
+        for swept, solution in zip(combinations(axes), solutions, strict=True)
+    ]
+    add_orders(rows, axes)
+    filled = {name for row in rows for name in row}
+    if "eps" in outline.problem:
+        filled.discard("alpha")
+    optional = [name for name in NUMBERS if name in _ONLY_IF_FILLED or name.startswith("uniform_")]
+    numbers = [name for name in NUMBERS if name in filled or name not in optional]
+    regions = [f"mass_{name}" for name in outline.regions]
+    swept = [name for axis in axes for name in axis]
+    columns = list(dict.fromkeys([*swept, *numbers, *regions, *ORDERS, *_REMARKS]))
+    return columns, [{name: row.get(name) for name in columns} for row in rows]
+
+
+def _row(swept: Row, solution: Solution | None, outline: Outline) -> Row:
+    row = {name: value for name, value in swept.items() if not isinstance(value, str)}
+    if solution is None:
+        return row | {"status": NOT_RUN}
+    row |= {name: _resolved(solution, name) for name in swept.keys() - row.keys()}
+    row |= solution.numbers | {"status": solution.status, "warnings": " ".join(solution.warnings)}
+    if solution.bound is not None:
+        row["assured"] = solution.assured
+    if solution.times:
+        row |= {f"mass_{name}": solution.mass(*ends) for name, ends in outline.regions.items()}
+    return row
+
+
+def _resolved(solution: Solution, name: str) -> Any:
+    """The number behind a swept expression."""
+    it = solution._configuration
+    sizes = {"mesh_size": (it.cuts[-1] - it.cuts[0]) / it.cells, "time_step": it.final_time / it.steps}
+    return sizes.get(name) or getattr(it, name, None) or getattr(it.adaptive, name, None)

@@ -1,0 +1,158 @@
+"""A folder of results: its record, its finished batches and its tables."""
+
+import itertools
+import json
+import platform
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from jaxschro import __version__
+from jaxschro.errors import InputError
+from jaxschro.problem.study import Outline, Study, digest
+from jaxschro.results.formats import as_csv
+from jaxschro.results.results import Results
+from jaxschro.runs.archive import (
+    FORMAT_VERSION,
+    PARTIAL_SUFFIX,
+    check_version,
+    read_archive,
+    replacing,
+    storing,
+    write_archive,
+)
+from jaxschro.runs.solution import PASSING_FAILURES, Solution, solution_data, solution_from
+
+RECORD = "record.json"
+FIGURES = (
+    *("convergence.png", "sensitivity.png", "bound-map.png", "sweep.png", "history.png"),
+    *("effort.png", "mesh.png", "snapshots.png", "observables.png", "density-map.png", "density.gif"),
+)
+_OUTPUTS = ("results.csv", "results.md", "results.tex", "eps-powers.csv", "fields.npz", *FIGURES)
+
+
+class Store:
+    def __init__(self, folder: Path, study: Study) -> None:
+        self.folder, self.study = folder, study
+        self.batches, self.checkpoints = folder / "batches", folder / "checkpoints"
+
+    @contextmanager
+    def opened(self, device: str, say: Callable[[str], None]) -> Iterator[None]:
+        """Hold the folder for this run alone, and record the study in it."""
+        with locked(self.folder, say), storing(self.folder):
+            for folder in (self.batches, self.checkpoints):
+                folder.mkdir(exist_ok=True)
+            for folder in (self.folder, self.batches, self.checkpoints):
+                for draft in folder.glob(f".*{PARTIAL_SUFFIX}"):
+                    draft.unlink(missing_ok=True)
+            self._set_aside_other_results(say)
+            self._write_record(device)
+            yield
+
+    def finished(self) -> dict[str, Solution]:
+        stored = _read_batches(self.batches, self.study.fingerprint, set(self.study.keys))
+        return {key: it for key, it in stored.items() if it.status not in PASSING_FAILURES}
+
+    def add(self, solutions: dict[str, Solution]) -> None:
+        path = self.batches / f"{self.study.fingerprint}-{digest(sorted(solutions))}.npz"
+        write_archive(path, {key: solution_data(it) for key, it in solutions.items()})
+
+    def write_tables(self, results: Results) -> None:
+        texts = {"results.csv": "csv", "results.md": "markdown", "results.tex": "latex"}
+        texts = {name: results.table(kind) for name, kind in texts.items()}
+        if powers := results.eps_powers:
+            texts["eps-powers.csv"] = as_csv(list(powers[0]), powers)
+        for name, text in texts.items():
+            with replacing(self.folder / name) as file:
+                file.write(text.encode())
+        if self.study.outline.points and any(results):
+            arrays: dict[str, Any] = results.fields() | {"format": FORMAT_VERSION}
+            with replacing(self.folder / "fields.npz") as file:
+                np.savez(file, **arrays)
+
+    def _set_aside_other_results(self, say: Callable[[str], None]) -> None:
+        """Outputs with anything that this study would not write again are kept."""
+        # The record goes last, so that a run killed here finds it and finishes the move.
+        present = [self.folder / name for name in (*_OUTPUTS, RECORD) if (self.folder / name).exists()]
+        record, outline = _read_record(self.folder), self.study.outline
+        if not present or (
+            record is not None
+            and set(record["rows"]) <= set(self.study.keys)
+            and record["study"]["points"] in (None, outline.points)
+        ):
+            return
+        places = (self.folder / "previous" / str(number) for number in itertools.count(1))
+        place = next(place for place in places if not (place / RECORD).exists() and not any((place / path.name).exists() for path in present))
+        place.mkdir(parents=True, exist_ok=True)
+        for path in present:
+            path.rename(place / path.name)
+        say(f"{self.folder} held the results of a different study; they are now in {place}.")
+
+    def _write_record(self, device: str) -> None:
+        libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+        record = {
+            "format": FORMAT_VERSION,
+            "versions": {"jaxschro": __version__, "python": platform.python_version(), **libraries},
+            "device": device,
+            "study": asdict(self.study.outline),
+            "fingerprint": self.study.fingerprint,
+            "rows": self.study.keys,
+        }
+        with replacing(self.folder / RECORD) as file:
+            file.write(json.dumps(record, indent=1).encode())
+
+
+@contextmanager
+def locked(folder: Path, say: Callable[[str], None]) -> Iterator[None]:
+    """The operating system releases the lock of a process that dies."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out: {folder} is a file, not a folder.")
+    lock = filelock.FileLock(folder / ".lock")
+    with storing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            say(f"Another run is using {folder}; waiting for it to finish.")
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def load(folder: str | Path) -> Results:
+    """What a run stored, whether it finished or not."""
+    folder = Path(folder)
+    if (record := _read_record(folder)) is None:
+        raise InputError(f"{folder} holds no readable {RECORD}; give a folder that a run wrote.")
+    # Results that were set aside share the batches of the folder that they came from.
+    home = folder if (folder / "batches").is_dir() else folder.resolve().parent.parent
+    stored = _read_batches(home / "batches", record["fingerprint"], set(record["rows"]))
+    return Results(Outline(**record["study"]), [stored.get(key) for key in record["rows"]])
+
+
+def _read_record(folder: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+        format_version = int(record["format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    check_version(folder / RECORD, format_version)
+    return record if {"study", "fingerprint", "rows"} <= record.keys() else None
+
+
+def _read_batches(folder: Path, fingerprint: str, keys: Collection[str]) -> dict[str, Solution]:
+    """A damaged file counts as absent, so its rows are computed again."""
+    solutions: dict[str, Solution] = {}
+    for path in sorted(folder.glob(f"{fingerprint}-*.npz")):
+        for key, data in (read_archive(path) or {}).items():
+            if key in keys and (key not in solutions or solutions[key].status in PASSING_FAILURES):
+                solutions[key] = solution_from(data)
+    return solutions

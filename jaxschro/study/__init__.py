@@ -1,0 +1,1 @@
+"""Study files, and running a study from start to end."""

@@ -1,0 +1,146 @@
+"""Reading a study file. Nothing here loads JAX."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.problem import checks
+from jaxschro.problem.axes import values_of
+from jaxschro.problem.checks import about
+from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS
+from jaxschro.problem.problem import RESOLUTIONS, SWEEPABLE, Problem
+from jaxschro.problem.study import OUTPUT_KEYS, Study
+from jaxschro.problem.syntax import canonical_name
+from jaxschro.problem.tabulated import Tabulated
+from jaxschro.problem.text import read_text
+from jaxschro.study.toml import parse_toml, parse_value
+
+STUDY_FORMAT = 1
+_PROBLEM_KEYS = tuple(it.name for it in fields(Problem) if it.init and it.name != "parameters")
+_KEYS = {"problem": _PROBLEM_KEYS, "method": METHOD_KEYS, "adaptive": ADAPTIVE_KEYS, "output": OUTPUT_KEYS}
+_TABLES = (*_KEYS, "parameters", "sweep")
+_Tables = dict[str, dict[str, Any]]
+
+
+def shipped_studies() -> dict[str, Path]:
+    package = Path(__file__).parent.parent
+    # A wheel holds the studies inside the package; a checkout, beside it.
+    folder = package / "shipped" if (package / "shipped").is_dir() else package.parent / "sweeps"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_study(name: str | Path) -> Path:
+    """A file, or else the name of a shipped study."""
+    path, shipped = Path(name), shipped_studies()
+    try:
+        if found := [it for it in (path, Path(f"{path}.toml")) if it.is_file()]:
+            return found[0]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    if (stem := str(name).removesuffix(".toml")) in shipped:
+        return shipped[stem]
+    raise InputError(f"no study file or shipped study is named '{name}'. {suggestion(stem, shipped)}")
+
+
+def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
+    """`changes` are `key=value` or `table.key=value`."""
+    path = find_study(name)
+    content = parse_toml(read_text(path), str(path))
+    title, version = content.pop("title", ""), content.pop("format", STUDY_FORMAT)
+    if not isinstance(title, str):
+        raise InputError("title: expected text in quotes.")
+    if version != STUDY_FORMAT:
+        raise InputError(f"format: this release reads study format {STUDY_FORMAT}, not {version!r}.")
+    tables = _tables(content)
+    for change in changes:
+        with about(f"--set {change}"):
+            _apply(tables, change)
+    for table, known in _KEYS.items():
+        for key in tables[table].keys() - set(known):
+            raise InputError(f"{table}.{key}: unknown key. {_where_it_belongs(key, known)}")
+    settings = tables["method"] | tables["adaptive"] | tables["output"]
+    return Study(_problem(tables, path.parent), settings, tables["sweep"], title)
+
+
+def _tables(content: dict[str, Any]) -> _Tables:
+    for name in content.keys() - set(_TABLES):
+        raise InputError(f"{name}: unknown table. {_where_it_belongs(name, (*_TABLES, 'title'))}")
+    tables = {}
+    for name in _TABLES:
+        with about(name):
+            given = checks.table(content.get(name, {}))
+            tables[name] = {canonical_name(key): value for key, value in given.items()}
+            if len(tables[name]) < len(given):
+                raise InputError("two of its keys are spellings of the same name.")
+    return tables
+
+
+def _where_it_belongs(key: str, known: Sequence[str]) -> str:
+    homes = [table for table, keys in _KEYS.items() if key in keys]
+    return f"It belongs under [{homes[0]}]." if homes else suggestion(key, known)
+
+
+def _problem(tables: _Tables, folder: Path) -> Problem:
+    given, parameters, sweep = dict(tables["problem"]), dict(tables["parameters"]), tables["sweep"]
+    # What is swept needs no value of its own.
+    used = " ".join(map(str, [*given.values(), *tables["method"].values()]))
+    for name in sweep.keys() - given.keys() - parameters.keys():
+        is_form = name in ("eps", "alpha") and not given.keys() & {"eps", "alpha"}
+        is_parameter = name not in (*SWEEPABLE, "together") and name in used
+        if is_form or is_parameter or name == "final_time":
+            with about(f"sweep.{name}"):
+                first = values_of(sweep[name])[0]
+                first = checks.positive(first) if is_form else first
+            (parameters if is_parameter else given)[name] = first
+    for name in ("domain", "final_time"):
+        if name not in given:
+            raise InputError(f"problem.{name}: this key is required.")
+    with about("problem.potential"):
+        given["potential"] = _potential(given.get("potential", 0), folder)
+    return Problem(**given, parameters=parameters)
+
+
+def _potential(given: Any, folder: Path) -> Any:
+    if isinstance(given, str) and given.strip().lower().endswith((".csv", ".tsv", ".txt", ".dat")):
+        given = {"file": given.strip()}
+    if not isinstance(given, dict):
+        return given
+    if "file" not in given:
+        if not {"x", "values"} <= checks.table(given, ("file", "x", "values", "interpolation")).keys():
+            raise InputError("a tabulated potential needs a file, or x and values.")
+        return Tabulated(**given)
+    options = checks.table(given, ("file", "interpolation", "decimal"))
+    return Tabulated.read(folder / str(options.pop("file")).replace("\\", "/"), **options)
+
+
+def _apply(tables: _Tables, change: str) -> None:
+    target, equals, text = change.partition("=")
+    if not equals:
+        raise InputError("expected key=value.")
+    table, _, key = target.strip().rpartition(".")
+    key, value = canonical_name(key), parse_value(text)
+    if not table:
+        homes = {name: home for home, names in _KEYS.items() for name in names}
+        homes |= dict.fromkeys(tables["sweep"].keys() - homes.keys(), "sweep")
+        homes |= dict.fromkeys(tables["parameters"], "parameters")
+        if key not in homes:
+            raise InputError(f"unknown key '{key}'. {suggestion(key, homes)}")
+        can_sweep = key in SWEEPABLE or homes[key] == "parameters"
+        table = "sweep" if can_sweep and isinstance(value, list | dict) else homes[key]
+    if table not in _TABLES:
+        raise InputError(f"unknown table '{table}'. {suggestion(table, _TABLES)}")
+    # The new value also replaces a sweep over it, and the other way to give the same resolution.
+    rivals = [RESOLUTIONS[RESOLUTIONS.index(key) ^ 1]] if key in RESOLUTIONS else []
+    for name in rivals + [key] * (table != "sweep"):
+        tables["method"].pop(name, None)
+        _stop_sweeping(tables["sweep"], name)
+    tables[table][key] = value
+
+
+def _stop_sweeping(sweep: dict[str, Any], name: str) -> None:
+    if sweep.pop(name, None) is not None and "together" in sweep:
+        groups = checks.listed(sweep["together"])
+        groups = [groups] if all(isinstance(it, str) for it in groups) else groups
+        sweep["together"] = [[it for it in checks.listed(group) if it != name] for group in groups]

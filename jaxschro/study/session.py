@@ -1,0 +1,155 @@
+"""Running a study: plan, resume, solve, store."""
+
+import re
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from jaxschro.banded.system import choose_solver
+from jaxschro.errors import InputError, StorageError
+from jaxschro.execution.cluster import cluster_hardware, connected, run_on_cluster
+from jaxschro.execution.devices import Hardware, find_devices, local_hardware
+from jaxschro.execution.local import run_locally
+from jaxschro.execution.plan import Batch, plan, waste, work_of
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.study import Study
+from jaxschro.results.results import Results
+from jaxschro.results.store import Store
+from jaxschro.results.terminal import as_text
+from jaxschro.runs.solution import Solution
+from jaxschro.runs.watch import Watch
+from jaxschro.study.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where and how a study runs. None of it changes the results beyond rounding."""
+
+    out: str | Path | None = None
+    device: str = "auto"
+    solver: str = "auto"
+    memory: float | str | None = None
+    client: Any = None
+    checkpoint_seconds: float = 60.0
+    progress: bool = True
+
+
+RESOURCE_KEYS = tuple(item.name for item in fields(Resources))
+
+
+@dataclass(frozen=True)
+class Plan:
+    hardware: Hardware
+    solver: str
+    batches: list[Batch]
+    workers: int
+
+
+def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
+    device = resources.device
+    hardware = local_hardware(device) if client is None else cluster_hardware(client, device)
+    solver = choose_solver(resources.solver, hardware.platform)
+    with about("memory"):
+        budget = hardware.memory if resources.memory is None else _bytes(resources.memory)
+    rows = dict(zip(study.keys, study.configurations, strict=True))
+    batches = plan(study.problem, rows, solver, budget)
+    workers = hardware.workers
+    if hardware.platform == "cpu":
+        workers = min(workers, budget // max(1, *(batch.memory for batch in batches)))
+    return Plan(hardware, solver, batches, workers)
+
+
+def describe_plan(study: Study, resources: Resources) -> str:
+    with connected(resources.client) as client:
+        chosen = make_plan(study, resources, client)
+    batches = chosen.batches
+    rows = [
+        {
+            "batch": number,
+            "rows": len(batch.configurations),
+            "degree": next(iter(batch.configurations.values())).degree,
+            "padded cells": batch.capacity or "adaptive",
+            "most steps": max(it.steps for it in batch.configurations.values()) if batch.capacity else None,
+            "side by side": batch.width,
+            "work": f"{batch.work:.2e}" if batch.capacity else None,
+            "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
+            "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.capacity else None,
+        }
+        for number, batch in enumerate(batches[:40], 1)
+    ]
+    lines = [
+        as_text(list(rows[0]), rows),
+        f"{len(study.keys):,} configurations in {len(batches):,} batches, {chosen.solver} solver, "
+        f"on {chosen.hardware.description}.",
+    ]
+    if not batches[0].capacity:
+        return "\n".join([*lines, "The work and memory of an adaptive run are not known beforehand."])
+    peak = sum(sorted(batch.memory for batch in batches)[-chosen.workers :])
+    return "\n".join(lines) + (
+        f"\nWork: {sum(batch.work for batch in batches):.2e} cells x steps, of which padding waste "
+        f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
+    )
+
+
+def run_study(
+    study: Study,
+    resources: Resources,
+    say: Callable[[str], None],
+    warn: Callable[[str], None],
+    finish: Callable[[Results], None] = lambda results: None,
+) -> Results:
+    """`finish` runs while the output folder is still held."""
+    with about("checkpoint_seconds"):
+        watch = Watch(interval=checks.number(resources.checkpoint_seconds))
+    with ExitStack() as stack:
+        client = stack.enter_context(connected(resources.client))
+        chosen = make_plan(study, resources, client)
+        store, solutions = None, {}
+        if resources.out is not None:
+            store = Store(Path(resources.out), study)
+            stack.enter_context(store.opened(chosen.hardware.description, warn))
+            solutions, watch.folder = store.finished(), store.checkpoints
+        missing = len(set(study.keys)) - len(solutions)
+        say(f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; {len(solutions):,} reused.")
+
+        def deliver(solved: dict[str, Solution]) -> None:
+            if store is not None:
+                store.add(solved)
+            solutions.update(solved)
+            for key in solved:
+                watch.report(key, 1)
+                watch.forget(key)
+
+        def collect() -> Results:
+            results = Results(study.outline, [solutions.get(key) for key in study.keys])
+            if store is not None:
+                store.write_tables(results)
+            return results
+
+        # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
+        batches = [it for batch in chosen.batches if (it := batch.without(solutions)).configurations]
+        work = {key: work_of(it) for batch in batches for key, it in batch.configurations.items()}
+        try:
+            with progress_bar(work, resources.progress) as watch.report:
+                task = study.problem, batches, chosen.solver
+                if client is None:
+                    run_locally(*task, find_devices(resources.device), chosen.workers, watch, deliver)
+                else:
+                    run_on_cluster(*task, resources.device, client, watch, deliver)
+        except (KeyboardInterrupt, StorageError):
+            with suppress(StorageError):
+                collect()
+            raise
+        finish(results := collect())
+        return results
+
+
+def _bytes(given: float | str) -> int:
+    if not isinstance(given, str):
+        return int(checks.positive(given))
+    if (match := re.fullmatch(r"([\d.e+]+) *([kmgt]?)(i?)b?", given.strip().lower())) is None:
+        raise InputError(f"expected a size such as 500MB or 2GB, not {given!r}.")
+    return int(checks.positive(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
