@@ -1,0 +1,1 @@
+"""Benchmarks, as ratios to SciPy programs that run in the same process."""
