@@ -62,7 +62,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, action: Any, purpose: str, examples: str | None = None) -> Any:
-        sub = commands.add_parser(name, help=purpose, description=purpose, epilog=examples, formatter_class=layout)
+        sub = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=examples, formatter_class=layout
+        )
         sub.set_defaults(action=action)
         return sub.add_argument
 
@@ -80,7 +82,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--solver", **solvers, help="auto takes parallel on a GPU, sequential on a CPU")
     add("--memory", metavar="SIZE", help="budget for the solver's arrays, such as 2GB")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
-    add("--checkpoint-seconds", type=float, default=60, metavar="S", help="between checkpoints (default: 60)")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        default=60,
+        metavar="S",
+        help="between checkpoints (default: 60)",
+    )
     add("--no-cache", action="store_true", help="do not keep compiled code between runs")
     add = command("new", _new, "write a commented starter study")
     add("name", nargs="?", default="study", help="of the file (default: study)")
@@ -92,10 +100,19 @@ def _parser() -> argparse.ArgumentParser:
     add = command("plot", _plot, "draw the figures of stored results again")
     add("folder", metavar="DIR")
     add = command("bench", _bench, "measure speed beside SciPy")
-    add("cases", nargs="*", metavar="CASE", help="batch (default), single, small, driven, cores, scaling, bound, process, adaptive, splitting, or all")
+    add(
+        "cases",
+        nargs="*",
+        metavar="CASE",
+        help="batch (default), single, small, driven, cores, scaling, bound, process, adaptive, splitting, or all",
+    )
     add("--repeats", type=int, default=5, help="timings behind each median (default: 5)")
     add("--json", metavar="FILE", help="also write the figures here")
-    add("--device", **devices | {"default": "cpu"}, help="where jaxschro runs; SciPy is on one CPU core")
+    add(
+        "--device",
+        **devices | {"default": "cpu"},
+        help="where jaxschro runs; SciPy is on one CPU core",
+    )
     add("--solver", **solvers)
     return parser
 
@@ -109,7 +126,12 @@ def _run(options: argparse.Namespace) -> int:
     from jaxschro.study.session import Resources, describe_plan, run_study
 
     resources = Resources(
-        out, options.device, options.solver, options.memory, options.scheduler, options.checkpoint_seconds
+        out,
+        options.device,
+        options.solver,
+        options.memory,
+        options.scheduler,
+        options.checkpoint_seconds,
     )
     if options.dry_run:
         print(describe_plan(study, resources))
@@ -118,7 +140,10 @@ def _run(options: argparse.Namespace) -> int:
         _keep_compiled_code()
 
     def finish(results: Any) -> None:
-        print(results if options.format == "text" else results.table(options.format).rstrip(), flush=True)
+        print(
+            results if options.format == "text" else results.table(options.format).rstrip(),
+            flush=True,
+        )
         if not options.no_figures:
             from jaxschro.plot.gallery import write_figures
 
@@ -184,7 +209,9 @@ def _plot(options: argparse.Namespace) -> None:
 def _bench(options: argparse.Namespace) -> None:
     from jaxschro.bench.suite import run_benchmarks
 
-    run_benchmarks(options.cases or ["batch"], options.repeats, options.json, options.device, options.solver)
+    run_benchmarks(
+        options.cases or ["batch"], options.repeats, options.json, options.device, options.solver
+    )
 
 
 def _say(message: str) -> None:

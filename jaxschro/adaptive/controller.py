@@ -13,11 +13,12 @@ from jaxschro.problem.configuration import MAX_STEPS, Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.runs.audit import Finding
 from jaxschro.runs.kernels import WORK_OF_COMPILING, call, options_for
-from jaxschro.runs.run import Run, restore_run, start_run, term
+from jaxschro.runs.run import Run, restore_run, start_run
 from jaxschro.runs.stage import Failure, Stage
 from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress, advance
-from jaxschro.scheme.block import Factors, Options, prepare
-from jaxschro.scheme.record import TERMS
+from jaxschro.scheme.block import Factors, prepare
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import TERMS, term
 from jaxschro.space.bisection import Bisection, first_mesh
 from jaxschro.space.grid import capacity_for
 
@@ -36,9 +37,9 @@ class Memory:
     meshes: list[tuple[float, np.ndarray]] = field(default_factory=list)
     mesh_stride: int = 1
     cutoff: float = 0.0  # of the smoothing
-    eta: float = 0.0  # of the latest step
-    # A jump that the next accepted step pays for: how far U moved, and ‖RU - U‖ before that.
-    jump: list[float] | None = None
+    eta: float = 0.0  # at least η(U) and ‖RU - U‖, before any jump
+    gap: float = 0.0
+    moved: float | None = None  # how far U has jumped; the next step that is taken pays for it
     own: dict[str, Any] = field(default_factory=dict)  # the algorithm's
 
 
@@ -66,7 +67,9 @@ class Controller(ABC):
 
     @property
     def options(self) -> Options:
-        return options_for(self.configuration.estimate, self.solver, self.run.stage.capacity)
+        return options_for(
+            self.configuration.estimate, self.solver, self.run.stage.capacity, with_shares=True
+        )
 
     def as_data(self) -> dict[str, Any]:
         return {"run": self.run.as_data(), "marks": self.mesh.marks, "memory": vars(self.memory)}
@@ -85,23 +88,28 @@ class Controller(ABC):
             self._factors = stage, run.k, call(prepare, *setting, clock.k)
         if stage.capacity not in self.memory.capacities:
             self.memory.capacities.append(stage.capacity)
-        progress = call(advance, *setting, self._factors[2], run.u, run.tail, clock, limits)
+        progress = call(advance, *setting, self._factors[2], run.state(), clock, limits)
         return Progress(*map(np.asarray, progress))
 
     def accept(self, progress: Progress, findings: list[Finding] | None = None) -> None:
-        memory = self.memory
         if progress.taken:
-            if memory.jump is not None:
-                self.pay_jump(term(progress.records, "eta_before")[0])
-            memory.eta = term(progress.records, "S0")[int(progress.taken) - 1]
+            self.settle(progress.records[:, : int(progress.taken)])
         self.run.accept(progress, findings)
 
-    def pay_jump(self, eta_after: float) -> None:
+    def jump_to(self, stage: Stage, u: np.ndarray, moved: float) -> None:
+        run = self.run
+        run.stage, run.u, run.position.jumps, self.memory.moved = stage, u, True, moved
+
+    def settle(self, records: np.ndarray) -> None:
+        """Pay for a jump before these steps: `U` moved, and left `RU` on either side."""
         memory = self.memory
-        assert memory.jump is not None
-        moved, gap = memory.jump
-        self.run.ledger.charge({"jump": moved + gap, "C": moved, "S3": memory.eta + eta_after})
-        memory.jump = None
+        if memory.moved is not None:
+            etas = memory.eta + term(records, "eta_before")[0]
+            self.run.ledger.charge(
+                {"jump": memory.moved + memory.gap, "C": memory.moved, "S3": etas}
+            )
+        memory.moved = None
+        memory.eta, memory.gap = term(records, "S0")[-1], term(records, "space_peak")[-1]
 
     def smoothed(self, stage: Stage, u: np.ndarray, t: float, allowed: float) -> np.ndarray:
         u, self.memory.cutoff = smooth(stage, u, t, self.memory.cutoff, allowed)
@@ -157,7 +165,9 @@ class Controller(ABC):
         self.restart(self.stage_for(self.mesh, padded=False))
         for _ in range(12):
             stage, run = self.run.stage, self.run
-            squares = run.tail_squares() + stage.inspector.initial_misfit().squares[:, 0]
+            squares = (
+                stage.cell_squares(run.defect) + stage.inspector.initial_misfit().squares[:, 0]
+            )
             turning = np.hypot(*stage.frequencies(run.u, 0.0)) * self.configuration.final_time
             goal = tolerance / (1 + rate_weight * turning)
             mesh = equidistribute(self.mesh, squares, stage.configuration.degree, goal, MARGIN)

@@ -80,10 +80,19 @@ def _measure_error(
     assert configuration.adaptive is not None
     size = min(solution.bound or solution.total or 1, np.sqrt(solution.mass()) or 1)
     settings = replace(
-        configuration.adaptive, tolerance=size / _REFERENCE_GAIN, tol_space=None, tol_time=None, target="solution"
+        configuration.adaptive,
+        tolerance=size / _REFERENCE_GAIN,
+        tol_space=None,
+        tol_time=None,
+        target="solution",
     )
     finer = replace(
-        configuration, adaptive=settings, degree=5, estimate="bound", energy_shift="auto", times=solution.times
+        configuration,
+        adaptive=settings,
+        degree=5,
+        estimate="bound",
+        energy_shift="auto",
+        times=solution.times,
     )
     reference = _run(problem, finer, key, solver, watch)
     if reference.status != "ok":
@@ -99,7 +108,9 @@ def _compare_uniform(
 ) -> None:
     """With as many steps, and as many unknowns as the adaptive run had on average."""
     configuration = solution._configuration
-    cells = max(round(solution["mean_unknowns"]) + 2 - configuration.degree, len(configuration.cuts))
+    cells = max(
+        round(solution["mean_unknowns"]) + 2 - configuration.degree, len(configuration.cuts)
+    )
     twin = replace(configuration, cells=cells, steps=solution["steps"])
     capacity = capacity_for(cells, per_octave=8)
     solution.uniform = solve_group(problem, {key: twin}, capacity, 1, solver, watch)[key]

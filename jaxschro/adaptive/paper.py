@@ -5,8 +5,9 @@ import numpy as np
 from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
 from jaxschro.adaptive.marking import equidistribute, mark_fractions
 from jaxschro.adaptive.remesh import step_onto
-from jaxschro.runs.run import term
-from jaxschro.scheme.advance import SHARES, Limits, Progress
+from jaxschro.scheme.advance import Limits, Progress
+from jaxschro.scheme.measure import SHARES
+from jaxschro.scheme.record import term
 from jaxschro.space.bisection import Bisection
 
 _NOISE = 0.05  # the most that is taken for noise, as a part of η(U)
@@ -15,7 +16,7 @@ _PATIENCE = 8  # mesh changes in a row that fail to lower the spatial rate
 
 class PaperController(Controller):
     def begin(self) -> None:
-        self.memory.own = {"relaxed": 1.0, "best": np.inf, "futile": 0, "gap": None, "noisy": False}
+        self.memory.own = {"relaxed": 1.0, "best": np.inf, "futile": 0, "noisy": False}
         if (tolerance := self.settings.tol_space) is not None:
             coarsest = self.mesh.with_levels(0 * self.mesh.levels)
             self.adapt_initial_mesh(tolerance / 50, self._rate_weight(), coarsest)
@@ -28,16 +29,12 @@ class PaperController(Controller):
         run, own, settings = self.run, self.memory.own, self.settings
         limits, piece, k = self._limits(), run.position.piece, run.k
         progress = self.advance(limits)
-        if own["gap"] is not None:
-            # The reconstruction is continuous there, but its tail lies on the union mesh.
-            progress = progress._replace(records=progress.records.copy())
-            term(progress.records, "jump")[0] = 0
         self.accept(progress)
         if progress.taken:
-            own.update(best=np.inf, futile=0, gap=None)
+            own.update(best=np.inf, futile=0)
         in_time, in_space = fractions(limits, progress)
         if progress.refused and own["noisy"] and (in_time > 1 or not progress.taken):
-            self._remove_noise(term(progress.records, "eta_before")[int(progress.taken)])
+            self._remove_noise()
         elif progress.refused and in_time > 1:
             self.set_step(k * settings.delta1)
         elif progress.refused:
@@ -71,52 +68,54 @@ class PaperController(Controller):
         in_space = weights({"S0": 1} | dict.fromkeys(("S1", "S2", "S3", "C", "D"), rate))
         in_space /= (settings.tol_space or np.inf) * self.memory.own["relaxed"]
         may_grow = settings.tol_time is not None and self.can_lengthen()
-        return Limits(in_time, in_space, np.float64(settings.theta2 / settings.theta1 if may_grow else -1))
+        return Limits(
+            in_time, in_space, np.float64(settings.theta2 / settings.theta1 if may_grow else -1)
+        )
 
     def _adapt_mesh(self, progress: Progress, in_space: float) -> None:
-        run, own, settings, degree = self.run, self.memory.own, self.settings, self.configuration.degree
+        run, own, settings, degree = (
+            self.run,
+            self.memory.own,
+            self.settings,
+            self.configuration.degree,
+        )
         own["futile"] = 0 if in_space < 0.97 * own["best"] else own["futile"] + 1
         own["best"] = min(own["best"], in_space)
         if own["futile"] >= _PATIENCE:
             own.update(relaxed=own["relaxed"] * 1.25 * in_space, best=np.inf, futile=0)
             return
         squares = self._indicators(progress)
-        self.memory.eta = term(progress.records, "eta_before")[int(progress.taken)]
         if run.ledger.steps == 0:
             goal = 0.7 / in_space * np.sqrt(squares.sum())
             self.mesh = equidistribute(self.mesh, squares, degree, goal, MARGIN).union(self.mesh)
             self.restart(self.stage_for(self.mesh))
             return
         self.change_mesh(
-            mark_fractions(self.mesh, squares, degree, settings.refine_fraction, settings.coarsen_fraction)
+            mark_fractions(
+                self.mesh, squares, degree, settings.refine_fraction, settings.coarsen_fraction
+            )
         )
 
     def change_mesh(self, mesh: Bisection) -> None:
         """The step that changes the mesh is charged in full; the next one tests the tolerance."""
-        run, memory = self.run, self.memory
-        jumps = memory.jump is not None or run.t == run.piece[0]
-        if memory.jump is not None:
-            self.pay_jump(memory.eta)
-        gap = step_onto(run, self.stage_for(mesh), self.options, jumps=jumps)
-        self.mesh = mesh
-        memory.own.update(gap=gap, noisy=True)
+        step_onto(self.run, self.stage_for(mesh), self.options, self.settle)
+        self.mesh, self.memory.own["noisy"] = mesh, True
         self.note_change()
 
-    def _remove_noise(self, eta: float) -> None:
+    def _remove_noise(self) -> None:
         """Shorter steps and finer cells would only resolve the noise of the last mesh changes."""
-        run, memory = self.run, self.memory
-        before, gap = run.stage.wave(run.u), memory.own["gap"] or run.tail_norm()
-        run.move_to(run.stage, self.smoothed(run.stage, run.u, run.data_time, _NOISE * eta))
-        memory.eta, memory.jump = eta, [before.distance(run.stage.wave(run.u)), gap]
-        memory.own.update(gap=None, noisy=False)
+        run, stage = self.run, self.run.stage
+        u = self.smoothed(stage, run.u, run.data_time, _NOISE * self.memory.eta)
+        self.jump_to(stage, u, stage.wave(run.u).distance(stage.wave(u)))
+        self.memory.own["noisy"] = False
 
     def _indicators(self, progress: Progress) -> np.ndarray:
         """The cells' shares in ζ: `S2` and `D` follow `η(U)`, and `S1` follows `S3`."""
         record, cells = progress.records[:, int(progress.taken)], self.mesh.cells
         rate = self._rate_weight() * self.configuration.final_time / self.run.k
         sizes = {
-            "S0": term(record, "S0") + rate * (term(record, "S2") + term(record, "D")),
-            "S3": rate * (term(record, "S3") + term(record, "S1")),
+            "eta": term(record, "S0") + rate * (term(record, "S2") + term(record, "D")),
+            "eta_change": rate * (term(record, "S3") + term(record, "S1")),
         }
         shares = {name: progress.shares[SHARES.index(name), :cells] for name in sizes}
         return sum(

@@ -1,6 +1,6 @@
 """One step of the modified scheme that takes a run onto another mesh."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from jaxschro.arrays import pad_rows
 from jaxschro.runs.kernels import call
 from jaxschro.runs.run import Run
 from jaxschro.runs.stage import Stage
-from jaxschro.scheme.block import Options
 from jaxschro.scheme.change import Overlay, change_mesh
 from jaxschro.scheme.equation import equation_of
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import keep_jump
 from jaxschro.space.basis import basis_on
 from jaxschro.space.grid import Grid, capacity_for, make_grid, points_for
 from jaxschro.space.space import Space
@@ -19,34 +20,41 @@ from jaxschro.space.splines import containing_cells
 _SMALLEST_CAPACITY = 2048  # the step is rare, so padding is cheaper than compiling
 
 
-def step_onto(run: Run, new: Stage, options: Options, *, jumps: bool) -> float | None:
-    """`jumps` says that the reconstruction jumps at the step's start.
-
-    Returns `‖RU - U‖` at its end, or None if the reconstruction jumps there and that is paid.
-    """
-    old, degree, piece = run.stage, run.configuration.degree, run.position.piece
+def step_onto(
+    run: Run, new: Stage, options: Options, before_booking: Callable[[np.ndarray], None]
+) -> None:
+    """`before_booking` sees the step's record."""
+    old, degree = run.stage, run.configuration.degree
     union = np.union1d(old.nodes, new.nodes)
     capacity = max(_SMALLEST_CAPACITY, capacity_for(union.size - 1, per_octave=1))
     grid = make_grid(union, points_for(degree), capacity)
     common = np.intersect1d(old.nodes, new.nodes)
-    widths = [np.diff(it)[containing_cells(it, grid.nodes[:-1])] for it in (old.nodes, new.nodes, common)]
+    widths = [
+        np.diff(it)[containing_cells(it, grid.nodes[:-1])] for it in (old.nodes, new.nodes, common)
+    ]
     overlay = Overlay(_on(grid, old), _on(grid, new), np.stack(widths, axis=1))
     values = {name: np.float64(value) for name, value in run.configuration.values.items()}
     equation = equation_of(old.problem, values, grid, np.float64(old.shift), np)
     previous = old.wave(run.u)
     u = _resized(previous.coefficients, capacity + degree)
-    outcome = call(change_mesh, replace(options, block=1), overlay, equation, u, run.clock(1))
-    new_u, record, (gap_before, gap_after) = map(np.asarray, outcome)
+    outcome = call(
+        change_mesh,
+        Options(options.estimate, options.solver, block=1),
+        overlay,
+        equation,
+        u,
+        run.clock(1),
+    )
+    new_u, record = map(np.asarray, outcome)
     if not (np.isfinite(new_u).all() and np.isfinite(record).all()):
         raise run.overflow()
-    if options.bound and jumps:
-        run.ledger.charge({"jump": gap_before + run.tail_norm()})
+    if options.bound and run.defect is not None:
+        run.ledger.charge({"jump": old.norm(run.defect)})
+    record = keep_jump(record, run.position.jumps)
     run.audit.note(run.inspect(1, abs(run.u) ** 2))
-    run.move_to(new, _resized(new_u, new.space.basis.rows))
+    run.stage, run.u = new, _resized(new_u, new.space.basis.rows)
+    before_booking(record)
     run.book(record, previous, steady=False)
-    if run.position.piece != piece and not run.finished:
-        run.ledger.charge({"jump": gap_after})
-    return float(gap_after) if run.position.piece == piece else None
 
 
 def _on(grid: Grid, stage: Stage) -> Space:

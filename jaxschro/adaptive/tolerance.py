@@ -11,7 +11,8 @@ from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
 from jaxschro.adaptive.marking import equidistribute
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.runs.audit import Finding
-from jaxschro.scheme.advance import SHARES, Limits, Progress
+from jaxschro.scheme.advance import Limits, Progress
+from jaxschro.scheme.measure import SHARES
 from jaxschro.space.bisection import Bisection
 from jaxschro.space.wave import Wave, transfer
 
@@ -71,7 +72,9 @@ class ToleranceController(Controller):
 
     def _unspent(self) -> float:
         spent = self.run.ledger.total("residual") + self.run.ledger.total("jump")
-        return self.tolerance * (1 - _TIME_PEAK - _SPACE_PEAK) - spent - sum(self.memory.jump or ())
+        if self.memory.moved is not None:
+            spent += self.memory.moved + self.memory.gap
+        return self.tolerance * (1 - _TIME_PEAK - _SPACE_PEAK) - spent
 
     def _spendable(self) -> float:
         return max(self._unspent() - _FOR_JUMPS * self.tolerance, self._unspent() / 2)
@@ -107,7 +110,7 @@ class ToleranceController(Controller):
         return int(unseen[0]) if unseen.size else None
 
     def _accept(self, progress: Progress, findings: list[Finding] | None) -> None:
-        if progress.taken and self.memory.jump is not None:
+        if progress.taken and self.memory.moved is not None:
             self.memory.own["changed_at"] = self.run.t
             self.note_change()
         self.accept(progress, findings)
@@ -121,7 +124,7 @@ class ToleranceController(Controller):
         record = progress.records[:, int(progress.taken) - (not progress.refused)]
         rate, peak, jump = limits.space @ record
         squares = np.full(self.mesh.cells, 1e-200)
-        for name, fraction in (("space", rate), ("space_peak", max(peak, jump))):
+        for name, fraction in (("space_flat", rate), ("gap", max(peak, jump))):
             shares = progress.shares[SHARES.index(name), : self.mesh.cells]
             squares += fraction**2 * shares / (shares.sum() or 1)
         mesh = equidistribute(self.mesh, squares, self.configuration.degree, _MESH_AIM, MARGIN)
@@ -146,21 +149,24 @@ class ToleranceController(Controller):
         if run.ledger.steps == 0:
             return self._start_on(mesh)
         if own["before"] is None:
-            wave = run.stage.wave(run.u)
-            own["before"] = [self.mesh.marks, wave.coefficients, run.tail_norm()]
-        marks, coefficients, gap = own["before"]
+            own["before"] = [self.mesh.marks, run.stage.wave(run.u).coefficients]
+        marks, coefficients = own["before"]
         old = Bisection(mesh.roots, marks)
-        wave, self.memory.jump = Wave(old.nodes, coefficients), None
+        wave, self.memory.moved = Wave(old.nodes, coefficients), None
         elapsed, left = run.t - own["changed_at"], self.configuration.final_time - own["changed_at"]
-        allowed = min(2 * gap + 0.03 * self._spendable() * elapsed / left, self._unspent() / 8)
+        allowed = min(
+            2 * self.memory.gap + 0.03 * self._spendable() * elapsed / left, self._unspent() / 8
+        )
         for candidate in (mesh, mesh.union(old)):
             stage = self.stage_for(candidate)
-            u = self.smoothed(stage, transfer(wave, stage.nodes, stage.space), run.data_time, allowed)
+            u = self.smoothed(
+                stage, transfer(wave, stage.nodes, stage.space), run.data_time, allowed
+            )
             moved = wave.distance(stage.wave(u))
             if moved <= 3 * allowed:
                 break
-        self.mesh, self.memory.jump = candidate, [moved, gap]
-        run.move_to(stage, u)
+        self.mesh = candidate
+        self.jump_to(stage, u, moved)
 
     def _start_on(self, mesh: Bisection) -> None:
         stage = self.stage_for(mesh)

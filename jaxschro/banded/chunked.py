@@ -6,8 +6,6 @@ and their known responses are added. The responses cost a few solves, so this pa
 matrix is solved many times.
 """
 
-from functools import partial
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +13,6 @@ from jax import lax
 from jaxschro.arrays import Array, add_up, pad_rows
 from jaxschro.banded import sequential
 from jaxschro.banded.layout import Chunks
-from jaxschro.banded.xla import one_kernel
 
 
 class ChunkedRecurrence(eqx.Module):
@@ -27,8 +24,8 @@ class ChunkedRecurrence(eqx.Module):
     def solve(self, rhs: Array) -> Array:
         width = self.weights.shape[1]
         local = sequential.recurrence(self.weights, rhs, reverse=self.reverse)
-        hand_over = one_kernel(partial(_hand_over, reverse=self.reverse))
-        entering = hand_over(self.passed_on, _leaving(local, width, self.reverse).T).T
+        leaving = _leaving(local, width, self.reverse)
+        entering = _hand_over(self.passed_on, leaving.T, reverse=self.reverse).T
         return add_up([local, *(self.responses[d] * entering[d] for d in range(width))])
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxschro.arrays import Array, add_up
-from jaxschro.banded.xla import stored
 
 
 def split(values: Array) -> Array:
@@ -42,12 +41,10 @@ def cell_products(weights: Array, left: Array, right: Array) -> Array:
     never reach memory.
     """
     product = left * right
-    points = range(weights.shape[1])
-    return stored(add_up(weights[:, q, None, None] * product[:, q] for q in points))
+    return add_up(weights[:, q, None, None] * product[:, q] for q in range(weights.shape[1]))
 
 
-def sum_cells(products: Array) -> Array:
-    """`(cells, 2, n)` to `(n,)`, by a dot product: a reduction is several times slower."""
-    cells = products.shape[0]
-    parts = (jnp.ones(cells) @ products.reshape(cells, -1)).reshape(2, -1)
-    return parts[0] + parts[1]
+def mode_squares(modes: Array) -> Array:
+    """Likewise for the squared norm, from coefficients in an orthonormal basis."""
+    squares = modes * modes
+    return add_up(squares[:, m] for m in range(modes.shape[1]))

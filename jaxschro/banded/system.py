@@ -13,11 +13,16 @@ from jaxschro.problem.checks import about
 
 
 class System(eqx.Module):
-    matrix: Array
+    matrix: Array | None  # only derivatives need it
     factors: sequential.RowFactors | chunked.ChunkedFactors | cyclic.CyclicFactors
     layout: Rows | Chunks = eqx.field(static=True)
 
+    def without_derivatives(self) -> "System":
+        return System(None, self.factors, self.layout)
+
     def solve(self, rhs: Array) -> Array:
+        if self.matrix is None:
+            return self.factors.solve(rhs)
         # Derivatives are further solves with the same factors, so no loop is differentiated.
         product = partial(self.layout.multiply, self.matrix)
         return lax.custom_linear_solve(

@@ -1,17 +1,20 @@
 """Hints that make XLA's CPU code fast. No result depends on them."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxschro.arrays import Array
+from jaxschro.arrays import Array, namespace
 
 # XLA leaves half of an AVX-512 register idle unless it is asked not to.
 _COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_in_kernel = ContextVar("in_kernel", default=False)
 
 
 def compile_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,13 +28,21 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     The CPU runtime otherwise dispatches every operation of every row. That emitter knows no
     scatter, which is what `vmap` makes of a row update, so a batch runs one member at a time.
     """
-    inner = jax.jit(function)
+
+    @jax.jit
+    def inner(*arguments: Any) -> Any:
+        token = _in_kernel.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            _in_kernel.reset(token)
 
     @sequential_vmap
     def marked(*arguments: Any) -> Any:
         return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    return marked
+    # XLA aborts on one such kernel inside another.
+    return lambda *arguments: (function if _in_kernel.get() else marked)(*arguments)
 
 
 def stored(array: Array) -> Array:
@@ -41,6 +52,8 @@ def stored(array: Array) -> Array:
     flattened shape, which does not vectorise. Its optimisation barrier is gone before fusion; a
     call that may not be inlined is not.
     """
+    if namespace(array) is np:
+        return array
     return set_xla_metadata(_opaque(array), inlineable="false")[0]
 
 

@@ -42,7 +42,9 @@ class _Space:
         # The band of ∫ g φi φj is one product with the values of g.
         size = values.shape[1]
         pairs = [values[:, d:].multiply(values[:, : size - d]).T for d in range(degree + 1)]
-        self._assembly = sparse.vstack([sparse.vstack([it, sparse.csr_array((d, self.x.size))]) for d, it in enumerate(pairs)]).tocsr()
+        self._assembly = sparse.vstack(
+            [sparse.vstack([it, sparse.csr_array((d, self.x.size))]) for d, it in enumerate(pairs)]
+        ).tocsr()
 
     def solve_mass(self, *loads: np.ndarray) -> np.ndarray:
         return lapack.zpbtrs(self._cholesky, np.array(loads).T, lower=1, overwrite_b=1)[0].T
@@ -69,11 +71,15 @@ class _Space:
 
     def _table(self, derivative: int) -> sparse.csr_array:
         r, knots = self.degree, self.knots
-        table = BSpline.design_matrix(self.x, knots[derivative : knots.size - derivative], r - derivative)
+        table = BSpline.design_matrix(
+            self.x, knots[derivative : knots.size - derivative], r - derivative
+        )
         for taken in range(derivative, 0, -1):
             order, inner = r - taken + 1, knots[taken : knots.size - taken]
             scale = order / (inner[order:] - inner[:-order])
-            table = table @ sparse.diags_array([-scale, scale], offsets=[0, 1], shape=(scale.size, scale.size + 1))
+            table = table @ sparse.diags_array(
+                [-scale, scale], offsets=[0, 1], shape=(scale.size, scale.size + 1)
+            )
         return sparse.csr_array(sparse.diags_array(self.roots) @ table)[:, 1:-1]
 
 
@@ -86,7 +92,16 @@ class _Sums:
         self.k, self.eta = k, eta
         self.totals = dict.fromkeys(("S1", "S2", "S3", "T0", "T1", "D"), 0.0) | {"S0": eta}
 
-    def add(self, eta: float, eta_change: float, eta_slope: float, slope: float, spread: float, t1: float, d: float) -> None:
+    def add(
+        self,
+        eta: float,
+        eta_change: float,
+        eta_slope: float,
+        slope: float,
+        spread: float,
+        t1: float,
+        d: float,
+    ) -> None:
         k, totals = self.k, self.totals
         totals["S0"] = max(totals["S0"], eta)
         totals["S1"] += k**2 / 4 * eta_slope
@@ -99,20 +114,33 @@ class _Sums:
 
 
 def solve_static(
-    domain: tuple[float, float], cells: int, degree: int, steps: int, final_time: float, alpha: float,
-    g: Callable[[np.ndarray], np.ndarray], u0: Callable[[np.ndarray], np.ndarray],
+    domain: tuple[float, float],
+    cells: int,
+    degree: int,
+    steps: int,
+    final_time: float,
+    alpha: float,
+    g: Callable[[np.ndarray], np.ndarray],
+    u0: Callable[[np.ndarray], np.ndarray],
 ) -> Outcome:
     space, k = _Space(domain, cells, degree), final_time / steps
     values, h2, g_values = space.values, space.h**2, g(space.x)
     spread = np.ptp(np.concatenate([g_values, g(space.nodes)])) / 2
     g_table = sparse.csr_array(sparse.diags_array(g_values) @ values)
     potential = sparse.csr_array(space.loads @ g_table)
-    lu, pivots, _ = lapack.zgbtrf(space.band(space.mass + 0.5j * k * (alpha * space.stiffness + potential)), degree, degree)
+    lu, pivots, _ = lapack.zgbtrf(
+        space.band(space.mass + 0.5j * k * (alpha * space.stiffness + potential)), degree, degree
+    )
 
     def level(u: np.ndarray) -> tuple[np.ndarray, ...]:
         ku, gu = space.stiffness @ u, potential @ u
         z, pgu = space.solve_mass(ku, gu)
-        return alpha * ku + gu, alpha * z + pgu, space.residual(u, values @ z), values @ pgu - g_table @ u
+        return (
+            alpha * ku + gu,
+            alpha * z + pgu,
+            space.residual(u, values @ z),
+            values @ pgu - g_table @ u,
+        )
 
     (u,) = space.solve_mass(space.loads @ (space.roots * u0(space.x)))
     hu, rate, residual, defect = level(u)
@@ -122,19 +150,37 @@ def solve_static(
         old = rate, residual, defect, defect2
         hu, rate, residual, defect = level(u)
         slope = 1j / k * (rate - old[0])
-        z_values, slope_values = values @ space.solve_mass(space.stiffness @ slope)[0], values @ slope
+        z_values, slope_values = (
+            values @ space.solve_mass(space.stiffness @ slope)[0],
+            values @ slope,
+        )
         defect2, cross = _norm(defect) ** 2, np.vdot(old[2], defect).real
-        d = sum(w * abs((1 - s) ** 2 * old[3] + 2 * s * (1 - s) * cross + s**2 * defect2) ** 0.5 for s, w in zip(_TIMES.tolist(), _WEIGHTS.tolist(), strict=True))
+        d = sum(
+            w * abs((1 - s) ** 2 * old[3] + 2 * s * (1 - s) * cross + s**2 * defect2) ** 0.5
+            for s, w in zip(_TIMES.tolist(), _WEIGHTS.tolist(), strict=True)
+        )
         sums.add(
-            h2 * _norm(residual), h2 * _norm(residual - old[1]), h2 * _norm(space.residual(slope, z_values)),
-            _norm(slope_values), spread, _norm(alpha * z_values + g_values * slope_values) / 12, d,
+            h2 * _norm(residual),
+            h2 * _norm(residual - old[1]),
+            h2 * _norm(space.residual(slope, z_values)),
+            _norm(slope_values),
+            spread,
+            _norm(alpha * z_values + g_values * slope_values) / 12,
+            d,
         )
     return Outcome(space.spline(u), sums.totals)
 
 
 def solve_driven(
-    domain: tuple[float, float], cells: int, degree: int, steps: int, final_time: float, alpha: float,
-    g: _Data, f: _Data, u0: Callable[[np.ndarray], np.ndarray],
+    domain: tuple[float, float],
+    cells: int,
+    degree: int,
+    steps: int,
+    final_time: float,
+    alpha: float,
+    g: _Data,
+    f: _Data,
+    u0: Callable[[np.ndarray], np.ndarray],
 ) -> Outcome:
     """With a potential that depends on time, and a source."""
     space, k = _Space(domain, cells, degree), final_time / steps
@@ -143,9 +189,21 @@ def solve_driven(
 
     def level(u: np.ndarray, t: float) -> tuple[np.ndarray, ...]:
         ku, u_values, g_now = space.stiffness @ u, values @ u, g(x, t)
-        z, pgu, pf = space.solve_mass(ku, loads @ (g_now * u_values), loads @ (space.roots * f(x, t)))
-        g_range = [extreme(np.concatenate([g_now, g(space.nodes, t)])) for extreme in (np.min, np.max)]
-        return ku, u_values, 1j * (alpha * z + pgu) - pf, values @ pgu, values @ pf, space.residual(u, values @ z), np.array(g_range)
+        z, pgu, pf = space.solve_mass(
+            ku, loads @ (g_now * u_values), loads @ (space.roots * f(x, t))
+        )
+        g_range = [
+            extreme(np.concatenate([g_now, g(space.nodes, t)])) for extreme in (np.min, np.max)
+        ]
+        return (
+            ku,
+            u_values,
+            1j * (alpha * z + pgu) - pf,
+            values @ pgu,
+            values @ pf,
+            space.residual(u, values @ z),
+            np.array(g_range),
+        )
 
     (u,) = space.solve_mass(loads @ (space.roots * u0(x)))
     now = level(u, 0.0)
@@ -161,17 +219,26 @@ def solve_driven(
         u = u + increment
         now = level(u, (n + 1) * k)
         slope, change = -2 / k * (increment / k + w_start), now[1] - before
-        solved = space.solve_mass(space.stiffness @ slope, loads @ (gs[1] * (before + change / 2)), load)
+        solved = space.solve_mass(
+            space.stiffness @ slope, loads @ (gs[1] * (before + change / 2)), load
+        )
         z_values, pgu_middle, pf_middle, slope_values = (values @ it for it in (*solved, slope))
         t1 = d = 0.0
         for s, w, g_now, f_now in zip(_TIMES, _WEIGHTS, gs, fs, strict=True):
             t1 += w * s * (1 - s) / 2 * _norm(alpha * z_values + g_now * slope_values)
-            d += w * _norm((1 - 2 * s) * pgu_start + 2 * s * pgu_middle - g_now * (before + s * change))
+            d += w * _norm(
+                (1 - 2 * s) * pgu_start + 2 * s * pgu_middle - g_now * (before + s * change)
+            )
             d += w * _norm(f_now - (1 - 2 * s) * pf_start - 2 * s * pf_middle)
         within = [np.concatenate([it, g(space.nodes, t)]) for it, t in zip(gs, times, strict=True)]
         ranges = np.array([(it.min(), it.max()) for it in within] + [old_range, now[6]])
         sums.add(
-            h2 * _norm(now[5]), h2 * _norm(now[5] - old_residual), h2 * _norm(space.residual(slope, z_values)),
-            _norm(slope_values), abs(ranges - ranges[1].mean()).max(), t1, d,
+            h2 * _norm(now[5]),
+            h2 * _norm(now[5] - old_residual),
+            h2 * _norm(space.residual(slope, z_values)),
+            _norm(slope_values),
+            abs(ranges - ranges[1].mean()).max(),
+            t1,
+            d,
         )
     return Outcome(space.spline(u), sums.totals)

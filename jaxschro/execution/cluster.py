@@ -53,7 +53,9 @@ def run_on_cluster(
 
     checkpoints = watch.folder and str(watch.folder.resolve()), watch.interval
     pending = {
-        client.submit(_work, (problem, batch), solver, device, *checkpoints, pure=False, priority=-i): batch
+        client.submit(
+            _work, (problem, batch), solver, device, *checkpoints, pure=False, priority=-i
+        ): batch
         for i, batch in enumerate(batches)
     }
     try:

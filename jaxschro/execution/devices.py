@@ -11,7 +11,6 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 
 
-
 @dataclass(frozen=True)
 class Hardware:
     platform: str
@@ -42,7 +41,9 @@ def local_hardware(wanted: str) -> Hardware:
         memory = (first.memory_stats() or {}).get("bytes_limit", 4 << 30)
         description = f"{len(devices)} GPU(s), {first.device_kind}"
         return Hardware(first.platform, description, len(devices), int(0.7 * memory))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     description = f"the CPU, {cores} core(s)" + f", {len(devices)} devices" * (len(devices) > 1)
     if wanted == "auto":
         description += " (no GPU found)"

@@ -47,7 +47,9 @@ class Batch:
         items, width = list(self.configurations.items()), max(1, self.width // 2)
         size = width if self.width > 1 else (len(items) + 1) // 2
         return [
-            Batch(dict(items[i : i + size]), self.capacity, width, self.memory * width // self.width)
+            Batch(
+                dict(items[i : i + size]), self.capacity, width, self.memory * width // self.width
+            )
             for i in range(0, len(items), size)
         ]
 
@@ -92,7 +94,9 @@ def _shapes(items: list[_Item], most_waste: float) -> list[tuple[int, list[_Item
     groups: dict[tuple[int, int], list[_Item]] = {}
     for item in items:
         groups.setdefault((item[1].degree, capacity_for(item[1].cells, 16)), []).append(item)
-    steps = {key: sum(_padded_steps(it, key[1]) for _, it in group) for key, group in groups.items()}
+    steps = {
+        key: sum(_padded_steps(it, key[1]) for _, it in group) for key, group in groups.items()
+    }
     room = sum(work_of(it) for _, it in items) / (1 - most_waste)
     room -= sum(capacity * count for (_, capacity), count in steps.items())
     while merges := [
@@ -142,7 +146,9 @@ def _memory_of(problem: Problem, configuration: Configuration, capacity: int) ->
     """Counts the arrays of a block; the tests hold it against XLA's own figure."""
     degree, estimate = configuration.degree, configuration.estimate
     points = points_for(degree)
-    arrays = {"none": 6, "paper": 16 + points, "bound": 16 + 5 * points, "all": 22 + 5 * points}[estimate]
+    arrays = {"none": 6, "paper": 16 + points, "bound": 16 + 5 * points, "all": 22 + 5 * points}[
+        estimate
+    ]
     if problem.time_dependent or "source" in problem.data:
         arrays += 20 * points + 10 * degree
     arrays += 3 * points * ("exact" in problem.data)

@@ -31,7 +31,9 @@ def read_axes(sweep: Mapping[str, Any], known: Collection[str]) -> list[Axis]:
     groups = dict.fromkeys(group_of.get(name, (name,)) for name in lists)
     axes = [{name: lists[name] for name in group} for group in groups]
     if (count := math.prod(shape_of(axes))) > MAX_CONFIGURATIONS:
-        raise InputError(f"sweep: it has {count:,} configurations; the limit is {MAX_CONFIGURATIONS:,}.")
+        raise InputError(
+            f"sweep: it has {count:,} configurations; the limit is {MAX_CONFIGURATIONS:,}."
+        )
     return axes
 
 
@@ -42,7 +44,11 @@ def shape_of(axes: list[Axis]) -> tuple[int, ...]:
 def combinations(axes: list[Axis]) -> Iterator[dict[str, Any]]:
     """The swept values of every row; the last axis varies fastest."""
     for indices in itertools.product(*map(range, shape_of(axes))):
-        yield {name: values[i] for axis, i in zip(axes, indices, strict=True) for name, values in axis.items()}
+        yield {
+            name: values[i]
+            for axis, i in zip(axes, indices, strict=True)
+            for name, values in axis.items()
+        }
 
 
 def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bool = False) -> list:
@@ -61,7 +67,9 @@ def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bo
     if "step" in keys:
         step = checks.number(keys["step"], scope)
         if step == 0 or not 0 <= (stop - start) / step < MAX_CONFIGURATIONS:
-            raise InputError(f"the step must lead from start to stop in under {MAX_CONFIGURATIONS:,} values.")
+            raise InputError(
+                f"the step must lead from start to stop in under {MAX_CONFIGURATIONS:,} values."
+            )
         points = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
     else:
         with about("count"):

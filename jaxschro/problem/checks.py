@@ -90,4 +90,10 @@ def table(given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
 
 def plain(given: Any) -> Any:
     """What JSON can hold of an array, a range or a NumPy number."""
-    return given.tolist() if hasattr(given, "tolist") else list(given) if isinstance(given, range) else str(given)
+    return (
+        given.tolist()
+        if hasattr(given, "tolist")
+        else list(given)
+        if isinstance(given, range)
+        else str(given)
+    )

@@ -61,7 +61,9 @@ def _is_pair(row: list[str]) -> bool:
 
 def _is_data(row: list[str], delimiter: str) -> bool:
     """A row that starts with a number is data, unless it reads like a title with a year."""
-    return bool(_NUMBER.fullmatch(row[0])) and (delimiter != " " or len(row) <= 2 or _is_pair(row[:2]))
+    return bool(_NUMBER.fullmatch(row[0])) and (
+        delimiter != " " or len(row) <= 2 or _is_pair(row[:2])
+    )
 
 
 def _to_float(cell: str) -> float:

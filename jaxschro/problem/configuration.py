@@ -150,7 +150,9 @@ class _Resolver:
             length = self.read(size, checks.positive, self.scope)
             total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
             if total > most:
-                raise InputError(f"{self.key(size)}: it gives more than {most:,} {name}, the limit.")
+                raise InputError(
+                    f"{self.key(size)}: it gives more than {most:,} {name}, the limit."
+                )
         elif name in self.given:
             total = self.read(name, checks.count, most, self.scope)
             if total < pieces.size:

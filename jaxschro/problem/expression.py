@@ -61,7 +61,8 @@ class Expression:
     def evaluate(self, library: Any, values: Mapping[str, Array]) -> Array:
         arrays = {name: library.asarray(values[name], float) for name in self.names}
         with np.errstate(all="ignore"):
-            return vars(self)["_program"](library, arrays)
+            result = vars(self)["_program"](library, arrays)
+        return result if library is np else library.leave(result)
 
     def identity(self) -> str:
         return ast.dump(parse(self.text))
@@ -86,7 +87,7 @@ class _Compiler:
             raise InputError(f"{_quoted(node)} is not defined for complex numbers.") from None
         if not np.isfinite(value):
             raise InputError(f"{_quoted(node)} is not a finite number.")
-        return lambda library, values: value
+        return lambda library, values: value if library is np else library.enter(value)
 
     def _translate(self, node: ast.expr) -> _Program:
         match node:
@@ -122,7 +123,9 @@ class _Compiler:
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(_ALIASES.get(name, name), arguments)
             case ast.IfExp():
-                raise InputError("write where(condition, a, b) in place of 'a if condition else b'.")
+                raise InputError(
+                    "write where(condition, a, b) in place of 'a if condition else b'."
+                )
             case ast.Tuple():
                 raise InputError(f"{_quoted(node)} has a stray comma. Write decimals with a point.")
         raise InputError(f"{_quoted(node)} is not allowed in an expression.")
@@ -153,7 +156,11 @@ class _Compiler:
         tests = [_OPERATORS[type(op)] for op in node.ops]
 
         def compare(library: Any, *sides: Array) -> Array:
-            outcomes = (test(*pair) * 1.0 for test, pair in zip(tests, pairwise(sides), strict=True))
+            if any(map(np.iscomplexobj, sides)):
+                raise TypeError("complex numbers have no order")
+            outcomes = (
+                test(*pair) * 1.0 for test, pair in zip(tests, pairwise(sides), strict=True)
+            )
             return _all(library, *outcomes)
 
         return self._apply(compare, [node.left, *node.comparators])

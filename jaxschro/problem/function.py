@@ -41,7 +41,9 @@ class Function:
         try:
             parameters = inspect.signature(self.function).parameters
         except (TypeError, ValueError):
-            raise InputError("wrap this function in one with named arguments: lambda x: ...") from None
+            raise InputError(
+                "wrap this function in one with named arguments: lambda x: ..."
+            ) from None
         for name, parameter in parameters.items():
             optional = parameter.default is not parameter.empty or parameter.kind in (
                 parameter.VAR_KEYWORD,
@@ -67,9 +69,9 @@ class Function:
         try:
             with jax.enable_x64(True):
                 # A fresh function, or JAX would reuse a trace made before a global changed.
-                return jax.jit(lambda values: jax.numpy.broadcast_to(self._call(values), (3, 2))).lower(
-                    {name: np.ones(shapes.get(name, ())) for name in self.names}
-                )
+                return jax.jit(
+                    lambda values: jax.numpy.broadcast_to(self._call(values), (3, 2))
+                ).lower({name: np.ones(shapes.get(name, ())) for name in self.names})
         except jax.errors.TracerBoolConversionError:
             reason = "branches on its arguments. Write jnp.where(x < 0, a, b) in place of `if`"
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.arrays import Array
+from jaxschro.arrays import Array, namespace
 from jaxschro.errors import InputError
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
@@ -64,7 +64,9 @@ class Problem:
 
     def coefficients(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
         """α, and the factor that turns the potential into `g`."""
-        return (values["alpha"], 1.0) if self.eps is None else (values["eps"] / 2, 1 / values["eps"])
+        return (
+            (values["alpha"], 1.0) if self.eps is None else (values["eps"] / 2, 1 / values["eps"])
+        )
 
     def initial_value(self, library: Any, values: Mapping[str, Array], x: Array) -> Array:
         arguments = {**values, "x": x, "t": 0.0}
@@ -74,8 +76,8 @@ class Problem:
             value = u.evaluate(library, arguments) + 0j
             if "phase" in self.data:
                 phase = self.data["phase"].evaluate(library, arguments)
-                value = value * library.exp(1j * (phase / values["eps"]))
-        return library.broadcast_to(value, x.shape)
+                value = value * namespace(phase, values["eps"]).exp(1j * (phase / values["eps"]))
+        return namespace(value).broadcast_to(value, x.shape)
 
     def geometry(
         self, values: Mapping[str, float], final_time: float | str

@@ -52,7 +52,9 @@ class Study:
         configurations = [configure(self.problem, self.settings, row) for row in combinations(axes)]
         object.__setattr__(self, "configurations", configurations)
         settings = json.loads(json.dumps(self.settings, default=checks.plain))
-        outline = Outline(self.title, axes, self._points(), self._regions(), self.problem.describe(), settings)
+        outline = Outline(
+            self.title, axes, self._points(), self._regions(), self.problem.describe(), settings
+        )
         object.__setattr__(self, "outline", outline)
 
     @cached_property
@@ -73,7 +75,9 @@ class Study:
             points = checks.count(given, MAX_FIELD_VALUES, least=2)
             size = points * len(self.configurations) * len(self.configurations[0].times)
             if size > MAX_FIELD_VALUES:
-                raise InputError(f"the fields would hold {size:,} values; the limit is {MAX_FIELD_VALUES:,}.")
+                raise InputError(
+                    f"the fields would hold {size:,} values; the limit is {MAX_FIELD_VALUES:,}."
+                )
             if len({len(it.times) for it in self.configurations}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points

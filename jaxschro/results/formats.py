@@ -61,7 +61,9 @@ def heading(column: str) -> str:
 
 def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
     def line(cells: Sequence[str]) -> str:
-        return "| " + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", it) for it in cells) + " |\n"
+        return (
+            "| " + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", it) for it in cells) + " |\n"
+        )
 
     body = (line([shown(name, row[name]) for name in columns]) for row in rows)
     return line(list(map(heading, columns))) + line(["--:"] * len(columns)) + "".join(body)

@@ -10,7 +10,10 @@ from jaxschro.problem.axes import Axis, shape_of
 
 
 def as_dataset(
-    axes: Sequence[Axis], columns: Mapping[str, np.ndarray], fields: Mapping[str, np.ndarray], title: str
+    axes: Sequence[Axis],
+    columns: Mapping[str, np.ndarray],
+    fields: Mapping[str, np.ndarray],
+    title: str,
 ) -> Any:
     """Each axis is a dimension, named after its first name; its other names are coordinates."""
     try:
@@ -36,5 +39,8 @@ def as_dataset(
         # netCDF has no complex numbers.
         parts = {"u_real": fields["u"].real, "u_imag": fields["u"].imag}
         for name, values in (parts | {key: fields[key] for key in ("density", "current")}).items():
-            variables[name] = [*dimensions, *extra.values()], values.reshape(shape + values.shape[1:])
+            variables[name] = (
+                [*dimensions, *extra.values()],
+                values.reshape(shape + values.shape[1:]),
+            )
     return xarray.Dataset(variables, coordinates, {"title": title})

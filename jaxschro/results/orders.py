@@ -45,9 +45,13 @@ def add_orders(rows: list[Row], axes: list[Axis]) -> None:
         if (axis := refinement_axis(axes, count)) is None:
             continue
         for series in series_along(axes, axis):
-            for coarse, fine in ((rows[i], rows[j]) for i, j in zip(series, series[1:], strict=False)):
+            for coarse, fine in (
+                (rows[i], rows[j]) for i, j in zip(series, series[1:], strict=False)
+            ):
                 if _usable(coarse, name) and _usable(fine, name) and coarse[count] != fine[count]:
-                    fine[column] = math.log(coarse[name] / fine[name]) / math.log(fine[count] / coarse[count])
+                    fine[column] = math.log(coarse[name] / fine[name]) / math.log(
+                        fine[count] / coarse[count]
+                    )
 
 
 def eps_series(rows: list[Row], axes: list[Axis]) -> Iterator[tuple[Row, list[Row]]]:
@@ -68,7 +72,9 @@ def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
         for name in predicted:
             if all(_usable(row, name) for row in series):
                 fitted = fit_power(series, name)
-                powers.append(fixed | {"quantity": name, "fitted": fitted, "predicted": predicted[name]})
+                powers.append(
+                    fixed | {"quantity": name, "fitted": fitted, "predicted": predicted[name]}
+                )
     return powers
 
 

@@ -62,7 +62,11 @@ class Results:
             checks.table(dict.fromkeys(columns), self.columns)
         if format == "text":
             return as_text(columns, self.rows, [name for name in self._swept if name in columns])
-        writers = {"csv": formats.as_csv, "markdown": formats.as_markdown, "latex": formats.as_latex}
+        writers = {
+            "csv": formats.as_csv,
+            "markdown": formats.as_markdown,
+            "latex": formats.as_latex,
+        }
         return writers[format](columns, self.rows)
 
     @cached_property
@@ -83,12 +87,18 @@ class Results:
         configurations = [(solution or present[0])._configuration for solution in self]
         x = np.array([np.linspace(it.cuts[0], it.cuts[-1], points) for it in configurations])
         t = np.array([it.times for it in configurations])
-        u, current = np.full((*t.shape, points), complex(np.nan)), np.full((*t.shape, points), np.nan)
+        u, current = (
+            np.full((*t.shape, points), complex(np.nan)),
+            np.full((*t.shape, points), np.nan),
+        )
         for i, solution in enumerate(self):
             for j, time in enumerate(t[i]):
                 if solution is not None and time in solution._waves:
                     u[i, j], current[i, j] = solution.u(x[i], time), solution.current(x[i], time)
-        axes = {name: grid[0] if (grid == grid[0]).all() else grid for name, grid in (("x", x), ("t", t))}
+        axes = {
+            name: grid[0] if (grid == grid[0]).all() else grid
+            for name, grid in (("x", x), ("t", t))
+        }
         return axes | {"u": u, "density": abs(u) ** 2, "current": current}
 
     def to_xarray(self) -> Any:
@@ -143,4 +153,6 @@ class Results:
         for note, numbers in list(concerned.items())[:12]:
             listed = ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
             remarks.append(note if len(numbers) == len(self) else f"{note} (row {listed})")
-        return remarks + [f"... and {len(concerned) - 12} more in the table."] * (len(concerned) > 12)
+        return remarks + [f"... and {len(concerned) - 12} more in the table."] * (
+            len(concerned) > 12
+        )

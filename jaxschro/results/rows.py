@@ -53,5 +53,8 @@ def _row(swept: Row, solution: Solution | None, outline: Outline) -> Row:
 def _resolved(solution: Solution, name: str) -> Any:
     """The number behind a swept expression."""
     it = solution._configuration
-    sizes = {"mesh_size": (it.cuts[-1] - it.cuts[0]) / it.cells, "time_step": it.final_time / it.steps}
+    sizes = {
+        "mesh_size": (it.cuts[-1] - it.cuts[0]) / it.cells,
+        "time_step": it.final_time / it.steps,
+    }
     return sizes.get(name) or getattr(it, name, None) or getattr(it.adaptive, name, None)

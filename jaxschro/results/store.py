@@ -32,7 +32,14 @@ from jaxschro.runs.solution import PASSING_FAILURES, Solution, solution_data, so
 RECORD = "record.json"
 FIGURES = (
     *("convergence.png", "sensitivity.png", "bound-map.png", "sweep.png", "history.png"),
-    *("effort.png", "mesh.png", "snapshots.png", "observables.png", "density-map.png", "density.gif"),
+    *(
+        "effort.png",
+        "mesh.png",
+        "snapshots.png",
+        "observables.png",
+        "density-map.png",
+        "density.gif",
+    ),
 )
 _OUTPUTS = ("results.csv", "results.md", "results.tex", "eps-powers.csv", "fields.npz", *FIGURES)
 
@@ -79,7 +86,9 @@ class Store:
     def _set_aside_other_results(self, say: Callable[[str], None]) -> None:
         """Outputs with anything that this study would not write again are kept."""
         # The record goes last, so that a run killed here finds it and finishes the move.
-        present = [self.folder / name for name in (*_OUTPUTS, RECORD) if (self.folder / name).exists()]
+        present = [
+            self.folder / name for name in (*_OUTPUTS, RECORD) if (self.folder / name).exists()
+        ]
         record, outline = _read_record(self.folder), self.study.outline
         if not present or (
             record is not None
@@ -88,7 +97,12 @@ class Store:
         ):
             return
         places = (self.folder / "previous" / str(number) for number in itertools.count(1))
-        place = next(place for place in places if not (place / RECORD).exists() and not any((place / path.name).exists() for path in present))
+        place = next(
+            place
+            for place in places
+            if not (place / RECORD).exists()
+            and not any((place / path.name).exists() for path in present)
+        )
         place.mkdir(parents=True, exist_ok=True)
         for path in present:
             path.rename(place / path.name)

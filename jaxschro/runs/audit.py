@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.scheme.data import TIME_POINTS
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.samples import TIME_POINTS
 from jaxschro.space.grid import points_for
 from jaxschro.space.misfit import Misfit, misfit
 
@@ -93,7 +93,11 @@ class Inspector:
     def _data(self) -> Iterator[tuple[str, _Data, bool]]:
         potential, equation = self.problem.data["potential"], self.equation
         if potential.names & {"x", "t"}:
-            yield "potential", lambda x, t: equation.g_anywhere(potential, x, t), "t" in potential.names
+            yield (
+                "potential",
+                lambda x, t: equation.g_anywhere(potential, x, t),
+                "t" in potential.names,
+            )
         if equation.source is not None:
             yield "source", equation.f, True
 

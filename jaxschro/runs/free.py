@@ -44,7 +44,9 @@ def fft_errors(
 def has_limit(problem: Problem) -> bool:
     data = problem.data
     is_free = not data["potential"].names & {"x", "t"} and "source" not in data
-    return is_free and "phase" in data and "eps" not in data["phase"].names | data["amplitude"].names
+    return (
+        is_free and "phase" in data and "eps" not in data["phase"].names | data["amplitude"].names
+    )
 
 
 def semiclassical_limit(

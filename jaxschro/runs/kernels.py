@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxschro.banded.xla import compile_kernel
-from jaxschro.scheme.block import Options
+from jaxschro.scheme.options import Options
 
 WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one shape's compilation
 
@@ -45,5 +45,5 @@ def block_for(capacity: int) -> int:
     return 32 if capacity <= 16_384 else 16 if capacity <= 524_288 else 8
 
 
-def options_for(estimate: str, solver: str, capacity: int) -> Options:
-    return Options(estimate, solver, block_for(capacity))
+def options_for(estimate: str, solver: str, capacity: int, *, with_shares: bool = False) -> Options:
+    return Options(estimate, solver, block_for(capacity), solver == "sequential", with_shares)

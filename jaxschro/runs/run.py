@@ -1,6 +1,6 @@
 """One configuration on its way from the initial to the final time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from jaxschro.problem.problem import Problem
 from jaxschro.runs.audit import Audit, Finding
 from jaxschro.runs.ledger import Ledger
 from jaxschro.runs.stage import Failure, Stage
-from jaxschro.scheme.advance import MOST_STEPS, Progress
+from jaxschro.scheme.advance import MOST_STEPS, Progress, State
 from jaxschro.scheme.clock import Clock, inside
-from jaxschro.scheme.record import TERMS
+from jaxschro.scheme.record import term
 from jaxschro.space.mesh import share_out
 from jaxschro.space.wave import Wave
 
@@ -28,6 +28,8 @@ class Position:
     origin: float = 0.0
     planned: int = 1
     done: int = 0
+    # The reconstruction may jump here, and the next step is to pay for its side of that.
+    jumps: bool = True
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Start:
 class Run:
     stage: Stage
     u: np.ndarray  # in the rotating frame
-    tail: np.ndarray  # the reconstruction less U, just before the current time
+    defect: np.ndarray | None  # u0 - U⁰ at the points, until a step is taken
     start: Start
     position: Position
     ledger: Ledger
@@ -76,18 +78,13 @@ class Run:
 
     def plan(self, steps: int) -> None:
         """Reach the end of this piece in so many equal steps."""
-        self.position = Position(self.position.piece, self.t, steps)
+        self.position = replace(self.position, origin=self.t, planned=steps, done=0)
 
-    def move_to(self, stage: Stage, u: np.ndarray) -> None:
-        """With no tail, the next step pays for the whole of its `RU - U` as a jump."""
-        self.stage, self.u = stage, u
-        self.tail = np.zeros((*stage.space.grid.x.shape, 2, 1))
-
-    def tail_squares(self) -> np.ndarray:
-        return self.stage.cell_squares(self.tail[..., 0, 0] + 1j * self.tail[..., 1, 0])
-
-    def tail_norm(self) -> float:
-        return float(np.sqrt(self.tail_squares().sum()))
+    def state(self) -> State:
+        tail = np.zeros((*self.stage.space.grid.x.shape, 2, 1))
+        if self.defect is not None:
+            tail[..., 0, 0], tail[..., 1, 0] = self.defect.real, self.defect.imag
+        return State(self.u, np.bool_(self.position.jumps), tail)
 
     def clock(self, most: int = MOST_STEPS) -> Clock:
         """For the next call, which ends no later than the step of the next output time."""
@@ -95,7 +92,9 @@ class Run:
         affordable = max(128, _WORK_PER_CALL // self.stage.capacity // 32 * 32)
         stop = min(position.planned, position.done + min(most, affordable))
         if pending := self._pending():
-            stop = min(stop, max(position.done + 1, round_up((pending[0] - position.origin) / self.k)))
+            stop = min(
+                stop, max(position.done + 1, round_up((pending[0] - position.origin) / self.k))
+            )
         counts = np.array([position.done, stop], np.int64)
         origin, k, earliest, latest = np.array([position.origin, self.k, *inside(*self.piece)])
         return Clock(origin, k, *counts, earliest, latest)
@@ -113,10 +112,12 @@ class Run:
         if not np.isfinite(progress.u).all():
             raise self.overflow()
         if taken:
-            self.audit.note(self.inspect(taken, progress.envelope) if findings is None else findings)
+            self.audit.note(
+                self.inspect(taken, progress.envelope) if findings is None else findings
+            )
             at_walls = stage.inspector.wall_mass(stage.inspector.cell_density(progress.envelope))
             self.audit.wall_mass = max(self.audit.wall_mass, at_walls)
-            self.u, self.tail = progress.u, progress.tail
+            self.u = progress.u
             self.book(progress.records[:, :taken], stage.wave(progress.previous), steady=True)
         if progress.refused and not np.isfinite(progress.records[:, taken]).all():
             raise self.overflow()
@@ -132,9 +133,11 @@ class Run:
             self.save(t, previous.blend(self.stage.wave(self.u), fraction))
         position = self.position
         position.done += records.shape[1]
+        position.jumps, self.defect = False, None
         if position.done == position.planned:
             self.position = Position(position.piece + 1, self.piece[1])
             if not self.finished:
+                self.ledger.charge({"jump": term(records, "space_peak")[-1]})
                 self.plan(planned_steps(self.configuration, self.position.piece))
 
     def save(self, t: float, wave: Wave) -> None:
@@ -150,7 +153,7 @@ class Run:
         return {
             "stage": [stage.nodes, stage.capacity, stage.shift],
             "u": self.u,
-            "tail": self.tail,
+            "defect": self.defect,
             **{name: vars(getattr(self, name)) for name in _PARTS},
             "waves": [(t, wave.nodes, wave.coefficients) for t, wave in self.waves.items()],
         }
@@ -170,7 +173,7 @@ def restore_run(problem: Problem, configuration: Configuration, data: dict[str, 
     return Run(
         Stage(problem, configuration, *data["stage"]),
         data["u"],
-        data["tail"],
+        data["defect"],
         **{name: kind(**data[name]) for name, kind in _PARTS.items()},
         waves={t: Wave(nodes, coefficients) for t, nodes, coefficients in data["waves"]},
     )
@@ -192,7 +195,7 @@ def start_run(stage: Stage, u: np.ndarray | None = None) -> Run:
     run = Run(
         stage,
         u,
-        np.stack([defect.real, defect.imag], axis=-1)[..., None],
+        defect,
         Start(*map(float, first), float(walls.max() / (abs(samples).max() or 1))),
         Position(planned=planned_steps(configuration, 0)),
         Ledger(
@@ -205,7 +208,3 @@ def start_run(stage: Stage, u: np.ndarray | None = None) -> Run:
     run.audit.note(stage.inspector.initial())
     run.save(0.0, stage.wave(u))
     return run
-
-
-def term(records: np.ndarray, name: str) -> np.ndarray:
-    return records[TERMS.index(name)]

@@ -82,7 +82,9 @@ class Solution:
     def __repr__(self) -> str:
         def listing(*names: str) -> str:
             present = [(name, self.numbers[name]) for name in names if name in self.numbers]
-            return ", ".join(f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in present)
+            return ", ".join(
+                f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}" for n, v in present
+            )
 
         form = "eps" if "eps" in self.numbers else "alpha"
         lines = [
@@ -124,7 +126,11 @@ NUMBERS = (
 
 def without_result(configuration: Configuration, status: str) -> Solution:
     values = configuration.values
-    form = {"eps": values["eps"], "alpha": values["eps"] / 2} if "eps" in values else {"alpha": values["alpha"]}
+    form = (
+        {"eps": values["eps"], "alpha": values["eps"] / 2}
+        if "eps" in values
+        else {"alpha": values["alpha"]}
+    )
     sizes = {name: getattr(configuration, name) for name in ("degree", "cells", "steps")}
     return Solution(configuration, status, form | sizes)
 

@@ -92,7 +92,9 @@ class Stage:
 
     def _require_finite(self, name: str, samples: np.ndarray) -> None:
         if not (finite := np.isfinite(samples)).all():
-            raise Failure(f"failed: the {name} is not finite at x = {self.space.grid.x[~finite][0]:.6g}")
+            raise Failure(
+                f"failed: the {name} is not finite at x = {self.space.grid.x[~finite][0]:.6g}"
+            )
 
 
 @lru_cache(maxsize=4)

@@ -7,14 +7,16 @@ import numpy as np
 from jax import lax
 
 from jaxschro.arrays import Array
-from jaxschro.scheme.block import Factors, Options, run_block
+from jaxschro.banded.lanes import join
+from jaxschro.scheme.block import Factors, run_block
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.record import TERMS
+from jaxschro.scheme.measure import SHARES
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import TERMS, keep_jump
 from jaxschro.space.space import Space
 
 MOST_STEPS = 2048  # in one call: the records' size, whatever the length of the run
-SHARES = ("S0", "S3", "space", "space_peak")
 
 
 class Limits(NamedTuple):
@@ -32,13 +34,18 @@ class Limits(NamedTuple):
 NO_LIMITS = Limits(np.zeros((3, len(TERMS))), np.zeros((3, len(TERMS))), np.float64(-1))
 
 
+class State(NamedTuple):
+    u: Array
+    jumps: Array  # whether the reconstruction may jump here, so that the next step pays for it
+    tail: Array  # u0 - U⁰ at the initial time, and zero later
+
+
 class Progress(NamedTuple):
     taken: Array  # steps accepted
     tripped: Array  # by a refusal or by slack
     refused: Array
     u: Array
     previous: Array  # the level before u
-    tail: Array
     records: Array  # (TERMS, steps); column `taken` is the refused step, if there is one
     shares: Array  # (SHARES, cells), of the last step looked at
     envelope: Array  # the largest |coefficient|² so far
@@ -49,60 +56,51 @@ def advance(
     space: Space,
     equation: Equation,
     factors: Factors,
-    u: Array,
-    tail: Array,
+    state: State,
     clock: Clock,
     limits: Limits,
 ) -> Progress:
-    block, cells = options.block, space.grid.widths.size
-    lane = jnp.arange(block)
+    block, lane = options.block, jnp.arange(options.block)
 
-    def unfinished(state: Progress) -> Array:
-        return ~state.tripped & (clock.done + state.taken < clock.stop)
+    def unfinished(so_far: Progress) -> Array:
+        return ~so_far.tripped & (clock.done + so_far.taken < clock.stop)
 
-    def run(state: Progress) -> Progress:
-        now = clock.later(state.taken)
-        levels, lanes, measured = run_block(
-            options, space, equation, factors, state.u, state.tail, now
+    def run(so_far: Progress) -> Progress:
+        now = clock.later(so_far.taken)
+        lanes, envelope, (records, shares) = run_block(
+            options, space, equation, factors, so_far.u, state.tail, now
         )
-        in_time, in_space = ((weights @ measured.records).max(axis=0) for weights in limits[:2])
+        records = keep_jump(records, state.jumps & (so_far.taken == 0))
+        in_time, in_space = ((weights @ records).max(axis=0) for weights in limits[:2])
         # Written so that a NaN refuses its step.
         refused = ~((in_time <= 1) & (in_space <= 1))
         wanted = jnp.minimum(now.stop - now.done, block)
         ends = jnp.where(refused, lane, jnp.where(in_time < limits.slack, lane + 1, block + 1))
         taken = jnp.minimum(ends.min(), wanted)
         last_seen = jnp.minimum(taken, wanted - 1)
-        shares = [
-            measured.shares[name][..., last_seen].sum(axis=1)
-            if name in measured.shares
-            else jnp.zeros(cells)
-            for name in SHARES
+        seen = [
+            shares[name][..., last_seen].sum(axis=1) if name in shares else unused
+            for name, unused in zip(SHARES, so_far.shares, strict=True)
         ]
-        tail = state.tail
-        if measured.gap is not None:
-            tail = jnp.where(taken > 0, measured.gap[..., taken, None], tail)
         return Progress(
-            state.taken + taken,
+            so_far.taken + taken,
             ((lane < wanted) & (ends <= wanted)).any(),
             (taken < wanted) & refused[last_seen],
-            levels[:, taken],
-            jnp.where(taken > 0, levels[:, taken - 1], state.previous),
-            tail,
-            lax.dynamic_update_slice_in_dim(state.records, measured.records, state.taken, 1),
-            jnp.stack(shares),
-            jnp.maximum(state.envelope, lanes[:, 0] ** 2 + lanes[:, 1] ** 2),
+            join(lanes[..., taken, None])[:, 0],
+            jnp.where(taken > 0, join(lanes[..., taken - 1, None])[:, 0], so_far.previous),
+            lax.dynamic_update_slice_in_dim(so_far.records, records, so_far.taken, 1),
+            jnp.stack(seen),
+            jnp.maximum(so_far.envelope, envelope),
         )
 
     first = Progress(
         jnp.zeros_like(clock.done),
         jnp.array(False),
         jnp.array(False),
-        u,
-        u,
-        tail,
+        state.u,
+        state.u,
         jnp.zeros((len(TERMS), MOST_STEPS)),
-        jnp.zeros((len(SHARES), cells)),
-        jnp.zeros((u.size, block + 1)),
+        jnp.zeros((len(SHARES), space.grid.widths.size * options.with_shares)),
+        jnp.zeros(state.u.size),
     )
-    final = lax.while_loop(unfinished, run, first)
-    return final._replace(envelope=final.envelope.max(axis=1))
+    return lax.while_loop(unfinished, run, first)

@@ -7,63 +7,68 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from jaxschro.arrays import Array
-from jaxschro.banded.lanes import after, before, split
+from jaxschro.banded.lanes import before, split
 from jaxschro.banded.product import multiply
 from jaxschro.banded.system import System, factor
 from jaxschro.banded.xla import stored
-from jaxschro.scheme.bound import bound_terms
 from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.data import Data, sample_data
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.estimators import paper_estimators
-from jaxschro.scheme.record import TERMS
-from jaxschro.scheme.samples import Spline, Steps, between, norm, sample, sample_data, slope_of
-from jaxschro.scheme.step import Stepper, march, static_stepper
-from jaxschro.space.poisson import factor_poisson
+from jaxschro.scheme.measure import Measured, measure
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.samples import (
+    Sampler,
+    Spline,
+    Steps,
+    between,
+    change,
+    make_sampler,
+    sample,
+    slope_of,
+)
+from jaxschro.scheme.step import Stepper, march, source_loads, static_potential, static_stepper
+from jaxschro.space.grid import Grid
+from jaxschro.space.poisson import factor_poisson, nodal_values
 from jaxschro.space.space import Space
 
 
-class Options(eqx.Module):
-    estimate: str = eqx.field(static=True)
-    solver: str = eqx.field(static=True)
-    block: int = eqx.field(static=True)  # steps in a block
-
-    @property
-    def paper(self) -> bool:
-        return self.estimate in ("all", "paper")
-
-    @property
-    def bound(self) -> bool:
-        return self.estimate in ("all", "bound")
-
-
 class Factors(eqx.Module):
-    """All that is factored once for a mesh and a step size."""
+    """All that is computed once for a mesh and a step size."""
 
     stepper: Stepper | None
     potential: Array | None  # the band of a static g
+    sampler: Sampler
     mass: System
     poisson: System | None
 
 
-class Measured(NamedTuple):
-    records: Array  # (TERMS, steps)
-    shares: dict[str, Array]  # (cells, 2, lanes): the cells' shares in some terms' squares
-    gap: Array | None  # RU - U at every level
+class _Tables(NamedTuple):
+    """A block as coefficients, with what it takes to sample them."""
+
+    grid: Grid
+    sampler: Sampler
+    alpha: Array
+    k: Array
+    data: Data
+    levels: Spline
+    slope: Spline
+    middle: tuple[Array, Array | None] | None  # P(gU) and P f
 
 
 def prepare(options: Options, space: Space, equation: Equation, k: Array) -> Factors:
-    grid, solver = space.grid, options.solver
-    potential = None
-    if equation.potential is None:
-        potential = space.basis.assemble(grid, equation.g(grid, None)[..., 0])
+    grid, solver, is_static = space.grid, options.solver, equation.potential is None
+    # At degree 1 the hats are the splines themselves, so RV - V vanishes at the nodes.
+    needs_poisson = options.bound and space.basis.degree > 1
     return Factors(
         static_stepper(space, equation, k, solver),
-        potential,
+        static_potential(space, equation) if is_static else None,
+        make_sampler(
+            grid, space.basis, equation.alpha, equation.g(grid, None) if is_static else None
+        ),
         factor(space.mass, solver),
-        factor_poisson(grid, solver) if options.bound else None,
+        factor_poisson(grid, solver) if needs_poisson else None,
     )
 
 
@@ -76,40 +81,26 @@ def run_block(
     tail: Array,
     clock: Clock,
 ) -> tuple[Array, Array, Measured]:
-    """The levels from `u` on, as complex rows and as lanes, and what was measured of them."""
-    levels = march(space, equation, factors.stepper, u, clock, options.block, options.solver)
+    """The levels from `u` on, as lanes; the largest `|coefficient|²` of each row; the records."""
+    data, spread = sample_data(equation, space.grid, clock, options.block)
+    loads = source_loads(space, data)
+    levels, envelope = march(options, space, equation.alpha, factors.stepper, u, clock, data, loads)
     lanes = stored(split(levels))
-    steps = _sample_steps(space, equation, factors, lanes, clock)
-    return levels, lanes, measure(options, steps, equation, factors.poisson, tail, clock)
+    tables = _tables(space, equation, factors, lanes, data, loads, clock.k)
+    gaps = _nodal_gaps(tables, factors.poisson)
+    return lanes, envelope, measure(options, _steps, tables, gaps, tail, spread)
 
 
-def measure(
-    options: Options,
-    steps: Steps,
+def _tables(
+    space: Space,
     equation: Equation,
-    poisson: System | None,
-    tail: Array,
-    clock: Clock,
-) -> Measured:
-    count = steps.slope.v.shape[-1]
-    terms, shares = paper_estimators(steps) if options.paper else ({}, {})
-    gap = None
-    if poisson is not None:
-        more_terms, more_shares, gap = bound_terms(steps, poisson, tail)
-        terms, shares = terms | more_terms, shares | more_shares
-    if equation.exact is not None:
-        exact = split(equation.solution(steps.grid.x, clock.times(0, count + 1)))
-        errors = norm(steps.grid, exact - steps.levels.v)
-        terms["error"] = jnp.maximum(before(errors), after(errors))
-    records = jnp.stack([terms.get(name, jnp.zeros(count)) for name in TERMS])
-    return Measured(records, shares, gap)
-
-
-def _sample_steps(
-    space: Space, equation: Equation, factors: Factors, u: Array, clock: Clock
-) -> Steps:
-    grid, basis = space.grid, space.basis
-    data = sample_data(equation, grid, clock, u.shape[-1] - 1)
+    factors: Factors,
+    u: Array,
+    data: Data,
+    loads: Array | None,
+    k: Array,
+) -> _Tables:
+    grid, basis, g_middle = space.grid, space.basis, data.g_within[1]
 
     def project(samples: Array | None) -> Array | None:
         return None if samples is None else factors.mass.solve(basis.load(grid, samples))
@@ -124,12 +115,34 @@ def _sample_steps(
         return Spline(v, z, project_product(g, v), project(f))
 
     levels = complete(u, data.g, data.f)
-    start = jax.tree.map(before, levels)
-    change = jax.tree.map(lambda part: after(part) - before(part), levels)
-    slope = complete(stored(slope_of(start, change.v, equation.alpha, clock.k)), data.g_within[1], None)
-    projections = None
+    slope = complete(
+        slope_of(jax.tree.map(before, levels), change(u), equation.alpha, k), g_middle, None
+    )
+    middle = None
     if not equation.autonomous:
-        middle = project_product(data.g_within[1], between(u, 0.5)), project(data.f_within[1])
-        projections = jax.tree.map(basis.evaluate, ((start.pgv, start.pf), middle))
-    sampled = (sample(basis, spline) for spline in (levels, change, slope))
-    return Steps(grid, equation.alpha, clock.k, data, *sampled, projections, (grid.widths,) * 3)
+        middle = (
+            project_product(g_middle, between(u, 0.5)),
+            None if loads is None else factors.mass.solve(loads),
+        )
+    return _Tables(grid, factors.sampler, equation.alpha, k, data, levels, slope, middle)
+
+
+def _steps(tables: _Tables) -> Steps:
+    grid, sampler, alpha, data = tables.grid, tables.sampler, tables.alpha, tables.data
+    levels = sample(grid, sampler, tables.levels, alpha, data.g, data.f)
+    slope = sample(grid, sampler, tables.slope, alpha, data.g_within[1], None)
+    projections = None
+    if tables.middle is not None:
+        start = jax.tree.map(before, (tables.levels.pgv, tables.levels.pf))
+        projections = jax.tree.map(sampler.points.evaluate, (start, tables.middle))
+    return Steps(grid, alpha, tables.k, data, levels, slope, projections, (grid.widths,) * 3)
+
+
+def _nodal_gaps(tables: _Tables, poisson: System | None) -> tuple[Array, Array]:
+    if poisson is None:
+        return None, None
+    steps = _steps(tables)
+    levels, slope = (
+        nodal_values(tables.grid, poisson, it.moments, None) for it in (steps.levels, steps.slope)
+    )
+    return levels, slope

@@ -8,29 +8,30 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxschro.arrays import Array, add_up
+from jaxschro.arrays import Array, add_up, pad_rows
 from jaxschro.banded.lanes import after, before, join, split, times_i
 from jaxschro.banded.product import multiply
 from jaxschro.banded.system import System, factor
-from jaxschro.scheme.block import Options, measure
 from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS, sample_data
 from jaxschro.scheme.equation import Equation
+from jaxschro.scheme.measure import measure
+from jaxschro.scheme.options import Options
 from jaxschro.scheme.record import TERMS
 from jaxschro.scheme.samples import (
-    TIME_POINTS,
-    TIME_WEIGHTS,
+    Sampled,
     Spline,
     Steps,
     between,
+    make_sampler,
     norm,
     sample,
-    sample_data,
     slope_of,
 )
 from jaxschro.scheme.step import make_stepper
 from jaxschro.space.basis import Basis
 from jaxschro.space.grid import Grid
-from jaxschro.space.poisson import factor_poisson
+from jaxschro.space.poisson import factor_poisson, nodal_values
 from jaxschro.space.space import Space
 
 
@@ -47,6 +48,7 @@ class _Projector(NamedTuple):
     basis: Basis
     stiffness: Array
     mass: System
+    alpha: Array
 
     def __call__(self, *samples: Array | None) -> list[Array | None]:
         """Several projections share one solve."""
@@ -55,26 +57,34 @@ class _Projector(NamedTuple):
         solved = iter(jnp.split(self.mass.solve(loads), len(given), axis=-1))
         return [None if part is None else next(solved) for part in samples]
 
-    def complete(self, v: Array, g: Array, f: Array | None) -> Spline:
-        z = self.mass.solve(multiply(self.stiffness, v))
-        return Spline(v, z, *self(g * self.basis.evaluate(v), f))
+    def sampled(self, v: Array, g: Array, f: Array | None) -> tuple[Sampled, Array | None]:
+        """With the jumps of `V'` at the nodes, which are all of `V''` at degree 1."""
+        spline = Spline(
+            v, self.mass.solve(multiply(self.stiffness, v)), *self(g * self.basis.evaluate(v), f)
+        )
+        sampler, kinks = make_sampler(self.grid, self.basis, self.alpha, None), None
+        if self.basis.degree == 1:
+            kinks = pad_rows(jnp.diff(self.basis.evaluate(v, 1)[:, 0], axis=0), 1, 1)
+        return sample(self.grid, sampler, spline, self.alpha, g, f), kinks
 
 
 def change_mesh(
     options: Options, overlay: Overlay, equation: Equation, u: Array, clock: Clock
-) -> tuple[Array, Array, Array]:
-    """The new level, the step's record, and `‖RU - U‖` before and after it."""
+) -> tuple[Array, Array]:
+    """The new level, and the step's record."""
     grid, k, alpha, solver = overlay.new.grid, clock.k, equation.alpha, options.solver
     old, new = (
-        _Projector(grid, space.basis, space.stiffness, factor(space.mass, solver))
+        _Projector(grid, space.basis, space.stiffness, factor(space.mass, solver), alpha)
         for space in (overlay.old, overlay.new)
     )
-    data = sample_data(equation, grid, clock, 1)
+    data, spread = sample_data(equation, grid, clock, 1)
     g_middle, f_middle = data.g_within[1], data.f_within[1]
-    f_before, f_after = jax.tree.map(before, data.f), jax.tree.map(after, data.f)
+    (g_before, f_before), (g_after, f_after) = (
+        jax.tree.map(end, data[:2]) for end in (before, after)
+    )
 
-    was = sample(old.basis, old.complete(split(u[:, None]), before(data.g), f_before))
-    start = Spline(*new(was.v, was.z, before(data.g) * was.v, f_before))
+    was, was_kinks = old.sampled(split(u[:, None]), g_before, f_before)
+    start = Spline(*new(was.v, was.z, was.gv, f_before))
 
     # This is the ordinary step from ΠU, with what the projection misses added to the source.
     potential = new.basis.assemble(grid, g_middle[:, :, 0, 0])
@@ -85,25 +95,23 @@ def change_mesh(
         load += new.basis.load(grid, f_middle)
     new_u = stepper.step(join(start.v)[:, 0], k, join(load)[:, 0])
 
-    level = new.complete(split(new_u[:, None]), after(data.g), f_after)
-    slope = new.complete(slope_of(start, level.v - start.v, alpha, k), g_middle, None)
-    now = sample(new.basis, level)
-    levels = jax.tree.map(lambda *pair: jnp.concatenate(pair, axis=-1), was, now)
-    middle = tuple(new(g_middle * between(levels.v, 0.5), f_middle))
-    steps = Steps(
-        grid,
-        alpha,
-        k,
-        data,
-        levels,
-        jax.tree.map(jnp.subtract, now, was),
-        sample(new.basis, slope),
-        jax.tree.map(new.basis.evaluate, ((start.pgv, start.pf), middle)),
-        (overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]),
+    v = split(new_u[:, None])
+    levels, level_kinks = jax.tree.map(
+        lambda *pair: jnp.concatenate(pair, axis=-1),
+        (was, was_kinks),
+        new.sampled(v, g_after, f_after),
     )
-    poisson = factor_poisson(grid, solver) if options.bound else None
-    measured = measure(options, steps, equation, poisson, jnp.zeros(()), clock)
-    record = measured.records.at[TERMS.index("jump")].set(0)
+    slope, slope_kinks = new.sampled(slope_of(start, v - start.v, alpha, k), g_middle, None)
+    middle = tuple(new(g_middle * between(levels.v, 0.5), f_middle))
+    projections = jax.tree.map(new.basis.evaluate, ((start.pgv, start.pf), middle))
+    widths = overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]
+    steps = Steps(grid, alpha, k, data, levels, slope, projections, widths)
+    poisson = factor_poisson(grid, solver)
+    gaps = (
+        nodal_values(grid, poisson, levels.moments, level_kinks),
+        nodal_values(grid, poisson, slope.moments, slope_kinks),
+    )
+    record = measure(options, lambda it: it, steps, gaps, jnp.zeros(()), spread).records
     if options.paper:
         lost_u, lost_z = was.v - new.basis.evaluate(start.v), was.z - new.basis.evaluate(start.z)
         coarsening = add_up(
@@ -111,4 +119,4 @@ def change_mesh(
             for at, weight in zip(TIME_POINTS, TIME_WEIGHTS, strict=True)
         )
         record = record.at[TERMS.index("C")].set(coarsening)
-    return new_u, record, jnp.zeros(2) if measured.gap is None else norm(grid, measured.gap)
+    return new_u, record

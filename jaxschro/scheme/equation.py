@@ -3,10 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxschro.arrays import Array, namespace, widen
 from jaxschro.banded import elementary
+from jaxschro.banded.pairs import whole
 from jaxschro.problem.fields import Field
 from jaxschro.problem.problem import Problem
 from jaxschro.space.grid import Grid
@@ -52,7 +54,10 @@ class Equation(eqx.Module):
         return self.steady[which][..., None] * self.scale - self.shift
 
     def _rotated(self, field: Field, x: Array, t: Array) -> Array:
-        return self._sample(field, x, t) * namespace(x, t).exp(1j * self.shift * t)
+        samples = self._sample(field, x, t)
+        if namespace(x, t) is np:
+            return samples * np.exp(1j * self.shift * t)
+        return whole(elementary.turned(samples, self.shift * t))
 
     def _sample(self, field: Field, x: Array, t: Array) -> Array:
         xp = namespace(x, t)
@@ -67,14 +72,14 @@ def equation_of(
     """`library` is NumPy on the host and `elementary.LIBRARY` in a trace."""
     potential, source, exact = map(problem.data.get, ("potential", "source", "exact"))
     assert potential is not None
-    steady = None
+    xp, steady = np if library is np else jnp, None
     if not problem.time_dependent:
         points, nodes = (
-            library.broadcast_to(potential.evaluate(library, {**values, "x": x}), x.shape) * 1.0
+            xp.broadcast_to(potential.evaluate(library, {**values, "x": x}), x.shape) * 1.0
             for x in (grid.x, grid.nodes)
         )
         steady, potential = (points, nodes), None
-    alpha, scale = map(library.asarray, problem.coefficients(values))
+    alpha, scale = map(xp.asarray, problem.coefficients(values))
     needed = {name for field in (potential, source, exact) if field for name in field.names}
     used = {name: value for name, value in values.items() if name in needed}
     return Equation(alpha, scale, shift, used, steady, potential, source, exact)

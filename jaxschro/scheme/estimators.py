@@ -2,69 +2,64 @@
 
 import jax.numpy as jnp
 
-from jaxschro.arrays import Array, add_up
-from jaxschro.banded.lanes import after, before, sum_cells
-from jaxschro.scheme.samples import (
-    TIME_POINTS,
-    TIME_WEIGHTS,
-    Steps,
-    between,
-    cell_squares,
-    norm,
-    root,
-)
+from jaxschro.arrays import Array, add_up, widen
+from jaxschro.banded.lanes import after, before, mode_squares
+from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS
+from jaxschro.scheme.samples import Steps, between, cell_squares, change, root
 
 
-def paper_estimators(steps: Steps) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The terms of each step, and the cells' shares in the squares of `S0` and `S3`."""
-    grid, k, spread = steps.grid, steps.k, steps.data.spread
+def paper_squares(steps: Steps) -> dict[str, Array]:
+    """The cells' shares in the squares of all the norms that the estimators need."""
+    grid, data, levels, slope = steps.grid, steps.data, steps.levels, steps.slope
     level_widths, change_widths, slope_widths = steps.widths
-    level_squares = cell_squares(grid, steps.levels.residual, level_widths)
-    change_squares = cell_squares(grid, steps.change.residual, change_widths)
-    eta = root(sum_cells(level_squares))
-    eta_slope = norm(grid, steps.slope.residual, slope_widths)
-    terms = {
+    squares = {
+        "eta": _eta_squares(levels.residual_modes, level_widths),
+        "eta_change": _eta_squares(change(levels.residual_modes), change_widths),
+        "eta_slope": _eta_squares(slope.residual_modes, slope_widths),
+        "slope": mode_squares(slope.v_modes),
+    }
+    is_static = data.g.shape[-1] == 1
+    for i, gv in enumerate([slope.gv] if is_static else [g * slope.v for g in data.g_within]):
+        squares[f"applied{i}"] = cell_squares(grid, steps.alpha * slope.z + gv)
+    if steps.projections is None:
+        squares["defect"] = cell_squares(grid, levels.defect)
+        return squares | {"defect_change": cell_squares(grid, change(levels.defect))}
+    # The paper's G_U and F are linear in time, through the step's start and middle.
+    (pgu_start, pf_start), (pgu_middle, pf_middle) = steps.projections
+    for i, (at, g, f) in enumerate(zip(TIME_POINTS, data.g_within, data.f_within, strict=True)):
+        pgu = (1 - 2 * at) * pgu_start + 2 * at * pgu_middle
+        squares[f"g_data{i}"] = cell_squares(grid, pgu - g * between(levels.v, at))
+        if f is not None:
+            squares[f"f_data{i}"] = cell_squares(
+                grid, f - (1 - 2 * at) * pf_start - 2 * at * pf_middle
+            )
+    return squares
+
+
+def _eta_squares(residual_modes: Array, widths: Array) -> Array:
+    """`η(V) = ‖h² (V'' + Z)‖`; in one dimension it has no jump term."""
+    return mode_squares(residual_modes) * widen(widths, 2)[:, None] ** 4
+
+
+def paper_terms(squares: dict[str, Array], k: Array, spread: Array) -> dict[str, Array]:
+    norms = {name: root(square) for name, square in squares.items()}
+    eta, eta_slope = norms["eta"], norms["eta_slope"]
+    applied, oscillation = [], []
+    for i, (at, weight) in enumerate(zip(TIME_POINTS, TIME_WEIGHTS, strict=True)):
+        applied.append(weight * at * (1 - at) / 2 * norms.get(f"applied{i}", norms["applied0"]))
+        if "defect" in squares:
+            # The integrand is linear in time, so two norms give it everywhere.
+            size = root(between(squares["defect"], at) - at * (1 - at) * squares["defect_change"])
+        else:
+            size = norms[f"g_data{i}"] + norms.get(f"f_data{i}", 0)
+        oscillation.append(weight * size)
+    return {
         "eta_before": before(eta),
         "S0": jnp.maximum(before(eta), after(eta)),
         "S1": k**2 / 4 * eta_slope,
         "S2": k / 2 * spread * (before(eta) + after(eta)),
-        "S3": root(sum_cells(change_squares)),
-        "T0": k**2 / 8 * (norm(grid, steps.slope.v) + eta_slope),
-        "T1": _weighted_curvature(steps) + k**3 / 24 * spread * eta_slope,
-        "D": _data_oscillation(steps),
+        "S3": norms["eta_change"],
+        "T0": k**2 / 8 * (norms["slope"] + eta_slope),
+        "T1": k**3 * (add_up(applied) + spread * eta_slope / 24),
+        "D": k * add_up(oscillation),
     }
-    return terms, {"S0": level_squares, "S3": change_squares}
-
-
-def _weighted_curvature(steps: Steps) -> Array:
-    """`∫ ½ (t_n - t)(t - t_{n-1}) ‖(-αΔₕ + g(t)) ∂̄W‖`."""
-    slope = steps.slope
-
-    def size(g: Array) -> Array:
-        return norm(steps.grid, steps.alpha * slope.z + g * slope.v)
-
-    if steps.data.g.shape[-1] == 1:
-        return steps.k**3 / 12 * size(steps.data.g)
-    weights = TIME_WEIGHTS * TIME_POINTS * (1 - TIME_POINTS) / 2
-    return steps.k**3 * add_up(w * size(g) for w, g in zip(weights, steps.data.g_within, strict=True))
-
-
-def _data_oscillation(steps: Steps) -> Array:
-    """`∫ ‖P G_U - gU‖ + ‖f - P F‖`, where `G_U` and `F` are linear in time."""
-    grid, data, levels = steps.grid, steps.data, steps.levels
-    sizes = []
-    if steps.projections is None:
-        # The integrand is then linear in time, and two norms give it everywhere.
-        ends, change = (
-            sum_cells(cell_squares(grid, part.pgv - data.g * part.v))
-            for part in (levels, steps.change)
-        )
-        sizes = [root(between(ends, at) - at * (1 - at) * change) for at in TIME_POINTS]
-    else:
-        (pgu_start, pf_start), (pgu_middle, pf_middle) = steps.projections
-        for at, g, f in zip(TIME_POINTS, data.g_within, data.f_within, strict=True):
-            pgu = (1 - 2 * at) * pgu_start + 2 * at * pgu_middle
-            sizes.append(norm(grid, pgu - g * between(levels.v, at)))
-            if f is not None:
-                sizes[-1] += norm(grid, f - (1 - 2 * at) * pf_start - 2 * at * pf_middle)
-    return steps.k * add_up(w * size for w, size in zip(TIME_WEIGHTS, sizes, strict=True))

@@ -21,11 +21,12 @@ from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import METHOD_KEYS, Configuration, configure
 from jaxschro.problem.expression import Expression
 from jaxschro.problem.problem import Problem
-from jaxschro.scheme.block import Options, prepare, run_block
+from jaxschro.scheme.block import prepare, run_block
 from jaxschro.scheme.clock import Clock, inside
 from jaxschro.scheme.equation import Equation, equation_of
 from jaxschro.scheme.invariants import invariants
-from jaxschro.scheme.record import ESTIMATORS, TERMS, TOTALS, accumulate, paper_total
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import ESTIMATORS, TOTALS, accumulate, keep_jump, paper_total, term
 from jaxschro.scheme.samples import norm
 from jaxschro.space.grid import make_grid
 from jaxschro.space.mesh import share_out, uniform_mesh
@@ -101,7 +102,12 @@ def evolve(
     pieces = _pieces(configuration)
     shift = configuration.energy_shift
     u, estimates = _integrate(
-        options, host_space, equation, samples, pieces, None if shift == "auto" else jnp.asarray(shift),
+        options,
+        host_space,
+        equation,
+        samples,
+        pieces,
+        None if shift == "auto" else jnp.asarray(shift),
         blocks=math.ceil(pieces.stop.max() / _BLOCK),
     )
     return Evolution(u, estimates, configuration.cuts, configuration.cells)
@@ -110,7 +116,13 @@ def evolve(
 def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
     if arrays := [name for name, value in given.items() if np.ndim(value)]:
         raise InputError(f"{arrays[0]} must be a single number; use jax.vmap for several.")
-    fixed = [problem.domain, problem.final_time, problem.breakpoints, problem.time_breakpoints, *method.values()]
+    fixed = [
+        problem.domain,
+        problem.final_time,
+        problem.breakpoints,
+        problem.time_breakpoints,
+        *method.values(),
+    ]
     known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
     for text in (it for entry in fixed for it in checks.listed(entry) if isinstance(it, str)):
         if moving := Expression(text, known).names & given.keys():
@@ -156,24 +168,31 @@ def _integrate(
 
         @jax.checkpoint
         def one_block(state: tuple, first: Array) -> tuple[tuple, None]:
-            u, tail, totals, initial = state
-            levels, _, measured = run_block(options, space, equation, factors, u, tail, clock.later(first))
-            records = measured.records * (first + np.arange(_BLOCK) < clock.stop)
-            is_first = (first == 0) & (clock.origin == 0)
-            initial += is_first * records[TERMS.index("eta_before"), 0]
-            tail = tail if measured.gap is None else measured.gap[..., -1:]
-            return (levels[:, -1], tail, accumulate(totals, records)[:, -1], initial), None
+            u, totals, initial = state
+            at_start = (first == 0) & (clock.origin == 0)
+            lanes, _, (records, _) = run_block(
+                options, space, equation, factors, u, tail * at_start, clock.later(first)
+            )
+            records = keep_jump(records, first == 0) * (first + np.arange(_BLOCK) < clock.stop)
+            initial += at_start * term(records, "eta_before")[0]
+            return (join(lanes)[:, -1], accumulate(totals, records)[:, -1], initial), None
 
         @jax.checkpoint
         def some_blocks(state: tuple, firsts: Array) -> tuple[tuple, None]:
             return lax.scan(one_block, state, firsts)
 
-        return lax.scan(some_blocks, state, firsts)
+        # Where the data jump in time, the gap before the jump is at most the largest so far.
+        u, totals, initial = state
+        totals = totals.at[TOTALS.index("jump")].add(totals[TOTALS.index("space_peak")])
+        return lax.scan(some_blocks, (u, totals, initial), firsts)
 
-    first_state = u, tail, jnp.zeros(len(TOTALS)), norm(grid, tail)[0]
-    (u, _, totals, initial), _ = lax.scan(run_piece, first_state, pieces)
+    first_state = u, jnp.zeros(len(TOTALS)), norm(grid, tail)[0]
+    (u, totals, initial), _ = lax.scan(run_piece, first_state, pieces)
     names = ESTIMATORS * options.paper + ("bound",) * options.bound
-    estimates = {name: totals[TOTALS.index(name)] for name in names + ("error",) * (equation.exact is not None)}
+    estimates = {
+        name: totals[TOTALS.index(name)]
+        for name in names + ("error",) * (equation.exact is not None)
+    }
     if options.paper:
         estimates["total"] = paper_total(totals, initial)
     end = pieces.origin[-1] + pieces.stop[-1] * pieces.k[-1]

@@ -22,4 +22,6 @@ def invariants(space: Space, alpha: Array, g: Array, u: Array) -> Invariants:
         for values in (space.basis.evaluate(u), space.basis.evaluate(u, 1))
     )
     kinetic = alpha * gradient.sum()
-    return Invariants(density.sum(), kinetic + (g * density).sum(), kinetic + (abs(g) * density).sum())
+    return Invariants(
+        density.sum(), kinetic + (g * density).sum(), kinetic + (abs(g) * density).sum()
+    )

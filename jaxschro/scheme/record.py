@@ -12,6 +12,15 @@ ESTIMATORS = ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
 TOTALS = (*SUMMED, *LARGEST, "bound")
 
 
+def term(records: Array, name: str) -> Array:
+    return records[TERMS.index(name)]
+
+
+def keep_jump(records: Array, jumps: Array) -> Array:
+    """A block always measures a jump at its start, which counts only where there is one."""
+    return records * ((np.array(TERMS) != "jump")[:, None] | jumps)
+
+
 def accumulate(totals: Array, records: Array) -> Array:
     """The totals `(TOTALS, steps)` after each of the records `(TERMS, steps)`."""
     xp = namespace(totals, records)
@@ -25,7 +34,9 @@ def accumulate(totals: Array, records: Array) -> Array:
 
 def _running_maximum(rows: Array) -> Array:
     # JAX's ufunc would loop over the steps, one after another.
-    return np.maximum.accumulate(rows, axis=1) if namespace(rows) is np else lax.cummax(rows, axis=1)
+    return (
+        np.maximum.accumulate(rows, axis=1) if namespace(rows) is np else lax.cummax(rows, axis=1)
+    )
 
 
 def paper_total(totals: Array, initial: Array) -> Array:

@@ -1,5 +1,6 @@
 """The error of a run against a finer one, which is stepped beside it so that nothing is stored."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,11 @@ from jax import lax
 
 from jaxschro.arrays import Array
 from jaxschro.scheme.advance import MOST_STEPS
-from jaxschro.scheme.block import Options
 from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.data import sample_data
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.step import Stepper, march, static_stepper
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.step import Stepper, march, source_loads, static_stepper
 from jaxschro.space.basis import Basis
 from jaxschro.space.space import Space
 
@@ -47,13 +49,28 @@ def follow(
     def step(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, finer_u, errors = state
         now = clock.later(n)
-        fine_now = Clock(
-            now.origin, fine_k, now.done * SUBSTEPS, now.stop * SUBSTEPS, now.earliest, now.latest
+        fine_now = replace(now, k=fine_k, done=now.done * SUBSTEPS, stop=now.stop * SUBSTEPS)
+        u = _last_level(replace(options, block=1), space, equation, stepper, u, now)
+        finer_u = _last_level(
+            replace(options, block=SUBSTEPS), fine, fine_equation, fine_stepper, finer_u, fine_now
         )
-        u = march(space, equation, stepper, u, now, 1, solver)[:, -1]
-        finer_u = march(fine, fine_equation, fine_stepper, finer_u, fine_now, SUBSTEPS, solver)[:, -1]
         return u, finer_u, errors.at[n + 1].set(error(u, finer_u, n + 1))
 
     errors = jnp.zeros(MOST_STEPS + 1).at[0].set(error(u, finer_u, 0))
     _, finer_u, errors = lax.fori_loop(0, clock.stop - clock.done, step, (u, finer_u, errors))
     return finer_u, jnp.maximum(errors[:-1], errors[1:])
+
+
+def _last_level(
+    options: Options,
+    space: Space,
+    equation: Equation,
+    stepper: Stepper | None,
+    u: Array,
+    clock: Clock,
+) -> Array:
+    data, _ = sample_data(equation, space.grid, clock, options.block)
+    levels, _ = march(
+        options, space, equation.alpha, stepper, u, clock, data, source_loads(space, data)
+    )
+    return levels[:, -1]

@@ -4,19 +4,19 @@ Arrays are `(cells, points, 2, lanes)`. A fixed mesh and a mesh change fill in t
 so both go through the same formulas.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxschro.arrays import Array, pad_rows, widen
-from jaxschro.banded.lanes import after, before, cell_products, split, sum_cells, times_i
-from jaxschro.scheme.clock import Clock
-from jaxschro.scheme.equation import Equation
+from jaxschro.arrays import Array
+from jaxschro.banded.lanes import after, before, cell_products, times_i
+from jaxschro.banded.xla import stored
+from jaxschro.scheme.data import Data
 from jaxschro.space.basis import Basis
-from jaxschro.space.grid import Grid, gauss_rule
-
-TIME_POINTS, TIME_WEIGHTS = gauss_rule(3)
+from jaxschro.space.grid import Grid, legendre_modes
+from jaxschro.space.poisson import bubble_values, hat_moments
 
 
 class Spline(NamedTuple):
@@ -28,25 +28,28 @@ class Spline(NamedTuple):
     pf: Array | None  # P f
 
 
+class Sampler(NamedTuple):
+    """The tables that sample splines. With a static `g`, what is linear is folded into them."""
+
+    points: Basis
+    modes: Basis  # a polynomial's norm needs fewer Legendre modes than there are points
+    weighted: Basis | None  # g times the splines
+    bubbles: tuple[Basis, Basis] | None  # from Z + P(gV)/α and from V to the bubbles of RV - V
+    moments: tuple[Basis, Basis] | None  # and to the hat moments of its load
+
+
 class Sampled(NamedTuple):
-    """The same at the quadrature points."""
+    """XLA drops whichever of these a formula does not use."""
 
     v: Array
     z: Array
-    pgv: Array
-    pf: Array | None
-    residual: Array  # V'' + Z
-    kinks: Array | None  # at degree 1, the jumps of V' at the nodes
-
-
-class Data(NamedTuple):
-    """`g` and `f` at the time levels, and at the three Gauss times of each step."""
-
-    g: Array
-    f: Array | None
-    g_within: list[Array]
-    f_within: list[Array | None]
-    spread: Array  # the paper's p_n
+    gv: Array
+    energy: Array  # αZ + P(gV)
+    defect: Array  # Pd - d, for d = gV + if
+    v_modes: Array
+    residual_modes: Array  # of V'' + Z
+    bubbles: Array  # of w = RV - V, which solves -w'' = V'' + Z + (Pd - d) / α
+    moments: Array  # of that load
 
 
 class Steps(NamedTuple):
@@ -55,21 +58,47 @@ class Steps(NamedTuple):
     k: Array
     data: Data
     levels: Sampled  # U, with one lane more than there are steps
-    change: Sampled  # U after a step less U before it
     slope: Sampled  # ∂̄W
     # P(gU) and P f on the step's own mesh, at its start and middle. None for an autonomous
-    # equation on a fixed mesh, where both follow from the levels.
+    # equation on a fixed mesh, where the levels' defects tell all.
     projections: tuple[tuple[Array, Array | None], tuple[Array, Array | None]] | None
-    widths: tuple[Array, Array, Array]  # h for the levels, the change and the slope
+    widths: tuple[Array, Array, Array]  # h for the levels, for their change and for the slope
 
 
-def sample(basis: Basis, spline: Spline) -> Sampled:
-    v, z, pgv = (basis.evaluate(part) for part in spline[:3])
-    pf = None if spline.pf is None else basis.evaluate(spline.pf)
+def make_sampler(grid: Grid, basis: Basis, alpha: Array, static_g: Array | None) -> Sampler:
+    modes = basis.mapped(partial(legendre_modes, grid, basis.degree + 1))
+    if static_g is None:
+        return Sampler(basis, modes, None, None, None)
+    weighted = basis.mapped(lambda table: static_g * table)
+    of_v = replace(basis, values=basis.curvatures - weighted.values / alpha)
+    bubbles, moments = (
+        (basis.mapped(partial(operation, grid)), of_v.mapped(partial(operation, grid)))
+        for operation in (bubble_values, hat_moments)
+    )
+    return Sampler(basis, modes, weighted, bubbles, moments)
+
+
+def sample(
+    grid: Grid, sampler: Sampler, spline: Spline, alpha: Array, g: Array, f: Array | None
+) -> Sampled:
+    basis, modes = sampler.points, sampler.modes
+    v, z, pgv = map(basis.evaluate, spline[:3])
+    gv = g * v if sampler.weighted is None else sampler.weighted.evaluate(spline.v)
+    defect = pgv - gv if f is None else pgv - gv + times_i(basis.evaluate(spline.pf) - f)
+    residual_modes = modes.evaluate(spline.z)
     if basis.degree > 1:
-        return Sampled(v, z, pgv, pf, z + basis.evaluate(spline.v, 2), None)
-    slopes = basis.evaluate(spline.v, 1)[:, 0]
-    return Sampled(v, z, pgv, pf, z, pad_rows(slopes[1:] - slopes[:-1], 1, 1))
+        residual_modes += modes.evaluate(spline.v, 2)
+    joint = stored(spline.z + spline.pgv * (1 / alpha))
+    if sampler.bubbles is None or sampler.moments is None or f is not None:
+        load = stored(basis.evaluate(spline.v, 2) + z + defect * (1 / alpha))
+        bubbles, moments = bubble_values(grid, load), hat_moments(grid, load)
+    else:
+        bubbles, moments = (
+            of_joint.evaluate(joint) + of_v.evaluate(spline.v)
+            for of_joint, of_v in (sampler.bubbles, sampler.moments)
+        )
+    energy, v_modes = alpha * basis.evaluate(joint), modes.evaluate(spline.v)
+    return Sampled(v, z, gv, energy, defect, v_modes, residual_modes, bubbles, moments)
 
 
 def slope_of(start: Spline, increment: Array, alpha: Array, k: Array) -> Array:
@@ -77,33 +106,7 @@ def slope_of(start: Spline, increment: Array, alpha: Array, k: Array) -> Array:
     w_start = times_i(alpha * start.z + start.pgv)
     if start.pf is not None:
         w_start -= start.pf
-    return (-2 / k) * (increment * (1 / k) + w_start)
-
-
-def sample_data(equation: Equation, grid: Grid, clock: Clock, count: int) -> Data:
-    times = [clock.times(0, count + 1), *(clock.times(at, count) for at in TIME_POINTS)]
-    g = [equation.g(grid, t) for t in times]
-    f = [None if equation.source is None else split(equation.f(grid.x, t)) for t in times]
-    at_nodes = [equation.g_at_nodes(grid, t) for t in times]
-    level, *within = (samples[:, :, None] for samples in g)
-    return Data(level, f[0], within, f[1:], _spread(g, at_nodes))
-
-
-def _spread(g: list[Array], at_nodes: list[Array]) -> Array:
-    """The largest distance of `g`, over a step, from its mid-range at the step's middle."""
-
-    def extremes(points: Array, nodes: Array) -> Array:
-        # A potential may be singular at a node, where it is never integrated.
-        ends = [jnp.where(jnp.isfinite(end), end, points[:, 0]) for end in (nodes[:-1], nodes[1:])]
-        high = low = ends[0]
-        for column in (ends[1], *(points[:, q] for q in range(points.shape[1]))):
-            high, low = jnp.maximum(high, column), jnp.minimum(low, column)
-        return jnp.stack([high.max(axis=0), (-low).max(axis=0)])
-
-    level, *within = map(extremes, g, at_nodes)
-    centre = (within[1][0] - within[1][1]) / 2
-    over_step = jnp.stack([before(level), after(level), *within]).max(axis=0)
-    return (over_step - np.array([[1], [-1]]) * centre).max(axis=0)
+    return stored((-2 / k) * (increment * (1 / k) + w_start))
 
 
 def root(square: Array) -> Array:
@@ -112,14 +115,17 @@ def root(square: Array) -> Array:
     return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, square)))
 
 
-def cell_squares(grid: Grid, samples: Array, widths: Array | None = None) -> Array:
-    """Each cell's share of the squared norm; with `widths`, of `h²` times the samples."""
-    squares = cell_products(grid.weights, samples, samples)
-    return squares if widths is None else squares * widen(widths, 2)[:, None] ** 4
+def cell_squares(grid: Grid, samples: Array) -> Array:
+    """Each cell's share of the squared norm."""
+    return cell_products(grid.weights, samples, samples)
 
 
-def norm(grid: Grid, samples: Array, widths: Array | None = None) -> Array:
-    return root(sum_cells(cell_squares(grid, samples, widths)))
+def norm(grid: Grid, samples: Array) -> Array:
+    return root(cell_squares(grid, samples).sum(axis=(0, 1)))
+
+
+def change(levels: Array) -> Array:
+    return after(levels) - before(levels)
 
 
 def between(levels: Array, fraction: float) -> Array:

@@ -1,10 +1,13 @@
 """The B-splines of one mesh, sampled on a quadrature grid: evaluation and assembly."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import numpy as np
 
 from jaxschro.arrays import Array, add_up, namespace, pad_rows, widen
-from jaxschro.space.grid import Grid, gauss_rule
+from jaxschro.banded.xla import stored
+from jaxschro.space.grid import Grid, contract, gauss_rule
 from jaxschro.space.splines import containing_cells, spline_tables
 
 
@@ -31,7 +34,7 @@ class Basis(eqx.Module):
 
     def load(self, grid: Grid, samples: Array) -> Array:
         """The inner product of a function with every spline."""
-        local = _integrate(self.values * grid.weights[:, None], samples)
+        local = stored(contract(self.values * grid.weights[:, None], samples))
         return add_up(self._scatter(local[:, j], j) for j in range(self.degree + 1))
 
     def assemble(self, grid: Grid, samples: Array, derivative: int = 0) -> Array:
@@ -40,9 +43,17 @@ class Basis(eqx.Module):
         diagonals = []
         for d in range(self.degree + 1):
             count = self.degree + 1 - d
-            local = _integrate(table[:, d:] * table[:, :count] * grid.weights[:, None], samples)
+            local = stored(
+                contract(table[:, d:] * table[:, :count] * grid.weights[:, None], samples)
+            )
             diagonals.append(add_up(self._scatter(local[:, j], j + d) for j in range(count)))
         return namespace(samples, table).stack(diagonals)
+
+    def mapped(self, operation: Callable[[Array], Array]) -> "Basis":
+        """Apply a linear operation on `(cells, points, lanes)` to every spline."""
+        tables = (self.values, self.slopes, self.curvatures)
+        values, slopes, curvatures = (operation(it.swapaxes(1, 2)).swapaxes(1, 2) for it in tables)
+        return Basis(values, slopes, curvatures, self.first, self.rows)
 
     def _gather(self, coefficients: Array, j: int) -> Array:
         if self.first is None:
@@ -58,13 +69,6 @@ class Basis(eqx.Module):
             return total.at[self.first + j].add(local)
         np.add.at(total, self.first + j, local)
         return total
-
-
-def _integrate(table: Array, samples: Array) -> Array:
-    """Contract the points of `(cells, m, points)` and `(cells, points, *lanes)`."""
-    return add_up(
-        widen(table[:, :, q], samples.ndim) * samples[:, None, q] for q in range(table.shape[2])
-    )
 
 
 def basis_on(nodes: np.ndarray, degree: int, grid: Grid, rows: int | None = None) -> Basis:

@@ -5,7 +5,7 @@ from functools import cache
 import equinox as eqx
 import numpy as np
 
-from jaxschro.arrays import Array, pad_rows
+from jaxschro.arrays import Array, add_up, pad_rows, widen
 
 
 class Grid(eqx.Module):
@@ -38,6 +38,21 @@ def make_grid(nodes: np.ndarray, points: int, capacity: int | None = None) -> Gr
         np.pad(x, ((0, spare), (0, 0)), mode="edge"),
         pad_rows(widths[:, None] * weights, 0, spare),
     )
+
+
+def contract(table: Array, samples: Array) -> Array:
+    """Sum over the points of `(cells, m, points)` times `(cells, points, *lanes)`."""
+    return add_up(
+        widen(table[:, :, q], samples.ndim) * samples[:, None, q] for q in range(table.shape[2])
+    )
+
+
+def legendre_modes(grid: Grid, count: int, samples: Array) -> Array:
+    """The first coefficients in each cell's orthonormal Legendre basis."""
+    position, weights = gauss_rule(grid.x.shape[1])
+    scaled = np.polynomial.legendre.legvander(2 * position - 1, count - 1) * weights[:, None]
+    table = scaled.T * np.sqrt(2 * np.arange(count) + 1)[:, None]
+    return contract(grid.widths[:, None, None] ** 0.5 * table, samples)
 
 
 def capacity_for(cells: int, per_octave: int) -> int:

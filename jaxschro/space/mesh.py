@@ -8,7 +8,9 @@ import numpy as np
 def share_out(cuts: Sequence[float], total: int) -> np.ndarray:
     """How many of `total` intervals each piece gets, so that the longest is as short as can be."""
     lengths = np.diff(cuts)
-    counts = 1 + np.floor((total - lengths.size) * lengths / lengths.sum() * (1 - 1e-12)).astype(int)
+    counts = 1 + np.floor((total - lengths.size) * lengths / lengths.sum() * (1 - 1e-12)).astype(
+        int
+    )
     for _ in range(total - counts.sum()):
         counts[np.argmax(lengths / counts)] += 1
     return counts

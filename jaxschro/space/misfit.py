@@ -36,7 +36,9 @@ def misfit(
         probes = max(_FEWEST, int(np.ceil(_PROBES * width.max() / span)))
         positions, interpolation = _probing(points, probes)
         inset = np.minimum(1e-13 * abs(nodes).max(), 1e-3 * width)
-        values = function(nodes[:-1][chosen, None] + np.clip(width * positions, inset, width - inset))
+        values = function(
+            nodes[:-1][chosen, None] + np.clip(width * positions, inset, width - inset)
+        )
         by_point = np.moveaxis(values, 1, 0).reshape(positions.size, -1)
         size = max(size, abs(by_point).max())
         extent = max(extent, np.ptp(by_point.real), np.ptp(by_point.imag))

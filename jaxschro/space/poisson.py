@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Legendre
 
-from jaxschro.arrays import Array, add_up, pad_rows, widen
+from jaxschro.arrays import Array, pad_rows, widen
 from jaxschro.banded.system import System, factor
 from jaxschro.banded.xla import stored
-from jaxschro.space.grid import Grid, gauss_rule
+from jaxschro.space.grid import Grid, contract, gauss_rule
 
 
 def factor_poisson(grid: Grid, solver: str) -> System:
@@ -25,22 +25,30 @@ def factor_poisson(grid: Grid, solver: str) -> System:
     return factor(jnp.stack([jnp.where(free, left + right, 1), -left * coupled]), solver)
 
 
-def solve_poisson(grid: Grid, system: System, load: Array, point_loads: Array | None) -> Array:
-    """`load` is `(cells, points, 2, n)`; `point_loads` act at the nodes."""
-    points, load = load.shape[1], stored(load)
-    position, weights = gauss_rule(points)[0], grid.weights
+def hat_moments(grid: Grid, samples: Array) -> Array:
+    """`(cells, points, ...)` to `(cells, 2, ...)`: integrals against each cell's two hats."""
+    position, _ = gauss_rule(grid.x.shape[1])
+    return contract(grid.weights[:, None] * np.stack([1 - position, position]), samples)
 
-    def moment(hat: np.ndarray) -> Array:
-        return stored(add_up(widen(weights[:, q] * hat[q], 3) * load[:, q] for q in range(points)))
 
-    nodal_load = pad_rows(moment(1 - position), 0, 1) + pad_rows(moment(position), 1, 0)
+def nodal_values(grid: Grid, system: System, moments: Array, point_loads: Array | None) -> Array:
+    load = pad_rows(moments[:, 0], 0, 1) + pad_rows(moments[:, 1], 1, 0)
     if point_loads is not None:
-        nodal_load += point_loads
-    nodal = system.solve(nodal_load * widen(_free_nodes(grid), 3))[:, None]
-    bubbles = _bubble_map(points)
-    bubble = add_up(widen(bubbles[:, q], 3) * load[:, q, None] for q in range(points))
-    linear = widen(1 - position, 3) * nodal[:-1] + widen(position, 3) * nodal[1:]
-    return stored(linear + widen(grid.widths**2, 4) * bubble)
+        load += point_loads
+    return system.solve(load * widen(_free_nodes(grid), 3))
+
+
+def bubble_values(grid: Grid, load: Array) -> Array:
+    """The part of `w` that vanishes at the nodes, from the load at the points."""
+    return contract(_bubble_map(load.shape[1])[None], load) * widen(grid.widths**2, load.ndim)
+
+
+def point_values(bubbles: Array, nodal: Array | None) -> Array:
+    """No `nodal` values stand for zeros."""
+    if nodal is None:
+        return stored(bubbles)
+    position = widen(gauss_rule(bubbles.shape[1])[0], 3)
+    return stored(bubbles + (1 - position) * nodal[:-1, None] + position * nodal[1:, None])
 
 
 def _free_nodes(grid: Grid) -> Array:

@@ -19,7 +19,12 @@ from jaxschro.study.toml import parse_toml, parse_value
 
 STUDY_FORMAT = 1
 _PROBLEM_KEYS = tuple(it.name for it in fields(Problem) if it.init and it.name != "parameters")
-_KEYS = {"problem": _PROBLEM_KEYS, "method": METHOD_KEYS, "adaptive": ADAPTIVE_KEYS, "output": OUTPUT_KEYS}
+_KEYS = {
+    "problem": _PROBLEM_KEYS,
+    "method": METHOD_KEYS,
+    "adaptive": ADAPTIVE_KEYS,
+    "output": OUTPUT_KEYS,
+}
 _TABLES = (*_KEYS, "parameters", "sweep")
 _Tables = dict[str, dict[str, Any]]
 
@@ -41,7 +46,9 @@ def find_study(name: str | Path) -> Path:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
     if (stem := str(name).removesuffix(".toml")) in shipped:
         return shipped[stem]
-    raise InputError(f"no study file or shipped study is named '{name}'. {suggestion(stem, shipped)}")
+    raise InputError(
+        f"no study file or shipped study is named '{name}'. {suggestion(stem, shipped)}"
+    )
 
 
 def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
@@ -52,7 +59,9 @@ def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
     if not isinstance(title, str):
         raise InputError("title: expected text in quotes.")
     if version != STUDY_FORMAT:
-        raise InputError(f"format: this release reads study format {STUDY_FORMAT}, not {version!r}.")
+        raise InputError(
+            f"format: this release reads study format {STUDY_FORMAT}, not {version!r}."
+        )
     tables = _tables(content)
     for change in changes:
         with about(f"--set {change}"):
@@ -108,7 +117,10 @@ def _potential(given: Any, folder: Path) -> Any:
     if not isinstance(given, dict):
         return given
     if "file" not in given:
-        if not {"x", "values"} <= checks.table(given, ("file", "x", "values", "interpolation")).keys():
+        if (
+            not {"x", "values"}
+            <= checks.table(given, ("file", "x", "values", "interpolation")).keys()
+        ):
             raise InputError("a tabulated potential needs a file, or x and values.")
         return Tabulated(**given)
     options = checks.table(given, ("file", "interpolation", "decimal"))

@@ -17,7 +17,9 @@ def progress_bar(work: Mapping[str, int], wanted: bool) -> Iterator[Callable[[st
         return
     done, lock = dict.fromkeys(work, 0.0), threading.Lock()
     columns = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
         task = bar.add_task("Solving", total=sum(work.values()))
 
         def report(key: str, fraction: float) -> None:

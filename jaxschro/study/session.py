@@ -72,7 +72,9 @@ def describe_plan(study: Study, resources: Resources) -> str:
             "rows": len(batch.configurations),
             "degree": next(iter(batch.configurations.values())).degree,
             "padded cells": batch.capacity or "adaptive",
-            "most steps": max(it.steps for it in batch.configurations.values()) if batch.capacity else None,
+            "most steps": max(it.steps for it in batch.configurations.values())
+            if batch.capacity
+            else None,
             "side by side": batch.width,
             "work": f"{batch.work:.2e}" if batch.capacity else None,
             "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
@@ -86,7 +88,9 @@ def describe_plan(study: Study, resources: Resources) -> str:
         f"on {chosen.hardware.description}.",
     ]
     if not batches[0].capacity:
-        return "\n".join([*lines, "The work and memory of an adaptive run are not known beforehand."])
+        return "\n".join(
+            [*lines, "The work and memory of an adaptive run are not known beforehand."]
+        )
     peak = sum(sorted(batch.memory for batch in batches)[-chosen.workers :])
     return "\n".join(lines) + (
         f"\nWork: {sum(batch.work for batch in batches):.2e} cells x steps, of which padding waste "
@@ -113,7 +117,9 @@ def run_study(
             stack.enter_context(store.opened(chosen.hardware.description, warn))
             solutions, watch.folder = store.finished(), store.checkpoints
         missing = len(set(study.keys)) - len(solutions)
-        say(f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; {len(solutions):,} reused.")
+        say(
+            f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; {len(solutions):,} reused."
+        )
 
         def deliver(solved: dict[str, Solution]) -> None:
             if store is not None:
@@ -130,13 +136,17 @@ def run_study(
             return results
 
         # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
-        batches = [it for batch in chosen.batches if (it := batch.without(solutions)).configurations]
+        batches = [
+            it for batch in chosen.batches if (it := batch.without(solutions)).configurations
+        ]
         work = {key: work_of(it) for batch in batches for key, it in batch.configurations.items()}
         try:
             with progress_bar(work, resources.progress) as watch.report:
                 task = study.problem, batches, chosen.solver
                 if client is None:
-                    run_locally(*task, find_devices(resources.device), chosen.workers, watch, deliver)
+                    run_locally(
+                        *task, find_devices(resources.device), chosen.workers, watch, deliver
+                    )
                 else:
                     run_on_cluster(*task, resources.device, client, watch, deliver)
         except (KeyboardInterrupt, StorageError):
@@ -152,4 +162,6 @@ def _bytes(given: float | str) -> int:
         return int(checks.positive(given))
     if (match := re.fullmatch(r"([\d.e+]+) *([kmgt]?)(i?)b?", given.strip().lower())) is None:
         raise InputError(f"expected a size such as 500MB or 2GB, not {given!r}.")
-    return int(checks.positive(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+    return int(
+        checks.positive(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    )

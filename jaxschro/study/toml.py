@@ -11,7 +11,9 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
 )
 _GREEK_KEY = re.compile(r"^([ \t]*)(\w*[^\W\x00-\x7f]\w*)(?=[ \t]*=)", re.MULTILINE)
-_BARE_POINT = re.compile(r"(?<=[=\[,\s-])(\.\d+|\d+\.)(?=(?:[eE][-+]?\d+)?\s*(?:[,\]}#]|$))", re.MULTILINE)
+_BARE_POINT = re.compile(
+    r"(?<=[=\[,\s-])(\.\d+|\d+\.)(?=(?:[eE][-+]?\d+)?\s*(?:[,\]}#]|$))", re.MULTILINE
+)
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.runs.kernels import call, options_for
-from jaxschro.runs.run import Run, restore_run, start_run, term
+from jaxschro.runs.run import Run, restore_run, start_run
 from jaxschro.runs.solution import Solution, without_result
 from jaxschro.runs.stage import Failure, Stage
 from jaxschro.runs.summary import summarise
@@ -18,6 +18,7 @@ from jaxschro.runs.watch import Watch
 from jaxschro.scheme.advance import NO_LIMITS, Progress, advance
 from jaxschro.scheme.block import prepare
 from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.record import term
 from jaxschro.scheme.reference import Reference, follow
 from jaxschro.space.basis import basis_on
 from jaxschro.space.mesh import subdivide, uniform_mesh
@@ -90,7 +91,9 @@ def _reference_for(run: Run) -> tuple[Reference, np.ndarray]:
     finer = replace(run.configuration, degree=min(degree + 2, 5))
     if "source" not in stage.problem.data:
         finer = replace(finer, energy_shift="auto")
-    fine = start_run(Stage(stage.problem, finer, subdivide(stage.nodes, parts), parts * stage.capacity))
+    fine = start_run(
+        Stage(stage.problem, finer, subdivide(stage.nodes, parts), parts * stage.capacity)
+    )
     space = fine.stage.space
     coarse_basis = basis_on(stage.nodes, degree, space.grid, stage.space.basis.rows)
     return Reference(space, fine.stage.equation, coarse_basis), fine.u
@@ -133,10 +136,12 @@ def _step_together(members: list[_Member], lanes: _Lanes, solver: str, watch: Wa
             factors = lanes.call(prepare, *setting, clock.k)
             factored_for = [member.run.k for member in members]
         assert factors is not None
-        u, tail, finer_u = lanes.stack([(m.run.u, m.run.tail, m.finer_u) for m in members])
-        outcomes = lanes.unstack(lanes.call(advance, *setting, factors, u, tail, clock, limits))
+        state, finer_u = lanes.stack([(m.run.state(), m.finer_u) for m in members])
+        outcomes = lanes.unstack(lanes.call(advance, *setting, factors, state, clock, limits))
         if references is not None:
-            followed = lanes.call(follow, *setting, factors.stepper, u, clock, references, finer_u)
+            followed = lanes.call(
+                follow, *setting, factors.stepper, state.u, clock, references, finer_u
+            )
             for i, (members[i].finer_u, errors) in enumerate(lanes.unstack(followed)):
                 outcomes[i] = outcomes[i]._replace(records=outcomes[i].records.copy())
                 term(outcomes[i].records, "error")[:] = errors
