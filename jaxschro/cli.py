@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         prog="jaxschro",
-        description="Solve the 1D Schroedinger equation for many configurations, with error bounds.",
+        description="Solve the 1D Schroedinger equation many times at once, with error bounds.",
         epilog=_EXAMPLES,
         formatter_class=layout,
     )
@@ -104,7 +104,8 @@ def _parser() -> argparse.ArgumentParser:
         "cases",
         nargs="*",
         metavar="CASE",
-        help="batch (default), single, small, driven, cores, scaling, bound, process, adaptive, splitting, or all",
+        help="batch (default), single, small, driven, cores, "
+        "scaling, bound, process, adaptive, splitting, or all",
     )
     add("--repeats", type=int, default=5, help="timings behind each median (default: 5)")
     add("--json", metavar="FILE", help="also write the figures here")

@@ -1,4 +1,4 @@
-"""Complex arithmetic spelled out in real parts, since XLA vectorises no loop that has complex ones."""
+"""Complex arithmetic in real parts, since XLA does not vectorise a loop over complex numbers."""
 
 from typing import Any
 

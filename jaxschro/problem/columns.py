@@ -21,10 +21,13 @@ def read_columns(path: Path, decimal: str | None) -> tuple[np.ndarray, np.ndarra
         for number, line in enumerate(read_text(path).split("\n"), 1)
     ]
     readings = {delimiter: _split(lines, delimiter) for delimiter in ";\t|, "}
-    delimiter = max(readings, key=lambda key: sum(_is_pair(row) for _, row in readings[key]))
+    delimiter = max(readings, key=lambda key: _fit(readings[key]))
     rows = readings[delimiter]
     # Titles and headers stand above the first row that has a number among its fields.
     start = next((i for i, (_, row) in enumerate(rows) if _is_data(row, delimiter)), len(rows))
+    # Right above the data, a word beside a number is a mistyped row rather than a header.
+    if 0 < start < len(rows) and len(above := rows[start - 1][1]) == 2 and delimiter != " ":
+        start -= bool(_NUMBER.fullmatch(above[1]))
     data = [entry for entry in rows[start:] if not (start and entry[1] == rows[start - 1][1])]
     for number, row in data:
         if not _is_pair(row):
@@ -53,6 +56,10 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
         if filled := [cell.strip() for cell in cells if cell.strip()]:
             rows.append((number, filled))
     return rows
+
+
+def _fit(rows: list[_Row]) -> tuple[int, int]:
+    return sum(_is_pair(row) for _, row in rows), sum(bool(_NUMBER.fullmatch(row[0])) for _, row in rows)
 
 
 def _is_pair(row: list[str]) -> bool:

@@ -208,7 +208,7 @@ class _Resolver:
             ),
             "target": (
                 it.target == "solution" or (by_paper and self.problem.eps is not None),
-                '"observables" is a heuristic with no bound. It needs eps, and tol_space or tol_time.',
+                '"observables" is a heuristic, and needs eps with tol_space or tol_time.',
             ),
             "theta1": (0 < it.theta1 <= 1, "must be above 0 and at most 1."),
             "theta2": (0 <= it.theta2 < it.theta1, "must be at least 0 and below theta1."),

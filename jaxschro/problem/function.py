@@ -65,13 +65,16 @@ class Function:
     def _trace(self) -> Any:
         import jax
 
-        shapes = {"x": (3, 1), "t": (2,)}
+        def lowered(points: int, times: int) -> Any:
+            shapes = {"x": (points, 1), "t": (times,)}
+            # A fresh function, or JAX would reuse a trace made before a global changed.
+            fresh = jax.jit(lambda it: jax.numpy.broadcast_to(self._call(it), (points, times)))
+            return fresh.lower({name: np.ones(shapes.get(name, ())) for name in self.names})
+
         try:
             with jax.enable_x64(True):
-                # A fresh function, or JAX would reuse a trace made before a global changed.
-                return jax.jit(
-                    lambda values: jax.numpy.broadcast_to(self._call(values), (3, 2))
-                ).lower({name: np.ones(shapes.get(name, ())) for name in self.names})
+                lowered(1, 1)  # only on a single point does a branch raise an error of its own type
+                return lowered(3, 2)
         except jax.errors.TracerBoolConversionError:
             reason = "branches on its arguments. Write jnp.where(x < 0, a, b) in place of `if`"
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):

@@ -1,7 +1,9 @@
 """Calls into compiled code: one compilation for each shape, also when threads ask at once."""
 
 import threading
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +13,17 @@ from jaxschro.banded.xla import compile_kernel
 from jaxschro.scheme.options import Options
 
 WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one shape's compilation
+
+
+@dataclass
+class Stopwatch:
+    """Seconds so far in this process, which the benchmarks read."""
+
+    compiling: float = 0.0
+    running: float = 0.0
+
+
+STOPWATCH = Stopwatch()
 
 
 class _Slot:
@@ -35,9 +48,14 @@ def call(function: Callable[..., Any], *arguments: Any, batched: bool = False) -
         slot = _slot(function, batched, structure, shapes, jax.config.jax_default_device)
     with slot.lock:
         if slot.compiled is None:
+            start = time.perf_counter()
             kernel = compile_kernel(jax.vmap(function) if batched else function)
             slot.compiled = kernel.lower(*arguments).compile()
-    return jax.block_until_ready(slot.compiled(*arguments))
+            STOPWATCH.compiling += time.perf_counter() - start
+    start = time.perf_counter()
+    outcome = jax.block_until_ready(slot.compiled(*arguments))
+    STOPWATCH.running += time.perf_counter() - start
+    return outcome
 
 
 def block_for(capacity: int) -> int:

@@ -118,7 +118,8 @@ def run_study(
             solutions, watch.folder = store.finished(), store.checkpoints
         missing = len(set(study.keys)) - len(solutions)
         say(
-            f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; {len(solutions):,} reused."
+            f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; "
+            f"{len(solutions):,} reused."
         )
 
         def deliver(solved: dict[str, Solution]) -> None:

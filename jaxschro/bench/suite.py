@@ -1,0 +1,147 @@
+"""`jaxschro bench`. Each case runs in a process of its own, held to its cores before JAX starts."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from jaxschro.bench import accuracy, throughput
+from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.errors import InputError
+from jaxschro.execution.devices import local_hardware
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.runs.archive import FORMAT_VERSION, replacing
+
+_ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
+    "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
+    "single": partial(throughput.against_scipy, 1, 8192, 1024, False),
+    "small": partial(throughput.against_scipy, 256, 128, 2048, False),
+    "driven": partial(throughput.against_scipy, 16, 1024, 512, True),
+    "bound": throughput.cost_of_bound,
+    "scaling": throughput.scaling,
+    "adaptive": accuracy.adaptive_against_uniform,
+    "splitting": accuracy.against_splitting,
+}
+CASES = (*_ON_ONE_CORE, "cores", "process")
+_PIN = (
+    "import os, sys; hasattr(os, 'sched_setaffinity') and "
+    "os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])]); "
+    "from jaxschro.bench.suite import _serve; _serve(*sys.argv[2:])"
+)
+
+
+def run_benchmarks(
+    cases: Sequence[str], repeats: int, file: str | None, device: str, solver: str
+) -> None:
+    with about("bench"):
+        cases = [checks.choice(case, (*CASES, "all")) for case in cases]
+    with about("--repeats"):
+        checks.count(repeats, 1000)
+    hardware = local_hardware(device)
+    report: dict[str, Any] = {
+        "format": FORMAT_VERSION,
+        "processor": _processor(),
+        "device": hardware.description,
+        "one_core_enforced": hasattr(os, "sched_setaffinity"),
+        "versions": {name: version(name) for name in ("jax", "scipy", "numpy")},
+        "entries": [],
+    }
+    print(f"{report['processor']}; {hardware.description}; medians of {repeats}, with the range.")
+    if not report["one_core_enforced"]:
+        print("This system cannot hold a process to one core, so ratios are not core for core.")
+    for case in CASES if "all" in cases else cases:
+        for entry in _entries(case, repeats, device, solver):
+            report["entries"].append({"case": case} | entry)
+            print(_line(entry), flush=True)
+        if file is not None:
+            with replacing(Path(file)) as stream:
+                stream.write(json.dumps(report, indent=1).encode())
+
+
+def _entries(case: str, repeats: int, device: str, solver: str) -> Iterator[Entry]:
+    if case == "process":
+        yield _whole_process(repeats)
+    elif case == "cores":
+        yield from _two_cores(repeats, solver)
+    else:
+        with _start(1, case, repeats, device, solver) as child:
+            assert child.stdout is not None
+            yield from map(json.loads, child.stdout)
+        if child.returncode:
+            raise InputError(f"bench: the case {case} failed; its error is above.")
+
+
+def _start(cores: int, *arguments: Any) -> subprocess.Popen:
+    command = [sys.executable, "-c", _PIN, str(cores), *map(str, arguments)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _serve(case: str, repeats: str, device: str, solver: str) -> None:
+    """In the child: print a case's entries or, for `cores`, time a sweep for each degree read."""
+    if case != "cores":
+        for entry in _ON_ONE_CORE[case](int(repeats), device=device, solver=solver):
+            print(json.dumps(entry), flush=True)
+        return
+    for degree in sys.stdin:
+        print(
+            throughput.ours(32, 1024, 2048, degree=int(degree), device=device, solver=solver)(),
+            flush=True,
+        )
+
+
+def _two_cores(repeats: int, solver: str) -> Iterator[Entry]:
+    def ask(child: Any, degree: int) -> float:
+        print(degree, file=child.stdin, flush=True)
+        return float(child.stdout.readline())
+
+    with _start(1, "cores", 0, "cpu", solver) as one, _start(2, "cores", 0, "cpu", solver) as two:
+        for degree in throughput.DEGREES:
+            entry = in_turn(partial(ask, one, degree), partial(ask, two, degree), repeats)
+            yield {"what": f"32 x 1024 cells, degree {degree}: one core / two, ns"} | entry
+
+
+def _whole_process(repeats: int) -> Entry:
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def run(cached: bool) -> float:
+            out = tempfile.mkdtemp(dir=scratch)
+            cache = scratch if cached else out
+            command = [sys.executable, "-m", "jaxschro", "run", "experiment-1b", "--out", out]
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(cache, "cache"))}
+            return seconds(
+                lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
+            )
+
+        entry = in_turn(partial(run, False), partial(run, True), min(repeats, 3))
+    return {"what": "experiment-1b, whole process: cold / cached, s"} | entry
+
+
+def _line(entry: Entry) -> str:
+    line = (
+        f"{entry['what']:58} {entry['top']:7.4g} / {entry['bottom']:<7.4g} = {entry['ratio']:.3g}"
+    )
+    if "lowest" in entry:
+        line += f" ({entry['lowest']:.3g} to {entry['highest']:.3g})"
+    if entry.get("compile_seconds"):
+        line += f"\n  compiling, not included: {entry['compile_seconds']:.1f} s"
+    return line + "".join(
+        f"\n  {name}: {value}" for name, value in entry.get("details", {}).items()
+    )
+
+
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(
+            line.partition(":")[2].strip() for line in lines if line.startswith("model name")
+        )
+    except (OSError, StopIteration):
+        return platform.processor() or platform.machine()

@@ -1,0 +1,122 @@
+"""Nanoseconds per unknown and step. Ours times the whole of `sweep`, host work included."""
+
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxschro.api import sweep
+from jaxschro.bench import baseline
+from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.problem.problem import Problem
+from jaxschro.results.results import Results
+from jaxschro.study.file import read_study
+
+DEGREES = (1, 3)
+_DOMAIN = (-2.0, 2.0)
+_WELL = Problem(
+    _DOMAIN, 1, eps=0.5, potential="x**2 / 2", amplitude="exp(-25 * (x - 0.5)**2)", phase="1 + x"
+)
+_EPS = 0.5, 1.0
+_SCIPY_WORK = 1_000_000  # cells times steps; SciPy runs configurations in turn, so a few tell all
+
+
+def _source(x: np.ndarray, t: float) -> np.ndarray:
+    """That of the paper's experiment 2, with no complex temporary that can be avoided."""
+    s, c = x - t, 1 + t
+    factor = s * (50 - 50 * c) + 1j * (26 + c**2 / 2 + x * (1 + c**2 / 2 * x) - 1250 * s * s)
+    return np.exp(-25 * s * s + 1j * (c * (1 + x))) * factor
+
+
+def scipy_run(eps: float, cells: int, degree: int, steps: int, *, driven: bool) -> baseline.Outcome:
+    sizes = _DOMAIN, cells, degree, steps, 1.0, eps / 2
+    if driven:
+        return baseline.solve_driven(
+            *sizes,
+            lambda x, t: (1 + t) ** 2 / 2 / eps * x * x,
+            _source,
+            lambda x: np.exp(-25 * x**2 + 1j * (1 + x)),
+        )
+    return baseline.solve_static(
+        *sizes,
+        lambda x: x**2 / 2 / eps,
+        lambda x: np.exp(-25 * (x - 0.5) ** 2 + 1j * (1 + x) / eps),
+    )
+
+
+def our_run(count: int, *, driven: bool = False, **settings: Any) -> Results:
+    problem = _WELL
+    if driven:
+        described = read_study("experiment-2").problem.describe()
+        problem = Problem(**described | {"exact": None})
+    over = {"eps": np.linspace(*_EPS, count)}
+    return sweep(problem, over, **{"estimate": "paper", "progress": False} | settings)
+
+
+def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:
+    unknowns = cells + settings["degree"] - 2
+    return lambda: (
+        1e9
+        * seconds(lambda: our_run(count, cells=cells, steps=steps, **settings))
+        / (count * unknowns * steps)
+    )
+
+
+def against_scipy(
+    count: int, cells: int, steps: int, driven: bool, repeats: int, **resources: Any
+) -> Iterator[Entry]:
+    for degree in DEGREES:
+        some = np.linspace(*_EPS, count)[: max(1, _SCIPY_WORK // (cells * steps))]
+
+        def scipy(degree: int = degree, some: np.ndarray = some) -> float:
+            taken = seconds(
+                lambda: [scipy_run(eps, cells, degree, steps, driven=driven) for eps in some]
+            )
+            return 1e9 * taken / (some.size * (cells + degree - 2) * steps)
+
+        entry = in_turn(
+            scipy, ours(count, cells, steps, degree=degree, driven=driven, **resources), repeats
+        )
+        kind = "driven, " * driven
+        yield {"what": f"{kind}{count} x {cells} cells, degree {degree}: SciPy / ours, ns"} | entry
+
+
+def cost_of_bound(repeats: int, **resources: Any) -> Iterator[Entry]:
+    for degree in DEGREES:
+        runs = (
+            ours(8, 1024, 2048, degree=degree, estimate=it, **resources) for it in ("all", "paper")
+        )
+        yield {"what": f'degree {degree}: estimate "all" / "paper", ns'} | in_turn(
+            next(runs), next(runs), repeats
+        )
+
+
+def scaling(repeats: int, **resources: Any) -> Iterator[Entry]:
+    base = {"count": 2, "cells": 1024, "steps": 1024}
+
+    def run(degree: int, name: str, factor: int) -> Results:
+        sizes: dict[str, Any] = base | {name: factor * base[name]}
+        return our_run(degree=degree, **sizes, **resources)
+
+    for degree in DEGREES:
+        for name in base:
+            large, small = (
+                lambda f=f, d=degree, n=name: seconds(lambda: run(d, n, f)) for f in (10, 1)
+            )
+            text = "configurations" if name == "count" else name
+            yield {"what": f"degree {degree}: 10 times the {text} / once, s"} | in_turn(
+                large, small, repeats
+            )
+
+    def peak(factor: int) -> float:
+        """The compiled call's own buffers have one size, whatever the number of steps."""
+        tracemalloc.start()
+        run(3, "steps", factor)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most / 1e6
+
+    yield {"what": "host memory: 40,960 steps / 4096, MB"} | in_turn(
+        lambda: peak(40), lambda: peak(4), 1
+    )

@@ -1,0 +1,60 @@
+"""Timing two programs in turn, with compilation counted apart."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxschro.runs import kernels
+
+Entry = dict[str, Any]
+
+
+@dataclass
+class Compilations:
+    count: int = 0
+    seconds: float = 0.0
+
+
+@contextmanager
+def compilations() -> Iterator[Compilations]:
+    """Tracing and lowering count towards the seconds."""
+    seen = Compilations()
+
+    def listen(event: str, duration: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            seen.count += 1
+
+    started = kernels.STOPWATCH.compiling
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+        seen.seconds = kernels.STOPWATCH.compiling - started
+
+
+def seconds(program: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    program()
+    return time.perf_counter() - start
+
+
+def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int) -> Entry:
+    """Each returns a measurement. Alternating them makes a drift of the machine hit both alike."""
+    with compilations() as compiled:
+        top(), bottom()
+    pairs = [(top(), bottom()) for _ in range(repeats)]
+    ratios = [first / second for first, second in pairs]
+    return {
+        "top": statistics.median(first for first, _ in pairs),
+        "bottom": statistics.median(second for _, second in pairs),
+        "ratio": statistics.median(ratios),
+        "lowest": min(ratios),
+        "highest": max(ratios),
+        "compile_seconds": compiled.seconds,
+    }

@@ -1,0 +1,21 @@
+"""Figures. Each function draws onto the axes it is given, or onto new ones, and returns them."""
+
+from jaxschro.plot.fields import animate, current, density, density_map, snapshot
+from jaxschro.plot.histories import history, mesh, time_steps, unknowns
+from jaxschro.plot.sweeps import bound_map, convergence, curves, sensitivity
+
+__all__ = [
+    "animate",
+    "bound_map",
+    "convergence",
+    "current",
+    "curves",
+    "density",
+    "density_map",
+    "history",
+    "mesh",
+    "sensitivity",
+    "snapshot",
+    "time_steps",
+    "unknowns",
+]

@@ -1,0 +1,123 @@
+"""The figures that fit a study, written into its folder."""
+
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxschro.plot import fields, histories, style, sweeps
+from jaxschro.problem.problem import Problem
+from jaxschro.results.orders import refinement_axis
+from jaxschro.results.results import Results
+from jaxschro.runs.archive import replacing
+from jaxschro.runs.solution import Solution
+
+_Panel = Callable[[Axes], object]
+_Layout = tuple[str, Sequence[Sequence[_Panel]]]
+_ENOUGH_TIMES = 8  # for a map or an animation
+
+
+def write_figures(results: Results, folder: Path) -> list[Path]:
+    """Figures of a single run show the last row that has a solution."""
+    title, written = results._outline.title, []
+    for name, panels in _of_sweep(results):
+        written.append(_write(folder / name, title, panels))
+    shown = [
+        (it, row)
+        for it, row in zip(results, results.rows, strict=True)
+        if it and it["steps"] and it.times
+    ]
+    if not shown:
+        return written
+    solution, row = shown[-1]
+    caption = "\n".join(
+        filter(None, [title, style.describe({name: row[name] for name in results._swept})])
+    )
+    for name, panels in _of_run(solution, _problem_of(results)):
+        written.append(_write(folder / name, caption, panels))
+    if len(solution.times) >= _ENOUGH_TIMES:
+        written.append(folder / "density.gif")
+        with replacing(written[-1]) as file:
+            fields.animate(solution, file)
+    return written
+
+
+def _of_sweep(results: Results) -> Iterator[_Layout]:
+    counts = [count for count in ("cells", "steps") if sweeps.refinement_series(results, count)]
+    if counts:
+        yield (
+            "convergence.png",
+            [[partial(sweeps.convergence, results, against=it) for it in counts]],
+        )
+    if results.eps_powers:
+        yield "sensitivity.png", [[partial(sweeps.sensitivity, results)]]
+    if sweeps.has_map(results):
+        yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
+    columns = [f"mass_{name}" for name in results._outline.regions][:3]
+    is_drawn = results.eps_powers or refinement_axis(results._axes, "cells") is not None
+    if not (columns or is_drawn):
+        columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
+    if columns and len(results) > 1:
+        yield "sweep.png", [[partial(sweeps.curves, results, y=column) for column in columns]]
+
+
+def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
+    runs = (
+        {"adaptive": solution, "uniform, equal unknowns": solution.uniform}
+        if solution.uniform
+        else {"": solution}
+    )
+
+    def side_by_side(draw: Callable[..., Axes]) -> list[_Panel]:
+        return [
+            partial(_named, partial(draw, run), name) for name, run in runs.items() if run.times
+        ]
+
+    if solution.history.keys() & {"bound", "total", "error"}:
+        yield "history.png", [side_by_side(histories.history)]
+    if solution.meshes:
+        yield (
+            "effort.png",
+            [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
+        )
+        yield "mesh.png", [[partial(histories.mesh, solution)]]
+    times = solution.times
+    chosen = [times[i] for i in np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))]
+    panels = [partial(fields.snapshot, solution, t=t) for t in chosen]
+    yield "snapshots.png", [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
+    yield (
+        "observables.png",
+        [side_by_side(partial(draw, problem=problem)) for draw in (fields.density, fields.current)],
+    )
+    if len(times) >= _ENOUGH_TIMES:
+        yield "density-map.png", [[partial(fields.density_map, solution)]]
+
+
+def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
+    ax.set_title(", ".join(filter(None, [name, draw(ax).get_title()])), fontsize="medium")
+
+
+def _problem_of(results: Results) -> Problem | None:
+    """Rebuilt from its stored description, which is possible if its data are all expressions."""
+    described = results._outline.problem
+    is_opaque = any(
+        isinstance(value, dict) for name, value in described.items() if name != "parameters"
+    )
+    return None if is_opaque else Problem(**described)
+
+
+def _write(path: Path, title: str, panels: Sequence[Sequence[_Panel]]) -> Path:
+    rows, columns = len(panels), len(panels[0])
+    figure = Figure(figsize=(1.4 + 5.2 * columns, 1.2 + 2.9 * rows), layout="constrained")
+    for axes, draws in zip(figure.subplots(rows, columns, squeeze=False), panels, strict=True):
+        for ax, draw in zip(axes, draws, strict=True):
+            draw(ax)
+    lines = (textwrap.fill(line, 70 * columns, max_lines=3) for line in title.split("\n"))
+    figure.suptitle("\n".join(lines), parse_math=False, fontsize=11)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+    return path

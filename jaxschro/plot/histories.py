@@ -1,0 +1,92 @@
+"""Figures of one run over time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
+
+from jaxschro.errors import InputError
+from jaxschro.plot import style
+from jaxschro.runs.solution import Solution
+
+_BOUND = {"bound": "bound", "bound_time": "its part in time", "bound_space": "its part in space"}
+_PAPER = {
+    "global_total": "paper: total",
+    "global_time": "paper: time",
+    "global_space": "paper: space",
+}
+
+
+def history(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The bound and its parts, the paper's global estimators and the error, as far as computed."""
+    lines = {
+        name: text
+        for name, text in (_BOUND | _PAPER | {"error": "error"}).items()
+        if name in solution.history
+    }
+    if not lines:
+        raise InputError("this run has no estimates to draw.")
+    ax = style.axes_or_new(ax)
+    for index, (name, text) in enumerate(lines.items()):
+        values = np.ma.masked_less_equal(solution.history[name], 0)
+        # Totals are wide and underneath, since one of their parts often covers them.
+        width = {"linewidth": 4, "alpha": 0.5} if name in ("bound", "global_total") else {}
+        dashes = style.with_dashes(index % 3)["linestyle"]
+        ax.plot(
+            solution.history["t"],
+            values,
+            label=text,
+            color=style.COLOURS[index],
+            linestyle=dashes,
+            **width,
+        )
+    if any(solution.history[name].any() for name in lines):
+        ax.set_yscale("log")
+    return style.legend(style.label(ax, "t", "L² norm, up to t"))
+
+
+def time_steps(solution: Solution, ax: Axes | None = None) -> Axes:
+    ax = _staircase(solution, ax, "time_step", "time step k")
+    ax.ticklabel_format(axis="y", scilimits=(-2, 3))
+    return ax
+
+
+def unknowns(solution: Solution, ax: Axes | None = None) -> Axes:
+    return _staircase(solution, ax, "unknowns", "unknowns")
+
+
+def mesh(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The cell width over x and t."""
+    meshes = solution.meshes or [(0.0, solution.nodes())]
+    ends = [t for t, _ in meshes[1:]] + [solution.times[-1]]
+    boxes, widths = [], []
+    for (start, nodes), end in zip(meshes, ends, strict=True):
+        cell_widths = np.diff(nodes)
+        firsts = np.flatnonzero(abs(np.diff(np.log(cell_widths), prepend=np.inf)) > 1e-3)
+        for left, right in zip(nodes[firsts], np.append(nodes[firsts[1:]], nodes[-1]), strict=True):
+            boxes.append([(left, start), (right, start), (right, end), (left, end)])
+        widths += cell_widths[firsts].tolist()
+    ax = style.axes_or_new(ax)
+    cells = PolyCollection(
+        boxes, array=widths, norm=LogNorm(), cmap=f"{style.COLOUR_MAP}_r", antialiased=False
+    )
+    ax.add_collection(cells)
+    ax.margins(0)
+    ax.autoscale_view()
+    ax.figure.colorbar(cells, ax=ax, label="cell width h")
+    return style.label(ax, "x", "t")
+
+
+def _staircase(solution: Solution, ax: Axes | None, column: str, name: str) -> Axes:
+    if not solution.history:
+        raise InputError(f"this run has no history; its status is: {solution.status}")
+    ax, values = style.axes_or_new(ax), solution.history[column]
+    ax.stairs(
+        values,
+        np.append(0, solution.history["t"]),
+        baseline=None,
+        color=style.COLOURS[0],
+        linewidth=1.5,
+    )
+    ax.set_ylim(0, 1.08 * values.max())
+    return style.label(ax, "t", name)

@@ -1,0 +1,61 @@
+"""Colours, markers and labels that all figures share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette. Markers and dashes differ too, so colour is never the only cue.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<P>X"
+_DASHES = ("-", "--", "-.", ":")
+COLOUR_MAP = "viridis"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def with_markers(index: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4.5,
+    }
+
+
+def with_dashes(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def label(ax: Axes, x: str, y: str, title: str = "") -> Axes:
+    """Labels may hold a user's names, so they are never read as mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    if title:
+        ax.set_title(title, parse_math=False, fontsize="medium")
+    return ax
+
+
+def legend(ax: Axes) -> Axes:
+    """Beside the axes, where it covers no data."""
+    handles = ax.get_legend_handles_labels()[0]
+    if handles:
+        box = ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+        for text in box.get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def describe(values: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{symbol(name)} = {value:.4g}" for name, value in values.items() if value is not None
+    )
+
+
+def symbol(name: str) -> str:
+    return {"eps": "ε", "alpha": "α"}.get(name, name)

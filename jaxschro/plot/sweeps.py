@@ -1,0 +1,186 @@
+"""Figures of a whole sweep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import NullFormatter
+
+from jaxschro.errors import InputError
+from jaxschro.plot import style
+from jaxschro.problem.axes import shape_of
+from jaxschro.results.orders import Row, eps_series, fit_power, refinement_axis, series_along
+from jaxschro.results.results import Results
+
+_OVERALL = ("total", "bound", "error")
+_SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
+_MOST_CURVES = 9
+_ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
+
+
+def convergence(results: Results, ax: Axes | None = None, *, against: str = "cells") -> Axes:
+    """Log-log in h (`against="cells"`) or k (`"steps"`), with the expected slope.
+
+    One series shows all the estimators; several show the error, or else the bound, of each.
+    """
+    every = refinement_series(results, against)
+    if not every:
+        raise InputError(f"this sweep has no series that refines {against}.")
+    ax = style.axes_or_new(ax)
+    own = ("S0", "S1", "S2", "S3", "D") if against == "cells" else ("T0", "T1")
+    headline = _headline(every[0][1])
+    lines = [(name, name, every[0][1]) for name in _present(every[0][1], (*own, *_OVERALL))]
+    if len(every) > 1:
+        lines = [(style.describe(fixed), headline, rows) for fixed, rows in _some(every)]
+    orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    for index, (text, name, rows) in enumerate(lines):
+        sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
+        ax.loglog(sizes, values, label=text, **style.with_markers(index))
+        order = rows[0]["degree"] + 1 if against == "cells" else 2
+        if name != "S1" and (
+            order not in orders or np.nanmin(values) < np.nanmin(orders[order][1])
+        ):
+            orders[order] = sizes, values
+    for index, (order, (sizes, values)) in enumerate(orders.items()):
+        ends, power = np.sort(sizes)[[0, -1]], "⁰¹²³⁴⁵⁶"[order]
+        guide = 0.4 * np.nanmin(values) * (ends / ends[0]) ** order
+        dashes = style.with_dashes(index + 1)["linestyle"]
+        ax.loglog(
+            ends,
+            guide,
+            color="0.45",
+            linestyle=dashes,
+            label=f"slope of {_SIZE_LABELS[against][-1]}{power}",
+        )
+    _tidy_ticks(ax)
+    title = "" if len(every) > 1 else style.describe(every[0][0])
+    return style.legend(
+        style.label(ax, _SIZE_LABELS[against], headline if len(every) > 1 else "L² norm", title)
+    )
+
+
+def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
+    """Log-log in ε, with each quantity's fitted power and, in brackets, the predicted one."""
+    every = list(eps_series(results.rows, results._axes))
+    if not every:
+        raise InputError("this sweep has no series of three or more values of eps.")
+    ax = style.axes_or_new(ax)
+    rows, headline = every[0][1], _headline(every[0][1])
+    predicted = {entry["quantity"]: entry["predicted"] for entry in results.eps_powers}
+    lines = [(name, name, rows) for name in _present(rows, list(predicted))]
+    if len(every) > 1:
+        lines = [
+            (style.describe(fixed), headline, rows)
+            for fixed, rows in _some(every)
+            if _present(rows, [headline])
+        ]
+    for index, (text, name, rows) in enumerate(lines):
+        power = f"{fit_power(rows, name):.2f}" + (
+            f" ({predicted[name]:g})" if len(every) == 1 else ""
+        )
+        eps, values = np.array([(row["eps"], row[name]) for row in rows]).T
+        ax.loglog(eps, values, label=f"{text}: {power}", **style.with_markers(index))
+    _tidy_ticks(ax)
+    title = "Fitted power of ε" + " (the paper's prediction)" * (len(every) == 1)
+    return style.legend(style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title))
+
+
+def bound_map(results: Results, ax: Axes | None = None) -> Axes:
+    """The bound over h and k, at the last values of whatever else is swept."""
+    if not has_map(results):
+        raise InputError("this needs bounds, and cells and steps swept independently.")
+    in_space, in_time = (refinement_axis(results._axes, count) for count in _SIZE_LABELS)
+    assert in_space is not None and in_time is not None
+    indices = np.arange(len(results)).reshape(shape_of(results._axes))
+    plane = np.moveaxis(indices, (in_time, in_space), (-2, -1))[(-1,) * (indices.ndim - 2)]
+    ax = style.axes_or_new(ax)
+    image = ax.pcolormesh(
+        np.ma.masked_invalid(results["bound"][plane]), norm=LogNorm(), cmap=style.COLOUR_MAP
+    )
+    for (i, j), index in np.ndenumerate(plane if plane.size <= 144 else []):
+        if (row := results.rows[index])["bound"]:
+            shade = "black" if image.norm(row["bound"]) > 0.6 else "white"
+            ax.text(
+                j + 0.5, i + 0.5, row["dominant"][0].upper(), ha="center", va="center", color=shade
+            )
+    for axis, line, count in ((ax.xaxis, plane[0], "cells"), (ax.yaxis, plane[:, 0], "steps")):
+        ticks = np.arange(0, line.size, -(-line.size // 8))
+        axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
+    ax.figure.colorbar(image, ax=ax, label="bound on the L² error")
+    return style.label(ax, *_SIZE_LABELS.values(), "S: space dominates, T: time dominates")
+
+
+def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axes:
+    """A column against the longest swept axis, with a curve for each value of the others."""
+    if not results._axes or y not in results.columns:
+        raise InputError(f"this needs a sweep that has the column '{y}'.")
+    axis = int(np.argmax(shape_of(results._axes)))
+    ax, x = style.axes_or_new(ax), next(iter(results._axes[axis]))
+    for index, series in enumerate(_some(series_along(results._axes, axis))):
+        text = style.describe(_fixed(results, axis, series[0]))
+        ax.plot(results[x][series], results[y][series], label=text, **style.with_markers(index))
+    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        values = results[name][np.isfinite(results[name])]
+        if values.size and 0 < 30 * values.min() < values.max():
+            set_scale("log")
+    return style.legend(style.label(ax, style.symbol(x), y))
+
+
+def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]]]:
+    """For each series that refines `count`: the other swept values, and its rows with a `size`."""
+    if count not in _SIZE_LABELS:
+        raise InputError(f'against must be "cells" or "steps", not {count!r}.')
+    if (axis := refinement_axis(results._axes, count)) is None or "mesh_changes" in results.columns:
+        return []
+    every = []
+    for series in series_along(results._axes, axis):
+        good = [i for i in series if results.rows[i]["status"] == "ok"]
+        rows = [results.rows[i] | {"size": _size(results, i, count)} for i in good]
+        if len({row[count] for row in rows}) > 1 and _present(rows, _OVERALL):
+            every.append((_fixed(results, axis, good[0]), rows))
+    return every
+
+
+def has_map(results: Results) -> bool:
+    axes = {refinement_axis(results._axes, count) for count in _SIZE_LABELS} - {None}
+    return len(axes) == 2 and all(row["bound"] for row in results.rows[-1:]) and all(results)
+
+
+def _size(results: Results, index: int, count: str) -> float:
+    it = results[index]._configuration
+    return (it.cuts[-1] - it.cuts[0]) / it.cells if count == "cells" else it.final_time / it.steps
+
+
+def _fixed(results: Results, axis: int, index: int) -> Row:
+    others = (name for i, other in enumerate(results._axes) if i != axis for name in other)
+    return {name: results.rows[index][name] for name in others}
+
+
+def _present(rows: list[Row], names: Sequence[str]) -> list[str]:
+    filled = [name for name in names if all(row[name] for row in rows)]
+    largest = max((row[name] for row in rows for name in filled), default=0)
+    return [name for name in filled if max(row[name] for row in rows) > _ROUNDING * largest]
+
+
+def _headline(rows: list[Row]) -> str:
+    return (_present(rows, _OVERALL) or ["bound"])[-1]
+
+
+def _some(series: list) -> list:
+    """As many as a legend can tell apart, spread over all."""
+    return [
+        series[i]
+        for i in np.unique(np.linspace(0, len(series) - 1, _MOST_CURVES).round().astype(int))
+    ]
+
+
+def _tidy_ticks(ax: Axes) -> None:
+    """Over a decade or less, the default labels of minor ticks run into each other."""
+    low, high = ax.get_xlim()
+    if high < 30 * low:
+        steps = (1, 2, 5) if high > 4 * low else range(1, 10)
+        ticks = [m * 10.0**e for e in range(-12, 6) for m in steps if low <= m * 10.0**e <= high]
+        ticks = ticks if len(ticks) > 1 else [low * 1.02, high / 1.02]
+        ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        ax.xaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,171 @@
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import xarray
+from helpers import ROOT, SHAPE, STUDY, python, read_csv, well
+from matplotlib.figure import Figure
+from PIL import Image
+
+import jaxschro
+from jaxschro import plot
+from jaxschro.cli import main
+
+TITLE = "100% $\\frac{ε$ [bold]<b>=1+1"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("outputs")
+    more = "[sweep]\neps = [0.25, 0.3, 0.4]\ncells = [120, 128]\nsteps = [32, 64]\n[output]\npoints = 21\ntimes = {count = 9}\nregions = {right = [0, 3]}"
+    (folder / "study.toml").write_text(f"title = '{TITLE}'\n{STUDY}{more}", encoding="utf-8")
+    assert (
+        main(["run", str(folder / "study.toml"), "--out", str(folder / "out"), "--no-cache"]) == 0
+    )
+    return folder / "out"
+
+
+def test_the_table_the_fields_and_the_record(folder):
+    rows, results = read_csv(folder / "results.csv"), jaxschro.load(folder)
+    assert {
+        "eps",
+        "degree",
+        "cells",
+        "steps",
+        "S0",
+        "C",
+        "total",
+        "bound",
+        "error",
+        "effectivity_bound",
+        "order_T1",
+        "mass_drift",
+        "status",
+    } <= rows[0].keys()
+    assert [float(row["bound"]) for row in rows] == list(results["bound"]) and rows[0][
+        "error"
+    ] == ""
+    with np.load(folder / "fields.npz") as fields:
+        assert (
+            fields["u"].shape == fields["density"].shape == fields["current"].shape == (12, 9, 21)
+        )
+        assert fields["u"][0, 0] == pytest.approx(
+            np.exp(-6 * fields["x"] ** 2 + 2j * fields["x"]), abs=1e-4
+        )
+        assert fields["t"][[0, -1]].tolist() == [0, 0.5]
+    record = json.loads((folder / "record.json").read_text())
+    assert (
+        record["format"] == 1 and "jax" in record["versions"] and record["study"]["title"] == TITLE
+    )
+
+
+def test_figures_are_redrawn_without_solving(folder, monkeypatch):
+    names = {
+        "convergence",
+        "sensitivity",
+        "bound-map",
+        "sweep",
+        "history",
+        "snapshots",
+        "observables",
+        "density-map",
+    }
+    assert {path.stem for path in folder.glob("*.png")} == names
+    (folder / "convergence.png").unlink()
+    monkeypatch.setattr("jaxschro.runs.kernels._slot", None)
+    assert main(["plot", str(folder)]) == 0
+    assert np.asarray(Image.open(folder / "convergence.png")).std() > 5
+    assert Image.open(folder / "density.gif").n_frames == 9
+
+
+def test_figures_go_onto_given_axes(folder):
+    results, (left, right) = jaxschro.load(folder), Figure().subplots(1, 2)
+    assert (
+        plot.convergence(results, left, against="steps") is left
+        and left.get_xlabel() == "time step k"
+    )
+    assert left.lines[0].get_ydata().tolist() == results["bound"][:2].tolist()
+    assert plot.mesh(results[0], right).collections and plot.unknowns(results[0]).get_ylabel()
+
+
+def test_tables(folder):
+    results = jaxschro.load(folder)
+    assert max(map(len, repr(results).splitlines())) <= 100 and TITLE in repr(results)
+    assert f"{results[0].bound:.3e}" in results._repr_html_() and "bound = " in repr(results[0])
+    columns = ["eps", "mass_right", "T1", "order_T1"]
+    latex, markdown = results.table("latex", columns), results.table("markdown", columns)
+    assert r"mass\_right" in latex and r"\times10^{-" in latex and latex.count(r"\\") == 13
+    assert markdown.splitlines()[0] == "| eps | mass_right | T1 | order(k) |"
+
+
+def test_xarray_pandas_and_netcdf(folder, tmp_path):
+    results = jaxschro.load(folder)
+    results.to_xarray().to_netcdf(tmp_path / "results.nc")
+    with xarray.open_dataset(tmp_path / "results.nc") as dataset:
+        assert dataset["bound"].dims == ("eps", "cells", "steps")
+        assert dataset["bound"].sel(eps=0.3, cells=120, steps=64) == results[5].bound
+        assert dataset["density"].dims == ("eps", "cells", "steps", "t", "x")
+        assert len(dataset[["bound", "status"]].to_dataframe()) == 12
+
+
+def test_a_parameter_may_share_a_columns_name():
+    results = jaxschro.sweep(
+        well(potential="D * x**2", parameters={"D": 1}), {"D": [1, 2]}, **SHAPE, steps=10
+    )
+    assert list(results["parameter_D"]) == [1, 2] and results["D"].max() < 1
+
+
+def test_a_failed_row_gives_exit_status_1(tmp_path, capsys):
+    (tmp_path / "s.toml").write_text(
+        STUDY.replace("omega**2", "sqrt(omega)") + "[sweep]\nomega = [1, -1]"
+    )
+    assert (
+        main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--no-cache"]) == 1
+    )
+    printed = capsys.readouterr()
+    assert "not finite" in printed.out and "CPU" in printed.err and "\r" not in printed.err
+    assert [row["status"][:6] for row in read_csv(tmp_path / "out" / "results.csv")] == [
+        "ok",
+        "failed",
+    ]
+
+
+def test_a_dry_run_writes_nothing(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", "sensitivity-linear", "--dry-run"]) == 0
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("batches", "waste", "Memory", "Work")) and not list(
+        tmp_path.iterdir()
+    )
+
+
+def test_new_never_overwrites(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.toml").write_text("mine")
+    assert main(["new", "mine"]) == 2 and (tmp_path / "mine.toml").read_text() == "mine"
+
+
+def test_help_and_errors_do_not_load_jax(tmp_path):
+    (tmp_path / "bad.toml").write_text(STUDY.replace("cells = 128", 'cells = "epz"'))
+    code = """
+import contextlib, sys
+from jaxschro.cli import main
+for arguments in (["--help"], ["--version"], ["run", "--help"], ["list"], ["new"]):
+    with contextlib.suppress(SystemExit):
+        main(arguments)
+assert main(["run", "bad.toml"]) == 2
+assert "jax" not in sys.modules
+"""
+    assert "examples:" in python(code, cwd=tmp_path)
+
+
+def test_the_wheel_holds_the_shipped_studies(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path)]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
+    code = "import jaxschro.cli as c; print(c.__file__); assert c.main(['list']) == c.main(['new']) == 0"
+    printed = python(code, cwd=tmp_path)
+    assert str(tmp_path) in printed and "experiment-1b" in printed

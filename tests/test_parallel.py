@@ -1,0 +1,87 @@
+"""Devices and clusters give the table of a plain run."""
+
+import os
+import signal
+import subprocess
+import threading
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+from helpers import STUDY, command, python
+
+import jaxschro
+from jaxschro.cli import main
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    path = tmp_path_factory.mktemp("parallel") / "study.toml"
+    path.write_text(
+        STUDY.replace("steps = 64", "steps = 6000")
+        + "[sweep]\neps = {start = 0.2, stop = 0.5, count = 32}"
+    )
+    return path
+
+
+@pytest.fixture(scope="module")
+def table(study):
+    return jaxschro.run(study).table("csv")
+
+
+def test_four_virtual_devices(study, table):
+    code = f"""
+import jaxschro
+from jaxschro.execution import local
+used, real = set(), local.solve_batch
+local.solve_batch = lambda *arguments: used.add(arguments[3].id) or real(*arguments)
+print(jaxschro.run({str(study)!r}).table("csv"), sorted(used), sep="")
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    assert python(code, env=os.environ | flags) == table + "[0, 1, 2, 3]\n"
+
+
+def test_two_dask_workers_one_of_which_is_killed(study, table, tmp_path):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(**options, worker_dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        victim, stored = next(iter(client.run(os.getpid).values())), []
+
+        def kill_mid_sweep():
+            deadline = time.monotonic() + 200
+            while time.monotonic() < deadline and not stored:
+                stored.extend((tmp_path / "killed" / "batches").glob("*.npz"))
+                time.sleep(0.01)
+            os.kill(victim, signal.SIGKILL)
+
+        killer = threading.Thread(target=kill_mid_sweep)
+        killer.start()
+        results = jaxschro.run(study, client=client, out=tmp_path / "killed")
+        killer.join()
+        assert 0 < len(stored) < 32
+        assert results.table("csv") == table
+        arguments = (
+            "run",
+            study,
+            "--scheduler",
+            cluster.scheduler_address,
+            "--out",
+            tmp_path / "cli",
+            "--no-figures",
+        )
+        done = subprocess.run(command(*arguments), capture_output=True, text=True)
+    assert done.returncode == 0 and "Dask worker" in done.stderr
+    assert (tmp_path / "cli" / "results.csv").read_text() == table
+
+
+def test_a_scheduler_address_that_is_none(study, capsys):
+    assert main(["run", str(study), "--scheduler", "nonsense://127.0.0.1:1", "--dry-run"]) == 2
+    assert "cannot connect" in capsys.readouterr().err
