@@ -165,6 +165,7 @@ class Controller(ABC):
         self.restart(self.stage_for(self.mesh, padded=False))
         for _ in range(12):
             stage, run = self.run.stage, self.run
+            assert run.defect is not None
             squares = (
                 stage.cell_squares(run.defect) + stage.inspector.initial_misfit().squares[:, 0]
             )

@@ -33,7 +33,7 @@ def smooth(
         # Partial fractions of 1 / (1 + (energy / cutoff)**_ORDER).
         terms = (pole * _solve(centred / cutoff - pole * mass, parts) for pole in _POLES)
         kept = np.zeros_like(u)
-        kept[:rows] = (-2 / _ORDER * sum(terms)).real @ np.array([1, 1j])  # type: ignore[attr-defined]
+        kept[:rows] = (-2 / _ORDER * sum(terms)).real @ np.array([1, 1j])
         removed = (u - kept)[:rows]
         loss = np.sqrt(abs(np.vdot(removed, multiply(mass, removed))))
         if loss <= allowed:

@@ -17,7 +17,7 @@ _COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _in_kernel = ContextVar("in_kernel", default=False)
 
 
-def compile_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def compile_kernel(function: Callable[..., Any]) -> jax.stages.Wrapped:
     """`jax.jit` for the outermost functions, which the host-side drivers call."""
     return jax.jit(function, compiler_options=_COMPILER_OPTIONS)
 

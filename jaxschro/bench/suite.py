@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, throughput
+from jaxschro.bench import adaptivity, splitting, throughput
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
@@ -27,8 +27,8 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "driven": partial(throughput.against_scipy, 16, 1024, 512, True),
     "bound": throughput.cost_of_bound,
     "scaling": throughput.scaling,
-    "adaptive": accuracy.adaptive_against_uniform,
-    "splitting": accuracy.against_splitting,
+    "adaptive": adaptivity.adaptive_against_uniform,
+    "splitting": splitting.against_splitting,
 }
 CASES = (*_ON_ONE_CORE, "cores", "process")
 _PIN = (

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,9 @@ def scipy_run(eps: float, cells: int, degree: int, steps: int, *, driven: bool) 
 
 
 def our_run(count: int, *, driven: bool = False, **settings: Any) -> Results:
-    problem = _WELL
-    if driven:
-        described = read_study("experiment-2").problem.describe()
-        problem = Problem(**described | {"exact": None})
-    over = {"eps": np.linspace(*_EPS, count)}
-    return sweep(problem, over, **{"estimate": "paper", "progress": False} | settings)
+    problem = replace(read_study("experiment-2").problem, exact=None) if driven else _WELL
+    settings.setdefault("estimate", "paper")
+    return sweep(problem, {"eps": np.linspace(*_EPS, count)}, progress=False, **settings)
 
 
 def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:

@@ -25,7 +25,7 @@ def compilations() -> Iterator[Compilations]:
     """Tracing and lowering count towards the seconds."""
     seen = Compilations()
 
-    def listen(event: str, duration: float, **_: Any) -> None:
+    def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
         if event.endswith("backend_compile_duration"):
             seen.count += 1
 

@@ -34,7 +34,8 @@ def solve_batch(
 
 
 def _solve(problem: Problem, batch: Batch, solver: str, watch: Watch) -> dict[str, Solution]:
-    items, solutions = list(batch.configurations.items()), {}
+    items = list(batch.configurations.items())
+    solutions: dict[str, Solution] = {}
     if not batch.capacity:
         return {key: adapt(problem, it, key, solver, watch) for key, it in items}
     for start in range(0, len(items), batch.width):

@@ -127,7 +127,7 @@ def _observable(
 
 def _occupied(solution: Solution, t: float | None) -> np.ndarray:
     """Points over the part of the domain where the wave can be seen."""
-    x = np.linspace(*solution.nodes(t)[[0, -1]], _POINTS)
+    x = _across(solution, _POINTS)
     values = solution.density(x, t)
     left, right = x[values >= 1e-3 * values.max()][[0, -1]]
     margin = 0.15 * (right - left) + x[1] - x[0]
@@ -137,8 +137,13 @@ def _occupied(solution: Solution, t: float | None) -> np.ndarray:
 def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float, ...], np.ndarray]:
     if len(solution.times) < 3:
         raise InputError('this needs more saved times, such as times={"count": 41}.')
-    x = np.linspace(*solution.nodes()[[0, -1]], points)
+    x = _across(solution, points)
     return x, solution.times, np.array([solution.density(x, t) for t in solution.times])
+
+
+def _across(solution: Solution, points: int) -> np.ndarray:
+    nodes = solution.nodes()
+    return np.linspace(nodes[0], nodes[-1], points)
 
 
 def _time_of(solution: Solution, t: float | None) -> str:

@@ -30,7 +30,7 @@ def history(solution: Solution, ax: Axes | None = None) -> Axes:
     for index, (name, text) in enumerate(lines.items()):
         values = np.ma.masked_less_equal(solution.history[name], 0)
         # Totals are wide and underneath, since one of their parts often covers them.
-        width = {"linewidth": 4, "alpha": 0.5} if name in ("bound", "global_total") else {}
+        width: dict = {"linewidth": 4, "alpha": 0.5} if name in ("bound", "global_total") else {}
         dashes = style.with_dashes(index % 3)["linestyle"]
         ax.plot(
             solution.history["t"],

@@ -94,13 +94,13 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
     assert in_space is not None and in_time is not None
     indices = np.arange(len(results)).reshape(shape_of(results._axes))
     plane = np.moveaxis(indices, (in_time, in_space), (-2, -1))[(-1,) * (indices.ndim - 2)]
-    ax = style.axes_or_new(ax)
+    ax, scale = style.axes_or_new(ax), LogNorm()
     image = ax.pcolormesh(
-        np.ma.masked_invalid(results["bound"][plane]), norm=LogNorm(), cmap=style.COLOUR_MAP
+        np.ma.masked_invalid(results["bound"][plane]), norm=scale, cmap=style.COLOUR_MAP
     )
     for (i, j), index in np.ndenumerate(plane if plane.size <= 144 else []):
         if (row := results.rows[index])["bound"]:
-            shade = "black" if image.norm(row["bound"]) > 0.6 else "white"
+            shade = "black" if scale(np.array([row["bound"]]))[0] > 0.6 else "white"
             ax.text(
                 j + 0.5, i + 0.5, row["dominant"][0].upper(), ha="center", va="center", color=shade
             )
@@ -108,7 +108,9 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
         ticks = np.arange(0, line.size, -(-line.size // 8))
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
     ax.figure.colorbar(image, ax=ax, label="bound on the L² error")
-    return style.label(ax, *_SIZE_LABELS.values(), "S: space dominates, T: time dominates")
+    return style.label(
+        ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], "S: space dominates, T: time dominates"
+    )
 
 
 def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axes:

@@ -59,7 +59,9 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
 
 
 def _fit(rows: list[_Row]) -> tuple[int, int]:
-    return sum(_is_pair(row) for _, row in rows), sum(bool(_NUMBER.fullmatch(row[0])) for _, row in rows)
+    return sum(_is_pair(row) for _, row in rows), sum(
+        bool(_NUMBER.fullmatch(row[0])) for _, row in rows
+    )
 
 
 def _is_pair(row: list[str]) -> bool:

@@ -105,7 +105,7 @@ class Problem:
                     f"but the domain is [{ends[0]:g}, {ends[1]:g}]."
                 )
             jumps += table.jumps
-        return _cut(*ends, jumps), _cut(0.0, end_time, switches)
+        return _cut(ends[0], ends[1], jumps), _cut(0.0, end_time, switches)
 
     def describe(self) -> dict[str, Any]:
         """The arguments as plain data; a function or a table stands as its fingerprint."""

@@ -80,7 +80,8 @@ def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
 
 def fit_power(series: list[Row], name: str) -> float:
     """Least squares, in the logarithms."""
-    return float(np.polyfit(*np.log([(row["eps"], row[name]) for row in series]).T, 1)[0])
+    eps, values = np.log([(row["eps"], row[name]) for row in series]).T
+    return float(np.polyfit(eps, values, 1)[0])
 
 
 def _predicted_powers(series: list[Row]) -> dict[str, float]:

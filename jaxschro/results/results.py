@@ -21,6 +21,7 @@ from jaxschro.runs.solution import Solution
 FORMATS = ("text", "csv", "markdown", "latex")
 _TEXT_COLUMNS = ("dominant", "warnings", "status")
 _DETAILS = ("bound_space", "bound_time", "energy_drift", "time_reached", "order_D", "total_dofs")
+_USUAL: dict[str, set] = {"status": {"ok"}, "assured": {True, None}}
 _SUMMARY_ROWS = 60
 
 
@@ -130,7 +131,7 @@ class Results:
     def _telling_columns(self) -> list[str]:
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
-            usual = {"status": {"ok"}, "assured": {True, None}}.get(name, {None, 0, ""})
+            usual = _USUAL.get(name, {None, 0, ""})
             return name in self._swept or (name not in _DETAILS and not values <= usual)
 
         columns = []

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +17,7 @@ from jaxschro.space.misfit import Misfit, misfit
 
 _GROSS = 0.02  # of the data's range: a misfit this large is a jump, a spike or aliasing
 _PRESENT = 1e-10  # of the largest density: below it the wave does not feel the potential
-_Data = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_Data = Callable[..., Any]
 
 
 class Finding(NamedTuple):
@@ -58,10 +59,9 @@ class Inspector:
     def cell_misfits(self, times: np.ndarray) -> Iterator[tuple[str, Misfit]]:
         for name, data, varies in self._data():
             if varies:
-                yield name, self._in_space(lambda x, data=data: data(x, times))  # type: ignore[misc]
+                yield name, self._in_space(partial(data, t=times))
                 continue
-            if self._static is None:
-                self._static = self._in_space(lambda x, data=data: data(x, times[:1]))  # type: ignore[misc]
+            self._static = self._static or self._in_space(partial(data, t=times[:1]))
             yield name, self._static
 
     def steps(self, times: np.ndarray, density: np.ndarray) -> list[Finding]:
@@ -93,11 +93,7 @@ class Inspector:
     def _data(self) -> Iterator[tuple[str, _Data, bool]]:
         potential, equation = self.problem.data["potential"], self.equation
         if potential.names & {"x", "t"}:
-            yield (
-                "potential",
-                lambda x, t: equation.g_anywhere(potential, x, t),
-                "t" in potential.names,
-            )
+            yield "potential", partial(equation.g_anywhere, potential), "t" in potential.names
         if equation.source is not None:
             yield "source", equation.f, True
 

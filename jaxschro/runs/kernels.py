@@ -45,7 +45,7 @@ def call(function: Callable[..., Any], *arguments: Any, batched: bool = False) -
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _slots_lock:
-        slot = _slot(function, batched, structure, shapes, jax.config.jax_default_device)
+        slot = _slot(function, batched, structure, shapes, jax.default_device.value)
     with slot.lock:
         if slot.compiled is None:
             start = time.perf_counter()

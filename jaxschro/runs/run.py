@@ -95,9 +95,9 @@ class Run:
             stop = min(
                 stop, max(position.done + 1, round_up((pending[0] - position.origin) / self.k))
             )
-        counts = np.array([position.done, stop], np.int64)
+        done, last = np.array([position.done, stop], np.int64)
         origin, k, earliest, latest = np.array([position.origin, self.k, *inside(*self.piece)])
-        return Clock(origin, k, *counts, earliest, latest)
+        return Clock(origin, k, done, last, earliest, latest)
 
     def step_times(self, count: int) -> np.ndarray:
         return self.position.origin + (self.position.done + np.arange(count + 1)) * self.k
@@ -196,7 +196,12 @@ def start_run(stage: Stage, u: np.ndarray | None = None) -> Run:
         stage,
         u,
         defect,
-        Start(*map(float, first), float(walls.max() / (abs(samples).max() or 1))),
+        Start(
+            float(first.mass),
+            float(first.energy),
+            float(first.energy_scale),
+            float(walls.max() / (abs(samples).max() or 1)),
+        ),
         Position(planned=planned_steps(configuration, 0)),
         Ledger(
             configuration.final_time,

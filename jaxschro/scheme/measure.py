@@ -33,9 +33,8 @@ def measure(
     """`to_steps` samples `tables`, or any stretch of their cells. They have a `grid` and a `k`."""
 
     def cell_shares(stretch: tuple[Any, tuple[Array, Array], Array]) -> dict[str, Array]:
-        steps, squares = to_steps(stretch[0]), {}
-        if options.paper:
-            squares |= paper_squares(steps)
+        steps = to_steps(stretch[0])
+        squares = paper_squares(steps) if options.paper else {}
         if options.bound:
             squares |= bound_squares(steps, *stretch[1:])
         if steps.data.exact is not None:

@@ -16,7 +16,7 @@ def progress_bar(work: Mapping[str, int], wanted: bool) -> Iterator[Callable[[st
         yield lambda key, fraction: None
         return
     done, lock = dict.fromkeys(work, 0.0), threading.Lock()
-    columns = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
+    columns: tuple = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:

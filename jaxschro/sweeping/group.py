@@ -142,7 +142,8 @@ def _step_together(members: list[_Member], lanes: _Lanes, solver: str, watch: Wa
             followed = lanes.call(
                 follow, *setting, factors.stepper, state.u, clock, references, finer_u
             )
-            for i, (members[i].finer_u, errors) in enumerate(lanes.unstack(followed)):
+            for i, (finer_u, errors) in enumerate(lanes.unstack(followed)):
+                members[i].finer_u = finer_u
                 outcomes[i] = outcomes[i]._replace(records=outcomes[i].records.copy())
                 term(outcomes[i].records, "error")[:] = errors
         for member, progress in zip(members, outcomes, strict=True):

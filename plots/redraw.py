@@ -1,0 +1,23 @@
+"""Redraw the gallery: `python plots/redraw.py`. It runs the studies that `results/` lacks."""
+
+import shutil
+from pathlib import Path
+
+from jaxschro.cli import main
+
+GALLERY = {
+    "experiment-1b": ["convergence.png"],
+    "eps-scaling": ["sensitivity.png"],
+    "resolution-map": ["bound-map.png"],
+    "tunnelling": ["sweep.png"],
+    "caustic-tolerance": ["density-map.png", "density.gif"],
+    "adaptive-case-2": ["history.png"],
+    "adaptive-driven-2": ["effort.png", "mesh.png", "snapshots.png"],
+    "observables-1": ["observables.png", "history.png"],
+}
+
+for study, figures in GALLERY.items():
+    if main(["run", study]) != 0:
+        raise SystemExit(f"{study} failed")
+    for figure in figures:
+        shutil.copy(Path("results", study, figure), Path(__file__).parent / f"{study}-{figure}")
