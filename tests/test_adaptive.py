@@ -54,7 +54,15 @@ def test_forced_changes_agree_with_a_dense_implementation(x64, degree, driven):
         )
     problem = Problem((-1, 1), 0.4, alpha=0.1, **data)
     configuration = configure(
-        problem, {"degree": degree, "cells": 32, "steps": 8, "tol_time": 1e9, "times": [0.07, 0.4]}
+        problem,
+        {
+            "degree": degree,
+            "cells": 32,
+            "steps": 8,
+            "tol_time": 1e9,
+            "max_time_step": 1,
+            "times": [0.07, 0.4],
+        },
     )
     controller, rng = (
         PaperController(problem, configuration, "sequential"),

@@ -84,7 +84,7 @@ def test_fitted_powers_match_the_predicted_ones():
     )
     results = sweep(problem, {"eps": [0.12, 0.1, 0.08]}, **SHAPE, steps=500)
     for entry in results.eps_powers:
-        if entry["quantity"] not in ("total", "bound"):
+        if entry["predicted"] is not None:
             assert entry["fitted"] == pytest.approx(entry["predicted"], abs=0.5), entry
 
 

@@ -31,9 +31,10 @@ class Chunks:
 
     rows: int
     chunks: int
+    length: int
 
     def arrange(self, array: Array) -> Array:
-        padded = pad_rows(array, 0, -self.rows % self.chunks)
+        padded = pad_rows(array, 0, self.chunks * self.length - self.rows)
         return jnp.moveaxis(padded.reshape(self.chunks, -1, *array.shape[1:]), 0, -1)
 
     def restore(self, array: Array) -> Array:

@@ -46,5 +46,6 @@ def factor(band: Array, solver: str, *, for_stepping: bool = False) -> System:
     if not for_stepping:
         return System(band, sequential.factor(fixed), Rows())
     width, rows = band.shape[0] - 1, band.shape[1]
-    layout = Chunks(rows, min(32 if rows >= 512 else 16, rows // width))
+    chunks = 32 if rows >= 512 else 16
+    layout = Chunks(rows, chunks, max(width, -(-rows // chunks)))
     return System(layout.matrix(band), chunked.factor(fixed, layout), layout)

@@ -76,9 +76,9 @@ def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
             if _present(rows, [headline])
         ]
     for index, (text, name, rows) in enumerate(lines):
-        power = f"{fit_power(rows, name):.2f}" + (
-            f" ({predicted[name]:g})" if len(every) == 1 else ""
-        )
+        power = f"{fit_power(rows, name):.2f}"
+        if len(every) == 1 and predicted[name] is not None:
+            power += f" ({predicted[name]:g})"
         eps, values = np.array([(row["eps"], row[name]) for row in rows]).T
         ax.loglog(eps, values, label=f"{text}: {power}", **style.with_markers(index))
     _tidy_ticks(ax)

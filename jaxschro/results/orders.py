@@ -69,12 +69,10 @@ def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
     powers = []
     for fixed, series in eps_series(rows, axes):
         predicted = _predicted_powers(series)
-        for name in predicted:
+        for name in ("S0", "S1", "S2", "S3", "T0", "T1", *_OVERALL):
             if all(_usable(row, name) for row in series):
-                fitted = fit_power(series, name)
-                powers.append(
-                    fixed | {"quantity": name, "fitted": fitted, "predicted": predicted[name]}
-                )
+                entry = {"fitted": fit_power(series, name), "predicted": predicted.get(name)}
+                powers.append(fixed | {"quantity": name} | entry)
     return powers
 
 
@@ -86,11 +84,12 @@ def fit_power(series: list[Row], name: str) -> float:
 
 def _predicted_powers(series: list[Row]) -> dict[str, float]:
     """Section 4.2 of the paper, where h and k may themselves follow powers of ε."""
+    if any(row["energy_shift"] for row in series):
+        return {}  # they are made for the unshifted scheme
     h, k = (-round(fit_power(series, count), 2) for count in ("cells", "steps"))
     resolved = (series[0]["degree"] + 1) * (h - 1)
     powers = {"S0": resolved, "S1": resolved + k - 2, "S2": resolved - 1, "S3": resolved - 1}
-    powers |= {"T0": 2 * k - 2, "T1": 2 * k - 3}
-    return powers | dict.fromkeys(_OVERALL, min(powers["S3"], powers["T1"]))
+    return powers | {"T0": 2 * k - 2, "T1": 2 * k - 3}
 
 
 def _usable(row: Row, name: str) -> bool:

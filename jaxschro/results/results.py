@@ -114,7 +114,7 @@ class Results:
         parts.append(as_text(columns, rows, self._swept))
         if len(self) > len(rows):
             parts.append(f"... and {len(self) - len(rows):,} more rows.\n")
-        if powers := self.eps_powers[:_SUMMARY_ROWS]:
+        if 0 < len(powers := self.eps_powers) <= _SUMMARY_ROWS // 2:
             parts.append("Powers of eps\n" + as_text(list(powers[0]), powers))
         remarks = (textwrap.fill(it, WIDTH, subsequent_indent="  ") for it in self._remarks())
         return "\n".join([*parts, *remarks]).rstrip()
@@ -132,7 +132,9 @@ class Results:
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
             usual = _USUAL.get(name, {None, 0, ""})
-            return name in self._swept or (name not in _DETAILS and not values <= usual)
+            by_paper = {"tol_space", "tol_time"} & {*self._outline.settings, *self._swept}
+            is_detail = name in _DETAILS or ("global_" in name and not by_paper)
+            return name in self._swept or not (is_detail or values <= usual)
 
         columns = []
         for name in filter(tells, (name for name in self.columns if name not in ORDERS)):
