@@ -148,6 +148,8 @@ def test_tables_as_people_save_them(read, tmp_path, text):
         ("0,oops\n1,2\n2,3\n", "line 1"),
         ("x,V\nO.5,1\n1,2\n2,3\n", "line 2"),
         ("0,1\n1,\n2,3\n", "line 2"),
+        ("x,V\n#VALUE!,1\n1,2\n2,3\n", "line 2"),
+        ("0,1\n#N/A,2\n2,3\n", "line 2"),
         ("0,1\n1,nan\n2,3\n", "line 2"),
         ("0,1\n2,1\n1,1\n3,1\n", "in order"),
         ("x,V\n", "fewer than two"),

@@ -27,7 +27,7 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
     x = np.union1d(nodes[:: -(-nodes.size // 20_000)], np.linspace(nodes[0], nodes[-1], _POINTS))
     u = solution.u(x, t)
     ax.plot(x, u.real, color=style.COLOURS[0], linewidth=0.6, label="Re u")
-    ax.plot(x, abs(u), color=style.COLOURS[1], label="|u|")
+    ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
     stride, top = -(-nodes.size // _MOST_NODES), abs(u).max() or 1
     text = "grid points" if stride == 1 else f"1 in {stride} grid points"
     ax.plot(

@@ -116,6 +116,11 @@ def _write(path: Path, title: str, panels: Sequence[Sequence[_Panel]]) -> Path:
     for axes, draws in zip(figure.subplots(rows, columns, squeeze=False), panels, strict=True):
         for ax, draw in zip(axes, draws, strict=True):
             draw(ax)
+        # Panels that compare one quantity get one scale.
+        if len({(ax.get_ylabel(), ax.get_yscale()) for ax in axes}) == 1:
+            limits = [ax.get_ylim() for ax in axes]
+            for ax in axes:
+                ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
     lines = (textwrap.fill(line, 70 * columns, max_lines=3) for line in title.split("\n"))
     figure.suptitle("\n".join(lines), parse_math=False, fontsize=11)
     with replacing(path) as file:

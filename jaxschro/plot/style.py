@@ -28,6 +28,14 @@ def with_markers(index: int) -> dict[str, Any]:
     }
 
 
+def for_quantity(name: str, index: int) -> dict[str, Any]:
+    """The three overall quantities look the same in every panel."""
+    overall = {"total": ("0.55", "-", "P"), "bound": ("black", "-", "."), "error": ("black", ":", "x")}
+    if name not in overall:
+        return with_markers(index)
+    return dict(zip(("color", "linestyle", "marker"), overall[name], strict=True))
+
+
 def with_dashes(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 

@@ -36,7 +36,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for index, (text, name, rows) in enumerate(lines):
         sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
-        ax.loglog(sizes, values, label=text, **style.with_markers(index))
+        ax.loglog(sizes, values, label=text, **style.for_quantity(text, index))
         order = rows[0]["degree"] + 1 if against == "cells" else 2
         if name != "S1" and (
             order not in orders or np.nanmin(values) < np.nanmin(orders[order][1])
@@ -80,7 +80,7 @@ def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
         if len(every) == 1 and predicted[name] is not None:
             power += f" ({predicted[name]:g})"
         eps, values = np.array([(row["eps"], row[name]) for row in rows]).T
-        ax.loglog(eps, values, label=f"{text}: {power}", **style.with_markers(index))
+        ax.loglog(eps, values, label=f"{text}: {power}", **style.for_quantity(text, index))
     _tidy_ticks(ax)
     title = "Fitted power of ε" + " (the paper's prediction)" * (len(every) == 1)
     return style.legend(style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title))

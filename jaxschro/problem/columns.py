@@ -11,13 +11,15 @@ from jaxschro.problem.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's error value also starts with #, but stands for data that are missing.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]).*")
 _POSITION = re.compile(r"(x|position)\b", re.IGNORECASE)
 _Row = tuple[int, list[str]]
 
 
 def read_columns(path: Path, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
     lines = [
-        (number, line.partition("#")[0].replace("−", "-").replace("–", "-"))
+        (number, _COMMENT.sub("", line).replace("−", "-").replace("–", "-"))
         for number, line in enumerate(read_text(path).split("\n"), 1)
     ]
     readings = {delimiter: _split(lines, delimiter) for delimiter in ";\t|, "}
