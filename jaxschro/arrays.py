@@ -21,8 +21,12 @@ def widen(array: Array, ndim: int) -> Array:
 
 
 def pad_rows(array: Array, above: int, below: int) -> Array:
-    widths = [(above, below)] + [(0, 0)] * (array.ndim - 1)
-    return namespace(array).pad(array, widths)
+    if (xp := namespace(array)) is not np:
+        return xp.pad(array, [(above, below)] + [(0, 0)] * (array.ndim - 1))
+    # NumPy's own pad costs more than the arithmetic on a small mesh.
+    padded = np.zeros((above + len(array) + below, *array.shape[1:]), array.dtype)
+    padded[above : above + len(array)] = array
+    return padded
 
 
 def shift_rows(array: Array, offset: int) -> Array:

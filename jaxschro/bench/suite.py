@@ -22,9 +22,9 @@ from jaxschro.runs.archive import FORMAT_VERSION, replacing
 
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
-    "single": partial(throughput.against_scipy, 1, 8192, 1024, False),
+    "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
     "small": partial(throughput.against_scipy, 256, 128, 2048, False),
-    "driven": partial(throughput.against_scipy, 16, 1024, 512, True),
+    "driven": partial(throughput.against_scipy, 16, 1024, 2048, True),
     "bound": throughput.cost_of_bound,
     "scaling": throughput.scaling,
     "adaptive": adaptivity.adaptive_against_uniform,

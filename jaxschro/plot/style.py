@@ -30,7 +30,11 @@ def with_markers(index: int) -> dict[str, Any]:
 
 def for_quantity(name: str, index: int) -> dict[str, Any]:
     """The three overall quantities look the same in every panel."""
-    overall = {"total": ("0.55", "-", "P"), "bound": ("black", "-", "."), "error": ("black", ":", "x")}
+    overall = {
+        "total": ("0.55", "-", "P"),
+        "bound": ("black", "-", "."),
+        "error": ("black", ":", "x"),
+    }
     if name not in overall:
         return with_markers(index)
     return dict(zip(("color", "linestyle", "marker"), overall[name], strict=True))

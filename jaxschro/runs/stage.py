@@ -1,9 +1,8 @@
 """A mesh with everything that a run needs on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import equinox as eqx
 import numpy as np
 
 from jaxschro.banded.product import multiply
@@ -47,7 +46,7 @@ class Stage:
 
     def shift_by(self, shift: float) -> None:
         self.shift = shift
-        self._use(eqx.tree_at(lambda equation: equation.shift, self.equation, np.float64(shift)))
+        self._use(replace(self.equation, shift=np.float64(shift)))
 
     def project_initial(self) -> tuple[np.ndarray, np.ndarray]:
         """`U⁰`, and `u0` at the quadrature points."""
@@ -79,15 +78,17 @@ class Stage:
 
     def frequencies(self, u: np.ndarray, t: float) -> tuple[float, float]:
         """The mean and the standard deviation of the shifted energy of `u`."""
-        applied = multiply(self.hamiltonian(t), u)
-        mass = np.vdot(u, multiply(self.space.mass, u)).real or 1
+        space, samples = self.space, self.space.basis.evaluate(u)
+        applied = self.equation.alpha * multiply(space.stiffness, u)
+        applied += space.basis.load(space.grid, self.g(t) * samples)
+        mass = self.norm(samples) ** 2 or 1
         mean = np.vdot(u, applied).real / mass
         square = np.vdot(applied, solve_mass(self.space, applied)).real / mass
         return float(mean), float(np.sqrt(max(square - mean**2, 0)))
 
     def _use(self, equation: Equation) -> None:
         self.equation = equation
-        with_values = eqx.tree_at(lambda it: it.values, equation, self.configuration.values)
+        with_values = replace(equation, values=self.configuration.values)
         self.inspector = Inspector(self.problem, self.configuration, self.nodes, with_values)
 
     def _require_finite(self, name: str, samples: np.ndarray) -> None:

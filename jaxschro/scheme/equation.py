@@ -1,8 +1,9 @@
 """The data of `u_t - iα u_xx + i g u = f`, in the frame that rotates with the energy shift."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +15,10 @@ from jaxschro.problem.problem import Problem
 from jaxschro.space.grid import Grid
 
 
-class Equation(eqx.Module):
+# No Equinox module: the host calls its methods for every run, and those are slow to bind.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Equation:
     """Data that do not depend on time come as samples, so one compilation serves them all."""
 
     alpha: Array
@@ -22,9 +26,9 @@ class Equation(eqx.Module):
     shift: Array
     values: dict[str, Array]  # of eps and the parameters, for the fields below
     steady: tuple[Array, Array] | None  # a static potential at the grid's points and nodes
-    potential: Field | None = eqx.field(static=True)  # only if it depends on time
-    source: Field | None = eqx.field(static=True)
-    exact: Field | None = eqx.field(static=True)
+    potential: Field | None = field(metadata={"static": True})  # only if it depends on time
+    source: Field | None = field(metadata={"static": True})
+    exact: Field | None = field(metadata={"static": True})
 
     @property
     def autonomous(self) -> bool:
@@ -53,16 +57,16 @@ class Equation(eqx.Module):
         assert self.steady is not None
         return self.steady[which][..., None] * self.scale - self.shift
 
-    def _rotated(self, field: Field, x: Array, t: Array) -> Array:
-        samples = self._sample(field, x, t)
+    def _rotated(self, datum: Field, x: Array, t: Array) -> Array:
+        samples = self._sample(datum, x, t)
         if namespace(x, t) is np:
             return samples * np.exp(1j * self.shift * t)
         return whole(elementary.turned(samples, self.shift * t))
 
-    def _sample(self, field: Field, x: Array, t: Array) -> Array:
+    def _sample(self, datum: Field, x: Array, t: Array) -> Array:
         xp = namespace(x, t)
         library = np if xp is np else elementary.LIBRARY
-        samples = field.evaluate(library, {**self.values, "x": widen(x, x.ndim + 1), "t": t})
+        samples = datum.evaluate(library, {**self.values, "x": widen(x, x.ndim + 1), "t": t})
         return xp.broadcast_to(samples, x.shape + t.shape)
 
 
@@ -80,6 +84,6 @@ def equation_of(
         )
         steady, potential = (points, nodes), None
     alpha, scale = map(xp.asarray, problem.coefficients(values))
-    needed = {name for field in (potential, source, exact) if field for name in field.names}
+    needed = {name for datum in (potential, source, exact) if datum for name in datum.names}
     used = {name: value for name, value in values.items() if name in needed}
     return Equation(alpha, scale, shift, used, steady, potential, source, exact)

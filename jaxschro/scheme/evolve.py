@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -158,7 +159,7 @@ def _integrate(
     if shift is None:
         g = equation.g(grid, pieces.earliest[:1])[..., 0]
         shift = invariants(space, equation.alpha, g, u).mean_energy
-    equation = eqx.tree_at(lambda it: it.shift, equation, shift)
+    equation = replace(equation, shift=shift)
     # Checkpoints at two levels keep about 2 √blocks states for a gradient.
     inner = math.isqrt(blocks)
     firsts = _BLOCK * np.arange(inner * math.ceil(blocks / inner)).reshape(-1, inner)

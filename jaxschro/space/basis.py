@@ -1,9 +1,11 @@
 """The B-splines of one mesh, sampled on a quadrature grid: evaluation and assembly."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
-import equinox as eqx
+import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxschro.arrays import Array, add_up, namespace, pad_rows, widen
 from jaxschro.banded.xla import stored
@@ -11,14 +13,17 @@ from jaxschro.space.grid import Grid, contract, gauss_rule
 from jaxschro.space.splines import containing_cells, spline_tables
 
 
-class Basis(eqx.Module):
+# No Equinox module: the host calls its methods for every run, and those are slow to bind.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Basis:
     """Coefficients have `capacity + degree` rows; those of the walls and the padding are zero."""
 
     values: Array  # (capacity, degree + 1, points)
     slopes: Array
     curvatures: Array
     first: Array | None  # each cell's first spline, if the grid is finer than the splines' mesh
-    rows: int = eqx.field(static=True)
+    rows: int = field(metadata={"static": True})
 
     @property
     def degree(self) -> int:
@@ -27,6 +32,8 @@ class Basis(eqx.Module):
     def evaluate(self, coefficients: Array, derivative: int = 0) -> Array:
         """`(rows, *lanes)` to `(cells, points, *lanes)`."""
         table = (self.values, self.slopes, self.curvatures)[derivative]
+        if coefficients.ndim == 1 and self.first is None and namespace(table, coefficients) is np:
+            return _on_host(table, coefficients)
         return add_up(
             widen(table[:, j], coefficients.ndim + 1) * self._gather(coefficients, j)[:, None]
             for j in range(self.degree + 1)
@@ -69,6 +76,13 @@ class Basis(eqx.Module):
             return total.at[self.first + j].add(local)
         np.add.at(total, self.first + j, local)
         return total
+
+
+def _on_host(table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """One real product for all cells; NumPy is slow on sums over such short last axes."""
+    parts = np.ascontiguousarray(coefficients, complex).view(float).reshape(-1, 2)
+    windows = sliding_window_view(parts, table.shape[1], axis=0).swapaxes(1, 2)
+    return (table.swapaxes(1, 2) @ windows).view(complex)[..., 0]
 
 
 def basis_on(nodes: np.ndarray, degree: int, grid: Grid, rows: int | None = None) -> Basis:
