@@ -125,8 +125,8 @@ class Controller(ABC):
         k = min(k, self.longest_step())
         if not k * MAX_STEPS * 1000 > self.configuration.final_time:
             raise self.stop(
-                "the time step fell to rounding level; if the data jump here, declare it in "
-                "time_breakpoints"
+                "the time step fell to rounding level, through data that are too rough for this "
+                "tolerance or a jump that time_breakpoints does not list"
             )
         steps = max(1, round_up((run.piece[1] - run.t) / k))
         if steps != run.position.planned - run.position.done:
