@@ -84,6 +84,7 @@ def test_the_energy_shift_on_the_caustic():
         reference="fft",
     )
     plain, shifted = (true_error(run, oracles.caustic_solution(0.005), 4097) for run in runs)
+    print(f"{plain:.3g} unshifted, {shifted:.3g} shifted")
     assert plain == pytest.approx(0.60, abs=0.01) and shifted < 1e-3
     assert runs["error"] == pytest.approx([plain, shifted], rel=1e-3)
     assert "energy_shift" in runs[0].hint and runs[1].hint is None

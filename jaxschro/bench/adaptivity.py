@@ -51,11 +51,11 @@ def _cheapest_uniform(
 ) -> tuple[int, int]:
     """With parts like h⁶ and k², cells times steps is least when space has a quarter of the bound.
 
-    A trial run gives the two constants.
+    A trial run gives the two constants, and a second one near the optimum corrects them.
     """
-    cells = 16_000
-    trial = solve(problem, cells=cells, steps=steps, **settings)
-    return (
-        round(cells * (trial["bound_space"] / (bound / 4)) ** (1 / 6)),
-        round(steps * (trial["bound_time"] / (3 * bound / 4)) ** (1 / 2)),
-    )
+    cells = 20_000
+    for _ in range(2):
+        trial = solve(problem, cells=cells, steps=steps, **settings)
+        cells = round(cells * (trial["bound_space"] / (bound / 4)) ** (1 / 6))
+        steps = round(steps * (trial["bound_time"] / (3 * bound / 4)) ** (1 / 2))
+    return cells, steps
