@@ -11,9 +11,9 @@ from jaxschro.runs.solution import Solution
 
 _BOUND = {"bound": "bound", "bound_time": "its part in time", "bound_space": "its part in space"}
 _PAPER = {
-    "global_total": "paper: total",
-    "global_time": "paper: time",
-    "global_space": "paper: space",
+    "global_total": "paper: global total",
+    "global_time": "paper: global time",
+    "global_space": "paper: global space",
 }
 
 

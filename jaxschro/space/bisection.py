@@ -31,9 +31,6 @@ class Bisection:
     def levels(self) -> np.ndarray:
         return DEEPEST - np.log2(np.diff(self.marks)).round().astype(int)
 
-    def same_as(self, other: "Bisection") -> bool:
-        return np.array_equal(self.marks, other.marks)
-
     def union(self, other: "Bisection") -> "Bisection":
         return Bisection(self.roots, np.union1d(self.marks, other.marks))
 
