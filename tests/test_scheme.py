@@ -142,10 +142,15 @@ def test_a_negative_potential_only_turns_the_phase():
 def test_a_source_with_a_static_potential_and_a_shift():
     exact = "(1 - x^2) * exp(-3j * t) * (1 + t)"
     source = f"(1 / (1 + t) - 3j + 1j * x) * {exact} + 0.2j * exp(-3j * t) * (1 + t)"
-    problem = Problem((-1, 1), 1, alpha=0.1, potential="x", initial=exact, exact=exact, source=source)
+    problem = Problem(
+        (-1, 1), 1, alpha=0.1, potential="x", initial=exact, exact=exact, source=source
+    )
     runs = sweep(problem, {"steps": [40, 80]}, degree=2, cells=16, energy_shift=1)
     assert runs["order_error_k"][1] == pytest.approx(2, abs=0.1)
-    assert true_error(runs[1], lambda x, t: (1 - x**2) * np.exp(-3j * t) * (1 + t)) <= 1.001 * runs[1].error
+    assert (
+        true_error(runs[1], lambda x, t: (1 - x**2) * np.exp(-3j * t) * (1 + t))
+        <= 1.001 * runs[1].error
+    )
     assert runs[1].error <= runs[1].bound < 1e-3
 
 
@@ -153,4 +158,8 @@ def test_a_source_with_a_static_potential_and_a_shift():
 def test_the_smallest_meshes(degree, cells):
     problem = Problem((0, 1), 0.01, alpha=1, initial="sin(pi * x)")
     run = solve(problem, degree=degree, cells=cells, steps=1, estimate="bound")
-    assert true_error(run, lambda x, t: np.sin(np.pi * x) * np.exp(-1j * np.pi**2 * t)) <= run.bound < 1
+    assert (
+        true_error(run, lambda x, t: np.sin(np.pi * x) * np.exp(-1j * np.pi**2 * t))
+        <= run.bound
+        < 1
+    )

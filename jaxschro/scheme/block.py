@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jaxschro.arrays import Array
 from jaxschro.banded.lanes import before, split
@@ -114,7 +115,13 @@ def _tables(
         z = factors.mass.solve(multiply(space.stiffness, v))
         return Spline(v, z, project_product(g, v), project(f))
 
-    levels = complete(u, data.g, data.f)
+    if factors.potential is None:
+        levels = complete(u, data.g, data.f)
+    else:
+        # One row loop over twice the lanes is faster than two.
+        bands = jnp.stack([space.stiffness, factors.potential], axis=-1)
+        both = factors.mass.solve(multiply(bands, u[:, None]))
+        levels = Spline(u, both[:, 0], both[:, 1], project(data.f))
     slope = complete(
         slope_of(jax.tree.map(before, levels), change(u), equation.alpha, k), g_middle, None
     )
