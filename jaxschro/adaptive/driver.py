@@ -67,6 +67,10 @@ def _solution(controller: Controller, status: str) -> Solution:
             "mesh_changes": controller.memory.changes,
             "time_reached": run.t,
         }
+        if solution.bound is not None and controller.memory.moved is not None:
+            # The run stopped right after a jump, which no step has paid for.
+            solution.numbers["bound"] += controller.memory.moved
+            solution.numbers["bound_space"] += controller.memory.moved
         solution.meshes = [(t, nodes) for t, nodes in controller.memory.meshes]
         solution.warnings += controller.warnings()
     return solution
