@@ -152,9 +152,14 @@ def long_study(tmp_path_factory):
 
 def start(study, out):
     arguments = "run", study, "--out", out, "--no-figures", "--checkpoint-seconds", 0
-    return subprocess.Popen(
-        command(*arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
+    # A shell's background job ignores SIGINT. Children inherit that, but not a handler.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(
+            command(*arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        )
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def wait_for_batches(process, out, count=1):
