@@ -37,8 +37,8 @@ class Memory:
     meshes: list[tuple[float, np.ndarray]] = field(default_factory=list)
     mesh_stride: int = 1
     cutoff: float = 0.0  # of the smoothing
-    eta: float = 0.0  # at least η(U) and ‖RU - U‖, before any jump
-    gap: float = 0.0
+    eta: float = 0.0  # at least η(U), before any jump
+    gap: float = 0.0  # likewise ‖RU - U‖
     moved: float | None = None  # how far U has jumped; the next step that is taken pays for it
     own: dict[str, Any] = field(default_factory=dict)  # the algorithm's
 
@@ -206,8 +206,12 @@ def weights(*rows: dict[str, float]) -> np.ndarray:
     return np.array([[row.get(name, 0.0) for name in TERMS] for row in (*rows, {}, {})[:3]])
 
 
+def last_record(progress: Progress) -> np.ndarray:
+    """Of the step that ended the call: the refused one, or else the last that was taken."""
+    return progress.records[:, int(progress.taken) - (not progress.refused)]
+
+
 def fractions(limits: Limits, progress: Progress) -> tuple[float, float]:
     """Of what is allowed in time and in space, at the step that ended the call."""
-    taken = int(progress.taken)
-    column = progress.records[:, taken if progress.refused else max(taken - 1, 0)]
+    column = last_record(progress)
     return float((limits.time @ column).max()), float((limits.space @ column).max())

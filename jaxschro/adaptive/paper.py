@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
+from jaxschro.adaptive.controller import MARGIN, Controller, fractions, last_record, weights
 from jaxschro.adaptive.marking import equidistribute, mark_fractions
 from jaxschro.adaptive.remesh import step_onto
 from jaxschro.scheme.advance import Limits, Progress
@@ -111,7 +111,7 @@ class PaperController(Controller):
 
     def _indicators(self, progress: Progress) -> np.ndarray:
         """The cells' shares in ζ: `S2` and `D` follow `η(U)`, and `S1` follows `S3`."""
-        record, cells = progress.records[:, int(progress.taken)], self.mesh.cells
+        record, cells = last_record(progress), self.mesh.cells
         rate = self._rate_weight() * self.configuration.final_time / self.run.k
         sizes = {
             "eta": term(record, "S0") + rate * (term(record, "S2") + term(record, "D")),

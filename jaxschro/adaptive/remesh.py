@@ -9,7 +9,6 @@ from jaxschro.runs.kernels import call
 from jaxschro.runs.run import Run
 from jaxschro.runs.stage import Stage
 from jaxschro.scheme.change import Overlay, change_mesh
-from jaxschro.scheme.equation import equation_of
 from jaxschro.scheme.options import Options
 from jaxschro.scheme.record import keep_jump
 from jaxschro.space.basis import basis_on
@@ -33,15 +32,13 @@ def step_onto(
         np.diff(it)[containing_cells(it, grid.nodes[:-1])] for it in (old.nodes, new.nodes, common)
     ]
     overlay = Overlay(_on(grid, old), _on(grid, new), np.stack(widths, axis=1))
-    values = {name: np.float64(value) for name, value in run.configuration.values.items()}
-    equation = equation_of(old.problem, values, grid, np.float64(old.shift), np)
     previous = old.wave(run.u)
     u = _resized(previous.coefficients, capacity + degree)
     outcome = call(
         change_mesh,
         Options(options.estimate, options.solver, block=1),
         overlay,
-        equation,
+        old.equation_on(grid),
         u,
         run.clock(1),
     )

@@ -7,7 +7,7 @@ its share is accepted.
 
 import numpy as np
 
-from jaxschro.adaptive.controller import MARGIN, Controller, fractions, weights
+from jaxschro.adaptive.controller import MARGIN, Controller, fractions, last_record, weights
 from jaxschro.adaptive.marking import equidistribute
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.runs.audit import Finding
@@ -67,7 +67,7 @@ class ToleranceController(Controller):
             self.set_step(k * np.clip(np.sqrt(_STEP_AIM / max(in_time, 1e-9)), 0.1, 2))
         elif run.position.piece != piece:
             self.set_step(k)
-        elif (mesh := self._design(progress, limits, in_space)).cells < 0.6 * self.mesh.cells:
+        elif (mesh := self._design(progress, limits)).cells < 0.6 * self.mesh.cells:
             self._move_to(mesh)
 
     def _unspent(self) -> float:
@@ -120,9 +120,8 @@ class ToleranceController(Controller):
     def _forget_attempts(self) -> None:
         self.memory.own.update(before=None, best=np.inf, futile=0)
 
-    def _design(self, progress: Progress, limits: Limits, in_space: float) -> Bisection:
-        record = progress.records[:, int(progress.taken) - (not progress.refused)]
-        rate, peak, jump = limits.space @ record
+    def _design(self, progress: Progress, limits: Limits) -> Bisection:
+        rate, peak, jump = limits.space @ last_record(progress)
         squares = np.full(self.mesh.cells, 1e-200)
         for name, fraction in (("space_flat", rate), ("gap", max(peak, jump))):
             shares = progress.shares[SHARES.index(name), : self.mesh.cells]
@@ -131,7 +130,7 @@ class ToleranceController(Controller):
         return mesh.union(Bisection(mesh.roots, self.memory.own["floor"]))
 
     def _refine(self, progress: Progress, limits: Limits, in_space: float) -> None:
-        own, mesh = self.memory.own, self._design(progress, limits, in_space)
+        own, mesh = self.memory.own, self._design(progress, limits)
         if own["best"] < np.inf:
             mesh = mesh.union(self.mesh)
         own["futile"] = 0 if in_space < 0.9 * own["best"] else own["futile"] + 1

@@ -11,6 +11,7 @@ from jaxschro.problem.problem import Problem
 from jaxschro.runs.audit import Inspector
 from jaxschro.scheme.equation import Equation, equation_of
 from jaxschro.scheme.invariants import Invariants, invariants
+from jaxschro.space.grid import Grid
 from jaxschro.space.space import Space, make_space
 from jaxschro.space.wave import Wave, project, solve_mass
 
@@ -31,8 +32,7 @@ class Stage:
         if not (np.diff(self.nodes) > 0).all():
             raise Failure("failed: the cells are too short for double precision")
         self.space = _space(self.nodes.tobytes(), self.configuration.degree, self.capacity)
-        values = {name: np.float64(value) for name, value in self.configuration.values.items()}
-        self._use(equation_of(self.problem, values, self.space.grid, np.float64(self.shift), np))
+        self._use(self.equation_on(self.space.grid))
         if self.equation.steady is not None:
             self._require_finite("potential", self.equation.steady[0])
 
@@ -43,6 +43,10 @@ class Stage:
     @property
     def unknowns(self) -> int:
         return self.cells + self.configuration.degree - 2
+
+    def equation_on(self, grid: Grid) -> Equation:
+        values = {name: np.float64(value) for name, value in self.configuration.values.items()}
+        return equation_of(self.problem, values, grid, np.float64(self.shift), np)
 
     def shift_by(self, shift: float) -> None:
         self.shift = shift
