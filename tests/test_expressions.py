@@ -1,15 +1,18 @@
+import itertools
 import math
 
 import jax
 import numpy as np
 import pytest
-from helpers import well
+from helpers import SHAPE, well
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
-from jaxschro import InputError
+from jaxschro import InputError, solve
 from jaxschro.backend.elementary import LIBRARY
 from jaxschro.formulas.expression import FUNCTIONS, Expression
+from jaxschro.formulas.special import ARGUMENTS
 
 X = np.linspace(-2, 2, 9)
 VALUES = {"x": X, "eps": 0.5, "lambda": 3.0}
@@ -183,6 +186,84 @@ def test_compiled_expressions_agree_with_those_on_the_host(x64):
             atol=1e-15,
             err_msg=expression.text,
         )
+
+
+FORMS = [
+    *(f"{name}({', '.join(['{}'] * count)})" for name, count in FUNCTIONS.items()),
+    *(
+        f"{name}({degree}{', '.join(['{}'] * (count - bool(degree)))})"
+        for name, counts in ARGUMENTS.items()
+        for count in counts
+        for degree in (("3, ", "n, ", "n / 2, ") if count > 1 else ("",))
+    ),
+    *(f"{{}} {sign} {{}}" for sign in ("+", "-", "*", "/", "**", "%", "//", "<", "<=", "==", "!=")),
+    *(
+        "{}**3",
+        "{}**0",
+        "{}**-2",
+        "(x > 0) * {}",
+        "{} * (x > 0) * (t < 1)",
+        "(x > 0) * 1 * log({})",
+    ),
+]
+
+
+def agree_when_compiled(texts):
+    """On a grid that holds zeros, poles and branch cuts. What the host refuses is left out."""
+    line = np.array([-2.5, -2, -1, -0.3, 0, 0.5, 1, 1.7, 3])
+    values, on_host = {"x": line[:, None], "t": line, "n": 3.0}, {}
+    for text in texts:
+        try:
+            expression = Expression(text, tuple(values))
+            on_host[expression] = expression.evaluate(np, values)
+        except (InputError, TypeError):
+            assert "j" in text
+    compiled = jax.jit(lambda given: [one.evaluate(LIBRARY, given) for one in on_host])(values)
+    for (expression, expected), found in zip(on_host.items(), compiled, strict=True):
+        finite = [np.where(np.isfinite(value), value, np.nan) for value in (found, expected)]
+        np.testing.assert_allclose(
+            *np.broadcast_arrays(*finite), rtol=1e-12, atol=1e-14, err_msg=expression.text
+        )
+
+
+def test_every_operation_is_the_same_when_compiled(x64):
+    operands = ("x", "t", "0.7"), ("(x + 1j * t)", "(t + 0.5j * x)", "1j")
+    agree_when_compiled(form.format(*some) for form in FORMS for some in operands)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_every_operation_is_the_same_when_compiled_for_mixed_operands(form, x64):
+    choices = (
+        ["x", "(x + 1j * t)", "(-(x + 0j))", "((x + 0j) * -1)", "(1j * x)"],
+        ["t", "(t + 0.5j * x)", "2"],
+        ["0.7", "1j"],
+    )
+    agree_when_compiled(
+        form.format(*some) for some in itertools.product(*choices[: form.count("{}")])
+    )
+
+
+def test_a_branch_cut_is_met_from_above_whatever_the_sign_of_a_zero(x64):
+    agree_when_compiled(
+        f"{name}({operand})"
+        for name in ("log", "sqrt", "angle", "arcsin", "arccosh")
+        for operand in ("-(x + 0j)", "(x + 0j) * -1")
+    )
+    assert value_of("log(-(x**2 + 1 + 0j))") == pytest.approx(np.log(X**2 + 1) + 1j * np.pi)
+
+
+def test_a_false_factor_gives_zero():
+    for text in ("(x > 0) * sqrt(x)", "sqrt(x) * (x > 0)", "(x > 0) * (x < 9) * sqrt(x)"):
+        assert value_of(text) == pytest.approx(np.sqrt(np.maximum(X, 0)))
+
+
+def test_a_complex_erf_is_compiled():
+    problem = well(exact="erf(x + 1j * t)")
+    compiled = solve(problem, **SHAPE, steps=4, estimate="none", solver="sequential")
+    x = np.linspace(-3, 3, 6001)
+    gap = abs(compiled.u(x) - special.erf(x + 0.5j)) ** 2
+    assert compiled.error == pytest.approx(np.sqrt(np.trapezoid(gap, x)), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 
 from jaxschro.backend.pairs import Pair, parts, whole
 from jaxschro.backend.xla import stored
-from jaxschro.formulas.operations import SPECIAL
 from jaxschro.formulas.special import in_trace
 from jaxschro.shapes import Array
 
@@ -50,6 +48,15 @@ def _horner(coefficients: list[float], square: Array) -> Array:
     return value
 
 
+@jax.custom_jvp
+def _unsigned(value: Array) -> Array:
+    """XLA would drop an added zero."""
+    return jnp.where(value == 0, 0.0, value)
+
+
+_unsigned.defjvps(lambda tangent, result, value: tangent)
+
+
 class _Library:
     """Inside an expression complex values are `Pair`s: `enter` and `leave` convert them."""
 
@@ -60,11 +67,31 @@ class _Library:
     )
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(special if name in SPECIAL else jnp, name)
+        function = getattr(jnp, name)
         return lambda *values: parts(function(*map(whole, values)))
 
     def special(self, name: str, *values: Any) -> Any:
         return parts(in_trace(name)(*map(whole, values)))
+
+    def without_signed_zeros(self, value: Any) -> Any:
+        if not isinstance(value, Pair):
+            return value
+        return Pair(_unsigned(value.real), _unsigned(value.imag))
+
+    def where(self, condition: Any, first: Any, second: Any) -> Any:
+        condition = whole(condition)
+        if not (isinstance(first, Pair) or isinstance(second, Pair)):
+            return jnp.where(condition, first, second)
+        return Pair(
+            jnp.where(condition, first.real, second.real),
+            jnp.where(condition, first.imag, second.imag),
+        )
+
+    def clip(self, value: Any, low: Any, high: Any) -> Any:
+        """`jnp.clip` refuses complex numbers, which NumPy orders by their real parts first."""
+        if any(isinstance(operand, Pair) for operand in (value, low, high)):
+            return self.minimum(self.maximum(value, low), high)
+        return jnp.clip(value, low, high)
 
     def sin(self, value: Any) -> Any:
         return parts(jnp.sin(whole(value))) if isinstance(value, Pair) else _sine_cosine(value)[0]

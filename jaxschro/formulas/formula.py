@@ -19,12 +19,15 @@ class Formula:
         self.identity = identity or f"tree {root.digest.hex()}"
         self.is_complex = root.is_complex
         self.names = frozenset(it.detail for it in self.steps if it.operation == "variable")
+        # Tables with the same values may differ in what reading past their ends means.
+        self.past_ends = tuple(table.past_ends for table in self.details("table"))
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self.identity, self.names, self.past_ends
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Formula) and (self.identity, self.names) == (
-            other.identity,
-            other.names,
-        )
+        return isinstance(other, Formula) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -33,11 +36,19 @@ class Formula:
         """It is part of the key of cached code."""
         return f"Formula({self.identity}, {sorted(self.names)})"
 
-    def evaluate(self, library: Any, values: Values) -> Array:
+    def evaluate(
+        self,
+        library: Any,
+        values: Values,
+        disturb: Callable[[Step, list[Any], Any], Any] | None = None,
+    ) -> Array:
+        """`disturb` may change the result of each step, given its operands."""
+
         def visit(index: int, step: Step, operands: list[Any]) -> Any:
             if step.operation == "variable":
                 return library.asarray(values[step.detail], float)
-            return compute(library, step.operation, step.detail, *operands)
+            value = compute(library, step.operation, step.detail, *operands)
+            return disturb(step, operands, value) if disturb else value
 
         with np.errstate(all="ignore"):
             (result,) = walk(self.steps, visit).values()

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.agreement import agrees
 from jaxschro.formulas.expression import ONE_SURFACE
 from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tabulated import stray_reads
 from jaxschro.formulas.tree import Node, apply, as_node, variable
 from jaxschro.shapes import Values
 
@@ -22,6 +24,14 @@ _MIXING = {
     "reduce_min": "a minimum",
     "cumsum": "a running sum",
 }
+_MISMATCH = "steps that NumPy computes otherwise, such as integers that overflow or a branch cut"
+_TIMES_COMPARED = 13  # at each of the examples' places
+
+
+class FrozenFunction(Formula):
+    def __init__(self, root: Node, call: "ByName") -> None:
+        super().__init__(root)
+        self.replaced_defaults = call.replaced_defaults
 
 
 class ByName:
@@ -29,7 +39,7 @@ class ByName:
 
     def __init__(self, function: Callable[..., Any], known: Collection[str]) -> None:
         try:
-            parameters = inspect.signature(function).parameters
+            parameters = _free_parameters(function)
         except (TypeError, ValueError):
             raise InputError(
                 "wrap this function in one with named arguments: lambda x: ..."
@@ -43,6 +53,12 @@ class ByName:
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
         self.positional = sum(parameters[it].kind.name == "POSITIONAL_ONLY" for it in self.names)
+        defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
+        self.replaced_defaults = {
+            name: f"{default!s:.40}"
+            for name, default in defaults.items()
+            if default is not inspect.Parameter.empty and default is not None
+        }
 
     def __call__(self, *values: Any) -> Any:
         by_name = list(zip(self.names, values, strict=True))[self.positional :]
@@ -70,6 +86,24 @@ class ByName:
         raise InputError(f"the function {reason}, or give an expression as a string.")
 
 
+def _free_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """Those that no `partial` has bound. A signature shows a bound keyword as a mere default."""
+    inner = inspect.unwrap(
+        function, stop=lambda outer: _is_partial(outer) or inspect.ismethod(outer)
+    )
+    if not _is_partial(inner):
+        return dict(inspect.signature(function).parameters)
+    parameters = _free_parameters(inner.func)
+    positional = [name for name, given in parameters.items() if given.kind < given.VAR_POSITIONAL]
+    bound = {*positional[: len(inner.args)], *inner.keywords}
+    return {name: given for name, given in parameters.items() if name not in bound}
+
+
+def _is_partial(function: Any) -> bool:
+    """JAX and Equinox have their own kinds."""
+    return all(hasattr(function, name) for name in ("func", "args", "keywords"))
+
+
 def _one_each(values: Any, shape: tuple[int, ...]) -> Any:
     import jax.numpy as jnp
 
@@ -85,7 +119,8 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
 
     call, translator = ByName(function, known), Translator()
     try:
-        first, second = (_tree(translator, call, *sizes) for sizes in ((3, 2), (4, 3)))
+        with stray_reads() as reads:
+            first, second = (_tree(translator, call, *sizes) for sizes in ((3, 2), (4, 3)))
     except InputError:
         call.trace((1, 1), (1,))  # only on one point does a branch raise an error of its own type
         raise
@@ -94,16 +129,28 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
     else:
         if first.digest != second.digest:
             raise _not_pointwise("it changes with the number of points, or from call to call")
-        formula = Formula(first)
-        if not translator.is_delicate:
+        # The reads add nothing to the value, but the survey sees them.
+        for read in (node for node in reads if not node.is_constant):
+            first += apply("isnan", read)
+        formula = FrozenFunction(first, call)
+        if _agrees_step_by_step(formula, call, examples):
             return formula
-
-        opaque = Opaque(call, "integers that overflow, or another branch than NumPy's", examples)
-        if opaque.agrees_with(formula.evaluate(np, examples)):
+        # Compiled code has the last word, since it takes a false factor for a zero.
+        opaque = Opaque(call, _MISMATCH, examples)
+        if agrees(formula, examples, opaque.first_values):
             return formula
     if not opaque.is_pointwise():
         raise _not_pointwise("its value at one point changes with the other points")
-    return Formula(apply("opaque", *map(variable, call.names), detail=opaque))
+    return FrozenFunction(apply("opaque", *map(variable, call.names), detail=opaque), call)
+
+
+def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bool:
+    from jaxschro.formulas.replay import replay
+
+    x, t = np.reshape(examples["x"], (-1, 1)), np.ravel(examples["t"])[:_TIMES_COMPARED]
+    values, traced = {**examples, "x": x, "t": t}, call.trace(x.shape, t.shape)
+    (expected,) = replay(traced, [np.asarray(values[name], float) for name in call.names])
+    return agrees(formula, values, expected)
 
 
 def _tree(translator: "Translator", call: ByName, points: int, times: int) -> Node:

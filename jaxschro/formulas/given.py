@@ -26,7 +26,7 @@ class State(Formula):
 
 def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:
     """Zero beyond its ends."""
-    x, (start, end) = x or variable("x"), real.breaks[[0, -1]]
+    x, (start, end) = x or variable("x"), real.ends
     inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
     return apply(
         "where",
@@ -34,6 +34,15 @@ def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:
         apply("table", x, detail=real) + 1j * apply("table", x, detail=imaginary),
         0,
     )
+
+
+def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> State:
+    """Zero beyond its ends, unless it is to hold them."""
+    parts = real.pieces(), imaginary.pieces() if imaginary else Pieces(real.x[[0, -1]], np.zeros(2))
+    if real.outside is None:
+        return State(tabled_wave(*parts))
+    first, second = (apply("table", variable("x"), detail=part) for part in parts)
+    return State(first + 1j * second)
 
 
 def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
@@ -59,7 +68,7 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
     if (state := getattr(owner, "_as_state", None)) is not None:
         return state()
     if isinstance(given, Tabulated):
-        return State(tabled_wave(given.pieces(), Pieces(given.x[[0, -1]], np.zeros(2))))
+        return tabulated_state(given)
     if isinstance(given, tuple | list) and len(given) == 2:
         try:
             values = np.asarray(given[1], complex)
@@ -67,10 +76,9 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
             raise InputError(
                 f"expected the pair (x, values), with numbers in both; {ONE_SURFACE}"
             ) from None
-        real, imaginary = (
-            Tabulated(given[0], part, "cubic").pieces() for part in (values.real, values.imag)
+        return tabulated_state(
+            *(Tabulated(given[0], part, "cubic") for part in (values.real, values.imag))
         )
-        return State(tabled_wave(real, imaginary))
     return as_formula(given, known, examples)
 
 

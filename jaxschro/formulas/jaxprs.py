@@ -1,6 +1,7 @@
 """Runs a jaxpr on arrays whose entries are nodes, which turns it into a tree for each entry."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -8,15 +9,16 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxschro.formulas.library import library_results, name_of, sinc_series
 from jaxschro.formulas.node_arrays import REARRANGING, Arrays, as_numbers, each, structural
 from jaxschro.formulas.primitives import Untranslatable, rule_for, select
-from jaxschro.formulas.tables import Pieces
-from jaxschro.formulas.tree import apply
+from jaxschro.formulas.table_primitive import TABLE
+from jaxschro.formulas.tree import Node, apply
 
 _MOST_NODES = 300_000
+_LONGEST_SPELLING = 30  # the nodes of a library function that a tree has as one
 _MOST_FOLDED = 256  # longer arrays of constants are left to JAX
-_DIVISIONS = {"floor_divide": "floor_divide", "remainder": "mod"}
-_CALLS = (
+CALLS = (
     "jit",
     "pjit",
     "closed_call",
@@ -26,28 +28,18 @@ _CALLS = (
     "remat",
     "remat2",
 )
-# JAX spells these with switches that change nothing, which would count as kinks.
-_PLAIN = (
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "neg",
-    "exp",
-    "convert_element_type",
-    "broadcast_in_dim",
-    "integer_pow",
-)
-_SMOOTH = ("logaddexp", "sinc", "hypot")
 
 
 class Translator:
-    def __init__(self) -> None:
+    def __init__(self, *, spells_out: bool = False) -> None:
+        """With `spells_out`, it follows the library's functions down to their primitives."""
         self.seen: list[str] = []  # the primitives that met nodes
-        self.is_delicate = False  # integers may overflow, and complex functions have branches
-        self._nodes = 0
+        self._spells_out, self._nodes = spells_out, 0
 
-    def run(self, closed: Any, arguments: Arrays) -> list[np.ndarray]:
+    def run(
+        self, closed: Any, arguments: Arrays, rules: Mapping[int, Callable[..., Node]] | None = None
+    ) -> list[np.ndarray]:
+        """`rules` replace the equations that have these numbers."""
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         known = dict(zip(jaxpr.constvars, map(_copied, constants), strict=True))
         known |= dict(zip(jaxpr.invars, arguments, strict=True))
@@ -55,21 +47,23 @@ class Translator:
         def read(atoms: Sequence[Any]) -> list[np.ndarray]:
             return [_copied(it.val) if isinstance(it, Literal) else known[it] for it in atoms]
 
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, read(equation.invars))
+        for number, equation in enumerate(jaxpr.eqns):
+            operands, rule = read(equation.invars), rules and rules.get(number)
+            results = [each(rule, *operands)] if rule else self._equation(equation, operands)
             known |= dict(zip(equation.outvars, map(np.asarray, results), strict=True))
             self._nodes += 1 + sum(np.size(it) for it in results if np.asarray(it).dtype == object)
-            if self._nodes > _MOST_NODES:
+            if self._nodes > _MOST_NODES * (_LONGEST_SPELLING if self._spells_out else 1):
                 raise Untranslatable(f"more than {_MOST_NODES:,} operations")
         return read(jaxpr.outvars)
 
     def _equation(self, equation: Any, operands: Arrays) -> Arrays:
         name, parameters = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             inner = parameters.get("jaxpr") or parameters["call_jaxpr"]
-            return _library_call(parameters.get("name"), inner, operands) or self.run(
-                inner, operands
-            )
+            return self._call(parameters.get("name") or name_of(inner), inner, operands)
+        if equation.primitive is TABLE:
+            table = each(partial(apply, "table", detail=parameters["pieces"]), *operands)
+            return [as_numbers(table, equation.outvars[0].aval.dtype)]
         if name == "call_hi_primitive":
             return self.run(_expanded(equation), operands)
         if name in ("scan", "while", "cond"):
@@ -81,18 +75,12 @@ class Translator:
         dtype = equation.outvars[0].aval.dtype
         if not is_constant and getattr(dtype, "kind", "V") != "b" and dtype.itemsize < 4:
             raise Untranslatable(f"numbers of the type {dtype}")
-        is_delicate = (
-            np.issubdtype(dtype, np.integer) or (dtype.kind == "c" and name not in _PLAIN)
-            if not is_constant
-            else False
-        )
-        self.is_delicate |= is_delicate
         if (
             is_constant
             and (name != "iota" and name not in REARRANGING)
             and max(it.size for it in (*operands, equation.outvars[0].aval)) > _MOST_FOLDED
         ):
-            return _by_jax(equation, operands)
+            return by_jax(equation, operands)
         if (rule := rule_for(name, equation)) is not None:
             result = each(rule, *operands)
         elif (found := structural(name, equation, operands)) is not None:
@@ -100,10 +88,22 @@ class Translator:
                 return found
             result = found
         elif is_constant:
-            return _by_jax(equation, operands)
+            return by_jax(equation, operands)
         else:
             raise Untranslatable(f"JAX's {name}")
         return [as_numbers(result, equation.outvars[0].aval.dtype)]
+
+    def _call(self, name: str, inner: Any, operands: Arrays) -> Arrays:
+        if self._spells_out or all(operand.dtype != object for operand in operands):
+            return self.run(inner, operands)
+        spell_out, known = Translator(spells_out=True).run, {}
+        with suppress(Untranslatable):  # stand-ins may defeat it where the operands do not
+            known = library_results(name, inner, operands, spell_out)
+        if len(known) == len(getattr(inner, "jaxpr", inner).outvars):
+            return list(known.values())
+        rules = sinc_series(inner, spell_out) if name == "sinc" else None
+        results = self.run(inner, operands, rules)
+        return [known.get(number, result) for number, result in enumerate(results)]
 
     def _scan(
         self, operands: Arrays, jaxpr: Any, length: int, reverse: bool, **sizes: Any
@@ -163,49 +163,14 @@ def _expanded(equation: Any) -> Any:
         raise Untranslatable(f"JAX's {equation.primitive.name}") from None
 
 
-def _by_jax(equation: Any, operands: Arrays) -> Arrays:
+def by_jax(equation: Any, operands: Arrays) -> Arrays:
     if "callback" in equation.primitive.name:
         raise Untranslatable(f"JAX's {equation.primitive.name}")
     typed = [
         np.asarray(it, atom.aval.dtype) for it, atom in zip(operands, equation.invars, strict=True)
     ]
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with suppress(RuntimeError):  # a GPU that fails to start says so once; the CPU then serves
+        jax.devices()
+    with jax.enable_x64(True), jax.debug_nans(False), jax.ensure_compile_time_eval():
         results = equation.primitive.bind(*typed, **equation.params)
     return list(map(_copied, results if equation.primitive.multiple_results else [results]))
-
-
-def _library_call(name: str | None, inner: Any, operands: Arrays) -> Arrays | None:
-    """Functions of `jax.numpy` that a tree has as one node."""
-    source = getattr(getattr(inner, "jaxpr", inner).debug_info, "func_src_info", None) or ""
-    if all(it.dtype != object for it in operands):
-        return None
-    if "jax/_src/" not in source.replace("\\", "/"):
-        return None
-    if any(it.aval.dtype.kind == "c" for it in getattr(inner, "jaxpr", inner).invars):
-        return None
-    if name in _DIVISIONS and all(it.aval.dtype.kind == "f" for it in inner.jaxpr.outvars):
-        return [each(partial(apply, _DIVISIONS[str(name)]), *operands)]
-    if name == "softplus":
-        return [each(partial(apply, "logaddexp", 0), *operands)]
-    if name in _SMOOTH:
-        return [each(partial(apply, str(name)), *operands)]
-    if name == "_interp" and len(operands) == 3 and all(it.dtype != object for it in operands[1:]):
-        x, nodes, values = operands
-        if (
-            nodes.size > 1
-            and (np.diff(nodes) > 0).all()
-            and _is_flat_beyond(inner, x, nodes, values)
-        ):
-            return [each(partial(apply, "table", detail=Pieces(nodes, values)), x)]
-    return None
-
-
-def _is_flat_beyond(
-    interpolation: Any, x: np.ndarray, nodes: np.ndarray, values: np.ndarray
-) -> bool:
-    """The option to extrapolate is no operand, so it is found by trying both ends."""
-    for end, direction in ((0, -1), (-1, 1)):
-        beyond = np.full(x.shape, nodes[end] + direction * 1e6 * np.ptp(nodes))
-        if not (Translator().run(interpolation, [beyond, nodes, values])[0] == values[end]).all():
-            return False
-    return True

@@ -106,6 +106,13 @@ def _where(condition: Node, a: Any, b: Any) -> Node:
 
 
 def _equal(a: Node, b: Node) -> Node:
+    # The derivative of a maximum asks which operand it equals, which intervals cannot decide.
+    for one, extreme in ((a, b), (b, a)):
+        if extreme.operation in ("maximum", "minimum"):
+            for own, other in (extreme.operands, extreme.operands[::-1]):
+                if own.digest == one.digest:
+                    is_least = extreme.operation == "minimum"
+                    return _real("less_equal", *((own, other) if is_least else (other, own)))
     return apply("not", apply("isnan", a)) if a.digest == b.digest else apply("equal", a, b)
 
 

@@ -27,8 +27,8 @@ class Opaque:
         self.identity = uuid.uuid4().hex
         self._examples = [np.asarray(examples[name], float) for name in call.names]
         self._trace()
-        self._first_values = self.evaluate(np, *self._examples)
-        self.is_complex = np.iscomplexobj(self._first_values)
+        self.first_values = self.evaluate(np, *self._examples)
+        self.is_complex = np.iscomplexobj(self.first_values)
 
     def evaluate(self, library: Any, *operands: Array) -> Array:
         xp: Any = np if library is np else jnp
@@ -54,20 +54,15 @@ class Opaque:
             ]
         return 1.0 * np.ravel(parts)[:size].reshape(shape)
 
-    def agrees_with(self, values: Array) -> bool:
-        """At the examples, to single precision."""
-        size = np.abs(np.nan_to_num(self._first_values)).max()
-        return np.allclose(values, self._first_values, rtol=1e-6, atol=1e-6 * size, equal_nan=True)
-
     def is_pointwise(self) -> bool:
         """Tried on examples: a few of them, in reverse, must give what they gave among all."""
         few = [it[2::-1] if it.ndim else it for it in self._examples]
-        expected = self._first_values[2::-1] if self._first_values.ndim else self._first_values
+        expected = self.first_values[2::-1] if self.first_values.ndim else self.first_values
         return _agree(self.evaluate(np, *few), expected)
 
     def require_unchanged(self) -> None:
         """A callback, or a trace made anew in another process, reads the present globals."""
-        if not _agree(self.evaluate(np, *self._examples), self._first_values):
+        if not _agree(self.evaluate(np, *self._examples), self.first_values):
             raise InputError(
                 f"a function cannot be frozen, since it uses {self.cause}, and it has changed "
                 "since the Problem was made, or differs on a worker. Make what varies a parameter."

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.special import ARGUMENTS, on_host
+from jaxschro.formulas.special import SPECIAL, on_host
 
-COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "equal": operator.eq,
-}
+COMPARISONS = ("less", "less_equal", "equal")
 CONDITIONS = {*COMPARISONS, "isnan", "both", "either", "not"}
 REAL_VALUED = {*CONDITIONS, "real", "imag", "abs", "angle"}
-SPECIAL = ("erf", "erfc", "expit")
+_WITH_BRANCH_CUT = {
+    *("sqrt", "power", "angle", "log", "log2", "log10", "log1p"),
+    *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
+}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -34,11 +33,15 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
     """`library` is NumPy on the host, and `backend.elementary.LIBRARY` in a trace."""
+    if operation in _WITH_BRANCH_CUT:
+        # The sign of a zero would choose the side of the cut, and the two libraries differ in it.
+        unsigned = _without_signed_zeros if library is np else library.without_signed_zeros
+        operands = (unsigned(operands[0]), *operands[1:])
     if operation in _ARITHMETIC:
         return _ARITHMETIC[operation](*operands)
     if operation in COMPARISONS:
-        return COMPARISONS[operation](*operands) * 1.0
-    if operation in ARGUMENTS:
+        return getattr(library, operation)(*operands) * 1.0
+    if operation in SPECIAL:
         return (
             on_host(operation, *operands)
             if library is np
@@ -55,14 +58,12 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
             return detail.evaluate(library, *operands)
         case "log_two_cosh":
             return library.logaddexp(operands[0], -operands[0])
-        case "sqrt" if np.iscomplexobj(operands[0]):
-            return library.sqrt(operands[0] + 0j)  # as JAX does, which ignores the sign of a zero
         case "sech":
             return 1 / library.cosh(*operands)
         case "stop_gradient" if library is np:
             return operands[0]
-    if operation in SPECIAL and library is np:
-        from scipy import special
-
-        return getattr(special, operation)(*operands)
     return getattr(library, operation)(*operands)
+
+
+def _without_signed_zeros(value: Any) -> Any:
+    return value + 0j if np.iscomplexobj(value) else value

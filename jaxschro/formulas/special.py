@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 ARGUMENTS = {"hermite": (2,), "laguerre": (2, 3), "factorial": (1,), "gamma": (1,), "airy_ai": (1,)}
+SPECIAL = {*ARGUMENTS, "erf", "erfc", "expit"}
 _MOST_TERMS = 500
 
 
@@ -33,39 +34,52 @@ def on_host(name: str, *operands: Any) -> Any:
     from scipy import special
 
     (x,) = operands
+    if name == "expit" and np.iscomplexobj(x):
+        return 1 / (1 + np.exp(-x))
     if name == "airy_ai":
-        return np.where(np.real(x) > 200, 0, special.airy(x)[0])
-    return special.gamma(x + (name == "factorial"))
+        # SciPy's value is wrong if the imaginary part is a negative zero, which the sum removes.
+        return np.where(np.real(x) > 200 + abs(np.imag(x)), 0, special.airy(x + 0.0)[0])
+    return special.gamma(x + 1) if name == "factorial" else getattr(special, name)(x)
 
 
 def in_trace(name: str) -> Callable[..., Any]:
     import jax
     import jax.numpy as jnp
+    from jax.scipy import special
 
     def by_recurrence(degree: Any, *others: Any) -> Any:
         if not isinstance(degree, jax.core.Tracer):
             return polynomial(name, degree, *others)
         x, k = others[-1], others[0] if len(others) > 1 else 0
         first = jnp.ones_like(x + k), jnp.zeros_like(x + k)
-        return jax.lax.fori_loop(
+        is_valid = (degree >= 0) & (degree <= _MOST_TERMS) & (degree == jnp.floor(degree))
+        value, _ = jax.lax.fori_loop(
             0,
-            degree.astype(int),
-            lambda n, it: (next_polynomial(name, n, it[0], it[1], x, k), it[0]),
+            jnp.where(is_valid, degree, 0).astype(int),
+            lambda n, last: (next_polynomial(name, n, last[0], last[1], x, k), last[0]),
             first,
-        )[0]
+        )
+        return jnp.where(is_valid, value, np.nan)
 
-    def airy(x: Any) -> Any:
+    def by_callback(x: Any) -> Any:
+        is_complex = jnp.iscomplexobj(x)
+
         # The values travel as bits, since the callback's thread may be in single precision.
         def compute(bits: Any) -> np.ndarray:
-            return np.ascontiguousarray(on_host(name, np.ascontiguousarray(bits).view(float))).view(
-                np.uint32
-            )
+            values = np.array(bits).ravel().view(complex if is_complex else float)
+            return on_host(name, values).view(np.uint32).reshape(bits.shape)
 
-        bits = jax.lax.bitcast_convert_type(x, np.uint32)
-        return jax.lax.bitcast_convert_type(
-            jax.pure_callback(compute, bits, bits, vmap_method="expand_dims"), float
-        )
+        parts = jnp.stack([x.real, x.imag], axis=-1) if is_complex else jnp.asarray(x)
+        bits = jax.lax.bitcast_convert_type(parts, np.uint32)
+        bits = jax.pure_callback(compute, bits, bits, vmap_method="expand_dims")
+        parts = jax.lax.bitcast_convert_type(bits, float)
+        return jax.lax.complex(parts[..., 0], parts[..., 1]) if is_complex else parts
 
-    if name in ("gamma", "factorial"):
-        return lambda x: jax.scipy.special.gamma(x + (name == "factorial"))
-    return airy if name == "airy_ai" else by_recurrence
+    def by_jax_if_possible(x: Any) -> Any:
+        if name == "airy_ai" or (name in ("erf", "erfc") and jnp.iscomplexobj(x)):
+            return by_callback(x)
+        if name == "factorial":
+            return special.gamma(x + 1)
+        return getattr(special, name)(x)
+
+    return by_recurrence if name in ("hermite", "laguerre") else by_jax_if_possible

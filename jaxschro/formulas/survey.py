@@ -9,6 +9,9 @@ import numpy as np
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.lowering import Unsearchable, real_trees
 from jaxschro.formulas.search import BOTH, MOST_PIECES, Found, OverBudget, Search, T, X
+from jaxschro.formulas.table_ends import overreaches
+from jaxschro.formulas.tables import PastEnds
+from jaxschro.formulas.tree import Node
 
 SAME_PLACE = 2e-14  # of the largest coordinate: closer places differ by rounding
 _DEGREE_SEEN = 12  # of a polynomial, by the probes on one piece
@@ -29,6 +32,7 @@ class Survey(NamedTuple):
     t: Partition
     unseen: str | None = None  # what keeps the formula from being seen whole
     degree: float = np.inf  # if it is a polynomial in x
+    notices: tuple[str, ...] = ()  # whole warnings, which leave a run assured
 
 
 def survey(
@@ -46,7 +50,9 @@ def merged(surveys: list[Survey]) -> Survey:
         Partition(*(np.unique(np.concatenate(it)) for it in zip(*parts, strict=True)))
         for parts in ([it.x for it in surveys], [it.t for it in surveys])
     )
-    return Survey(x, t, next((it.unseen for it in surveys if it.unseen), None))
+    unseen = next((found.unseen for found in surveys if found.unseen), None)
+    notices = dict.fromkeys(notice for found in surveys for notice in found.notices)
+    return Survey(x, t, unseen, notices=tuple(notices))
 
 
 @lru_cache(maxsize=256)
@@ -55,8 +61,9 @@ def _survey(
 ) -> Survey:
     rectangle = np.array([domain, (0.0, end)])
     blind = [Partition(np.linspace(a, b, _BLIND_PIECES + 1)) for a, b in rectangle]
+    root = formula.tree(dict(values))
     try:
-        search = Search(real_trees(formula.tree(dict(values))), rectangle)
+        search = Search(real_trees(root), rectangle)
     except Unsearchable as error:
         return Survey(
             blind[0], blind[1], f"it uses {error}, which cannot be searched for narrow features"
@@ -97,7 +104,29 @@ def _survey(
             for it, more in zip(partitions, blind, strict=True)
         ]
     is_polynomial = not (search.is_needed(X) or search.is_needed(BOTH) or search.tables_of(X))
-    return Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
+    whole = Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
+    if set(formula.past_ends) <= {PastEnds.MEANT}:
+        return whole
+    return _with_table_ends(whole, root, rectangle)
+
+
+def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey:
+    """It names the first table of each kind that is read past its ends."""
+    texts: dict[PastEnds, str] = {}
+    for past_ends, text, is_sure in overreaches(root, rectangle):
+        # What defeated the search is the likelier cause of a mere doubt.
+        if is_sure or not found.unseen:
+            texts.setdefault(past_ends, text)
+    if text := texts.get(PastEnds.AS_WRITTEN, ""):
+        notice = (
+            f"table: a table {text}. There jnp.interp holds the value at the end, and the bound "
+            "is for that. If it is meant, say so with left and right."
+        )
+        found = found._replace(notices=(notice,))
+    if text := texts.get(PastEnds.UNKNOWN, ""):
+        cause = f'a table {text}. Extend it, or give it outside = "hold" or "zero"'
+        found = found._replace(unseen=cause + f". Also, {found.unseen}" * bool(found.unseen))
+    return found
 
 
 def _too_much(error: OverBudget, variables: int) -> str:

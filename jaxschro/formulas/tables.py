@@ -1,6 +1,7 @@
 """The nodes that hold arrays: an interpolated table, and an array that is indexed."""
 
 import hashlib
+from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -8,15 +9,33 @@ import numpy as np
 
 from jaxschro.shapes import Array
 
+END_SLACK = 1e-9  # of a table's length: an end that was typed with ten digits still counts
+
+
+class PastEnds(Enum):
+    """What it means to read a table past its ends."""
+
+    MEANT = "meant"  # its maker has said what lies there
+    AS_WRITTEN = "as written"  # `jnp.interp` holds its ends, which its user may have overlooked
+    UNKNOWN = "unknown"
+
 
 class Pieces:
     """Interpolates linearly or by cubic splines, apart at each repeated `x`; constant beyond."""
 
-    def __init__(self, x: np.ndarray, values: np.ndarray, *, cubic: bool = False) -> None:
+    def __init__(
+        self,
+        x: np.ndarray,
+        values: np.ndarray,
+        *,
+        cubic: bool = False,
+        past_ends: PastEnds = PastEnds.MEANT,
+    ) -> None:
         self.x, self.values, self.cubic = np.array(x, float), np.array(values, float), cubic
         self.identity = _digest(self.x, self.values, np.array(cubic))
         self.breaks, repeated = np.unique(self.x), np.flatnonzero(np.diff(self.x) == 0) + 1
-        self.jumps = self.x[repeated]
+        self.jumps, self.ends, self.past_ends = self.x[repeated], self.x[[0, -1]], past_ends
+        self._derivatives_taken = 0
         parts = np.split(np.stack([self.x, self.values]), repeated, axis=1)
         # (power, piece), highest first, in the distance from the piece's left end
         self.coefficients = np.hstack([_coefficients(part[0], part[1], cubic) for part in parts])
@@ -35,9 +54,61 @@ class Pieces:
         )
         return pieces
 
+    def zero_outside(self) -> "Pieces":
+        """The same table, with a jump to zero at each end."""
+        breaks, coefficients = self._padded()
+        return self._like(breaks, coefficients, self.jumps, f"zero outside {self.identity}")
+
+    @cached_property
+    def derivative(self) -> "Pieces":
+        """Zero beyond the ends. A jump adds nothing to it, as in JAX."""
+        breaks, coefficients = self._padded()
+        powers = np.arange(len(coefficients) - 1, 0, -1)[:, None]
+        slopes = coefficients[:-1] * powers if powers.size else 0 * coefficients
+        slope = self._like(breaks, slopes, self.rough_places, f"derivative of {self.identity}")
+        slope._derivatives_taken += 1
+        return slope
+
+    def _padded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The breaks and the coefficients, with a piece that is zero beyond each end."""
+        if self.breaks[0] < self.ends[0]:
+            return self.breaks, self.coefficients
+        (start, end), length = self.ends, np.ptp(self.ends)
+        # The end itself still belongs to the table.
+        breaks = [start - length, *self.breaks[:-1], np.nextafter(end, np.inf), end + length]
+        return np.array(breaks), np.pad(self.coefficients, [(0, 0), (1, 1)])
+
+    def _like(
+        self, breaks: np.ndarray, coefficients: np.ndarray, jumps: np.ndarray, identity: str
+    ) -> "Pieces":
+        """Of padded polynomials that jump at these places, and at the table's ends."""
+        is_jump = np.isin(breaks, jumps)
+        is_jump[[1, -2]] = True
+        from_left = np.append(0, np.polyval(coefficients, np.diff(breaks)))
+        sides = np.stack([from_left, np.append(coefficients[-1], 0)], axis=1)
+        is_kept = np.stack([is_jump, np.ones_like(is_jump)], axis=1)
+        pieces = Pieces(np.repeat(breaks, 1 + is_jump), sides[is_kept], past_ends=self.past_ends)
+        pieces.coefficients, pieces.identity, pieces.ends = coefficients, identity, self.ends
+        pieces.cubic, pieces._derivatives_taken = self.cubic, self._derivatives_taken
+        return pieces
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The ends, moved out by what rounding may add to an argument."""
+        slack = END_SLACK * np.ptp(self.ends) + 4 * np.spacing(abs(self.ends).max())
+        return self.ends + [-slack, slack]
+
+    def covers(self, x: Any) -> bool:
+        """Whether it can be read at all these places without remark."""
+        low, high = self.reach
+        return self.past_ends is PastEnds.MEANT or not np.any((x < low) | (x > high))
+
     @cached_property
     def rough_places(self) -> np.ndarray:
-        return np.union1d(self.jumps, self.breaks[[0, -1]]) if self.cubic else self.breaks
+        """Its jumps and kinks."""
+        own = self.breaks[1:-1] if self.breaks[0] < self.ends[0] else self.breaks
+        is_smooth = self.cubic and self._derivatives_taken < 2
+        return np.union1d(self.jumps, own[[0, -1]]) if is_smooth else own
 
     @cached_property
     def turning_points(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,9 @@
 """A potential given by its values at some points."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +12,32 @@ from numpy.typing import ArrayLike
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.columns import read_columns
-from jaxschro.formulas.tables import Pieces
+from jaxschro.formulas.tables import PastEnds, Pieces
+from jaxschro.formulas.tree import Node, apply
+
+_STRAY_READS: ContextVar[list[Node] | None] = ContextVar("stray reads", default=None)
 
 
 class Tabulated:
-    """Interpolates `values` at `x`, `"linear"` or `"cubic"`. A repeated `x` marks a jump."""
+    """Interpolates `values` at `x`, `"linear"` or `"cubic"`. A repeated `x` marks a jump.
 
-    def __init__(self, x: ArrayLike, values: ArrayLike, interpolation: str = "linear") -> None:
+    `outside` says what lies past its ends: `"hold"` for the value at the nearer end, or `"zero"`.
+    Unset, it holds, but a run that reads it there is not assured. An initial value that is given
+    as a table is zero there, unless it says `"hold"`.
+    """
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        values: ArrayLike,
+        interpolation: str = "linear",
+        outside: str | None = None,
+    ) -> None:
+        if outside not in (None, "hold", "zero"):
+            raise InputError(f'outside must be "hold" or "zero", not {outside!r}.')
         if interpolation not in ("linear", "cubic"):
             raise InputError(f'interpolation must be "linear" or "cubic", not {interpolation!r}.')
-        self.interpolation = interpolation
+        self.interpolation, self.outside = interpolation, outside
         self.x, self.values = _checked(x, values)
         repeated = np.flatnonzero(np.diff(self.x) == 0) + 1
         self.jumps = tuple(self.x[repeated].tolist())
@@ -33,28 +51,51 @@ class Tabulated:
         interpolation: str = "linear",
         decimal: str | None = None,
         columns: Sequence[int] | None = None,
+        outside: str | None = None,
     ) -> "Tabulated":
         """From a text file. `decimal` settles its decimal mark; `columns` count from 1."""
         if decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
-        return cls(*read_columns(Path(file), decimal, columns), interpolation)
+        return cls(*read_columns(Path(file), decimal, columns), interpolation, outside)
 
     def __call__(self, x: Any) -> Any:
-        """Interpolates, also inside a function that is traced. Beyond its ends it is constant."""
-        if not hasattr(x, "aval"):
-            return self.pieces().evaluate(np, np.asarray(x, float))
-        import jax.numpy as jnp
+        """Interpolates, also inside a function that is traced."""
+        pieces = self.pieces()
+        if hasattr(x, "aval"):
+            from jaxschro.formulas.table_primitive import interpolate
 
-        if self.interpolation == "linear" and not self.jumps:
-            return jnp.interp(x, self.x, self.values)
-        return self.pieces().evaluate(jnp, x)
+            return interpolate(x, pieces)
+        x = np.asarray(x, float)
+        if (reads := _STRAY_READS.get()) is not None and not pieces.covers(x):
+            reads += [apply("table", end, detail=pieces) for end in (np.nanmin(x), np.nanmax(x))]
+        return pieces.evaluate(np, x)
 
     def pieces(self) -> Pieces:
-        return Pieces(self.x, self.values, cubic=self.interpolation == "cubic")
+        past_ends = PastEnds.MEANT if self.outside else PastEnds.UNKNOWN
+        pieces = Pieces(
+            self.x, self.values, cubic=self.interpolation == "cubic", past_ends=past_ends
+        )
+        pieces.identity += self._suffix
+        return pieces.zero_outside() if self.outside == "zero" else pieces
 
     def identity(self) -> str:
         content = self.x.tobytes() + self.values.tobytes()
-        return f"{self.interpolation} table {hashlib.sha256(content).hexdigest()}"
+        return f"{self.interpolation} table {hashlib.sha256(content).hexdigest()}{self._suffix}"
+
+    @property
+    def _suffix(self) -> str:
+        return f" outside {self.outside}" if self.outside else ""
+
+
+@contextmanager
+def stray_reads() -> Iterator[list[Node]]:
+    """Collects the reads past a table's ends at plain numbers, which no trace shows."""
+    reads: list[Node] = []
+    token = _STRAY_READS.set(reads)
+    try:
+        yield reads
+    finally:
+        _STRAY_READS.reset(token)
 
 
 def _checked(x: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

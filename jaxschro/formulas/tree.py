@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxschro.formulas.operations import COMPARISONS, REAL_VALUED, compute
+from jaxschro.formulas.operations import COMPARISONS, CONDITIONS, REAL_VALUED, compute
 
 T = TypeVar("T")
 
@@ -71,10 +71,28 @@ def apply(operation: str, *operands: Any, detail: Any = None) -> Node:
     nodes = [as_node(operand) for operand in operands]
     if operation in COMPARISONS and operation != "equal" and any(it.is_complex for it in nodes):
         raise TypeError("complex numbers have no order")
-    if operation != "opaque" and all(node.is_constant for node in nodes):
+    is_constant = operation != "opaque" and all(node.is_constant for node in nodes)
+    # A table that is read past its ends stays, so that the survey finds it.
+    if is_constant and (operation != "table" or detail.covers(nodes[0].detail)):
         with np.errstate(all="ignore"):
             return as_node(compute(np, operation, detail, *(node.detail for node in nodes)))
-    return Node(operation, detail, nodes)
+    node = Node(operation, detail, nodes)
+    return _selected(node) if operation == "multiply" else node
+
+
+def _selected(product: Node) -> Node:
+    """As in JAX, a false condition times anything is zero, even if that is not finite."""
+    condition, other = sorted(product.operands, key=lambda node: node.operation not in CONDITIONS)
+    if condition.operation not in CONDITIONS:
+        return product
+    if other.operation in CONDITIONS:
+        selected = Node("both", None, [condition, other])
+    elif other.is_constant and isinstance(other.detail, float) and other.detail == 1:
+        selected = Node(condition.operation, None, condition.operands)
+    else:
+        selected = Node("where", None, [condition, other, as_node(0)])
+    selected.digest = product.digest  # stored rows are found by it
+    return selected
 
 
 class Step(NamedTuple):

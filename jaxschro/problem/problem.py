@@ -10,8 +10,10 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.function import FrozenFunction
 from jaxschro.formulas.given import as_formula, as_table, as_wave
 from jaxschro.formulas.syntax import canonical_name, is_usable_name
+from jaxschro.formulas.tables import END_SLACK
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
@@ -157,12 +159,22 @@ class Problem:
                     opaque.require_unchanged()
 
     def notices(self) -> list[str]:
-        return [
+        """Warnings about data that may have been read otherwise than they were meant."""
+        stray_es = [
             f"euler: e in {name} is Euler's number, 2.718. If it is a charge, declare it as a "
             "parameter; if not, write exp(1) to silence this."
             for name, formula in self.data.items()
             if isinstance(formula, Expression) and formula.has_stray_e
         ]
+        defaults = [
+            f"default: the function for {name} gets the problem's {argument}, not its default "
+            f"{default}. To keep that, rename the argument or bind it with functools.partial; to "
+            "silence this, remove the default."
+            for name, formula in self.data.items()
+            if isinstance(formula, FrozenFunction)
+            for argument, default in formula.replaced_defaults.items()
+        ]
+        return stray_es + defaults
 
     def geometry(
         self, values: Mapping[str, float], final_time: float | str
@@ -188,11 +200,14 @@ class Problem:
             if any(t < 0 for t in switches):
                 raise InputError("times must not be negative.")
         if (table := self._table) is not None:
-            slack = 1e-9 * (ends[1] - ends[0])
-            if table.x[0] > ends[0] + slack or table.x[-1] < ends[1] - slack:
+            slack = END_SLACK * (ends[1] - ends[0])
+            if table.outside:
+                jumps += table.x[[0, -1]].tolist()
+            elif table.x[0] > ends[0] + slack or table.x[-1] < ends[1] - slack:
                 raise InputError(
                     f"problem.potential: the table covers [{table.x[0]:g}, {table.x[-1]:g}], "
-                    f"but the domain is [{ends[0]:g}, {ends[1]:g}]."
+                    f"but the domain is [{ends[0]:g}, {ends[1]:g}]. Extend it, or give it "
+                    'outside = "hold" or "zero".'
                 )
             jumps += table.jumps
         return cut_at(ends[0], ends[1], jumps), cut_at(0.0, end_time, switches)

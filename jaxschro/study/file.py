@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.columns import columns_of_numbers
-from jaxschro.formulas.given import State, tabled_wave
+from jaxschro.formulas.given import tabulated_state
 from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.formulas.text import read_text
@@ -139,10 +139,9 @@ def _initial(given: Any, folder: Path) -> Any:
     columns = columns_of_numbers(_beside(folder, given["file"]))
     if len(columns) != 3:
         return _potential(given, folder)
-    real, imaginary = (
-        _potential(given | {"columns": [columns[0], it]}, folder).pieces() for it in columns[1:]
+    return tabulated_state(
+        *(_potential(given | {"columns": [columns[0], part]}, folder) for part in columns[1:])
     )
-    return State(tabled_wave(real, imaginary))
 
 
 def _is_file(given: Any) -> bool:
@@ -159,11 +158,11 @@ def _potential(given: Any, folder: Path) -> Any:
     if "file" not in given:
         if (
             not {"x", "values"}
-            <= checks.table(given, ("file", "x", "values", "interpolation")).keys()
+            <= checks.table(given, ("file", "x", "values", "interpolation", "outside")).keys()
         ):
             raise InputError("a table needs a file, or x and values.")
         return Tabulated(**given)
-    options = checks.table(given, ("file", "interpolation", "decimal", "columns"))
+    options = checks.table(given, ("file", "interpolation", "decimal", "columns", "outside"))
     return Tabulated.read(_beside(folder, options.pop("file")), **options)
 
 
