@@ -1,5 +1,7 @@
 """Each kind of charge has a case here that the bound fails without it."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from helpers import SHAPE, true_error
@@ -80,7 +82,19 @@ def misfit():
     return run.bound, true_error(run, lambda x, t: exact(x, t) * np.exp(-0.1j * (t > 0)))
 
 
+def rounding():
+    """Doubles near 1e10 lie 2e-6 apart."""
+    problem, exact = modes(1.1, (1, 1), potential="1e10")
+    run = solve(problem, degree=5, cells=64, steps=8, order=4, energy_shift="auto")
+
+    def phase(t):
+        return float(10**10 * Fraction(t) % (2 * Fraction("3.14159265358979323846264338328")))
+
+    return run.bound, true_error(run, lambda x, t: exact(x, t) * np.exp(-1j * phase(t)))
+
+
 CASES = {
+    Charge.ROUNDING: rounding,
     Charge.MISFIT: misfit,
     Charge.INITIAL_VALUE: initial_value,
     Charge.STEP: step,

@@ -12,7 +12,7 @@ import pytest
 from helpers import DATA, SHAPE, STUDY, caustic, command, read_csv, well
 
 import jaxschro
-from jaxschro import InputError, StorageError, load, solve, solve_adaptive, sweep
+from jaxschro import InputError, StorageError, Tabulated, load, solve, solve_adaptive, sweep
 from jaxschro.drivers.watch import Watch
 from jaxschro.execution import batch as batch_module
 
@@ -220,3 +220,26 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "record.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(InputError, match="newer jaxschro"):
         load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_reused"),
+    [
+        ({}, True),
+        ({"absorber": 1}, False),
+        ({"amplitude": "eigenstate(0)"}, False),
+        ({"potential": "1e12 + x**2 / 2"}, False),
+        ({"potential": lambda x: Tabulated([-1, 1], [0, 1])(x)}, False),
+    ],
+)
+def test_rows_that_format_2_may_have_got_wrong_are_solved_again(
+    changes, is_reused, tmp_path, monkeypatch, caplog
+):
+    problem, settings = well(**changes), {**SHAPE, "steps": 40, "energy_shift": "auto"}
+    with monkeypatch.context() as older:
+        older.setattr("jaxschro.results.archive.FORMAT_VERSION", 2)
+        solve(problem, **settings, out=tmp_path)
+    with caplog.at_level("INFO", "jaxschro"):
+        for reused in (is_reused, True):
+            solve(problem, **settings, out=tmp_path)
+            assert f"{reused:d} reused" in caplog.messages[-1]

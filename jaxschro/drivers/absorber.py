@@ -1,7 +1,7 @@
-"""The strength of an absorbing layer, and how much comes back out of it.
+"""The strength of an absorbing layer, and what it returns of a plane wave.
 
-Both come from plane waves that enter the layer with the momenta of the initial value, at the
-energy that they have there. A wall stands behind the layer, so what passes it comes back too.
+The strength suits the momenta of the initial value, at the energy that they have in the layer. A
+wall stands behind the layer, so what passes it comes back too.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,13 @@ from jaxschro.problem.problem import Problem
 from jaxschro.space.grid import Grid
 
 _SLABS = 160
-_MOST_RADIANS = 150  # across a layer; faster waves scale from there
+MOST_RADIANS = 150  # across a layer; faster waves scale from there
 _MOST_POINTS, _BINS = 2**16, 24
 
 
 class Layer(NamedTuple):
     width: float
     strength: float  # of -Im g, at the wall
-    returned: float  # the part of the entering mass that comes back out
 
 
 def design_layers(
@@ -66,9 +65,7 @@ def design_layers(
         )
         if arriving.sum() < 1e-8:  # only a drive or a source can send anything there
             at_edge, arriving = slowest * np.geomspace(1, 8, _BINS), np.ones(_BINS)
-        layers.append(
-            _best_layer(width, alpha, at_edge, arriving) if width else Layer(0.0, 0.0, 0.0)
-        )
+        layers.append(_best_layer(width, alpha, at_edge, arriving) if width else Layer(0.0, 0.0))
     return layers
 
 
@@ -79,21 +76,21 @@ def returned_amplitude(radians: np.ndarray, strength: np.ndarray) -> np.ndarray:
         local = np.sqrt(radians**2 + 1j * strength * depth**POWER)
         tangent = np.tan(local / _SLABS)
         ratio = (ratio + tangent / local) / (1 - ratio * local * tangent)
-    return abs((1j * radians * ratio + 1) / (1j * radians * ratio - 1))
+    return (1j * radians * ratio + 1) / (1j * radians * ratio - 1)
 
 
 def _best_layer(width: float, alpha: float, wavenumbers: np.ndarray, weights: np.ndarray) -> Layer:
     radians, weights = width * wavenumbers[weights > 0], weights[weights > 0] / weights.sum()
-    excess = max(1.0, float(weights @ radians) / _MOST_RADIANS)
+    excess = max(1.0, float(weights @ radians) / MOST_RADIANS)
     bins = np.digitize(radians, np.geomspace(radians.min(), 1.001 * radians.max(), _BINS + 1))
     totals = np.bincount(bins, weights)
     typical = (np.bincount(bins, weights * radians)[totals > 0] / totals[totals > 0] / excess).clip(
-        None, 2 * _MOST_RADIANS
+        None, 2 * MOST_RADIANS
     )
     strengths = totals[totals > 0] @ typical * np.geomspace(5, 500, 16)
-    returned = returned_amplitude(typical, strengths[:, None]) ** 2 @ totals[totals > 0]
+    returned = abs(returned_amplitude(typical, strengths[:, None])) ** 2 @ totals[totals > 0]
     best = int(np.argmin(returned + 1e-16 * np.arange(strengths.size)))
-    return Layer(width, float(strengths[best] * excess * alpha / width**2), float(returned[best]))
+    return Layer(width, float(strengths[best] * excess * alpha / width**2))
 
 
 def _spectrum(

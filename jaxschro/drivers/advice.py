@@ -1,20 +1,26 @@
 """Warnings about a finished run. Each is `code: explanation`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxschro.drivers.audit import Audit
+from jaxschro.drivers.audit import OUTER, Audit
 from jaxschro.drivers.course import Course
 from jaxschro.drivers.stage import Stage
-from jaxschro.formulas.survey import Partition
+from jaxschro.formulas.survey import Partition, survey
 from jaxschro.formulas.tables import Pieces
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.results.eigenstates import Eigenstates
 from jaxschro.results.solution import UNRESOLVED, UNSEEN
-from jaxschro.shapes import Array
+from jaxschro.shapes import Array, Values
+from jaxschro.space.grid import make_grid
 
 _NEGLIGIBLE = 0.1  # of the error estimate
 _WALL_FRACTION = 1e-6
+LEAST_UNBOUND = 1e-4  # of the mass; the split by energy is no sharper
+_TABLE_FLOOR = 1e-6  # of the norm
 _LEAK = 1e-3  # of the norm
 _ROUNDING = 1e-10  # of the norm
 
@@ -24,9 +30,9 @@ def data_warnings(
 ) -> list[str]:
     warnings = [
         f"{UNSEEN}: the bound is not assured, since the {name} cannot be seen whole: "
-        f"{survey.unseen}."
-        for name, survey in course.surveys.items()
-        if survey.unseen
+        f"{found.unseen}."
+        for name, found in course.surveys.items()
+        if found.unseen
     ]
     if course.data.doubt:
         warnings.append(
@@ -49,7 +55,8 @@ def data_warnings(
                 f"{_remedy(getattr(course.surveys[name], variable), variable, place)}, or solve to "
                 "a tolerance."
             )
-    return warnings + course.problem.notices()
+    notices = [notice for found in course.surveys.values() for notice in found.notices]
+    return warnings + list(dict.fromkeys(notices)) + course.problem.notices()
 
 
 def _remedy(partition: Partition, variable: str, place: float) -> str:
@@ -65,24 +72,62 @@ def _remedy(partition: Partition, variable: str, place: float) -> str:
 
 def table_warning(stage: Stage, samples: Array, bound: float | None) -> list[str]:
     """A smooth curve that is interpolated linearly is another problem than the one meant."""
-    problem = stage.problem
-    for table in (it for it in problem.data["potential"].details("table") if not it.cubic):
+    for gap in _interpolation_gaps(stage.problem, stage.course.data.values, stage.space.grid.x):
+        effect = (
+            stage.configuration.final_time * float(stage.equation.scale) * stage.norm(gap * samples)
+        )
+        if effect > max(bound or 0, _TABLE_FLOOR * stage.norm(samples)):
+            return [_interpolated_linearly("solution", float(effect))]
+    return []
+
+
+def level_warnings(problem: Problem, configuration: Configuration, found: Eigenstates) -> list[str]:
+    """Those that a run would give about the problem, for its eigenstates."""
+    (a, *_, b), values = configuration.cuts, configuration.values
+    seen = survey(problem.data["potential"], values, (a, b), configuration.final_time)
+    grid = make_grid(np.union1d(found.waves[0].nodes, seen.x.cuts), 6)
+    masses, warnings = grid.weights * found.states(grid.x) ** 2, list(seen.notices)
+    for gap in _interpolation_gaps(problem, values, grid.x):
+        if ((shifts := abs(np.sum(masses * gap.real, axis=(1, 2)))) > found.bounds).any():
+            warnings.append(_interpolated_linearly("levels", float(shifts.max())))
+            break
+    if configuration.periodic:
+        warnings += _ring_warnings(problem, configuration, 0.0)
+    is_outer = np.abs(grid.x - (a + b) / 2) > (0.5 - OUTER) * (b - a)
+    if configuration.boundary is None and masses[:, is_outer].sum(axis=1).max() > _WALL_FRACTION:
+        warnings.append(
+            "walls: the states reach the walls, which raises their levels. Widen the domain; if "
+            "walls are meant, set boundary = 'walls'."
+        )
+    return warnings + problem.notices()
+
+
+def _interpolation_gaps(problem: Problem, values: Values, x: Array) -> Iterator[np.ndarray]:
+    """For each smooth curve that is interpolated linearly, how a cubic would move the potential."""
+    potential = problem.data["potential"]
+    for table in (table for table in potential.details("table") if not table.cubic):
         bends = abs(np.diff(table.coefficients[0]))
         if bends.size < 4 or np.median(bends) <= 1e-3 * bends.mean():
             continue  # few corners: it is meant to be piecewise linear
-        x, values = stage.space.grid.x, stage.course.data.values
-        cubic = problem.data["potential"].with_detail(
-            table, Pieces(table.x, table.values, cubic=True)
-        )
-        gap = cubic.sample(values, x) - problem.data["potential"].sample(values, x)
-        effect = stage.configuration.final_time * stage.equation.scale * stage.norm(gap * samples)
-        if effect > max(bound or 0, 1e-6 * stage.norm(samples)):
-            return [
-                "table: the potential is interpolated linearly, and the bound is for that. If it "
-                "is a smooth curve, "
-                f'this moves the solution by about {effect:.2g}; use interpolation = "cubic".'
-            ]
-    return []
+        cubic = potential.with_detail(table, Pieces(table.x, table.values, cubic=True))
+        yield cubic.sample(values, x) - potential.sample(values, x)
+
+
+def _interpolated_linearly(what: str, effect: float) -> str:
+    return (
+        "table: the potential is interpolated linearly, and the bound is for that. If it is a "
+        f'smooth curve, this moves the {what} by about {effect:.2g}; use interpolation = "cubic".'
+    )
+
+
+def unabsorbed_warning(unbound: float, norm: float, bound: float | None) -> list[str]:
+    """`unbound` is the mass that is left with enough energy to reach a layer."""
+    if not unbound > max(2 * (bound or 0) * norm, LEAST_UNBOUND * norm**2):
+        return []
+    return [
+        f"unabsorbed: a mass of about {unbound:.2g} is still on its way out, so absorbed_left and "
+        "absorbed_right are not yet the reflection and the transmission. Run for longer."
+    ]
 
 
 def order_warning(course: Course) -> list[str]:
@@ -108,7 +153,7 @@ def warnings_for(
             "the bound does not cover. Widen them."
         )
     if configuration.periodic:
-        warnings += _ring_warnings(course, wall_value)
+        warnings += _ring_warnings(course.problem, configuration, wall_value)
     elif wall_value > _WALL_FRACTION:
         warnings.append(
             "wall-data: the initial data do not vanish at the walls, so convergence is slow."
@@ -126,11 +171,11 @@ def warnings_for(
     return warnings
 
 
-def _ring_warnings(course: Course, initial_gap: float) -> list[str]:
-    it, names = course.configuration, ["initial value"] * (initial_gap > _WALL_FRACTION)
-    x, t = np.linspace(it.cuts[0], it.cuts[-1], 65)[:, None], np.linspace(0, it.final_time, 17)
-    for name in (name for name in ("potential", "source") if name in course.problem.data):
-        values = course.problem.data[name].sample(it.values, x, t)
+def _ring_warnings(problem: Problem, configuration: Configuration, initial_gap: float) -> list[str]:
+    names, (a, *_, b) = ["initial value"] * (initial_gap > _WALL_FRACTION), configuration.cuts
+    x, t = np.linspace(a, b, 65)[:, None], np.linspace(0, configuration.final_time, 17)
+    for name in (name for name in ("potential", "source") if name in problem.data):
+        values = problem.data[name].sample(configuration.values, x, t)
         names += [name] * bool(
             abs(values[0] - values[-1]).max() > _WALL_FRACTION * abs(values).max()
         )

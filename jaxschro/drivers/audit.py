@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxschro.backend.structs import lazy
 from jaxschro.drivers.course import Course
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.scheme.data import TIME_POINTS
 from jaxschro.scheme.equation import Equation
 from jaxschro.shapes import Array
@@ -16,7 +18,9 @@ from jaxschro.space.misfit import Probes, gauss_probes
 from jaxschro.space.space import Space
 
 SAFETY = 2.0  # on what the probes measure
+OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
 RIM = 0.25  # of a moving window's half width
+_ROUNDING_TIMES = 5  # at which the rounding of driven data is sampled in each stretch
 _AT_ONCE = 200_000  # samples, which bounds the memory
 
 
@@ -114,6 +118,21 @@ class Inspector:
             findings.append(Finding(name, "t", float(effects.sum()), effects, float(place)))
         return findings
 
+    def rounding(self, start: float, end: float, envelope: Array, norm: float) -> float:
+        """What the rounding of the data, and of the energy shift's phase, can do in this time.
+
+        The wave's `norm` caps the estimate from its envelope, which covers all of its path.
+        """
+        widths, times = np.diff(self.nodes), np.linspace(start, end, _ROUNDING_TIMES + 2)[1:-1]
+        in_g = self._static_rounding if self.equation.potential is None else self._g_rounding(times)
+        phase = UNIT_ROUNDOFF * abs(float(self.equation.shift))
+        rate = np.sqrt((in_g + phase) ** 2 @ (self.cell_density(envelope) * widths))
+        if (source := self.equation.source) is None:
+            return float((end - start) * min(rate, (in_g.max() + phase) * norm))
+        errors, sizes = self._rounding_of(source, times)
+        in_f = errors + phase * end * sizes
+        return float((end - start) * (rate + np.sqrt(in_f**2 @ widths)))
+
     def window_ends(self, envelope: Array) -> tuple[float, float]:
         """What it costs to fade the wave out over the window's rim: a rate, and a norm.
 
@@ -139,10 +158,28 @@ class Inspector:
         """In the outer 2% of the domain, at each end that has no absorber."""
         a, b = self.nodes[[0, -1]]
         left, right = (
-            0.02 * (b - a) * (not it) for it in self.course.configuration.absorber or (0, 0)
+            OUTER * (b - a) * (not it) for it in self.course.configuration.absorber or (0, 0)
         )
         inner = np.clip(self.nodes, a + left, b - right)
         return float(self.cell_density(envelope) @ (np.diff(self.nodes) - np.diff(inner)))
+
+    @lazy
+    def _static_rounding(self) -> np.ndarray:
+        return self._g_rounding(np.zeros(1))
+
+    def _g_rounding(self, times: np.ndarray) -> np.ndarray:
+        """The factor that turns the potential into `g` is rounded, and so is their product."""
+        errors, sizes = self._rounding_of(self.course.problem.total_potential, times)
+        return (errors + 2 * UNIT_ROUNDOFF * sizes) * float(self.equation.scale)
+
+    def _rounding_of(self, formula: Formula, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The error and the size in the middle of each cell, as means over the times."""
+        x = (self.nodes[1:, None] + self.nodes[:-1, None]) / 2
+        found = with_rounding(formula, {**self.equation.values, "x": x, "t": times})
+        sizes, errors = (
+            np.broadcast_to(np.abs(part), (x.size, times.size)).mean(axis=1) for part in found
+        )
+        return errors, sizes
 
     def _data(self) -> list[str]:
         return ["potential"] + ["source"] * (self.equation.source is not None)

@@ -4,7 +4,9 @@ from typing import Any
 
 from jaxschro.drivers.audit import Audit
 from jaxschro.drivers.course import Course
+from jaxschro.drivers.leak import Signal
 from jaxschro.drivers.ledger import Ledger
+from jaxschro.drivers.reuse import still_holds
 from jaxschro.drivers.run import Position, Run, Start
 from jaxschro.drivers.stage import Stage
 from jaxschro.drivers.tally import Tally
@@ -21,6 +23,7 @@ def run_data(run: Run) -> dict[str, Any]:
         "u": run.u,
         "defect": run.defect,
         "ledger": run.ledger,
+        "signal": run.signal,
         **{name: vars(getattr(run, name)) for name in _PARTS},
         "waves": [(t, wave.nodes, wave.coefficients) for t, wave in run.waves.items()],
     }
@@ -32,6 +35,7 @@ def restore_run(course: Course, data: dict[str, Any]) -> Run:
         data["u"],
         data["defect"],
         ledger=Ledger(*data["ledger"]),
+        signal=Signal(*data["signal"]),
         **{name: kind(**data[name]) for name, kind in _PARTS.items()},
         waves={
             t: Wave(nodes, coefficients, course.configuration.periodic)
@@ -41,14 +45,17 @@ def restore_run(course: Course, data: dict[str, Any]) -> Run:
 
 
 def usable(course: Course, checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
-    """One of format 1 may have stepped over something narrow."""
+    """None if it is of another problem, or if its release may have got this one wrong."""
     if checkpoint is None:
         return None
-    if not checkpoint.get("is_migrated"):
-        return checkpoint if checkpoint["run"]["view"] == _view(course) else None
-    it = course.configuration
-    is_alike = (course.cuts, course.time_cuts) == (it.cuts, it.time_cuts)
-    return checkpoint if is_alike and course.was_seen_by_format_1() else None
+    run, configuration = checkpoint["run"], course.configuration
+    if checkpoint["format"] > 1:
+        is_alike = run["view"] == _view(course)
+    else:
+        is_alike = (course.cuts, course.time_cuts) == (configuration.cuts, configuration.time_cuts)
+    bound = float(Ledger(*run["ledger"]).bound)
+    is_right = is_alike and still_holds(course, checkpoint["format"], bound, run["stage"][2])
+    return checkpoint if is_right else None
 
 
 def _view(course: Course) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxschro.backend.structs import lazy
 from jaxschro.drivers.row_data import RowData
-from jaxschro.formulas.survey import Partition, Survey, near
+from jaxschro.formulas.survey import Survey, near
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem, cut_at
 from jaxschro.scheme.integrator import integrator_for
@@ -27,7 +27,6 @@ _SHORTEST_STRETCH, _LONGEST_STRETCH = 1e-9, 1 / 16  # of the run
 class Course:
     problem: Problem
     configuration: Configuration
-    searches: bool = True  # not if the parameters are traced
     is_window: bool = False  # its ends are no walls, but those of a moving window
 
     @lazy
@@ -137,29 +136,6 @@ class Course:
         shortest = _SHORTEST_STRETCH * self.configuration.final_time
         return float(max(np.median(lengths), shortest))
 
-    def was_seen_by_format_1(self) -> bool:
-        """That release probed at fixed places, which is enough for wide and smooth features."""
-        it = self.configuration
-        widths = (
-            (it.cuts[-1] - it.cuts[0]) / (512 if it.adaptive else min(512, it.cells)),
-            it.final_time / (512 if it.adaptive else min(512, it.steps)),
-        )
-
-        def is_plain(partition: Partition, declared: tuple[float, ...], width: float) -> bool:
-            rough = np.append(partition.jumps, partition.kinks)
-            smooth = partition.cuts[~np.isin(partition.cuts, rough)]
-            return bool(
-                near(rough, np.array(declared), 1e-9 * width).all()
-                and np.diff(smooth).min() >= width
-            )
-
-        return all(
-            survey.unseen is None
-            and is_plain(survey.x, it.cuts, widths[0])
-            and (name not in self._driven or is_plain(survey.t, it.time_cuts, widths[1]))
-            for name, survey in self.surveys.items()
-        )
-
     @property
     def _driven(self) -> list[str]:
         data = self.problem.data
@@ -179,7 +155,7 @@ class Course:
 
     def _rough(self, variable: str, *names: str) -> list[np.ndarray]:
         """The jumps and the kinks."""
-        if not (self.panels and self.searches):
+        if not self.panels:
             return []
         surveys = self.surveys if "initial value" in names else self.data.surveys_of_equation
         partitions = [getattr(surveys[name], variable) for name in names if name in surveys]

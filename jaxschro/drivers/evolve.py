@@ -1,7 +1,9 @@
 """The solver as a pure function, for a user's own `jit`, `vmap` and `grad`."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from jaxschro.backend import elementary
+from jaxschro.backend.arrays import add_up
 from jaxschro.backend.lanes import join, split
 from jaxschro.banded.system import compiled_solver
 from jaxschro.drivers.course import Course
@@ -23,6 +26,7 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import METHOD_KEYS, Configuration, configure
 from jaxschro.problem.problem import Problem
+from jaxschro.results.status import Ending
 from jaxschro.scheme.block import prepare, run_block
 from jaxschro.scheme.clock import Clock, inside
 from jaxschro.scheme.equation import Equation, equation_of
@@ -39,13 +43,13 @@ from jaxschro.scheme.record import (
 )
 from jaxschro.scheme.samples import norm
 from jaxschro.shapes import Array, Scalar
-from jaxschro.space.ends import degree_of, onto_domain
+from jaxschro.space.ends import arcs, degree_of, onto_domain
 from jaxschro.space.grid import make_grid
-from jaxschro.space.mesh import share_out
 from jaxschro.space.space import Space, make_space
 from jaxschro.space.splines import containing_cells, spline_tables
 
 _BLOCK = 16
+_NUDGE = 1e-3  # of a traced value, to see whether a jump moves with it
 
 
 class _State(NamedTuple):
@@ -82,9 +86,9 @@ class Evolution(eqx.Module):
         return u.real**2 + u.imag**2
 
     def mass(self, left: float = -np.inf, right: float = np.inf) -> Array:
-        nodes = np.clip(self._nodes, left, right)
-        grid = make_grid(nodes, self._degree + 1)
-        return (self.density(grid.x) * grid.weights).sum(axis=(-2, -1))
+        parts = arcs(left, right, self._nodes[0], self._nodes[-1], self._periodic)
+        grids = [make_grid(np.clip(self._nodes, *part), self._degree + 1) for part in parts]
+        return add_up((self.density(grid.x) * grid.weights).sum(axis=(-2, -1)) for grid in grids)
 
     @property
     def _degree(self) -> int:
@@ -114,7 +118,9 @@ def evolve(
         given = checks.table(values or {}, problem.definitions.given)
         _check_values(problem, method, given)
     configuration = configure(problem, method | {"estimate": estimate})
-    course = Course(problem, configuration, searches=False)
+    # The data are searched on the host, also under the user's own jit.
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        course = _course(problem, configuration, method | {"estimate": estimate}, given)
     with about("solver"):
         solver = checks.choice(solver, ("auto", "sequential", "parallel"))
     solver = compiled_solver(jax.default_backend()) if solver == "auto" else solver
@@ -128,13 +134,13 @@ def evolve(
     host_space = make_space(nodes, configuration.degree, periodic=configuration.periodic)
     equation = equation_of(problem, every, host_space.grid, jnp.zeros(()), jnp)
     start = {
-        name: course.data.with_eigenstates(it)[0] if it.details("eigenstate") else it
+        name: course.data.with_eigenstates(it).formula if it.details("eigenstate") else it
         for name, it in problem.data.items()
     }
     samples = problem.initial_value(elementary.LIBRARY, every, host_space.grid.x, start)
     if problem.normalize:
         samples /= jnp.sqrt(jnp.sum(host_space.grid.weights * (samples.real**2 + samples.imag**2)))
-    pieces = _pieces(configuration)
+    pieces = _pieces(course)
     shift = configuration.energy_shift
     u, estimates = _integrate(
         options,
@@ -146,6 +152,38 @@ def evolve(
         blocks=math.ceil(pieces.stop.max() / _BLOCK),
     )
     return Evolution(u, estimates, tuple(nodes.tolist()), configuration.periodic)
+
+
+def _course(
+    problem: Problem,
+    configuration: Configuration,
+    method: Mapping[str, Any],
+    traced: Collection[str],
+) -> Course:
+    """That of `solve` at the problem's own values. It warns if other values need another."""
+
+    def layout(course: Course) -> np.ndarray:
+        return np.append(course.uniform_nodes(), course.time_cuts)
+
+    course = Course(problem, configuration)
+    try:
+        own = layout(course)
+    except Ending as ending:
+        raise InputError(f"evolve: {ending}.") from None
+    for name in traced if course.panels else ():
+        value = problem.values[name]
+        with suppress(InputError, Ending):
+            nearby = configure(problem, method, {name: value * (1 + _NUDGE) or _NUDGE})
+            other = layout(Course(problem, nearby))
+            if own.shape != other.shape or not np.allclose(own, other, rtol=1e-10, atol=0):
+                warnings.warn(
+                    f"evolve: the jumps or kinks of the data change with {name}, but the nodes "
+                    f"stay where they lie for {name} = {value:g}. At other values the result is "
+                    "less accurate than that of solve.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+    return course
 
 
 def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
@@ -177,10 +215,10 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
             )
 
 
-def _pieces(configuration: Configuration) -> Clock:
+def _pieces(course: Course) -> Clock:
     """A clock for each piece of time between breakpoints."""
-    cuts = np.array(configuration.time_cuts)
-    counts = share_out(configuration.time_cuts, configuration.steps)
+    cuts = np.array(course.time_cuts)
+    counts = np.array([course.planned_steps(piece) for piece in range(cuts.size - 1)])
     earliest, latest = np.array(
         [inside(cuts[i], cuts[i + 1], cuts[-1]) for i in range(counts.size)]
     ).T

@@ -18,6 +18,7 @@ class Charge(StrEnum):
     FILTER = "filter"
     MISFIT = "misfit of the data"
     WINDOW = "ends of a window"
+    ROUNDING = "rounding"
 
 
 class Ledger(NamedTuple):

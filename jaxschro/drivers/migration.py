@@ -1,9 +1,10 @@
-"""Checkpoints of format 1, in today's form."""
+"""Checkpoints of earlier formats, in today's form."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxschro.drivers.leak import NO_SIGNAL
 from jaxschro.drivers.ledger import Charge, Ledger
 from jaxschro.scheme.record import SUMMED, TOTALS
 from jaxschro.space.bisection import DEEPEST
@@ -15,7 +16,18 @@ _TOTALS = (
 )
 
 
-def from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def migrated(checkpoint: dict[str, Any], version: int) -> dict[str, Any]:
+    """It keeps its `format`, which tells whether it can be trusted."""
+    if version == 1:
+        _from_format_1(checkpoint)
+    elif version == 2:
+        charges, *others = checkpoint["run"]["ledger"]
+        checkpoint["run"]["ledger"] = np.pad(charges, (0, len(Charge) - charges.size)), *others
+    checkpoint["run"].setdefault("signal", NO_SIGNAL)
+    return checkpoint | {"format": version}
+
+
+def _from_format_1(checkpoint: dict[str, Any]) -> None:
     run = checkpoint["run"]
     tally = run["tally"] = run["ledger"]
     totals = dict(zip(_TOTALS, tally["totals"], strict=True))
@@ -36,4 +48,3 @@ def from_format_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
         checkpoint["marks"] = checkpoint["marks"] << (DEEPEST - _DEEPEST)
         if "floor" in memory:
             memory["floor"], memory["before"] = memory["floor"] << (DEEPEST - _DEEPEST), None
-    return checkpoint | {"is_migrated": True}

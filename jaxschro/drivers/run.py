@@ -10,6 +10,7 @@ from jaxschro.backend.arrays import resized
 from jaxschro.backend.lanes import join
 from jaxschro.drivers.audit import Audit, Finding
 from jaxschro.drivers.course import Course
+from jaxschro.drivers.leak import NO_SIGNAL, Signal, extended
 from jaxschro.drivers.ledger import Charge, Ledger
 from jaxschro.drivers.stage import Stage
 from jaxschro.drivers.tally import Tally
@@ -20,7 +21,7 @@ from jaxschro.scheme.advance import MOST_STEPS, Progress, State
 from jaxschro.scheme.clock import Clock, inside
 from jaxschro.scheme.options import PANEL
 from jaxschro.scheme.panels import interpolation
-from jaxschro.scheme.record import term
+from jaxschro.scheme.record import edge_values, term
 from jaxschro.shapes import Array, Records
 from jaxschro.space.wave import Wave
 
@@ -58,6 +59,7 @@ class Run:
     ledger: Ledger = Ledger()
     audit: Audit = field(default_factory=Audit)
     waves: dict[float, Wave] = field(default_factory=dict)
+    signal: Signal = NO_SIGNAL
     watched: tuple[float, ...] = ()  # times to save besides the configuration's
 
     @property
@@ -147,6 +149,7 @@ class Run:
                 self.audit.wall_mass, stage.inspector.wall_mass(progress.envelope)
             )
             self.enter(Charge.WINDOW, self.window_charge(taken, progress.envelope))
+            self.enter(Charge.ROUNDING, self.rounding_charge(taken * self.k, progress.envelope))
             if self.course.is_window:
                 self.audit.rim_norm = max(
                     self.audit.rim_norm, stage.inspector.window_ends(progress.envelope)[1]
@@ -167,6 +170,10 @@ class Run:
             return 0.0
         rate, norm = self.stage.inspector.window_ends(envelope)
         return steps * self.k * rate + 2 * max(norm - self.audit.rim_norm, 0)
+
+    def rounding_charge(self, duration: float, envelope: Array) -> float:
+        norm = float(np.sqrt(self.start.mass))
+        return self.stage.inspector.rounding(self.t, self.t + duration, envelope, norm)
 
     def charge_misfits(self, findings: list[Finding]) -> None:
         for finding in findings:
@@ -200,6 +207,8 @@ class Run:
             self.stage.unknowns,
             steady=steady,
         )
+        if steady and self.configuration.absorber:
+            self.signal = extended(self.signal, times[1:], np.asarray(edge_values(records)))
         for t in self._pending():
             if t > times[-1] + 1e-13 * self.configuration.final_time:
                 break

@@ -3,18 +3,22 @@
 import numpy as np
 
 from jaxschro.drivers.advice import (
+    LEAST_UNBOUND,
     data_warnings,
     order_warning,
     shift_hint,
     table_warning,
+    unabsorbed_warning,
     warnings_for,
 )
+from jaxschro.drivers.leak import escape_energy, leak_of
 from jaxschro.drivers.ledger import Charge
 from jaxschro.drivers.run import Run
 from jaxschro.results.free import fft_errors
 from jaxschro.results.solution import NUMBERS, Solution, without_result
 from jaxschro.results.status import Ending, Outcome
 from jaxschro.scheme.record import ABSORBED, TOTALS
+from jaxschro.space.spectrum import mass_above
 
 
 def summarise(run: Run, ending: Ending, solver: str = "host") -> Solution:
@@ -47,15 +51,10 @@ def summarise(run: Run, ending: Ending, solver: str = "host") -> Solution:
         "mass_drift": float(np.abs(last.mass - start.mass) / (start.mass or 1)),
         "energy_drift": float(np.abs(last.energy - start.energy) / (start.energy_scale or 1)),
     }
-    if layers := run.course.data.layers:
-        absorbed = [float(run.tally.totals[TOTALS.index(name)]) for name in ABSORBED]
-        leak = sum(
-            mass * it.returned / max(1 - it.returned, 1e-3)
-            for mass, it in zip(absorbed, layers, strict=True)
-        )
-        numbers |= dict(zip(ABSORBED, absorbed, strict=True)) | {
-            "absorber_leak": float(np.sqrt(leak))
-        }
+    if configuration.absorber:
+        numbers |= {name: float(run.tally.totals[TOTALS.index(name)]) for name in ABSORBED}
+        numbers["unabsorbed"] = float(last.mass)
+        numbers["absorber_leak"] = leak_of(run.course.data, run.signal, stage.shift)
     if not np.isfinite(list(numbers.values())).all():
         return without_result(configuration, run.overflow())
     numbers["frame"] = "fixed"
@@ -72,6 +71,9 @@ def summarise(run: Run, ending: Ending, solver: str = "host") -> Solution:
     )
     wall_value = 0 if run.course.is_window else start.wall_value
     solution.warnings += warnings_for(run.course, run.audit, numbers, norm, wall_value)
+    if configuration.absorber and run.finished and last.mass > LEAST_UNBOUND * norm**2:
+        unbound = _unbound_mass(run)
+        solution.warnings += unabsorbed_warning(unbound, norm, solution.bound)
     if (
         not configuration.to_tolerance
         and run.ledger.charged(Charge.WINDOW) > (solution.bound or 1e-2 * norm) / 2
@@ -85,6 +87,15 @@ def summarise(run: Run, ending: Ending, solver: str = "host") -> Solution:
     if configuration.energy_shift == 0 and "source" not in stage.problem.data:
         solution.hint = shift_hint(*stage.frequencies(run.u, run.data_time), numbers)
     return solution
+
+
+def _unbound_mass(run: Run) -> float:
+    """The part of the wave whose energy lies above the potential at some layer's edge."""
+    stage, t, end = run.stage, run.data_time, run.configuration.final_time
+    threshold = escape_energy(run.course.data, t) - stage.shift
+    mean, spread = stage.frequencies(run.u, t)
+    scale = abs(mean - threshold) + spread + 1 / end
+    return mass_above(stage.space, stage.hamiltonian(t), run.u, threshold, (1 / end, scale))
 
 
 def add_effectivity(solution: Solution) -> None:

@@ -80,7 +80,7 @@ def _begin(course: Course, capacity: int, saved: Any) -> Run:
     capacity = capacity or nodes.size - 1
     watched = watched_times(course)
     # Format 1 kept no watched waves.
-    if saved is None or (watched and saved.get("is_migrated")):
+    if saved is None or (watched and saved["format"] == 1):
         run = start_run(Stage(course, nodes, capacity))
     else:
         run = restore_run(course, saved["run"])

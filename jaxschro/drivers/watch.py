@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxschro.drivers.migration import from_format_1
+from jaxschro.drivers.migration import migrated
 from jaxschro.results.archive import read_archive, write_archive
 
 
@@ -25,9 +25,7 @@ class Watch:
 
     def resume(self, key: str) -> Any:
         self._saved_at[key] = time.monotonic()
-        return (
-            None if self.folder is None else read_archive(self.folder / f"{key}.npz", from_format_1)
-        )
+        return None if self.folder is None else read_archive(self.folder / f"{key}.npz", migrated)
 
     def passing(self, key: str, fraction: float, state: Callable[[], Any]) -> None:
         self.report(key, fraction)

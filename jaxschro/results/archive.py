@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxschro.errors import InputError, StorageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PARTIAL_SUFFIX = ".partial"
 
 
@@ -67,8 +67,10 @@ def write_archive(path: Path, content: Any) -> None:
         np.savez(file, index=np.frombuffer(index.encode(), np.uint8), **members)
 
 
-def read_archive(path: Path, from_format_1: Callable[[Any], Any] = lambda content: content) -> Any:
-    """The content, or None if the file is missing or damaged."""
+def read_archive(
+    path: Path, migrate: Callable[[Any, int], Any] = lambda content, _: content
+) -> Any:
+    """The content, or None if the file is missing or damaged. `migrate` also gets its format."""
 
     def resolve(entry: dict[str, Any]) -> Any:
         if "$array" not in entry:
@@ -84,7 +86,7 @@ def read_archive(path: Path, from_format_1: Callable[[Any], Any] = lambda conten
     except damage:
         return None
     check_version(path, stored["format"])
-    return from_format_1(stored["content"]) if stored["format"] == 1 else stored["content"]
+    return migrate(stored["content"], stored["format"])
 
 
 def check_version(path: Path, version: int) -> None:

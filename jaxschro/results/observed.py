@@ -25,15 +25,13 @@ def answers_of(solution: Solution, outline: Outline) -> list[Answer]:
 
     values = solution._configuration.values
     answers = [
-        of_mass(
-            f"mass_{name}", solution._wave(None).mass(*(checks.number(end, values) for end in ends))
-        )
+        of_mass(f"mass_{name}", solution.mass(*(checks.number(end, values) for end in ends)))
         for name, ends in outline.regions.items()
     ]
     answers += [
-        of_mass(name, solution[name])
-        for name in ("absorbed_left", "absorbed_right")
-        if solution[name] is not None
+        of_mass(name, solution.numbers[name])
+        for name in ("absorbed_left", "absorbed_right", "unabsorbed")
+        if name in solution.numbers and name not in outline.observables
     ]
     last = {name: series[-1] for name, series in solution.observables.items()}
     answers += [

@@ -81,7 +81,11 @@ def tabulate(outline: Outline, solutions: list[Solution | None]) -> tuple[list[s
             ]
         )
     )
-    return columns, [{name: row.get(name) for name in columns} for row in rows]
+    rows = [{name: row.get(name) for name in columns} for row in rows]
+    for solution, row in zip(solutions, rows, strict=True):
+        if solution is not None:
+            solution._row = row
+    return columns, rows
 
 
 def _row(swept: Row, solution: Solution | None, outline: Outline) -> Row:
@@ -89,7 +93,8 @@ def _row(swept: Row, solution: Solution | None, outline: Outline) -> Row:
     if solution is None:
         return row | {"status": Outcome.NOT_RUN.value}
     row |= {name: _resolved(solution, name) for name in swept.keys() - row.keys()}
-    kept = swept.keys() & _LATER_COLUMNS & outline.problem["parameters"].keys()
+    users = swept.keys() & outline.problem["parameters"].keys() | {*outline.observables}
+    kept = users.intersection(_LATER_COLUMNS)
     row |= {f"method_{name}" if name in kept else name: it for name, it in solution.numbers.items()}
     row |= {"status": solution.status, "warnings": " ".join(solution.warnings)}
     if solution.bound is not None:

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
 from jaxschro.problem.configuration import Configuration
+from jaxschro.results.archive import FORMAT_VERSION
 from jaxschro.results.status import Ending, Outcome, WindowTooSmall
+from jaxschro.space.ends import arcs, onto_domain
 from jaxschro.space.wave import Frame, Wave
 
 UNRESOLVED, UNSEEN = "unresolved", "unseen"  # the warnings that withdraw the assurance
@@ -48,7 +50,9 @@ class Solution:
     uniform: "Solution | None" = None  # the run that `compare_uniform` asks for
     _waves: dict[float, Wave] = field(default_factory=dict)
     _outcome: Outcome = Outcome.OK
-    _solver: str | None = None  # None if format 1 stored it, and so its data were never searched
+    _solver: str | None = None  # format 1 did not store it
+    _format: int = FORMAT_VERSION  # of the release that computed it
+    _row: dict[str, Any] = field(default_factory=dict)  # of the table
     observables: dict[str, np.ndarray] = field(default_factory=dict)  # and overlaps, over `times`
     _answers: list[Answer] = field(default_factory=list)
     _left_window: bool = False
@@ -79,28 +83,31 @@ class Solution:
 
     def u(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         """The complex solution at one of `times`, by default the last."""
-        return self._wave(t)(x)
+        return self._wave(t)(self._places(x))
 
     def density(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         return abs(self.u(x, t)) ** 2
 
     def current(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         """The flux `2α Im(ū u_x)` of the continuity equation."""
-        wave = self._wave(t)
+        wave, x = self._wave(t), self._places(x)
         return 2 * self["alpha"] * (wave(x).conj() * wave(x, 1)).imag
 
     def mass(self, left: float = -np.inf, right: float = np.inf, t: float | None = None) -> float:
         if not left <= right:
             raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
-        return self._wave(t).mass(left, right)
+        wave, cuts = self._wave(t), self._configuration.cuts
+        parts = arcs(left, right, cuts[0], cuts[-1], self._configuration.periodic)
+        return sum(wave.mass(*part) for part in parts)
 
     def nodes(self, t: float | None = None) -> np.ndarray:
         return self._wave(t).places
 
     def __getitem__(self, column: str) -> Any:
-        if column in self.numbers or column in NUMBERS:
-            return self.numbers.get(column)
-        raise KeyError(f"no column '{column}'. {suggestion(column, NUMBERS)}")
+        row = {"status": self.status, "assured": self.assured} | self.numbers | self._row
+        if column in row or column in NUMBERS:
+            return row.get(column)
+        raise KeyError(f"no column '{column}'. {suggestion(column, [*NUMBERS, *row])}")
 
     def __repr__(self) -> str:
         def listing(*names: str) -> str:
@@ -128,6 +135,12 @@ class Solution:
         ]
         answers = "".join(f"{it.name} = {it.text}\n" for it in self._answers)
         return answers + "\n  ".join(filter(None, lines))
+
+    def _places(self, x: ArrayLike) -> ArrayLike:
+        """A moving window does not know that it lies on a ring."""
+        if not self._configuration.periodic:
+            return x
+        return onto_domain(np.asarray(x, float), np.array(self._configuration.cuts), True)
 
     def _as_state(self) -> State:
         """Its last wave, as the initial value of another problem."""
@@ -159,7 +172,7 @@ ADAPTIVE_NUMBERS = (
     *("mean_unknowns", "total_dofs", "mesh_changes", "time_reached"),
     *("global_time", "global_space", "global_total"),
 )
-ABSORBER_NUMBERS = ("absorbed_left", "absorbed_right", "absorber_leak")
+ABSORBER_NUMBERS = ("absorbed_left", "absorbed_right", "unabsorbed", "absorber_leak")
 NUMBERS = (
     *("eps", "alpha", "degree", "order", "frame", "cells", "steps", "energy_shift"),
     *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
@@ -211,19 +224,20 @@ def solution_data(solution: Solution) -> dict[str, Any]:
     }
 
 
-def solution_from(data: dict[str, Any]) -> Solution:
+def solution_from(data: dict[str, Any], version: int) -> Solution:
     configuration = Configuration.from_data(data["configuration"])
     return Solution(
         configuration,
         **{name: data[name] for name in _PLAIN},
         meshes=[(t, nodes) for t, nodes in data["meshes"]],
-        uniform=data["uniform"] and solution_from(data["uniform"]),
+        uniform=data["uniform"] and solution_from(data["uniform"], version),
         _waves={
             t: Wave(nodes, coefficients, configuration.periodic and not any(frame), Frame(*frame))
             for t, nodes, coefficients, *frame in data["waves"]
         },
         _outcome=Outcome.of_stored(data["status"]),
         _solver=data.get("solver"),
+        _format=version,
     )
 
 

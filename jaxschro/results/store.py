@@ -176,18 +176,19 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
     return record if {"study", "fingerprint", "rows"} <= record.keys() else None
 
 
-def _rank(solution: Solution) -> tuple[bool, bool]:
-    """A row is stored twice if it was tried again, or if format 1's was not trusted."""
-    return not solution._outcome.is_passing, solution._solver is not None
+def _rank(solution: Solution) -> tuple[bool, int]:
+    """A row is stored twice if it was tried again, or if an earlier release's was not trusted."""
+    return not solution._outcome.is_passing, solution._format
 
 
 def _read_batches(folder: Path, fingerprint: str, keys: Collection[str]) -> dict[str, Solution]:
     """A damaged file counts as absent, so its rows are computed again."""
     solutions: dict[str, Solution] = {}
     for path in sorted(folder.glob(f"{fingerprint}-*.npz")):
-        for key, data in (read_archive(path) or {}).items():
+        rows, version = read_archive(path, lambda *both: both) or ({}, 0)
+        for key, data in rows.items():
             if key in keys:
-                solution = solution_from(data)
+                solution = solution_from(data, version)
                 if key not in solutions or _rank(solution) > _rank(solutions[key]):
                     solutions[key] = solution
     return solutions

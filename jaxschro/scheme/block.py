@@ -20,7 +20,14 @@ from jaxschro.scheme.data import Data, sample_data, spread_of
 from jaxschro.scheme.equation import Equation
 from jaxschro.scheme.estimators import paper_squares
 from jaxschro.scheme.integrator import integrator_for
-from jaxschro.scheme.measure import SHARES, Measured, absorbed_squares, records_from
+from jaxschro.scheme.measure import (
+    SHARES,
+    Measured,
+    absorbed_squares,
+    at_edges,
+    edge_probes,
+    records_from,
+)
 from jaxschro.scheme.options import Options
 from jaxschro.scheme.panels import Weights, drift_of, panel_squares, weights_for
 from jaxschro.scheme.samples import (
@@ -47,6 +54,7 @@ class Factors(NamedTuple):
     potential: Band | None  # of a static, real g
     sampler: Sampler
     mass: System
+    edge_probes: Array | None  # with absorbers
 
 
 class _Tables(NamedTuple):
@@ -81,6 +89,7 @@ def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Fa
             for_bound=options.bound,
         ),
         space.factor(space.mass, options.solver),
+        None if equation.layers is None else edge_probes(space, equation.layers),
     )
 
 
@@ -113,6 +122,8 @@ def run_block(
         )
     else:
         squares, shares = totals(_squares(options, tables, whole, gaps, tail, weights), kept)
+    if factors.edge_probes is not None:
+        squares |= at_edges(factors.edge_probes, lanes)
     spread = spread_of(equation, space.grid, clock, data, options.block) if options.paper else None
     return (
         lanes,

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxschro.backend.arrays import namespace
 from jaxschro.backend.lanes import across, after, before, cell_products
 from jaxschro.scheme.bound import bound_terms
 from jaxschro.scheme.estimators import paper_terms
 from jaxschro.scheme.options import Options
 from jaxschro.scheme.panels import Weights, panel_terms
-from jaxschro.scheme.record import ABSORBED, TERMS
+from jaxschro.scheme.record import ABSORBED, AT_EDGES, TERMS
 from jaxschro.scheme.samples import between, root
-from jaxschro.shapes import Array, Records, Samples, Scalar
+from jaxschro.shapes import Array, Lanes, Records, Samples, Scalar
 from jaxschro.space.grid import Grid
+from jaxschro.space.space import Space
 
 SHARES = ("eta", "eta_change", "space_flat", "gap")  # the squares that guide refinement
 
@@ -35,6 +38,19 @@ def absorbed_squares(
     )
 
 
+def edge_probes(space: Space, layers: Array) -> Array:
+    """`(rows, sides)`: from coefficients to the value at each layer's first quadrature point."""
+    xp, weights = namespace(layers), space.grid.weights[..., None]
+    rates = xp.where((layers > 0) & (weights > 0), layers, np.inf)
+    is_first = (rates == rates.min(axis=(0, 1))) & (rates < np.inf)
+    return space.basis.load(space.grid, is_first / xp.where(weights > 0, weights, 1))
+
+
+def at_edges(probes: Array, levels: Lanes) -> dict[str, Array]:
+    values = namespace(levels).tensordot(probes, after(levels), (0, 0))
+    return dict(zip(AT_EDGES, values.reshape(len(AT_EDGES), -1), strict=True))
+
+
 def records_from(
     options: Options,
     squares: dict[str, Array],
@@ -48,6 +64,7 @@ def records_from(
     if options.bound:
         terms |= bound_terms(squares, k) if weights is None else panel_terms(squares, k, weights)
     terms |= {name: k * squares[name] for name in ABSORBED if name in squares}
+    terms |= {name: squares[name] for name in AT_EDGES if name in squares}
     if "error" in squares:
         terms["error"] = root(xp.maximum(before(squares["error"]), after(squares["error"])))
     nothing = xp.zeros(options.block)

@@ -8,13 +8,21 @@ from jaxschro.shapes import Array, Records, Scalar
 ABSORBED = ("absorbed_left", "absorbed_right")
 SUMMED = ("S1", "S2", "S3", "T1", "C", "D", "space", "time", *ABSORBED)
 LARGEST = ("S0", "T0", "space_peak", "time_peak", "error")
-TERMS = (*SUMMED, *LARGEST, "residual", "jump", "eta_before")
+# The wave where it enters each absorbing layer, at the end of the step:
+AT_EDGES = ("left_real", "left_imaginary", "right_real", "right_imaginary")
+TERMS = (*SUMMED, *LARGEST, "residual", "jump", "eta_before", *AT_EDGES)
 ESTIMATORS = ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
 TOTALS = (*SUMMED, *LARGEST)
 
 
 def term(records: Records, name: str) -> Array:
     return records[TERMS.index(name)]
+
+
+def edge_values(records: Records) -> Array:
+    """As `(sides, steps)`."""
+    parts = records[-len(AT_EDGES) :]
+    return parts[::2] + 1j * parts[1::2]
 
 
 def keep_jump(records: Records, jumps: Array | bool) -> Array:

@@ -47,6 +47,19 @@ def onto_domain(x: np.ndarray, nodes: np.ndarray, periodic: bool) -> np.ndarray:
     return np.where((x < a) | (x > b), a + (x - a) % (b - a), x) if periodic else x.clip(a, b)
 
 
+def arcs(
+    left: float, right: float, start: float, end: float, periodic: bool
+) -> list[tuple[float, float]]:
+    """The parts of the domain that a region covers. An infinite end stands for the domain's."""
+    if not periodic or not np.isfinite([left, right]).all():
+        return [(left, right)]
+    length = end - start
+    if right - left >= length:
+        return [(start, end)]
+    turns = np.floor((left - start) / length) * length
+    return [(left - turns, right - turns), (left - turns - length, right - turns - length)]
+
+
 def unknown_of_rows(cells: int, degree: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are used, and the number of the unknown that each holds."""
     rows = np.arange(rows_of(cells, degree))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxschro.banded.system import compiled_solver
 from jaxschro.drivers.course import Course
 from jaxschro.drivers.observables import observe
+from jaxschro.drivers.reuse import still_holds
 from jaxschro.drivers.watch import Watch
 from jaxschro.errors import InputError
 from jaxschro.execution.cluster import cluster_hardware, connected, run_on_cluster
@@ -21,7 +22,7 @@ from jaxschro.execution.plan import Batch, plan, waste, work_of
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.results.results import Results
-from jaxschro.results.solution import UNRESOLVED, Solution
+from jaxschro.results.solution import UNRESOLVED, UNSEEN, Solution
 from jaxschro.results.status import Outcome
 from jaxschro.results.store import Store
 from jaxschro.results.terminal import as_text
@@ -186,15 +187,19 @@ def run_study(
 
 
 def _is_trusted(study: Study, stored: Solution) -> bool:
-    """Rows of format 1 were solved with no search of the data."""
-    if stored._solver is not None:
-        return True
-    is_doubtful = any(it.startswith((UNRESOLVED, "vacuous")) for it in stored.warnings)
-    return (
-        stored._outcome == Outcome.OK
-        and not is_doubtful
-        and Course(study.problem, stored._configuration).was_seen_by_format_1()
-    )
+    if stored._format == 1 and (
+        stored._outcome != Outcome.OK
+        or any(warning.startswith((UNRESOLVED, "vacuous")) for warning in stored.warnings)
+    ):
+        return False
+    # Format 2 refused, or could not see, some data that are now solved.
+    if stored._format == 2 and (
+        stored._outcome == Outcome.FAILED
+        or any(warning.startswith(UNSEEN) for warning in stored.warnings)
+    ):
+        return False
+    course = Course(study.problem, stored._configuration)
+    return still_holds(course, stored._format, stored.bound, stored["energy_shift"] or 0.0)
 
 
 def _bytes(given: float | str) -> int:

@@ -58,7 +58,7 @@ class Study:
             "row",
             "saved",
             "saved_time",
-            *NUMBERS,
+            *(name for name in NUMBERS if name != "unabsorbed"),  # users had that name first
             *ORDERS,
             *MEANS,
             *_OTHER_COLUMNS,

@@ -28,7 +28,7 @@ def misfit_share(course: Course) -> float:
 class Budget:
     run: Run
     tolerance: float
-    promised: float  # to a jump that no step has paid for yet
+    promised: float  # to the rounding ahead, and to a jump that no step has paid for yet
     known_jump: float  # the part of that which the next step's own record will hold
 
     @property

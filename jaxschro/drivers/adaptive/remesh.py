@@ -58,6 +58,7 @@ def step_onto(
         run.enter(Charge.INITIAL_VALUE, old.norm(run.defect))
     record = np.asarray(keep_jump(record, run.position.jumps is not None))
     run.charge_misfits(run.inspect(1, np.abs(run.u) ** 2))
+    run.enter(Charge.ROUNDING, run.rounding_charge(run.k, np.abs(run.u) ** 2))
     run.stage, run.u = new, resized(new_u, new.space.basis.rows)
     run.charge_misfits(new.inspector.in_space(run.t, run.t + run.k, np.abs(run.u) ** 2))
     before_booking(record)

@@ -24,6 +24,7 @@ class ToleranceMemory(Memory):
     floor: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # marks that the data need
     centre: float | None = None  # of the energies that a deep cut keeps
     cut_share: float = CUT
+    rounding_rate: float = 0.0  # what rounding is expected to take in a unit of time
     margin: float = 2 * MARGIN
     changed_at: float = 0.0
     changed_after: int = 0  # steps

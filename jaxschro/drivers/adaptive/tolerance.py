@@ -18,6 +18,7 @@ from jaxschro.results.status import WindowTooSmall
 from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress
 from jaxschro.scheme.measure import SHARES
 from jaxschro.scheme.options import PANEL, Options
+from jaxschro.shapes import Array
 from jaxschro.space.bisection import Bisection
 from jaxschro.space.wave import Wave, transfer
 
@@ -25,6 +26,7 @@ _PATIENCE = 4  # refinements in a row that fail to lower the spatial error
 _TIME_PATIENCE = 14  # likewise, of shortening the step
 _MOST_CLEANINGS = 2
 _WINDOW_SHARE = 0.1
+_ROUNDING_SHARE = 0.6  # of the tolerance, at most: the steps need the rest
 _ROUNDING = 2e-15  # of the norm: what each step adds to the bound at least
 
 
@@ -51,9 +53,36 @@ class ToleranceController(ToleranceStart):
         run, memory = self.run, self.memory
         if run.defect is not None:
             defect = run.stage.norm(run.defect)
-            return Budget(run, self.tolerance, defect + run.stage.inspector.initial.effect, defect)
+            promised = defect + run.stage.inspector.initial.effect
+            return Budget(run, self.tolerance, promised + self._rounding_ahead, defect)
         promised = 0 if memory.moved is None else memory.moved + memory.gap
-        return Budget(run, self.tolerance, promised - self.course.data.initial_error, 0)
+        promised += self._rounding_ahead - self.course.data.initial_error
+        return Budget(run, self.tolerance, promised, 0)
+
+    @property
+    def _rounding_ahead(self) -> float:
+        return self.memory.rounding_rate * (self.configuration.final_time - self.run.t)
+
+    def begin(self) -> None:
+        super().begin()
+        end = self.configuration.final_time
+        self._foresee_rounding(end, np.abs(self.run.u) ** 2)
+
+    def _foresee_rounding(self, duration: float, envelope: Array) -> None:
+        """Sets aside what rounding takes at the rate of this stretch, or stops the run."""
+        run, memory = self.run, self.memory
+        charge = run.rounding_charge(duration, envelope)
+        # A short pulse says nothing of the time after it.
+        if self.problem.autonomous or not run.tally.steps and duration > run.piece[1] / 2:
+            memory.rounding_rate = charge / duration
+        total = run.ledger.charged(Charge.ROUNDING) + max(charge, self._rounding_ahead)
+        left = self.tolerance + self.course.data.initial_error * bool(run.tally.steps)
+        left -= float(run.ledger.spent)
+        if total > _ROUNDING_SHARE * self.tolerance or charge > _ROUNDING_SHARE * left:
+            raise self.stop(
+                "the rounding of the potential and of the phase can move the wave by "
+                f"{total:.1e}; about {2 * total / _ROUNDING_SHARE:.0e} can be reached"
+            )
 
     def turn(self) -> None:
         run, memory = self.run, self.memory
@@ -63,6 +92,8 @@ class ToleranceController(ToleranceStart):
         if not self._data_are_resolved(progress, findings):
             return
         self._require_window(progress)
+        if progress.taken:
+            self._foresee_rounding(k * float(progress.taken), progress.envelope)
         if progress.taken and memory.moved is not None and run.position.jumps == Charge.MESH_CHANGE:
             # A change costs about as much as a hundred steps, so frequent ones reach further ahead.
             is_frequent = run.tally.steps - memory.changed_after < 100

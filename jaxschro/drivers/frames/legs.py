@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxschro.drivers.adaptive.driver import run_adaptively
+from jaxschro.drivers.advice import unabsorbed_warning
 from jaxschro.drivers.course import Course
 from jaxschro.drivers.frames.window import NoWindow, Window, window_for
+from jaxschro.drivers.leak import escape_energy
 from jaxschro.drivers.summary import add_effectivity
 from jaxschro.drivers.uniform import solve_courses
 from jaxschro.drivers.watch import Watch
@@ -20,6 +22,7 @@ from jaxschro.results.solution import ABSORBER_NUMBERS, Solution, without_result
 from jaxschro.results.status import Ending, Outcome, stop
 from jaxschro.scheme.record import ESTIMATORS
 from jaxschro.space.grid import capacity_for, make_grid
+from jaxschro.space.wave import Frame
 
 _MOST_LEGS = 12
 _WIDENING = 1.6
@@ -207,17 +210,30 @@ def _joined(
     return part
 
 
+def _can_escape(whole: Course, frame: Frame) -> bool:
+    """Whether a packet on its classical path has the energy to reach a layer."""
+    values, end = whole.configuration.values, whole.configuration.final_time
+    alpha, scale = whole.problem.coefficients(values)
+    g = scale * whole.problem.data["potential"].sample(values, frame.position, end).real
+    return bool(alpha * frame.wavenumber**2 + g > escape_energy(whole.data, end))
+
+
 def _complete(solution: Solution, whole: Course) -> None:
     """What belongs to the user's problem, and not to any leg. Errors are at the saved times."""
     it, problem, waves = whole.configuration, whole.problem, solution._waves
     solution._configuration, solution._left_window = it, False
-    solution.warnings += [notice for notice in problem.notices() if notice not in solution.warnings]
+    notices = problem.notices()
+    for formula in (formula for formula in problem.data.values() if formula.past_ends):
+        notices += whole.data.survey(formula, it.values).notices
+    solution.warnings += [notice for notice in notices if notice not in solution.warnings]
     if not waves:
         return
     first, last = (waves[solution.times[i]].mass() for i in (0, -1))
     solution.numbers["mass_drift"] = abs(last - first) / (first or 1)
-    if it.absorber:
-        solution.numbers = dict.fromkeys(ABSORBER_NUMBERS, 0.0) | solution.numbers
+    if it.absorber and "unabsorbed" not in solution.numbers:
+        solution.numbers |= dict.fromkeys(ABSORBER_NUMBERS, 0.0) | {"unabsorbed": last}
+        if solution._outcome == Outcome.OK and _can_escape(whole, waves[it.final_time].frame):
+            solution.warnings += unabsorbed_warning(last, np.sqrt(first), solution.bound)
     if it.reference == "fft":
         solution.numbers |= fft_errors(problem, it, whole.data.initial, waves)
     if exact := problem.data.get("exact"):

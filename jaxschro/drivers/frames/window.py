@@ -12,6 +12,7 @@ from jaxschro.drivers.frames.path import Path, classical_path
 from jaxschro.drivers.row_data import RowData
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
+from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import apply, variable
 from jaxschro.problem.problem import Problem, cut_at
 from jaxschro.results.solution import Solution
@@ -82,6 +83,8 @@ def window_for(data: RowData, least_width: float = 0.0) -> Window:
     ):
         raise NoWindow("it would not pay")
     found = data.survey(real, {})
+    if potential.is_complex:
+        data.require_no_gain(data.survey(potential, {}))  # an error could grow outside the window
     start = packet.position, float(f"{packet.wavenumber * action:.15g}")
     mass = 1.0 if problem.eps is not None else action / (2 * alpha)
     cuts = (
@@ -181,6 +184,8 @@ def _course_in_frame(
             "be reached",
         )
     doubt = data.doubt or data.surveys["initial value"].unseen
+    if PastEnds.UNKNOWN in potential.past_ends:  # it may end outside the window
+        doubt = doubt or data.survey(potential, {}).unseen
     form: dict[str, Any] = {name: it.values[name] for name in problem.definitions.form}
     amplitude, error = amplitude * data.scale, data.initial_error + SAFETY * beyond + rounding
     # Apart, the phase is searched without its exponential.
