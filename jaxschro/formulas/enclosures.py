@@ -15,10 +15,11 @@ import numpy as np
 from jaxschro.formulas.operations import compute
 
 _WIDEST = 4.0  # of the argument of exp or sin
-_DEPTH = 40.0  # this many e-folds below its peak, an operation is lost in the rounding
+DEPTH = 40.0  # this many e-folds below its peak, an operation is lost in the rounding
 _UNDERFLOW = -745.0
 _RATIO = 3.0  # by which the distance from a singularity may vary
 _HIGH_POWER = 8
+_EDGE_SPAN = 1 / _HIGH_POWER  # up to this `s`, `exp(-1 / s)` rises like a power that is not high
 
 
 class Range(NamedTuple):
@@ -49,14 +50,15 @@ class Site:
     judged: bool  # whether this search is for the variables that it depends on
     peak: float = -np.inf  # the logarithm of a value that it is known to reach
     patient: bool = True  # whether every period of an oscillation is still to be found
+    follows_edges: bool = True  # whether the gentle edge of a bump counts as a switch
 
     def allowed(self, lowest: Any, highest: Any) -> Any:
         """By how much the logarithm of its size may vary, given bounds of that logarithm."""
         self.peak = float(np.fmax(self.peak, np.fmax.reduce(np.ravel(lowest))))
         depth = min(self.peak, 0) - highest
-        is_lost = (depth > _DEPTH) | (highest < _UNDERFLOW)
+        is_lost = (depth > DEPTH) | (highest < _UNDERFLOW)
         # Huge values only serve as divisors, which are judged as such.
-        relief = np.maximum(np.maximum(depth / 2, lowest - _DEPTH), 0)
+        relief = np.maximum(np.maximum(depth / 2, lowest - DEPTH), 0)
         return np.where(is_lost, np.inf, _WIDEST + relief)
 
     def result(
@@ -119,8 +121,28 @@ def _whole_power(site: Site, a: Range) -> Range:
 
 
 def _exp(site: Site, a: Range) -> Range:
-
     return site.result(np.exp(a.low), np.exp(a.high), a, wild=a.width > site.allowed(a.low, a.high))
+
+
+def _edge(site: Site, exponent: Range, numerator: Range, divisor: Range, unclipped: Range) -> Range:
+    """`exp(detail + numerator / divisor)`, which falls to zero where the divisor does.
+
+    Over a short span of the divisor a few probes see all of that fall. The box must still be cut,
+    to be sure that the value does fall, so it counts as a switch, which leaves no cuts behind.
+    """
+    value = _exp(site, exponent)
+    # A bump whose peak lies deep in the fall is narrow.
+    allowed = min(_EDGE_SPAN, _WIDEST / np.square(site.detail - site.peak))
+    is_gentle = (
+        (np.maximum(divisor.width, unclipped.width) <= allowed * numerator.smallest)
+        & (numerator.largest <= _RATIO * numerator.smallest)
+        & (exponent.high <= site.detail)
+        & ~(numerator.wild | divisor.wild)
+        & (site.judged and site.follows_edges)
+    )
+    return value._replace(
+        wild=value.wild & ~is_gentle, switches=value.switches | (value.wild & is_gentle)
+    )
 
 
 def _wave(crest: float, site: Site, a: Range) -> Range:
@@ -148,7 +170,7 @@ def _airy(site: Site, a: Range) -> Range:
         np.fmax(middle - size * rate * a.width, -size),
         np.fmin(middle + size * rate * a.width, size),
     )
-    return site.result(low, high, a, wild=(rate * a.width > _WIDEST) & (size > np.exp(-_DEPTH)))
+    return site.result(low, high, a, wild=(rate * a.width > _WIDEST) & (size > np.exp(-DEPTH)))
 
 
 def _sigmoid(name: str, site: Site, a: Range) -> Range:
@@ -309,10 +331,19 @@ RULES: dict[str, Callable[..., Range]] = {
     "minimum": partial(_extreme, np.minimum),
     "lookup": _lookup,
     "table": _table,
+    # `branches.py` makes these two, for the search alone.
+    "edge": _edge,
+    "within": lambda site, a: site.result(*(np.clip(end, *site.detail) for end in a[:2]), a),
 }
 # These make nothing of their own to search for, whatever their operands depend on.
-PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "lookup"}
+PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "lookup", "within"}
 
 
 def is_passive(operation: str, detail: Any) -> bool:
     return operation in PASSIVE or (operation == "whole_power" and detail <= _HIGH_POWER)
+
+
+def can_fade(operation: str, detail: Any) -> bool:
+    """Whether it can fall so far below its own peak that it is lost. It is wild on the way."""
+    falls = operation in ("exp", "edge", "sech", "erfc", "expit", "reciprocal", "whole_power")
+    return falls and not is_passive(operation, detail)

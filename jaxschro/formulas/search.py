@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.branches import prepared_for_boxes
 from jaxschro.formulas.enclosures import RULES, Range, Site, is_passive
+from jaxschro.formulas.fading import Fading
 from jaxschro.formulas.tree import Node, Step, flatten, walk
 
 X, T, BOTH = 1, 2, 3  # the variables that an operation depends on, as bits
@@ -40,7 +42,7 @@ class Knots(NamedTuple):
 class Search:
     def __init__(self, roots: Sequence[Node], rectangle: np.ndarray) -> None:
         """`rectangle` is `[[left, right], [start, end]]`."""
-        self.steps, self.outputs = flatten(roots)
+        self.steps, self.outputs = flatten(prepared_for_boxes(roots))
         self.rectangle = rectangle
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
         self.variables: list[int] = []
@@ -72,15 +74,21 @@ class Search:
         sites = [Site(it.detail, self._judges(i, variables)) for i, it in enumerate(self.steps)]
         cuts: tuple[list, list] = [np.zeros(0)], [np.zeros(0)]
         slivers: tuple[list, list] = [np.zeros((3, 0))], [np.zeros((3, 0))]
+        # In one variable a switch is a point, which is cheap to find.
+        fading = Fading(self.steps) if variables == BOTH else None
         pieces = 0
         while boxes.size:
             pieces += boxes.shape[2]
-            whole = self._enclose(sites, boxes)
+            whole = self._enclose(sites, boxes, fading)
             self._work += boxes.shape[2] * len(self.steps)
             open_boxes = whole.wild | whole.switches
             if open_boxes.any() and (pieces > MOST_PIECES or self._work > _MOST_WORK):
                 middle = np.flatnonzero(open_boxes)[open_boxes.sum() // 2]
                 x, t = boxes[:, :, middle].mean(axis=1)
+                # The smooth edge of a bump must not be reported as a jump.
+                for site in sites:
+                    site.follows_edges = False
+                whole = self._enclose(sites, boxes, fading)
                 raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
             boxes, wild, size = (
                 boxes[..., open_boxes],
@@ -89,7 +97,7 @@ class Search:
             )
             if not boxes.size:
                 break
-            along = self._directions(sites, boxes, variables)
+            along = self._directions(sites, boxes, variables, fading)
             is_thin = boxes[:, 1] - boxes[:, 0] <= self.rounding[:, None]
             goes_on = (along & ~is_thin).any(axis=0)
             for axis in range(2):
@@ -119,13 +127,17 @@ class Search:
         is_active = bool(step.operands) and not is_passive(step.operation, step.detail)
         return is_active and self.variables[index] == variables and not self._is_plain_table(step)
 
-    def _enclose(self, sites: list[Site], boxes: np.ndarray) -> Range:
-        def visit(index: int, step: Step, operands: list[Range]) -> Range:
+    def _enclose(self, sites: list[Site], boxes: np.ndarray, fading: Fading | None = None) -> Range:
+        def enclosure(index: int, step: Step, operands: list[Range]) -> Range:
             if step.operation == "constant":
                 return Range(step.detail, step.detail)
             if step.operation == "variable":
                 return Range(*boxes[int(step.detail == "t")])
             return RULES[step.operation](sites[index], *operands)
+
+        def visit(index: int, step: Step, operands: list[Range]) -> Range:
+            result = enclosure(index, step, operands)
+            return fading.apply(index, result, operands) if fading else result
 
         size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
         with np.errstate(all="ignore"):
@@ -138,13 +150,15 @@ class Search:
             )
         return Range(-size, size, wild, switches)
 
-    def _directions(self, sites: list[Site], boxes: np.ndarray, variables: int) -> np.ndarray:
+    def _directions(
+        self, sites: list[Site], boxes: np.ndarray, variables: int, fading: Fading | None
+    ) -> np.ndarray:
         """Cut along a variable if the line through the box's middle is not tame along it."""
         if variables != BOTH:
             return np.repeat([[variables == X], [variables == T]], boxes.shape[2], axis=1)
         lines = np.stack([boxes, boxes], axis=2)
         lines[1, :, 0], lines[0, :, 1] = boxes[1].mean(axis=0), boxes[0].mean(axis=0)
-        found = self._enclose(sites, lines.reshape(2, 2, -1))
+        found = self._enclose(sites, lines.reshape(2, 2, -1), fading)
         along = (found.wild | found.switches).reshape(2, -1)
         return along | ~along.any(axis=0)
 
