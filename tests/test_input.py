@@ -130,6 +130,7 @@ def test_shipped_studies_are_valid(name):
         "2026 well data\n  -3.0   1.5d0\n   0 .25\n 3. 2  # end\n",
         "sep=;\nV;x\n1.5;-3\n0.25;0\n2;3",
         "3,2\n0,0.25\n-3,1.5",
+        "x,V,remark\n-3,1.5,checked\n0,0.25,\n3,2,to do\n",
     ],
 )
 def test_tables_as_people_save_them(read, tmp_path, text):
@@ -151,6 +152,11 @@ def test_tables_as_people_save_them(read, tmp_path, text):
         ("x,V\n#VALUE!,1\n1,2\n2,3\n", "line 2"),
         ("0,1\n#N/A,2\n2,3\n", "line 2"),
         ("0,1\n1,nan\n2,3\n", "line 2"),
+        ("0,1\n1,oops\n2,3\n", "line 2, column 2: 'oops' is not a finite number"),
+        ("0,1\n,2\n2,3\n", "line 2, column 1: the cell is empty"),
+        ("0 1\n1\n2 3\n", "line 2, column 2: the line ends before it"),
+        ("O.5 1\n1 2\n2 3\n", "line 1, column 1: 'O.5'"),
+        ("0,1,nan\n1,2,nan\n", "line 1: it has 3 cells"),
         ("0,1\n2,1\n1,1\n3,1\n", "in order"),
         ("x,V\n", "fewer than two"),
     ],
@@ -187,3 +193,36 @@ def test_an_empty_cell_does_not_shift_the_columns(tmp_path):
     assert list(Tabulated.read(tmp_path / "v.csv", columns=[1, 3]).values) == [7, 8, 9]
     with pytest.raises(InputError, match="line 2"):
         Tabulated.read(tmp_path / "v.csv", columns=[1, 2])
+
+
+def read_initial(read, folder, text):
+    (folder / "psi.csv").write_text(text)
+    return read(
+        STUDY.replace('amplitude = "exp(-6 * x**2)"\nphase = "x / 2"', 'initial = "psi.csv"')
+    )
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "cause"),
+    [
+        *((mark, ["X", "0.5", "oops"], "column 3: 'oops' is not a") for mark in ",;\t "),
+        *((mark, ["nan", "0.5", "1"], "column 1: 'nan' is not a finite") for mark in ", "),
+        *((mark, ["X", "0.5"], "column 3: the line ends before it") for mark in ", "),
+        (",", ["X", "", "1"], "column 2: the cell is empty"),
+        (";", ["X", "#DIV/0!", "1"], "column 2: '#DIV/0!'"),
+    ],
+)
+@pytest.mark.parametrize("line", [2, 4, 8])
+def test_a_bad_cell_among_three_columns_is_named(read, tmp_path, delimiter, cells, cause, line):
+    rows = [["x", "Re", "Im"], *([str(x), "0.5", "0.25"] for x in range(-3, 4))]
+    rows[line - 1] = [cell.replace("X", rows[line - 1][0]) for cell in cells]
+    with pytest.raises(InputError, match=f"psi.csv, line {line}, {cause}") as caught:
+        read_initial(read, tmp_path, "\n".join(map(delimiter.join, rows)))
+    assert "two numbers" not in str(caught.value)
+
+
+@pytest.mark.parametrize("header", ["x,amplitude,phase", "x,psi,|psi|^2", ",x,psi", "index,x,psi"])
+def test_other_quantities_are_not_read_as_an_imaginary_part(read, tmp_path, header):
+    rows = "".join(f"\n{x},{x},0.25" for x in range(-3, 4))
+    with pytest.raises(InputError, match="the imaginary part, but these are headed"):
+        read_initial(read, tmp_path, header + rows)

@@ -17,6 +17,12 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]).*")
 _POSITION = re.compile(r"(x|position)\b", re.IGNORECASE)
 _IMAGINARY = re.compile(r"(?<![a-z])im(ag(inary)?)?(?![a-z])", re.IGNORECASE)
+# Headings of columns that are no real or imaginary part.
+_OTHER_QUANTITY = re.compile(
+    r"(?<![a-z])(phase|arg|angle|abs|modulus|magnitude|density|index)(?![a-z])|\|", re.IGNORECASE
+)
+_MISSING = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|#.*", re.IGNORECASE)
+_MISTYPED = re.compile(r"[-+]?\w?[.,]\d+")
 _DELIMITERS = ";\t|, "
 _Row = tuple[int, list[str]]
 
@@ -31,8 +37,26 @@ def columns_of_numbers(path: Path) -> list[int]:
             header = rows[filled.index(places) - 1]
             names = dict(enumerate(header))
             ordered = sorted(places, key=lambda i: _rank(names.get(i, "")))
-            readings.append((count, len(places), [i + 1 for i in ordered]))
-    return max(readings, key=lambda it: it[:2])[2] if readings else []
+            headings = [names.get(i, "") for i in places] if filled.index(places) else []
+            readings.append((count, len(places), [i + 1 for i in ordered], headings))
+    if not readings:
+        return []
+    _, count, ordered, headings = max(readings, key=lambda reading: reading[:2])
+    if count == 3 and _names_other_quantities(headings):
+        raise InputError(
+            f"{path}: three columns are read as x, the real part and the imaginary part, but these "
+            f"are headed {headings}. Convert them; or, for real values, say which are x and the "
+            "values, as in columns = [1, 2]."
+        )
+    return ordered
+
+
+def _names_other_quantities(headings: list[str]) -> bool:
+    """Such as a modulus and a phase, or the unnamed index that pandas writes first."""
+    if not headings or any(map(_IMAGINARY.search, headings)):
+        return False
+    has_index = not headings[0] and _POSITION.match(headings[1]) is not None
+    return has_index or any(map(_OTHER_QUANTITY.search, headings))
 
 
 def _rank(heading: str) -> int:
@@ -55,6 +79,7 @@ def read_columns(
         delimiter: _chosen(
             _without_thousands(_split(lines, delimiter, keep_empty=bool(columns)), delimiter),
             columns,
+            delimiter,
         )
         for delimiter in _DELIMITERS
     }
@@ -63,21 +88,14 @@ def read_columns(
     # Titles and headers stand above the first row that has a number among its fields.
     start = next((i for i, (_, row) in enumerate(rows) if _is_data(row, delimiter)), len(rows))
     # Right above the data, a word beside a number is a mistyped row rather than a header.
-    if 0 < start < len(rows) and len(above := rows[start - 1][1]) == 2 and delimiter != " ":
-        start -= bool(_NUMBER.fullmatch(above[1]))
+    if 0 < start < len(rows) and len(above := rows[start - 1][1]) == 2:
+        is_like_data = _MISSING.fullmatch(above[0]) or _MISTYPED.fullmatch(above[0])
+        start -= bool(_NUMBER.fullmatch(above[1]) and (delimiter != " " or is_like_data))
     data = [entry for entry in rows[start:] if not (start and entry[1] == rows[start - 1][1])]
     for number, row in data:
-        if len(row) > 2 and all(map(_NUMBER.fullmatch, row)):
-            raise InputError(
-                f"{path}, line {number}: it has {len(row)} numbers, {row}. Say which are x and the "
-                "values, as in columns = [1, 2]; or, if commas are decimal marks, separate with "
-                "semicolons.",
-            )
         if not _is_pair(row):
-            raise InputError(
-                f"{path}, line {number}: expected two numbers, x and the value, but found "
-                f"{row}. Start a line that holds no data with #."
-            )
+            every = _without_thousands(_split(lines, delimiter, keep_empty=True), delimiter)
+            raise InputError(f"{path}, line {number}{_fault(dict(every)[number], row, columns)}")
     if len(data) < 2:
         raise InputError(f"{path} has fewer than two rows of two numbers (x and the value).")
     _check_decimal_mark(path, data, delimiter, decimal)
@@ -91,6 +109,25 @@ def read_columns(
     ):
         values = values[:, ::-1]
     return values[:, 0], values[:, 1]
+
+
+def _fault(cells: list[str], read: list[str], columns: Sequence[int] | None) -> str:
+    """The rest of the message for a line with these cells, of which some were read."""
+    advice = "Start a line that holds no data with #."
+    if columns is None and len(read) > 2 and _is_pair(read[:2]):
+        return (
+            f": it has {len(read)} cells, {read}. Say which are x and the values, as in "
+            "columns = [1, 2]; or, if commas are decimal marks, separate with semicolons."
+        )
+    filled = [place for place, cell in enumerate(cells, 1) if cell]
+    for place in sorted(columns or (filled if len(filled) > 1 else (1, 2))):
+        if place > len(cells):
+            return f", column {place}: the line ends before it, after {cells}. {advice}"
+        if not (cell := cells[place - 1]):
+            return f", column {place}: the cell is empty. {advice}"
+        if not _NUMBER.fullmatch(cell):
+            return f", column {place}: {cell!r} is not a finite number. {advice}"
+    return f": {cells} could not be read. {advice}"
 
 
 def _lines(path: Path) -> list[tuple[int, str]]:
@@ -127,13 +164,22 @@ def _without_thousands(rows: list[_Row], delimiter: str) -> list[_Row]:
     return rows
 
 
-def _chosen(rows: list[_Row], columns: Sequence[int] | None) -> list[_Row]:
+def _chosen(rows: list[_Row], columns: Sequence[int] | None, delimiter: str) -> list[_Row]:
     if columns is None:
-        return rows
-    return [
-        (number, [row[it - 1] for it in columns] if len(row) >= max(columns) else [" ".join(row)])
-        for number, row in rows
-    ]
+        # Further columns are remarks if none of them could be meant as a number.
+        further = [cell for _, row in rows if _NUMBER.fullmatch(row[0]) for cell in row[2:]]
+        is_numeric = any(re.search(r"\d", cell) or _MISSING.fullmatch(cell) for cell in further)
+        if delimiter == " " or is_numeric or not further:
+            return rows
+        return [(number, row[:2]) for number, row in rows]
+
+    def chosen(row: list[str]) -> list[str]:
+        """A short row of words may be a title, but one of numbers is data with a cell missing."""
+        if len(row) < max(columns) and not all(map(_NUMBER.fullmatch, row)):
+            return [" ".join(row)]
+        return [row[place - 1] if place <= len(row) else "" for place in columns]
+
+    return [(number, chosen(row)) for number, row in rows]
 
 
 def _fit(rows: list[_Row]) -> tuple[int, int]:
