@@ -10,7 +10,7 @@ import numpy as np
 import oracles
 import pytest
 from helpers import DATA, SHAPE, STUDY, true_error, well
-from hidden import hidden_case
+from hidden import KINDS, hidden_case
 
 import jaxschro
 from jaxschro import InputError, Problem, Tabulated, solve, solve_adaptive, sweep
@@ -299,12 +299,11 @@ def test_500_hidden_features():
         print(
             f"{mode}, {kind}: {counts[mode, kind, True]} assured, {counts[mode, kind, False]} not"
         )
-    to_tolerance = [
-        (kind, assured) for mode, kind, assured in counts.elements() if mode == "tolerance"
-    ]
-    assert np.mean([assured for kind, assured in to_tolerance if kind != "initial value"]) >= 0.95
-    if (share := np.mean([assured for _, assured in to_tolerance])) < 0.95:
-        pytest.xfail(f"{share:.1%} of all are assured: a narrow initial value is costly to follow")
+    for kind in KINDS:
+        assured, others = (counts["tolerance", kind, outcome] for outcome in (True, False))
+        # A narrow initial value holds frequencies that the steps cannot follow within the limits.
+        least = 55 / 75 if kind == "initial value" else 0.95
+        assert assured / (assured + others) >= least, kind
 
 
 def test_a_row_of_format_1_that_missed_a_kick_is_solved_again(tmp_path):
