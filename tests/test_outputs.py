@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 import zipfile
+from functools import partial
 
 import numpy as np
 import pytest
 import xarray
 from helpers import ROOT, SHAPE, STUDY, python, read_csv, well
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -116,6 +118,87 @@ def test_a_parameter_may_share_a_columns_name():
         well(potential="D * x**2", parameters={"D": 1}), {"D": [1, 2]}, **SHAPE, steps=10
     )
     assert list(results["parameter_D"]) == [1, 2] and results["D"].max() < 1
+
+
+@pytest.mark.parametrize(
+    "name", ["saved", "saved_time", "spread_bound", "start_real", "mean_energy"]
+)
+def test_a_swept_name_keeps_its_place_in_xarray(name, tmp_path):
+    results = jaxschro.sweep(
+        well(potential=f"{name} * x**2", parameters={name: 1}),
+        {name: [1, 3]},
+        **SHAPE,
+        steps=8,
+        points=5,
+        observables={"spread": "x**2"},
+        overlaps={"start": "exp(-6 * x**2)"},
+    )
+    dataset, series = results.to_xarray(), results.observables
+    dataset.to_netcdf(tmp_path / "results.nc")
+    assert dataset[name].values.tolist() == [1, 3]
+    assert dataset["bound"].sel({name: 3}) == results[1].bound
+    expected = series | {"saved_time": series["t"], "start_real": series["start"].real}
+    for key in ("saved_time", "spread", "spread_bound", "start_real", "mean_energy"):
+        variable = dataset[f"output_{key}" if key == name else key]
+        assert variable.dims == (name, "output_saved" if name == "saved" else "saved")
+        np.testing.assert_array_equal(variable, expected[key])
+
+
+def legend_of(ax):
+    return " ".join(text.get_text().replace("\n", " ") for text in ax.get_legend().get_texts())
+
+
+def test_ten_curves_are_all_drawn_with_their_doubts():
+    """The row `b = 8` is too fast for the steps, and the mesh misses the barrier of `b = 9`."""
+    problem = well(
+        potential="a * x**2 / 2 + 30 * (b == 9) * (abs(x - 0.313) < 0.01)",
+        phase="b * x / 20 + 6 * x * (b == 8)",
+        parameters={"a": 1, "b": 1},
+    )
+    over = {"a": np.linspace(1, 2, 11).tolist(), "b": list(range(10))}
+    results = jaxschro.sweep(problem, over, **SHAPE, steps=32, regions={"right": [0, 3]})
+    values, bounds = (results[name].reshape(11, 10).T for name in ("mass_right", "bound"))
+    bars = 2 * np.sqrt(values) * bounds + bounds**2
+    assert not any(row.assured for row in results[9::10])
+    assert (bars[8] > 1).all() and (bars[:8] < 0.1).all()
+    ax = plot.curves(results, Figure().subplots(), y="mass_right")
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], values)
+    labels = [label.get_text() for label in ax.figure.axes[1].get_yticklabels()]
+    assert labels == [f"b = {b}" for b in range(10)]
+    marks = {marks.get_label(): marks.get_offsets()[:, 1] for marks in ax.collections}
+    np.testing.assert_array_equal(marks["not assured"], values[9])
+    np.testing.assert_array_equal(marks["vacuous error bar"], values[8])
+    assert legend_of(ax) == "vacuous error bar not assured"
+    segments = np.array(ax.containers[0].lines[2][0].get_segments())
+    assert np.diff(segments[..., 1]).ravel() == pytest.approx(2 * bars[:8].ravel())
+    assert np.ptp(ax.get_ylim()) < 2 * np.ptp(values)
+
+
+def test_no_series_is_left_out_in_silence():
+    problem = well(potential="sqrt(a) * x**2", parameters={"a": 1})
+    over = {"a": [-1, 1, 2, 3, 4], "eps": [0.25, 0.3, 0.4], "steps": [4, 6, 8]}
+    results = jaxschro.sweep(problem, over, **SHAPE)
+    for draw, series in (
+        (partial(plot.convergence, against="steps"), results["bound"][9:].reshape(12, 3)),
+        (plot.sensitivity, results["bound"][9:].reshape(4, 3, 3).swapaxes(1, 2).reshape(12, 3)),
+    ):
+        ax = draw(results, Figure().subplots())
+        np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[:12]], series)
+        assert "not drawn: 9 of 45 rows" in legend_of(ax)
+    assert "not drawn: 9 of 45 points" in legend_of(plot.curves(results, Figure().subplots()))
+
+
+def test_the_gallery_draws_every_answer(tmp_path, monkeypatch):
+    regions = "regions = {a = [-3, -1], b = [-1, 0], c = [0, 1], d = [1, 3]}"
+    (tmp_path / "s.toml").write_text(f"{STUDY}[sweep]\nomega = [1, 2]\n[output]\n{regions}")
+    labels = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, *_, **__: labels.extend(map(Axes.get_ylabel, figure.axes))
+    )
+    assert (
+        main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--no-cache"]) == 0
+    )
+    assert labels[:4] == ["mass_a", "mass_b", "mass_c", "mass_d"]
 
 
 def test_a_failed_row_gives_exit_status_1(tmp_path, capsys):

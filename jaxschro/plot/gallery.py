@@ -83,12 +83,15 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
-    columns = list(dict.fromkeys(it.name for row in results if row for it in row._answers))[:3]
+    columns = list(dict.fromkeys(it.name for row in results if row for it in row._answers))
     is_drawn = results.eps_powers or refinement_axis(results._axes, "cells") is not None
     if not (columns or is_drawn):
         columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
     if columns and len(results) > 1:
-        yield "sweep.png", [[partial(sweeps.curves, results, y=column) for column in columns]]
+        yield (
+            "sweep.png",
+            _in_rows([partial(sweeps.curves, results, y=column) for column in columns]),
+        )
 
 
 def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
@@ -111,11 +114,9 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
             [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
         )
         yield "mesh.png", [[partial(histories.mesh, solution)]]
-    if names := [it for it in solution.observables if it != "t" and not it.endswith("_bound")][:6]:
-        drawn = [
-            partial(histories.expectation, solution, name=it) for it in names[: len(names) // 2 * 2]
-        ]
-        yield "expectations.png", [drawn[i : i + 2] for i in range(0, len(drawn), 2)]
+    if names := [it for it in solution.observables if it != "t" and not it.endswith("_bound")]:
+        drawn = [partial(histories.expectation, solution, name=name) for name in names]
+        yield "expectations.png", _in_rows(drawn, 2)
     times = solution.times
     chosen = [times[i] for i in np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))]
     panels = [partial(fields.snapshot, solution, t=t) for t in chosen]
@@ -126,6 +127,10 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
     )
     if len(times) >= _ENOUGH_TIMES:
         yield "density-map.png", [[partial(fields.density_map, solution)]]
+
+
+def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]:
+    return [panels[start : start + width] for start in range(0, len(panels), width)]
 
 
 def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
@@ -144,7 +149,9 @@ def _problem_of(results: Results) -> Problem | None:
 def _write(title: str, panels: Sequence[Sequence[_Panel]], file: IO[bytes]) -> None:
     rows, columns = len(panels), len(panels[0])
     figure = Figure(figsize=(1.4 + 5.2 * columns, 1.2 + 2.9 * rows), layout="constrained")
-    for axes, draws in zip(figure.subplots(rows, columns, squeeze=False), panels, strict=True):
+    grid = figure.add_gridspec(rows, columns)
+    for row, draws in enumerate(panels):
+        axes = [figure.add_subplot(grid[row, column]) for column in range(len(draws))]
         for ax, draw in zip(axes, draws, strict=True):
             draw(ax)
         # Panels that compare one quantity get one scale.

@@ -1,5 +1,6 @@
 """Colours, markers and labels that all figures share."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<P>X"
 _DASHES = ("-", "--", "-.", ":")
+_NOTE_WIDTH = 32  # characters, so that a legend stays narrow
 COLOUR_MAP = "viridis"
 
 
@@ -53,11 +55,21 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     return ax
 
 
-def legend(ax: Axes) -> Axes:
-    """Beside the axes, where it covers no data."""
+def note(ax: Axes, text: str) -> None:
+    """Adds an entry without a symbol to the legend."""
+    ax.scatter([], [], s=0, label=textwrap.fill(text, _NOTE_WIDTH))
+
+
+def legend(ax: Axes, *, below: bool = False) -> Axes:
+    """Beside the axes or below them, where it covers no data."""
     handles = ax.get_legend_handles_labels()[0]
     if handles:
-        box = ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+        place: dict[str, Any] = (
+            {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2}
+            if below
+            else {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+        )
+        box = ax.legend(frameon=False, fontsize="small", **place)
         for text in box.get_texts():
             text.set_parse_math(False)
     return ax

@@ -8,7 +8,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import NullFormatter
 
 from jaxschro.errors import InputError
-from jaxschro.plot import style
+from jaxschro.plot import families, style
+from jaxschro.plot.families import Curve, Point
 from jaxschro.problem.axes import shape_of
 from jaxschro.results.orders import Row, eps_series, fit_power, refinement_axis, series_along
 from jaxschro.results.results import Results
@@ -16,7 +17,6 @@ from jaxschro.results.status import Outcome
 
 _OVERALL = ("total", "bound", "error")
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
-_MOST_CURVES = 9
 _ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
 
 
@@ -33,11 +33,12 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     headline = _headline(every[0][1])
     lines = [(name, name, every[0][1]) for name in _present(every[0][1], (*own, *_OVERALL))]
     if len(every) > 1:
-        lines = [(style.describe(fixed), headline, rows) for fixed, rows in _some(every)]
+        lines = [(style.describe(fixed), headline, rows) for fixed, rows in every]
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for index, (text, name, rows) in enumerate(lines):
+    for _, name, rows in lines:
         sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
-        ax.loglog(sizes, values, label=text, **style.for_quantity(text, index))
+        if np.isnan(values).all():
+            continue
         order = (
             rows[0]["degree"] + 1
             if against == "cells"
@@ -47,6 +48,12 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
             order not in orders or np.nanmin(values) < np.nanmin(orders[order][1])
         ):
             orders[order] = sizes, values
+    ax.set(xscale="log", yscale="log")
+    left_out = _rows_left_out(results, [rows for _, rows in every])
+    if len(every) == 1:
+        left_out += _quantities_left_out(every[0][1], (*own, *_OVERALL))
+    drawn = [Curve(text, _points(rows, "size", name)) for text, name, rows in lines]
+    families.draw(ax, drawn, left_out)
     for index, (order, (sizes, values)) in enumerate(orders.items()):
         ends, power = np.sort(sizes)[[0, -1]], "⁰¹²³⁴⁵⁶"[order]
         guide = 0.4 * np.nanmin(values) * (ends / ends[0]) ** order
@@ -60,9 +67,8 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
         )
     _tidy_ticks(ax)
     title = "" if len(every) > 1 else style.describe(every[0][0])
-    return style.legend(
-        style.label(ax, _SIZE_LABELS[against], headline if len(every) > 1 else "L² norm", title)
-    )
+    style.label(ax, _SIZE_LABELS[against], headline if len(every) > 1 else "L² norm", title)
+    return families.legend(ax, drawn)
 
 
 def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
@@ -77,18 +83,26 @@ def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     if len(every) > 1:
         lines = [
             (style.describe(fixed), headline, rows)
-            for fixed, rows in _some(every)
+            for fixed, rows in every
             if _present(rows, [headline])
         ]
-    for index, (text, name, rows) in enumerate(lines):
+    drawn = []
+    for text, name, rows in lines:
         power = f"{fit_power(rows, name):.2f}"
         if len(every) == 1 and predicted[name] is not None:
             power += f" ({predicted[name]:g})"
-        eps, values = np.array([(row["eps"], row[name]) for row in rows]).T
-        ax.loglog(eps, values, label=f"{text}: {power}", **style.for_quantity(text, index))
+        drawn.append(Curve(f"{text}: {power}", _points(rows, "eps", name)))
+    ax.set(xscale="log", yscale="log")
+    left_out = _rows_left_out(
+        results, [rows for _, _, rows in (lines if len(every) > 1 else lines[:1])]
+    )
+    if len(every) == 1:
+        left_out += _quantities_left_out(rows, list(predicted))
+    families.draw(ax, drawn, left_out)
     _tidy_ticks(ax)
     title = "Fitted power of ε" + " (the paper's prediction)" * (len(every) == 1)
-    return style.legend(style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title))
+    style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title)
+    return families.legend(ax, drawn)
 
 
 def bound_map(results: Results, ax: Axes | None = None) -> Axes:
@@ -113,26 +127,38 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
         ticks = np.arange(0, line.size, -(-line.size // 8))
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
     ax.figure.colorbar(image, ax=ax, label="bound on the L² error")
-    return style.label(
-        ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], "S: space dominates, T: time dominates"
-    )
+    title = "S: space dominates, T: time dominates"
+    fixed = _fixed(results, in_space, plane[0, 0]).keys() - results._axes[in_time].keys()
+    if plane.size < len(results):
+        shown = {name: results.rows[plane[0, 0]][name] for name in sorted(fixed)}
+        title += f"\nonly for {style.describe(shown)}"
+    return style.label(ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], title)
 
 
 def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axes:
-    """A column against the longest swept axis, with a curve for each value of the others."""
+    """A column against the longest swept axis, with a curve for each value of the others.
+
+    An answer, such as a region's mass, has its error bars. A row that is not assured is a hollow
+    circle, and one whose bar is vacuous is a cross. Ten curves or more get a colour bar.
+    """
     if not results._axes or y not in results.columns:
         raise InputError(f"this needs a sweep that has the column '{y}'.")
     axis = int(np.argmax(shape_of(results._axes)))
     ax, x = style.axes_or_new(ax), next(iter(results._axes[axis]))
-    for index, series in enumerate(_some(series_along(results._axes, axis))):
-        text = style.describe(_fixed(results, axis, series[0]))
-        ax.plot(results[x][series], results[y][series], label=text, **style.with_markers(index))
+    points = [_point_of(results, index, x, y) for index in range(len(results))]
     for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
-        values = results[name][np.isfinite(results[name])]
+        given = (point.x if name == x else point.y for point in points)
+        values = np.array([value for value in given if not isinstance(value, str)])
+        values = values[np.isfinite(values)]
         is_probability = name.startswith(("population_", "absorbed_")) and (values > 0.1).any()
         if values.size and 0 < 30 * values.min() < values.max() and not is_probability:
             set_scale("log")
-    return style.legend(style.label(ax, style.symbol(x), y))
+    drawn = [
+        Curve(style.describe(_fixed(results, axis, series[0])), [points[row] for row in series])
+        for series in series_along(results._axes, axis)
+    ]
+    families.draw(ax, drawn)
+    return families.legend(style.label(ax, style.symbol(x), y), drawn)
 
 
 def cost(results: Results, ax: Axes | None = None) -> Axes:
@@ -156,6 +182,8 @@ def cost(results: Results, ax: Axes | None = None) -> Axes:
             label=f"frame: {frame or 'fixed'}",
             **style.with_markers(index),
         )
+    for text in _rows_left_out(results, [rows]):
+        style.note(ax, f"not drawn: {text}")
     return style.legend(style.label(ax, "ε", "unknowns × steps"))
 
 
@@ -199,12 +227,34 @@ def _headline(rows: list[Row]) -> str:
     return (_present(rows, _OVERALL) or ["bound"])[-1]
 
 
-def _some(series: list) -> list:
-    """As many as a legend can tell apart, spread over all."""
-    return [
-        series[i]
-        for i in np.unique(np.linspace(0, len(series) - 1, _MOST_CURVES).round().astype(int))
-    ]
+def _points(rows: list[Row], x: str, y: str) -> list[Point]:
+    """A run that was not asked for a bound makes no claim, and so is not marked."""
+    return [Point(row[x], row[y] or np.nan, is_assured=row["assured"] is not False) for row in rows]
+
+
+def _point_of(results: Results, index: int, x: str, y: str) -> Point:
+    row, solution = results.rows[index], results[index]
+    place, value = (np.nan if row[name] is None else row[name] for name in (x, y))
+    for answer in solution._answers if solution else ():
+        if answer.name == y:
+            has_bar = not np.isnan(answer.bar)
+            is_vacuous = np.isinf(answer.bar) or any(
+                warning.startswith("vacuous") for warning in solution.warnings
+            )
+            return Point(place, answer.value, answer.bar, has_bar, has_bar and is_vacuous)
+    is_assured = row["status"] == Outcome.OK and row["assured"] is not False
+    return Point(place, value, is_assured=is_assured)
+
+
+def _rows_left_out(results: Results, drawn: list[list[Row]]) -> list[str]:
+    count = len(results) - sum(map(len, drawn))
+    return [f"{count} of {len(results)} rows (unfinished, or in no series)"] * (count > 0)
+
+
+def _quantities_left_out(rows: list[Row], names: Sequence[str]) -> list[str]:
+    computed = [name for name in names if any(row[name] is not None for row in rows)]
+    absent = [name for name in computed if name not in _present(rows, names)]
+    return [f"{', '.join(absent)} (zero, to rounding)"] * bool(absent)
 
 
 def _tidy_ticks(ax: Axes) -> None:

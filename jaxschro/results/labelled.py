@@ -16,7 +16,10 @@ def as_dataset(
     observables: Mapping[str, np.ndarray],
     title: str,
 ) -> Any:
-    """Each axis is a dimension, named after its first name; its other names are coordinates."""
+    """Each axis is a dimension, named after its first name; its other names are coordinates.
+
+    A swept parameter keeps its name. Whatever else would have that name gets the prefix `output_`.
+    """
     try:
         import xarray
     except ImportError:
@@ -27,33 +30,45 @@ def as_dataset(
         for dimension, axis in zip(dimensions, axes, strict=True)
         for name, values in axis.items()
     }
+    taken = set(coordinates)
+
+    def claim(name: str) -> str:
+        while name in taken:
+            name = f"output_{name}"
+        taken.add(name)
+        return name
+
+    # The column of an observable is the last value of its series.
     variables = {
-        name: (dimensions, values.reshape(shape))
+        claim(name): (dimensions, values.reshape(shape))
         for name, values in columns.items()
-        if name not in coordinates
+        if name not in coordinates and name not in observables
     }
+    if observables:
+        along_time = [*dimensions, claim("saved")]
+        coordinates[claim("saved_time")] = along_time, observables["t"].reshape(*shape, -1)
+        series = {name: values for name, values in observables.items() if name != "t"}
+        for name, values in _in_real_parts(series).items():
+            variables[claim(name)] = along_time, values.reshape(*shape, -1)
     if fields:
-        extra = {name: name if fields[name].ndim == 1 else f"{name}_index" for name in "tx"}
-        for name, dimension in extra.items():
-            own = [] if fields[name].ndim == 1 else dimensions
-            coordinates[name] = [*own, dimension], fields[name].reshape(*shape[: len(own)], -1)
-        # netCDF has no complex numbers.
-        parts = {"u_real": fields["u"].real, "u_imag": fields["u"].imag}
-        for name, values in (parts | {key: fields[key] for key in ("density", "current")}).items():
-            variables[name] = (
-                [*dimensions, *extra.values()],
-                values.reshape(shape + values.shape[1:]),
-            )
-    for name, series in observables.items():
-        over_time = [*dimensions, "saved"]
-        series = series.reshape(*shape, -1)
-        if name == "t":
-            coordinates["saved_time"] = over_time, series
-        elif np.iscomplexobj(series):
-            variables |= {
-                f"{name}_real": (over_time, series.real),
-                f"{name}_imag": (over_time, series.imag),
-            }
-        else:
-            variables[name] = over_time, series
+        along_fields = list(dimensions)
+        for name in "tx":
+            label, own = claim(name), [] if fields[name].ndim == 1 else dimensions
+            along_fields.append(claim(f"{name}_index") if own else label)
+            grid = fields[name].reshape(*shape[: len(own)], -1)
+            coordinates[label] = [*own, along_fields[-1]], grid
+        sampled = {name: fields[name] for name in ("u", "density", "current")}
+        for name, values in _in_real_parts(sampled).items():
+            variables[claim(name)] = along_fields, values.reshape(shape + values.shape[1:])
     return xarray.Dataset(variables, coordinates, {"title": title})
+
+
+def _in_real_parts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """netCDF has no complex numbers."""
+    parts: dict[str, np.ndarray] = {}
+    for name, values in arrays.items():
+        if np.iscomplexobj(values):
+            parts |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+        else:
+            parts[name] = values
+    return parts
