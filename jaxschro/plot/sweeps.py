@@ -146,13 +146,16 @@ def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axe
     axis = int(np.argmax(shape_of(results._axes)))
     ax, x = style.axes_or_new(ax), next(iter(results._axes[axis]))
     points = [_point_of(results, index, x, y) for index in range(len(results))]
-    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
-        given = (point.x if name == x else point.y for point in points)
-        values = np.array([value for value in given if not isinstance(value, str)])
-        values = values[np.isfinite(values)]
-        is_probability = name.startswith(("population_", "absorbed_")) and (values > 0.1).any()
-        if values.size and 0 < 30 * values.min() < values.max() and not is_probability:
-            set_scale("log")
+    # A vacuous value must not choose the scale, but a logarithm must not hide it either.
+    telling = [point for point in points if not point.is_vacuous]
+    if _spans_decades([point.x for point in points]):
+        ax.set_xscale("log")
+    values = [point.y for point in telling]
+    is_probability = y.startswith(("population_", "absorbed_")) and any(
+        value > 0.1 for value in values
+    )
+    if _spans_decades(values) and not (is_probability or any(point.y <= 0 for point in points)):
+        ax.set_yscale("log")
     drawn = [
         Curve(style.describe(_fixed(results, axis, series[0])), [points[row] for row in series])
         for series in series_along(results._axes, axis)
@@ -244,6 +247,11 @@ def _point_of(results: Results, index: int, x: str, y: str) -> Point:
             return Point(place, answer.value, answer.bar, has_bar, has_bar and is_vacuous)
     is_assured = row["status"] == Outcome.OK and row["assured"] is not False
     return Point(place, value, is_assured=is_assured)
+
+
+def _spans_decades(given: Sequence[float | str]) -> bool:
+    values = [value for value in given if not isinstance(value, str) and np.isfinite(value)]
+    return bool(values) and 0 < 30 * min(values) < max(values)
 
 
 def _rows_left_out(results: Results, drawn: list[list[Row]]) -> list[str]:
