@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from helpers import SHAPE, true_error, well
+from helpers import SHAPE, read_csv, true_error, well
 from scipy import special
 from scipy.integrate import quad
 
@@ -266,3 +266,13 @@ def test_a_moving_window_does_not_hide_what_lies_outside_it():
     assert run["frame"] == "moving" and not run.assured and "ends at" in run.warnings[0]
     gain = Problem((-3, 3), 1, eps=1e-4, potential="1j * (abs(x + 2) < 1e-5)", **packet)
     assert "positive imaginary part" in solve(gain, tolerance=1e-4).status
+
+
+@pytest.mark.parametrize("name", ["row", "mean_energy", "s_bound", "mass_left_bound"])
+def test_a_swept_name_is_not_overwritten_by_an_answer(name, tmp_path):
+    problem = well(potential=f"{name} * x**2", parameters={name: 1})
+    output = {"regions": {"left": [-3, 0]}, "observables": {"s": "x"}}
+    results = sweep(problem, {name: [5, 7]}, **SHAPE, steps=10, **output, out=tmp_path)
+    assert list(results[results.columns[0]]) == [5, 7]
+    last = read_csv(tmp_path / "observables.csv")[-1]
+    assert list(last.values())[:2] == ["2", "7"] and float(last["s_bound"]) == results[1]["s_bound"]

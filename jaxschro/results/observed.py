@@ -72,6 +72,8 @@ def as_table(solutions: Sequence[Solution | None], swept: Sequence[Row]) -> str:
     lines = []
     for number, (solution, own) in enumerate(zip(solutions, swept, strict=True), 1):
         series = solution.observables if solution else {}
+        ours = {"row", *series, *(f"{name}_{part}" for name in series for part in ("real", "imag"))}
+        own = {f"parameter_{name}" if name in ours else name: own[name] for name in own}
         for i in range(len(series.get("t", ()))):
             line, parts = {"row": number, **own}, dict[str, float]()
             for name, value in ((name, it[i].item()) for name, it in series.items()):

@@ -49,6 +49,7 @@ def named_axes(outline: Outline) -> list[Axis]:
         *_REMARKS,
         *_OTHER_NAMES,
         *(f"mass_{name}" for name in outline.regions),
+        *(name for name in final_columns(outline) if name.endswith("_bound")),
     }
     taken -= set(_LATER_COLUMNS)
     renamed = {name: f"parameter_{name}" for name in taken & outline.problem["parameters"].keys()}
@@ -101,11 +102,8 @@ def _row(swept: Row, solution: Solution | None, outline: Outline) -> Row:
         row["assured"] = solution.assured
     solution._answers = answers_of(solution, outline)
     for name, value, bar in solution._answers:
-        row |= (
-            {name: value, f"{name}_bound": None if np.isnan(bar) else bar}
-            if name not in swept
-            else {}
-        )
+        own = {name: value, f"{name}_bound": None if np.isnan(bar) else bar}
+        row |= {column: entry for column, entry in own.items() if column not in swept}
     return row
 
 
