@@ -22,6 +22,7 @@ from jaxschro.results.status import Outcome
 _Panel = Callable[[Axes], object]
 _Layout = tuple[str, Sequence[Sequence[_Panel]]]
 _Drawing = tuple[str, Callable[[IO[bytes]], object]]
+_VISIBLE_MASS = 1e-3
 _ENOUGH_TIMES = 8  # for a map or an animation
 
 
@@ -84,6 +85,8 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
     columns = list(dict.fromkeys(it.name for row in results if row for it in row._answers))
+    if "unabsorbed" in columns and not (results["unabsorbed"] > _VISIBLE_MASS).any():
+        columns.remove("unabsorbed")  # the other panels then add up to the whole
     is_drawn = results.eps_powers or refinement_axis(results._axes, "cells") is not None
     if not (columns or is_drawn):
         columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
