@@ -276,3 +276,75 @@ def test_a_swept_name_is_not_overwritten_by_an_answer(name, tmp_path):
     assert list(results[results.columns[0]]) == [5, 7]
     last = read_csv(tmp_path / "observables.csv")[-1]
     assert list(last.values())[:2] == ["2", "7"] and float(last["s_bound"]) == results[1]["s_bound"]
+
+
+def test_an_earlier_solution_repeats_around_its_ring():
+    ring = {"eps": 1, "normalize": True, "boundary": "periodic"}
+    first = solve(Problem((0, 2 * np.pi), 0.1, initial="exp(3 * cos(x))", **ring), tolerance=1e-6)
+    second = solve(
+        Problem((-np.pi, np.pi), 0.1, initial=first, **ring), tolerance=1e-4, overlaps={"a": first}
+    )
+    n = np.arange(-30, 31)
+    exact = special.iv(n, 3) ** 2 @ np.exp(-0.05j * n**2) / special.i0(6)
+    assert abs(second.observables["a"][-1] - exact) <= second.observables["a_bound"][-1] < 2e-4
+
+
+def test_a_window_at_rest_on_a_ring_is_stored_as_a_window(tmp_path):
+    packet = {"potential": "x**2 / 2", "initial": "exp(-x**2 / (2 * eps))", "normalize": True}
+    problem = Problem((-4, 4), 0.5, eps=1e-3, **packet, boundary="periodic")
+    solve(problem, tolerance=1e-4, frame="moving", out=tmp_path)
+    x = np.linspace(-4, 4, 4001)
+    assert np.trapezoid(jaxschro.load(tmp_path)[0].density(x, 0), x) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_step_of_an_eigenstate_has_a_bar_that_holds():
+    problem = Problem((-12, 12), 1e-3, eps=1, potential="x**2 / 2", initial="exp(-2 * (x - 8)**2)")
+    seen = solve(problem, tolerance=1e-6, overlaps={"a": "eigenstate(0) > 0"}).observables
+    assert abs(seen["a"][0] - np.sqrt(np.pi / 2)) <= seen["a_bound"][0]
+
+
+@pytest.mark.parametrize(
+    ("domain", "data"),
+    [
+        ((-5, 5), {"eps": 1e-6, "potential": "0.1 * abs(t - 0.208) * x**2 - 0.14 * x", "initial": "exp(-(x - 0.51)**2 / eps)"}),
+        ((1e6 - 5, 1e6 + 5), {"eps": 1e-4, "potential": "(x - 1e6)**2", "initial": "exp(-(x - 1e6 - 0.5)**2 / eps)"}),
+        ((-np.pi, np.pi), {"eps": 1, "potential": "-cos(x - 0.2) + 0.3 * sin(2 * x)", "initial": "eigenstate(1)", "boundary": "periodic", "absorber": 1}),
+    ],
+    ids=["a kink in time", "far from the origin", "layers on a ring"],
+)  # fmt: skip
+def test_ordinary_input_ends_assured(domain, data):
+    run = solve(Problem(domain, 0.5, normalize=True, **data), tolerance=1e-2)
+    assert run.assured and run["frame"] == ("moving" if data["eps"] < 1 else "fixed")
+
+
+def test_the_rounding_of_an_observable_is_in_its_bar():
+    problem = Problem(
+        (-8, 8), 1.1, eps=1, potential="x**2 / 2", initial="pi**-0.25 * exp(-x**2 / 2)"
+    )
+    run = solve(
+        problem,
+        tolerance=1e-8,
+        observables={"square": "(1 - cos(1e-7 * x)) * 2e14"},
+        overlaps={"turning": "pi**-0.25 * exp(-x**2 / 2) * exp(-1j * 1e10 * t)"},
+    )
+    exact = {"square": 0.5, "turning": turned(Fraction(1, 2) - 10**10, 1.1)}
+    for name, value in exact.items():
+        assert abs(run.observables[name][-1] - value) <= run.observables[f"{name}_bound"][-1] < 0.2
+
+
+def test_a_layer_that_swallows_a_barrier_warns_and_a_bound_state_in_a_field_does_not():
+    def solved(end, potential, initial):
+        data = {"potential": potential, "initial": initial, "normalize": True, "absorber": 8}
+        return solve(Problem((-30, 30), end, eps=1, **data), tolerance=1e-2)
+
+    run = solved(18, "10 * exp(-(x - 27)**2)", "exp(-x**2 / 8 + 3j * x)")
+    assert "absorber" in codes(run) and run["absorber_leak"] > 0.7
+    assert not solved(1.5, "-10 * sech(x)**2 + 0.5 * x", "sech(x)**4").warnings
+
+
+def test_a_noisy_path_ends_in_a_status():
+    packet = {"amplitude": "exp(-7 * (x + 0.25)**2)", "phase": "0.16 * x"}
+    problem = Problem((-5, 5), 0.3, eps=0.1, potential="1e10 - cos(x)", **packet)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert solve(problem, tolerance=1e-3, frame="moving").status.startswith(("ok", "stopped"))

@@ -136,3 +136,17 @@ def test_a_function_of_an_eigenstate_that_is_not_smooth_carries_its_error():
     run, x = solve(problem, degree=5, cells=400, steps=8, order=4), np.linspace(-12, 12, 4001)
     exact = np.pi ** (-1 / 16) * np.exp(-(x**2) / 8)
     assert np.sqrt(np.trapezoid(abs(run.u(x, 0) - exact) ** 2, x)) <= run.bound
+
+
+@pytest.mark.parametrize(
+    ("end", "potential", "levels"),
+    [(10, "x**2 / 2 + 1 / x**2", [2.5, 4.5]), (200, "-1 / x + 3 / x**2", [-1 / 18, -1 / 32])],
+)
+def test_radial_problems(end, potential, levels):
+    found = eigenstates(Problem((0, end), 1, eps=1, potential=potential, initial=0), 2)
+    assert (abs(found.energies - levels) <= found.bounds + 1e-12).all() and not found.warnings
+
+
+def test_a_potential_too_steep_for_any_mesh_is_named():
+    problem = Problem((0, 10), 1, alpha=1, potential="400 * (1 / x**12 - 1 / x**6)", initial=0)
+    assert "not known to be the lowest" in eigenstates(problem, 2).warnings[0]

@@ -66,6 +66,9 @@ def design_layers(
         if arriving.sum() < 1e-8:  # only a drive or a source can send anything there
             at_edge, arriving = slowest * np.geomspace(1, 8, _BINS), np.ones(_BINS)
         layers.append(_best_layer(width, alpha, at_edge, arriving) if width else Layer(0.0, 0.0))
+    if configuration.periodic:  # they meet at the seam, where a jump would be costly
+        strongest = max(layer.strength for layer in layers)
+        return [Layer(layer.width, strongest * bool(layer.width)) for layer in layers]
     return layers
 
 

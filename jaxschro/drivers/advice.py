@@ -94,6 +94,9 @@ def level_warnings(problem: Problem, configuration: Configuration, found: Eigens
     if configuration.periodic:
         warnings += _ring_warnings(problem, configuration, 0.0)
     is_outer = np.abs(grid.x - (a + b) / 2) > (0.5 - OUTER) * (b - a)
+    # A pole at a wall is the origin of a radial problem, where the wall is meant.
+    walls = np.where(grid.x < (a + b) / 2, a, b)
+    is_outer &= np.isfinite(problem.data["potential"].sample(values, walls))
     if configuration.boundary is None and masses[:, is_outer].sum(axis=1).max() > _WALL_FRACTION:
         warnings.append(
             "walls: the states reach the walls, which raises their levels. Widen the domain; if "
@@ -149,8 +152,9 @@ def warnings_for(
     tolerance = (configuration.adaptive and configuration.adaptive.tolerance) or 0
     if (leak := numbers.get("absorber_leak", 0)) > max(tolerance, _LEAK * norm):
         warnings.append(
-            f"absorber: about {leak:.1e} in L² is reflected by the layers or passes them, which "
-            "the bound does not cover. Widen them."
+            f"absorber: about {leak:.1e} in L² is reflected by the layers, passes them, or would "
+            "be turned back by the potential inside them. The bound does not cover that. Widen "
+            "them, or move them."
         )
     if configuration.periodic:
         warnings += _ring_warnings(course.problem, configuration, wall_value)

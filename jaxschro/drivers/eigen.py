@@ -35,7 +35,7 @@ _NOISE = 1e-12  # of the energies: about what rounding leaves of a residual
 _USEFUL = 1e-4  # likewise; larger ones need an explanation
 _MOST_ROUNDS, _MOST_STALLS = 24, 3  # of refinement; and of those in a row that do not help
 _MOST_VALUES, _FEWEST_CELLS_ALLOWED = 400_000, 6000  # cells times states bound the memory
-_NARROWEST_GAP = 1e-6  # of the mean gap, in which levels are still counted
+_NARROWEST_GAP = 1e-5  # of the mean gap, in which levels are still counted
 _COUNTED_AT = 0.75  # of the way across that gap
 _MOST_IN_BAND = 256  # levels that are computed in search of a gap
 _RADIANS = 2.0  # in a cell, where a level that was missed may live
@@ -123,26 +123,27 @@ def _spectrum(
         below = needed + int(np.argmax(spacings[needed - 1 :]))
         gap = max(spacings[below - 1], 0)
         has_gap = gap > _NARROWEST_GAP * levels.scale
-        energy = levels.energies[below - 1] + bounds[below - 1] + _COUNTED_AT * gap
-        census = count_levels(
-            partial(g.sample, {}),
-            alpha,
-            np.union1d(survey.x.cuts, mesh.nodes),
-            energy,
-            expected=below,
-            slack=(1 - _COUNTED_AT) * gap / 4 if has_gap else levels.scale,
-            periodic=periodic,
-        )
-        if is_complete := has_gap and census.levels == below:
+        is_complete, may_double = False, obstacle is None and count < _MOST_IN_BAND
+        if np.isfinite(bounds).all() and (has_gap or not may_double):
+            census = count_levels(
+                partial(g.sample, {}),
+                alpha,
+                np.union1d(survey.x.cuts, mesh.nodes),
+                levels.energies[below - 1] + bounds[below - 1] + _COUNTED_AT * gap,
+                expected=below,
+                slack=(1 - _COUNTED_AT) * gap / 4 if has_gap else levels.scale,
+                periodic=periodic,
+            )
+            if is_complete := has_gap and census.levels == below:
+                break
+            if (finer := _resolving(mesh, census, _most_cells(count))).cells > mesh.cells:
+                mesh, floor = finer, floor.union(_resolving(floor, census, _most_cells(count)))
+                continue
+            may_double &= census.levels is None
+        if not may_double:
             break
-        finer = _resolving(mesh, census, _most_cells(count))
-        if finer.cells > mesh.cells:
-            mesh, floor = finer, floor.union(_resolving(floor, census, _most_cells(count)))
-        elif obstacle is None and count < _MOST_IN_BAND:
-            count *= 2  # the levels may belong to a narrow band, with no gap to count in
-            mesh = mesh.with_levels(mesh.levels + (mesh.cells < 8 * count))
-        else:
-            break
+        count *= 2  # the levels may belong to a narrow band, with no gap to count in
+        mesh = mesh.with_levels(mesh.levels + (mesh.cells < 8 * count))
     warnings = [f"{UNSEEN}: the potential cannot be seen whole: {survey.unseen}."] * bool(
         survey.unseen
     )
@@ -212,7 +213,11 @@ def _refined(
         is_useful = residual <= _USEFUL * levels.scale
         is_band = np.ptp(levels.energies) < _NARROWEST_GAP * levels.scale and count < _MOST_IN_BAND
         # A small residual that no longer falls is rounding, and a band needs more levels first.
-        if residual <= 4 * goal or stalls == _MOST_STALLS or (is_useful and (stalls or is_band)):
+        if (
+            not 4 * goal < residual < np.inf
+            or stalls == _MOST_STALLS
+            or (is_useful and (stalls or is_band))
+        ):
             break
         while (finer := equidistribute(mesh, levels.shares, 5, goal, 0.1).union(floor)).cells > max(
             _most_cells(count), 2 * floor.cells

@@ -15,6 +15,7 @@ from jaxschro.drivers.row_data import RowData
 _MOST_SAMPLES = 2**18  # beyond them a signal is thinned, which bounds its memory
 _RADIANS = np.geomspace(0.02, 1e6, 192)  # across a layer, at which its response is tabulated
 _LEAST_STANDING = 1e-2  # slow waves have a node at the edge, where noise must not be magnified
+_PATH_POINTS = 200  # at which the potential is sampled along a way
 _DEGREE = 5  # of the spline through the signal; a step may be as long as a radian
 
 
@@ -40,10 +41,20 @@ def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
     return Signal(times, values, signal.stride)
 
 
-def escape_energy(data: RowData, t: float) -> float:
-    """The least `g` at the edge of a layer: a wave below it stays in the domain."""
-    energies = _edge_potentials(data, np.array([t]))[:, 0]
-    return float(min(energies[np.array(data.configuration.absorber) > 0], default=np.inf))
+def escape_energy(data: RowData, t: float, start: float) -> float:
+    """The least energy, in units of `g`, with which a particle gets from `start` to a layer."""
+    ways = np.linspace(start, _edges(data), _PATH_POINTS, axis=1)
+    peaks = _real_g(data, ways, t).max(axis=1)
+    return float(min(peaks[np.array(data.configuration.absorber) > 0], default=np.inf))
+
+
+def rises(data: RowData) -> np.ndarray:
+    """How far `g`, for most of the time, climbs inside each layer."""
+    cuts, end = data.configuration.cuts, data.configuration.final_time
+    inside = np.linspace(_edges(data), [cuts[0], cuts[-1]], _PATH_POINTS, endpoint=False, axis=1)
+    times = np.linspace(0, end, _PATH_POINTS if data.problem.time_dependent else 1)
+    g = _real_g(data, inside[..., None], times)
+    return np.median(g - g[:, :1], axis=2).max(axis=1)
 
 
 def leak_of(data: RowData, signal: Signal, shift: float) -> float:
@@ -60,19 +71,24 @@ def leak_of(data: RowData, signal: Signal, shift: float) -> float:
     even, step = np.linspace(times[0], times[-1], count, retstep=True)
     resampled = make_interp_spline(times, values, _DEGREE, axis=1)(even)
     alpha = float(data.problem.coefficients(data.configuration.values)[0])
-    potentials = _edge_potentials(data, even) - shift
+    potentials = _real_g(data, _edges(data)[:, None], even) - shift
     masses = [
-        returned_mass(layer, alpha, series, float(step), g)
-        for layer, series, g in zip(data.layers, resampled, potentials, strict=True)
+        returned_mass(layer, alpha, series, float(step), g, rise)
+        for layer, series, g, rise in zip(
+            data.layers, resampled, potentials, rises(data), strict=True
+        )
         if layer.width
     ]
     return float(np.sqrt(sum(masses)))
 
 
 def returned_mass(
-    layer: Layer, alpha: float, series: np.ndarray, step: float, g: np.ndarray
+    layer: Layer, alpha: float, series: np.ndarray, step: float, g: np.ndarray, rise: float
 ) -> np.ndarray:
-    """From the wave and the potential at the edge, at equal steps along their last axis."""
+    """From the wave and the potential at the edge, at equal steps along their last axis.
+
+    A wave that the potential's `rise` inside the layer would have turned back counts in full.
+    """
     count, mean = series.shape[-1], g.mean(axis=-1, keepdims=True)
     # A drive only turns the phase there, so the frequencies that remain are kinetic.
     series = series * np.exp(1j * step * (np.cumsum(g - mean, axis=-1) - (g - mean) / 2))
@@ -88,6 +104,7 @@ def returned_mass(
     response = _response(layer.strength * layer.width**2 / alpha)
     logarithms = np.log(np.maximum(wavenumbers * layer.width, _RADIANS[0]))
     returned = np.exp(np.interp(logarithms, np.log(_RADIANS), response))
+    returned = np.maximum(returned, kinetic < rise)
     return (2 * alpha * wavenumbers * powers * returned).sum(axis=-1)
 
 
@@ -100,11 +117,12 @@ def _response(strength: float) -> np.ndarray:
     return np.log(abs(amplitude) ** 2 / standing + 1e-300)
 
 
-def _edge_potentials(data: RowData, times: np.ndarray) -> np.ndarray:
-    """The real part of `g`, as `(sides, times)`."""
-    (a, *_, b), values = data.configuration.cuts, data.configuration.values
-    left, right = data.configuration.absorber
-    samples = data.problem.data["potential"].sample(
-        values, np.array([[a + left], [b - right]]), times
-    )
+def _edges(data: RowData) -> np.ndarray:
+    (a, *_, b), (left, right) = data.configuration.cuts, data.configuration.absorber
+    return np.array([a + left, b - right])
+
+
+def _real_g(data: RowData, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    values = data.configuration.values
+    samples = data.problem.data["potential"].sample(values, x, t)
     return np.nan_to_num(samples.real) * data.problem.coefficients(values)[1]

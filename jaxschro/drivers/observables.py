@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxschro.drivers.row_data import Inexact, RowData
 from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import with_rounding
 from jaxschro.formulas.tree import as_node
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
@@ -19,7 +20,7 @@ from jaxschro.results.status import Ending
 from jaxschro.shapes import Array
 from jaxschro.space.basis import basis_on
 from jaxschro.space.grid import Grid
-from jaxschro.space.quadrature import Function, Rule, integral, rule_for
+from jaxschro.space.quadrature import Rule, integral, rule_for
 from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 
@@ -56,6 +57,23 @@ class _Waves(NamedTuple):
             )
 
 
+class _Weight(NamedTuple):
+    """A formula as a function of `x`."""
+
+    formula: Formula
+    data: RowData
+    t: float
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.formula.sample(self.data.configuration.values, x, self.t)
+
+    def with_rounding(self, rule: Rule, position: float) -> Rule:
+        """Rounding that varies slowly is no misfit that a rule could see."""
+        values = {**self.data.configuration.values, "x": rule.grid.x + position, "t": self.t}
+        errors = with_rounding(self.formula, values)[1]
+        return rule._replace(misfits=rule.misfits + np.sqrt((rule.grid.weights * errors**2).sum(1)))
+
+
 def observe(
     problem: Problem,
     solution: Solution,
@@ -75,11 +93,16 @@ def observe(
                 fixed, tame, remarks = _at_time(data, formula, waves.times[0])
                 warnings += [text.replace("{name}", name) for text in remarks]
             take = _expectation if name in observables else _overlap
-            weight = _weight(fixed.formula, data)
+            # With t still a name, its rounding is seen too.
+            weight = _Weight(
+                formula if "t" in formula.names else fixed.formula, data, waves.times[0]
+            )
             parts += take(
                 waves, weight, tame, accuracy, np.nan if fixed.doubt else bound, fixed.error
             )
         series[name], series[f"{name}_bound"] = map(np.concatenate, zip(*parts, strict=True))
+        if solution.assured and not np.isfinite(series[f"{name}_bound"]).all():
+            warnings.append(f"bar: {name} has none, since it is not bounded on the domain.")
         solution.warnings += [text for text in warnings[:1] if text not in solution.warnings]
     return series | _means(data, solution._waves)
 
@@ -106,12 +129,8 @@ def _at_time(data: RowData, formula: Formula, t: float) -> tuple[Inexact, np.nda
     return fixed, found.x.cuts, list(found.notices)
 
 
-def _weight(formula: Formula, data: RowData, t: float = 0.0) -> Function:
-    return lambda x: formula.sample(data.configuration.values, x, t)
-
-
 def _expectation(
-    waves: _Waves, weight: Function, tame: np.ndarray, accuracy: float, bound: float, _: float
+    waves: _Waves, weight: _Weight, tame: np.ndarray, accuracy: float, bound: float, _: float
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """`∫ a |u|²`, which is wrong by at most `2 ‖a U‖ b + max|a| b²`."""
     rule, parts = _rule_for_density(waves, weight, tame, accuracy), []
@@ -128,7 +147,7 @@ def _expectation(
 
 
 def _overlap(
-    waves: _Waves, state: Function, tame: np.ndarray, accuracy: float, bound: float, error: float
+    waves: _Waves, state: _Weight, tame: np.ndarray, accuracy: float, bound: float, error: float
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """`∫ φ* u`, for a state that is itself known to within `error`."""
     (position, wavenumber, angle), parts = waves.first.frame, []
@@ -136,7 +155,7 @@ def _overlap(
     def weight(y: np.ndarray) -> np.ndarray:
         return state(y + position).conj() * np.exp(1j * wavenumber * y) * np.exp(1j * angle)
 
-    rule = rule_for(weight, waves.cuts(tame), waves.size, accuracy)
+    rule = state.with_rounding(rule_for(weight, waves.cuts(tame), waves.size, accuracy), position)
     size = np.sqrt(sum(integral(lambda x: abs(state(x)) ** 2, tame, _QUADRATURE_SHARE)))
     for u in waves.on(rule.grid):
         norms = _piece_norms(rule.grid, u)
@@ -152,7 +171,7 @@ def _means(data: RowData, saved: Mapping[float, Wave]) -> dict[str, np.ndarray]:
     potential, parts = problem.data["potential"], list[tuple[Array, Array]]()
     tame = data.survey(potential, values).x.cuts
     for waves in _groups(saved, apart=problem.time_dependent):
-        rule = _rule_for_density(waves, _weight(potential, data, waves.times[0]), tame, _COARSEST)
+        rule = _rule_for_density(waves, _Weight(potential, data, waves.times[0]), tame, _COARSEST)
         for u, slope in zip(waves.on(rule.grid), waves.on(rule.grid, 1), strict=True):
             slope = slope + 1j * waves.first.frame.wavenumber * u
             mass, momentum, kinetic = (
@@ -171,11 +190,12 @@ def _means(data: RowData, saved: Mapping[float, Wave]) -> dict[str, np.ndarray]:
     }
 
 
-def _rule_for_density(waves: _Waves, weight: Function, tame: np.ndarray, accuracy: float) -> Rule:
+def _rule_for_density(waves: _Waves, weight: _Weight, tame: np.ndarray, accuracy: float) -> Rule:
     position = waves.first.frame.position
-    return rule_for(
+    rule = rule_for(
         lambda y: weight(y + position), waves.cuts(tame), lambda y: waves.size(y) ** 2, accuracy
     )
+    return weight.with_rounding(rule, position)
 
 
 def _sum(grid: Grid, weight: np.ndarray | float, samples: np.ndarray) -> np.ndarray:

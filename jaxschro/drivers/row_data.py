@@ -12,6 +12,7 @@ from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.survey import Survey, merged, survey
 from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
@@ -100,7 +101,8 @@ class RowData:
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""
         if isinstance(formula, State):
-            return Inexact(formula, formula.error, formula.doubt)
+            turns = max(1, round_up(float(np.ptp(self.configuration.cuts)) / formula.period))
+            return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
             return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
         from jaxschro.drivers.eigen import spectrum_of  # it solves a problem of its own

@@ -90,9 +90,10 @@ def summarise(run: Run, ending: Ending, solver: str = "host") -> Solution:
 
 
 def _unbound_mass(run: Run) -> float:
-    """The part of the wave whose energy lies above the potential at some layer's edge."""
+    """The part of the wave whose energy takes it from the wave's peak to a layer."""
     stage, t, end = run.stage, run.data_time, run.configuration.final_time
-    threshold = escape_energy(run.course.data, t) - stage.shift
+    peak = stage.space.grid.x.flat[np.argmax(abs(stage.space.basis.evaluate(run.u)))]
+    threshold = escape_energy(run.course.data, t, float(peak)) - stage.shift
     mean, spread = stage.frequencies(run.u, t)
     scale = abs(mean - threshold) + spread + 1 / end
     return mass_above(stage.space, stage.hamiltonian(t), run.u, threshold, (1 / end, scale))

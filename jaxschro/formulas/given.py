@@ -19,9 +19,20 @@ from jaxschro.shapes import Values
 class State(Formula):
     """An initial value that is known only to within a bound."""
 
-    def __init__(self, root: Node, error: float = 0.0, doubt: str | None = None) -> None:
+    def __init__(
+        self, root: Node, error: float = 0.0, doubt: str | None = None, period: float = np.inf
+    ) -> None:
+        """`error` is in L², over one `period`. `doubt` says why it is not assured."""
         super().__init__(root, f"state {root.digest.hex()} {error!r} {doubt}")
-        self.error, self.doubt = error, doubt  # in L², and why that is not assured
+        self.error, self.doubt, self.period = error, doubt, period
+
+    def around_ring(self, start: float, end: float) -> "State":
+        """Repeated beyond the ends of its ring."""
+        x = variable("x")
+        inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
+        wrapped = self.tree({"x": start + apply("mod", x - start, end - start)})
+        root = apply("where", inside, self.tree({}), wrapped)
+        return State(root, self.error, self.doubt, end - start)
 
 
 def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:

@@ -119,6 +119,10 @@ class Search:
         )
         return in_x, in_t
 
+    def sizes(self, boxes: np.ndarray) -> np.ndarray:
+        """An upper bound of the trees' moduli on each box."""
+        return self._enclose([Site(step.detail, False) for step in self.steps], boxes).high
+
     def _is_plain_table(self, step: Step) -> bool:
         return step.operation == "table" and self._affine.get(step.operands[0], (0, 0))[0] != 0
 

@@ -253,7 +253,7 @@ def _classified(
         elif (
             spikes := np.isfinite(size)
             & (size > 1e3 * np.maximum(close, typical))
-            & (size > 1e-100)
+            & (size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100)
         ).any():
             problem = f"its spike at {name} = {places[spikes][0]:.6g} is as narrow as the rounding"
     inner_jumps, inner_kinks = (np.unique(np.concatenate(it)) for it in (jumps, kinks))
@@ -263,6 +263,13 @@ def _classified(
     inner_kinks = inner_kinks[~near(inner_kinks, inner_jumps, 2 * slack)]
     cuts = np.unique(np.concatenate([cuts, inner_jumps, inner_kinks, (start, end)]))
     return Partition(cuts, inner_jumps, inner_kinks), problem
+
+
+def _size_beside(search: Search, axis: int, places: np.ndarray) -> np.ndarray:
+    """An enclosure of terms that cancel is too wide everywhere, and not only at a spike."""
+    boxes = np.repeat(search.rectangle[..., None], places.size, axis=2)
+    boxes[axis] = places
+    return np.nan_to_num(search.sizes(boxes), posinf=0)
 
 
 def near(places: np.ndarray, others: np.ndarray, distance: float) -> np.ndarray:

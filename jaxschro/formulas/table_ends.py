@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.enclosures import Site
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.lowering import real_trees
 from jaxschro.formulas.search import MOST_PIECES, Search
@@ -94,7 +93,7 @@ def _place_where(condition: Node, rectangle: np.ndarray) -> tuple[np.ndarray, bo
     is_variable = np.array([[name in formula.names] for name in "xt"])
 
     def may_hold(boxes: np.ndarray) -> np.ndarray:
-        return search._enclose([Site(step.detail, False) for step in search.steps], boxes).high > 0
+        return search.sizes(boxes) > 0
 
     boxes, pieces = rectangle[..., None], 0
     while (boxes := boxes[..., may_hold(boxes)]).size:

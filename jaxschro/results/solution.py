@@ -145,7 +145,8 @@ class Solution:
     def _as_state(self) -> State:
         """Its last wave, as the initial value of another problem."""
         doubt = None if self.assured else "it is a solution that is not assured"
-        return self._wave(None).as_state(self.bound or 0.0, doubt)
+        state, cuts = self._wave(None).as_state(self.bound or 0.0, doubt), self._configuration.cuts
+        return state.around_ring(cuts[0], cuts[-1]) if self._configuration.periodic else state
 
     def _wave(self, t: float | None) -> Wave:
         if not self._waves:
@@ -226,13 +227,18 @@ def solution_data(solution: Solution) -> dict[str, Any]:
 
 def solution_from(data: dict[str, Any], version: int) -> Solution:
     configuration = Configuration.from_data(data["configuration"])
+
+    def is_ring(nodes: np.ndarray) -> bool:
+        """A moving window is shorter than the domain, and has ends of its own."""
+        return configuration.periodic and bool(np.ptp(nodes) == np.ptp(configuration.cuts))
+
     return Solution(
         configuration,
         **{name: data[name] for name in _PLAIN},
         meshes=[(t, nodes) for t, nodes in data["meshes"]],
         uniform=data["uniform"] and solution_from(data["uniform"], version),
         _waves={
-            t: Wave(nodes, coefficients, configuration.periodic and not any(frame), Frame(*frame))
+            t: Wave(nodes, coefficients, is_ring(nodes), Frame(*frame))
             for t, nodes, coefficients, *frame in data["waves"]
         },
         _outcome=Outcome.of_stored(data["status"]),

@@ -14,7 +14,7 @@ from jaxschro.space.grid import gauss_rule, make_grid
 
 _POINTS = 8
 _MARGIN = 1.5  # on the largest antiderivative that the points show
-_LOWEST_MARGIN = 0.25  # of the spread of the samples, by which g may lie below them
+_LOWEST_MARGIN = 0.5  # of the way up to their median, by which g may lie below its samples
 _MOST_PIECES = 400_000
 _DEEP = 12.0  # so many e-folds inside a barrier, no low state feels the potential's details
 _SHORTEST = 1e-13  # of the largest coordinate
@@ -68,7 +68,8 @@ def _lower_operator(
     """
     weights = gauss_rule(_POINTS)[1]
     mean = samples @ weights
-    least = samples.min(axis=1) - _LOWEST_MARGIN * np.ptp(samples, axis=1)
+    lowest = samples.min(axis=1)
+    least = lowest - _LOWEST_MARGIN * (np.median(samples, axis=1) - lowest)
     antiderivative = _MARGIN * widths * (abs(samples - mean[:, None]) @ weights) / 2
     kinetic = abs(mean) + slack
     share = np.clip(antiderivative / np.sqrt(alpha * kinetic), 1e-300, 0.5)

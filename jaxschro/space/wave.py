@@ -115,7 +115,8 @@ class Wave:
 
 def distances(first: Sequence[Wave], second: Sequence[Wave]) -> np.ndarray:
     """In L², of each pair. The waves of each list share their mesh."""
-    if any(any(it.frame) for it in (*first, *second)):
+    has_same_ends = np.array_equal(first[0].nodes[[0, -1]], second[0].nodes[[0, -1]])
+    if not has_same_ends or any(any(wave.frame) for wave in (*first, *second)):
         return np.array(
             [_distance_across_frames(*pair) for pair in zip(first, second, strict=True)]
         )

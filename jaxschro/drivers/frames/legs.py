@@ -215,7 +215,7 @@ def _can_escape(whole: Course, frame: Frame) -> bool:
     values, end = whole.configuration.values, whole.configuration.final_time
     alpha, scale = whole.problem.coefficients(values)
     g = scale * whole.problem.data["potential"].sample(values, frame.position, end).real
-    return bool(alpha * frame.wavenumber**2 + g > escape_energy(whole.data, end))
+    return bool(alpha * frame.wavenumber**2 + g > escape_energy(whole.data, end, frame.position))
 
 
 def _complete(solution: Solution, whole: Course) -> None:

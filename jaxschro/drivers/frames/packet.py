@@ -40,7 +40,8 @@ def find_packet(data: RowData, negligible: float, per_momentum: float) -> Packet
     x, values, weights = x[present], values[present], masses[present] / masses.sum()
     # A tiny step finds the carrier despite its speed, and a longer one the rest despite rounding.
     wavenumber = 0.0
-    for length in (1e-12 * np.ptp(cuts), 1e-4 * spread):
+    tiny = max(1e-12 * np.ptp(cuts), 2 * np.spacing(abs(cuts).max()))
+    for length in (tiny, max(1e-4 * spread, tiny)):
         step = (x + length) - x
         slopes = (data.initial(x + step) / values * np.exp(-1j * wavenumber * step) - 1) / step
         wavenumber += float(weights @ slopes.imag)

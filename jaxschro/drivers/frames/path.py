@@ -12,11 +12,12 @@ from numpy.polynomial import polynomial
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.survey import survey
 from jaxschro.formulas.tables import Pieces
-from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.formulas.tree import Node, apply, as_node, variable
 from jaxschro.space.grid import gauss_rule, make_grid
 
 _FIT_POINTS = 10
 _MOST_EVALUATIONS = 50_000
+_DEEPEST_SUM = 12  # terms among which a constant is looked for
 _ROUNDING = 2e-16
 
 
@@ -82,6 +83,8 @@ def classical_path(
     from scipy.integrate import solve_ivp
 
     length, end, evaluations = domain[1] - domain[0], cuts[-1], [0]
+    given_up: list[float] = []  # the time at which the path became too costly
+    whole, potential = potential, Formula(_without_offset(potential.tree({})))
     offsets = 2e-4 * length * np.arange(-2, 3)
     slope, curvature = (
         np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]])
@@ -98,9 +101,9 @@ def classical_path(
         return np.array([state[1], -slope @ values, *state[4:], *(-stiffness * state[2:4])])
 
     def goes_on(t: float, state: np.ndarray) -> float:
-        return min(state[0] - domain[0], domain[1] - state[0]) * (
-            1 if evaluations[0] < _MOST_EVALUATIONS else -1
-        )
+        if evaluations[0] >= _MOST_EVALUATIONS and not given_up:
+            given_up.append(t)
+        return min(state[0] - domain[0], domain[1] - state[0], *(last - t for last in given_up))
 
     goes_on.terminal = True  # type: ignore[attr-defined]
     state = np.array([start[0], start[1] / mass, 1, 0, 0, 1])
@@ -135,7 +138,14 @@ def classical_path(
             break
     if not fits or not np.isfinite(fits).all():
         return None
-    return _integrated(potential, mass, start, np.array(knots), np.array(fits), np.array(flows))
+    return _integrated(whole, mass, start, np.array(knots), np.array(fits), np.array(flows))
+
+
+def _without_offset(root: Node, depth: int = 0) -> Node:
+    """A large constant exerts no force, but its rounding would swamp the differences."""
+    if root.operation not in ("add", "subtract") or depth == _DEEPEST_SUM:
+        return as_node(0) if root.is_constant else root
+    return apply(root.operation, *(_without_offset(term, depth + 1) for term in root.operands))
 
 
 def _integrated(
