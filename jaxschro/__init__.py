@@ -7,16 +7,16 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxschro import plot
+    from jaxschro.analysis.free import semiclassical_limit
     from jaxschro.api import run, solve, solve_adaptive, sweep
-    from jaxschro.drivers.eigen import eigenstates
-    from jaxschro.drivers.evolve import Evolution, evolve
     from jaxschro.errors import InputError, StorageError
     from jaxschro.formulas.tabulated import Tabulated
     from jaxschro.problem.problem import Problem
-    from jaxschro.results.free import semiclassical_limit
     from jaxschro.results.results import Results
     from jaxschro.results.solution import Solution
-    from jaxschro.results.store import load
+    from jaxschro.solvers.evolve import Evolution, evolve
+    from jaxschro.spectrum.lowest import eigenstates
+    from jaxschro.storage.store import load
 
 __all__ = [
     "Evolution",
@@ -40,7 +40,7 @@ __all__ = [
 # Names load on first use, so that the command's help and errors need not wait for JAX.
 _MODULES = (
     *("errors", "problem.problem", "formulas.tabulated"),
-    *("results.free", "results.store", "api", "drivers.eigen", "drivers.evolve"),
+    *("analysis.free", "storage.store", "api", "spectrum.lowest", "solvers.evolve"),
 )
 
 

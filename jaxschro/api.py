@@ -16,7 +16,7 @@ from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS
 from jaxschro.problem.problem import TOLERANCES, Problem
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
-from jaxschro.results.status import Outcome
+from jaxschro.results.status import Status
 from jaxschro.study.file import read_study
 from jaxschro.study.session import RESOURCE_KEYS, Resources, run_study
 from jaxschro.study.study import OUTPUT_KEYS, Study
@@ -78,7 +78,7 @@ def _sweep(
 
 def _announced(results: Results) -> Results:
     """A run that stopped early looks like any other, unless its status is read."""
-    stopped = [it for it in results if it is not None and it._outcome == Outcome.STOPPED]
+    stopped = [it for it in results if it is not None and it._status == Status.STOPPED]
     if stopped:
         which = (
             "the run"

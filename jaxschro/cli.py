@@ -184,14 +184,14 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _table(options: argparse.Namespace) -> None:
-    from jaxschro.results.store import load
+    from jaxschro.storage.store import load
 
     columns = options.columns and [name.strip() for name in options.columns.split(",")]
     print(load(options.folder).table(options.format, columns), end="")
 
 
 def _plot(options: argparse.Namespace) -> int:
-    from jaxschro.results.store import load
+    from jaxschro.storage.store import load
 
     failures: list[str] = []
     for path in _draw(load(options.folder), Path(options.folder), failures.append):

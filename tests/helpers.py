@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxschro import Problem
-from jaxschro.drivers.frames.legs import solve_group
-from jaxschro.drivers.reference import add_error
-from jaxschro.drivers.watch import Watch
 from jaxschro.problem.configuration import configure
+from jaxschro.solvers.comparison import add_error
+from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.moving_frame.solver import solve_group
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -66,9 +66,9 @@ def solve_padded(problem, capacity, *settings, width=1, solver="host"):
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for start in range(0, len(rows), width):
             group = dict(list(rows.items())[start : start + width])
-            solutions |= solve_group(problem, group, capacity, width, solver, Watch())
+            solutions |= solve_group(problem, group, capacity, width, solver, Monitor())
         for key, solution in solutions.items():
-            add_error(solution, problem, key, "host", None, Watch())
+            add_error(solution, problem, key, "host", None, Monitor())
     return [solutions[key] for key in rows]
 
 

@@ -18,7 +18,7 @@ from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
-from jaxschro.results.archive import FORMAT_VERSION, replacing
+from jaxschro.storage.archive import FORMAT_VERSION, replacing
 
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),

@@ -6,17 +6,17 @@ from contextlib import ExitStack
 import numpy as np
 
 from jaxschro.banded.system import compiled_solver
-from jaxschro.drivers.adaptive.driver import uniform_twin
-from jaxschro.drivers.costs import host_is_faster
-from jaxschro.drivers.course import Course
-from jaxschro.drivers.frames.legs import adapt, solve_group
-from jaxschro.drivers.reference import add_error
-from jaxschro.drivers.watch import Cancelled, Watch
 from jaxschro.execution.devices import find_devices, is_out_of_memory
-from jaxschro.execution.plan import Batch
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import COMPARED, Solution, without_result
-from jaxschro.results.status import Ending, Outcome
+from jaxschro.results.status import Ending, Status
+from jaxschro.solvers.adaptive.solver import uniform_twin
+from jaxschro.solvers.comparison import add_error
+from jaxschro.solvers.monitor import Cancelled, Monitor
+from jaxschro.solvers.moving_frame.solver import adapt, solve_group
+from jaxschro.solvers.stepping.costs import host_is_faster
+from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.solvers.uniform.batching import Batch
 from jaxschro.space.grid import capacity_for
 
 Solved = dict[str, Solution]
@@ -24,13 +24,13 @@ _Compiled = Callable[[], str]
 
 
 def solve_batch(
-    problem: Problem, batch: Batch, device: str, worker: int, watch: Watch, solved: Solved
+    problem: Problem, batch: Batch, device: str, worker: int, monitor: Monitor, solved: Solved
 ) -> None:
     """Rows enter `solved` as they finish, so that an interrupt or an error does not lose them.
 
     A batch that runs out of memory is halved.
     """
-    watch.check()
+    monitor.check()
     problem.require_unchanged()
     try:
         # These settings are local to the thread. Numbers that overflow end in a row's status.
@@ -46,36 +46,36 @@ def solve_batch(
 
             if batch.solver != "host":
                 compiled()
-            return _solve(problem, batch, compiled if batch.may_move else None, watch, solved)
+            return _solve(problem, batch, compiled if batch.may_move else None, monitor, solved)
     except (MemoryError, RuntimeError, ValueError) as error:
         if not is_out_of_memory(error):
             raise
     left = batch.without(solved)
     if len(left.configurations) == 1 and left.width == 1:
         for key, it in left.configurations.items():
-            solved[key] = without_result(it, Ending(Outcome.OUT_OF_MEMORY))
+            solved[key] = without_result(it, Ending(Status.OUT_OF_MEMORY))
         return
     for half in left.halves():
-        solve_batch(problem, half, device, worker, watch, solved)
+        solve_batch(problem, half, device, worker, monitor, solved)
 
 
 def _solve(
-    problem: Problem, batch: Batch, compiled: _Compiled | None, watch: Watch, solutions: Solved
+    problem: Problem, batch: Batch, compiled: _Compiled | None, monitor: Monitor, solutions: Solved
 ) -> None:
     items, solver = list(batch.configurations.items()), batch.solver
     for start in range(0, len(items), batch.width):
         group = dict(items[start : start + batch.width])
         if batch.capacity:
-            solved = solve_group(problem, group, batch.capacity, batch.width, solver, watch)
+            solved = solve_group(problem, group, batch.capacity, batch.width, solver, monitor)
         else:
             solved = {
-                key: adapt(problem, it, key, solver, compiled, watch) for key, it in group.items()
+                key: adapt(problem, it, key, solver, compiled, monitor) for key, it in group.items()
             }
         for key, solution in solved.items():
-            add_error(solution, problem, key, "host", compiled, watch)
+            add_error(solution, problem, key, "host", compiled, monitor)
             adaptive = solution._configuration.adaptive
-            if adaptive and adaptive.compare_uniform and solution._outcome == Outcome.OK:
-                _compare_uniform(solution, problem, f"{key}-uniform", solver, compiled, watch)
+            if adaptive and adaptive.compare_uniform and solution._status == Status.OK:
+                _compare_uniform(solution, problem, f"{key}-uniform", solver, compiled, monitor)
             solutions[key] = solution
         if len(solved) < len(group):
             raise Cancelled
@@ -87,15 +87,15 @@ def _compare_uniform(
     key: str,
     solver: str,
     compiled: _Compiled | None,
-    watch: Watch,
+    monitor: Monitor,
 ) -> None:
-    course = Course(problem, uniform_twin(solution))
-    if solver == "host" and compiled is not None and not host_is_faster([course]):
+    setup = Setup(problem, uniform_twin(solution))
+    if solver == "host" and compiled is not None and not host_is_faster([setup]):
         solver = compiled()
-    capacity = capacity_for(course.cells + course.repeats, per_octave=8)
+    capacity = capacity_for(setup.cells + setup.repeats, per_octave=8)
     solution.uniform = solve_group(
-        problem, {key: course.configuration}, capacity, 1, solver, watch
+        problem, {key: setup.configuration}, capacity, 1, solver, monitor
     )[key]
-    add_error(solution.uniform, problem, key, "host", compiled, watch)
+    add_error(solution.uniform, problem, key, "host", compiled, monitor)
     numbers = solution.uniform.numbers
     solution.numbers |= {f"uniform_{name}": numbers[name] for name in COMPARED if name in numbers}

@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxschro.drivers.watch import Watch
 from jaxschro.errors import ClusterError, InputError
 from jaxschro.execution.batch import Solved, solve_batch
 from jaxschro.execution.devices import Hardware, local_hardware
-from jaxschro.execution.plan import Batch
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution, without_result
-from jaxschro.results.status import Ending, Outcome
+from jaxschro.results.status import Ending, Status
+from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.uniform.batching import Batch
 
 _PATIENCE = 60  # seconds for the workers to stop; one may be compiling
 _stopped: set[str] = set()  # on a worker: the tokens of sweeps that were told to stop
@@ -73,14 +73,14 @@ def run_on_cluster(
     batches: list[Batch],
     device: str,
     client: Any,
-    watch: Watch,
+    monitor: Monitor,
     deliver: Callable[[dict[str, Solution]], None],
 ) -> None:
     """After an error or Ctrl-C the workers checkpoint, stop, and hand in what has finished."""
     from distributed import KilledWorker, as_completed
 
-    folder = None if watch.folder is None else str(watch.folder.resolve())
-    order = _Order(uuid.uuid4().hex, device, folder, watch.interval)
+    folder = None if monitor.folder is None else str(monitor.folder.resolve())
+    order = _Order(uuid.uuid4().hex, device, folder, monitor.interval)
     pending = {
         client.submit(_work, _Task(problem, batch, order), pure=False, priority=-i): batch
         for i, batch in enumerate(batches)
@@ -92,7 +92,7 @@ def run_on_cluster(
         except KilledWorker:
             rows, error = pending[future].configurations, None
             solved = {
-                key: without_result(it, Ending(Outcome.WORKERS_DIED)) for key, it in rows.items()
+                key: without_result(it, Ending(Status.WORKERS_DIED)) for key, it in rows.items()
             }
         except (CancelledError, OSError) as cause:
             raise ClusterError(
@@ -128,9 +128,9 @@ def _work(task: _Task) -> tuple[Solved, Exception | None]:
     order, solved = task.order, Solved()
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
-    watch = Watch(shared, order.interval, cancelled=lambda: order.token in _stopped)
+    monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)
     try:
-        solve_batch(task.problem, task.batch, order.device, 0, watch, solved)
+        solve_batch(task.problem, task.batch, order.device, 0, monitor, solved)
     except Exception as error:
         error.add_note(f"On a Dask worker:\n{traceback.format_exc()}")
         return solved, error

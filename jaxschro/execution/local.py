@@ -6,11 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 
-from jaxschro.drivers.watch import Watch
 from jaxschro.execution.batch import Solved, solve_batch
-from jaxschro.execution.plan import Batch
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
+from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.uniform.batching import Batch
 
 
 def run_locally(
@@ -18,12 +18,12 @@ def run_locally(
     batches: list[Batch],
     device: str,
     workers: int,
-    watch: Watch,
+    monitor: Monitor,
     deliver: Callable[[dict[str, Solution]], None],
 ) -> None:
     """`deliver` is called from the workers. After an error or Ctrl-C they checkpoint and stop."""
     stopping = threading.Event()
-    watch = replace(watch, cancelled=stopping.is_set)
+    monitor = replace(monitor, cancelled=stopping.is_set)
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
     for worker in range(workers):
         idle.put(worker)
@@ -31,7 +31,7 @@ def run_locally(
     def work(batch: Batch) -> None:
         worker, solved = idle.get(), Solved()
         try:
-            solve_batch(problem, batch, device, worker, watch, solved)
+            solve_batch(problem, batch, device, worker, monitor, solved)
         finally:
             idle.put(worker)
             if solved:

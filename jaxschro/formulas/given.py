@@ -9,9 +9,9 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.expression import ONE_SURFACE, Expression
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.function import freeze
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tabulated import Tabulated
+from jaxschro.formulas.tracing.function import freeze
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.shapes import Values
 

@@ -48,7 +48,7 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
             else library.special(operation, *operands)
         )
     match operation:
-        case "eigenstate":  # stands in until the potential is known; see `drivers/row_data.py`
+        case "eigenstate":  # stands in until the potential is known; see `inputs/row_data.py`
             return operands[1] * 0
         case "constant":
             return detail if library is np else library.enter(detail)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.columns import read_columns
+from jaxschro.formulas.files.columns import read_columns
 from jaxschro.formulas.tables import PastEnds, Pieces
 from jaxschro.formulas.tree import Node, apply
 
@@ -62,7 +62,7 @@ class Tabulated:
         """Interpolates, also inside a function that is traced."""
         pieces = self.pieces()
         if hasattr(x, "aval"):
-            from jaxschro.formulas.table_primitive import interpolate
+            from jaxschro.formulas.tracing.table_primitive import interpolate
 
             return interpolate(x, pieces)
         x = np.asarray(x, float)

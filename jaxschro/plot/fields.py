@@ -10,10 +10,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
+from jaxschro.analysis.free import has_limit, semiclassical_limit
 from jaxschro.errors import InputError
 from jaxschro.plot import style
 from jaxschro.problem.problem import Problem
-from jaxschro.results.free import has_limit, semiclassical_limit
 from jaxschro.results.solution import Solution
 
 _POINTS = 4001

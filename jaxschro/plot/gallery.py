@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from jaxschro.errors import StorageError
 from jaxschro.plot import fields, histories, style, sweeps
 from jaxschro.problem.problem import Problem
-from jaxschro.results.archive import replacing
 from jaxschro.results.orders import refinement_axis
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
-from jaxschro.results.status import Outcome
+from jaxschro.results.status import Status
+from jaxschro.storage.archive import replacing
 
 _Panel = Callable[[Axes], object]
 _Layout = tuple[str, Sequence[Sequence[_Panel]]]
@@ -48,7 +48,7 @@ def write_figures(results: Results, folder: Path, warn: Callable[[str], None]) -
 
 def _of_study(results: Results) -> Iterator[_Drawing]:
     for name, panels in _of_sweep(results):
-        yield name, partial(_write, results._outline.title, panels)
+        yield name, partial(_write, results._description.title, panels)
 
 
 def _of_last_row(results: Results) -> Iterator[_Drawing]:
@@ -62,7 +62,7 @@ def _of_last_row(results: Results) -> Iterator[_Drawing]:
         return
     solution, row = shown[-1]
     swept = style.describe({name: row[name] for name in results._swept})
-    caption = "\n".join(filter(None, [results._outline.title, swept]))
+    caption = "\n".join(filter(None, [results._description.title, swept]))
     for name, panels in _of_run(solution, _problem_of(results)):
         yield name, partial(_write, caption, panels)
     if len(solution.times) >= _ENOUGH_TIMES:
@@ -79,7 +79,7 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if results.eps_powers:
         yield "sensitivity.png", [[partial(sweeps.sensitivity, results)]]
     if "eps" in results._swept and any(
-        row.get("mean_unknowns") and row["status"] == Outcome.OK for row in results.rows
+        row.get("mean_unknowns") and row["status"] == Status.OK for row in results.rows
     ):
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
@@ -142,7 +142,7 @@ def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
 
 def _problem_of(results: Results) -> Problem | None:
     """Rebuilt from its stored description, which is possible if its data are all expressions."""
-    described = results._outline.problem
+    described = results._description.problem
     is_opaque = any(
         isinstance(value, dict) for name, value in described.items() if name != "parameters"
     )

@@ -13,7 +13,7 @@ from jaxschro.plot.families import Curve, Point
 from jaxschro.problem.axes import shape_of
 from jaxschro.results.orders import Row, eps_series, fit_power, refinement_axis, series_along
 from jaxschro.results.results import Results
-from jaxschro.results.status import Outcome
+from jaxschro.results.status import Status
 
 _OVERALL = ("total", "bound", "error")
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
@@ -169,7 +169,7 @@ def cost(results: Results, ax: Axes | None = None) -> Axes:
     rows = [
         row
         for row in results.rows
-        if row["status"] == Outcome.OK and row.get("mean_unknowns") and row["eps"]
+        if row["status"] == Status.OK and row.get("mean_unknowns") and row["eps"]
     ]
     if not rows:
         raise InputError("this needs adaptive runs with eps.")
@@ -198,7 +198,7 @@ def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]
         return []
     every = []
     for series in series_along(results._axes, axis):
-        good = [i for i in series if results.rows[i]["status"] == Outcome.OK]
+        good = [i for i in series if results.rows[i]["status"] == Status.OK]
         rows = [results.rows[i] | {"size": _size(results, i, count)} for i in good]
         if len({row[count] for row in rows}) > 1 and _present(rows, _OVERALL):
             every.append((_fixed(results, axis, good[0]), rows))
@@ -245,7 +245,7 @@ def _point_of(results: Results, index: int, x: str, y: str) -> Point:
                 warning.startswith("vacuous") for warning in solution.warnings
             )
             return Point(place, answer.value, answer.bar, has_bar, has_bar and is_vacuous)
-    is_assured = row["status"] == Outcome.OK and row["assured"] is not False
+    is_assured = row["status"] == Status.OK and row["assured"] is not False
     return Point(place, value, is_assured=is_assured)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.function import FrozenFunction
 from jaxschro.formulas.given import as_formula, as_table, as_wave
 from jaxschro.formulas.syntax import canonical_name, is_usable_name
 from jaxschro.formulas.tables import END_SLACK
 from jaxschro.formulas.tabulated import Tabulated
+from jaxschro.formulas.tracing.function import FrozenFunction
+from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.layers import layer_formulas
@@ -158,18 +159,24 @@ class Problem:
                 for opaque in formula.details("opaque"):
                     opaque.require_unchanged()
 
-    def notices(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """Warnings about data that may have been read otherwise than they were meant."""
         stray_es = [
-            f"euler: e in {name} is Euler's number, 2.718. If it is a charge, declare it as a "
-            "parameter; if not, write exp(1) to silence this."
+            Notice(
+                Code.EULER,
+                f"e in {name} is Euler's number, 2.718. If it is a charge, declare it as a "
+                "parameter; if not, write exp(1) to silence this.",
+            )
             for name, formula in self.data.items()
             if isinstance(formula, Expression) and formula.has_stray_e
         ]
         defaults = [
-            f"default: the function for {name} gets the problem's {argument}, not its default "
-            f"{default}. To keep that, rename the argument or bind it with functools.partial; to "
-            "silence this, remove the default."
+            Notice(
+                Code.DEFAULT,
+                f"the function for {name} gets the problem's {argument}, not its default "
+                f"{default}. To keep that, rename the argument or bind it with functools.partial; to "
+                "silence this, remove the default.",
+            )
             for name, formula in self.data.items()
             if isinstance(formula, FrozenFunction)
             for argument, default in formula.replaced_defaults.items()

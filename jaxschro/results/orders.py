@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxschro.problem.axes import Axis, shape_of
 from jaxschro.problem.problem import RESOLUTIONS
-from jaxschro.results.status import Outcome
+from jaxschro.results.status import Status
 
 Row = dict[str, Any]
 _OVERALL = ("total", "bound", "error")
@@ -61,7 +61,7 @@ def eps_series(rows: list[Row], axes: list[Axis]) -> Iterator[tuple[Row, list[Ro
         if "eps" in axis and axis.keys() <= {"eps", *RESOLUTIONS}:
             others = [name for other in axes if other is not axis for name in other]
             for series in series_along(axes, index):
-                good = [rows[i] for i in series if rows[i]["status"] == Outcome.OK]
+                good = [rows[i] for i in series if rows[i]["status"] == Status.OK]
                 if len({row["eps"] for row in good}) >= 3:
                     yield {name: good[0][name] for name in others}, good
 
@@ -94,4 +94,4 @@ def _predicted_powers(series: list[Row]) -> dict[str, float]:
 
 
 def _usable(row: Row, name: str) -> bool:
-    return row["status"] == Outcome.OK and bool(row.get(name)) and row.get("mesh_changes") is None
+    return row["status"] == Status.OK and bool(row.get(name)) and row.get("mesh_changes") is None

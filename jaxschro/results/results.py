@@ -11,20 +11,21 @@ import numpy as np
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
-from jaxschro.results import formats, observed
-from jaxschro.results.labelled import as_dataset
+from jaxschro.report import formats
+from jaxschro.report.labelled import as_dataset
+from jaxschro.report.terminal import WIDTH, as_text
+from jaxschro.results import answers as observed
+from jaxschro.results.description import Description
 from jaxschro.results.orders import ORDERS, Row, eps_powers
-from jaxschro.results.outline import Outline
-from jaxschro.results.rows import named_axes, tabulate
 from jaxschro.results.solution import Solution
-from jaxschro.results.status import Outcome
-from jaxschro.results.terminal import WIDTH, as_text
+from jaxschro.results.status import Status
+from jaxschro.results.table import named_axes, tabulate
 
 FORMATS = ("text", "csv", "markdown", "latex")
 _TEXT_COLUMNS = ("dominant", "warnings", "status")
 _DETAILS = ("bound_space", "bound_time", "energy_drift", "time_reached", "order_D", "total_dofs")
 _USUAL: dict[str, set] = {
-    "status": {Outcome.OK},
+    "status": {Status.OK},
     "assured": {True, None},
     "order": {2, None},
     "frame": {"fixed", None},
@@ -35,13 +36,17 @@ _SUMMARY_ROWS = 60
 class Results:
     """`results["bound"]` is a column, with NaN for what is empty; `results[0]` is a `Solution`."""
 
-    def __init__(self, outline: Outline, solutions: list[Solution | None]) -> None:
-        self._outline, self._solutions, self._axes = outline, solutions, named_axes(outline)
-        self.columns, self.rows = tabulate(outline, solutions)
+    def __init__(self, description: Description, solutions: list[Solution | None]) -> None:
+        self._description, self._solutions, self._axes = (
+            description,
+            solutions,
+            named_axes(description),
+        )
+        self.columns, self.rows = tabulate(description, solutions)
 
     @property
     def ok(self) -> bool:
-        return all(row["status"] == Outcome.OK for row in self.rows)
+        return all(row["status"] == Status.OK for row in self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -93,7 +98,7 @@ class Results:
         `x` and `t` gain a leading axis of configurations if those differ in them.
         """
         with about("points"):
-            points = checks.count(points or self._outline.points or 501, 10**8, least=2)
+            points = checks.count(points or self._description.points or 501, 10**8, least=2)
         present = [solution for solution in self if solution is not None]
         if len({len(solution._configuration.times) for solution in present}) != 1:
             raise InputError("fields need finished rows that save the same number of times.")
@@ -116,13 +121,15 @@ class Results:
 
     def to_xarray(self) -> Any:
         """With the swept names as dimensions, and the fields if `points` was set."""
-        fields = self.fields() if self._outline.points and any(self) else {}
+        fields = self.fields() if self._description.points and any(self) else {}
         columns = {name: self[name] for name in self.columns}
-        return as_dataset(self._axes, columns, fields, self.observables, self._outline.title)
+        return as_dataset(self._axes, columns, fields, self.observables, self._description.title)
 
     def __repr__(self) -> str:
         columns, rows = self._telling_columns(), self.rows[:_SUMMARY_ROWS]
-        parts = [textwrap.fill(self._outline.title, WIDTH) + "\n"] * bool(self._outline.title)
+        parts = [textwrap.fill(self._description.title, WIDTH) + "\n"] * bool(
+            self._description.title
+        )
         parts += self._answers(rows)
         answered = {
             it.name + end
@@ -172,7 +179,7 @@ class Results:
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
             usual = _USUAL.get(name, {None, 0, ""})
-            by_paper = {"tol_space", "tol_time"} & {*self._outline.settings, *self._swept}
+            by_paper = {"tol_space", "tol_time"} & {*self._description.settings, *self._swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
             return name in self._swept or not (is_detail or values <= usual)
 
@@ -188,7 +195,7 @@ class Results:
         for number, solution in enumerate(self, 1):
             if solution is not None:
                 notes = [f"warning {warning}" for warning in solution.warnings]
-                notes += [solution.status] * (solution._outcome != Outcome.OK)
+                notes += [solution.status] * (solution._status != Status.OK)
                 notes += [f"hint: {solution.hint}"] * (solution.hint is not None)
                 for note in notes:
                     concerned.setdefault(note, []).append(number)

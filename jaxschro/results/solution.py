@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
 from jaxschro.problem.configuration import Configuration
-from jaxschro.results.archive import FORMAT_VERSION
-from jaxschro.results.status import Ending, Outcome, WindowTooSmall
+from jaxschro.results.status import Ending, Status, WindowTooSmall
 from jaxschro.space.ends import arcs, onto_domain
 from jaxschro.space.wave import Frame, Wave
+from jaxschro.storage.archive import FORMAT_VERSION
 
 UNRESOLVED, UNSEEN = "unresolved", "unseen"  # the warnings that withdraw the assurance
 
@@ -49,7 +49,7 @@ class Solution:
     meshes: list[tuple[float, np.ndarray]] = field(default_factory=list)  # from each time on
     uniform: "Solution | None" = None  # the run that `compare_uniform` asks for
     _waves: dict[float, Wave] = field(default_factory=dict)
-    _outcome: Outcome = Outcome.OK
+    _status: Status = Status.OK
     _solver: str | None = None  # format 1 did not store it
     _format: int = FORMAT_VERSION  # of the release that computed it
     _row: dict[str, Any] = field(default_factory=dict)  # of the table
@@ -74,7 +74,7 @@ class Solution:
     @property
     def assured(self) -> bool:
         is_seen = not any(warning.startswith((UNRESOLVED, UNSEEN)) for warning in self.warnings)
-        return self._outcome == Outcome.OK and self.bound is not None and is_seen
+        return self._status == Status.OK and self.bound is not None and is_seen
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -152,7 +152,7 @@ class Solution:
         if not self._waves:
             raise InputError(f"this run has no solution; its status is: {self.status}")
         times = self.times
-        if t is None and self._outcome == Outcome.STOPPED:
+        if t is None and self._status == Status.STOPPED:
             warn(
                 f"this is not the final state: the run {self.status}. Pass t=times[-1] if you mean "
                 "it.",
@@ -205,7 +205,7 @@ def without_result(configuration: Configuration, ending: Ending) -> Solution:
         configuration,
         str(ending),
         form | sizes,
-        _outcome=ending.outcome,
+        _status=ending.outcome,
         _left_window=isinstance(ending, WindowTooSmall),
         _solver="host",
     )
@@ -241,7 +241,7 @@ def solution_from(data: dict[str, Any], version: int) -> Solution:
             t: Wave(nodes, coefficients, is_ring(nodes), Frame(*frame))
             for t, nodes, coefficients, *frame in data["waves"]
         },
-        _outcome=Outcome.of_stored(data["status"]),
+        _status=Status.of_stored(data["status"]),
         _solver=data.get("solver"),
         _format=version,
     )

@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 
-class Outcome(StrEnum):
+class Status(StrEnum):
     """Each value is the start of the status that users read."""
 
     OK = "ok"
@@ -16,17 +16,17 @@ class Outcome(StrEnum):
     @property
     def is_passing(self) -> bool:
         """It says nothing about the configuration, so running the study again retries it."""
-        return self in (Outcome.OUT_OF_MEMORY, Outcome.WORKERS_DIED)
+        return self in (Status.OUT_OF_MEMORY, Status.WORKERS_DIED)
 
     @classmethod
-    def of_stored(cls, status: str) -> "Outcome":
+    def of_stored(cls, status: str) -> "Status":
         return next(outcome for outcome in cls if status.startswith(outcome))
 
 
 class Ending(Exception):
     """Raised where a configuration cannot go on; its text is the row's status."""
 
-    def __init__(self, outcome: Outcome, detail: str = "") -> None:
+    def __init__(self, outcome: Status, detail: str = "") -> None:
         super().__init__(outcome.value + detail)
         self.outcome = outcome
 
@@ -35,15 +35,15 @@ class WindowTooSmall(Ending):
     """The wave has reached the rim of a moving window."""
 
     def __init__(self, t: float) -> None:
-        super().__init__(Outcome.STOPPED, f" at t = {t:.6g}: the wave leaves its moving window")
+        super().__init__(Status.STOPPED, f" at t = {t:.6g}: the wave leaves its moving window")
 
 
 def failure(reason: str) -> Ending:
-    return Ending(Outcome.FAILED, f": {reason}")
+    return Ending(Status.FAILED, f": {reason}")
 
 
 def stop(t: float, reason: str) -> Ending:
-    return Ending(Outcome.STOPPED, f" at t = {t:.6g}: {reason}")
+    return Ending(Status.STOPPED, f" at t = {t:.6g}: {reason}")
 
 
-FINISHED = Ending(Outcome.OK)
+FINISHED = Ending(Status.OK)

@@ -11,7 +11,7 @@ from jaxschro.backend.loops import while_loop, with_columns
 from jaxschro.scheme.block import Factors, prepare, run_block
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.measure import SHARES
+from jaxschro.scheme.estimates.measure import SHARES
 from jaxschro.scheme.options import Options
 from jaxschro.scheme.record import TERMS, keep_jump
 from jaxschro.shapes import Array, Lanes, Records, Samples, Scalar, Vector

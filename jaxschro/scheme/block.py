@@ -13,14 +13,11 @@ from jaxschro.backend.structs import map_arrays
 from jaxschro.backend.tiles import is_tiled, totals, totals_by_tiles
 from jaxschro.banded.product import multiply
 from jaxschro.banded.system import System
-from jaxschro.scheme.bound import Gaps, bound_squares
 from jaxschro.scheme.clock import Clock
-from jaxschro.scheme.crank_nicolson import Steppers, static_potential
 from jaxschro.scheme.data import Data, sample_data, spread_of
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.estimators import paper_squares
-from jaxschro.scheme.integrator import integrator_for
-from jaxschro.scheme.measure import (
+from jaxschro.scheme.estimates.bound import Gaps, bound_squares
+from jaxschro.scheme.estimates.measure import (
     SHARES,
     Measured,
     absorbed_squares,
@@ -28,9 +25,9 @@ from jaxschro.scheme.measure import (
     edge_probes,
     records_from,
 )
-from jaxschro.scheme.options import Options
-from jaxschro.scheme.panels import Weights, drift_of, panel_squares, weights_for
-from jaxschro.scheme.samples import (
+from jaxschro.scheme.estimates.panels import Weights, drift_of, panel_squares, weights_for
+from jaxschro.scheme.estimates.paper import paper_squares
+from jaxschro.scheme.estimates.samples import (
     Sampled,
     Sampler,
     Spline,
@@ -41,6 +38,9 @@ from jaxschro.scheme.samples import (
     make_sampler,
     slope_of,
 )
+from jaxschro.scheme.integrators.crank_nicolson import Steppers, static_potential
+from jaxschro.scheme.integrators.interface import integrator_for
+from jaxschro.scheme.options import Options
 from jaxschro.shapes import Array, Band, Lanes, Samples, Scalar, Vector
 from jaxschro.space.grid import Grid
 from jaxschro.space.poisson import point_values

@@ -13,16 +13,13 @@ from jaxschro.backend.structs import map_arrays
 from jaxschro.backend.tiles import totals
 from jaxschro.banded.product import multiply
 from jaxschro.banded.system import System
-from jaxschro.scheme.bound import bound_squares
 from jaxschro.scheme.clock import Clock
-from jaxschro.scheme.crank_nicolson import make_stepper
 from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS, sample_data, spread_of
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.estimators import paper_squares
-from jaxschro.scheme.measure import absorbed_squares, records_from
-from jaxschro.scheme.options import Options
-from jaxschro.scheme.record import TERMS
-from jaxschro.scheme.samples import (
+from jaxschro.scheme.estimates.bound import bound_squares
+from jaxschro.scheme.estimates.measure import absorbed_squares, records_from
+from jaxschro.scheme.estimates.paper import paper_squares
+from jaxschro.scheme.estimates.samples import (
     Sampled,
     Spline,
     Steps,
@@ -32,6 +29,9 @@ from jaxschro.scheme.samples import (
     norm,
     slope_of,
 )
+from jaxschro.scheme.integrators.crank_nicolson import make_stepper
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import TERMS
 from jaxschro.shapes import Array, Samples, Scalar
 from jaxschro.space.basis import Basis
 from jaxschro.space.grid import Grid

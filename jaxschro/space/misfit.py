@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from jaxschro.backend.arrays import contract
-from jaxschro.formulas.survey import SAME_PLACE, near
+from jaxschro.formulas.features.survey import SAME_PLACE, near
 from jaxschro.space.grid import gauss_rule, legendre_values
 
 _STAND_INS = 5  # among equal cells within one tame piece, where the misfit varies slowly

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxschro.errors import InputError, suggestion
-from jaxschro.formulas.columns import columns_of_numbers
+from jaxschro.formulas.files.columns import columns_of_numbers
+from jaxschro.formulas.files.text import read_text
 from jaxschro.formulas.given import tabulated_state
 from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.formulas.tabulated import Tabulated
-from jaxschro.formulas.text import read_text
 from jaxschro.problem import checks
 from jaxschro.problem.axes import values_of
 from jaxschro.problem.checks import about

@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.analysis.observables import observe
 from jaxschro.banded.system import compiled_solver
-from jaxschro.drivers.course import Course
-from jaxschro.drivers.observables import observe
-from jaxschro.drivers.reuse import still_holds
-from jaxschro.drivers.watch import Watch
 from jaxschro.errors import InputError
 from jaxschro.execution.cluster import cluster_hardware, connected, run_on_cluster
 from jaxschro.execution.devices import Hardware, device_named, host_hardware, local_hardware
 from jaxschro.execution.local import run_locally
-from jaxschro.execution.plan import Batch, plan, waste, work_of
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
+from jaxschro.report.terminal import as_text
 from jaxschro.results.results import Results
 from jaxschro.results.solution import UNRESOLVED, UNSEEN, Solution
-from jaxschro.results.status import Outcome
-from jaxschro.results.store import Store
-from jaxschro.results.terminal import as_text
+from jaxschro.results.status import Status
+from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.solvers.uniform.batching import Batch, plan, waste, work_of
+from jaxschro.storage.reuse import still_holds
+from jaxschro.storage.store import Store
 from jaxschro.study.progress import progress_bar
 from jaxschro.study.study import Study
 
@@ -128,16 +128,16 @@ def run_study(
 ) -> Results:
     """`finish` runs while the output folder is still held."""
     with about("checkpoint_seconds"):
-        watch = Watch(interval=checks.number(resources.checkpoint_seconds))
+        monitor = Monitor(interval=checks.number(resources.checkpoint_seconds))
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.client))
         chosen = make_plan(study, resources, client)
         store, solutions = None, {}
         if resources.out is not None:
-            store = Store(Path(resources.out), study.outline, study.fingerprint, study.keys)
+            store = Store(Path(resources.out), study.description, study.fingerprint, study.keys)
             stack.enter_context(store.opened(chosen.hardware.description, warn))
             solutions = {key: it for key, it in store.finished().items() if _is_trusted(study, it)}
-            watch.folder = store.checkpoints
+            monitor.folder = store.checkpoints
         for notice in filter(None, [chosen.hardware.trouble, *study.problem.notices()]):
             warn(notice)
         missing = len(set(study.keys)) - len(solutions)
@@ -151,8 +151,8 @@ def run_study(
                 store.add(solved)
             solutions.update(solved)
             for key in solved:
-                watch.report(key, 1)
-                watch.forget(key)
+                monitor.report(key, 1)
+                monitor.forget(key)
 
         def collect() -> Results:
             for solution in solutions.values() if study.observables or study.overlaps else ():
@@ -161,7 +161,7 @@ def run_study(
                         solution.observables = observe(
                             study.problem, solution, study.observables, study.overlaps
                         )
-            results = Results(study.outline, [solutions.get(key) for key in study.keys])
+            results = Results(study.description, [solutions.get(key) for key in study.keys])
             if store is not None:
                 store.write_tables(results)
             return results
@@ -172,12 +172,12 @@ def run_study(
         ]
         work = {key: work_of(it) for batch in batches for key, it in batch.configurations.items()}
         try:
-            with progress_bar(work, resources.progress) as watch.report:
+            with progress_bar(work, resources.progress) as monitor.report:
                 task = study.problem, batches, resources.device
                 if client is None:
-                    run_locally(*task, chosen.workers, watch, deliver)
+                    run_locally(*task, chosen.workers, monitor, deliver)
                 else:
-                    run_on_cluster(*task, client, watch, deliver)
+                    run_on_cluster(*task, client, monitor, deliver)
         except BaseException:
             with suppress(Exception):
                 collect()
@@ -188,18 +188,18 @@ def run_study(
 
 def _is_trusted(study: Study, stored: Solution) -> bool:
     if stored._format == 1 and (
-        stored._outcome != Outcome.OK
+        stored._status != Status.OK
         or any(warning.startswith((UNRESOLVED, "vacuous")) for warning in stored.warnings)
     ):
         return False
     # Format 2 refused, or could not see, some data that are now solved.
     if stored._format == 2 and (
-        stored._outcome == Outcome.FAILED
+        stored._status == Status.FAILED
         or any(warning.startswith(UNSEEN) for warning in stored.warnings)
     ):
         return False
-    course = Course(study.problem, stored._configuration)
-    return still_holds(course, stored._format, stored.bound, stored["energy_shift"] or 0.0)
+    setup = Setup(study.problem, stored._configuration)
+    return still_holds(setup, stored._format, stored.bound, stored["energy_shift"] or 0.0)
 
 
 def _bytes(given: float | str) -> int:

@@ -15,11 +15,11 @@ from jaxschro.problem.axes import Axis, combinations, read_axes
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration, configure
 from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
-from jaxschro.results.archive import digest
-from jaxschro.results.observed import MEANS
+from jaxschro.results.answers import MEANS
+from jaxschro.results.description import Description
 from jaxschro.results.orders import ORDERS
-from jaxschro.results.outline import Outline
 from jaxschro.results.solution import NUMBERS
+from jaxschro.storage.archive import digest
 
 OUTPUT_KEYS = ("points", "times", "regions", "observables", "overlaps")
 _OTHER_COLUMNS = ("assured", "warnings", "status", "density", "current")
@@ -35,7 +35,7 @@ class Study:
     sweep: Mapping[str, Any] = field(default_factory=dict)
     title: str = ""
 
-    outline: Outline = field(init=False)
+    description: Description = field(init=False)
     configurations: list[Configuration] = field(init=False)
     observables: dict[str, Formula] = field(init=False)
     overlaps: dict[str, Formula] = field(init=False)
@@ -70,7 +70,7 @@ class Study:
         configurations = [configure(self.problem, self.settings, row) for row in combinations(axes)]
         object.__setattr__(self, "configurations", configurations)
         settings = json.loads(json.dumps(self.settings, default=checks.plain))
-        outline = Outline(
+        description = Description(
             self.title,
             axes,
             self._points(),
@@ -80,7 +80,7 @@ class Study:
             list(self.observables),
             list(self.overlaps),
         )
-        object.__setattr__(self, "outline", outline)
+        object.__setattr__(self, "outline", description)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -192,12 +192,12 @@ def _anharmonic_packet(seed: int, rng: Random, units: Units) -> Case:
 def _narrow_packet(seed: int, rng: Random, units: Units, *, may_follow: bool) -> Case:
     """A Gaussian in a quadratic potential. It stays far from the ends."""
     eps, duration = units.eps, number(rng, 0.3, 1.2)
-    steady, course = rng.choice([1.0, 2.3, 0.0, -0.3]), terms.signal(rng, duration)
+    steady, setup = rng.choice([1.0, 2.3, 0.0, -0.3]), terms.signal(rng, duration)
     stiffness, force = Term(f"{steady}"), Term(f"{number(rng, -0.3, 0.3)}")
     if (driven := rng.random()) < 0.2:
-        stiffness = replace(course, text=f"({steady} + 0.2 * {course})")
+        stiffness = replace(setup, text=f"({steady} + 0.2 * {setup})")
     elif driven < 0.4:
-        force = replace(course, text=f"(0.3 * {course})")
+        force = replace(setup, text=f"(0.3 * {setup})")
     decay = rng.choice([0, 0, 0, 0.5])
     potential = [Term(f"{stiffness} * y**2 / 2"), Term(f"-{force} * y")]
     potential += [Term(f"-{decay * eps}j")] * bool(decay)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from combined.model import EARLIER, HALF_LENGTH, Case, Term, evaluate
 from jaxschro import Problem, Solution, Tabulated
-from jaxschro.drivers.row_data import RowData
+from jaxschro.inputs.row_data import RowData
 
 
 def problem_of(case: Case, earlier: Solution | None) -> Problem:

@@ -190,11 +190,11 @@ def signal(rng: Random, duration: float) -> Term:
 
 
 def drive(rng: Random, duration: float, is_ring: bool) -> Term:
-    height, course = number(rng, -2, 2), signal(rng, duration)
+    height, setup = number(rng, -2, 2), signal(rng, duration)
     shape = rng.choice([f"sin({TURN} * y)" if is_ring else "y / 2", "exp(-y**2)", "5"])
     return rng.choices(
         [
-            replace(course, text=f"{height} * {shape} * {course.text}"),
+            replace(setup, text=f"{height} * {shape} * {setup.text}"),
             Term(f"{height} * cos({2 * TURN} * y - {number(rng, 1, 6)} * s)"),
             Term(f"{height} * exp(-(y - sin(2 * s))**2)"),
             tabled_pulse(rng, duration),
@@ -215,9 +215,9 @@ def loss(rng: Random) -> Term:
 
 
 def source(rng: Random, duration: float) -> Term:
-    course = signal(rng, duration)
+    setup = signal(rng, duration)
     shape = f"exp(-2 * (y - {place(rng, -1, 1)})**2 + {number(rng, -3, 3)}j * (y - s))"
-    return replace(course, text=f"{shape} * {course.text}")
+    return replace(setup, text=f"{shape} * {setup.text}")
 
 
 def wave_packet(rng: Random, is_ring: bool) -> Term:

@@ -1,0 +1,1 @@
+"""The ledger that adds up the bound, the data's misfit, and a run's history."""

@@ -1,0 +1,253 @@
+"""What the quadrature misses of the data, and by how much that can move the solution."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.backend.structs import lazy
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.scheme.data import TIME_POINTS
+from jaxschro.scheme.equation import Equation
+from jaxschro.shapes import Array
+from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.space.grid import gauss_rule
+from jaxschro.space.misfit import Probes, gauss_probes
+from jaxschro.space.space import Space
+
+SAFETY = 2.0  # on what the probes measure
+OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
+RIM = 0.25  # of a moving window's half width
+_ROUNDING_TIMES = 5  # at which the rounding of driven data is sampled in each stretch
+_AT_ONCE = 200_000  # samples, which bounds the memory
+
+
+class Misfit(NamedTuple):
+    name: str  # of the data
+    variable: str
+    effect: float  # on the solution, in L²
+    shares: np.ndarray  # of the cells in the effect's square, or of the steps in the effect
+    place: float  # of the largest share
+
+
+@dataclass
+class MisfitTotals:
+    """By `name in variable`."""
+
+    effects: dict[str, float] = field(default_factory=dict)
+    worst: dict[str, tuple[float, float]] = field(default_factory=dict)  # an effect, and its place
+    wall_mass: float = 0.0
+    rim_norm: float = 0.0  # the largest so far, of a moving window
+
+    def note(self, misfit: Misfit) -> None:
+        cause = f"{misfit.name} in {misfit.variable}"
+        self.effects[cause] = self.effects.get(cause, 0.0) + misfit.effect
+        if not misfit.effect <= self.worst.get(cause, (-1, 0))[0]:
+            self.worst[cause] = misfit.effect, misfit.place
+
+
+class MisfitMeter:
+    """Probes the data on one mesh. An `envelope` bounds each `|coefficient|²` of the solution."""
+
+    def __init__(self, setup: Setup, nodes: np.ndarray, space: Space, equation: Equation) -> None:
+        self.setup, self.space, self.equation = setup, space, equation
+        self.cells = np.flatnonzero(np.diff(nodes))  # without those of repeated knots
+        self.nodes = np.append(nodes[self.cells], nodes[-1])
+        self.rows = self.cells[:, None] + np.arange(setup.configuration.degree + 1)
+
+    @lazy
+    def initial(self) -> Misfit:
+        probes = self._probes("initial value")
+        known, probed = self._initial(probes.known), self._initial(probes.at)
+        squares = probes.spread(probes.squares(probed - probes.interpolate(known)))
+        return self._in_cells("initial value", float(np.sqrt(squares.sum())), squares)
+
+    def in_space(self, start: float, end: float, envelope: Array) -> list[Misfit]:
+        """From one time to another."""
+        misfits, sizes = [], np.sqrt(envelope)[self.rows]
+        for name in self._data():
+            # The quadrature has three points more than the splines' degree.
+            if self.setup.surveys[name].degree <= (
+                2 if name == "potential" else self.rows.shape[1] + 1
+            ):
+                continue
+            effect, shares = 0.0, np.zeros(self.cells.size)
+            for weights, norms in self._norms_in_space(name, start, end):
+                squares = (
+                    np.einsum("cjn,cj->cn", norms, sizes) if name == "potential" else norms
+                ) ** 2
+                effect += float(np.sqrt(squares.sum(axis=0)) @ weights)
+                shares += squares @ weights
+            misfits.append(
+                self._in_cells(
+                    name, effect, shares * effect**2 / (shares.sum() or 1), (start + end) / 2
+                )
+            )
+        return misfits
+
+    def in_time(
+        self, times: np.ndarray, readable: tuple[float, float], envelope: Array
+    ) -> list[Misfit]:
+        """Over the steps between `times`, at the points where the scheme reads the data."""
+        misfits = []
+        known = (0.0, *TIME_POINTS, 1.0) if self.setup.panels else tuple(TIME_POINTS)
+        for name in self._data():
+            if name == "potential" and self.equation.potential is None:
+                continue
+            steps, cells = (
+                Probes(times, self.setup.surveys[name].t.cuts, known),
+                self._probes(name),
+            )
+            felt = self.cell_density(envelope) if name == "potential" else np.ones(self.cells.size)
+            weights = np.outer(
+                cells.gathered(felt * np.diff(self.nodes)), gauss_rule(cells.known.shape[1])[1]
+            ).ravel()
+            squares, x = np.zeros(steps.at.shape), cells.known.ravel()
+            for some in _stretches(x.size, steps.at.size):
+                at_known, probed = (
+                    self._sample(name, x[some], t.clip(*readable).ravel()).T.reshape(*t.shape, -1)
+                    for t in (steps.known, steps.at)
+                )
+                squares += abs(probed - steps.interpolate(at_known)) ** 2 @ weights[some]
+            # Cauchy-Schwarz on each piece, since the norm has kinks at the known points.
+            pieces = np.sqrt(steps.weights.sum(axis=1) * (steps.weights * squares).sum(axis=1))
+            effects = SAFETY * steps.spread(np.bincount(steps.owner, pieces))
+            place = steps.at.flat[np.argmax(squares)]
+            misfits.append(Misfit(name, "t", float(effects.sum()), effects, float(place)))
+        return misfits
+
+    def rounding(self, start: float, end: float, envelope: Array, norm: float) -> float:
+        """What the rounding of the data, and of the energy shift's phase, can do in this time.
+
+        The wave's `norm` caps the estimate from its envelope, which covers all of its path.
+        """
+        widths, times = np.diff(self.nodes), np.linspace(start, end, _ROUNDING_TIMES + 2)[1:-1]
+        in_g = self._static_rounding if self.equation.potential is None else self._g_rounding(times)
+        phase = UNIT_ROUNDOFF * abs(float(self.equation.shift))
+        rate = np.sqrt((in_g + phase) ** 2 @ (self.cell_density(envelope) * widths))
+        if (source := self.equation.source) is None:
+            return float((end - start) * min(rate, (in_g.max() + phase) * norm))
+        errors, sizes = self._rounding_of(source, times)
+        in_f = errors + phase * end * sizes
+        return float((end - start) * (rate + np.sqrt(in_f**2 @ widths)))
+
+    def window_ends(self, envelope: Array) -> tuple[float, float]:
+        """What it costs to fade the wave out over the window's rim: a rate, and a norm.
+
+        `docs/bound.md` derives it.
+        """
+        a, b = self.nodes[[0, -1]]
+        rim, widths = RIM * (b - a) / 2, np.diff(self.nodes)
+        squares = self.cell_density(envelope) * (
+            widths - np.diff(self.nodes.clip(a + rim, b - rim))
+        )
+        # A spline's slope is at most the differences of its coefficients over the cell, times r.
+        steepness = 2 * self.setup.configuration.degree / widths
+        size, slope = np.sqrt(squares.sum()), np.sqrt(squares @ steepness**2)
+        return float(SAFETY * self.equation.alpha * (4 * slope / rim + 2 * size / rim**2)), float(
+            SAFETY * size
+        )
+
+    def cell_density(self, envelope: Array) -> np.ndarray:
+        """B-splines are a partition of unity, so their coefficients bound the spline."""
+        return np.asarray(envelope)[self.rows].max(axis=1)
+
+    def wall_mass(self, envelope: Array) -> float:
+        """In the outer 2% of the domain, at each end that has no absorber."""
+        a, b = self.nodes[[0, -1]]
+        left, right = (
+            OUTER * (b - a) * (not it) for it in self.setup.configuration.absorber or (0, 0)
+        )
+        inner = np.clip(self.nodes, a + left, b - right)
+        return float(self.cell_density(envelope) @ (np.diff(self.nodes) - np.diff(inner)))
+
+    @lazy
+    def _static_rounding(self) -> np.ndarray:
+        return self._g_rounding(np.zeros(1))
+
+    def _g_rounding(self, times: np.ndarray) -> np.ndarray:
+        """The factor that turns the potential into `g` is rounded, and so is their product."""
+        errors, sizes = self._rounding_of(self.setup.problem.total_potential, times)
+        return (errors + 2 * UNIT_ROUNDOFF * sizes) * float(self.equation.scale)
+
+    def _rounding_of(self, formula: Formula, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The error and the size in the middle of each cell, as means over the times."""
+        x = (self.nodes[1:, None] + self.nodes[:-1, None]) / 2
+        found = with_rounding(formula, {**self.equation.values, "x": x, "t": times})
+        sizes, errors = (
+            np.broadcast_to(np.abs(part), (x.size, times.size)).mean(axis=1) for part in found
+        )
+        return errors, sizes
+
+    def _data(self) -> list[str]:
+        return ["potential"] + ["source"] * (self.equation.source is not None)
+
+    def _probes(self, name: str) -> Probes:
+        return gauss_probes(self.nodes, self.setup.surveys[name].x.cuts, self.space.grid.x.shape[1])
+
+    def _sample(self, name: str, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        potential = self.setup.problem.total_potential
+        return np.asarray(
+            self.equation.g_anywhere(potential, x, t)
+            if name == "potential"
+            else self.equation.f(x, t)
+        )
+
+    def _norms_in_space(
+        self, name: str, start: float, end: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The weights of a quadrature in time, and the cells' misfits at its times."""
+        if name == "potential" and self.equation.potential is None:
+            yield np.array([end - start]), self._static_norms
+            return
+        cuts = self.setup.surveys[name].t.cuts
+        cuts = np.concatenate([[start], cuts[(start < cuts) & (cuts < end)], [end]])
+        positions, weights = (np.outer(np.diff(cuts), it) for it in gauss_rule(2))
+        times = (cuts[:-1, None] + positions).ravel()
+        for some in _stretches(times.size, self._probes(name).at.size * self.rows.shape[1]):
+            yield weights.ravel()[some], self._norms(name, times[some])
+
+    @lazy
+    def _static_norms(self) -> np.ndarray:
+        return self._norms("potential", np.zeros(1))
+
+    def _norms(self, name: str, t: np.ndarray) -> np.ndarray:
+        """The scheme integrates `g` times a spline, so that is what must be a polynomial."""
+        probes = self._probes(name)
+        known, probed = self._sample(name, probes.known, t), self._sample(name, probes.at, t)
+        if name == "potential":
+            splines = np.asarray(self.space.basis.values)[self.cells[probes.cells]].swapaxes(1, 2)[
+                ..., None
+            ]
+            known, probed = (
+                known[:, :, None] * splines,
+                probed[:, :, None] * probes.interpolate(splines),
+            )
+        return np.sqrt(probes.spread(probes.squares(probed - probes.interpolate(known))))
+
+    def _in_cells(self, name: str, effect: float, squares: np.ndarray, t: float = 0.0) -> Misfit:
+        """The place is that of the piece, in the worst cell, whose data stand out most."""
+        left, right = self.nodes[np.argmax(squares) + np.arange(2)]
+        cuts = self.setup.surveys[name].x.cuts
+        cuts = np.concatenate([[left], cuts[(left < cuts) & (cuts < right)], [right]])
+        middles, place = (cuts[1:] + cuts[:-1]) / 2, 0
+        if middles.size > 1:
+            values = (
+                self._initial(middles)
+                if name == "initial value"
+                else self._sample(name, middles, np.array([t]))[:, 0]
+            )
+            place = int(
+                np.argmax(np.diff(cuts) * abs(values - values[np.argmax(np.diff(cuts))]) ** 2)
+            )
+        return Misfit(name, "x", SAFETY * effect, SAFETY**2 * squares, float(middles[place]))
+
+    def _initial(self, x: np.ndarray) -> np.ndarray:
+        return self.setup.data.initial(x)
+
+
+def _stretches(count: int, each: int) -> list[slice]:
+    size = max(1, _AT_ONCE // each)
+    return [slice(start, start + size) for start in range(0, count, size)]

@@ -1,0 +1,1 @@
+"""What is derived from finished runs: observables, warnings and closed forms."""

@@ -1,1 +1,0 @@
-"""The driver that adapts meshes and steps: to a tolerance, or by the paper's algorithm."""

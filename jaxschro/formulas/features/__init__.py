@@ -1,0 +1,1 @@
+"""The search of a tree for narrow features, jumps, kinks and poles."""

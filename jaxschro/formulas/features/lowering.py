@@ -1,0 +1,227 @@
+"""A formula in the few real operations that have enclosures, with its parameters filled in."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxschro.formulas.features.enclosures import RULES
+from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED
+from jaxschro.formulas.special import polynomial
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
+
+_Parts = tuple[Node, Node]  # real and imaginary
+_ZERO = as_node(0)
+
+
+class Unsearchable(Exception):
+    """Its text names what the formula uses."""
+
+
+def real_trees(root: Node) -> _Parts:
+    def visit(index: int, step: Step, operands: list[_Parts]) -> _Parts:
+        operation, detail = step.operation, step.detail
+        takes_complex = not complex_steps.isdisjoint(step.operands)
+        if isinstance(detail, complex) or (takes_complex and operation not in REAL_VALUED):
+            complex_steps.add(index)
+        if operation == "constant":
+            return as_node(detail.real), as_node(detail.imag)
+        if operation == "variable":
+            return Node(operation, detail), _ZERO
+        if operation == "opaque":
+            raise Unsearchable(detail.cause)
+        if takes_complex:
+            return _complex(operation, detail, *operands)
+        return _real(operation, *(it[0] for it in operands), detail=detail), _ZERO
+
+    complex_steps: set[int] = set()
+    (parts,) = walk(flatten([root])[0], visit).values()
+    return parts
+
+
+def _real(operation: str, *operands: Any, detail: Any = None) -> Node:
+    nodes = [as_node(it) for it in operands]
+    if all(node.is_constant for node in nodes):
+        return apply(operation, *nodes, detail=detail)
+    if operation in ("hermite", "laguerre") and nodes[0].is_constant:
+        return real_trees(polynomial(operation, nodes[0].detail, *nodes[1:]))[0]
+    if operation in _REWRITES:
+        return _REWRITES[operation](*nodes)
+    if operation == "whole_power" and nodes[0].operation == "abs" and detail % 2 == 0:
+        nodes = list(nodes[0].operands)
+    if operation == "whole_power" and detail < 0:
+        return _whole_power(_real("reciprocal", *nodes), -detail)
+    if operation not in RULES:
+        raise Unsearchable(operation)
+    return apply(operation, *nodes, detail=detail)
+
+
+def _is(node: Node, value: float) -> bool:
+    return node.is_constant and node.detail == value
+
+
+def _add(a: Node, b: Node) -> Node:
+    return b if _is(a, 0) else a if _is(b, 0) else a + b
+
+
+def _times(a: Node, b: Node) -> Node:
+    if _is(a, 0) or _is(b, 0):
+        return _ZERO
+    if a.digest == b.digest:
+        return _whole_power(a, 2)
+    return b if _is(a, 1) else a if _is(b, 1) else a * b
+
+
+def _whole_power(a: Node, n: int) -> Node:
+    return a if n == 1 else as_node(1) if n == 0 else _real("whole_power", a, detail=n)
+
+
+def _over(a: Any, b: Node) -> Node:
+    return _times(as_node(a), _real("reciprocal", b))
+
+
+def _power(a: Node, b: Node) -> Node:
+    if b.is_constant and b.detail.is_integer():
+        return _whole_power(a, int(b.detail))
+    if b.is_constant:
+        return _exp(_times(b, _real("log", a)))
+    # A negative base has a power wherever the exponent is whole.
+    sign = _where(_less(a, 0), _real("cos", b * np.pi), 1)
+    power = _times(sign, _exp(_times(b, _real("log", _real("abs", a)))))
+    # NaN to the power 0 is 1, and so is 1 to the power NaN.
+    for unknown, other, neutral in ((a, b, 0), (b, a, 1)):
+        if not unknown.is_constant and (not other.is_constant or _is(other, neutral)):
+            is_one = apply("both", apply("isnan", unknown), apply("equal", other, neutral))
+            power = _where(is_one, 1, power)
+    return power
+
+
+def _where(condition: Node, a: Any, b: Any) -> Node:
+    if condition.is_constant:
+        return as_node(a if condition.detail else b)
+    if condition.operation not in CONDITIONS:
+        condition = apply("not", apply("equal", condition, 0))
+    return apply("where", condition, a, b)
+
+
+def _equal(a: Node, b: Node) -> Node:
+    # The derivative of a maximum asks which operand it equals, which intervals cannot decide.
+    for one, extreme in ((a, b), (b, a)):
+        if extreme.operation in ("maximum", "minimum"):
+            for own, other in (extreme.operands, extreme.operands[::-1]):
+                if own.digest == one.digest:
+                    is_least = extreme.operation == "minimum"
+                    return _real("less_equal", *((own, other) if is_least else (other, own)))
+    return apply("not", apply("isnan", a)) if a.digest == b.digest else apply("equal", a, b)
+
+
+def _size(a: Node, b: Node) -> Node:
+    return _add(_whole_power(a, 2), _whole_power(b, 2))
+
+
+_exp, _less, _floor = (partial(_real, name) for name in ("exp", "less", "floor"))
+_REWRITES: dict[str, Callable[..., Node]] = {
+    "add": _add,
+    "subtract": lambda a, b: _ZERO if a.digest == b.digest else a - b,
+    # Zero times NaN is no zero, so a user's own factor 0 stays.
+    "multiply": lambda a, b: a * b if _is(a, 0) or _is(b, 0) else _times(a, b),
+    "divide": _over,
+    "negative": lambda a: a * -1,
+    "power": _power,
+    "square": lambda a: _whole_power(a, 2),
+    "where": _where,
+    "equal": _equal,
+    "clip": lambda a, low, high: _real("minimum", _real("maximum", a, low), high),
+    "tan": lambda a: _over(apply("sin", a), apply("cos", a)),
+    "sinh": lambda a: (_exp(a) - _exp(a * -1)) * 0.5,
+    "cosh": lambda a: (_exp(a) + _exp(a * -1)) * 0.5,
+    "expm1": lambda a: _exp(a) - 1,
+    "log1p": lambda a: apply("log", a + 1),
+    "log2": lambda a: apply("log", a) * (1 / np.log(2)),
+    "log10": lambda a: apply("log", a) * (1 / np.log(10)),
+    "arccos": lambda a: np.pi / 2 - apply("arcsin", a),
+    "hypot": lambda a, b: apply("sqrt", _size(a, b)),
+    "logaddexp": lambda a, b: (a + b) * 0.5 + apply("log_two_cosh", (a - b) * 0.5),
+    "angle": lambda a: _where(_less(a, 0), np.pi, 0),
+    "sign": lambda a: _less(0, a) - _less(a, 0),
+    "heaviside": lambda a, at_zero: _where(_less(0, a), 1, _where(_less(a, 0), 0, at_zero)),
+    "ceil": lambda a: _floor(a * -1) * -1,
+    "round": lambda a: _floor(a + 0.5),
+    "trunc": lambda a: _where(_less(a, 0), _real("ceil", a), _floor(a)),
+    "floor_divide": lambda a, b: _floor(_over(a, b)),
+    "mod": lambda a, b: a - b * _floor(_over(a, b)),
+    "fmod": lambda a, b: a - b * _real("trunc", _over(a, b)),
+    "imag": lambda a: _ZERO,
+    **dict.fromkeys(("real", "conj", "stop_gradient"), lambda a: a),
+}
+
+
+def _product(a: _Parts, b: _Parts) -> _Parts:
+    real = _real("subtract", _times(a[0], b[0]), _times(a[1], b[1]))
+    return real, _add(_times(a[0], b[1]), _times(a[1], b[0]))
+
+
+def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
+    def call(name: str, *arguments: _Parts) -> _Parts:
+        return _complex(name, None, *arguments)
+
+    def scaled(factor: complex, value: _Parts) -> _Parts:
+        return _product((as_node(factor.real), as_node(factor.imag)), value)
+
+    z, (x, y), other = operands[0], operands[0], operands[-1]
+    match operation:
+        case "add" | "subtract" | "negative" | "stop_gradient":
+            return _real(operation, *(it[0] for it in operands)), _real(
+                operation, *(it[1] for it in operands)
+            )
+        case "multiply":
+            return _product(z, other)
+        case "divide" if _is(other[1], 0):
+            return _over(x, other[0]), _over(y, other[0])
+        case "divide":
+            real, imaginary = _product(z, call("conj", other))
+            return _over(real, _size(*other)), _over(imaginary, _size(*other))
+        case "whole_power" if detail < 0:
+            return call("divide", (as_node(1), _ZERO), _complex(operation, -detail, z))
+        case "whole_power" if detail > 1:
+            half = _complex(operation, detail // 2, z)
+            return _product(_product(half, half), _complex(operation, detail % 2, z))
+        case "whole_power":
+            return z if detail else (as_node(1), _ZERO)
+        case "square":
+            return _product(z, z)
+        case "power" if other[0].is_constant and _is(other[1], 0) and other[0].detail.is_integer():
+            return _complex("whole_power", int(other[0].detail), z)
+        case "power":
+            return call("exp", _product(other, call("log", z)))
+        case "sqrt":
+            return call("exp", scaled(0.5, call("log", z)))
+        case "exp":
+            return _times(_exp(x), _real("cos", y)), _times(_exp(x), _real("sin", y))
+        case "expm1":
+            return call("subtract", call("exp", z), (as_node(1), _ZERO))
+        case "log":
+            return _real("log", _size(x, y)) * 0.5, _real("arctan2", y, x)
+        case "sinh" | "cosh":
+            pair = call("exp", z), call("exp", scaled(-1, z))
+            return scaled(0.5, call("add" if operation == "cosh" else "subtract", *pair))
+        case "sin" | "cos":
+            return scaled(-1j if operation == "sin" else 1, call(f"{operation}h", scaled(1j, z)))
+        case "tan" | "tanh":
+            return call("divide", call(f"sin{operation[3:]}", z), call(f"cos{operation[3:]}", z))
+        case "sech":
+            return call("divide", (as_node(1), _ZERO), call("cosh", z))
+        case "conj":
+            return x, _real("negative", y)
+        case "real" | "imag":
+            return z[operation == "imag"], _ZERO
+        case "abs":
+            return _real("hypot", x, y), _ZERO
+        case "angle":
+            return _real("arctan2", y, x), _ZERO
+        case "equal":
+            return apply("both", _equal(x, other[0]), _equal(y, other[1])), _ZERO
+        case "where" if _is(y, 0):
+            return _where(x, operands[1][0], other[0]), _where(x, operands[1][1], other[1])
+    raise Unsearchable(f"{operation} of a complex number")

@@ -1,0 +1,118 @@
+"""Finds where a formula reads a table past its ends."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.formulas.features.lowering import real_trees
+from jaxschro.formulas.features.search import MOST_PIECES, Search
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tables import PastEnds
+from jaxschro.formulas.tree import Node, apply, as_node
+
+_NEVER, _ALWAYS = as_node(0), as_node(1)
+
+
+class Overreach(NamedTuple):
+    past_ends: PastEnds
+    text: str  # what follows "a table" in a sentence
+    is_sure: bool  # or else it could not be ruled out
+
+
+def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
+    """One for each table whose ends matter. `rectangle` is `[[left, right], [start, end]]`."""
+    for node, is_read in _reads(root):
+        table, (argument,) = node.detail, node.operands
+        low, high = table.reach
+        is_past = apply("either", apply("less", argument, low), apply("less", high, argument))
+        condition = _choose(is_past, is_read, _NEVER)
+        if (found := _place_where(condition, rectangle)) is None:
+            continue
+        (x, t), is_sure = found
+        value = float(Formula(argument).sample({}, x, t))
+        end = table.ends[int(value > table.ends.mean())]
+        text = f"that ends at {end:.10g} "
+        text += f"is read at {value:.10g}" if is_sure else "may be read past that end"
+        names = Formula(condition).names
+        places = [f"{name} = {at:.6g}" for name, at in (("x", x), ("t", t)) if name in names]
+        text += f", where {' and '.join(places)}" * bool(places)
+        yield Overreach(table.past_ends, text, is_sure)
+
+
+def _reads(root: Node) -> list[tuple[Node, Node]]:
+    """The tables whose ends matter, each with the condition under which its value is used."""
+    steps, nodes = Formula(root).steps, list[Node]()
+    # Where each node is not switched off. A gradient turns a `where` into a factor of zero.
+    is_on: list[Node] = []
+    for step in steps:
+        nodes.append(Node(step.operation, step.detail, [nodes[i] for i in step.operands]))
+        parts = [is_on[i] for i in step.operands]
+        match step.operation:
+            case "constant":
+                is_on.append(as_node(step.detail != 0))
+            case "where":
+                is_on.append(_choose(nodes[step.operands[0]], *parts[1:]))
+            case "multiply":
+                is_on.append(_choose(parts[0], parts[1], _NEVER))
+            case "add" | "subtract":
+                is_on.append(_choose(parts[0], _ALWAYS, parts[1]))
+            case "negative" | "divide":
+                is_on.append(parts[0])
+            case _:
+                is_on.append(_ALWAYS)
+    is_used = [_NEVER] * (len(steps) - 1) + [_ALWAYS]
+    for index, step in reversed(list(enumerate(steps))):
+        masks = [_ALWAYS] * len(step.operands)
+        if step.operation == "where":
+            condition = nodes[step.operands[0]]
+            masks[1:] = _choose(condition, _ALWAYS, _NEVER), _choose(condition, _NEVER, _ALWAYS)
+        elif step.operation == "multiply":
+            # Of two factors that are off, one is used: it is what makes the product zero.
+            first, second = (is_on[i] for i in step.operands)
+            masks = [second, _choose(second, first, _ALWAYS)]
+        for operand, mask in zip(step.operands, masks, strict=True):
+            here = _choose(mask, is_used[index], _NEVER)
+            is_used[operand] = _choose(here, _ALWAYS, is_used[operand])
+    return [
+        (node, condition)
+        for node, condition in zip(nodes, is_used, strict=True)
+        if node.operation == "table" and node.detail.past_ends is not PastEnds.MEANT
+    ]
+
+
+def _choose(condition: Node, if_true: Node, if_false: Node) -> Node:
+    if condition.is_constant or if_true.digest == if_false.digest:
+        return if_true if condition.detail else if_false
+    return apply("where", condition, if_true, if_false)
+
+
+def _place_where(condition: Node, rectangle: np.ndarray) -> tuple[np.ndarray, bool] | None:
+    """A point where it holds, found by halving, and whether that is sure; None if there is none."""
+    formula, search = Formula(condition), Search(real_trees(condition), rectangle)
+    is_variable = np.array([[name in formula.names] for name in "xt"])
+
+    def may_hold(boxes: np.ndarray) -> np.ndarray:
+        return search.sizes(boxes) > 0
+
+    boxes, pieces = rectangle[..., None], 0
+    while (boxes := boxes[..., may_hold(boxes)]).size:
+        middles, pieces = boxes.mean(axis=1), pieces + boxes.shape[2]
+        holds = formula.sample({}, *middles) != 0
+        if holds.any() or pieces > MOST_PIECES:
+            return middles[:, holds.argmax()], bool(holds.any())
+        # A box is halved along a variable if the line through its middle is in doubt.
+        along = is_variable & (boxes[:, 1] - boxes[:, 0] > search.rounding[:, None])
+        if is_variable.all():
+            lines = np.stack([boxes, boxes], axis=2)
+            lines[1, :, 0], lines[0, :, 1] = middles[1], middles[0]
+            in_doubt = may_hold(lines.reshape(2, 2, -1)).reshape(2, -1)
+            along &= in_doubt | ~in_doubt.any(axis=0)
+        boxes, along = boxes[..., along.any(axis=0)], along[:, along.any(axis=0)]
+        for axis in range(2):
+            upper = boxes[..., along[axis]]
+            upper[axis, 0] = boxes[axis, 1, along[axis]] = upper[axis].mean(axis=0)
+            boxes, along = np.dstack([boxes, upper]), np.hstack([along, along[:, along[axis]]])
+        if not boxes.size:
+            break
+    return None

@@ -1,0 +1,1 @@
+"""Python functions, traced by JAX and turned into trees."""

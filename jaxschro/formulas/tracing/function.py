@@ -1,0 +1,183 @@
+"""Data given as Python callables, whose arguments are matched by name. They are traced at once."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.expression import ONE_SURFACE
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tabulated import stray_reads
+from jaxschro.formulas.tracing.agreement import agrees
+from jaxschro.formulas.tree import Node, apply, as_node, variable
+from jaxschro.shapes import Values
+
+if TYPE_CHECKING:
+    from jaxschro.formulas.tracing.jaxprs import Translator
+
+_MIXING = {
+    "reduce_sum": "a sum, a mean or a norm",
+    "dot_general": "an inner product or a norm",
+    "reduce_max": "a maximum",
+    "reduce_min": "a minimum",
+    "cumsum": "a running sum",
+}
+_MISMATCH = "steps that NumPy computes otherwise, such as integers that overflow or a branch cut"
+_TIMES_COMPARED = 13  # at each of the examples' places
+
+
+class FrozenFunction(Formula):
+    def __init__(self, root: Node, call: "ByName") -> None:
+        super().__init__(root)
+        self.replaced_defaults = call.replaced_defaults
+
+
+class ByName:
+    """Calls a function with those of the values that its arguments name."""
+
+    def __init__(self, function: Callable[..., Any], known: Collection[str]) -> None:
+        try:
+            parameters = _free_parameters(function)
+        except (TypeError, ValueError):
+            raise InputError(
+                "wrap this function in one with named arguments: lambda x: ..."
+            ) from None
+        for name, it in parameters.items():
+            optional = it.default is not it.empty or it.kind in (it.VAR_KEYWORD, it.VAR_POSITIONAL)
+            if name not in known and not optional:
+                raise InputError(
+                    f"the function's argument '{name}' is unknown; arguments are matched by name. "
+                    + suggestion(name, known)
+                )
+        self.function, self.names = function, [name for name in parameters if name in known]
+        self.positional = sum(parameters[it].kind.name == "POSITIONAL_ONLY" for it in self.names)
+        defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
+        self.replaced_defaults = {
+            name: f"{default!s:.40}"
+            for name, default in defaults.items()
+            if default is not inspect.Parameter.empty and default is not None
+        }
+
+    def __call__(self, *values: Any) -> Any:
+        by_name = list(zip(self.names, values, strict=True))[self.positional :]
+        return self.function(*values[: self.positional], **dict(by_name))
+
+    def trace(self, x: tuple[int, ...], t: tuple[int, ...]) -> Any:
+        """The jaxpr for these shapes."""
+        import jax
+
+        arguments = [np.ones({"x": x, "t": t}.get(name, ())) for name in self.names]
+        try:
+            with jax.enable_x64(True):
+                # A fresh function, or JAX would reuse a trace made before a global changed.
+                shape = np.broadcast_shapes(x, t)
+                return jax.make_jaxpr(lambda *it: _one_each(self(*it), shape))(*arguments)
+        except InputError:
+            raise
+        except jax.errors.TracerBoolConversionError:
+            reason = "branches on its arguments. Write jnp.where(x < 0, a, b) in place of `if`"
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+            reason = "uses NumPy or math. Use jax.numpy in their place (jnp.exp for np.exp)"
+        except Exception as error:
+            cause = f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+            reason = f"must act on arrays point by point, using jax.numpy, but raised {cause}"
+        raise InputError(f"the function {reason}, or give an expression as a string.")
+
+
+def _free_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """Those that no `partial` has bound. A signature shows a bound keyword as a mere default."""
+    inner = inspect.unwrap(
+        function, stop=lambda outer: _is_partial(outer) or inspect.ismethod(outer)
+    )
+    if not _is_partial(inner):
+        return dict(inspect.signature(function).parameters)
+    parameters = _free_parameters(inner.func)
+    positional = [name for name, given in parameters.items() if given.kind < given.VAR_POSITIONAL]
+    bound = {*positional[: len(inner.args)], *inner.keywords}
+    return {name: given for name, given in parameters.items() if name not in bound}
+
+
+def _is_partial(function: Any) -> bool:
+    """JAX and Equinox have their own kinds."""
+    return all(hasattr(function, name) for name in ("func", "args", "keywords"))
+
+
+def _one_each(values: Any, shape: tuple[int, ...]) -> Any:
+    import jax.numpy as jnp
+
+    if isinstance(values, list | tuple) or jnp.ndim(values) > 2:
+        raise InputError(ONE_SURFACE)
+    return jnp.broadcast_to(values, shape)
+
+
+def freeze(function: Callable[..., Any], known: Collection[str], examples: Values) -> Formula:
+    from jaxschro.formulas.tracing.jaxprs import Translator
+    from jaxschro.formulas.tracing.opaque import Opaque
+    from jaxschro.formulas.tracing.primitives import Untranslatable
+
+    call, translator = ByName(function, known), Translator()
+    try:
+        with stray_reads() as reads:
+            first, second = (_tree(translator, call, *sizes) for sizes in ((3, 2), (4, 3)))
+    except InputError:
+        call.trace((1, 1), (1,))  # only on one point does a branch raise an error of its own type
+        raise
+    except Untranslatable as error:
+        opaque = Opaque(call, str(error), examples)
+    else:
+        if first.digest != second.digest:
+            raise _not_pointwise("it changes with the number of points, or from call to call")
+        # The reads add nothing to the value, but the survey sees them.
+        for read in (node for node in reads if not node.is_constant):
+            first += apply("isnan", read)
+        formula = FrozenFunction(first, call)
+        if _agrees_step_by_step(formula, call, examples):
+            return formula
+        # Compiled code has the last word, since it takes a false factor for a zero.
+        opaque = Opaque(call, _MISMATCH, examples)
+        if agrees(formula, examples, opaque.first_values):
+            return formula
+    if not opaque.is_pointwise():
+        raise _not_pointwise("its value at one point changes with the other points")
+    return FrozenFunction(apply("opaque", *map(variable, call.names), detail=opaque), call)
+
+
+def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bool:
+    from jaxschro.formulas.tracing.replay import replay
+
+    x, t = np.reshape(examples["x"], (-1, 1)), np.ravel(examples["t"])[:_TIMES_COMPARED]
+    values, traced = {**examples, "x": x, "t": t}, call.trace(x.shape, t.shape)
+    (expected,) = replay(traced, [np.asarray(values[name], float) for name in call.names])
+    return agrees(formula, values, expected)
+
+
+def _tree(translator: "Translator", call: ByName, points: int, times: int) -> Node:
+    """Runs the jaxpr on arrays of nodes, in which every point is marked."""
+    shapes: Mapping[str, tuple[int, ...]] = {"x": (points, 1), "t": (times,)}
+    arguments = []
+    for name in call.names:
+        nodes = np.empty(shapes.get(name, ()), object)
+        for i in range(nodes.size):
+            nodes.flat[i] = node = variable(name)
+            node.points = {"x": 1 << i, "t": 1 << (points + i)}.get(name, 0)
+        arguments.append(nodes)
+    (result,) = translator.run(call.trace(shapes["x"], shapes["t"]), arguments)
+    first = as_node(result[0, 0])
+    for (i, j), entry in np.ndenumerate(result):
+        node = as_node(entry)
+        if foreign := node.points & ~(1 << i | 1 << (points + j)):
+            name = "x" if foreign % (1 << points) else "t"
+            used = next((_MIXING[it] for it in translator.seen if it in _MIXING), "other points")
+            raise _not_pointwise(f"it takes {used} from the array {name}")
+        if node.digest != first.digest:
+            raise _not_pointwise("it treats the entries of its arrays differently")
+    return first
+
+
+def _not_pointwise(cause: str) -> InputError:
+    return InputError(
+        f"the function is not pointwise: {cause}. It is called on points of the solver's choice, "
+        "so compute such a number beforehand."
+    )

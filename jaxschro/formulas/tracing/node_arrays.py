@@ -1,0 +1,175 @@
+"""JAX's primitives that move or combine entries, on arrays whose entries are nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from jaxschro.formulas.tables import Lookup
+from jaxschro.formulas.tracing.primitives import select
+from jaxschro.formulas.tree import Node, apply, as_node
+
+_FOLDS = {
+    "sum": "add",
+    "prod": "multiply",
+    "max": "maximum",
+    "min": "minimum",
+    "and": "both",
+    "or": "either",
+}
+
+Arrays = Sequence[np.ndarray]
+
+
+def each(rule: Callable[..., Node], *operands: np.ndarray) -> np.ndarray:
+    result = np.empty(np.broadcast_shapes(*(it.shape for it in operands)), object)
+    entries = zip(*(np.broadcast_to(it, result.shape).flat for it in operands), strict=True)
+    for i, values in enumerate(entries):
+        result.flat[i] = rule(*map(as_node, values))
+    return result
+
+
+def as_numbers(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if array.dtype != object or any(not as_node(it).is_constant for it in array.flat):
+        return array
+    return np.array([as_node(it).detail for it in array.flat]).astype(dtype).reshape(array.shape)
+
+
+def _broadcast(
+    array: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
+) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(array, new), shape)
+
+
+REARRANGING: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(
+        dimensions or range(a.ndim)
+    ).reshape(new_sizes),
+    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "rev": lambda a, dimensions: np.flip(a, dimensions),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda a, axis: [
+        it[0, ...] for it in np.split(np.moveaxis(a, axis, 0), a.shape[axis])
+    ],
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "slice": lambda a, start_indices, limit_indices, strides: a[
+        (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    ],
+}
+
+
+def structural(name: str, equation: Any, operands: Arrays) -> Any:
+    parameters = equation.params
+    if name in REARRANGING:
+        return REARRANGING[name](*operands, **parameters)
+    if name == "iota":
+        return np.indices(parameters["shape"], parameters["dtype"])[parameters["dimension"]]
+    if name.startswith("reduce_") and name[7:] in _FOLDS and operands[0].size:
+        axes = parameters["axes"]
+        moved = np.moveaxis(operands[0], axes, range(len(axes)))
+        return _fold(_FOLDS[name[7:]], moved.reshape(-1, *moved.shape[len(axes) :]))
+    if name.startswith("cum") and name[3:] in _FOLDS and not parameters["reverse"]:
+        moved = np.moveaxis(operands[0], parameters["axis"], 0)
+        totals = [_fold(_FOLDS[name[3:]], moved[: i + 1]) for i in range(len(moved))]
+        return np.stack(totals, parameters["axis"])
+    if name in ("argmax", "argmin"):
+        return _place_of_largest(
+            np.moveaxis(operands[0], parameters["axes"][0], 0), name == "argmin"
+        )
+    if name == "dot_general":
+        return _dot(operands, *parameters["dimension_numbers"])
+    if name == "dynamic_slice":
+        return _indexed(
+            operands[0],
+            dict(enumerate(operands[1:])),
+            parameters["slice_sizes"],
+            np.indices(parameters["slice_sizes"]),
+        )
+    return _gather(equation, *operands) if name == "gather" else None
+
+
+def _fold(operation: str, terms: np.ndarray) -> np.ndarray:
+    return reduce(
+        partial(each, partial(apply, operation)), (terms[i, ...] for i in range(len(terms)))
+    )
+
+
+def _place_of_largest(entries: np.ndarray, negated: bool) -> np.ndarray:
+    def place(*values: Node) -> Node:
+        best, where = values[0], as_node(0)
+        for i, value in enumerate(values[1:], 1):
+            is_better = apply("less", *(best, value)[:: -1 if negated else 1])
+            best, where = (
+                select(is_better, *it, is_condition=True)
+                for it in ((best, value), (where, as_node(i)))
+            )
+        return where
+
+    return each(place, *(entries[i, ...] for i in range(len(entries))))
+
+
+def _dot(
+    operands: Arrays, summed: Sequence[Sequence[int]], shared: Sequence[Sequence[int]]
+) -> np.ndarray:
+    left, right = (
+        np.moveaxis(array, [*own, *both], range(len(own) + len(both)))
+        for array, own, both in zip(operands, summed, shared, strict=True)
+    )
+    lead = len(summed[0]) + len(shared[0])
+    left, right = (
+        left.reshape(left.shape + (1,) * (right.ndim - lead)),
+        np.expand_dims(right, list(range(lead, left.ndim))),
+    )
+    products = each(partial(apply, "multiply"), left, right)
+    return _fold("add", products.reshape(-1, *products.shape[len(summed[0]) :]))
+
+
+def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    if numbers.operand_batching_dims:
+        return None
+    shape = equation.outvars[0].aval.shape
+    places, offsets = np.indices(shape), np.zeros((array.ndim, *shape), int)
+    kept = [axis for axis in range(array.ndim) if axis not in numbers.collapsed_slice_dims]
+    offsets[kept] = places[list(numbers.offset_dims)]
+    starts = {
+        axis: np.expand_dims(indices[..., i], numbers.offset_dims)
+        for i, axis in enumerate(numbers.start_index_map)
+    }
+    result = _indexed(array, starts, sizes, offsets)
+    if result is not None and equation.params["mode"].name == "FILL_OR_DROP":
+        for axis, start in starts.items():
+            last = array.shape[axis] - sizes[axis]
+            result = each(partial(_filled, last, equation.params["fill_value"]), start, result)
+    return result
+
+
+def _filled(last: int, fill: float, start: Node, value: Node) -> Node:
+    inside = apply("both", apply("less", -0.5, start), apply("less", start, last + 0.5))
+    return select(inside, as_node(fill), value, is_condition=True)
+
+
+def _indexed(
+    array: np.ndarray, starts: dict[int, np.ndarray], sizes: Sequence[int], offsets: np.ndarray
+) -> np.ndarray | None:
+    """Slices of `sizes` from `starts`, which are moved to where they fit."""
+    strides = [int(np.prod(array.shape[axis + 1 :])) for axis in range(array.ndim)]
+    flat = np.asarray(np.tensordot(strides, offsets, 1))
+    for axis, start in starts.items():
+        last, stride = array.shape[axis] - sizes[axis], strides[axis]
+        flat = each(lambda at, it, n=last, s=stride: at + s * apply("clip", it, 0, n), flat, start)
+    flat = as_numbers(flat, np.dtype(int))
+    if flat.dtype != object:
+        return np.asarray(array.ravel()[flat])
+    if array.dtype == object:
+        return None
+    parts = [
+        each(partial(apply, "lookup", detail=Lookup(it.ravel())), flat)
+        for it in (array.real, array.imag)
+    ]
+    return each(lambda a, b: a + 1j * b, *parts) if np.iscomplexobj(array) else parts[0]

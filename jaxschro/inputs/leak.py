@@ -1,0 +1,128 @@
+"""What comes back out of the absorbing layers, from the waves that really arrived there.
+
+A run records its wave at each layer's edge. The frequencies of that signal give the momenta, and
+the layer's response to a plane wave gives what returns of each.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.inputs.absorber import MOST_RADIANS, Layer, returned_amplitude
+from jaxschro.inputs.row_data import RowData
+
+_MOST_SAMPLES = 2**18  # beyond them a signal is thinned, which bounds its memory
+_RADIANS = np.geomspace(0.02, 1e6, 192)  # across a layer, at which its response is tabulated
+_LEAST_STANDING = 1e-2  # slow waves have a node at the edge, where noise must not be magnified
+_PATH_POINTS = 200  # at which the potential is sampled along a way
+_DEGREE = 5  # of the spline through the signal; a step may be as long as a radian
+
+
+class Signal(NamedTuple):
+    """The wave at the edges of both layers, at every `stride`-th step."""
+
+    times: np.ndarray
+    values: np.ndarray  # (sides, times)
+    stride: int = 1
+
+
+NO_SIGNAL = Signal(np.zeros(0), np.zeros((2, 0), complex))
+
+
+def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
+    kept = slice((times.size - 1) % signal.stride, None, signal.stride)
+    times, values = (
+        np.append(signal.times, times[kept]),
+        np.hstack([signal.values, values[:, kept]]),
+    )
+    if times.size > _MOST_SAMPLES:
+        return Signal(times[::2], values[:, ::2], 2 * signal.stride)
+    return Signal(times, values, signal.stride)
+
+
+def escape_energy(data: RowData, t: float, start: float) -> float:
+    """The least energy, in units of `g`, with which a particle gets from `start` to a layer."""
+    ways = np.linspace(start, _edges(data), _PATH_POINTS, axis=1)
+    peaks = _real_g(data, ways, t).max(axis=1)
+    return float(min(peaks[np.array(data.configuration.absorber) > 0], default=np.inf))
+
+
+def rises(data: RowData) -> np.ndarray:
+    """How far `g`, for most of the time, climbs inside each layer."""
+    cuts, end = data.configuration.cuts, data.configuration.final_time
+    inside = np.linspace(_edges(data), [cuts[0], cuts[-1]], _PATH_POINTS, endpoint=False, axis=1)
+    times = np.linspace(0, end, _PATH_POINTS if data.problem.time_dependent else 1)
+    g = _real_g(data, inside[..., None], times)
+    return np.median(g - g[:, :1], axis=2).max(axis=1)
+
+
+def leak_of(data: RowData, signal: Signal, shift: float) -> float:
+    """In L². The signal is that of the equation with the energy `shift` taken out."""
+    from scipy.interpolate import make_interp_spline
+
+    times, values = signal.times, signal.values
+    if times.size <= _DEGREE or not values.any():
+        return 0.0
+    # The steps that were taken while most of the wave passed resolve it.
+    steps = np.diff(times)
+    flux = (abs(values[:, 1:]) ** 2).sum(axis=0) * steps + 1e-300
+    count = int(np.clip(2 * np.ptp(times) * (flux / steps).sum() / flux.sum(), 64, _MOST_SAMPLES))
+    even, step = np.linspace(times[0], times[-1], count, retstep=True)
+    resampled = make_interp_spline(times, values, _DEGREE, axis=1)(even)
+    alpha = float(data.problem.coefficients(data.configuration.values)[0])
+    potentials = _real_g(data, _edges(data)[:, None], even) - shift
+    masses = [
+        returned_mass(layer, alpha, series, float(step), g, rise)
+        for layer, series, g, rise in zip(
+            data.layers, resampled, potentials, rises(data), strict=True
+        )
+        if layer.width
+    ]
+    return float(np.sqrt(sum(masses)))
+
+
+def returned_mass(
+    layer: Layer, alpha: float, series: np.ndarray, step: float, g: np.ndarray, rise: float
+) -> np.ndarray:
+    """From the wave and the potential at the edge, at equal steps along their last axis.
+
+    A wave that the potential's `rise` inside the layer would have turned back counts in full.
+    """
+    count, mean = series.shape[-1], g.mean(axis=-1, keepdims=True)
+    # A drive only turns the phase there, so the frequencies that remain are kinetic.
+    series = series * np.exp(1j * step * (np.cumsum(g - mean, axis=-1) - (g - mean) / 2))
+    turn = np.angle(np.sum(series[..., 1:] * series[..., :-1].conj(), axis=-1, keepdims=True))
+    speed = 2 * np.sqrt(alpha * np.maximum(-turn / step - mean, 1e-300))
+    # A cut end would hold every frequency. What fades out has not yet crossed the layer.
+    fading = np.minimum(layer.width / speed / step, count)
+    fade = np.sin(np.pi / 2 * np.minimum(np.arange(count)[::-1] / fading, 1)) ** 2
+    faded = series * np.sin(np.pi / 2 * fade) ** 2
+    powers = abs(np.fft.fft(faded, 2 * count)) ** 2 * step / (2 * count)
+    kinetic = -2 * np.pi * np.fft.fftfreq(2 * count, step) - mean
+    wavenumbers = np.sqrt(np.maximum(kinetic, 0) / alpha)
+    response = _response(layer.strength * layer.width**2 / alpha)
+    logarithms = np.log(np.maximum(wavenumbers * layer.width, _RADIANS[0]))
+    returned = np.exp(np.interp(logarithms, np.log(_RADIANS), response))
+    returned = np.maximum(returned, kinetic < rise)
+    return (2 * alpha * wavenumbers * powers * returned).sum(axis=-1)
+
+
+@lru_cache(maxsize=64)
+def _response(strength: float) -> np.ndarray:
+    """The logarithm of the density that returns, over the density at the edge."""
+    excess = np.maximum(_RADIANS / (2 * MOST_RADIANS), 1)
+    amplitude = returned_amplitude(_RADIANS / excess, strength / excess)
+    standing = np.maximum(abs(1 + amplitude) ** 2, _LEAST_STANDING)
+    return np.log(abs(amplitude) ** 2 / standing + 1e-300)
+
+
+def _edges(data: RowData) -> np.ndarray:
+    (a, *_, b), (left, right) = data.configuration.cuts, data.configuration.absorber
+    return np.array([a + left, b - right])
+
+
+def _real_g(data: RowData, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    values = data.configuration.values
+    samples = data.problem.data["potential"].sample(values, x, t)
+    return np.nan_to_num(samples.real) * data.problem.coefficients(values)[1]

@@ -1,0 +1,218 @@
+"""A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.backend.structs import lazy
+from jaxschro.formulas.features.survey import Survey, merged, survey
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.given import State
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.inputs.absorber import Layer, design_layers
+from jaxschro.problem.checks import round_up
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.layers import SIDES, layer_values
+from jaxschro.problem.problem import Problem
+from jaxschro.results.status import failure
+from jaxschro.shapes import Array
+from jaxschro.space.grid import Grid, make_grid
+from jaxschro.space.quadrature import integral
+from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
+
+_FINE_POINTS = 24
+_NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
+_SLOPE_MARGIN = 1.01  # for the terms of second order, and for the peaks between the samples
+_PEAK_MARGIN = 10  # of an eigenstate's largest error, over its L² error spread on the least cell
+
+
+class Inexact(NamedTuple):
+    """A function that is known only to within an L² error."""
+
+    formula: Formula
+    error: float = 0.0
+    doubt: str | None = None  # why even that is not assured
+
+
+@dataclass(frozen=True, eq=False)
+class RowData:
+    problem: Problem
+    configuration: Configuration
+
+    @lazy
+    def values(self) -> dict[str, float]:
+        values, walls = (
+            dict(self.configuration.values),
+            (self.configuration.cuts[0], self.configuration.cuts[-1]),
+        )
+        for side, wall, layer in zip(SIDES, walls, self.layers, strict=False):
+            values |= layer_values(
+                side, wall, layer.width, layer.strength * float(self.problem.action(values))
+            )
+        return values
+
+    @lazy
+    def layers(self) -> list[Layer]:
+        if not self.configuration.absorber:
+            return []
+        return design_layers(self.problem, self.configuration, self.initial, self._fine_grid)
+
+    @lazy
+    def surveys(self) -> dict[str, Survey]:
+        return {"initial value": self._survey_of_start} | self.surveys_of_equation
+
+    @lazy
+    def surveys_of_equation(self) -> dict[str, Survey]:
+        formulas = {
+            "potential": self.problem.total_potential,
+            "source": self.problem.data.get("source"),
+        }
+        found = {name: self.survey(it, self.values) for name, it in formulas.items() if it}
+        if self.problem.data["potential"].is_complex:
+            self.require_no_gain(found["potential"])
+        return found
+
+    def survey(self, formula: Formula, values: dict[str, float]) -> Survey:
+        it = self.configuration
+        return survey(formula, values, (it.cuts[0], it.cuts[-1]), it.final_time)
+
+    def initial(self, x: Array) -> np.ndarray:
+        return self._as_given(x) * self.scale
+
+    @lazy
+    def norm(self) -> float:
+        """From the search, since a mesh may miss the wave."""
+        return self._given_norm * self.scale
+
+    @lazy
+    def initial_error(self) -> float:
+        """Of eigenstates, earlier solutions and rounding. Normalising at most doubles it."""
+        error = sum(part.error for part in self._start.values()) + self.initial_rounding
+        if not self.problem.normalize:
+            return error
+        return 2 * self.scale * error + self.scale**2 * self._given_mass[1]
+
+    @property
+    def doubt(self) -> str | None:
+        return next((part.doubt for part in self._start.values() if part.doubt), None)
+
+    def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
+        """The formula at a time, with how far the errors of the states in it can move it."""
+        if isinstance(formula, State):
+            turns = max(1, round_up(float(np.ptp(self.configuration.cuts)) / formula.period))
+            return Inexact(formula, formula.error * turns**0.5, formula.doubt)
+        if not formula.details("eigenstate"):
+            return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
+        from jaxschro.spectrum.lowest import spectrum_of  # it solves a problem of its own
+
+        given, numbers = self.configuration.values | {"t": t}, set[float]()
+        formula.tree(given, lambda n: numbers.add(n) or variable("x"))  # type: ignore[func-returns-value]
+        if any(n < 0 or n % 1 or n >= MOST_STATES for n in numbers):
+            raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
+        spectrum = spectrum_of(self.problem, self.configuration, int(max(numbers)) + 1)
+        tables = {
+            n: apply("table", variable("x"), detail=spectrum.waves[int(n)].as_pieces()[0])
+            for n in numbers
+        }
+        filled, error = Formula(formula.tree(given, tables.__getitem__)), 0.0
+        grid = make_grid(self.survey(filled, {}).x.cuts, 4)
+
+        def change(n: float, step: float) -> np.ndarray:
+            moved: dict[float, Node] = tables | {n: tables[n] + step}
+            values = Formula(formula.tree(given, moved.__getitem__)).sample({}, grid.x)
+            return values - filled.sample({}, grid.x)
+
+        for n in numbers:
+            if not (own := spectrum.state_bounds[int(n)]) < UNDETERMINED:
+                raise failure(f"eigenstate({n:g}) is not determined: {spectrum.doubt(int(n))}")
+            nodes = spectrum.waves[int(n)].places
+            step = 1 / np.sqrt(np.ptp(nodes))
+            up, down, further = change(n, step), change(n, -step), change(n, np.e * step)
+            if np.max([abs(up + down), abs(further - np.e * up)]) <= 1e-6 * abs(up).max():
+                error += _SLOPE_MARGIN * own * float(abs(up).max() / step)
+            else:  # with no slope to carry an L² error over, the largest error must serve
+                peak = _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
+                changes = np.fmax(abs(change(n, peak)), abs(change(n, -peak)))
+                error += float(np.sqrt(np.sum(grid.weights * changes**2)))
+        doubts = (warning.partition(": ")[2].rstrip(".") for warning in spectrum.warnings)
+        return Inexact(filled, error, next(doubts, None))
+
+    @lazy
+    def initial_rounding(self) -> float:
+        grid, values = make_grid(self._survey_of_start.x.cuts, 4), self.configuration.values
+        found = {
+            name: with_rounding(formula, {**values, "x": grid.x, "t": 0.0})
+            for name, formula in self.start.items()
+        }
+        phase, in_phase = found.pop("phase", (0.0, 0.0))
+        ((amplitude, errors),) = found.values()
+        angle = (in_phase + UNIT_ROUNDOFF * np.abs(phase)) / self.problem.action(values)
+        return float(np.sqrt(np.sum(grid.weights * (errors + abs(amplitude) * angle) ** 2)))
+
+    @lazy
+    def _start(self) -> dict[str, Inexact]:
+        data = self.problem.data
+        return {
+            name: self.with_eigenstates(data[name])
+            for name in ("amplitude", "phase", "initial")
+            if name in data
+        }
+
+    @property
+    def start(self) -> dict[str, Formula]:
+        """The initial value's formulas, with their eigenstates."""
+        return {name: part.formula for name, part in self._start.items()}
+
+    @lazy
+    def _survey_of_start(self) -> Survey:
+        # A fast phase hides nothing, so it is searched without its exponential.
+        return merged(
+            [self.survey(formula, self.configuration.values) for formula in self.start.values()]
+        )
+
+    @lazy
+    def _fine_grid(self) -> Grid:
+        return make_grid(self._survey_of_start.x.cuts, _FINE_POINTS)
+
+    def _as_given(self, x: Array) -> np.ndarray:
+        return np.asarray(self.problem.initial_value(np, self.configuration.values, x, self.start))
+
+    @lazy
+    def _given_mass(self) -> tuple[float, float]:
+        """With its error. The search leaves the periods of a fast wave uncut."""
+        accuracy = _NORM_ACCURACY if self.problem.normalize else 1e-3
+        amplitude = self.start["initial" if "initial" in self.start else "amplitude"]
+
+        def density(x: np.ndarray) -> np.ndarray:
+            return abs(amplitude.sample(self.configuration.values, x)) ** 2
+
+        return integral(density, self._survey_of_start.x.cuts, accuracy)
+
+    @property
+    def _given_norm(self) -> float:
+        return float(np.sqrt(self._given_mass[0]))
+
+    @lazy
+    def scale(self) -> float:
+        if not self.problem.normalize:
+            return 1.0
+        if not 0 < self._given_norm < np.inf:
+            raise failure(
+                f"the initial value has the norm {self._given_norm:g}, so it cannot be normalised"
+            )
+        return 1 / self._given_norm
+
+    def require_no_gain(self, found: Survey) -> None:
+        x, times = make_grid(found.x.cuts, 6).x.ravel(), make_grid(found.t.cuts, 4).x.ravel()
+        for t in (
+            np.array_split(times, 1 + x.size * times.size // 10**6)
+            if self.problem.time_dependent
+            else [times[:1]]
+        ):
+            values = self.problem.data["potential"].sample(self.values, x[:, None], t)
+            if (gains := (values.imag > 1e-14 * abs(values)).any(axis=1)).any():
+                raise failure(
+                    f"the potential has a positive imaginary part at x = {x[gains][0]:.6g}"
+                )

@@ -1,0 +1,46 @@
+"""The warnings that a result can carry. `docs/assured.md` explains each code."""
+
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    """Each value is the word that starts the warning's text."""
+
+    UNSEEN = "unseen"
+    UNRESOLVED = "unresolved"
+    ABSORBER = "absorber"
+    BAR = "bar"
+    DEFAULT = "default"
+    EULER = "euler"
+    HEURISTIC = "heuristic"
+    ORDER = "order"
+    OVERLAP = "overlap"
+    REFERENCE = "reference"
+    RING = "ring"
+    TABLE = "table"
+    TOLERANCE = "tolerance"
+    TOL_SPACE = "tol-space"
+    UNABSORBED = "unabsorbed"
+    VACUOUS = "vacuous"
+    WALL_DATA = "wall-data"
+    WALLS = "walls"
+    WINDOW = "window"
+
+    @property
+    def withdraws_assurance(self) -> bool:
+        return self in (Code.UNSEEN, Code.UNRESOLVED)
+
+
+class Notice(str):
+    """A warning, which users read as `code: explanation`."""
+
+    code: Code
+    explanation: str
+
+    def __new__(cls, code: Code, explanation: str) -> "Notice":
+        notice = super().__new__(cls, f"{code}: {explanation}")
+        notice.code, notice.explanation = code, explanation
+        return notice
+
+    def __reduce__(self) -> tuple[type, tuple[Code, str]]:
+        return Notice, (self.code, self.explanation)

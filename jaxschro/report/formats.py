@@ -1,0 +1,88 @@
+"""Tables as CSV, Markdown, LaTeX and HTML."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from jaxschro.report.latex import escaped
+from jaxschro.results.orders import ORDERS, Row
+
+_LATEX_NAMES = {"eps": r"$\varepsilon$", "alpha": r"$\alpha$"} | {
+    name: rf"$\mathcal{{E}}^{{\mathrm{{{name[0]}}}{',' * (len(name) - 1)}{name[1:]}}}$"
+    for name in ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
+}
+_TWO_DECIMALS = (*ORDERS, "fitted", "predicted")
+_SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty)")
+
+
+def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
+    """At full precision. No cell holds text that a user wrote, so none can become a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([row[name] for name in columns] for row in rows)
+    return text.getvalue()
+
+
+def shown(column: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if column == "warnings":
+        return " ".join(dict.fromkeys(re.findall(r"(?:^|\. )([a-z-]+): ", value)))
+    if column == "status":
+        return value.partition(":")[0]
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if column in _TWO_DECIMALS:
+        return f"{value:.2f}"
+    is_error = _SCIENTIFIC.fullmatch(column) and not column.startswith(("effectivity", "final"))
+    return f"{value:.3e}" if is_error and value else f"{value:.5g}"
+
+
+def heading(column: str) -> str:
+    """An order stands beside its quantity, and so needs only the variable."""
+    if column in ORDERS:
+        return f"order({'h' if ORDERS[column][1] == 'cells' else 'k'})"
+    return column
+
+
+def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
+    def line(cells: Sequence[str]) -> str:
+        return (
+            "| " + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", it) for it in cells) + " |\n"
+        )
+
+    body = (line([shown(name, row[name]) for name in columns]) for row in rows)
+    return line(list(map(heading, columns))) + line(["--:"] * len(columns)) + "".join(body)
+
+
+def as_latex(columns: Sequence[str], rows: Sequence[Row]) -> str:
+    """A `tabular` that needs no package."""
+
+    def cell(column: str, value: Any) -> str:
+        text = shown(column, value)
+        if isinstance(value, str | bool) or not text:
+            return escaped(text) or "--"
+        return "$" + re.sub(r"e([-+]\d+)", lambda m: rf"\times10^{{{int(m[1])}}}", text) + "$"
+
+    head = [_LATEX_NAMES.get(name) or escaped(heading(name)) for name in columns]
+    lines = [" & ".join(cell(name, row[name]) for name in columns) + r" \\" for row in rows]
+    opening = [rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\hline", " & ".join(head) + r" \\"]
+    return "\n".join([*opening, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+
+
+def as_html(columns: Sequence[str], rows: Sequence[Row]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(it)}</{tag}>" for it in cells) + "</tr>"
+
+    body = "".join(line("td", [shown(name, row[name]) for name in columns]) for row in rows)
+    return f"<table>{line('th', list(map(heading, columns)))}{body}</table>"
+
+
+def as_paragraphs(texts: Sequence[str]) -> str:
+    return "".join(f"<p>{html.escape(text)}</p>" for text in texts)

@@ -1,0 +1,305 @@
+"""The solver as a pure function, for a user's own `jit`, `vmap` and `grad`."""
+
+import math
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.typing import ArrayLike
+
+from jaxschro.accounting.ledger import Charge, Ledger
+from jaxschro.backend import elementary
+from jaxschro.backend.arrays import add_up
+from jaxschro.backend.lanes import join, split
+from jaxschro.banded.system import compiled_solver
+from jaxschro.errors import InputError
+from jaxschro.formulas.expression import Expression
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.configuration import METHOD_KEYS, Configuration, configure
+from jaxschro.problem.problem import Problem
+from jaxschro.results.status import Ending
+from jaxschro.scheme.block import prepare, run_block
+from jaxschro.scheme.clock import Clock, inside
+from jaxschro.scheme.equation import Equation, equation_of
+from jaxschro.scheme.estimates.samples import norm
+from jaxschro.scheme.invariants import invariants
+from jaxschro.scheme.options import Options
+from jaxschro.scheme.record import (
+    ABSORBED,
+    ESTIMATORS,
+    TOTALS,
+    accumulate,
+    keep_jump,
+    paper_total,
+    term,
+)
+from jaxschro.shapes import Array, Scalar
+from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.space.ends import arcs, degree_of, onto_domain
+from jaxschro.space.grid import make_grid
+from jaxschro.space.space import Space, make_space
+from jaxschro.space.splines import containing_cells, spline_tables
+
+_BLOCK = 16
+_NUDGE = 1e-3  # of a traced value, to see whether a jump moves with it
+
+
+class _State(NamedTuple):
+    u: Array
+    totals: Array
+    initial: Scalar
+    ledger: Ledger
+
+
+class Evolution(eqx.Module):
+    """The solution at the final time. Positions must be concrete numbers, not traced ones."""
+
+    coefficients: Array
+    estimates: dict[str, Array]  # whichever were computed of S0 ... D, total, bound and error
+    _nodes: tuple[float, ...] = eqx.field(static=True)
+    _periodic: bool = eqx.field(static=True)
+
+    @property
+    def bound(self) -> Array | None:
+        return self.estimates.get("bound")
+
+    def u(self, x: ArrayLike) -> Array:
+        x, nodes = np.asarray(x, float), np.array(self._nodes)
+        points, degree = onto_domain(x.ravel(), nodes, self._periodic), self._degree
+        cells = containing_cells(nodes, points)
+        (table,) = spline_tables(
+            nodes, degree, cells, (points - nodes[cells])[:, None], 0, self._periodic
+        )
+        nearby = self.coefficients[..., cells[:, None] + np.arange(degree + 1)]
+        return (nearby * table[..., 0]).sum(axis=-1).reshape(nearby.shape[:-2] + x.shape)
+
+    def density(self, x: ArrayLike) -> Array:
+        u = self.u(x)
+        return u.real**2 + u.imag**2
+
+    def mass(self, left: float = -np.inf, right: float = np.inf) -> Array:
+        parts = arcs(left, right, self._nodes[0], self._nodes[-1], self._periodic)
+        grids = [make_grid(np.clip(self._nodes, *part), self._degree + 1) for part in parts]
+        return add_up((self.density(grid.x) * grid.weights).sum(axis=(-2, -1)) for grid in grids)
+
+    @property
+    def _degree(self) -> int:
+        return degree_of(len(self._nodes) - 1, self.coefficients.shape[-1])
+
+
+def evolve(
+    problem: Problem,
+    values: Mapping[str, Array] | None = None,
+    *,
+    estimate: str = "none",
+    solver: str = "auto",
+    **method: Any,
+) -> Evolution:
+    """Solve on a uniform mesh, with `values` in place of the problem's eps, alpha or parameters.
+
+    `values` may be traced. `method` takes `degree`, `cells` or `mesh_size`, `steps` or
+    `time_step`, `order` and `energy_shift`; these fix shapes, so they cannot be.
+    """
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "evolve needs double precision. Call it, and any jit or grad around it, inside "
+            '`with jax.enable_x64(True):`, or run jax.config.update("jax_enable_x64", True).'
+        )
+    checks.table(method, set(METHOD_KEYS) - {"reference", "frame"})
+    with about("values"):
+        given = checks.table(values or {}, problem.definitions.given)
+        _check_values(problem, method, given)
+    configuration = configure(problem, method | {"estimate": estimate})
+    # The data are searched on the host, also under the user's own jit.
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        setup = _setup(problem, configuration, method | {"estimate": estimate}, given)
+    with about("solver"):
+        solver = checks.choice(solver, ("auto", "sequential", "parallel"))
+    solver = compiled_solver(jax.default_backend()) if solver == "auto" else solver
+    options = Options(
+        configuration.estimate, solver, _BLOCK, order=setup.order, panels=setup.panels
+    )
+    # Absorbers keep the strength that suits the problem's own values.
+    traced = {**setup.data.values, **problem.definitions.traced(given, elementary.LIBRARY)}
+    every = {name: jnp.asarray(value, float) for name, value in traced.items()}
+    nodes = setup.uniform_nodes()
+    host_space = make_space(nodes, configuration.degree, periodic=configuration.periodic)
+    equation = equation_of(problem, every, host_space.grid, jnp.zeros(()), jnp)
+    start = {
+        name: setup.data.with_eigenstates(it).formula if it.details("eigenstate") else it
+        for name, it in problem.data.items()
+    }
+    samples = problem.initial_value(elementary.LIBRARY, every, host_space.grid.x, start)
+    if problem.normalize:
+        samples /= jnp.sqrt(jnp.sum(host_space.grid.weights * (samples.real**2 + samples.imag**2)))
+    pieces = _pieces(setup)
+    shift = configuration.energy_shift
+    u, estimates = _integrate(
+        options,
+        host_space,
+        equation,
+        samples,
+        pieces,
+        None if shift == "auto" else jnp.asarray(shift),
+        blocks=math.ceil(pieces.stop.max() / _BLOCK),
+    )
+    return Evolution(u, estimates, tuple(nodes.tolist()), configuration.periodic)
+
+
+def _setup(
+    problem: Problem,
+    configuration: Configuration,
+    method: Mapping[str, Any],
+    traced: Collection[str],
+) -> Setup:
+    """That of `solve` at the problem's own values. It warns if other values need another."""
+
+    def layout(setup: Setup) -> np.ndarray:
+        return np.append(setup.uniform_nodes(), setup.time_cuts)
+
+    setup = Setup(problem, configuration)
+    try:
+        own = layout(setup)
+    except Ending as ending:
+        raise InputError(f"evolve: {ending}.") from None
+    for name in traced if setup.panels else ():
+        value = problem.values[name]
+        with suppress(InputError, Ending):
+            nearby = configure(problem, method, {name: value * (1 + _NUDGE) or _NUDGE})
+            other = layout(Setup(problem, nearby))
+            if own.shape != other.shape or not np.allclose(own, other, rtol=1e-10, atol=0):
+                warnings.warn(
+                    f"evolve: the jumps or kinks of the data change with {name}, but the nodes "
+                    f"stay where they lie for {name} = {value:g}. At other values the result is "
+                    "less accurate than that of solve.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+    return setup
+
+
+def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
+    if arrays := [name for name, value in given.items() if np.ndim(value)]:
+        raise InputError(f"{arrays[0]} must be a single number; use jax.vmap for several.")
+    for formula in (it for it in problem.data.values() if it.details("eigenstate")):
+        used = {*formula.names, *problem.data["potential"].names, *problem.definitions.form}
+        if moving := problem.definitions.with_all_used(used) & given.keys():
+            raise InputError(
+                f"the eigenstates depend on {min(moving)}, but are fixed while tracing."
+            )
+    fixed = [
+        problem.domain,
+        problem.final_time,
+        problem.breakpoints,
+        problem.time_breakpoints,
+        problem.absorber,
+        *method.values(),
+    ]
+    known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
+    for text in (it for entry in fixed for it in checks.listed(entry) if isinstance(it, str)):
+        if (
+            moving := problem.definitions.with_all_used(set(Expression(text, known).names))
+            & given.keys()
+        ):
+            raise InputError(
+                f"{text!r} depends on {min(moving)}, but the mesh, the steps and the shift are "
+                "fixed while tracing. Give a number in its place."
+            )
+
+
+def _pieces(setup: Setup) -> Clock:
+    """A clock for each piece of time between breakpoints."""
+    cuts = np.array(setup.time_cuts)
+    counts = np.array([setup.planned_steps(piece) for piece in range(cuts.size - 1)])
+    earliest, latest = np.array(
+        [inside(cuts[i], cuts[i + 1], cuts[-1]) for i in range(counts.size)]
+    ).T
+    return Clock(cuts[:-1], np.diff(cuts) / counts, 0 * counts, counts, earliest, latest)
+
+
+@jax.jit(static_argnames="blocks")
+def _integrate(
+    options: Options,
+    space: Space,
+    equation: Equation,
+    samples: Array,
+    pieces: Clock,
+    shift: Scalar | None,
+    blocks: int,
+) -> tuple[Array, dict[str, Array]]:
+    # The tables are constants of a user's jit, which XLA would spend long folding.
+    space = lax.optimization_barrier(space)
+    grid, lanes = space.grid, split(samples[..., None])
+    start = space.factor(space.mass, options.solver).solve(space.basis.load(grid, lanes))
+    u, tail = join(start)[:, 0], lanes - space.basis.evaluate(start)
+    if shift is None:
+        g = equation.g(grid, pieces.earliest[:1])[..., 0]
+        shift = invariants(space, equation.alpha, g, u).mean_energy
+    equation = replace(equation, shift=shift)
+    # Checkpoints at two levels keep about 2 √blocks states for a gradient.
+    inner = math.isqrt(blocks)
+    firsts = _BLOCK * np.arange(inner * math.ceil(blocks / inner)).reshape(-1, inner)
+
+    def run_piece(state: _State, clock: Clock) -> tuple[_State, None]:
+        factors = prepare(options, space, equation, clock.k)
+
+        @jax.checkpoint
+        def one_block(state: _State, first: Array) -> tuple[_State, None]:
+            at_start = (first == 0) & (clock.origin == 0)
+            # The block before the last may have left some of its steps to that one.
+            done = jnp.where(
+                first < clock.stop, jnp.clip(clock.stop - options.grain, 0, first), clock.stop
+            )
+            steps = options.steps_in_block(clock.stop - done)
+            lanes, _, (records, _) = run_block(
+                options,
+                space,
+                equation,
+                factors,
+                state.u,
+                tail * at_start,
+                clock.later(done),
+                steps,
+            )
+            is_step = np.arange(_BLOCK) < steps
+            records = keep_jump(records, first == 0) * is_step
+            jump = term(records, "jump")[0]
+            ledger = state.ledger.enter(Charge.INITIAL_VALUE, jump * at_start)
+            # Where the data jump in time, the gap before the jump is at most the largest so far.
+            jump += state.totals[TOTALS.index("space_peak")] * (first == 0)
+            ledger = ledger.enter(Charge.TIME_BREAKPOINT, jump * ~at_start)
+            return _State(
+                join(lanes)[:, steps],
+                accumulate(state.totals, records)[:, -1],
+                state.initial + at_start * term(records, "eta_before")[0],
+                ledger.enter_steps(Charge.STEP, records)[0],
+            ), None
+
+        @jax.checkpoint
+        def some_blocks(state: _State, firsts: Array) -> tuple[_State, None]:
+            return lax.scan(one_block, state, firsts)
+
+        return lax.scan(some_blocks, state, firsts)
+
+    first_state = _State(u, jnp.zeros(len(TOTALS)), norm(grid, tail)[0], Ledger())
+    (u, totals, initial, ledger), _ = lax.scan(run_piece, first_state, pieces)
+    names = (
+        ESTIMATORS * options.paper
+        + ("error",) * (equation.exact is not None)
+        + ABSORBED * (equation.layers is not None)
+    )
+    estimates = {name: totals[TOTALS.index(name)] for name in names}
+    if options.bound:
+        estimates["bound"] = ledger.bound
+    if options.paper:
+        estimates["total"] = paper_total(totals, initial)
+    end = pieces.origin[-1] + pieces.stop[-1] * pieces.k[-1]
+    return u * jnp.exp(-1j * shift * end), estimates

@@ -1,0 +1,170 @@
+"""The classical path, as a polynomial on each of some pieces of time.
+
+Its error costs only efficiency, as long as the speed and the acceleration are its own.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from jaxschro.formulas.features.survey import survey
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tables import Pieces
+from jaxschro.formulas.tree import Node, apply, as_node, variable
+from jaxschro.space.grid import gauss_rule, make_grid
+
+_FIT_POINTS = 10
+_MOST_EVALUATIONS = 50_000
+_DEEPEST_SUM = 12  # terms among which a constant is looked for
+_ROUNDING = 2e-16
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    potential: Formula  # real, of x and t alone
+    mass: float
+    position: Pieces
+    speed: Pieces
+    acceleration: Pieces
+    flow: np.ndarray  # (knots, 2, 2): how a change of the first position and momentum grows
+
+    @property
+    def knots(self) -> np.ndarray:
+        return self.position.breaks
+
+    def seen_potential(self, potential: Formula) -> Node:
+        """`V(q + y, t) - V(q, t) + m q'' y`, with `x` standing for `y`."""
+        y, t = variable("x"), variable("t")
+        q, acceleration = (
+            apply("table", t, detail=it) for it in (self.position, self.acceleration)
+        )
+        return (
+            potential.tree({"x": q + y})
+            - self.potential.tree({"x": q})
+            + self.mass * acceleration * y
+        )
+
+    def action(self, times: np.ndarray) -> tuple[np.ndarray, float]:
+        """`∫ m q'² / 2 - V(q, t)` up to each time, and how far a phase may be off, times ħ."""
+        on_path = self.potential.tree({"x": apply("table", variable("t"), detail=self.position)})
+        # The path may cross a narrow feature that it did not feel.
+        tame = survey(Formula(on_path), {}, (0.0, 1.0), float(self.knots[-1])).t.cuts
+        cuts = np.union1d(self.knots, tame)
+        cuts = np.union1d(cuts[cuts < times.max()], times)
+        cuts = np.union1d(cuts, (cuts[1:] + cuts[:-1]) / 2)
+        if cuts.size < 2:
+            cuts = np.array([0.0, 0.0])
+        integrals, size = [], 0.0
+        for points in (14, 20):
+            grid = make_grid(cuts, points)
+            q, speed = (it.evaluate(np, grid.x) for it in (self.position, self.speed))
+            kinetic, potential = self.mass * speed**2 / 2, self.potential.sample({}, q, grid.x)
+            integrals.append(np.sum(grid.weights * (kinetic - potential), axis=1))
+            size = float(np.sum(grid.weights * (kinetic + np.abs(potential))))
+        # The pieces of q meet only to rounding, and so does x - q.
+        size += self.knots.size * self.mass * float(np.abs(speed).max() * np.abs(q).max())
+        totals = np.cumsum(np.append(0, integrals[1]).astype(np.longdouble)).astype(float)
+        return totals[np.searchsorted(cuts, times)], 4 * _ROUNDING * size + float(
+            np.abs(integrals[0] - integrals[1]).sum()
+        )
+
+
+@lru_cache(maxsize=32)
+def classical_path(
+    potential: Formula,
+    mass: float,
+    start: tuple[float, float],
+    domain: tuple[float, float],
+    cuts: tuple[float, ...],
+) -> Path | None:
+    """From a position and a momentum, until the last of the `cuts` or an end of the domain."""
+    from scipy.integrate import solve_ivp
+
+    length, end, evaluations = domain[1] - domain[0], cuts[-1], [0]
+    given_up: list[float] = []  # the time at which the path became too costly
+    whole, potential = potential, Formula(_without_offset(potential.tree({})))
+    offsets = 2e-4 * length * np.arange(-2, 3)
+    slope, curvature = (
+        np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]])
+        / 12
+        / offsets[3] ** np.array([[1], [2]])
+    )
+    units = np.array([length, length / end, 1, end, 1 / end, 1])
+
+    def rates(t: float, state: np.ndarray) -> np.ndarray:
+        evaluations[0] += 1
+        values = np.nan_to_num(potential.sample({}, state[0] + offsets, t)) / mass
+        values = values - values[2]
+        stiffness = curvature @ values
+        return np.array([state[1], -slope @ values, *state[4:], *(-stiffness * state[2:4])])
+
+    def goes_on(t: float, state: np.ndarray) -> float:
+        if evaluations[0] >= _MOST_EVALUATIONS and not given_up:
+            given_up.append(t)
+        return min(state[0] - domain[0], domain[1] - state[0], *(last - t for last in given_up))
+
+    goes_on.terminal = True  # type: ignore[attr-defined]
+    state = np.array([start[0], start[1] / mass, 1, 0, 0, 1])
+    knots, flows, fits = [0.0], [state[2:]], []
+    fractions = gauss_rule(_FIT_POINTS)[0]
+    fit = np.linalg.inv(polynomial.polyvander(fractions, _FIT_POINTS - 1))
+    tolerances = np.array([1e-10, 1e-10, 1e-4, 1e-4, 1e-4, 1e-4]) * units
+    for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        margin = 1e-12 * (last - first)
+        solved = solve_ivp(
+            lambda t, y, a=first + margin, b=last - margin: rates(min(max(t, a), b), y),
+            (first, last),
+            state,
+            "DOP853",
+            rtol=1e-10,
+            atol=tolerances,
+            dense_output=True,
+            events=goes_on,
+        )
+        if solved.t.size < 2 or not np.isfinite(solved.y).all():
+            break
+        times = solved.t[:-1, None] + np.diff(solved.t)[:, None] * fractions
+        places = solved.sol(times.ravel())[0].reshape(times.shape)
+        values = potential.sample({}, places[..., None] + offsets, times[..., None])
+        fits += list(-(values - values[..., 2:3]) @ slope / mass @ fit.T)
+        knots, flows, state = (
+            [*knots, *solved.t[1:]],
+            [*flows, *solved.y[2:, 1:].T],
+            solved.y[:, -1],
+        )
+        if solved.status:
+            break
+    if not fits or not np.isfinite(fits).all():
+        return None
+    return _integrated(whole, mass, start, np.array(knots), np.array(fits), np.array(flows))
+
+
+def _without_offset(root: Node, depth: int = 0) -> Node:
+    """A large constant exerts no force, but its rounding would swamp the differences."""
+    if root.operation not in ("add", "subtract") or depth == _DEEPEST_SUM:
+        return as_node(0) if root.is_constant else root
+    return apply(root.operation, *(_without_offset(term, depth + 1) for term in root.operands))
+
+
+def _integrated(
+    potential: Formula,
+    mass: float,
+    start: tuple[float, float],
+    knots: np.ndarray,
+    fits: np.ndarray,
+    flows: np.ndarray,
+) -> Path:
+    """`fits` are the acceleration's coefficients on each piece, in the fraction of that piece."""
+    lengths, tables = np.diff(knots), []
+    coefficients = (fits / lengths[:, None] ** np.arange(_FIT_POINTS)).T
+    for first in (start[1] / mass, start[0], None):
+        tables.append(Pieces.of_polynomials(knots, coefficients[::-1].copy()))
+        if first is not None:
+            coefficients = polynomial.polyint(coefficients)
+            coefficients[0] = np.cumsum(
+                [first, *polynomial.polyval(lengths, coefficients, tensor=False)]
+            )[:-1]
+    in_momenta = flows.reshape(-1, 2, 2) * np.array([[1, 1 / mass], [mass, 1]])
+    return Path(potential, mass, tables[2], tables[1], tables[0], in_momenta)

@@ -1,0 +1,1 @@
+"""The time-space algorithm of Katsaounis and Kyza."""

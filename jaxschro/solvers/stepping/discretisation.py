@@ -1,0 +1,124 @@
+"""A mesh with everything that a run needs on it."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from jaxschro.accounting.misfit import MisfitMeter
+from jaxschro.backend.structs import lazy
+from jaxschro.banded.product import multiply
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.results.status import failure
+from jaxschro.scheme.equation import Equation, equation_of
+from jaxschro.scheme.invariants import Invariants, invariants
+from jaxschro.shapes import Array
+from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.space.ends import rows_of, unknowns_of
+from jaxschro.space.grid import Grid
+from jaxschro.space.space import Space, make_space
+from jaxschro.space.wave import Wave, project, solve_mass
+
+
+@dataclass
+class Discretisation:
+    setup: Setup
+    nodes: np.ndarray  # with repeated knots
+    capacity: int
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        if np.count_nonzero(np.diff(self.nodes)) < self.nodes.size - 1 - self.setup.repeats:
+            raise failure("the cells are too short for double precision")
+        self.space = _space(
+            self.nodes.tobytes(),
+            self.configuration.degree,
+            self.capacity,
+            self.configuration.periodic,
+        )
+        self.equation = self.equation_on(self.space.grid)
+        with_values = replace(self.equation, values=self.setup.data.values)
+        self.meter = MisfitMeter(self.setup, self.nodes, self.space, with_values)
+        if self.equation.steady is not None:
+            self._require_finite("potential", self.equation.steady[0])
+
+    @property
+    def problem(self) -> Problem:
+        return self.setup.problem
+
+    @property
+    def configuration(self) -> Configuration:
+        return self.setup.configuration
+
+    @property
+    def cells(self) -> int:
+        return self.meter.cells.size
+
+    @property
+    def unknowns(self) -> int:
+        return unknowns_of(
+            self.nodes.size - 1, self.configuration.degree, self.configuration.periodic
+        )
+
+    @property
+    def rows(self) -> int:
+        """Without the padding."""
+        return rows_of(self.nodes.size - 1, self.configuration.degree)
+
+    def equation_on(self, grid: Grid) -> Equation:
+        values = {name: np.float64(value) for name, value in self.setup.data.values.items()}
+        return equation_of(self.problem, values, grid, np.float64(self.shift), np)
+
+    def shift_by(self, shift: float) -> None:
+        self.shift, self.equation = shift, replace(self.equation, shift=np.float64(shift))
+        self.meter.equation = replace(self.meter.equation, shift=shift)
+
+    @lazy
+    def projected_initial(self) -> tuple[Array, Array]:
+        """`U⁰`, and `u0` at the quadrature points."""
+        samples = self.setup.data.initial(self.space.grid.x)
+        self._require_finite("initial value", samples)
+        return project(self.space, samples), samples
+
+    def wave(self, u: Array) -> Wave:
+        return Wave(self.nodes, np.array(u[: self.rows]), self.configuration.periodic)
+
+    def norm(self, samples: Array) -> float:
+        return float(np.sqrt(self.cell_squares(samples).sum()))
+
+    def cell_squares(self, samples: Array) -> np.ndarray:
+        squares = samples.real**2 + samples.imag**2
+        return np.einsum("cq,cq->c", self.space.grid.weights, squares)[self.meter.cells]
+
+    def g(self, t: float) -> Array:
+        """Its real part; shifted, like all that the scheme sees."""
+        return self.equation.g(self.space.grid, np.array([t]))[..., 0].real
+
+    def invariants(self, u: Array, t: float) -> Invariants:
+        """With the energy of the unshifted equation."""
+        return invariants(self.space, self.equation.alpha, self.g(t) + self.shift, u)
+
+    def hamiltonian(self, t: float) -> Array:
+        potential = self.space.basis.assemble(self.space.grid, self.g(t))
+        return self.equation.alpha * self.space.stiffness + potential
+
+    def frequencies(self, u: Array, t: float) -> tuple[float, float]:
+        """The mean and the standard deviation of the shifted energy of `u`."""
+        space, samples = self.space, self.space.basis.evaluate(u)
+        applied = self.equation.alpha * multiply(space.stiffness, u)
+        applied += space.basis.load(space.grid, self.g(t) * samples)
+        mass = self.norm(samples) ** 2 or 1
+        mean = np.vdot(u, applied).real / mass
+        square = np.vdot(applied, solve_mass(self.space, applied)).real / mass
+        return float(mean), float(np.sqrt(max(square - mean**2, 0)))
+
+    def _require_finite(self, name: str, samples: Array) -> None:
+        if not (finite := np.isfinite(samples)).all():
+            raise failure(f"the {name} is not finite at x = {self.space.grid.x[~finite][0]:.6g}")
+
+
+@lru_cache(maxsize=4)
+def _space(nodes: bytes, degree: int, capacity: int, periodic: bool) -> Space:
+    """A sweep over anything but the mesh builds its space once."""
+    return make_space(np.frombuffer(nodes), degree, capacity, periodic=periodic)

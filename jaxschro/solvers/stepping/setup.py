@@ -1,0 +1,189 @@
+"""What is settled before a run begins: its order, and where its mesh and its steps must have nodes.
+
+The paper's methods, order 2 on uniform meshes and its adaptive algorithm, take the declared
+breakpoints and nothing else. All others also take what the search of the data finds.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxschro.backend.structs import lazy
+from jaxschro.formulas.features.survey import Survey, near
+from jaxschro.inputs.row_data import RowData
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem, cut_at
+from jaxschro.scheme.integrators.interface import integrator_for
+from jaxschro.scheme.options import PANEL, Options, options_for
+from jaxschro.space.mesh import share_out, uniform_mesh
+from jaxschro.space.splines import with_smoothness
+
+_MOST_JUMPS, _MOST_KINKS = 5000, 200  # more are left to refinement
+_SIMILAR = 8  # tame pieces of time that differ by less than this factor form one stretch
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 1e-9, 1 / 16  # of the run
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    problem: Problem
+    configuration: Configuration
+    is_window: bool = False  # its ends are no walls, but those of a moving window
+
+    @lazy
+    def data(self) -> RowData:
+        return RowData(self.problem, self.configuration)
+
+    @property
+    def surveys(self) -> dict[str, Survey]:
+        return self.data.surveys
+
+    @property
+    def order(self) -> int:
+        """On static data. The bound falls like k⁸ at best, which order 6 reaches at less cost."""
+        it = self.configuration
+        if isinstance(it.order, int):
+            return it.order
+        if not self.problem.time_dependent:
+            return 8 if it.estimate == "none" and self.problem.autonomous else 6
+        tolerance = it.adaptive and it.adaptive.tolerance
+        return 6 if tolerance and tolerance < 1e-5 else 4
+
+    @property
+    def achieved_order(self) -> int:
+        problem, integrator = self.problem, integrator_for(self.options("host", 1))
+        return integrator.order(
+            moving_potential=problem.time_dependent, source="source" in problem.data
+        )
+
+    @property
+    def panels(self) -> bool:
+        return self.configuration.to_tolerance or self.order > 2
+
+    def options(self, solver: str, capacity: int, *, with_shares: bool = False) -> Options:
+        options = options_for(
+            self.configuration.estimate,
+            solver,
+            capacity,
+            with_shares=with_shares,
+            order=self.order,
+            panels=self.panels,
+        )
+        return replace(options, fused=False) if self.configuration.periodic else options
+
+    @lazy
+    def cuts(self) -> tuple[float, ...]:
+        declared = self.configuration.cuts
+        room = np.inf if self.configuration.to_tolerance else self.configuration.cells / 4
+        return _joined(declared, self._rough("x", "potential", "source", "initial value"), room)
+
+    @lazy
+    def time_cuts(self) -> tuple[float, ...]:
+        it = self.configuration
+        if not it.to_tolerance:
+            return _joined(it.time_cuts, self._rough("t", "potential", "source"), it.steps / PANEL)
+        cuts = _joined(it.time_cuts, self._rough("t", "potential", "source"), np.inf)
+        return _joined(cuts, [self._stretches(np.array(cuts))], np.inf)
+
+    @property
+    def cells(self) -> int:
+        """Of the first mesh."""
+        added = len(self.cuts) - len(self.configuration.cuts)
+        return max(
+            self.configuration.cells + added * self.configuration.to_tolerance, len(self.cuts) - 1
+        )
+
+    def uniform_nodes(self) -> np.ndarray:
+        return self.knots(uniform_mesh(self.cuts, self.cells))
+
+    @lazy
+    def repeats(self) -> int:
+        """The cells of no width that `knots` adds."""
+        return self.knots(np.array(self.cuts)).size - len(self.cuts)
+
+    def knots(self, nodes: np.ndarray) -> np.ndarray:
+        """A jump of the data makes `u''` jump, and a kink the next derivative."""
+        if not self.panels or len(self.cuts) == 2:
+            return nodes
+        jumps, kinks = self._rough("x", "potential", "source") or (np.zeros(0), np.zeros(0))
+        cuts = np.array(self.cuts[1:-1])
+        slack = 1e-12 * (self.cuts[-1] - self.cuts[0])
+        is_jump = near(cuts, np.union1d(jumps, self.configuration.cuts), slack)
+        is_rough = is_jump | near(cuts, kinks, slack)
+        return with_smoothness(
+            nodes, self.configuration.degree, cuts[is_rough], np.where(is_jump, 1, 2)[is_rough]
+        )
+
+    def planned_steps(self, piece: int) -> int:
+        return int(self._planned[piece])
+
+    @lazy
+    def time_jumps(self) -> np.ndarray:
+        """The cuts in time at which the data may jump."""
+        found = self._rough("t", "potential", "source")[:1]
+        jumps, cuts = (
+            np.unique(np.concatenate([self.configuration.time_cuts, *found])),
+            np.array(self.time_cuts[1:-1]),
+        )
+        return cuts[near(cuts, jumps, 1e-12 * self.configuration.final_time)]
+
+    def longest_step(self, piece: int) -> float:
+        """That which sees the data's shortest feature on this piece of time."""
+        start, end = self.time_cuts[piece : piece + 2]
+        cuts = self._tame_cuts
+        lengths = np.diff(
+            cuts[np.searchsorted(cuts, start, "right") - 1 : np.searchsorted(cuts, end) + 1]
+        )
+        shortest = _SHORTEST_STRETCH * self.configuration.final_time
+        return float(max(np.median(lengths), shortest))
+
+    @property
+    def _driven(self) -> list[str]:
+        data = self.problem.data
+        return [
+            name for name in ("potential", "source") if name in data and "t" in data[name].names
+        ]
+
+    @lazy
+    def _planned(self) -> np.ndarray:
+        return share_out(self.time_cuts, max(self.configuration.steps, len(self.time_cuts) - 1))
+
+    @lazy
+    def _tame_cuts(self) -> np.ndarray:
+
+        seen = [self.surveys[name].t.cuts for name in self._driven if not self.surveys[name].unseen]
+        return np.unique(np.concatenate([[0, self.configuration.final_time], *seen]))
+
+    def _rough(self, variable: str, *names: str) -> list[np.ndarray]:
+        """The jumps and the kinks."""
+        if not self.panels:
+            return []
+        surveys = self.surveys if "initial value" in names else self.data.surveys_of_equation
+        partitions = [getattr(surveys[name], variable) for name in names if name in surveys]
+        return [
+            np.unique(np.concatenate([np.zeros(0), *(it for it in places if it.size <= most)]))
+            for places, most in (
+                ([it.jumps for it in partitions], _MOST_JUMPS),
+                ([it.kinks for it in partitions], _MOST_KINKS),
+            )
+        ]
+
+    def _stretches(self, taken: np.ndarray) -> np.ndarray:
+        """Where the data's own scale of time changes, so that steps of one length serve between."""
+        end, cuts = self.configuration.final_time, self._tame_cuts
+        cuts = cuts[~near(cuts, taken[1:-1], _SHORTEST_STRETCH * end)]
+        lengths = np.diff(cuts).clip(_SHORTEST_STRETCH * end, _LONGEST_STRETCH * end)
+        starts, low, high = [], lengths[0], lengths[0]
+        for start, length in zip(cuts[1:-1], lengths[1:], strict=True):
+            low, high = min(low, length), max(high, length)
+            if high > _SIMILAR * low:
+                starts.append(start)
+                low = high = length
+        return np.array(starts)
+
+
+def _joined(declared: tuple[float, ...], found: list[np.ndarray], room: float) -> tuple[float, ...]:
+    for places in found:
+        new = places[~near(places, np.array(declared), 1e-12 * (declared[-1] - declared[0]))]
+        if len(declared) + new.size <= room + 2:
+            declared = cut_at(declared[0], declared[-1], [*declared, *new.tolist()])
+    return declared

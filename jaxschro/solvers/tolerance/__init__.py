@@ -1,0 +1,1 @@
+"""Adapts meshes and steps so that the bound ends below a tolerance."""

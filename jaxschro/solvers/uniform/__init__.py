@@ -1,0 +1,1 @@
+"""Uniform meshes and steps, with many rows side by side."""

@@ -1,0 +1,64 @@
+"""The lowest eigenstates of a potential."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxschro.report.terminal import as_text
+from jaxschro.space.wave import Wave
+
+MOST_STATES = 500
+UNDETERMINED = 0.05  # a state that is known no better cannot be told from its neighbour
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Eigenstates:
+    """The lowest levels, in order, unless a warning `unseen` says that this is not known.
+
+    Each state is real, has norm 1, and is positive in its first lobe from the left.
+
+    Attributes:
+        energies: In the potential's units.
+        bounds: The true energy of that level lies this near each.
+        state_bounds: The L² distance of each state from the true one, at most.
+        gaps: The distance to the nearest other level, at least.
+        warnings: As those of a `Solution`.
+    """
+
+    energies: np.ndarray
+    bounds: np.ndarray
+    state_bounds: np.ndarray
+    gaps: np.ndarray
+    waves: list[Wave]
+    warnings: list[str]
+    _obstacle: str | None = None  # what kept the residuals from falling
+
+    def states(self, x: ArrayLike) -> np.ndarray:
+        """As `[state, point]`."""
+        return np.stack([wave(x).real for wave in self.waves])
+
+    def doubt(self, n: int) -> str:
+        """Why the state `n` is not determined, if its `state_bounds` says so."""
+        if self._obstacle:
+            return self._obstacle
+        return (
+            f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as on a "
+            "ring or in a deep double well. Tilt the potential a little, or write the state out"
+        )
+
+    def __len__(self) -> int:
+        return self.energies.size
+
+    def __repr__(self) -> str:
+        rows = [
+            {"n": n, "energy": f"{energy:.12g}", "bound": float(bound), "state_bound": float(state)}
+            for n, (energy, bound, state) in enumerate(
+                zip(self.energies, self.bounds, self.state_bounds, strict=True)
+            )
+        ]
+        remarks = [
+            f"warning: state {n} is not determined: {self.doubt(n)}."
+            for n in np.flatnonzero(~(self.state_bounds < UNDETERMINED))[:1]
+        ]
+        return "\n".join([as_text(list(rows[0]), rows), *self.warnings, *remarks]).rstrip()

@@ -1,0 +1,1 @@
+"""Folders of results, checkpoints, and the migration of earlier formats."""

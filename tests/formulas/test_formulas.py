@@ -1,0 +1,295 @@
+"""Python functions as frozen trees, and the search of a tree."""
+
+import pickle
+import sys
+import types
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SHAPE, well
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from jax import lax
+from scipy import special
+
+from jaxschro import InputError, Tabulated, solve, sweep
+from jaxschro.formulas.expression import FUNCTIONS, Expression
+from jaxschro.formulas.features import survey as survey_module
+from jaxschro.formulas.features.enclosures import Site
+from jaxschro.formulas.features.lowering import real_trees
+from jaxschro.formulas.features.search import Search
+from jaxschro.formulas.features.survey import survey
+
+METHOD = SHAPE | {"steps": 20}
+X, T = np.linspace(-2.9, 2.9, 41)[:, None] + 0.013, np.array([0.1, 0.37])
+GRID = np.linspace(0, 1, 5)
+
+
+def same(potential, text, **settings):
+    return solve(well(potential=potential), **METHOD, **settings).u(0.3) == pytest.approx(
+        solve(well(potential=text), **METHOD).u(0.3), abs=1e-6
+    )
+
+
+def by_callback(function):
+    return lambda x: jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+@pytest.mark.parametrize("solver", ["host", "sequential"])
+def test_functions_made_in_a_loop_keep_their_own_values(solver):
+    driven = [well(potential=lambda x, t: w * x**2 * (1 + t)) for w in (1, 2)]  # noqa: B023
+    for w, problem in zip((1, 2), driven, strict=True):
+        expected = solve(well(potential=f"{w} * x**2 * (1 + t)"), **METHOD).u(0.3)
+        assert solve(problem, **METHOD, estimate="none", solver=solver).u(0.3) == pytest.approx(
+            expected
+        )
+
+
+def test_later_changes_to_arrays_do_nothing():
+    weights, table, domain = np.array([1.0, 0, 0]), Tabulated([-3, 3], [0.0, 6]), [-3, 3]
+    problems = (
+        well(potential=lambda x: jnp.polyval(weights, x)),
+        well(potential=table, domain=domain),
+    )
+    weights[0], table.values[1], domain[0] = 5, 0, -1
+    for problem, text in zip(problems, ("x**2", "x + 3"), strict=True):
+        assert solve(problem, **METHOD).u(0.3) == pytest.approx(
+            solve(well(potential=text), **METHOD).u(0.3)
+        )
+
+
+def test_a_pickled_problem_needs_neither_the_function_nor_its_module():
+    module = types.ModuleType("users_module")
+    exec("depth = 1\ndef potential(x):\n    return depth * x**2", vars(module))
+    module.depth = 2
+    problem = pickle.loads(pickle.dumps(well(potential=module.potential)))
+    assert "users_module" not in sys.modules
+    assert solve(problem, **METHOD).u(0.3) == pytest.approx(
+        solve(well(potential="2 * x**2"), **METHOD).u(0.3)
+    )
+
+
+def test_identity_comes_from_the_tree():
+    def spelled_out(x):
+        square = x * x
+        return jax.jit(lambda it: 2 * it)(square)
+
+    first, second, third = (
+        well(potential=it).data["potential"]
+        for it in (lambda x: 2 * (x * x), spelled_out, lambda x: 3 * (x * x))
+    )
+    assert first == second != third
+
+
+def test_callbacks_run_unassured_and_share_no_rows(tmp_path):
+    runs = [
+        solve(well(potential=by_callback(it)), **METHOD, out=tmp_path)
+        for it in (special.j0, special.dawsn)
+    ]
+    x = np.linspace(-3, 3, 601)
+    for run, function in zip(runs, (special.j0, special.dawsn), strict=True):
+        assert run.u(0.3) == pytest.approx(
+            solve(well(potential=Tabulated(x, function(x), "cubic")), **METHOD).u(0.3), abs=1e-5
+        )
+        assert not run.assured and "pure_callback" in run.warnings[0]
+
+
+def test_an_opaque_function_that_changed_is_refused():
+    size = [1.0]
+    problem = well(potential=by_callback(lambda x: size[0] * x**2))
+    assert solve(cloudpickle.loads(cloudpickle.dumps(problem)), **METHOD).status == "ok"
+    size[0] = 2.0
+    with pytest.raises(InputError, match="has changed since"):
+        solve(problem, **METHOD)
+
+
+def test_an_opaque_function_is_compiled_too():
+    assert same(
+        lambda x, t: t * jax.scipy.special.gammaln(0 * x + 3) * x,
+        "t * log(2) * x",
+        solver="sequential",
+        estimate="none",
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda x: (x - x.mean()) ** 2 / 2, "a mean"),
+        (lambda x: jnp.exp(-(x**2)) / jnp.linalg.norm(jnp.exp(-(x**2))), "a norm"),
+        (lambda x: x / x.max(), "a maximum"),
+        (lambda x: jnp.cumsum(x, axis=0), "a running sum"),
+        (lambda x, t: x * t.sum(), "from the array t"),
+        (lambda x: x[::-1], "other points"),
+        (lambda x: x / len(x), "number of points"),
+        (lambda x: x - jnp.median(x), "other points"),
+        (by_callback(lambda x: x - x.mean()), "other points"),
+    ],
+)
+def test_what_is_not_pointwise_is_refused(function, cause):
+    with pytest.raises(InputError, match=f"problem.potential: .*not pointwise.*{cause}"):
+        well(potential=function)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(
+            lambda x, t, it=it: jnp.interp(x + t, GRID, GRID**2, **it)
+            for it in ({}, {"left": 2.0}, {"right": "extrapolate"}, {"period": 1.3})
+        ),
+        lambda x, t: jnp.select([x < t, x < 1], [x, t], 2.0),
+        lambda x, t: jnp.arange(12.0).reshape(4, 3)[
+            jnp.floor(x).astype(int), (t > 0.2).astype(int)
+        ],
+        lambda x, t: jnp.take(GRID * 1j, jnp.round(x).astype(int), mode="clip").imag,
+        lambda x, t: (x.astype(int) // 2 + x.astype(int) % 3) * t,
+        lambda x, t: lax.scan(lambda total, n: (total * x + n, None), 0 * x, GRID)[0],
+        lambda x, t: jnp.vectorize(
+            lambda a, b: lax.switch(a.astype(int), [jnp.sin, jnp.cos, jnp.exp], b)
+        )(x, t),
+        lambda x, t: jnp.einsum(
+            "...i,i", jnp.stack(jnp.broadcast_arrays(x, t, x * t), -1), GRID[1:4]
+        ),
+        lambda x, t: jnp.exp(-((x[..., None] - jnp.linspace(-1, 1, 300)) ** 2)).max(axis=-1),
+        lambda x, t: (
+            jnp.nan_to_num(jnp.sqrt(1 - x**2))
+            + jnp.arctan2(x, t)
+            + jnp.hypot(x, t)
+            + jnp.logaddexp(x, t)
+        ),
+        lambda x, t: (
+            abs(jnp.sqrt(x + 0j) + t)
+            + jnp.angle(x + 1j * t)
+            + jax.nn.gelu(x)
+            + jnp.sign(x) * (x % t)
+        ),
+    ],
+)
+def test_a_tree_computes_what_jax_does(function):
+    formula = well(potential=function).data["potential"]
+    assert not formula.details("opaque")
+    with jax.enable_x64(True):
+        expected = np.broadcast_to(jax.jit(function)(X, T), (X.size, T.size))
+    assert formula.sample({}, X, T) == pytest.approx(expected, rel=1e-12, abs=1e-14)
+
+
+def test_a_functions_identity_is_the_same_under_every_jax():
+    """`.ci/versions` runs this at both ends of the range, so stored rows are reused across it."""
+
+    def potential(x, t):
+        return jnp.where(abs(x) < 1, jnp.sin(t) * x**2, jnp.exp(-x)) + jnp.interp(x, GRID, GRID**2)
+
+    assert well(potential=potential).data["potential"].identity.startswith("tree c8eb602d4a401b73")
+
+
+def texts(parts):
+    calls = [
+        st.builds(lambda *it, name=name: f"{name}({', '.join(it)})", *[parts] * count)
+        for name, count in FUNCTIONS.items()
+    ]
+    operations = st.builds(
+        "({} {} {})".format,
+        parts,
+        st.sampled_from(["+", "-", "*", "/", "**", "//", "<", ">="]),
+        parts,
+    )
+    return st.one_of(*calls) | operations
+
+
+@given(
+    st.recursive(
+        st.sampled_from(["x", "t", "x", "0.7", "-2", "3", "(x + 1j * t)"]), texts, max_leaves=5
+    ),
+    st.integers(0, 999),
+)
+@example("power(log(x), floor(t))", 0)
+@settings(max_examples=600)
+def test_an_enclosure_holds_every_value(text, seed):
+    rng = np.random.default_rng(seed)
+    corners = rng.uniform(-3, 3, (2, 1, 20))
+    boxes = corners + np.array([[0], [1]]) * 10 ** rng.uniform(-3, 0.5, (2, 1, 20))
+    points = boxes[:, :1] + rng.uniform(size=(2, 30, 20)) * np.diff(boxes, axis=1)
+    try:
+        formula = Expression(text, ("x", "t"))
+        values, parts = formula.sample({}, *points), real_trees(formula.tree({}))
+    except (InputError, TypeError, survey_module.Unsearchable):
+        return
+    for part, value in zip(parts, (values.real, values.imag), strict=True):
+        # The search reports only the largest size, so each side is tested with a shifted tree.
+        for shift in (-100, 100):
+            search = Search([part + shift], np.array([[-3, 7], [-3, 7]]))
+            size = search._enclose([Site(it.detail, True) for it in search.steps], boxes).high
+            assert not (abs(value + shift) > size * (1 + 1e-9))[np.isfinite(values)].any(), text
+
+
+def found(text, domain=(-60.0, 60.0), end=10.0):
+    return survey(Expression(text, ("x", "t")), {}, domain, end)
+
+
+def test_jumps_and_kinks_are_found_where_they_were_typed():
+    assert list(found("where(abs(x - 0.3) < 0.005, 200, 0)").x.jumps) == [0.295, 0.305]
+    assert not found("where(abs(x - 0.3) < 0.005, 200, 0)").x.kinks.size
+    assert list(found("max(0, 1 - abs(x))").x.kinks) == [-1, 0, 1]
+    kicks = found("x * where((mod(t, 1) > 0.333) & (mod(t, 1) < 0.334), 500, 0)")
+    assert kicks.t.jumps == pytest.approx(
+        (np.arange(10)[:, None] + [0.333, 0.334]).ravel(), abs=1e-14
+    )
+    widening = found("abs(x) < where(t < 1, 1, 2)")
+    assert (list(widening.x.jumps), list(widening.t.jumps), widening.unseen) == (
+        [-2, -1, 1, 2],
+        [1],
+        None,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "area"),
+    [
+        ("exp(-((x - 0.3) / 1e-6)**2)", 1e-6 * np.sqrt(np.pi)),
+        ("exp(60) * exp(-60 - ((x - 0.3) / 1e-6)**2)", 1e-6 * np.sqrt(np.pi)),
+        ("1 / cosh((x - 1) / 1e-5)**2", 2e-5),
+        ("1 / (1 + exp((x - 1.001) / 1e-5)) - 1 / (1 + exp((x - 1) / 1e-5))", 1e-3),
+        ("abs(1 / (x - 1 + 1e-5j))**2", np.pi * 1e5),
+        ("(1 - (x / 60)**2)**1e8", 6e-3 * np.sqrt(np.pi)),
+        ("cos(x) > 1 - 1e-8", 19 * 2 * np.sqrt(2e-8)),
+        ("nested", 60 * np.sqrt(np.pi / 2**12)),
+    ],
+)
+def test_a_gauss_rule_on_the_pieces_sees_everything(text, area):
+    if text == "nested":
+        text = "(" * 12 + "1 - (x / 60)**2" + ")**2" * 12
+    cuts = found(text).x.cuts
+    points, weights = np.polynomial.legendre.leggauss(8)
+    half = np.diff(cuts)[:, None] / 2
+    values = Expression(text, ("x",)).sample({}, cuts[:-1, None] + half * (points + 1))
+    assert (half * weights * values).sum() == pytest.approx(area, rel=1e-3)
+
+
+def test_rows_share_the_search_of_data_that_they_share():
+    survey_module._survey.cache_clear()
+    sweep(well(), {"eps": [0.2, 0.3, 0.4]}, **METHOD)
+    assert survey_module._survey.cache_info().currsize == 3  # potential, amplitude and phase
+
+
+@pytest.mark.parametrize(
+    "potential",
+    [
+        "abs(x - t)**2",
+        "abs((x + 1j * t + 0.1j)**-2)",
+        "arctan2(x, 1 + t)",
+        lambda x, t: jax.nn.softplus(x - t),
+    ],
+)
+def test_smooth_data_are_not_taken_for_moving_kinks(potential):
+    assert survey(well(potential=potential).data["potential"], {}, (-3.0, 3.0), 1.0).unseen is None
+
+
+def test_integers_that_wrap_around_are_left_to_jax():
+    formula = well(
+        potential=lambda x: (x > 0).astype("uint8") - 2 * (abs(x - 0.7) < 0.01).astype("uint8")
+    ).data["potential"]
+    assert formula.details("opaque") and formula.sample({}, np.array([0.7]))[0] == 255
