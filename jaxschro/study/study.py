@@ -80,7 +80,7 @@ class Study:
             list(self.observables),
             list(self.overlaps),
         )
-        object.__setattr__(self, "outline", description)
+        object.__setattr__(self, "description", description)
 
     @cached_property
     def fingerprint(self) -> str:

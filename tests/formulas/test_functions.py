@@ -11,8 +11,8 @@ from helpers import SHAPE, well
 from scipy import special
 
 from jaxschro import Problem, eigenstates, solve
-from jaxschro.formulas import primitives, replay
 from jaxschro.formulas.features.survey import survey
+from jaxschro.formulas.tracing import primitives, replay
 from jaxschro.formulas.tree import apply
 
 X = np.append(np.linspace(-2.9, 2.9, 41) + 0.013, [1e-12, -1e-7])

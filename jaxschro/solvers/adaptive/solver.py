@@ -7,14 +7,13 @@ import numpy as np
 
 from jaxschro.problem.configuration import Configuration
 from jaxschro.results.solution import Solution, without_result
-from jaxschro.results.status import FINISHED, Ending
-from jaxschro.solvers.adaptive.controller import Controller
+from jaxschro.results.status import Ending
+from jaxschro.solvers.adaptive.loop import AdaptiveRun, adapt
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.paper.controller import PaperController
-from jaxschro.solvers.stepping.checkpoint import usable
+from jaxschro.solvers.paper.controller import PAPER
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
-from jaxschro.solvers.tolerance.controller import ToleranceController
+from jaxschro.solvers.tolerance.controller import TOLERANCE
 from jaxschro.space.ends import cells_for
 
 
@@ -28,26 +27,11 @@ def run_adaptively(
 ) -> Solution:
     """With `compiled`, a run on the host moves to the solver that it names once that pays."""
     configuration = setup.configuration
-    kind = ToleranceController if configuration.to_tolerance else PaperController
-    saved = usable(setup, monitor.resume(key))
+    algorithm = TOLERANCE if configuration.to_tolerance else PAPER
     try:
-        controller: Controller = kind(setup, solver, saved)
+        return _solution(adapt(algorithm, setup, key, solver, compiled, monitor, most_work))
     except Ending as ending:
         return without_result(configuration, ending)
-    try:
-        if saved is None:
-            controller.begin()
-        while not controller.run.finished:
-            monitor.check()
-            if compiled is not None and controller.solver == "host" and controller.compiling_pays():
-                controller.use(compiled())
-            controller.turn()
-            if controller.memory.work + controller.work_left() / 10 > most_work:
-                raise controller.stop("it would take too long")
-            monitor.passing(key, controller.run.t / configuration.final_time, controller.as_data)
-    except Ending as ending:
-        return _solution(controller, ending)
-    return _solution(controller, FINISHED)
 
 
 def uniform_twin(solution: Solution) -> Configuration:
@@ -62,18 +46,17 @@ def uniform_twin(solution: Solution) -> Configuration:
     )
 
 
-def _solution(controller: Controller, ending: Ending) -> Solution:
-    controller.pay_for_move()
-    run, solution = controller.run, summarise(controller.run, ending, controller.solver)
+def _solution(ended: AdaptiveRun) -> Solution:
+    run, solution = ended.run, summarise(ended.run, ended.ending, ended.solver)
     if solution.times:
         integral = run.history.unknowns_integral
         solution.numbers |= {
-            "order": controller.order,
+            "order": ended.order,
             "mean_unknowns": integral / run.t if run.t else float(run.discretisation.unknowns),
             "total_dofs": int(integral) + 1,
-            "mesh_changes": controller.memory.changes,
+            "mesh_changes": ended.mesh_changes,
             "time_reached": run.t,
         }
-        solution.meshes = [(t, np.unique(nodes)) for t, nodes in controller.memory.meshes]
-        solution.warnings += controller.warnings()
+        solution.meshes = [(t, np.unique(nodes)) for t, nodes in ended.meshes]
+        solution.warnings += ended.warnings
     return solution

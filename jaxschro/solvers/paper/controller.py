@@ -152,3 +152,6 @@ class PaperController(Controller[PaperMemory]):
             (float(sizes[name]) ** 2 * shares[name] / (shares[name].sum() or 1) for name in sizes),
             np.full(cells, 1e-200),
         )
+
+
+PAPER = PaperController

@@ -288,3 +288,6 @@ class ToleranceController(ToleranceStart):
         self.mesh = candidate
         self.jump_to(discretisation, u, moved, Charge.MESH_CHANGE)
         self.set_step(k)
+
+
+TOLERANCE = ToleranceController
