@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from jaxschro.problem.problem import Problem
     from jaxschro.results.results import Results
     from jaxschro.results.solution import Solution
+    from jaxschro.solvers.eigenstates import eigenstates
     from jaxschro.solvers.evolve import Evolution, evolve
-    from jaxschro.spectrum.lowest import eigenstates
     from jaxschro.storage.store import load
 
 __all__ = [
@@ -40,7 +40,7 @@ __all__ = [
 # Names load on first use, so that the command's help and errors need not wait for JAX.
 _MODULES = (
     *("errors", "problem.problem", "formulas.tabulated"),
-    *("analysis.free", "storage.store", "api", "spectrum.lowest", "solvers.evolve"),
+    *("analysis.free", "storage.store", "api", "solvers.eigenstates", "solvers.evolve"),
 )
 
 

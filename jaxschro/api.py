@@ -78,7 +78,7 @@ def _sweep(
 
 def _announced(results: Results) -> Results:
     """A run that stopped early looks like any other, unless its status is read."""
-    stopped = [it for it in results if it is not None and it._status == Status.STOPPED]
+    stopped = [it for it in results if it is not None and it.outcome.status == Status.STOPPED]
     if stopped:
         which = (
             "the run"

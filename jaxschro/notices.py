@@ -1,6 +1,7 @@
 """The warnings that a result can carry. `docs/assured.md` explains each code."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 
 class Code(StrEnum):
@@ -31,16 +32,11 @@ class Code(StrEnum):
         return self in (Code.UNSEEN, Code.UNRESOLVED)
 
 
-class Notice(str):
+class Notice(NamedTuple):
     """A warning, which users read as `code: explanation`."""
 
     code: Code
     explanation: str
 
-    def __new__(cls, code: Code, explanation: str) -> "Notice":
-        notice = super().__new__(cls, f"{code}: {explanation}")
-        notice.code, notice.explanation = code, explanation
-        return notice
-
-    def __reduce__(self) -> tuple[type, tuple[Code, str]]:
-        return Notice, (self.code, self.explanation)
+    def __str__(self) -> str:
+        return f"{self.code}: {self.explanation}"

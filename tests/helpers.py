@@ -6,14 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxschro import Problem
+from jaxschro.execution.batch import solve_batch
 from jaxschro.problem.configuration import configure
-from jaxschro.solvers.comparison import add_error
+from jaxschro.results.answers import Observed
+from jaxschro.results.solution import solution_of
+from jaxschro.solvers.choice import solver_for
+from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.moving_frame.solver import solve_group
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -62,14 +64,14 @@ def solve_padded(problem, capacity, *settings, width=1, solver="host"):
     rows = {
         str(i): configure(problem, given, given.get("swept")) for i, given in enumerate(settings)
     }
-    solutions = {}
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        for start in range(0, len(rows), width):
-            group = dict(list(rows.items())[start : start + width])
-            solutions |= solve_group(problem, group, capacity, width, solver, Monitor())
-        for key, solution in solutions.items():
-            add_error(solution, problem, key, "host", None, Monitor())
-    return [solutions[key] for key in rows]
+    solved, method = {}, solver_for(problem, next(iter(rows.values())))
+    batch = Batch(method, rows, solver, width=width, capacity=capacity)
+    solve_batch(problem, batch, "cpu", 0, Monitor(), solved)
+    return [as_solution(solved[key]) for key in rows]
+
+
+def as_solution(outcome):
+    return solution_of(outcome, Observed(), (), {})
 
 
 def true_error(solution, exact, points=4001):

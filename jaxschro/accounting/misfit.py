@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.analysis.advice import OUTER
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
@@ -14,11 +16,9 @@ from jaxschro.scheme.equation import Equation
 from jaxschro.shapes import Array
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.grid import gauss_rule
-from jaxschro.space.misfit import Probes, gauss_probes
+from jaxschro.space.misfit import SAFETY, Probes, gauss_probes, product_misfits
 from jaxschro.space.space import Space
 
-SAFETY = 2.0  # on what the probes measure
-OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
 RIM = 0.25  # of a moving window's half width
 _ROUNDING_TIMES = 5  # at which the rounding of driven data is sampled in each stretch
 _AT_ONCE = 200_000  # samples, which bounds the memory
@@ -34,7 +34,7 @@ class Misfit(NamedTuple):
 
 @dataclass
 class MisfitTotals:
-    """By `name in variable`."""
+    """Keyed by cause, such as "potential in t"."""
 
     effects: dict[str, float] = field(default_factory=dict)
     worst: dict[str, tuple[float, float]] = field(default_factory=dict)  # an effect, and its place
@@ -60,8 +60,7 @@ class MisfitMeter:
     @lazy
     def initial(self) -> Misfit:
         probes = self._probes("initial value")
-        known, probed = self._initial(probes.known), self._initial(probes.at)
-        squares = probes.spread(probes.squares(probed - probes.interpolate(known)))
+        squares = probes.misfits(self._initial(probes.known), self._initial(probes.at)) ** 2
         return self._in_cells("initial value", float(np.sqrt(squares.sum())), squares)
 
     def in_space(self, start: float, end: float, envelope: Array) -> list[Misfit]:
@@ -158,7 +157,7 @@ class MisfitMeter:
         """In the outer 2% of the domain, at each end that has no absorber."""
         a, b = self.nodes[[0, -1]]
         left, right = (
-            OUTER * (b - a) * (not it) for it in self.setup.configuration.absorber or (0, 0)
+            OUTER * (b - a) * (not width) for width in self.setup.configuration.absorber or (0, 0)
         )
         inner = np.clip(self.nodes, a + left, b - right)
         return float(self.cell_density(envelope) @ (np.diff(self.nodes) - np.diff(inner)))
@@ -214,18 +213,10 @@ class MisfitMeter:
         return self._norms("potential", np.zeros(1))
 
     def _norms(self, name: str, t: np.ndarray) -> np.ndarray:
-        """The scheme integrates `g` times a spline, so that is what must be a polynomial."""
-        probes = self._probes(name)
-        known, probed = self._sample(name, probes.known, t), self._sample(name, probes.at, t)
+        probes, sample = self._probes(name), partial(self._sample, name, t=t)
         if name == "potential":
-            splines = np.asarray(self.space.basis.values)[self.cells[probes.cells]].swapaxes(1, 2)[
-                ..., None
-            ]
-            known, probed = (
-                known[:, :, None] * splines,
-                probed[:, :, None] * probes.interpolate(splines),
-            )
-        return np.sqrt(probes.spread(probes.squares(probed - probes.interpolate(known))))
+            return product_misfits(probes, np.asarray(self.space.basis.values)[self.cells], sample)
+        return probes.misfits(sample(probes.known), sample(probes.at))
 
     def _in_cells(self, name: str, effect: float, squares: np.ndarray, t: float = 0.0) -> Misfit:
         """The place is that of the piece, in the worst cell, whose data stand out most."""

@@ -1,1 +1,1 @@
-"""From configurations to solutions: devices, the plan of batches, and threads or a cluster."""
+"""Where batches run: devices, and threads or a cluster."""

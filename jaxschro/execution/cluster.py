@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxschro.errors import ClusterError, InputError
-from jaxschro.execution.batch import Solved, solve_batch
+from jaxschro.execution.batch import solve_batch
 from jaxschro.execution.devices import Hardware, local_hardware
 from jaxschro.problem.problem import Problem
-from jaxschro.results.solution import Solution, without_result
+from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import Ending, Status
+from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.uniform.batching import Batch
 
 _PATIENCE = 60  # seconds for the workers to stop; one may be compiling
 _stopped: set[str] = set()  # on a worker: the tokens of sweeps that were told to stop
@@ -59,7 +59,9 @@ def cluster_hardware(client: Any, device: str) -> Hardware:
     worker = client.submit(local_hardware, device, pure=False).result()
     shares = list(client.run(_memory_of_a_thread).values())
     # Dask pauses a worker at 80% of its limit, and the libraries need room too.
-    memory = min([worker.memory, *(it // 2 for it in shares if it and worker.platform == "cpu")])
+    memory = min(
+        [worker.memory, *(share // 2 for share in shares if share and worker.platform == "cpu")]
+    )
     description = f"{len(shares)} Dask worker(s), on {worker.description}"
     return replace(worker, description=description, memory=memory)
 
@@ -74,7 +76,7 @@ def run_on_cluster(
     device: str,
     client: Any,
     monitor: Monitor,
-    deliver: Callable[[dict[str, Solution]], None],
+    deliver: Callable[[Outcomes], None],
 ) -> None:
     """After an error or Ctrl-C the workers checkpoint, stop, and hand in what has finished."""
     from distributed import KilledWorker, as_completed
@@ -90,9 +92,9 @@ def run_on_cluster(
         try:
             solved, error = future.result()
         except KilledWorker:
-            rows, error = pending[future].configurations, None
+            rows, error = pending[future].rows, None
             solved = {
-                key: without_result(it, Ending(Status.WORKERS_DIED)) for key, it in rows.items()
+                key: outcome_of(row, Ending(Status.WORKERS_DIED)) for key, row in rows.items()
             }
         except (CancelledError, OSError) as cause:
             raise ClusterError(
@@ -124,8 +126,8 @@ def _stop(token: str) -> None:
     _stopped.add(token)
 
 
-def _work(task: _Task) -> tuple[Solved, Exception | None]:
-    order, solved = task.order, Solved()
+def _work(task: _Task) -> tuple[Outcomes, Exception | None]:
+    order, solved = task.order, Outcomes()
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
     monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)

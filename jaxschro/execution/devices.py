@@ -70,9 +70,9 @@ def _gpus() -> tuple[list[Any], str | None]:
 def _gpu_plugins() -> list[str]:
     from importlib.metadata import entry_points
 
-    names = [it.value for it in entry_points(group="jax_plugins")]
+    names = [entry.value for entry in entry_points(group="jax_plugins")]
     if package := sys.modules.get("jax_plugins"):
-        names += [it.name for it in pkgutil.iter_modules(package.__path__)]
+        names += [module.name for module in pkgutil.iter_modules(package.__path__)]
     return [name for name in names if "cuda" in name or "rocm" in name]
 
 

@@ -37,7 +37,9 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 own = PurePosixPath(path.lstrip("/"))
-                yield from (root / "sys/fs/cgroup" / controllers / it for it in (own, *own.parents))
+                yield from (
+                    root / "sys/fs/cgroup" / controllers / group for group in (own, *own.parents)
+                )
 
 
 def _numbers(group: Path, *names: str) -> list[int]:

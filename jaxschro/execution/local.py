@@ -6,11 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 
-from jaxschro.execution.batch import Solved, solve_batch
+from jaxschro.execution.batch import solve_batch
 from jaxschro.problem.problem import Problem
-from jaxschro.results.solution import Solution
+from jaxschro.results.outcome import Outcomes
+from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.uniform.batching import Batch
 
 
 def run_locally(
@@ -19,7 +19,7 @@ def run_locally(
     device: str,
     workers: int,
     monitor: Monitor,
-    deliver: Callable[[dict[str, Solution]], None],
+    deliver: Callable[[Outcomes], None],
 ) -> None:
     """`deliver` is called from the workers. After an error or Ctrl-C they checkpoint and stop."""
     stopping = threading.Event()
@@ -29,7 +29,7 @@ def run_locally(
         idle.put(worker)
 
     def work(batch: Batch) -> None:
-        worker, solved = idle.get(), Solved()
+        worker, solved = idle.get(), Outcomes()
         try:
             solve_batch(problem, batch, device, worker, monitor, solved)
         finally:

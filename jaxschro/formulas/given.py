@@ -76,7 +76,7 @@ def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
 def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
     """Waves may also be complex tables, which are cubic unless they say otherwise, or solutions."""
     owner = getattr(given, "__self__", None) if getattr(given, "__name__", "") == "u" else given
-    if (state := getattr(owner, "_as_state", None)) is not None:
+    if (state := getattr(owner, "as_state", None)) is not None:
         return state()
     if isinstance(given, Tabulated):
         return tabulated_state(given)

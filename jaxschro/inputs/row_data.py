@@ -1,5 +1,6 @@
 """A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaxschro.shapes import Array
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.quadrature import integral
 from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
+from jaxschro.spectrum.lowest import first_potential, spectrum_of
 
 _FINE_POINTS = 24
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
@@ -69,14 +71,14 @@ class RowData:
             "potential": self.problem.total_potential,
             "source": self.problem.data.get("source"),
         }
-        found = {name: self.survey(it, self.values) for name, it in formulas.items() if it}
+        found = {name: self.survey(datum, self.values) for name, datum in formulas.items() if datum}
         if self.problem.data["potential"].is_complex:
             self.require_no_gain(found["potential"])
         return found
 
     def survey(self, formula: Formula, values: dict[str, float]) -> Survey:
-        it = self.configuration
-        return survey(formula, values, (it.cuts[0], it.cuts[-1]), it.final_time)
+        row = self.configuration
+        return survey(formula, values, (row.cuts[0], row.cuts[-1]), row.final_time)
 
     def initial(self, x: Array) -> np.ndarray:
         return self._as_given(x) * self.scale
@@ -98,6 +100,18 @@ class RowData:
     def doubt(self) -> str | None:
         return next((part.doubt for part in self._start.values() if part.doubt), None)
 
+    def meaning_of(self, formula: Formula) -> Hashable:
+        """Rows for which this is equal make the same function of `x` and `t` of the formula."""
+        row = self.configuration
+        used = tuple(row.values[name] for name in sorted(formula.names - {"x", "t"}))
+        return used, row.cuts, self._well if formula.details("eigenstate") else None
+
+    @lazy
+    def _well(self) -> Hashable:
+        """What decides the eigenstates."""
+        alpha = self.problem.coefficients(self.configuration.values)[0]
+        return first_potential(self.problem, self.configuration), float(alpha)
+
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""
         if isinstance(formula, State):
@@ -105,8 +119,6 @@ class RowData:
             return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
             return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
-        from jaxschro.spectrum.lowest import spectrum_of  # it solves a problem of its own
-
         given, numbers = self.configuration.values | {"t": t}, set[float]()
         formula.tree(given, lambda n: numbers.add(n) or variable("x"))  # type: ignore[func-returns-value]
         if any(n < 0 or n % 1 or n >= MOST_STATES for n in numbers):
@@ -136,7 +148,7 @@ class RowData:
                 peak = _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
                 changes = np.fmax(abs(change(n, peak)), abs(change(n, -peak)))
                 error += float(np.sqrt(np.sum(grid.weights * changes**2)))
-        doubts = (warning.partition(": ")[2].rstrip(".") for warning in spectrum.warnings)
+        doubts = (notice.explanation.rstrip(".") for notice in spectrum.notices)
         return Inexact(filled, error, next(doubts, None))
 
     @lazy

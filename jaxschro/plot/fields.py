@@ -26,7 +26,7 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
     ax, nodes = style.axes_or_new(ax), solution.nodes(t)
     x = np.union1d(nodes[:: -(-nodes.size // 20_000)], np.linspace(nodes[0], nodes[-1], _POINTS))
     u = solution.u(x, t)
-    if abs(solution._wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
+    if abs(solution.wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
         ax.plot(x, u.real, color=style.COLOURS[0], linewidth=0.6, label="Re u")
     ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
     stride, top = -(-nodes.size // _MOST_NODES), abs(u).max() or 1
@@ -114,7 +114,7 @@ def _observable(
     ax.plot(x, values, color=style.COLOURS[0], linewidth=0.7, label="computed")
     if problem is not None and has_limit(problem):
         time = solution.times[-1] if t is None else t
-        limits = semiclassical_limit(problem, x, time, solution._configuration.values)
+        limits = semiclassical_limit(problem, x, time, solution.outcome.configuration.values)
         # The limit is infinite at a caustic, so the computed values set the range.
         ax.set_ylim(ax.get_ylim())
         ax.plot(
@@ -142,7 +142,9 @@ def _occupied(solution: Solution, t: float | None) -> np.ndarray:
 def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float, ...], np.ndarray]:
     if len(solution.times) < 3:
         raise InputError('this needs more saved times, such as times={"count": 41}.')
-    centres = [solution._waves[t].frame.position * _follows(solution) for t in solution.times]
+    centres = [
+        solution.outcome.waves[t].frame.position * _follows(solution) for t in solution.times
+    ]
     ends = [solution.nodes(t)[[0, -1]] - it for t, it in zip(solution.times, centres, strict=True)]
     x = np.linspace(np.min(ends), np.max(ends), points)
     return (

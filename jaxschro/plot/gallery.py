@@ -48,7 +48,7 @@ def write_figures(results: Results, folder: Path, warn: Callable[[str], None]) -
 
 def _of_study(results: Results) -> Iterator[_Drawing]:
     for name, panels in _of_sweep(results):
-        yield name, partial(_write, results._description.title, panels)
+        yield name, partial(_write, results.description.title, panels)
 
 
 def _of_last_row(results: Results) -> Iterator[_Drawing]:
@@ -61,8 +61,8 @@ def _of_last_row(results: Results) -> Iterator[_Drawing]:
     if not shown:
         return
     solution, row = shown[-1]
-    swept = style.describe({name: row[name] for name in results._swept})
-    caption = "\n".join(filter(None, [results._description.title, swept]))
+    swept = style.describe({name: row[name] for name in results.swept})
+    caption = "\n".join(filter(None, [results.description.title, swept]))
     for name, panels in _of_run(solution, _problem_of(results)):
         yield name, partial(_write, caption, panels)
     if len(solution.times) >= _ENOUGH_TIMES:
@@ -78,16 +78,16 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
         )
     if results.eps_powers:
         yield "sensitivity.png", [[partial(sweeps.sensitivity, results)]]
-    if "eps" in results._swept and any(
+    if "eps" in results.swept and any(
         row.get("mean_unknowns") and row["status"] == Status.OK for row in results.rows
     ):
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
-    columns = list(dict.fromkeys(it.name for row in results if row for it in row._answers))
+    columns = list(dict.fromkeys(it.name for row in results if row for it in row.answers))
     if "unabsorbed" in columns and not (results["unabsorbed"] > _VISIBLE_MASS).any():
         columns.remove("unabsorbed")  # the other panels then add up to the whole
-    is_drawn = results.eps_powers or refinement_axis(results._axes, "cells") is not None
+    is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
     if not (columns or is_drawn):
         columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
     if columns and len(results) > 1:
@@ -142,7 +142,7 @@ def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
 
 def _problem_of(results: Results) -> Problem | None:
     """Rebuilt from its stored description, which is possible if its data are all expressions."""
-    described = results._description.problem
+    described = results.description.problem
     is_opaque = any(
         isinstance(value, dict) for name, value in described.items() if name != "parameters"
     )

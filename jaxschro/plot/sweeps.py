@@ -7,15 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import NullFormatter
 
+from jaxschro.columns import OVERALL, Row
 from jaxschro.errors import InputError
+from jaxschro.notices import Code
 from jaxschro.plot import families, style
 from jaxschro.plot.families import Curve, Point
 from jaxschro.problem.axes import shape_of
-from jaxschro.results.orders import Row, eps_series, fit_power, refinement_axis, series_along
+from jaxschro.results.orders import eps_series, fit_power, refinement_axis, series_along
 from jaxschro.results.results import Results
 from jaxschro.results.status import Status
 
-_OVERALL = ("total", "bound", "error")
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
 _ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
 
@@ -31,7 +32,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     ax = style.axes_or_new(ax)
     own = ("S0", "S1", "S2", "S3", "D") if against == "cells" else ("T0", "T1")
     headline = _headline(every[0][1])
-    lines = [(name, name, every[0][1]) for name in _present(every[0][1], (*own, *_OVERALL))]
+    lines = [(name, name, every[0][1]) for name in _present(every[0][1], (*own, *OVERALL))]
     if len(every) > 1:
         lines = [(style.describe(fixed), headline, rows) for fixed, rows in every]
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -51,7 +52,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     ax.set(xscale="log", yscale="log")
     left_out = _rows_left_out(results, [rows for _, rows in every])
     if len(every) == 1:
-        left_out += _quantities_left_out(every[0][1], (*own, *_OVERALL))
+        left_out += _quantities_left_out(every[0][1], (*own, *OVERALL))
     drawn = [Curve(text, _points(rows, "size", name)) for text, name, rows in lines]
     families.draw(ax, drawn, left_out)
     for index, (order, (sizes, values)) in enumerate(orders.items()):
@@ -73,7 +74,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
 
 def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     """Log-log in ε, with each quantity's fitted power and, in brackets, the predicted one."""
-    every = list(eps_series(results.rows, results._axes))
+    every = list(eps_series(results.rows, results.axes))
     if not every:
         raise InputError("this sweep has no series of three or more values of eps.")
     ax = style.axes_or_new(ax)
@@ -109,9 +110,9 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
     """The bound over h and k, at the last values of whatever else is swept."""
     if not has_map(results):
         raise InputError("this needs bounds, and cells and steps swept independently.")
-    in_space, in_time = (refinement_axis(results._axes, count) for count in _SIZE_LABELS)
+    in_space, in_time = (refinement_axis(results.axes, count) for count in _SIZE_LABELS)
     assert in_space is not None and in_time is not None
-    indices = np.arange(len(results)).reshape(shape_of(results._axes))
+    indices = np.arange(len(results)).reshape(shape_of(results.axes))
     plane = np.moveaxis(indices, (in_time, in_space), (-2, -1))[(-1,) * (indices.ndim - 2)]
     ax, scale = style.axes_or_new(ax), LogNorm()
     image = ax.pcolormesh(
@@ -128,7 +129,7 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
     ax.figure.colorbar(image, ax=ax, label="bound on the L² error")
     title = "S: space dominates, T: time dominates"
-    fixed = _fixed(results, in_space, plane[0, 0]).keys() - results._axes[in_time].keys()
+    fixed = _fixed(results, in_space, plane[0, 0]).keys() - results.axes[in_time].keys()
     if plane.size < len(results):
         shown = {name: results.rows[plane[0, 0]][name] for name in sorted(fixed)}
         title += f"\nonly for {style.describe(shown)}"
@@ -141,10 +142,10 @@ def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axe
     An answer, such as a region's mass, has its error bars. A row that is not assured is a hollow
     circle, and one whose bar is vacuous is a cross. Ten curves or more get a colour bar.
     """
-    if not results._axes or y not in results.columns:
+    if not results.axes or y not in results.columns:
         raise InputError(f"this needs a sweep that has the column '{y}'.")
-    axis = int(np.argmax(shape_of(results._axes)))
-    ax, x = style.axes_or_new(ax), next(iter(results._axes[axis]))
+    axis = int(np.argmax(shape_of(results.axes)))
+    ax, x = style.axes_or_new(ax), next(iter(results.axes[axis]))
     points = [_point_of(results, index, x, y) for index in range(len(results))]
     # A vacuous value must not choose the scale, but a logarithm must not hide it either.
     telling = [point for point in points if not point.is_vacuous]
@@ -158,7 +159,7 @@ def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axe
         ax.set_yscale("log")
     drawn = [
         Curve(style.describe(_fixed(results, axis, series[0])), [points[row] for row in series])
-        for series in series_along(results._axes, axis)
+        for series in series_along(results.axes, axis)
     ]
     families.draw(ax, drawn)
     return families.legend(style.label(ax, style.symbol(x), y), drawn)
@@ -194,29 +195,29 @@ def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]
     """For each series that refines `count`: the other swept values, and its rows with a `size`."""
     if count not in _SIZE_LABELS:
         raise InputError(f'against must be "cells" or "steps", not {count!r}.')
-    if (axis := refinement_axis(results._axes, count)) is None or "mesh_changes" in results.columns:
+    if (axis := refinement_axis(results.axes, count)) is None or "mesh_changes" in results.columns:
         return []
     every = []
-    for series in series_along(results._axes, axis):
+    for series in series_along(results.axes, axis):
         good = [i for i in series if results.rows[i]["status"] == Status.OK]
         rows = [results.rows[i] | {"size": _size(results, i, count)} for i in good]
-        if len({row[count] for row in rows}) > 1 and _present(rows, _OVERALL):
+        if len({row[count] for row in rows}) > 1 and _present(rows, OVERALL):
             every.append((_fixed(results, axis, good[0]), rows))
     return every
 
 
 def has_map(results: Results) -> bool:
-    axes = {refinement_axis(results._axes, count) for count in _SIZE_LABELS} - {None}
+    axes = {refinement_axis(results.axes, count) for count in _SIZE_LABELS} - {None}
     return len(axes) == 2 and all(row["bound"] for row in results.rows[-1:]) and all(results)
 
 
 def _size(results: Results, index: int, count: str) -> float:
-    it = results[index]._configuration
+    it = results[index].outcome.configuration
     return (it.cuts[-1] - it.cuts[0]) / it.cells if count == "cells" else it.final_time / it.steps
 
 
 def _fixed(results: Results, axis: int, index: int) -> Row:
-    others = (name for i, other in enumerate(results._axes) if i != axis for name in other)
+    others = (name for i, other in enumerate(results.axes) if i != axis for name in other)
     return {name: results.rows[index][name] for name in others}
 
 
@@ -227,7 +228,7 @@ def _present(rows: list[Row], names: Sequence[str]) -> list[str]:
 
 
 def _headline(rows: list[Row]) -> str:
-    return (_present(rows, _OVERALL) or ["bound"])[-1]
+    return (_present(rows, OVERALL) or ["bound"])[-1]
 
 
 def _points(rows: list[Row], x: str, y: str) -> list[Point]:
@@ -238,11 +239,11 @@ def _points(rows: list[Row], x: str, y: str) -> list[Point]:
 def _point_of(results: Results, index: int, x: str, y: str) -> Point:
     row, solution = results.rows[index], results[index]
     place, value = (np.nan if row[name] is None else row[name] for name in (x, y))
-    for answer in solution._answers if solution else ():
+    for answer in solution.answers if solution else ():
         if answer.name == y:
             has_bar = not np.isnan(answer.bar)
             is_vacuous = np.isinf(answer.bar) or any(
-                warning.startswith("vacuous") for warning in solution.warnings
+                warning.code == Code.VACUOUS for warning in solution.outcome.warnings
             )
             return Point(place, answer.value, answer.bar, has_bar, has_bar and is_vacuous)
     is_assured = row["status"] == Status.OK and row["assured"] is not False

@@ -4,11 +4,13 @@ import csv
 import html
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxschro.columns import ORDERS, Row
 from jaxschro.report.latex import escaped
-from jaxschro.results.orders import ORDERS, Row
 
 _LATEX_NAMES = {"eps": r"$\varepsilon$", "alpha": r"$\alpha$"} | {
     name: rf"$\mathcal{{E}}^{{\mathrm{{{name[0]}}}{',' * (len(name) - 1)}{name[1:]}}}$"
@@ -25,6 +27,25 @@ def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
     writer.writerow(columns)
     writer.writerows([row[name] for name in columns] for row in rows)
     return text.getvalue()
+
+
+def series_as_csv(series: Sequence[Mapping[str, np.ndarray]], swept: Sequence[Row]) -> str:
+    """A line for each row, counted from 1, and saved time. An overlap also stands as two parts."""
+    lines = []
+    for number, (quantities, own) in enumerate(zip(series, swept, strict=True), 1):
+        parts = (f"{name}_{part}" for name in quantities for part in ("real", "imag"))
+        ours = {"row", *quantities, *parts}
+        own = {f"parameter_{name}" if name in ours else name: own[name] for name in own}
+        for values in zip(*(column.tolist() for column in quantities.values()), strict=True):
+            line, extra = {"row": number, **own}, dict[str, float]()
+            for name, value in zip(quantities, values, strict=True):
+                line[name] = None if value != value else value
+                if isinstance(value, complex):
+                    line[name] = f"({value.real!r}{value.imag:+}j)"
+                    extra |= {f"{name}_real": value.real, f"{name}_imag": value.imag}
+            lines.append(line | extra)
+    columns = list(dict.fromkeys(name for line in lines for name in line))
+    return as_csv(columns, [dict.fromkeys(columns) | line for line in lines]) if lines else ""
 
 
 def shown(column: str, value: Any) -> str:
@@ -54,7 +75,9 @@ def heading(column: str) -> str:
 def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
     def line(cells: Sequence[str]) -> str:
         return (
-            "| " + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", it) for it in cells) + " |\n"
+            "| "
+            + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", cell) for cell in cells)
+            + " |\n"
         )
 
     body = (line([shown(name, row[name]) for name in columns]) for row in rows)
@@ -78,7 +101,7 @@ def as_latex(columns: Sequence[str], rows: Sequence[Row]) -> str:
 
 def as_html(columns: Sequence[str], rows: Sequence[Row]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(it)}</{tag}>" for it in cells) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(line("td", [shown(name, row[name]) for name in columns]) for row in rows)
     return f"<table>{line('th', list(map(heading, columns)))}{body}</table>"

@@ -3,8 +3,8 @@
 import io
 from collections.abc import Sequence
 
+from jaxschro.columns import ORDERS, Row
 from jaxschro.report.formats import heading, shown
-from jaxschro.results.orders import ORDERS, Row
 
 WIDTH = 100
 _GAP = 2

@@ -2,23 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxschro.columns import ORDERS, OVERALL, Row
 from jaxschro.problem.axes import Axis, shape_of
 from jaxschro.problem.problem import RESOLUTIONS
 from jaxschro.results.status import Status
-
-Row = dict[str, Any]
-_OVERALL = ("total", "bound", "error")
-# The column of each order, with the quantity and the count that it is taken against.
-ORDERS = (
-    {f"order_{name}": (name, "cells") for name in ("S0", "S1", "S2", "S3", "D")}
-    | {f"order_{name}": (name, "steps") for name in ("T0", "T1")}
-    | {f"order_{name}_h": (name, "cells") for name in _OVERALL}
-    | {f"order_{name}_k": (name, "steps") for name in _OVERALL}
-)
 
 
 def series_along(axes: list[Axis], axis: int) -> list[list[int]]:
@@ -70,7 +60,7 @@ def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
     powers = []
     for fixed, series in eps_series(rows, axes):
         predicted = _predicted_powers(series)
-        for name in ("S0", "S1", "S2", "S3", "T0", "T1", *_OVERALL):
+        for name in ("S0", "S1", "S2", "S3", "T0", "T1", *OVERALL):
             if all(_usable(row, name) for row in series):
                 entry = {"fitted": fit_power(series, name), "predicted": predicted.get(name)}
                 powers.append(fixed | {"quantity": name} | entry)

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.columns import ORDERS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report import formats
 from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_text
-from jaxschro.results import answers as observed
+from jaxschro.results.answers import Observed, answers_of, over_time
 from jaxschro.results.description import Description
-from jaxschro.results.orders import ORDERS, Row, eps_powers
-from jaxschro.results.solution import Solution
+from jaxschro.results.orders import eps_powers
+from jaxschro.results.outcome import Outcome
+from jaxschro.results.solution import Solution, solution_of
 from jaxschro.results.status import Status
 from jaxschro.results.table import named_axes, tabulate
 
@@ -34,18 +36,43 @@ _SUMMARY_ROWS = 60
 
 
 class Results:
-    """`results["bound"]` is a column, with NaN for what is empty; `results[0]` is a `Solution`."""
+    """The rows of a sweep, as a table and as one `Solution` each.
 
-    def __init__(self, description: Description, solutions: list[Solution | None]) -> None:
-        self._description, self._solutions, self._axes = (
-            description,
-            solutions,
-            named_axes(description),
-        )
-        self.columns, self.rows = tabulate(description, solutions)
+    `results["bound"]` is a column as an array, with NaN for what is empty. `results[0]` is the
+    first row's `Solution`, and iterating gives all of them. The last swept name varies fastest.
+
+    Attributes:
+        columns: The names of the columns.
+        rows: For each row, a dictionary of its columns.
+
+    Example:
+        >>> import jaxschro
+        >>> box = jaxschro.Problem((0, 1), 0.1, eps=1, initial="sin(pi * x)", boundary="walls")
+        >>> results = jaxschro.solve_many(box, {"eps": [0.5, 1]}, tolerance=1e-6)
+        >>> len(results), results.ok, bool(results["bound"].max() <= 1e-6)
+        (2, True, True)
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        outcomes: Sequence[Outcome | None],
+        observed: Sequence[Observed],
+    ) -> None:
+        # These three serve tables and figures, and may change between releases.
+        self.description, self.axes = description, named_axes(description)
+        self.swept = [name for axis in self.axes for name in axis]
+        self.columns, self.rows = tabulate(description, outcomes, observed)
+        self._solutions = [
+            solution_of(outcome, seen, answers_of(outcome, seen, description), row)
+            if outcome
+            else None
+            for outcome, seen, row in zip(outcomes, observed, self.rows, strict=True)
+        ]
 
     @property
     def ok(self) -> bool:
+        """Whether every row's status is "ok"."""
         return all(row["status"] == Status.OK for row in self.rows)
 
     def __len__(self) -> int:
@@ -66,7 +93,12 @@ class Results:
         return np.array([np.nan if value is None else value for value in values])
 
     def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
-        """By default CSV has every column, and the other formats those that tell something."""
+        """The table as text.
+
+        Args:
+            format: "text", "csv", "markdown" or "latex".
+            columns: By default CSV has every column, and the others those that tell something.
+        """
         with about("format"):
             format = checks.choice(format, FORMATS)
         if columns is None:
@@ -74,7 +106,7 @@ class Results:
         with about("columns"):
             checks.table(dict.fromkeys(columns), self.columns)
         if format == "text":
-            return as_text(columns, self.rows, [name for name in self._swept if name in columns])
+            return as_text(columns, self.rows, [name for name in self.swept if name in columns])
         writers = {
             "csv": formats.as_csv,
             "markdown": formats.as_markdown,
@@ -85,33 +117,34 @@ class Results:
     @property
     def observables(self) -> dict[str, np.ndarray]:
         """`t`, and each observable and overlap beside its bound, as `[row, saved time]`."""
-        return observed.over_time(self._solutions)
+        return over_time([row.observables if row else {} for row in self])
 
     @cached_property
     def eps_powers(self) -> list[Row]:
         """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
-        return eps_powers(self.rows, self._axes)
+        return eps_powers(self.rows, self.axes)
 
     def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
         """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
 
+        `points` equally spaced places are taken, by default those of the study or else 501.
         `x` and `t` gain a leading axis of configurations if those differ in them.
         """
         with about("points"):
-            points = checks.count(points or self._description.points or 501, 10**8, least=2)
+            points = checks.count(points or self.description.points or 501, 10**8, least=2)
         present = [solution for solution in self if solution is not None]
-        if len({len(solution._configuration.times) for solution in present}) != 1:
+        if len({len(solution.outcome.configuration.times) for solution in present}) != 1:
             raise InputError("fields need finished rows that save the same number of times.")
-        configurations = [(solution or present[0])._configuration for solution in self]
-        x = np.array([np.linspace(it.cuts[0], it.cuts[-1], points) for it in configurations])
-        t = np.array([it.times for it in configurations])
+        configurations = [(solution or present[0]).outcome.configuration for solution in self]
+        x = np.array([np.linspace(row.cuts[0], row.cuts[-1], points) for row in configurations])
+        t = np.array([row.times for row in configurations])
         u, current = (
             np.full((*t.shape, points), complex(np.nan)),
             np.full((*t.shape, points), np.nan),
         )
         for i, solution in enumerate(self):
             for j, time in enumerate(t[i]):
-                if solution is not None and time in solution._waves:
+                if solution is not None and time in solution.outcome.waves:
                     u[i, j], current[i, j] = solution.u(x[i], time), solution.current(x[i], time)
         axes = {
             name: grid[0] if (grid == grid[0]).all() else grid
@@ -120,33 +153,34 @@ class Results:
         return axes | {"u": u, "density": abs(u) ** 2, "current": current}
 
     def to_xarray(self) -> Any:
-        """With the swept names as dimensions, and the fields if `points` was set."""
-        fields = self.fields() if self._description.points and any(self) else {}
+        """A Dataset with the swept names as dimensions, and the fields if `points` was set.
+
+        It needs the `xarray` extra.
+        """
+        fields = self.fields() if self.description.points and any(self) else {}
         columns = {name: self[name] for name in self.columns}
-        return as_dataset(self._axes, columns, fields, self.observables, self._description.title)
+        return as_dataset(self.axes, columns, fields, self.observables, self.description.title)
 
     def __repr__(self) -> str:
         columns, rows = self._telling_columns(), self.rows[:_SUMMARY_ROWS]
-        parts = [textwrap.fill(self._description.title, WIDTH) + "\n"] * bool(
-            self._description.title
-        )
+        parts = [textwrap.fill(self.description.title, WIDTH) + "\n"] * bool(self.description.title)
         parts += self._answers(rows)
         answered = {
-            it.name + end
+            answer.name + end
             for row in self
-            for it in (row._answers if row else ())
+            for answer in (row.answers if row else ())
             for end in ("", "_bound")
         }
         parts.append(
             as_text(
-                [it for it in columns if it not in answered - {*self._swept}], rows, self._swept
+                [name for name in columns if name not in answered - {*self.swept}], rows, self.swept
             )
         )
         if len(self) > len(rows):
             parts.append(f"... and {len(self) - len(rows):,} more rows.\n")
         if 0 < len(powers := self.eps_powers) <= _SUMMARY_ROWS // 2:
             parts.append("Powers of eps\n" + as_text(list(powers[0]), powers))
-        remarks = (textwrap.fill(it, WIDTH, subsequent_indent="  ") for it in self._remarks())
+        remarks = (textwrap.fill(text, WIDTH, subsequent_indent="  ") for text in self._remarks())
         return "\n".join([*parts, *remarks]).rstrip()
 
     def _repr_html_(self) -> str:
@@ -154,34 +188,31 @@ class Results:
         more = [f"{len(self):,} rows in all."] * (len(self) > _SUMMARY_ROWS)
         return (
             "".join(
-                f"<pre>{html.escape(it)}</pre>" for it in self._answers(self.rows[:_SUMMARY_ROWS])
+                f"<pre>{html.escape(text)}</pre>"
+                for text in self._answers(self.rows[:_SUMMARY_ROWS])
             )
             + table
             + formats.as_paragraphs([*more, *self._remarks()])
         )
 
-    @property
-    def _swept(self) -> list[str]:
-        return [name for axis in self._axes for name in axis]
-
     def _answers(self, rows: list[Row]) -> list[str]:
         """What was asked for, with its error bar."""
         texts = [
-            {it.name: it.text for it in solution._answers} if solution else {}
+            {answer.name: answer.text for answer in solution.answers} if solution else {}
             for solution in self._solutions[: len(rows)]
         ]
-        if not (names := list(dict.fromkeys(name for it in texts for name in it))):
+        if not (names := list(dict.fromkeys(name for own in texts for name in own))):
             return []
-        lines = [row | dict.fromkeys(names) | it for row, it in zip(rows, texts, strict=True)]
-        return [as_text([*self._swept, *names], lines, self._swept)]
+        lines = [row | dict.fromkeys(names) | own for row, own in zip(rows, texts, strict=True)]
+        return [as_text([*self.swept, *names], lines, self.swept)]
 
     def _telling_columns(self) -> list[str]:
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
             usual = _USUAL.get(name, {None, 0, ""})
-            by_paper = {"tol_space", "tol_time"} & {*self._description.settings, *self._swept}
+            by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
-            return name in self._swept or not (is_detail or values <= usual)
+            return name in self.swept or not (is_detail or values <= usual)
 
         columns = []
         for name in filter(tells, (name for name in self.columns if name not in ORDERS)):
@@ -195,7 +226,7 @@ class Results:
         for number, solution in enumerate(self, 1):
             if solution is not None:
                 notes = [f"warning {warning}" for warning in solution.warnings]
-                notes += [solution.status] * (solution._status != Status.OK)
+                notes += [solution.status] * (solution.outcome.status != Status.OK)
                 notes += [f"hint: {solution.hint}"] * (solution.hint is not None)
                 for note in notes:
                     concerned.setdefault(note, []).append(number)

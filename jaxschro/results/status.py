@@ -2,6 +2,10 @@
 
 from enum import StrEnum
 
+import numpy as np
+
+from jaxschro.shapes import Array
+
 
 class Status(StrEnum):
     """Each value is the start of the status that users read."""
@@ -14,21 +18,17 @@ class Status(StrEnum):
     NOT_RUN = "not run"
 
     @property
-    def is_passing(self) -> bool:
+    def is_transient(self) -> bool:
         """It says nothing about the configuration, so running the study again retries it."""
         return self in (Status.OUT_OF_MEMORY, Status.WORKERS_DIED)
-
-    @classmethod
-    def of_stored(cls, status: str) -> "Status":
-        return next(outcome for outcome in cls if status.startswith(outcome))
 
 
 class Ending(Exception):
     """Raised where a configuration cannot go on; its text is the row's status."""
 
-    def __init__(self, outcome: Status, detail: str = "") -> None:
-        super().__init__(outcome.value + detail)
-        self.outcome = outcome
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(status.value + detail)
+        self.status = status
 
 
 class WindowTooSmall(Ending):
@@ -40,6 +40,11 @@ class WindowTooSmall(Ending):
 
 def failure(reason: str) -> Ending:
     return Ending(Status.FAILED, f": {reason}")
+
+
+def require_finite(name: str, samples: Array, x: Array) -> None:
+    if not (is_finite := np.isfinite(samples)).all():
+        raise failure(f"the {name} is not finite at x = {x[~is_finite][0]:.6g}")
 
 
 def stop(t: float, reason: str) -> Ending:

@@ -1,123 +1,85 @@
 """The rows and columns of the table of results."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxschro.columns import NEW_TO_PARAMETERS, NUMBERS, ONLY_IF_FILLED, ORDERS, REMARKS, Row
 from jaxschro.problem.axes import Axis, combinations
-from jaxschro.results.answers import answers_of, final_columns
+from jaxschro.problem.configuration import Configuration
+from jaxschro.results.answers import Observed, answers_of, final_columns
 from jaxschro.results.description import Description
-from jaxschro.results.orders import ORDERS, Row, add_orders
-from jaxschro.results.solution import ABSORBER_NUMBERS, ADAPTIVE_NUMBERS, NUMBERS, Solution
+from jaxschro.results.orders import add_orders
+from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 
-_REMARKS = ("assured", "warnings", "status")
-# Of the fields, and of the table of powers:
-_OTHER_NAMES = (
-    "density",
-    "current",
-    "u_real",
-    "u_imag",
-    "t_index",
-    "x_index",
-    "quantity",
-    "fitted",
-    "predicted",
-)
-_LATER_COLUMNS = (
-    "order",
-    "frame",
-    "error_uncertainty",
-    *ABSORBER_NUMBERS,
-)  # a swept parameter had such a name first
-_ONLY_IF_FILLED = (
-    "alpha",
-    "order",
-    "frame",
-    "error_uncertainty",
-    "density_error",
-    *ADAPTIVE_NUMBERS,
-    *ABSORBER_NUMBERS,
-)
+_OF_FIELDS = ("density", "current", "u_real", "u_imag", "t_index", "x_index")
+_OF_POWERS = ("quantity", "fitted", "predicted")
 
 
 def named_axes(description: Description) -> list[Axis]:
     """The axes by their columns: a parameter may share a result's name, as a depth `D` does."""
-    taken = {
-        *NUMBERS,
-        *ORDERS,
-        *_REMARKS,
-        *_OTHER_NAMES,
-        *(f"mass_{name}" for name in description.regions),
-        *(name for name in final_columns(description) if name.endswith("_bound")),
-    }
-    taken -= set(_LATER_COLUMNS)
-    renamed = {
-        name: f"parameter_{name}" for name in taken & description.problem["parameters"].keys()
-    }
-    return [{renamed.get(name, name): axis[name] for name in axis} for axis in description.axes]
+    taken = {*NUMBERS, *ORDERS, *REMARKS, *_OF_FIELDS, *_OF_POWERS} - {*NEW_TO_PARAMETERS}
+    taken |= {f"mass_{name}" for name in description.regions}
+    taken |= {name for name in final_columns(description) if name.endswith("_bound")}
+    clashes = taken & description.problem["parameters"].keys()
+    return [
+        {f"parameter_{name}" if name in clashes else name: axis[name] for name in axis}
+        for axis in description.axes
+    ]
 
 
 def tabulate(
-    description: Description, solutions: list[Solution | None]
+    description: Description, outcomes: Sequence[Outcome | None], observed: Sequence[Observed]
 ) -> tuple[list[str], list[Row]]:
+    """The names of the columns, and a row for each outcome."""
     axes = named_axes(description)
     rows = [
-        _row(swept, solution, description)
-        for swept, solution in zip(combinations(axes), solutions, strict=True)
+        _row(swept, outcome, seen, description)
+        for swept, outcome, seen in zip(combinations(axes), outcomes, observed, strict=True)
     ]
     add_orders(rows, axes)
-    filled = {name for row in rows for name in row}
-    if "eps" in description.problem:
-        filled.discard("alpha")
-    optional = [name for name in NUMBERS if name in _ONLY_IF_FILLED or name.startswith("uniform_")]
-    numbers = [name for name in NUMBERS if name in filled or name not in optional]
-    regions = [f"mass_{name}" for name in description.regions] + final_columns(description)
-    swept = [name for axis in axes for name in axis]
-    columns = list(
-        dict.fromkeys(
-            [
-                *swept,
-                *numbers,
-                *(it for it in map("method_{}".format, _LATER_COLUMNS) if it in filled),
-                *regions,
-                *ORDERS,
-                *_REMARKS,
-            ]
-        )
-    )
-    rows = [{name: row.get(name) for name in columns} for row in rows]
-    for solution, row in zip(solutions, rows, strict=True):
-        if solution is not None:
-            solution._row = row
-    return columns, rows
+    filled = set().union(*rows) - ({"alpha"} if "eps" in description.problem else set())
+    names = [
+        *(name for axis in axes for name in axis),
+        *(name for name in NUMBERS if name in filled or name not in ONLY_IF_FILLED),
+        *(f"method_{name}" for name in NEW_TO_PARAMETERS if f"method_{name}" in filled),
+        *(f"mass_{name}" for name in description.regions),
+        *final_columns(description),
+        *ORDERS,
+        *REMARKS,
+    ]
+    columns = list(dict.fromkeys(names))
+    return columns, [{name: row.get(name) for name in columns} for row in rows]
 
 
-def _row(swept: Row, solution: Solution | None, description: Description) -> Row:
+def _row(swept: Row, outcome: Outcome | None, observed: Observed, description: Description) -> Row:
     row = {name: value for name, value in swept.items() if not isinstance(value, str)}
-    if solution is None:
+    if outcome is None:
         return row | {"status": Status.NOT_RUN.value}
-    row |= {name: _resolved(solution, name) for name in swept.keys() - row.keys()}
+    row |= {name: _resolved(outcome.configuration, name) for name in swept.keys() - row.keys()}
     users = swept.keys() & description.problem["parameters"].keys() | {*description.observables}
-    kept = users.intersection(_LATER_COLUMNS)
-    row |= {f"method_{name}" if name in kept else name: it for name, it in solution.numbers.items()}
-    row |= {"status": solution.status, "warnings": " ".join(solution.warnings)}
-    if solution.bound is not None:
-        row["assured"] = solution.assured
-    solution._answers = answers_of(solution, description)
-    for name, value, bar in solution._answers:
+    clashes = users.intersection(NEW_TO_PARAMETERS)
+    for name, number in outcome.numbers.items():
+        row[f"method_{name}" if name in clashes else name] = number
+    warnings = dict.fromkeys([*outcome.warnings, *observed.warnings])
+    row |= {"status": outcome.status_text, "warnings": " ".join(map(str, warnings))}
+    if "bound" in outcome.numbers:
+        row["assured"] = outcome.assured
+    for name, value, bar in answers_of(outcome, observed, description):
         own = {name: value, f"{name}_bound": None if np.isnan(bar) else bar}
         row |= {column: entry for column, entry in own.items() if column not in swept}
     return row
 
 
-def _resolved(solution: Solution, name: str) -> Any:
+def _resolved(configuration: Configuration, name: str) -> Any:
     """The number behind a swept expression."""
-    it = solution._configuration
-    sizes = {
-        "mesh_size": (it.cuts[-1] - it.cuts[0]) / it.cells,
-        "time_step": it.final_time / it.steps,
-    }
-    if (value := it.values.get(name.removeprefix("parameter_"))) is not None:
+    if (value := configuration.values.get(name.removeprefix("parameter_"))) is not None:
         return value
-    return sizes.get(name) or getattr(it, name, None) or getattr(it.adaptive, name, None)
+    sizes = {
+        "mesh_size": (configuration.cuts[-1] - configuration.cuts[0]) / configuration.cells,
+        "time_step": configuration.final_time / configuration.steps,
+    }
+    setting = getattr(configuration, name, None) or getattr(configuration.adaptive, name, None)
+    return sizes.get(name) or setting

@@ -1,102 +1,108 @@
-"""The error of a run, from a much better one. That has a bound of its own, which brackets it."""
+"""The further runs that a row may ask for: a much better one, and a uniform one of equal size."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
+from jaxschro.columns import COMPARED
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Adaptive, Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.results.solution import Solution
+from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
-from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.moving_frame.solver import adapt, solve_group
+from jaxschro.solvers.choice import solve_alone
+from jaxschro.solvers.interface import Context
 from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.solvers.stepping.summary import add_effectivity
-from jaxschro.solvers.uniform.solver import watched_times
+from jaxschro.solvers.uniform.solver import compared_times
+from jaxschro.space.ends import cells_for
 from jaxschro.space.wave import Wave, distances
 
 _AIM, _ENOUGH = 0.01, 0.04  # the reference's bound, as a part of the error
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # the first ones may only learn how small the error is
 _LEAST_WORK, _WORK_FACTOR = 2e7, 30  # that the reference may take, beside the run's own
+_NODES_AT_ONCE = 100_000  # of the waves that are compared, which bounds the memory
 
 
-def add_error(
-    solution: Solution,
-    problem: Problem,
-    key: str,
-    solver: str,
-    compiled: Callable[[], str] | None,
-    monitor: Monitor,
-) -> None:
-    """At the watched time levels of a uniform run, and at the saved times of an adaptive one."""
-    configuration = solution._configuration
-    if configuration.reference is not True or "exact" in problem.data or not solution.times:
-        return
-    is_uniform = solution["mesh_changes"] is None and solution["frame"] == "fixed"
-    times = watched_times(Setup(problem, configuration)) if is_uniform else solution.times
-    waves, kept = solution._waves, {0.0, *configuration.times, solution.times[-1]}
-    solution._waves = {t: wave for t, wave in waves.items() if t in kept}
-    if solution._status != Status.OK:
-        return
-    norm = np.sqrt(solution.mass()) or 1
-    error, errors = min(solution.bound or solution.total or norm, norm / 10), None
-    work = max(_LEAST_WORK, _WORK_FACTOR * solution["cells"] * solution["steps"])
+def with_comparisons(
+    outcome: Outcome, problem: Problem, key: str, backend: str, context: Context
+) -> Outcome:
+    """Adds what `reference = true` and `compare_uniform` ask for."""
+    outcome, row = _with_error(outcome, problem, key, context), outcome.configuration
+    if not (row.adaptive and row.adaptive.compare_uniform and outcome.status == Status.OK):
+        return outcome
+    twin = solve_alone(problem, f"{key}-uniform", _uniform_twin(outcome), backend, context)
+    twin = _with_error(twin, problem, f"{key}-uniform", context)
+    numbers = {f"uniform_{name}": twin.numbers[name] for name in COMPARED if name in twin.numbers}
+    return replace(outcome, uniform=twin).adding(numbers)
+
+
+def _uniform_twin(outcome: Outcome) -> Configuration:
+    """With as many steps, and as many unknowns as the adaptive run had on average."""
+    row, numbers = outcome.configuration, outcome.numbers
+    cells = cells_for(round(numbers["mean_unknowns"]), row.degree, row.periodic)
+    return replace(
+        row,
+        cells=max(cells, len(row.cuts)),
+        steps=max(numbers["steps"], len(row.time_cuts)),
+        adaptive=None if row.to_tolerance else row.adaptive,
+    )
+
+
+def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) -> Outcome:
+    """At many time levels of a uniform run, and at the saved times of any other."""
+    row, numbers, waves = outcome.configuration, outcome.numbers, outcome.waves
+    if row.reference is not True or "exact" in problem.data or not waves:
+        return outcome
+    is_uniform = "mesh_changes" not in numbers and numbers["frame"] == "fixed"
+    times = compared_times(Setup(problem, row)) if is_uniform else outcome.times
+    kept = {0.0, *row.times, outcome.times[-1]}
+    outcome = replace(outcome, waves={t: waves[t] for t in waves if t in kept})
+    if outcome.status != Status.OK:
+        return outcome
+    norm = np.sqrt(waves[outcome.times[-1]].mass()) or 1
+    error, errors = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10), None
+    work = max(_LEAST_WORK, _WORK_FACTOR * numbers["cells"] * numbers["steps"])
+    context = context._replace(most_work=work)
     for attempt in range(_ATTEMPTS):
-        finer = _finer(configuration, times, Adaptive(_AIM * error))
-        reference = adapt(
-            problem, finer, f"{key}-reference-{attempt}", solver, compiled, monitor, most_work=work
-        )
-        if reference._status != Status.OK and errors is None:
+        finer = _finer(row, times, Adaptive(_AIM * error))
+        reference = solve_alone(problem, f"{key}-reference-{attempt}", finer, "host", context)
+        if reference.status != Status.OK and errors is None:
             # Rough data put the tolerance out of reach, so take what a fixed effort gives.
-            twin = replace(
-                finer,
-                adaptive=None,
-                cells=2 * solution["cells"],
-                steps=max(16, 2 * solution["steps"]),
-            )
-            reference = solve_group(problem, {f"{key}-fixed": twin}, 0, 1, "host", monitor)[
-                f"{key}-fixed"
-            ]
-        if reference._status != Status.OK:
+            cells, steps = 2 * numbers["cells"], max(16, 2 * numbers["steps"])
+            finer = replace(finer, adaptive=None, cells=cells, steps=steps)
+            reference = solve_alone(problem, f"{key}-fixed", finer, "host", context)
+        if reference.status != Status.OK:
             break
-        errors = _distances([waves[t] for t in times], [reference._waves[t] for t in times])
+        errors = _distances([waves[t] for t in times], [reference.waves[t] for t in times])
         error, uncertainty = float(errors.max()), reference.numbers["bound"]
-        solution.numbers |= {"error": error, "error_uncertainty": uncertainty}
-        if uncertainty <= _ENOUGH * error or reference._configuration.adaptive is None or not error:
+        if uncertainty <= _ENOUGH * error or finer.adaptive is None or not error:
             break
     if errors is None:
-        solution.warnings.append(Notice(Code.REFERENCE, f"the finer run {reference.status}."))
-        return
-    if uncertainty > error / 2:
-        solution.warnings.append(
-            Notice(
-                Code.REFERENCE,
-                "no run was found that is surely much better; see error_uncertainty.",
-            )
+        return outcome.adding(
+            {}, [Notice(Code.REFERENCE, f"the finer run {reference.status_text}.")]
         )
     if is_uniform:
-        latest = np.searchsorted(times, solution.history["t"] * (1 + 1e-12), "right") - 1
-        solution.history["error"] = np.maximum.accumulate(errors)[latest]
-    add_effectivity(solution)
+        latest = np.searchsorted(times, outcome.history["t"] * (1 + 1e-12), "right") - 1
+        history = {**outcome.history, "error": np.maximum.accumulate(errors)[latest]}
+        outcome = replace(outcome, history=history)
+    doubt = "no run was found that is surely much better; see error_uncertainty."
+    warnings = [Notice(Code.REFERENCE, doubt)] if uncertainty > error / 2 else []
+    return outcome.adding({"error": error, "error_uncertainty": uncertainty}, warnings)
 
 
-def _finer(
-    configuration: Configuration, times: tuple[float, ...], adaptive: Adaptive
-) -> Configuration:
+def _finer(row: Configuration, times: tuple[float, ...], adaptive: Adaptive) -> Configuration:
     return replace(
-        configuration,
+        row,
         adaptive=adaptive,
         degree=5,
         order="auto",
-        cells=30 + len(configuration.cuts),
-        steps=len(configuration.time_cuts),
+        cells=30 + len(row.cuts),
+        steps=len(row.time_cuts),
         estimate="bound",
         energy_shift="auto",
         reference=False,
-        frame="fixed" if configuration.frame == "fixed" else "auto",
+        frame="fixed" if row.frame == "fixed" else "auto",
         times=times,
     )
 
@@ -105,10 +111,10 @@ def _distances(ours: list[Wave], theirs: list[Wave]) -> np.ndarray:
     """Many at once, while both meshes stay the same."""
     parts = []
     for _, group in groupby(
-        zip(ours, theirs, strict=True), lambda pair: [it.nodes.tobytes() for it in pair]
+        zip(ours, theirs, strict=True), lambda pair: [wave.nodes.tobytes() for wave in pair]
     ):
         pairs = list(group)
-        size = max(1, 100_000 // sum(it.nodes.size for it in pairs[0]))
+        size = max(1, _NODES_AT_ONCE // sum(wave.nodes.size for wave in pairs[0]))
         parts += [
             distances(*zip(*pairs[i : i + size], strict=True)) for i in range(0, len(pairs), size)
         ]

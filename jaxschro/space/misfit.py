@@ -3,6 +3,7 @@
 The cells are cut where the function needs it, so that a Gauss rule on every piece sees all of it.
 """
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxschro.backend.arrays import contract
 from jaxschro.formulas.features.survey import SAME_PLACE, near
 from jaxschro.space.grid import gauss_rule, legendre_values
 
+SAFETY = 2.0  # the factor on whatever probes measure
 _STAND_INS = 5  # among equal cells within one tame piece, where the misfit varies slowly
 
 
@@ -50,6 +52,10 @@ class Probes:
         """From `known` to `at`; both may have lanes."""
         return np.asarray(contract(self._interpolation, values[self.owner]))
 
+    def misfits(self, known: np.ndarray, probed: np.ndarray) -> np.ndarray:
+        """The L² distance from the interpolant in every cell, from values at `known` and `at`."""
+        return np.sqrt(self.spread(self.squares(probed - self.interpolate(known))))
+
     def squares(self, gaps: np.ndarray) -> np.ndarray:
         """The squared L² norm over each of `cells`."""
         return self.integrals(gaps.real**2 + gaps.imag**2 if np.iscomplexobj(gaps) else gaps**2)
@@ -65,6 +71,20 @@ class Probes:
         """The converse: each of `cells` sums its own and those of the cells that it stands for."""
         left, right = self._neighbours
         return np.bincount(left, values) + np.bincount(right, values * (left != right))
+
+
+def product_misfits(
+    probes: Probes, splines: np.ndarray, factor: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The scheme integrates a factor times a spline, so that is what must be a polynomial.
+
+    `splines` is `(cells, degree + 1, points)`, and `factor` adds an axis to its places. The result
+    is the L² misfit of each product in each cell, as `(cells, degree + 1, that axis)`.
+    """
+    splines = splines[probes.cells].swapaxes(1, 2)[..., None]
+    known = factor(probes.known)[:, :, None] * splines
+    probed = factor(probes.at)[:, :, None] * probes.interpolate(splines)
+    return probes.misfits(known, probed)
 
 
 def gauss_probes(nodes: np.ndarray, cuts: np.ndarray, points: int) -> Probes:

@@ -12,9 +12,9 @@ from jaxschro.formulas.given import State, tabled_wave
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tree import apply, variable
 from jaxschro.shapes import Array
-from jaxschro.space.basis import basis_on
+from jaxschro.space.basis import Basis, basis_on
 from jaxschro.space.ends import degree_of, onto_domain
-from jaxschro.space.grid import make_grid
+from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.space import Space, make_space
 from jaxschro.space.splines import containing_cells, spline_tables
 
@@ -38,7 +38,7 @@ class Wave:
 
     @property
     def degree(self) -> int:
-        return degree_of(self.nodes.size - 1, self.coefficients.size)
+        return degree_of(self.nodes.size - 1, len(self.coefficients))
 
     @property
     def places(self) -> np.ndarray:
@@ -75,6 +75,10 @@ class Wave:
             )
         is_beyond = ((x < self.nodes[0]) | (x > self.nodes[-1])) & (not self.periodic)
         return np.where(is_beyond, 0j, np.concatenate(parts).reshape(x.shape))
+
+    def basis_on(self, grid: Grid) -> Basis:
+        """Its splines on a refinement of its mesh."""
+        return basis_on(self.nodes, self.degree, grid, self.periodic, len(self.coefficients))
 
     def as_pieces(self) -> tuple[Pieces, Pieces]:
         """The spline's real and imaginary parts, for a formula."""
@@ -123,10 +127,8 @@ def distances(first: Sequence[Wave], second: Sequence[Wave]) -> np.ndarray:
     nodes = np.union1d(first[0].nodes, second[0].nodes)
     grid = make_grid(nodes, max(first[0].degree, second[0].degree) + 1)
     ours, theirs = (
-        basis_on(it[0].nodes, it[0].degree, grid, it[0].periodic, it[0].coefficients.size).evaluate(
-            np.stack([wave.coefficients for wave in it], axis=1)
-        )
-        for it in (first, second)
+        waves[0].basis_on(grid).evaluate(np.stack([wave.coefficients for wave in waves], axis=1))
+        for waves in (first, second)
     )
     gap = ours - theirs
     return np.sqrt(np.tensordot(grid.weights, gap.real**2 + gap.imag**2))
@@ -158,7 +160,16 @@ def project(space: Space, samples: Array) -> np.ndarray:
 
 
 def transfer(wave: Wave, nodes: np.ndarray, space: Space) -> np.ndarray:
-    """The L² projection onto the space of `nodes`; exact, as it integrates on the union mesh."""
-    union = make_grid(np.union1d(wave.nodes, nodes), wave.degree + 1)
-    basis = basis_on(nodes, wave.degree, union, wave.periodic, space.basis.rows)
-    return solve_mass(space, basis.load(union, wave(union.x)))
+    """The coefficients of the L² projection onto the space of `nodes`."""
+    return transfer_columns(wave.nodes, wave.coefficients, nodes, space)
+
+
+def transfer_columns(
+    old_nodes: np.ndarray, coefficients: np.ndarray, nodes: np.ndarray, space: Space
+) -> np.ndarray:
+    """Likewise for one spline or a column for each. It is exact, on the union of the meshes."""
+    degree, periodic = space.basis.degree, space.basis.periodic
+    union = make_grid(np.union1d(old_nodes, nodes), degree + 1)
+    values = basis_on(old_nodes, degree, union, periodic, len(coefficients)).evaluate(coefficients)
+    basis = basis_on(nodes, degree, union, periodic, space.basis.rows)
+    return solve_mass(space, basis.load(union, values))

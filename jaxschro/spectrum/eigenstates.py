@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxschro.notices import Notice
 from jaxschro.report.terminal import as_text
 from jaxschro.space.wave import Wave
 
@@ -31,8 +32,12 @@ class Eigenstates:
     state_bounds: np.ndarray
     gaps: np.ndarray
     waves: list[Wave]
-    warnings: list[str]
-    _obstacle: str | None = None  # what kept the residuals from falling
+    notices: list[Notice]
+    obstacle: str | None = None  # what kept the residuals from falling
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(map(str, self.notices))
 
     def states(self, x: ArrayLike) -> np.ndarray:
         """As `[state, point]`."""
@@ -40,8 +45,8 @@ class Eigenstates:
 
     def doubt(self, n: int) -> str:
         """Why the state `n` is not determined, if its `state_bounds` says so."""
-        if self._obstacle:
-            return self._obstacle
+        if self.obstacle:
+            return self.obstacle
         return (
             f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as on a "
             "ring or in a deep double well. Tilt the potential a little, or write the state out"

@@ -1,35 +1,35 @@
 """The lowest eigenstates of the real potential at `t = 0`, with bounds from their residuals."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.analysis.advice import level_warnings
+from jaxschro.backend.structs import lazy
 from jaxschro.banded.product import multiply
-from jaxschro.errors import InputError
+from jaxschro.formulas.features.survey import Survey, survey
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.rounding import UNIT_ROUNDOFF
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.tree import apply
+from jaxschro.formulas.zeros import without_zeros
 from jaxschro.notices import Code, Notice
-from jaxschro.problem import checks
-from jaxschro.problem.checks import about
-from jaxschro.problem.configuration import Configuration, configure
+from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.results.status import Ending
-from jaxschro.scheme.estimates.samples import Sampled, Spline, cell_squares, make_sampler
-from jaxschro.solvers.stepping.discretisation import Discretisation
-from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.results.status import failure, require_finite
 from jaxschro.space.bisection import Bisection, first_mesh
+from jaxschro.space.breakpoints import Rough, knots_at, rough_places, with_cuts
 from jaxschro.space.marking import equidistribute
-from jaxschro.space.poisson import point_values
-from jaxschro.space.wave import Wave, solve_mass, transfer
+from jaxschro.space.misfit import SAFETY
+from jaxschro.space.space import make_space
+from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.counting import Census, count_levels
 from jaxschro.spectrum.eigenpairs import lowest_pairs
-from jaxschro.spectrum.eigenstates import MOST_STATES, Eigenstates
+from jaxschro.spectrum.eigenstates import Eigenstates
+from jaxschro.spectrum.hamiltonian import Hamiltonian
 
+_DEGREE, _FIRST_CELLS = 5, 64  # the latter for every four states
+_FIRST_LOBE = 0.01  # of a state's peak: smaller lobes do not decide its sign
 _AIM = 1e-10  # the residuals, as a part of the mean gap
 _NOISE = 1e-12  # of the energies: about what rounding leaves of a residual
 _USEFUL = 1e-4  # likewise; larger ones need an explanation
@@ -42,37 +42,17 @@ _RADIANS = 2.0  # in a cell, where a level that was missed may live
 _CROWDED, _DEEPEST_FLOOR = 3, 20  # tame pieces in a cell, and halvings to part them
 
 
-def eigenstates(
-    problem: Problem, count: int, values: Mapping[str, float] | None = None
-) -> Eigenstates:
-    """The lowest levels and states of the real potential at `t = 0`, without absorbers.
-
-    Args:
-        problem: Its initial value and its final time are not used.
-        count: How many, from 1 to 500.
-        values: Numbers in place of the problem's `eps`, `alpha` or parameters.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}.")
-    with about("count"):
-        count = checks.count(count, MOST_STATES)
-    with about("values"):
-        values = checks.table(values or {}, problem.definitions.given)
-    try:
-        with np.errstate(all="ignore"):
-            configuration = configure(problem, {"tolerance": 1}, values)
-            found = spectrum_of(problem, configuration, count)
-            advice = level_warnings(problem, configuration, found)
-    except Ending as ending:
-        raise InputError(f"eigenstates: {ending}.") from None
-    return replace(found, warnings=found.warnings + advice)
+def first_potential(problem: Problem, configuration: Configuration) -> Formula:
+    """The real part of `g` at `t = 0`. Rows that differ in a drive that is still off share it."""
+    tree = without_zeros(problem.data["potential"].tree(configuration.values | {"t": 0}))
+    scale = float(problem.coefficients(configuration.values)[1])
+    return Formula((apply("real", tree) if tree.is_complex else tree) * scale)
 
 
 def spectrum_of(problem: Problem, configuration: Configuration, count: int) -> Eigenstates:
     """Rows with one potential share it. Its warnings are those that withdraw the assurance."""
     alpha, scale = map(float, problem.coefficients(configuration.values))
-    tree = problem.data["potential"].tree(configuration.values | {"t": 0})
-    g = Formula((apply("real", tree) if tree.is_complex else tree) * scale)
+    g = first_potential(problem, configuration)
     # A few more than asked for, so that nearby requests share, and the last one has a neighbour.
     found = _spectrum(
         g, alpha, configuration.cuts, configuration.periodic, 4 * ((count + 1) // 4 + 1)
@@ -85,6 +65,32 @@ def spectrum_of(problem: Problem, configuration: Configuration, count: int) -> E
         gaps=found.gaps[:count] / scale,
         waves=found.waves[:count],
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Well:
+    g: Formula
+    alpha: float
+    declared: tuple[float, ...]  # the domain's ends and the breakpoints
+    periodic: bool
+    survey: Survey
+
+    @lazy
+    def rough(self) -> Rough:
+        return rough_places([self.survey.x])
+
+    @lazy
+    def cuts(self) -> tuple[float, ...]:
+        return with_cuts(self.declared, self.rough)
+
+    def on(self, mesh: Bisection) -> Hamiltonian:
+        if not np.diff(mesh.nodes).all():
+            raise failure("the cells are too short for double precision")
+        nodes = knots_at(mesh.nodes, _DEGREE, self.cuts, self.declared, self.rough)
+        space = make_space(nodes, _DEGREE, periodic=self.periodic)
+        samples = self.g.sample({}, space.grid.x)
+        require_finite("potential", samples, space.grid.x)
+        return Hamiltonian(nodes, space, self.alpha, samples)
 
 
 class _Levels(NamedTuple):
@@ -103,21 +109,12 @@ def _spectrum(
     g: Formula, alpha: float, cuts: tuple[float, ...], periodic: bool, count: int
 ) -> Eigenstates:
     """All but the last two of the `count` levels are checked to be the lowest."""
-    problem = Problem(
-        (cuts[0], cuts[-1]),
-        1,
-        alpha=alpha,
-        potential=g,
-        initial=0,
-        breakpoints=cuts[1:-1],
-        boundary="periodic" if periodic else None,
-    )
-    cells = 64 * 2 ** int(np.log2(count / 4)) + len(cuts) - 2
-    setup = Setup(problem, configure(problem, {"tolerance": 1, "cells": cells}))
-    survey, needed = setup.surveys["potential"], count - 2
-    mesh = floor = _seeing_narrow_wells(first_mesh(setup.cuts, setup.cells), survey.x.cuts)
+    found = survey(g, {}, (cuts[0], cuts[-1]), 1.0)
+    well, needed = _Well(g, alpha, cuts, periodic, found), count - 2
+    cells = _FIRST_CELLS * 2 ** int(np.log2(count / 4)) + len(well.cuts) - 2
+    mesh = floor = _seeing_narrow_wells(first_mesh(well.cuts, cells), found.x.cuts)
     while True:
-        levels, mesh, obstacle = _refined(setup, mesh, floor, count)
+        levels, mesh, obstacle = _refined(well, mesh, floor, count)
         bounds = _in_clusters(levels.energies, levels.residuals)
         spacings = np.diff(levels.energies) - bounds[1:] - bounds[:-1]
         below = needed + int(np.argmax(spacings[needed - 1 :]))
@@ -128,7 +125,7 @@ def _spectrum(
             census = count_levels(
                 partial(g.sample, {}),
                 alpha,
-                np.union1d(survey.x.cuts, mesh.nodes),
+                np.union1d(found.x.cuts, mesh.nodes),
                 levels.energies[below - 1] + bounds[below - 1] + _COUNTED_AT * gap,
                 expected=below,
                 slack=(1 - _COUNTED_AT) * gap / 4 if has_gap else levels.scale,
@@ -144,9 +141,9 @@ def _spectrum(
             break
         count *= 2  # the levels may belong to a narrow band, with no gap to count in
         mesh = mesh.with_levels(mesh.levels + (mesh.cells < 8 * count))
-    warnings = [
-        Notice(Code.UNSEEN, f"the potential cannot be seen whole: {survey.unseen}.")
-    ] * bool(survey.unseen)
+    warnings = [Notice(Code.UNSEEN, f"the potential cannot be seen whole: {found.unseen}.")] * bool(
+        found.unseen
+    )
     if not is_complete:
         cause = obstacle or "no gap was found above them in which levels could be counted"
         warnings.append(
@@ -195,13 +192,12 @@ def _resolving(mesh: Bisection, census: Census, most_cells: int) -> Bisection:
 
 
 def _refined(
-    setup: Setup, mesh: Bisection, floor: Bisection, count: int
+    well: _Well, mesh: Bisection, floor: Bisection, count: int
 ) -> tuple[_Levels, Bisection, str | None]:
     """The best levels with their mesh, and what kept their residuals large, if anything did."""
     best, stalls, is_capped, waves = None, 0, False, list[Wave]()
     for _ in range(_MOST_ROUNDS):
-        nodes = setup.knots(mesh.nodes)
-        levels = _solved(Discretisation(setup, nodes, nodes.size - 1), count, waves)
+        levels = _solved(well, mesh, count, waves)
         waves, residual = levels.waves, levels.residuals.max()
         record = np.inf if best is None else best[0].residuals.max()
         # While the wells are not resolved, finer meshes find lower levels with larger residuals.
@@ -221,9 +217,9 @@ def _refined(
             or (is_useful and (stalls or is_band))
         ):
             break
-        while (finer := equidistribute(mesh, levels.shares, 5, goal, 0.1).union(floor)).cells > max(
-            _most_cells(count), 2 * floor.cells
-        ):
+        while (
+            finer := equidistribute(mesh, levels.shares, _DEGREE, goal, 0.1).union(floor)
+        ).cells > max(_most_cells(count), 2 * floor.cells):
             goal, is_capped = 100 * goal, True
         mesh = finer
     assert best is not None
@@ -247,47 +243,44 @@ def _in_clusters(energies: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         bounds = np.maximum(joined, bounds)
 
 
-def _solved(discretisation: Discretisation, count: int, earlier: list[Wave]) -> _Levels:
-    space, grid, alpha, g = (
-        discretisation.space,
-        discretisation.space.grid,
-        discretisation.equation.alpha,
-        discretisation.g(0),
+def _solved(well: _Well, mesh: Bisection, count: int, earlier: list[Wave]) -> _Levels:
+    operator = well.on(mesh)
+    nodes, space = operator.nodes, operator.space
+    guesses = None
+    if earlier:
+        vectors = np.stack([wave.coefficients.real for wave in earlier], axis=1)
+        guesses = transfer_columns(earlier[0].nodes, vectors, nodes, space)
+    energies, vectors = lowest_pairs(space, operator.band, count, operator.floor, guesses)
+    values, gaps, projected = operator.reconstruct(vectors)
+    # This is (H - λ)(U + w). Its first two terms cancel but for rounding.
+    squares = operator.cell_squares(
+        projected - energies * values + (operator.g[..., None] - energies) * gaps
     )
-    hamiltonian = np.asarray(discretisation.hamiltonian(0))
-    guesses = (
-        np.stack([transfer(it, discretisation.nodes, space).real for it in earlier], axis=1)
-        if earlier
-        else None
-    )
-    floor = float(g.min() - alpha / np.ptp(discretisation.nodes) ** 2)
-    energies, vectors = lowest_pairs(space, hamiltonian, count, floor, guesses)
-    v, lanes_of_g = vectors[:, None], g[:, :, None, None]
-    joint = solve_mass(space, multiply(hamiltonian, v)) / alpha
-    sampler = make_sampler(grid, space.basis, alpha, None, for_paper=False, for_bound=True)
-    states = Sampled(grid, sampler, Spline(v, joint, 0 * v, None), alpha, lanes_of_g, None)
-    w = point_values(states.bubbles, states.nodal_gaps)
-    # (H - λ) RV, of which the first two terms cancel but for rounding
-    residuals = states.energy - energies * states.v + (lanes_of_g - energies) * w
-    squares = np.asarray(cell_squares(grid, residuals))[discretisation.meter.cells, 0]
-    misfits = [discretisation.meter.in_space(0, 1, vector**2) for vector in vectors.T]
-    charges = [
-        sum(misfit.effect for misfit in misfits) + discretisation.meter.rounding(0, 1, vector**2, 1)
-        for misfits, vector in zip(misfits, vectors.T, strict=True)
-    ]
-    distances = np.sqrt(np.asarray(cell_squares(grid, w)).sum(axis=(0, 1)))
+    misfits = np.zeros_like(squares)
+    if well.survey.degree > 2:  # the quadrature is exact up to there
+        misfits = SAFETY * operator.misfits(partial(well.g.sample, {}), well.survey.x.cuts, vectors)
+    sizes = np.sqrt(squares.sum(axis=0)) + np.linalg.norm(misfits, axis=0)
     # The energies are rounded once more as they are scaled.
-    sizes = np.sqrt(squares.sum(axis=0)) + charges + 2 * UNIT_ROUNDOFF * abs(energies)
-    values = np.asarray(states.v).reshape(-1, count)
-    first_lobes = values[
-        np.argmax(abs(values) > 0.01 * abs(values).max(axis=0), axis=0), np.arange(count)
-    ]
-    waves = [discretisation.wave(it + 0j) for it in (vectors * np.sign(first_lobes)).T]
-    shares = np.max(
-        [squares.max(axis=1), *(it.shares for found in misfits for it in found)], axis=0
-    )
-    kinetic = alpha * vectors[:, 0] @ multiply(space.stiffness, vectors[:, 0])
-    scale = float(max(np.ptp(energies) / count, kinetic / 10))
+    sizes += _rounding(well.g, operator, vectors) + 2 * UNIT_ROUNDOFF * abs(energies)
+    distances = np.sqrt(operator.cell_squares(gaps).sum(axis=0))
+    values = values.reshape(-1, count)
+    firsts = np.argmax(abs(values) > _FIRST_LOBE * abs(values).max(axis=0), axis=0)
+    signed = vectors * np.sign(values[firsts, np.arange(count)])
+    kinetic = well.alpha * vectors[:, 0] @ multiply(space.stiffness, vectors[:, 0])
     return _Levels(
-        energies, sizes / np.maximum(1 - distances, 1e-3), distances, waves, shares, scale
+        energies,
+        sizes / np.maximum(1 - distances, 1e-3),
+        distances,
+        [Wave(nodes, vector + 0j, well.periodic) for vector in signed.T],
+        np.maximum(squares, misfits**2).max(axis=1),
+        float(max(np.ptp(energies) / count, kinetic / 10)),
     )
+
+
+def _rounding(g: Formula, operator: Hamiltonian, vectors: np.ndarray) -> np.ndarray:
+    """What the rounding of `g` adds to each state's residual."""
+    nodes = np.unique(operator.nodes)
+    values, errors = with_rounding(g, {"x": (nodes[1:] + nodes[:-1]) / 2})
+    errors = np.broadcast_to(errors + 2 * UNIT_ROUNDOFF * abs(values), nodes.size - 1)
+    densities = operator.local_sizes(vectors).max(axis=1) ** 2
+    return np.minimum(np.sqrt((errors**2 * np.diff(nodes)) @ densities), errors.max())

@@ -4,8 +4,11 @@ import numpy as np
 
 from jaxschro.formulas.features.survey import Partition, near
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
-from jaxschro.results.status import Ending
-from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.inputs.row_data import RowData
+from jaxschro.notices import Code
+from jaxschro.problem.problem import Problem
+from jaxschro.results.outcome import Outcome
+from jaxschro.results.status import Ending, Status
 from jaxschro.space.grid import make_grid
 from jaxschro.storage.archive import FORMAT_VERSION
 
@@ -14,36 +17,50 @@ _NEGLIGIBLE = 1e-3  # of a stored bound
 _SAMPLED_TIMES = 9
 
 
-def still_holds(setup: Setup, version: int, bound: float | None, shift: float) -> bool:
+def is_reusable(problem: Problem, stored: Outcome, version: int) -> bool:
+    """Whether a row that was stored in this format is one that its release got right."""
+    codes = {warning.code for warning in stored.warnings}
+    if version == 1 and (stored.status != Status.OK or codes & {Code.UNRESOLVED, Code.VACUOUS}):
+        return False
+    # Format 2 refused, or could not see, some data that are now solved.
+    if version == 2 and (stored.status == Status.FAILED or Code.UNSEEN in codes):
+        return False
+    data, numbers = RowData(problem, stored.configuration), stored.numbers
+    return still_holds(data, version, numbers.get("bound"), numbers.get("energy_shift", 0.0))
+
+
+def still_holds(data: RowData, version: int, bound: float | None, shift: float) -> bool:
     """`bound` and the energy `shift` are those that were stored."""
     if version == FORMAT_VERSION:
         return True
-    problem, configuration = setup.problem, setup.configuration
+    problem, configuration = data.problem, data.configuration
     # Format 2 did not count levels, and it took an absorber's leak from the initial momenta.
-    if configuration.absorber or any(data.details("eigenstate") for data in problem.data.values()):
+    if configuration.absorber or any(
+        datum.details("eigenstate") for datum in problem.data.values()
+    ):
         return False
     try:
         with np.errstate(all="ignore"):
             return (
-                not any(found.unseen or found.notices for found in setup.surveys.values())
-                and (not bound or _uncharged(setup, shift) <= _NEGLIGIBLE * bound)
-                and (version > 1 or _was_seen_by_format_1(setup))
+                not any(found.unseen or found.notices for found in data.surveys.values())
+                and (not bound or _uncharged(data, shift) <= _NEGLIGIBLE * bound)
+                and (version > 1 or _was_seen_by_format_1(data))
             )
     except Ending:
         return False
 
 
-def _uncharged(setup: Setup, shift: float) -> float:
+def _uncharged(data: RowData, shift: float) -> float:
     """About what rounding and normalising can do, which no earlier format charged."""
-    data, end = setup.data, setup.configuration.final_time
-    grid = make_grid(setup.surveys["initial value"].x.cuts, 24)
+    end = data.configuration.final_time
+    grid = make_grid(data.surveys["initial value"].x.cuts, 24)
     masses = grid.weights * abs(data.initial(grid.x)) ** 2
     points = {"x": grid.x[..., None], "t": np.linspace(0, end, _SAMPLED_TIMES)}
-    values, errors = with_rounding(setup.problem.total_potential, data.values | points)
-    in_g = (errors + 2 * UNIT_ROUNDOFF * abs(values)) * setup.problem.coefficients(data.values)[1]
+    values, errors = with_rounding(data.problem.total_potential, data.values | points)
+    in_g = (errors + 2 * UNIT_ROUNDOFF * abs(values)) * data.problem.coefficients(data.values)[1]
     rate = np.sqrt(np.mean(np.sum(masses[..., None] * in_g**2, axis=(0, 1))))
     # That release normalised with this very rule.
-    norm_error = abs(masses.sum() - 1) * setup.problem.normalize
+    norm_error = abs(masses.sum() - 1) * data.problem.normalize
     return (
         end * (rate + UNIT_ROUNDOFF * abs(shift) * data.norm)
         + data.initial_rounding * data.scale
@@ -51,9 +68,9 @@ def _uncharged(setup: Setup, shift: float) -> float:
     )
 
 
-def _was_seen_by_format_1(setup: Setup) -> bool:
+def _was_seen_by_format_1(data: RowData) -> bool:
     """That release probed at fixed places, which is enough for wide and smooth features."""
-    row, data = setup.configuration, setup.problem.data
+    row, given = data.configuration, data.problem.data
 
     def is_plain(partition: Partition, declared: tuple[float, ...], intervals: int) -> bool:
         probes = _FORMAT_1_PROBES if row.adaptive else min(_FORMAT_1_PROBES, intervals)
@@ -63,9 +80,11 @@ def _was_seen_by_format_1(setup: Setup) -> bool:
             near(rough, np.array(declared), 1e-9 * width).all() and np.diff(smooth).min() >= width
         )
 
-    driven = [name for name in ("potential", "source") if name in data and "t" in data[name].names]
+    driven = [
+        name for name in ("potential", "source") if name in given and "t" in given[name].names
+    ]
     return all(
         is_plain(found.x, row.cuts, row.cells)
         and (name not in driven or is_plain(found.t, row.time_cuts, row.steps))
-        for name, found in setup.surveys.items()
+        for name, found in data.surveys.items()
     )

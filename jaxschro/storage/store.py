@@ -7,17 +7,19 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxschro import __version__
+from jaxschro.analysis.observables import region_masses
 from jaxschro.errors import InputError
-from jaxschro.report.formats import as_csv
-from jaxschro.results import answers as observed
+from jaxschro.problem.problem import Problem
+from jaxschro.report.formats import as_csv, series_as_csv
+from jaxschro.results.answers import Observed
 from jaxschro.results.description import Description
+from jaxschro.results.outcome import Outcome, Outcomes
 from jaxschro.results.results import Results
-from jaxschro.results.solution import Solution, solution_data, solution_from
 from jaxschro.storage.archive import (
     FORMAT_VERSION,
     PARTIAL_SUFFIX,
@@ -29,6 +31,8 @@ from jaxschro.storage.archive import (
     write_archive,
 )
 from jaxschro.storage.lock import locked
+from jaxschro.storage.outcomes import outcome_data, outcome_from
+from jaxschro.storage.reuse import is_reusable
 
 RECORD, OBSERVED = "record.json", "observables.npz"
 FIGURES = (
@@ -83,27 +87,29 @@ class Store:
                 self._write_record()
             yield
 
-    def finished(self) -> dict[str, Solution]:
+    def finished(self, problem: Problem) -> Outcomes:
+        """The stored rows that need not be solved again."""
         stored = _read_batches(self.batches, self.fingerprint, set(self.keys))
-        return {key: it for key, it in stored.items() if not it._status.is_passing}
+        return {
+            key: outcome
+            for key, (outcome, version) in stored.items()
+            if not outcome.status.is_transient and is_reusable(problem, outcome, version)
+        }
 
-    def add(self, solutions: dict[str, Solution]) -> None:
-        path = self.batches / f"{self.fingerprint}-{digest(sorted(solutions))}.npz"
-        write_archive(path, {key: solution_data(it) for key, it in solutions.items()})
+    def add(self, outcomes: Outcomes) -> None:
+        path = self.batches / f"{self.fingerprint}-{digest(sorted(outcomes))}.npz"
+        write_archive(path, {key: outcome_data(outcome) for key, outcome in outcomes.items()})
 
     def write_tables(self, results: Results) -> None:
-        self._write_record([None if it is None else it._solver for it in results])
+        self._write_record([solution.outcome.backend if solution else None for solution in results])
         texts = {"results.csv": "csv", "results.md": "markdown", "results.tex": "latex"}
         texts = {name: results.table(kind) for name, kind in texts.items()}
         if powers := results.eps_powers:
             texts["eps-powers.csv"] = as_csv(list(powers[0]), powers)
-        if results.observables:
-            swept = [{name: row[name] for name in results._swept} for row in results.rows]
-            texts["observables.csv"] = observed.as_table(list(results), swept)
-            write_archive(
-                self.folder / OBSERVED,
-                {key: it.observables for key, it in zip(self.keys, results, strict=True) if it},
-            )
+        if any(series := [solution.observables if solution else {} for solution in results]):
+            swept = [{name: row[name] for name in results.swept} for row in results.rows]
+            texts["observables.csv"] = series_as_csv(series, swept)
+            write_archive(self.folder / OBSERVED, dict(zip(self.keys, series, strict=True)))
         for name, text in texts.items():
             with replacing(self.folder / name) as file:
                 file.write(text.encode())
@@ -124,9 +130,9 @@ class Store:
             and set(record["rows"]) <= set(self.keys)
             and record["study"]["points"] in (None, description.points)
             and all(
-                (record["study"]["settings"].get(it) or {}).items()
-                <= (description.settings.get(it) or {}).items()
-                for it in ("observables", "overlaps")
+                (record["study"]["settings"].get(key) or {}).items()
+                <= (description.settings.get(key) or {}).items()
+                for key in ("observables", "overlaps")
             )
         ):
             return
@@ -160,17 +166,20 @@ class Store:
 
 
 def load(folder: str | Path) -> Results:
-    """What a run stored, whether it finished or not."""
+    """The `Results` that a run stored in a folder. Rows that it did not reach are None."""
     folder = Path(folder)
     if (record := _read_record(folder)) is None:
         raise InputError(f"{folder} holds no readable {RECORD}; give a folder that a run wrote.")
     # Results that were set aside share the batches of the folder that they came from.
     home = folder if (folder / "batches").is_dir() else folder.resolve().parent.parent
     stored = _read_batches(home / "batches", record["fingerprint"], set(record["rows"]))
-    for key, series in (read_archive(folder / OBSERVED) or {}).items():
-        if key in stored:
-            stored[key].observables = series
-    return Results(Description(**record["study"]), [stored.get(key) for key in record["rows"]])
+    outcomes = [stored[key].outcome if key in stored else None for key in record["rows"]]
+    description, series = Description(**record["study"]), read_archive(folder / OBSERVED) or {}
+    observed = [
+        Observed(masses, series.get(key, {}) if key in stored else {})
+        for key, masses in zip(record["rows"], region_masses(outcomes, description), strict=True)
+    ]
+    return Results(description, outcomes, observed)
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:
@@ -183,19 +192,23 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
     return record if {"study", "fingerprint", "rows"} <= record.keys() else None
 
 
-def _rank(solution: Solution) -> tuple[bool, int]:
-    """A row is stored twice if it was tried again, or if an earlier release's was not trusted."""
-    return not solution._status.is_passing, solution._format
+class _Stored(NamedTuple):
+    outcome: Outcome
+    version: int  # of its file's format
+
+    @property
+    def rank(self) -> tuple[bool, int]:
+        """A row is stored twice if it was tried again, or if an earlier one was not trusted."""
+        return not self.outcome.status.is_transient, self.version
 
 
-def _read_batches(folder: Path, fingerprint: str, keys: Collection[str]) -> dict[str, Solution]:
+def _read_batches(folder: Path, fingerprint: str, keys: Collection[str]) -> dict[str, _Stored]:
     """A damaged file counts as absent, so its rows are computed again."""
-    solutions: dict[str, Solution] = {}
+    best: dict[str, _Stored] = {}
     for path in sorted(folder.glob(f"{fingerprint}-*.npz")):
         rows, version = read_archive(path, lambda *both: both) or ({}, 0)
-        for key, data in rows.items():
-            if key in keys:
-                solution = solution_from(data, version)
-                if key not in solutions or _rank(solution) > _rank(solutions[key]):
-                    solutions[key] = solution
-    return solutions
+        for key in rows.keys() & keys:
+            stored = _Stored(outcome_from(rows[key]), version)
+            if key not in best or stored.rank > best[key].rank:
+                best[key] = stored
+    return best

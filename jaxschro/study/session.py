@@ -18,13 +18,12 @@ from jaxschro.execution.local import run_locally
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report.terminal import as_text
+from jaxschro.results.outcome import Outcomes
 from jaxschro.results.results import Results
-from jaxschro.results.solution import UNRESOLVED, UNSEEN, Solution
-from jaxschro.results.status import Status
+from jaxschro.solvers.choice import plan
+from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.solvers.uniform.batching import Batch, plan, waste, work_of
-from jaxschro.storage.reuse import still_holds
+from jaxschro.solvers.uniform.batching import padded_work, waste, work_of
 from jaxschro.storage.store import Store
 from jaxschro.study.progress import progress_bar
 from jaxschro.study.study import Study
@@ -69,7 +68,7 @@ def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
         # What the host finishes before JAX has compiled needs no look for a GPU.
         with suppress(InputError):
             batches = plan(study.problem, rows, solver, memory or hardware.memory)
-    if not batches or any(batch.solver != "host" for batch in batches):
+    if not batches or any(batch.backend != "host" for batch in batches):
         device = "cpu" if solver == "host" else device
         hardware = local_hardware(device) if client is None else cluster_hardware(client, device)
         if solver == "auto" and hardware.platform != "cpu":
@@ -88,21 +87,19 @@ def describe_plan(study: Study, resources: Resources) -> str:
     rows = [
         {
             "batch": number,
-            "rows": len(batch.configurations),
-            "degree": next(iter(batch.configurations.values())).degree,
+            "rows": len(batch.rows),
+            "degree": next(iter(batch.rows.values())).degree,
             "padded cells": batch.capacity or "adaptive",
-            "most steps": max(it.steps for it in batch.configurations.values())
-            if batch.capacity
-            else None,
-            "solver": batch.solver,
+            "most steps": max(row.steps for row in batch.rows.values()) if batch.capacity else None,
+            "solver": batch.backend,
             "side by side": batch.width,
-            "work": f"{batch.work:.2e}" if batch.capacity else None,
+            "work": f"{padded_work(batch):.2e}" if batch.capacity else None,
             "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
             "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.capacity else None,
         }
         for number, batch in enumerate(batches[:40], 1)
     ]
-    solvers = " and ".join(sorted({batch.solver for batch in batches}))
+    solvers = " and ".join(sorted({batch.backend for batch in batches}))
     lines = [
         as_text(list(rows[0]), rows),
         f"{len(study.keys):,} configurations in {len(batches):,} batches, {solvers} solver, "
@@ -114,7 +111,7 @@ def describe_plan(study: Study, resources: Resources) -> str:
         )
     peak = sum(sorted(batch.memory for batch in batches)[-chosen.workers :])
     return "\n".join(lines) + (
-        f"\nWork: {sum(batch.work for batch in batches):.2e} cells x steps, of which padding waste "
+        f"\nWork: {sum(padded_work(batch) for batch in batches):.2e} cells x steps, of which padding waste "
         f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
     )
 
@@ -132,45 +129,42 @@ def run_study(
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.client))
         chosen = make_plan(study, resources, client)
-        store, solutions = None, {}
+        store, outcomes = None, {}
         if resources.out is not None:
             store = Store(Path(resources.out), study.description, study.fingerprint, study.keys)
             stack.enter_context(store.opened(chosen.hardware.description, warn))
-            solutions = {key: it for key, it in store.finished().items() if _is_trusted(study, it)}
+            outcomes = store.finished(study.problem)
             monitor.folder = store.checkpoints
         for notice in filter(None, [chosen.hardware.trouble, *study.problem.notices()]):
-            warn(notice)
-        missing = len(set(study.keys)) - len(solutions)
+            warn(str(notice))
+        missing = len(set(study.keys)) - len(outcomes)
         say(
             f"Solving {missing:,} configuration(s) on {chosen.hardware.description}; "
-            f"{len(solutions):,} reused."
+            f"{len(outcomes):,} reused."
         )
 
-        def deliver(solved: dict[str, Solution]) -> None:
+        def deliver(solved: Outcomes) -> None:
             if store is not None:
                 store.add(solved)
-            solutions.update(solved)
+            outcomes.update(solved)
             for key in solved:
                 monitor.report(key, 1)
                 monitor.forget(key)
 
         def collect() -> Results:
-            for solution in solutions.values() if study.observables or study.overlaps else ():
-                if solution.times:
-                    with np.errstate(all="ignore"):
-                        solution.observables = observe(
-                            study.problem, solution, study.observables, study.overlaps
-                        )
-            results = Results(study.description, [solutions.get(key) for key in study.keys])
+            rows = [outcomes.get(key) for key in study.keys]
+            with np.errstate(all="ignore"):
+                observed = observe(
+                    study.problem, rows, study.description, study.observables, study.overlaps
+                )
+            results = Results(study.description, rows, observed)
             if store is not None:
                 store.write_tables(results)
             return results
 
         # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
-        batches = [
-            it for batch in chosen.batches if (it := batch.without(solutions)).configurations
-        ]
-        work = {key: work_of(it) for batch in batches for key, it in batch.configurations.items()}
+        batches = [left for batch in chosen.batches if (left := batch.without(outcomes)).rows]
+        work = {key: work_of(row) for batch in batches for key, row in batch.rows.items()}
         try:
             with progress_bar(work, resources.progress) as monitor.report:
                 task = study.problem, batches, resources.device
@@ -184,22 +178,6 @@ def run_study(
             raise
         finish(results := collect())
         return results
-
-
-def _is_trusted(study: Study, stored: Solution) -> bool:
-    if stored._format == 1 and (
-        stored._status != Status.OK
-        or any(warning.startswith((UNRESOLVED, "vacuous")) for warning in stored.warnings)
-    ):
-        return False
-    # Format 2 refused, or could not see, some data that are now solved.
-    if stored._format == 2 and (
-        stored._status == Status.FAILED
-        or any(warning.startswith(UNSEEN) for warning in stored.warnings)
-    ):
-        return False
-    setup = Setup(study.problem, stored._configuration)
-    return still_holds(setup, stored._format, stored.bound, stored["energy_shift"] or 0.0)
 
 
 def _bytes(given: float | str) -> int:

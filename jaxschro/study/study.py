@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from jaxschro.columns import MEANS, NEW_TO_OBSERVABLES, NUMBERS, ORDERS
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import as_formula, as_wave
@@ -15,10 +16,7 @@ from jaxschro.problem.axes import Axis, combinations, read_axes
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration, configure
 from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
-from jaxschro.results.answers import MEANS
 from jaxschro.results.description import Description
-from jaxschro.results.orders import ORDERS
-from jaxschro.results.solution import NUMBERS
 from jaxschro.storage.archive import digest
 
 OUTPUT_KEYS = ("points", "times", "regions", "observables", "overlaps")
@@ -58,7 +56,7 @@ class Study:
             "row",
             "saved",
             "saved_time",
-            *(name for name in NUMBERS if name != "unabsorbed"),  # users had that name first
+            *(name for name in NUMBERS if name not in NEW_TO_OBSERVABLES),
             *ORDERS,
             *MEANS,
             *_OTHER_COLUMNS,

@@ -102,5 +102,5 @@ def test_a_long_adaptive_run_moves_to_compiled_code(monkeypatch):
     on_host = solve(well(), **settings)
     monkeypatch.setattr(controller, "_SHAPES", 1e-4)
     moved = solve(well(), **settings)
-    assert (on_host._solver, moved._solver) == ("host", "sequential")
-    assert moved.assured and moved._wave(0.5).distance(on_host._wave(0.5)) <= 2e-4
+    assert (on_host.outcome.backend, moved.outcome.backend) == ("host", "sequential")
+    assert moved.assured and moved.wave(0.5).distance(on_host.wave(0.5)) <= 2e-4

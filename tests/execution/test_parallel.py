@@ -37,9 +37,9 @@ def test_four_virtual_devices(study, table):
     code = f"""
 import jaxschro
 import jax
-from jaxschro.execution import batch
-used, real = set(), batch.solve_group
-batch.solve_group = lambda *arguments: used.add(jax.default_device.value.id) or real(*arguments)
+from jaxschro.solvers.uniform import solver
+used, real = set(), solver.solve_side_by_side
+solver.solve_side_by_side = lambda *arguments: used.add(jax.default_device.value.id) or real(*arguments)
 print(jaxschro.run({str(study)!r}, solver="sequential").table("csv"), sorted(used), sep="")
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}

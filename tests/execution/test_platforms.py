@@ -65,14 +65,15 @@ def test_control_groups_limit_the_plan(groups, files, tmp_path):
 def test_more_than_32_cores_get_more_devices(study, tmp_path):
     code = f"""
 from jaxschro import cli
-from jaxschro.execution import batch, limits
+from jaxschro.execution import limits
+from jaxschro.solvers.uniform import solver
 limits.cores = lambda: 40
-used, real = set(), batch.solve_group
+used, real = set(), solver.solve_side_by_side
 def solve_group(*arguments):
     import jax
     used.add(jax.default_device.value.id)
     return real(*arguments)
-batch.solve_group = solve_group
+solver.solve_side_by_side = solve_group
 status = cli.main(["run", {study!r}, "--set", "eps={{start=0.2,stop=0.5,count=80}}", "--solver", "sequential", "--no-figures", "--out", {str(tmp_path / "out")!r}])
 print(status, sorted(used))
 """

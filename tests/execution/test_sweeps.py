@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -6,8 +8,9 @@ from helpers import SHAPE, python, well
 from jaxschro import InputError, solve, sweep
 from jaxschro.backend import cache, kernels
 from jaxschro.bench.timing import compilations
-from jaxschro.execution import batch as batch_module
-from jaxschro.solvers.uniform.batching import plan, waste
+from jaxschro.solvers.choice import plan
+from jaxschro.solvers.uniform import solver as uniform
+from jaxschro.solvers.uniform.batching import waste
 from jaxschro.study.study import Study
 
 
@@ -16,9 +19,7 @@ def plan_of(over, solver, memory=10**10, **settings):
     batches = plan(
         study.problem, dict(zip(study.keys, study.configurations, strict=True)), solver, memory
     )
-    assert sorted(key for batch in batches for key in batch.configurations) == sorted(
-        set(study.keys)
-    )
+    assert sorted(key for batch in batches for key in batch.rows) == sorted(set(study.keys))
     return batches
 
 
@@ -127,15 +128,17 @@ def test_batches_fit_the_memory_budget():
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
-    real, widths = batch_module.solve_group, []
+    real, widths = uniform.solve_side_by_side, []
 
-    def limited(problem, group, capacity, width, solver, monitor):
-        widths.append(width)
-        if width > 1 or any(it.values["eps"] == 0.5 for it in group.values()):
+    def limited(setups, batch, context):
+        widths.append(batch.width)
+        if batch.width > 1 or any(
+            own.configuration.values["eps"] == 0.5 for own in setups.values()
+        ):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(problem, group, capacity, width, "sequential", monitor)
+        return real(setups, replace(batch, backend="sequential"), context)
 
-    monkeypatch.setattr(batch_module, "solve_group", limited)
+    monkeypatch.setattr(uniform, "solve_side_by_side", limited)
     results = sweep(well(), {"eps": [0.2, 0.3, 0.4, 0.5]}, **SHAPE, steps=32, solver="parallel")
     assert sorted(widths) == [1, 1, 1, 1, 2, 2, 4]
     assert list(results["status"]) == ["ok"] * 3 + ["failed: out of memory"]

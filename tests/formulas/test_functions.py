@@ -207,7 +207,7 @@ def test_every_kind_of_partial_binds(potential):
 
 def test_a_default_is_replaced_with_a_notice():
     problem = well(potential=lambda x, t=0, eps=0.125, depth=2: depth * eps * x**2)
-    (notice,) = problem.notices()
+    (notice,) = map(str, problem.notices())
     assert notice.startswith("default: ") and "eps, not its default 0.125" in notice
     run = solve(problem, **SHAPE, steps=4)
     expected = solve(well(potential="2 * eps * x**2"), **SHAPE, steps=4)

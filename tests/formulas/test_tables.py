@@ -179,7 +179,7 @@ def test_interp_past_its_ends_is_the_function_as_written_with_a_notice():
     assert surveyed(lambda x: LINEAR(x)).unseen  # the same values, which must share no survey
     found = surveyed(lambda x: jnp.interp(x, KNOTS, np.exp(KNOTS)))
     (notice,) = found.notices
-    assert found.unseen is None and notice.startswith("table: a table that ends at -1 is read")
+    assert found.unseen is None and str(notice).startswith("table: a table that ends at -1 is read")
     assert merged([surveyed(lambda x: x), found, found]).notices == (notice,)
     assert not surveyed(lambda x: jnp.interp(x / 3, KNOTS, np.exp(KNOTS))).notices
     assert not surveyed(lambda x: jnp.interp(x, KNOTS, np.exp(KNOTS), 0.0, 0.0)).notices

@@ -12,10 +12,10 @@ from jaxschro.problem.configuration import configure
 from jaxschro.scheme.advance import NO_LIMITS, advance
 from jaxschro.scheme.block import prepare
 from jaxschro.scheme.options import Options, options_for
+from jaxschro.solvers.choice import plan
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.run import start_run
 from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.solvers.uniform.batching import plan
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRIVEN = well(potential="(1 + t) * x**2", source="exp(-x**2 + 1j * t)", exact="0 * x")

@@ -252,7 +252,7 @@ def test_a_sweep_over_eps_compiles_once():
     )
     assert kernels._slot.cache_info().misses == before + 1
     assert all(
-        first._wave(1).distance(second._wave(1)) < 1e-7
+        first.wave(1).distance(second.wave(1)) < 1e-7
         for first, second in zip(compiled, host, strict=True)
     )
 

@@ -13,8 +13,8 @@ from helpers import DATA, SHAPE, STUDY, caustic, command, read_csv, well
 
 import jaxschro
 from jaxschro import InputError, StorageError, Tabulated, load, solve, solve_adaptive, sweep
-from jaxschro.execution import batch as batch_module
 from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.uniform import solver as uniform
 
 METHOD = SHAPE | {"steps": 20}
 EPS = {"eps": [0.2, 0.3, 0.4]}
@@ -23,13 +23,13 @@ EPS = {"eps": [0.2, 0.3, 0.4]}
 @pytest.fixture
 def solved(monkeypatch):
     """The values of ε that were really computed."""
-    real, seen = batch_module.solve_group, []
+    real, seen = uniform.solve_side_by_side, []
 
-    def counting(problem, group, *rest):
-        seen.extend(it.values["eps"] for it in group.values())
-        return real(problem, group, *rest)
+    def counting(setups, *rest):
+        seen.extend(setup.configuration.values["eps"] for setup in setups.values())
+        return real(setups, *rest)
 
-    monkeypatch.setattr(batch_module, "solve_group", counting)
+    monkeypatch.setattr(uniform, "solve_side_by_side", counting)
     return seen
 
 

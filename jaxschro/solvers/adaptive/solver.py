@@ -1,62 +1,49 @@
-"""The host-side loop of an adaptive run."""
+"""The solver of rows that adapt their meshes and steps, one row at a time."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxschro.problem.configuration import Configuration
-from jaxschro.results.solution import Solution, without_result
+from jaxschro.problem.problem import Problem
+from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
 from jaxschro.results.status import Ending
-from jaxschro.solvers.adaptive.loop import AdaptiveRun, adapt
-from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.paper.controller import PAPER
+from jaxschro.solvers.adaptive.loop import adapt
+from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
-from jaxschro.solvers.tolerance.controller import TOLERANCE
-from jaxschro.space.ends import cells_for
 
 
-def run_adaptively(
-    setup: Setup,
-    key: str,
-    solver: str,
-    compiled: Callable[[], str] | None,
-    monitor: Monitor,
-    most_work: float = np.inf,
-) -> Solution:
-    """With `compiled`, a run on the host moves to the solver that it names once that pays."""
-    configuration = setup.configuration
-    algorithm = TOLERANCE if configuration.to_tolerance else PAPER
-    try:
-        return _solution(adapt(algorithm, setup, key, solver, compiled, monitor, most_work))
-    except Ending as ending:
-        return without_result(configuration, ending)
+@dataclass(frozen=True)
+class Adaptive:
+    algorithm: Any
 
+    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+        """The work is not known beforehand, so under "auto" each row starts on the host."""
+        first = "host" if backend == "auto" else backend
+        return [Batch(self, {key: row}, first, backend != "host") for key, row in rows.items()]
 
-def uniform_twin(solution: Solution) -> Configuration:
-    """With as many steps, and as many unknowns as the adaptive run had on average."""
-    it = solution._configuration
-    cells = max(cells_for(round(solution["mean_unknowns"]), it.degree, it.periodic), len(it.cuts))
-    return replace(
-        it,
-        cells=cells,
-        steps=max(solution["steps"], len(it.time_cuts)),
-        adaptive=None if it.to_tolerance else it.adaptive,
-    )
+    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
+        for key, row in batch.rows.items():
+            yield {key: self.run(Setup(problem, row), key, batch.backend, context)[0]}
 
-
-def _solution(ended: AdaptiveRun) -> Solution:
-    run, solution = ended.run, summarise(ended.run, ended.ending, ended.solver)
-    if solution.times:
+    def run(self, setup: Setup, key: str, backend: str, context: Context) -> tuple[Outcome, Ending]:
+        monitor, compiled, most_work = context
+        try:
+            ended = adapt(self.algorithm, setup, key, backend, compiled, monitor, most_work)
+        except Ending as ending:
+            return outcome_of(setup.configuration, ending), ending
+        run, outcome = ended.run, summarise(ended.run, ended.ending, ended.solver)
+        if not outcome.waves:
+            return outcome, ended.ending
         integral = run.history.unknowns_integral
-        solution.numbers |= {
+        numbers = {
             "order": ended.order,
             "mean_unknowns": integral / run.t if run.t else float(run.discretisation.unknowns),
             "total_dofs": int(integral) + 1,
             "mesh_changes": ended.mesh_changes,
             "time_reached": run.t,
         }
-        solution.meshes = [(t, np.unique(nodes)) for t, nodes in ended.meshes]
-        solution.warnings += ended.warnings
-    return solution
+        meshes = [(t, np.unique(nodes)) for t, nodes in ended.meshes]
+        return replace(outcome, meshes=meshes).adding(numbers, ended.warnings), ended.ending

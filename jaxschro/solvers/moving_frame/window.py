@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.accounting.misfit import RIM, SAFETY
+from jaxschro.accounting.misfit import RIM
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import apply, variable
 from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.problem import Problem, cut_at
-from jaxschro.results.solution import Solution
+from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import stop
 from jaxschro.solvers.moving_frame.packet import Packet, find_packet, norm_beyond
 from jaxschro.solvers.moving_frame.path import Path, classical_path
 from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.space.misfit import SAFETY
 from jaxschro.space.wave import Frame
 
 _ROOM = 1.15  # for what the linearised flow does not foresee
@@ -34,59 +35,64 @@ class NoWindow(Exception):
 class Window:
     setup: Setup  # in the frame, for as long as the window fits
     path: Path
-    action: float  # what stands for ħ
+    hbar: float  # or ε, or 1, in the problem's other forms
 
     def frames(self, times: np.ndarray) -> list[Frame]:
         positions, speeds = (
-            np.asarray(it.evaluate(np, times)) for it in (self.path.position, self.path.speed)
+            np.asarray(table.evaluate(np, times)) for table in (self.path.position, self.path.speed)
         )
         wavenumbers, angles = (
-            self.path.mass * speeds / self.action,
-            self.path.action(times)[0] / self.action,
+            self.path.mass * speeds / self.hbar,
+            self.path.action(times)[0] / self.hbar,
         )
         return [
-            Frame(*it)
-            for it in zip(positions.tolist(), wavenumbers.tolist(), angles.tolist(), strict=True)
+            Frame(*frame)
+            for frame in zip(positions.tolist(), wavenumbers.tolist(), angles.tolist(), strict=True)
         ]
 
-    def to_fixed_frame(self, solution: Solution) -> None:
-        times = np.array(solution.times)
-        if times.size:
-            frames = self.frames(times)
-            solution._waves = {
-                t: replace(solution._waves[t], frame=it)
-                for t, it in zip(solution.times, frames, strict=True)
-            }
-            solution.meshes = [
+    def in_fixed_frame(self, outcome: Outcome) -> Outcome:
+        """The outcome of the window's problem, with its waves and meshes moved along the path."""
+        times = outcome.times
+        frames = self.frames(np.array(times)) if times else []
+        # The energy in the moving frame says nothing, and nor does a hint about its shift.
+        numbers = {name: value for name, value in outcome.numbers.items() if name != "energy_drift"}
+        return replace(
+            outcome,
+            waves={
+                t: replace(outcome.waves[t], frame=frame)
+                for t, frame in zip(times, frames, strict=True)
+            },
+            meshes=[
                 (t, nodes + self.path.position.evaluate(np, np.array(t)))
-                for t, nodes in solution.meshes
-            ]
-            del solution.numbers["energy_drift"]  # that of the frame says nothing
-        solution.numbers["frame"], solution.hint = "moving", None
+                for t, nodes in outcome.meshes
+            ],
+            numbers=numbers | {"frame": "moving"},
+            hint=None,
+        )
 
 
 def window_for(data: RowData, least_width: float = 0.0) -> Window:
-    """Under `"auto"`, only if that pays. `least_width` is half of it."""
+    """At least `least_width` to each side of the path. Under "auto", only if it pays."""
     problem, configuration = data.problem, data.configuration
     values, is_auto = configuration.values, configuration.frame == "auto"
     if "source" in problem.data or (configuration.adaptive and not configuration.to_tolerance):
         raise NoWindow("it has a source, or runs the paper's algorithm")
-    action, alpha = float(problem.action(values)), float(problem.coefficients(values)[0])
+    hbar, alpha = float(problem.action(values)), float(problem.coefficients(values)[0])
     tolerance = configuration.adaptive and configuration.adaptive.tolerance
-    packet = find_packet(data, 1e-4 * (tolerance or 1e-6 * data.norm), 1 / action)
+    packet = find_packet(data, 1e-4 * (tolerance or 1e-6 * data.norm), 1 / hbar)
     if packet is None:
         raise NoWindow("the initial value is zero, or not finite")
     potential = Formula(problem.data["potential"].tree(values))
     real = Formula(apply("real", potential.tree({}))) if potential.is_complex else potential
     if is_auto and not (
-        packet.size < _LARGEST_PACKET and _may_get_fast(data, packet, real, alpha * action)
+        packet.size < _LARGEST_PACKET and _may_get_fast(data, packet, real, alpha * hbar)
     ):
         raise NoWindow("it would not pay")
     found = data.survey(real, {})
     if potential.is_complex:
         data.require_no_gain(data.survey(potential, {}))  # an error could grow outside the window
-    start = packet.position, float(f"{packet.wavenumber * action:.15g}")
-    mass = 1.0 if problem.eps is not None else action / (2 * alpha)
+    start = packet.position, float(f"{packet.wavenumber * hbar:.15g}")
+    mass = 1.0 if problem.eps is not None else hbar / (2 * alpha)
     cuts = (
         tuple(found.t.cuts.tolist()) if problem.time_dependent else (0.0, configuration.final_time)
     )
@@ -95,20 +101,20 @@ def window_for(data: RowData, least_width: float = 0.0) -> Window:
         raise NoWindow("the potential gives the packet no path")
     rough = np.append(found.x.jumps, found.x.kinks)
     if is_auto:
-        rough = np.append(rough, _narrow_features(real, found.x.cuts, packet, action, data))
-    half_width, end = _extent(data, packet, path, action, least_width, rough)
-    fastest = mass * np.abs(path.speed.evaluate(np, path.knots)).max() / action
+        rough = np.append(rough, _narrow_features(real, found.x.cuts, packet, hbar, data))
+    half_width, end = _extent(data, packet, path, hbar, least_width, rough)
+    fastest = mass * np.abs(path.speed.evaluate(np, path.knots)).max() / hbar
     if is_auto and fastest * np.sqrt(packet.covariance[0, 0]) < _LEAST_RADIANS:
         raise NoWindow("it would not pay")
-    return Window(_setup_in_frame(data, potential, path, start, half_width, end), path, action)
+    return Window(_setup_in_frame(data, potential, path, start, half_width, end), path, hbar)
 
 
 def _may_get_fast(data: RowData, packet: Packet, potential: Formula, per_square: float) -> bool:
     """By its energy, which needs no path. `per_square` turns a wavenumber's square into energy."""
-    it = data.configuration
+    row = data.configuration
     x, t = (
-        np.append(packet.position, np.linspace(it.cuts[0], it.cuts[-1], 65)[1:-1]),
-        np.linspace(0, it.final_time, 9),
+        np.append(packet.position, np.linspace(row.cuts[0], row.cuts[-1], 65)[1:-1]),
+        np.linspace(0, row.final_time, 9),
     )
     values = potential.sample({}, x[:, None], t)
     square = packet.wavenumber**2 + np.nanmax(values[0] - values) / per_square
@@ -116,7 +122,7 @@ def _may_get_fast(data: RowData, packet: Packet, potential: Formula, per_square:
 
 
 def _narrow_features(
-    potential: Formula, cuts: np.ndarray, packet: Packet, action: float, data: RowData
+    potential: Formula, cuts: np.ndarray, packet: Packet, hbar: float, data: RowData
 ) -> np.ndarray:
     """Those narrower than the packet would race through the window, and need tiny steps."""
     end, widths = data.configuration.final_time, np.diff(cuts)
@@ -126,20 +132,20 @@ def _narrow_features(
     # The search also cuts finely where the potential is plain, as at a table's knots.
     x = starts[:, None, None] + np.sqrt(packet.covariance[0, 0]) / 4 * np.arange(-2, 3)
     differences = potential.sample({}, x, np.linspace(0, end, 5)[:, None]) @ [1, -4, 6, -4, 1]
-    return starts[abs(differences).max(axis=1) * end > 0.01 * action]
+    return starts[abs(differences).max(axis=1) * end > 0.01 * hbar]
 
 
 def _extent(
-    data: RowData, packet: Packet, path: Path, action: float, least_width: float, rough: np.ndarray
+    data: RowData, packet: Packet, path: Path, hbar: float, least_width: float, rough: np.ndarray
 ) -> tuple[float, float]:
     """Half of the window's width, and the time until which it stays clear of all obstacles."""
-    it = data.configuration
-    left, right = it.absorber or (0, 0)
-    obstacles = np.concatenate([[it.cuts[0] + left, it.cuts[-1] - right], it.cuts[1:-1], rough])
+    row = data.configuration
+    left, right = row.absorber or (0, 0)
+    obstacles = np.concatenate([[row.cuts[0] + left, row.cuts[-1] - right], row.cuts[1:-1], rough])
     before = max([obstacles[0], *obstacles[2:][obstacles[2:] <= packet.position]])
     after = min([obstacles[1], *obstacles[2:][obstacles[2:] > packet.position]])
     times = np.union1d(path.knots, np.linspace(0, path.knots[-1], 257))
-    rows = path.flow[:, 0] * [1, action]
+    rows = path.flow[:, 0] * [1, hbar]
     spreads = np.interp(
         times, path.knots, np.sqrt(np.einsum("ni,ij,nj->n", rows, packet.covariance, rows))
     )
@@ -148,12 +154,12 @@ def _extent(
     widths, q = np.maximum(needed, least_width), np.asarray(path.position.evaluate(np, times))
     room = np.minimum(q - before, after - q)
     fits = widths < 0.98 * np.minimum.accumulate(room)
-    if it.to_tolerance:
+    if row.to_tolerance:
         fits &= widths <= _MOST_GROWTH * widths[0]
     count = int(np.argmin(np.append(fits, False)))
-    is_whole = count == times.size and times[-1] == it.final_time
+    is_whole = count == times.size and times[-1] == row.final_time
     if not is_whole and (
-        not it.to_tolerance or count == 0 or times[count - 1] < it.final_time / 50
+        not row.to_tolerance or count == 0 or times[count - 1] < row.final_time / 50
     ):
         raise NoWindow("the packet spreads, or comes near a wall, an absorber or a breakpoint")
     return float(widths[count - 1]), float(times[count - 1])
@@ -167,16 +173,16 @@ def _setup_in_frame(
     half_width: float,
     end: float,
 ) -> Setup:
-    problem, it = data.problem, data.configuration
-    action, y = float(problem.action(it.values)), variable("x")
+    problem, row = data.problem, data.configuration
+    hbar, y = float(problem.action(row.values)), variable("x")
     trees = {
-        name: formula.tree(it.values | {"x": y + start[0]}) for name, formula in data.start.items()
+        name: formula.tree(row.values | {"x": y + start[0]}) for name, formula in data.start.items()
     }
     phase = trees.pop("phase", 0) - path.mass * float(path.speed.evaluate(np, np.zeros(()))) * y
     (amplitude,) = trees.values()
     beyond = norm_beyond(data, start[0] - half_width, start[0] + half_width)
-    rounding = data.norm * path.action(np.array([end]))[1] / action
-    if it.adaptive and it.adaptive.tolerance and it.adaptive.tolerance < 4 * rounding:
+    rounding = data.norm * path.action(np.array([end]))[1] / hbar
+    if row.adaptive and row.adaptive.tolerance and row.adaptive.tolerance < 4 * rounding:
         # The potential's rounding, which is charged as a misfit, is of the same size.
         raise stop(
             0.0,
@@ -186,7 +192,7 @@ def _setup_in_frame(
     doubt = data.doubt or data.surveys["initial value"].unseen
     if PastEnds.UNKNOWN in potential.past_ends:  # it may end outside the window
         doubt = doubt or data.survey(potential, {}).unseen
-    form: dict[str, Any] = {name: it.values[name] for name in problem.definitions.form}
+    form: dict[str, Any] = {name: row.values[name] for name in problem.definitions.form}
     amplitude, error = amplitude * data.scale, data.initial_error + SAFETY * beyond + rounding
     # Apart, the phase is searched without its exponential.
     start_data: dict[str, Any] = {
@@ -204,16 +210,16 @@ def _setup_in_frame(
         boundary="walls",
     )
     configuration = replace(
-        it,
+        row,
         values=moving.values,
         cuts=(-half_width, half_width),
-        time_cuts=cut_at(0, end, it.time_cuts),
-        times=(*(t for t in it.times if t < end), end),
+        time_cuts=cut_at(0, end, row.time_cuts),
+        times=(*(t for t in row.times if t < end), end),
         reference=False,
         boundary="walls",
         absorber=(),
         normalize=False,
         frame="fixed",
-        cells=max(it.cells, _LEAST_CELLS * it.to_tolerance),
+        cells=max(row.cells, _LEAST_CELLS * row.to_tolerance),
     )
     return Setup(moving, configuration, is_window=True)

@@ -58,7 +58,7 @@ def usable(setup: Setup, checkpoint: dict[str, Any] | None) -> dict[str, Any] | 
     else:
         is_alike = (setup.cuts, setup.time_cuts) == (configuration.cuts, configuration.time_cuts)
     bound = float(Ledger(*run["ledger"]).bound)
-    is_right = is_alike and still_holds(setup, checkpoint["format"], bound, run["stage"][2])
+    is_right = is_alike and still_holds(setup.data, checkpoint["format"], bound, run["stage"][2])
     return checkpoint if is_right else None
 
 

@@ -12,19 +12,20 @@ from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.survey import Survey, near
 from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
-from jaxschro.problem.problem import Problem, cut_at
+from jaxschro.problem.problem import Problem
 from jaxschro.scheme.integrators.interface import integrator_for
 from jaxschro.scheme.options import PANEL, Options, options_for
+from jaxschro.space.breakpoints import Rough, is_among, knots_at, rough_places, with_cuts
 from jaxschro.space.mesh import share_out, uniform_mesh
-from jaxschro.space.splines import with_smoothness
 
-_MOST_JUMPS, _MOST_KINKS = 5000, 200  # more are left to refinement
 _SIMILAR = 8  # tame pieces of time that differ by less than this factor form one stretch
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 1e-9, 1 / 16  # of the run
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """One row of a problem, as the solvers with time steps see it."""
+
     problem: Problem
     configuration: Configuration
     is_window: bool = False  # its ends are no walls, but those of a moving window
@@ -40,12 +41,12 @@ class Setup:
     @property
     def order(self) -> int:
         """On static data. The bound falls like k⁸ at best, which order 6 reaches at less cost."""
-        it = self.configuration
-        if isinstance(it.order, int):
-            return it.order
+        row = self.configuration
+        if isinstance(row.order, int):
+            return row.order
         if not self.problem.time_dependent:
-            return 8 if it.estimate == "none" and self.problem.autonomous else 6
-        tolerance = it.adaptive and it.adaptive.tolerance
+            return 8 if row.estimate == "none" and self.problem.autonomous else 6
+        tolerance = row.adaptive and row.adaptive.tolerance
         return 6 if tolerance and tolerance < 1e-5 else 4
 
     @property
@@ -74,15 +75,17 @@ class Setup:
     def cuts(self) -> tuple[float, ...]:
         declared = self.configuration.cuts
         room = np.inf if self.configuration.to_tolerance else self.configuration.cells / 4
-        return _joined(declared, self._rough("x", "potential", "source", "initial value"), room)
+        return with_cuts(declared, self._rough("x", "potential", "source", "initial value"), room)
 
     @lazy
     def time_cuts(self) -> tuple[float, ...]:
-        it = self.configuration
-        if not it.to_tolerance:
-            return _joined(it.time_cuts, self._rough("t", "potential", "source"), it.steps / PANEL)
-        cuts = _joined(it.time_cuts, self._rough("t", "potential", "source"), np.inf)
-        return _joined(cuts, [self._stretches(np.array(cuts))], np.inf)
+        row = self.configuration
+        if not row.to_tolerance:
+            return with_cuts(
+                row.time_cuts, self._rough("t", "potential", "source"), row.steps / PANEL
+            )
+        cuts = with_cuts(row.time_cuts, self._rough("t", "potential", "source"))
+        return with_cuts(cuts, [self._stretches(np.array(cuts))])
 
     @property
     def cells(self) -> int:
@@ -101,17 +104,11 @@ class Setup:
         return self.knots(np.array(self.cuts)).size - len(self.cuts)
 
     def knots(self, nodes: np.ndarray) -> np.ndarray:
-        """A jump of the data makes `u''` jump, and a kink the next derivative."""
-        if not self.panels or len(self.cuts) == 2:
+        """With repeated nodes where the data are rough."""
+        if not self.panels:
             return nodes
-        jumps, kinks = self._rough("x", "potential", "source") or (np.zeros(0), np.zeros(0))
-        cuts = np.array(self.cuts[1:-1])
-        slack = 1e-12 * (self.cuts[-1] - self.cuts[0])
-        is_jump = near(cuts, np.union1d(jumps, self.configuration.cuts), slack)
-        is_rough = is_jump | near(cuts, kinks, slack)
-        return with_smoothness(
-            nodes, self.configuration.degree, cuts[is_rough], np.where(is_jump, 1, 2)[is_rough]
-        )
+        row, rough = self.configuration, self._rough("x", "potential", "source")
+        return knots_at(nodes, row.degree, self.cuts, row.cuts, rough)
 
     def planned_steps(self, piece: int) -> int:
         return int(self._planned[piece])
@@ -119,12 +116,9 @@ class Setup:
     @lazy
     def time_jumps(self) -> np.ndarray:
         """The cuts in time at which the data may jump."""
-        found = self._rough("t", "potential", "source")[:1]
-        jumps, cuts = (
-            np.unique(np.concatenate([self.configuration.time_cuts, *found])),
-            np.array(self.time_cuts[1:-1]),
-        )
-        return cuts[near(cuts, jumps, 1e-12 * self.configuration.final_time)]
+        row, cuts = self.configuration, np.array(self.time_cuts[1:-1])
+        jumps = np.union1d(row.time_cuts, self._rough("t", "potential", "source").jumps)
+        return cuts[is_among(cuts, jumps, row.final_time)]
 
     def longest_step(self, piece: int) -> float:
         """That which sees the data's shortest feature on this piece of time."""
@@ -153,19 +147,11 @@ class Setup:
         seen = [self.surveys[name].t.cuts for name in self._driven if not self.surveys[name].unseen]
         return np.unique(np.concatenate([[0, self.configuration.final_time], *seen]))
 
-    def _rough(self, variable: str, *names: str) -> list[np.ndarray]:
-        """The jumps and the kinks."""
+    def _rough(self, variable: str, *names: str) -> Rough:
         if not self.panels:
-            return []
+            return Rough()
         surveys = self.surveys if "initial value" in names else self.data.surveys_of_equation
-        partitions = [getattr(surveys[name], variable) for name in names if name in surveys]
-        return [
-            np.unique(np.concatenate([np.zeros(0), *(it for it in places if it.size <= most)]))
-            for places, most in (
-                ([it.jumps for it in partitions], _MOST_JUMPS),
-                ([it.kinks for it in partitions], _MOST_KINKS),
-            )
-        ]
+        return rough_places([getattr(surveys[name], variable) for name in names if name in surveys])
 
     def _stretches(self, taken: np.ndarray) -> np.ndarray:
         """Where the data's own scale of time changes, so that steps of one length serve between."""
@@ -179,11 +165,3 @@ class Setup:
                 starts.append(start)
                 low = high = length
         return np.array(starts)
-
-
-def _joined(declared: tuple[float, ...], found: list[np.ndarray], room: float) -> tuple[float, ...]:
-    for places in found:
-        new = places[~near(places, np.array(declared), 1e-12 * (declared[-1] - declared[0]))]
-        if len(declared) + new.size <= room + 2:
-            declared = cut_at(declared[0], declared[-1], [*declared, *new.tolist()])
-    return declared

@@ -4,8 +4,7 @@ Work is counted in cells times steps.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 from jaxschro.backend.kernels import WORK_OF_COMPILING
 from jaxschro.errors import InputError
@@ -13,74 +12,48 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import Ending
 from jaxschro.scheme.options import block_for
+from jaxschro.solvers.interface import Batch, Rows, Solver
 from jaxschro.solvers.stepping.costs import host_is_faster
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.grid import capacity_for, points_for
 
-_MOST_WASTE = 0.24
-_LEAST_FILL = 0.9  # of the lanes and steps of a vmapped batch
-_MOST_LANES = 1024
+# Of the work, in padded cells. Side by side, padded steps and rows waste some more.
+_MOST_WASTE, _MOST_WASTE_SIDE_BY_SIDE = 0.24, 0.1
+_LEAST_FILL = 0.9  # of the rows and steps of a vmapped batch
+_MOST_SIDE_BY_SIDE = 1024  # enough to fill a card
+_FEWEST_BATCHES = 32  # so that all cores stay busy to the end
 _MOST_IN_TURN = 64  # configurations that one batch runs one after the other
-_WORK_PER_BATCH = 3e7  # a few seconds: the most that a crash loses of short runs
+# A few seconds: the most that a crash loses of short runs.
+_WORK_PER_BATCH, _WORK_PER_HOST_BATCH = 3e7, 3e6
 _Item = tuple[str, Configuration]
 
 
-@dataclass(frozen=True)
-class Batch:
-    configurations: dict[str, Configuration]
-    capacity: int  # cells, with padding; zero for an adaptive run
-    width: int  # configurations side by side under vmap
-    memory: int  # bytes, estimated
-    solver: str
-    may_move: bool = False  # its adaptive runs and references, from the host to compiled code
-
-    @property
-    def useful_work(self) -> int:
-        return sum(map(work_of, self.configurations.values()))
-
-    @property
-    def work(self) -> int:
-        if not self.capacity or self.solver == "host":
-            return self.useful_work
-        steps = [_padded_steps(it, self.capacity) for it in self.configurations.values()]
-        return self.capacity * (sum(steps) if self.width == 1 else self.width * max(steps))
-
-    def without(self, keys: Mapping[str, object]) -> "Batch":
-        left = {key: it for key, it in self.configurations.items() if key not in keys}
-        return replace(self, configurations=left)
-
-    def halves(self) -> list["Batch"]:
-        items, width = list(self.configurations.items()), max(1, self.width // 2)
-        size = width if self.width > 1 else (len(items) + 1) // 2
-        return [
-            replace(
-                self,
-                configurations=dict(items[i : i + size]),
-                width=width,
-                memory=self.memory * width // self.width,
-            )
-            for i in range(0, len(items), size)
-        ]
+def work_of(row: Configuration) -> int:
+    return row.cells * row.steps
 
 
-def work_of(configuration: Configuration) -> int:
-    return configuration.cells * configuration.steps
+def padded_work(batch: Batch) -> int:
+    """That of its rows, with what padding in cells, in steps and in width adds."""
+    if not batch.capacity or batch.backend == "host":
+        return sum(map(work_of, batch.rows.values()))
+    steps = [_padded_steps(row, batch.capacity) for row in batch.rows.values()]
+    return batch.capacity * (sum(steps) if batch.width == 1 else batch.width * max(steps))
 
 
 def waste(batches: list[Batch]) -> float:
-    return 1 - sum(batch.useful_work for batch in batches) / sum(batch.work for batch in batches)
+    useful = sum(work_of(row) for batch in batches for row in batch.rows.values())
+    return 1 - useful / sum(map(padded_work, batches))
 
 
-def plan(
-    problem: Problem, configurations: Mapping[str, Configuration], solver: str, memory: int
+def batches_by_shape(
+    solver: Solver, problem: Problem, rows: Rows, backend: str, memory: float
 ) -> list[Batch]:
-    """`memory` is what one batch may use. The solver `"auto"` plans for a CPU."""
-    is_auto = solver == "auto"
-    solver = "sequential" if is_auto else solver
-    uniform = [item for item in configurations.items() if item[1].adaptive is None]
-    share = min(_WORK_PER_BATCH, sum(work_of(it) for _, it in uniform) / 32)
-    by_shape = []
-    for capacity, items in _shapes(problem, uniform, 0.1 if solver == "parallel" else _MOST_WASTE):
+    """The backend "auto" plans for a CPU."""
+    compiled = "sequential" if backend == "auto" else backend
+    share = min(_WORK_PER_BATCH, sum(map(work_of, rows.values())) / _FEWEST_BATCHES)
+    most_waste = _MOST_WASTE_SIDE_BY_SIDE if backend == "parallel" else _MOST_WASTE
+    firsts, others = [], []
+    for capacity, items in _shapes(problem, list(rows.items()), most_waste):
         each = _memory_of(problem, items[0][1], capacity)
         if each > memory:
             raise InputError(
@@ -88,32 +61,22 @@ def plan(
                 f"memory budget is {memory / 1e6:,.0f} MB. Raise the budget, or use fewer cells."
             )
         items.sort(key=lambda item: -item[1].steps)
-        own = (
-            "host"
-            if is_auto and host_is_faster([Setup(problem, it) for _, it in items])
-            else solver
-        )
+        on_host = backend == "auto" and host_is_faster([Setup(problem, row) for _, row in items])
+        own = "host" if on_host else compiled
         if own == "parallel":
-            parts = _side_by_side(items, min(_MOST_LANES, memory // each))
+            parts = _side_by_side(items, int(min(_MOST_SIDE_BY_SIDE, memory / each)))
         else:
-            parts = _in_turn(items, min(share, _WORK_PER_BATCH / 10) if own == "host" else share)
-        may_move = is_auto or solver != "host"
-        by_shape.append(
-            [
-                Batch(dict(part), capacity, width, width * each, own, may_move)
-                for part, width in parts
-            ]
+            parts = _in_turn(items, min(share, _WORK_PER_HOST_BATCH) if own == "host" else share)
+        first, *rest = (
+            Batch(solver, dict(part), own, backend != "host", width, width * each, capacity)
+            for part, width in parts
         )
+        firsts.append(first)
+        others += rest
     # Each shape's first batch comes early, so that different shapes compile at the same time.
-    batches = sorted((first for first, *_ in by_shape), key=lambda batch: -batch.work)
-    batches += sorted((it for _, *rest in by_shape for it in rest), key=lambda batch: -batch.work)
-    first = "host" if is_auto else solver
-    adaptive = [
-        Batch({key: it}, 0, 1, 0, first, is_auto or solver != "host")
-        for key, it in configurations.items()
-        if it.adaptive
+    return [
+        batch for some in (firsts, others) for batch in sorted(some, key=padded_work, reverse=True)
     ]
-    return adaptive + batches
 
 
 def _shapes(
@@ -126,9 +89,9 @@ def _shapes(
         method = item[1].degree, setup.order, item[1].estimate, item[1].frame
         groups.setdefault((method, capacity_for(_size(setup), 16)), []).append(item)
     steps = {
-        key: sum(_padded_steps(it, key[1]) for _, it in group) for key, group in groups.items()
+        key: sum(_padded_steps(row, key[1]) for _, row in group) for key, group in groups.items()
     }
-    room = sum(work_of(it) for _, it in items) / (1 - most_waste)
+    room = sum(work_of(row) for _, row in items) / (1 - most_waste)
     room -= sum(capacity * count for (_, capacity), count in steps.items())
     while merges := [
         ((large[1] - small[1]) * steps[small], small, large)
@@ -171,7 +134,7 @@ def _side_by_side(items: list[_Item], most: int) -> Iterator[tuple[list[_Item], 
         width = 1 << (most.bit_length() - 1)
         while True:
             part = items[start : start + width]
-            if sum(it.steps for _, it in part) >= _LEAST_FILL * width * part[0][1].steps:
+            if sum(row.steps for _, row in part) >= _LEAST_FILL * width * part[0][1].steps:
                 break
             width //= 2
         yield part, width

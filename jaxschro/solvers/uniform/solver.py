@@ -1,15 +1,17 @@
-"""Uniform meshes and steps: configurations of one shape, stepped side by side under `vmap`."""
+"""Uniform meshes and steps: rows of one shape, stepped side by side under `vmap`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxschro.results.solution import Solution, without_result
+from jaxschro.problem.problem import Problem
+from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import FINISHED, Ending
 from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Progress
 from jaxschro.scheme.clock import Clock
+from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.monitor import Cancelled, Monitor
 from jaxschro.solvers.stepping.checkpoint import restore_run, run_data, usable
 from jaxschro.solvers.stepping.discretisation import Discretisation
@@ -17,9 +19,27 @@ from jaxschro.solvers.stepping.kernel import Stepping
 from jaxschro.solvers.stepping.run import Run, start_run
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
+from jaxschro.solvers.uniform.batching import batches_by_shape
 
-_MOST_WATCHED, _MOST_WATCHED_VALUES = 256, 10_000_000
+_MOST_COMPARED, _MOST_COMPARED_VALUES = 256, 10_000_000  # time levels, and their coefficients
 _HOST_WORK_PER_CALL = 2_000_000  # cells times steps, so that Ctrl-C is heard
+
+
+@dataclass(frozen=True)
+class Uniform:
+    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+        return batches_by_shape(self, problem, rows, backend, memory)
+
+    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
+        keys = list(batch.rows)
+        for start in range(0, len(keys), batch.width):
+            group = {key: Setup(problem, batch.rows[key]) for key in keys[start:][: batch.width]}
+            yield (outcomes := self.solve_group(group, batch, context))
+            if len(outcomes) < len(group):
+                raise Cancelled
+
+    def solve_group(self, setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
+        return solve_side_by_side(setups, batch, context)
 
 
 @dataclass
@@ -40,102 +60,83 @@ class _Member:
         return Clock(zero, zero + 1, no_steps, no_steps, zero, zero)
 
 
-def solve_setups(
-    setups: dict[str, Setup], capacity: int, width: int, solver: str, monitor: Monitor
-) -> dict[str, Solution]:
-    """At most `width` runs that share their method and their driven data, and fit `capacity` cells.
+def solve_side_by_side(setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
+    """Runs that share their method and their driven data, and fit the batch's width and capacity.
 
-    Those that want a reference keep their solution at `watched_times` too. Once cancelled, it
+    Those that want a reference keep their solution at `compared_times` too. Once cancelled, it
     returns those that have finished, if there are any.
     """
-    solutions, members = {}, []
+    outcomes, members = {}, []
+    capacity = 0 if batch.backend == "host" else batch.capacity
     for key, setup in setups.items():
         try:
-            saved = usable(setup, monitor.resume(key))
-            members.append(_Member(key, _begin(setup, 0 if solver == "host" else capacity, saved)))
+            saved = usable(setup, context.monitor.resume(key))
+            members.append(_Member(key, _begin(setup, capacity, saved)))
         except Ending as ending:
-            solutions[key] = without_result(setup.configuration, ending)
-    if members:
-        try:
-            _step_together(members, _Lanes(len(members), width, solver), monitor)
-        except Cancelled:
-            if not (members := [it for it in members if not it.active]):
-                raise
-    return solutions | {it.key: summarise(it.run, it.ending, solver) for it in members}
+            outcomes[key] = outcome_of(setup.configuration, ending)
+    try:
+        if members:
+            _step_together(members, batch, context.monitor)
+    except Cancelled:
+        if not (members := [member for member in members if not member.active]):
+            raise
+    for member in members:
+        outcomes[member.key] = summarise(member.run, member.ending, batch.backend)
+    return outcomes
 
 
-def watched_times(setup: Setup) -> tuple[float, ...]:
-    """The time levels, or as many as can be kept, evenly spaced."""
-    it = setup.configuration
-    if it.reference is not True or "exact" in setup.problem.data:
+def compared_times(setup: Setup) -> tuple[float, ...]:
+    """The time levels at which a reference is taken: all, or as many as can be kept."""
+    row = setup.configuration
+    if row.reference is not True or "exact" in setup.problem.data:
         return ()
-    most = max(2, min(_MOST_WATCHED, _MOST_WATCHED_VALUES // it.cells))
+    most = max(2, min(_MOST_COMPARED, _MOST_COMPARED_VALUES // row.cells))
     counts = np.array([setup.planned_steps(piece) for piece in range(len(setup.time_cuts) - 1)])
     levels = np.unique(np.linspace(0, counts.sum(), most + 1).round())
     return tuple(np.interp(levels, np.cumsum([0, *counts]), setup.time_cuts).tolist())
 
 
 def _begin(setup: Setup, capacity: int, saved: Any) -> Run:
-    nodes = setup.uniform_nodes()
+    nodes, compared = setup.uniform_nodes(), compared_times(setup)
     capacity = capacity or nodes.size - 1
-    watched = watched_times(setup)
-    # Format 1 kept no watched waves.
-    if saved is None or (watched and saved["format"] == 1):
+    if saved is None:
         run = start_run(Discretisation(setup, nodes, capacity))
     else:
         run = restore_run(setup, saved["run"])
         run.move_to(Discretisation(setup, nodes, capacity, run.discretisation.shift))
-    run.watched = watched
+    run.watched = compared
     return run
 
 
-@dataclass
-class _Lanes:
-    """Stacks the members' arguments. Spare lanes repeat the last, so that the shape is fixed."""
+def _stacked(trees: Sequence[Any], width: int) -> Any:
+    """Spare places repeat the last member, so that the shape is fixed."""
+    if width == 1:
+        return trees[0]
+    import jax
 
-    count: int
-    width: int
-    solver: str
+    from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
 
-    def stack(self, trees: Sequence[Any]) -> Any:
-        if self.width == 1:
-            return trees[0]
-        import jax
-
-        from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
-
-        padded = [*trees, *[trees[-1]] * (self.width - self.count)]
-        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
-
-    def unstack(self, progress: Progress) -> list[Progress]:
-        if self.width == 1:
-            return [progress]
-        return [Progress(*(it[i] for it in progress)) for i in range(self.count)]
+    padded = [*trees, *[trees[-1]] * (width - len(trees))]
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
 
 
-def _step_together(members: list[_Member], lanes: _Lanes, monitor: Monitor) -> None:
-    first = members[0].run
-    options = first.setup.options(lanes.solver, first.discretisation.capacity)
-    space, equation = lanes.stack(
-        [(m.run.discretisation.space, m.run.discretisation.equation) for m in members]
-    )
-    limits = lanes.stack([NO_LIMITS] * len(members))
-    pause = (
-        max(1, _HOST_WORK_PER_CALL // first.discretisation.capacity)
-        if lanes.solver == "host"
-        else MOST_STEPS
-    )
+def _step_together(members: list[_Member], batch: Batch, monitor: Monitor) -> None:
+    meshes, width = [member.run.discretisation for member in members], batch.width
+    capacity = meshes[0].capacity
+    options = members[0].run.setup.options(batch.backend, capacity)
+    space, equation = _stacked([(mesh.space, mesh.equation) for mesh in meshes], width)
+    limits = _stacked([NO_LIMITS] * len(members), width)
+    pause = max(1, _HOST_WORK_PER_CALL // capacity) if batch.backend == "host" else MOST_STEPS
     stepping = Stepping()
     while any(member.active for member in members):
         monitor.check()
-        clock = lanes.stack([member.clock() for member in members])
-        state = lanes.stack([member.run.state(pause) for member in members])
-        outcomes = lanes.unstack(
-            stepping(options, space, equation, state, clock, limits, batched=lanes.width > 1)
-        )
-        for member, progress in zip(members, outcomes, strict=True):
+        clock = _stacked([member.clock() for member in members], width)
+        state = _stacked([member.run.state(pause) for member in members], width)
+        whole = stepping(options, space, equation, state, clock, limits, batched=width > 1)
+        for place, member in enumerate(members):
             if member.active:
-                _accept(member, progress, monitor)
+                own = whole if width == 1 else Progress(*(part[place] for part in whole))
+                _accept(member, own, monitor)
 
 
 def _accept(member: _Member, progress: Progress, monitor: Monitor) -> None:
@@ -145,6 +146,5 @@ def _accept(member: _Member, progress: Progress, monitor: Monitor) -> None:
     except Ending as ending:
         member.ending = ending
     else:
-        monitor.passing(
-            member.key, run.t / run.configuration.final_time, lambda: {"run": run_data(run)}
-        )
+        fraction = run.t / run.configuration.final_time
+        monitor.passing(member.key, fraction, lambda: {"run": run_data(run)})

@@ -1,0 +1,86 @@
+"""Observables and overlaps of a bundle of waves, with error bars.
+
+A bar holds what the waves' bounds allow, the error of the state that it is taken with, and those of
+the quadrature and of rounding.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import with_rounding
+from jaxschro.shapes import Array
+from jaxschro.space.bundle import Bundle
+from jaxschro.space.quadrature import Rule, integral, rule_for
+
+_PEAK_MARGIN = 1.5  # on the largest value of an observable that the samples show
+_NORM_ACCURACY = 0.01  # of a state's mass, which only scales the bar
+_MEAN_ACCURACY = 1e-8  # of integrals that have no bar
+
+
+class Weight(NamedTuple):
+    """A formula as a function of `x`."""
+
+    formula: Formula
+    values: Mapping[str, float]  # of its other names, `t` among them
+    tame: np.ndarray  # the cuts that its search made
+    error: float = 0.0  # in L², if it is a state
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return self.formula.sample(self.values, x, self.values["t"])
+
+    def rounding_at(self, x: Array) -> np.ndarray:
+        return with_rounding(self.formula, {**self.values, "x": x})[1]
+
+
+def expectation(
+    bundle: Bundle, weight: Weight, bounds: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`∫ a |U|²`, which is wrong by at most `2 ‖a U‖ b + max|a| b²` for the bound `b`."""
+    grid, samples, misfits = _rule_for_density(bundle, weight, accuracy)
+    everywhere = rule_for(weight.at, weight.tame, np.ones_like, 1.0).samples
+    peak = max(np.nanmax(abs(part)) for part in (samples, everywhere, weight.at(weight.tame)))
+    # On a piece, a polynomial's peak is at most its degree plus 1 times its mean size.
+    doubt = ((bundle.splines.degree + 1) * misfits / np.sqrt(grid.widths))[:, None]
+    doubt = doubt + weight.rounding_at(grid.x + bundle.splines.frame.position)
+    value, missed, *squares = bundle.quadratic(grid, [samples, doubt, samples**2, doubt**2]).real
+    weighted = np.sqrt(np.abs(squares)).sum(axis=0)
+    return value, 2 * weighted * bounds + _PEAK_MARGIN * peak * bounds**2 + abs(missed)
+
+
+def overlap(
+    bundle: Bundle, state: Weight, bounds: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`∫ conj(φ) U`, which is wrong by at most `‖φ‖ b` for the bound `b`."""
+    position, wavenumber, angle = bundle.splines.frame
+
+    def weight(y: np.ndarray) -> np.ndarray:
+        return state.at(y + position).conj() * np.exp(1j * wavenumber * y) * np.exp(1j * angle)
+
+    grid, samples, misfits = rule_for(weight, bundle.cuts(state.tame), bundle.size, accuracy)
+    misfits = misfits + np.sqrt((grid.weights * state.rounding_at(grid.x + position) ** 2).sum(1))
+    # Cauchy-Schwarz on the sum of misfit times norm over the pieces, weighted by about those norms.
+    norms = bundle.size(np.asarray(grid.x[:, 0])) * np.sqrt(grid.widths) + 1e-150
+    mass, weighted = np.abs(bundle.quadratic(grid, [1.0, (misfits / norms)[:, None]]))
+    size = np.sqrt(sum(integral(lambda x: abs(state.at(x)) ** 2, state.tame, _NORM_ACCURACY)))
+    bars = size * bounds + state.error * (np.sqrt(mass) + bounds)
+    return bundle.linear(grid, samples), bars + np.sqrt(misfits @ norms * weighted)
+
+
+def moments(bundle: Bundle, potential: Weight) -> np.ndarray:
+    """The mean wavenumber, its mean square, and the mean potential. They have no bars."""
+    grid, samples, _ = _rule_for_density(bundle, potential, _MEAN_ACCURACY)
+    mass, energy = bundle.quadratic(grid, [1.0, samples.real]).real
+    own = bundle.quadratic(grid, [1.0], (0, 1))[0].imag / mass
+    square = bundle.quadratic(grid, [1.0], (1, 1))[0].real / mass
+    carrier = bundle.splines.frame.wavenumber
+    return np.stack([own + carrier, square + 2 * carrier * own + carrier**2, energy / mass])
+
+
+def _rule_for_density(bundle: Bundle, weight: Weight, accuracy: float) -> Rule:
+    position, cuts = bundle.splines.frame.position, bundle.cuts(weight.tame)
+    return rule_for(
+        lambda y: weight.at(y + position), cuts, lambda y: bundle.size(y) ** 2, accuracy
+    )

@@ -1,0 +1,50 @@
+"""The columns of the table of results, in their order. `docs/outputs.md` explains each.
+
+A solver fills a column by putting its name into its outcome's `numbers`.
+"""
+
+from typing import Any
+
+Row = dict[str, Any]
+
+COMPARED = ("total", "global_total", "bound", "error", "density_error")  # with a uniform run
+ABSORBED_MASSES = ("absorbed_left", "absorbed_right", "unabsorbed")  # each has an error bar
+OF_ABSORBERS = (*ABSORBED_MASSES, "absorber_leak")
+_OF_ADAPTIVE_RUNS = (
+    *("mean_unknowns", "total_dofs", "mesh_changes", "time_reached"),
+    *("global_time", "global_space", "global_total"),
+)
+_OF_UNIFORM_TWINS = tuple(f"uniform_{name}" for name in COMPARED)
+NUMBERS = (
+    *("eps", "alpha", "degree", "order", "frame", "cells", "steps", "energy_shift"),
+    *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
+    *("bound", "bound_space", "bound_time", "dominant"),
+    *("error", "error_uncertainty", "density_error", "effectivity_total", "effectivity_bound"),
+    *("mass_drift", "energy_drift"),
+    *OF_ABSORBERS,
+    *_OF_ADAPTIVE_RUNS,
+    *_OF_UNIFORM_TWINS,
+)
+REMARKS = ("assured", "warnings", "status")
+MEANS = ("mean_momentum", "mean_energy")  # they come with any observable
+
+# Columns that a table has only if some row fills them. A new column belongs here.
+ONLY_IF_FILLED = (
+    *("alpha", "order", "frame", "error_uncertainty", "density_error"),
+    *OF_ABSORBERS,
+    *_OF_ADAPTIVE_RUNS,
+    *_OF_UNIFORM_TWINS,
+)
+# Columns whose names users may have taken first. Theirs stay, and ours get the prefix `method_`.
+# A new column belongs here too.
+NEW_TO_OBSERVABLES = ("unabsorbed",)
+NEW_TO_PARAMETERS = ("order", "frame", "error_uncertainty", *OF_ABSORBERS, *NEW_TO_OBSERVABLES)
+
+OVERALL = ("total", "bound", "error")
+# The column of each order of convergence, with its quantity and the count that refines it.
+ORDERS = (
+    {f"order_{name}": (name, "cells") for name in ("S0", "S1", "S2", "S3", "D")}
+    | {f"order_{name}": (name, "steps") for name in ("T0", "T1")}
+    | {f"order_{name}_h": (name, "cells") for name in OVERALL}
+    | {f"order_{name}_k": (name, "steps") for name in OVERALL}
+)

@@ -1,0 +1,48 @@
+"""The one place where a row's solver is chosen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.results.outcome import Outcome
+from jaxschro.solvers.adaptive.solver import Adaptive
+from jaxschro.solvers.interface import Batch, Context, Rows, Solver
+from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
+from jaxschro.solvers.paper.controller import PAPER
+from jaxschro.solvers.tolerance.controller import TOLERANCE
+from jaxschro.solvers.uniform.solver import Uniform
+
+
+def solver_for(problem: Problem, row: Configuration) -> Solver:
+    """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves."""
+    is_fixed = row.frame == "fixed"
+    if row.adaptive is None:
+        return Uniform() if is_fixed else MovingUniform()
+    if not row.to_tolerance:
+        return Adaptive(PAPER)
+    return Adaptive(TOLERANCE) if is_fixed else MovingAdaptive(TOLERANCE)
+
+
+def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+    """Each solver cuts its own rows into batches."""
+    groups: dict[Solver, dict[str, Configuration]] = {}
+    for key, row in rows.items():
+        groups.setdefault(solver_for(problem, row), {})[key] = row
+    return [
+        batch
+        for solver, group in groups.items()
+        for batch in solver.batches(problem, group, backend, memory)
+    ]
+
+
+def solve_alone(
+    problem: Problem, key: str, row: Configuration, backend: str, context: Context
+) -> Outcome:
+    """One more row, on a thread that is solving a batch on this backend."""
+    may_compile = backend == "host" and context.compiled is not None
+    (batch,) = plan(problem, {key: row}, "auto" if may_compile else backend, np.inf)
+    if batch.backend != backend and context.compiled is not None:
+        batch = replace(batch, backend=context.compiled())
+    return next(batch.solver.solve(problem, batch, context))[key]
