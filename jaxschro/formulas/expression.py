@@ -34,6 +34,9 @@ ONE_SURFACE = (
 _ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "pow": "power", "absolute": "abs"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 }
+_HIGHEST_WHOLE_POWER = 64  # up to here `x**n` is computed by multiplications
+_both, _either = partial(apply, "both"), partial(apply, "either")
+_JOINS = {ast.And: _both, ast.BitAnd: _both, ast.Or: _either, ast.BitOr: _either}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -95,25 +98,20 @@ class _Compiler:
                 return -self.compile(operand)
             case ast.UnaryOp(operand=operand):
                 return apply("not", *self._conditions([operand]))
-            case ast.BoolOp(op=ast.And(), values=operands):
-                return reduce(_both, self._conditions(operands))
-            case ast.BoolOp(values=operands):
-                return reduce(_either, self._conditions(operands))
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
-                return (_both if isinstance(op, ast.BitAnd) else _either)(
-                    *self._conditions([left, right])
-                )
+            case ast.BoolOp(op=join, values=operands):
+                return reduce(_JOINS[type(join)], self._conditions(operands))
+            case ast.BinOp(op=op, left=left, right=right) if type(op) in _JOINS:
+                return _JOINS[type(op)](*self._conditions([left, right]))
             case ast.BinOp(op=ast.Pow(), left=left, right=ast.Constant(value=int() as n)) if (
-                0 <= n <= 64 and not isinstance(n, bool)
+                0 <= n <= _HIGHEST_WHOLE_POWER and not isinstance(n, bool)
             ):
                 return apply("whole_power", self.compile(left), detail=n)
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], self.compile(left), self.compile(right))
             case ast.Compare(ops=ops) if all(type(op) in _TESTS for op in ops):
                 sides = pairwise(map(self.compile, [node.left, *node.comparators]))
-                return reduce(
-                    _both, (_TESTS[type(op)](*it) for op, it in zip(ops, sides, strict=True))
-                )
+                tests = (_TESTS[type(op)](*pair) for op, pair in zip(ops, sides, strict=True))
+                return reduce(_both, tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(_ALIASES.get(name, name), arguments)
             case ast.IfExp():
@@ -160,25 +158,20 @@ class _Compiler:
                 or (first.is_constant and (first.detail < 0 or first.detail % 1))
             ):
                 raise InputError(f"{name} takes a whole number from 0 on as its first argument.")
-        return apply(name, *operands, *[variable("x")] * (name == "eigenstate"))
-
-
-_both, _either = partial(apply, "both"), partial(apply, "either")
+        if name == "eigenstate":
+            operands.append(variable("x"))
+        return apply(name, *operands)
 
 
 def _physical_constant(name: str) -> float:
     from scipy import constants
 
-    known = {
-        key: it
-        for key, it in vars(constants).items()
-        if isinstance(it, float | int) and key[0] != "_"
-    }
+    public = {key: value for key, value in vars(constants).items() if key[0] != "_"}
+    known = [key for key, value in public.items() if isinstance(value, float | int)]
     if name not in known:
-        raise InputError(
-            f"SciPy has no constants.{name}. {suggestion(name, known).partition(', ')[0]}"
-        )
-    return float(known[name])
+        hint = suggestion(name, known).partition(", ")[0]
+        raise InputError(f"SciPy has no constants.{name}. {hint}")
+    return float(public[name])
 
 
 def _has_stray_e(syntax: ast.expr) -> bool:

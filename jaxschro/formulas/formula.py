@@ -18,7 +18,7 @@ class Formula:
         self.steps, _ = flatten([root])
         self.identity = identity or f"tree {root.digest.hex()}"
         self.is_complex = root.is_complex
-        self.names = frozenset(it.detail for it in self.steps if it.operation == "variable")
+        self.names = frozenset(step.detail for step in self.steps if step.operation == "variable")
         # Tables with the same values may differ in what reading past their ends means.
         self.past_ends = tuple(table.past_ends for table in self.details("table"))
 
@@ -33,7 +33,7 @@ class Formula:
         return hash(self.identity)
 
     def __repr__(self) -> str:
-        """It is part of the key of cached code."""
+        """The key of cached code includes this text, so it is the same in every process."""
         return f"Formula({self.identity}, {sorted(self.names)})"
 
     def evaluate(
@@ -55,14 +55,14 @@ class Formula:
         return result if library is np else library.leave(result)
 
     def sample(self, values: Values, x: Scalar, t: Scalar = 0.0) -> np.ndarray:
-        """On the host, at every pair of the broadcast `x` and `t`."""
+        """Evaluates on the host, at every pair of the broadcast `x` and `t`."""
         samples = self.evaluate(np, {**values, "x": x, "t": t})
         return np.broadcast_to(samples, np.broadcast_shapes(np.shape(x), np.shape(t)))
 
     def tree(
         self, replacements: Mapping[str, Any], eigenstate: Callable[[float], Node] | None = None
     ) -> Node:
-        """With numbers or other trees in place of some names, and of the eigenstates."""
+        """Rebuilds the tree, with numbers or trees in place of some names and eigenstates."""
 
         def visit(index: int, step: Step, operands: list[Node]) -> Node:
             if step.operation == "variable":
@@ -79,7 +79,7 @@ class Formula:
     def with_detail(self, old: Any, new: Any) -> "Formula":
         changed = copy.copy(self)
         changed.steps = tuple(
-            it._replace(detail=new) if it.detail is old else it for it in self.steps
+            step._replace(detail=new) if step.detail is old else step for step in self.steps
         )
         return Formula(changed.tree({}))
 

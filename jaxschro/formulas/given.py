@@ -1,4 +1,4 @@
-"""From data as users give them to a formula."""
+"""Turns data, in any form that users give them, into a formula."""
 
 from collections.abc import Collection
 from numbers import Number
@@ -27,7 +27,7 @@ class State(Formula):
         self.error, self.doubt, self.period = error, doubt, period
 
     def around_ring(self, start: float, end: float) -> "State":
-        """Repeated beyond the ends of its ring."""
+        """Returns the state continued periodically beyond the ends of the ring."""
         x = variable("x")
         inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
         wrapped = self.tree({"x": start + apply("mod", x - start, end - start)})
@@ -36,19 +36,15 @@ class State(Formula):
 
 
 def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:
-    """Zero beyond its ends."""
+    """The tree of a complex table that is zero beyond its ends."""
     x, (start, end) = x or variable("x"), real.ends
     inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
-    return apply(
-        "where",
-        inside,
-        apply("table", x, detail=real) + 1j * apply("table", x, detail=imaginary),
-        0,
-    )
+    value = apply("table", x, detail=real) + 1j * apply("table", x, detail=imaginary)
+    return apply("where", inside, value, 0)
 
 
 def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> State:
-    """Zero beyond its ends, unless it is to hold them."""
+    """The state is zero beyond the table's ends, unless `outside` says to hold them."""
     parts = real.pieces(), imaginary.pieces() if imaginary else Pieces(real.x[[0, -1]], np.zeros(2))
     if real.outside is None:
         return State(tabled_wave(*parts))
@@ -87,22 +83,19 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
             raise InputError(
                 f"expected the pair (x, values), with numbers in both; {ONE_SURFACE}"
             ) from None
-        return tabulated_state(
-            *(Tabulated(given[0], part, "cubic") for part in (values.real, values.imag))
+        real, imaginary = (
+            Tabulated(given[0], part, "cubic") for part in (values.real, values.imag)
         )
+        return tabulated_state(real, imaginary)
     return as_formula(given, known, examples)
 
 
 def as_table(given: Any) -> Tabulated | None:
-    if (
-        isinstance(given, tuple | list | np.ndarray)
-        and len(np.atleast_1d(np.asarray(given, object))) == 2
-    ):
-        entries = np.asarray(given, object)
-
-        if entries.shape == (2, 2) and any(
-            isinstance(it, str) or callable(it) for it in entries.flat
-        ):
+    if isinstance(given, tuple | list | np.ndarray):
+        entries = np.atleast_1d(np.asarray(given, object))
+        is_formula = (isinstance(entry, str) or callable(entry) for entry in entries.flat)
+        if entries.shape == (2, 2) and any(is_formula):
             raise InputError(ONE_SURFACE)
-        return Tabulated(*given)
+        if len(entries) == 2:
+            return Tabulated(*given)
     return given if isinstance(given, Tabulated) else None

@@ -42,11 +42,8 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
     if operation in COMPARISONS:
         return getattr(library, operation)(*operands) * 1.0
     if operation in SPECIAL:
-        return (
-            on_host(operation, *operands)
-            if library is np
-            else library.special(operation, *operands)
-        )
+        special = on_host if library is np else library.special
+        return special(operation, *operands)
     match operation:
         case "eigenstate":  # stands in until the potential is known; see `inputs/row_data.py`
             return operands[1] * 0

@@ -12,7 +12,7 @@ from jaxschro.shapes import Values
 UNIT_ROUNDOFF = 2.0**-53
 # An operand is moved by this many times its error, so that the effect stands out from rounding.
 _MAGNIFICATION = 2.0**10
-# Rounding only moves the place of their jumps.
+# For these operations, rounding only moves the places of the jumps.
 _STEPWISE = {*CONDITIONS, "floor", "ceil", "round", "trunc", "floor_divide", "sign", "lookup"}
 _EXACT = {"negative", "abs", "real", "imag", "conj", "where", "minimum", "maximum", "clip"}
 _ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unlike functions
@@ -46,13 +46,13 @@ def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndar
 
 
 def _effect(step: Step, arguments: list[Any], place: int, error: Any, result: Any) -> Any:
-    """Of one operand's error on the result."""
+    """Estimates how far the error of the operand at `place` moves the result."""
     if step.operation in ("add", "subtract"):
         return error
     if step.operation == "multiply":
         return error * np.abs(arguments[1 - place])
-    if step.operation == "where":
-        return 0.0 if place == 0 else np.where(arguments[0], *(error, 0.0)[:: 3 - 2 * place])
+    if step.operation == "where":  # the error of a branch counts only where it is taken
+        return 0.0 if place == 0 else np.where((arguments[0] != 0) == (place == 1), error, 0.0)
     changes = []
     # The smaller of the two sides leaves out a jump that happens to lie beside the point.
     for shift in (_MAGNIFICATION * error, -_MAGNIFICATION * error):

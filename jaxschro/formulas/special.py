@@ -7,7 +7,7 @@ import numpy as np
 
 ARGUMENTS = {"hermite": (2,), "laguerre": (2, 3), "factorial": (1,), "gamma": (1,), "airy_ai": (1,)}
 SPECIAL = {*ARGUMENTS, "erf", "erfc", "expit"}
-_MOST_TERMS = 500
+_MOST_TERMS = 500  # the highest degree of a polynomial, which limits the recurrence's cost
 
 
 def next_polynomial(name: str, n: Any, present: Any, previous: Any, x: Any, k: Any) -> Any:
@@ -18,7 +18,7 @@ def next_polynomial(name: str, n: Any, present: Any, previous: Any, x: Any, k: A
 
 
 def polynomial(name: str, degree: Any, *others: Any) -> Any:
-    """On anything with arithmetic. A degree that is no small whole number gives NaN."""
+    """Takes numbers, arrays or nodes. A degree that is not a small whole number gives NaN."""
     x, k = others[-1], others[0] if len(others) > 1 else 0
     if np.ndim(degree) or not (0 <= degree <= _MOST_TERMS and degree == int(degree)):
         return x * np.nan

@@ -1,4 +1,4 @@
-"""From an expression as people type it to a syntax tree of stated size."""
+"""Parses an expression as people type it, into a syntax tree of limited size."""
 
 import ast
 import keyword
@@ -84,11 +84,6 @@ def names_in(given: object) -> set[str]:
     if isinstance(given, str):
         words = _WORD.findall(_in_python_spelling(given))
         return {"lambda" if word == _LAMBDA_STAND_IN else word for word in words}
-    parts = (
-        given.values()
-        if isinstance(given, Mapping)
-        else given
-        if isinstance(given, list | tuple)
-        else ()
-    )
-    return {name for part in parts for name in names_in(part)}
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    return set().union(*map(names_in, given)) if isinstance(given, list | tuple) else set()

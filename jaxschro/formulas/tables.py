@@ -35,23 +35,18 @@ class Pieces:
         self.identity = _digest(self.x, self.values, np.array(cubic))
         self.breaks, repeated = np.unique(self.x), np.flatnonzero(np.diff(self.x) == 0) + 1
         self.jumps, self.ends, self.past_ends = self.x[repeated], self.x[[0, -1]], past_ends
-        self._derivatives_taken = 0
+        self.derivatives_taken = 0
         parts = np.split(np.stack([self.x, self.values]), repeated, axis=1)
-        # (power, piece), highest first, in the distance from the piece's left end
+        # The shape is (power, piece), highest power first, in the distance from a piece's start.
         self.coefficients = np.hstack([_coefficients(part[0], part[1], cubic) for part in parts])
 
     @classmethod
     def of_polynomials(cls, breaks: np.ndarray, coefficients: np.ndarray) -> "Pieces":
-        """A smooth spline."""
-        pieces = cls(
-            breaks,
-            np.append(coefficients[-1], np.polyval(coefficients[:, -1], breaks[-1] - breaks[-2])),
-        )
-        pieces.cubic, pieces.coefficients, pieces.identity = (
-            True,
-            coefficients,
-            _digest(breaks, coefficients),
-        )
+        """Wraps a smooth spline that is already given by its coefficients."""
+        last_value = np.polyval(coefficients[:, -1], breaks[-1] - breaks[-2])
+        pieces = cls(breaks, np.append(coefficients[-1], last_value))
+        pieces.cubic, pieces.coefficients = True, coefficients
+        pieces.identity = _digest(breaks, coefficients)
         return pieces
 
     def zero_outside(self) -> "Pieces":
@@ -61,12 +56,12 @@ class Pieces:
 
     @cached_property
     def derivative(self) -> "Pieces":
-        """Zero beyond the ends. A jump adds nothing to it, as in JAX."""
+        """The derivative is zero beyond the ends. A jump adds nothing to it, as in JAX."""
         breaks, coefficients = self._padded()
         powers = np.arange(len(coefficients) - 1, 0, -1)[:, None]
         slopes = coefficients[:-1] * powers if powers.size else 0 * coefficients
         slope = self._like(breaks, slopes, self.rough_places, f"derivative of {self.identity}")
-        slope._derivatives_taken += 1
+        slope.derivatives_taken += 1
         return slope
 
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +76,7 @@ class Pieces:
     def _like(
         self, breaks: np.ndarray, coefficients: np.ndarray, jumps: np.ndarray, identity: str
     ) -> "Pieces":
-        """Of padded polynomials that jump at these places, and at the table's ends."""
+        """Builds a table from padded polynomials, which jump at `jumps` and at its ends."""
         is_jump = np.isin(breaks, jumps)
         is_jump[[1, -2]] = True
         from_left = np.append(0, np.polyval(coefficients, np.diff(breaks)))
@@ -89,7 +84,7 @@ class Pieces:
         is_kept = np.stack([is_jump, np.ones_like(is_jump)], axis=1)
         pieces = Pieces(np.repeat(breaks, 1 + is_jump), sides[is_kept], past_ends=self.past_ends)
         pieces.coefficients, pieces.identity, pieces.ends = coefficients, identity, self.ends
-        pieces.cubic, pieces._derivatives_taken = self.cubic, self._derivatives_taken
+        pieces.cubic, pieces.derivatives_taken = self.cubic, self.derivatives_taken
         return pieces
 
     @property
@@ -99,7 +94,7 @@ class Pieces:
         return self.ends + [-slack, slack]
 
     def covers(self, x: Any) -> bool:
-        """Whether it can be read at all these places without remark."""
+        """Whether the table can be read at all these places with no warning."""
         low, high = self.reach
         return self.past_ends is PastEnds.MEANT or not np.any((x < low) | (x > high))
 
@@ -107,12 +102,12 @@ class Pieces:
     def rough_places(self) -> np.ndarray:
         """Its jumps and kinks."""
         own = self.breaks[1:-1] if self.breaks[0] < self.ends[0] else self.breaks
-        is_smooth = self.cubic and self._derivatives_taken < 2
+        is_smooth = self.cubic and self.derivatives_taken < 2
         return np.union1d(self.jumps, own[[0, -1]]) if is_smooth else own
 
     @cached_property
     def turning_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """With their values. They include the knots."""
+        """The knots and extrema, and the values there. The table is monotonic between them."""
         if not self.cubic:
             return self.x, self.values
         from scipy.interpolate import PPoly

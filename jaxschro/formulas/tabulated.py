@@ -53,7 +53,7 @@ class Tabulated:
         columns: Sequence[int] | None = None,
         outside: str | None = None,
     ) -> "Tabulated":
-        """From a text file. `decimal` settles its decimal mark; `columns` count from 1."""
+        """Reads a text file. `decimal` settles its decimal mark; `columns` count from 1."""
         if decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
         return cls(*read_columns(Path(file), decimal, columns), interpolation, outside)
@@ -72,9 +72,8 @@ class Tabulated:
 
     def pieces(self) -> Pieces:
         past_ends = PastEnds.MEANT if self.outside else PastEnds.UNKNOWN
-        pieces = Pieces(
-            self.x, self.values, cubic=self.interpolation == "cubic", past_ends=past_ends
-        )
+        cubic = self.interpolation == "cubic"
+        pieces = Pieces(self.x, self.values, cubic=cubic, past_ends=past_ends)
         pieces.identity += self._suffix
         return pieces.zero_outside() if self.outside == "zero" else pieces
 

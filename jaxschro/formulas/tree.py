@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxschro.formulas.operations import COMPARISONS, CONDITIONS, REAL_VALUED, compute
+from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, compute
 
 T = TypeVar("T")
 
@@ -69,7 +69,7 @@ def variable(name: str) -> Node:
 def apply(operation: str, *operands: Any, detail: Any = None) -> Node:
     """Operations on constants are carried out at once."""
     nodes = [as_node(operand) for operand in operands]
-    if operation in COMPARISONS and operation != "equal" and any(it.is_complex for it in nodes):
+    if operation in ("less", "less_equal") and any(node.is_complex for node in nodes):
         raise TypeError("complex numbers have no order")
     is_constant = operation != "opaque" and all(node.is_constant for node in nodes)
     # A table that is read past its ends stays, so that the survey finds it.
@@ -91,23 +91,28 @@ def _selected(product: Node) -> Node:
         selected = Node(condition.operation, None, condition.operands)
     else:
         selected = Node("where", None, [condition, other, as_node(0)])
-    selected.digest = product.digest  # stored rows are found by it
+    selected.digest = product.digest  # stored rows are keyed by the product's digest
     return selected
 
 
 class Step(NamedTuple):
+    """One node of a flattened tree."""
+
     operation: str
     detail: Any
-    operands: tuple[int, ...]  # earlier steps
-    last_uses: tuple[int, ...]
+    operands: tuple[int, ...]  # the indices of earlier steps
+    last_uses: tuple[int, ...]  # the operands that no later step needs
 
 
 def flatten(roots: Iterable[Node]) -> tuple[tuple[Step, ...], list[int]]:
-    """Each distinct node once, operands first, and where the roots are. Trees may be deep."""
+    """Lists each distinct node once, operands first, and returns the roots' indices too.
+
+    It does not recurse, since trees may be deep.
+    """
     roots, order, places = list(roots), list[Node](), dict[bytes, int]()
     stack = roots[::-1]
     while stack:
-        if missing := [it for it in stack[-1].operands if it.digest not in places]:
+        if missing := [child for child in stack[-1].operands if child.digest not in places]:
             stack += missing[::-1]
         elif (node := stack.pop()).digest not in places:
             places[node.digest] = len(order)
@@ -115,17 +120,25 @@ def flatten(roots: Iterable[Node]) -> tuple[tuple[Step, ...], list[int]]:
     outputs = [places[root.digest] for root in roots]
     needed, steps = set(outputs), []
     for node in reversed(order):
-        operands = tuple(places[it.digest] for it in node.operands)
+        operands = tuple(places[child.digest] for child in node.operands)
         steps.append(Step(node.operation, node.detail, operands, tuple(set(operands) - needed)))
         needed.update(operands)
     return tuple(reversed(steps)), outputs
 
 
+def nodes_of(steps: Sequence[Step]) -> list[Node]:
+    """Rebuilds the node of every step, without simplifying any."""
+    nodes: list[Node] = []
+    for step in steps:
+        nodes.append(Node(step.operation, step.detail, [nodes[place] for place in step.operands]))
+    return nodes
+
+
 def walk(steps: Sequence[Step], visit: Callable[[int, Step, list[T]], T]) -> dict[int, T]:
-    """The results at the roots. Others are dropped after their last use, to save memory."""
+    """Visits the steps in order. Only the roots' results are kept, to save memory."""
     results: dict[int, T] = {}
     for index, step in enumerate(steps):
-        results[index] = visit(index, step, [results[it] for it in step.operands])
+        results[index] = visit(index, step, [results[place] for place in step.operands])
         for done in step.last_uses:
             del results[done]
     return results

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, can_fade
 from jaxschro.formulas.operations import CONDITIONS
-from jaxschro.formulas.tree import Node, Step, as_node, flatten, walk
+from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
 
 _STRICT_MARGIN = 8 * np.finfo(float).eps  # keeps a strict limit strict when it is scaled
 _SMALLEST_MARGIN = 1e-300  # does the same for a limit of zero
@@ -51,7 +51,7 @@ class _Sum(NamedTuple):
 
 
 class _Limit(NamedTuple):
-    """On a sum of this direction, with a scale of 1 and no offset."""
+    """Limits the sum that has this direction, a scale of 1 and no offset."""
 
     direction: _Direction
     low: float
@@ -119,8 +119,8 @@ class _Rewriter:
         for whole, shared in ((taken, otherwise), (otherwise, taken)):
             if whole.operation not in ("add", "subtract"):
                 continue
-            orders = [whole.operands] + [whole.operands[::-1]] * (whole.operation == "add")
-            for first, rest in orders:
+            orders = [whole.operands, whole.operands[::-1]]
+            for first, rest in orders if whole.operation == "add" else orders[:1]:
                 if first.digest == shared.digest:
                     branches = (rest, zero) if whole is taken else (zero, rest)
                     switch = self._switch(condition, *branches)
@@ -129,15 +129,13 @@ class _Rewriter:
         return self._node("where", None, [condition, *limited])
 
     def _given(self, condition: Node, holds: bool, branch: Node) -> Node:
-        """The branch, where the condition is known to hold or to fail."""
+        """Simplifies and limits the branch, given that the condition holds or that it fails."""
         if not self._traits[branch.digest].fades:
             return branch
-        limits = list(self._limits(condition, holds))
+        limits, originals = list(self._limits(condition, holds)), nodes_of(flatten([branch])[0])
 
         def visit(index: int, step: Step, operands: list[Node]) -> Node:
-            original = originals[index] = Node(
-                step.operation, step.detail, [originals[place] for place in step.operands]
-            )
+            original = originals[index]
             if step.operation == "where" and original.operands[0].digest == condition.digest:
                 return operands[1 if holds else 2]
             node, traits = self._node(step.operation, step.detail, operands), self._of(original)
@@ -149,7 +147,6 @@ class _Rewriter:
                 node = self._node("within", tuple(ends), [node])
             return node
 
-        originals: dict[int, Node] = {}
         return _rebuilt([branch], visit)[0]
 
     def _limits(self, condition: Node, holds: bool) -> Iterator[_Limit]:
@@ -159,7 +156,7 @@ class _Rewriter:
             yield from self._negative(excess, is_strict=(comparison.operation == "less") == is_true)
 
     def _negative(self, form: _Sum, *, is_strict: bool) -> Iterator[_Limit]:
-        """What follows if this sum is below zero."""
+        """Yields the limits that follow if this sum is below zero."""
         if not form.weights or not np.isfinite([form.offset, *form.weights.values()]).all():
             return
         end = -form.offset / form.scale
@@ -204,12 +201,9 @@ def _as_sum(node: Node, parts: list[_Sum]) -> _Sum:
 
 
 def _implied(condition: Node, holds: bool) -> Iterator[tuple[Node, bool]]:
-    """The comparisons that the condition settles, each with its outcome. It tries the other one."""
+    """Yields each comparison whose outcome is forced, as the opposite contradicts the condition."""
     steps, _ = flatten([condition])
-    nodes: list[Node] = []
-    for step in steps:
-        nodes.append(Node(step.operation, step.detail, [nodes[place] for place in step.operands]))
-    for place, node in enumerate(nodes):
+    for place, node in enumerate(nodes_of(steps)):
         for is_true in (True, False) if node.operation in ("less", "less_equal") else ():
             outcome = _outcome(steps, place, np.float64(not is_true))
             if outcome and (outcome.high == 0 if holds else outcome.low > 0):
@@ -217,7 +211,7 @@ def _implied(condition: Node, holds: bool) -> Iterator[tuple[Node, bool]]:
 
 
 def _outcome(steps: Sequence[Step], place: int, value: float) -> Range | None:
-    """Of a condition, if one of its steps has this value. None stands for any number."""
+    """Encloses a condition, given the value of one of its steps. None stands for any number."""
 
     def visit(index: int, step: Step, operands: list[Range | None]) -> Range | None:
         if index == place:
@@ -232,7 +226,7 @@ def _outcome(steps: Sequence[Step], place: int, value: float) -> Range | None:
 
 
 def _unclipped(index: int, step: Step, operands: list[Node]) -> Node:
-    """A clip would hide how fast its operand varies."""
+    """Removes the clips, which would hide how fast their operands vary."""
     varying = [operand for operand in operands if not operand.is_constant]
     if step.operation in ("within", "maximum", "minimum") and len(varying) == 1:
         return varying[0]

@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxschro.formulas.operations import compute
 
-_WIDEST = 4.0  # of the argument of exp or sin
+_WIDEST = 4.0  # the span of the argument of exp or sin that a few probes still resolve
 DEPTH = 40.0  # this many e-folds below its peak, an operation is lost in the rounding
-_UNDERFLOW = -745.0
+_UNDERFLOW = -745.0  # the logarithm of the smallest double
 _RATIO = 3.0  # by which the distance from a singularity may vary
-_HIGH_POWER = 8
-_EDGE_SPAN = 1 / _HIGH_POWER  # up to this `s`, `exp(-1 / s)` rises like a power that is not high
+HIGH_POWER = 8  # a higher power is searched like an exponential
+_EDGE_SPAN = 1 / HIGH_POWER  # up to this `s`, `exp(-1 / s)` rises like a power that is not high
+_AIRY_PEAK = 0.54  # |Ai| stays below this
 
 
 class Range(NamedTuple):
@@ -64,9 +65,9 @@ class Site:
     def result(
         self, low: Any, high: Any, *operands: Range, wild: Any = None, switches: Any = None
     ) -> Range:
-        flags = [it if self.judged and it is not None else np.False_ for it in (wild, switches)] + [
-            np.False_
-        ]
+        """The range of this operation, with its own flags and those of its operands."""
+        own = (wild, switches, None)
+        flags = [flag if self.judged and flag is not None else np.False_ for flag in own]
         for operand in operands:
             flags = list(map(_union, flags, operand[2:]))
         return Range(low, high, *flags)
@@ -76,11 +77,10 @@ def _union(first: Any, second: Any) -> Any:
     return second if first is np.False_ else first if second is np.False_ else first | second
 
 
-def _unless(irrelevant: Any, it: Range) -> Range:
-    """What has no effect on a piece need not be searched there."""
-    return Range(
-        it.low, it.high, *(flag if flag is np.False_ else flag & ~irrelevant for flag in it[2:])
-    )
+def _unless(irrelevant: Any, a: Range) -> Range:
+    """Clears the flags on the pieces where `a` has no effect, and so needs no search."""
+    flags = (flag if flag is np.False_ else flag & ~irrelevant for flag in a[2:])
+    return Range(a.low, a.high, *flags)
 
 
 def _multiply(site: Site, a: Range, b: Range) -> Range:
@@ -90,10 +90,10 @@ def _multiply(site: Site, a: Range, b: Range) -> Range:
         ends = a.low * b.low, a.low * b.high
         return site.result(*(ends if a.low >= 0 else ends[::-1]), b)
     corners = [p * q for p in a[:2] for q in b[:2]]
-    low, high = (it(it(*corners[:2]), it(*corners[2:])) for it in (np.fmin, np.fmax))
+    low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)
     no_a, no_b = a.largest == 0, b.largest == 0
     is_zero = (no_a & ~np.isnan(b.low)) | (no_b & ~np.isnan(a.low))
-    low, high = (np.where(is_zero, 0.0, it) for it in (low, high))
+    low, high = (np.where(is_zero, 0.0, end) for end in (low, high))
     result = site.result(low, high, _unless(no_b, a), _unless(no_a, b))
     return result._replace(undefined=_union(a.undefined, b.undefined))
 
@@ -114,7 +114,7 @@ def _reciprocal(site: Site, a: Range) -> Range:
 def _whole_power(site: Site, a: Range) -> Range:
     n, wild = site.detail, None
     low, high = a[:2] if n % 2 else (a.smallest, a.largest)
-    if n > _HIGH_POWER:
+    if n > HIGH_POWER:
         lowest, highest = n * np.log(a.smallest), n * np.log(a.largest)
         wild = highest - lowest > site.allowed(lowest, highest)
     return site.result(low**n, high**n, a, wild=wild)
@@ -148,7 +148,7 @@ def _edge(site: Site, exponent: Range, numerator: Range, divisor: Range, unclipp
 def _wave(crest: float, site: Site, a: Range) -> Range:
     """`cos(a - crest)`."""
     start, end = (a.low - crest) / (2 * np.pi), (a.high - crest) / (2 * np.pi)
-    ends = [(np.sin if crest else np.cos)(it) for it in a[:2]]
+    ends = [(np.sin if crest else np.cos)(edge) for edge in a[:2]]
     low = np.where(np.floor(end - 0.5) >= start - 0.5, -1.0, np.minimum(*ends))
     high = np.where(np.floor(end) >= start, 1.0, np.maximum(*ends))
     return site.result(low, high, a, wild=(a.width > _WIDEST) & site.patient)
@@ -163,30 +163,28 @@ def _sinc(site: Site, a: Range) -> Range:
 
 
 def _airy(site: Site, a: Range) -> Range:
-    """It turns, or falls, at a rate of about `√|x|`, and stays below 0.54."""
+    """Ai oscillates, or falls, at a rate of about `√|x|`."""
     rate, middle = np.sqrt(1 + a.largest), compute(np, "airy_ai", None, (a.low + a.high) / 2)
-    size = np.where(a.low > 0, compute(np, "airy_ai", None, np.maximum(a.low, 0)), 0.54)
-    low, high = (
-        np.fmax(middle - size * rate * a.width, -size),
-        np.fmin(middle + size * rate * a.width, size),
-    )
+    size = np.where(a.low > 0, compute(np, "airy_ai", None, np.maximum(a.low, 0)), _AIRY_PEAK)
+    reach = size * rate * a.width
+    low, high = np.fmax(middle - reach, -size), np.fmin(middle + reach, size)
     return site.result(low, high, a, wild=(rate * a.width > _WIDEST) & (size > np.exp(-DEPTH)))
 
 
 def _sigmoid(name: str, site: Site, a: Range) -> Range:
-    """Monotonic on each side of zero, and no longer steep far from it."""
+    """Encloses a function that is monotonic on each side of zero, and flat far from it."""
     nearest = np.clip(0.0, a.low, a.high)
-    first, second, third = (compute(np, name, None, it) for it in (a.low, a.high, nearest))
-    low, high = (it(it(first, second), third) for it in (np.minimum, np.maximum))
+    values = [compute(np, name, None, point) for point in (a.low, a.high, nearest)]
+    low, high = reduce(np.minimum, values), reduce(np.maximum, values)
     return site.result(low, high, a, wild=a.width > 1 + a.smallest / 2)
 
 
 def _singular(
     name: str, domain: tuple[float, float], points: tuple[float, ...], site: Site, a: Range
 ) -> Range:
-    """Rising on its domain, and not smooth at some points."""
-    outside = (a.high < domain[0]) | (a.low > domain[1])
-    low, high = (np.where(outside, np.nan, getattr(np, name)(np.clip(it, *domain))) for it in a[:2])
+    """Encloses a function that rises on its domain, and is not smooth at `points`."""
+    outside, function = (a.high < domain[0]) | (a.low > domain[1]), getattr(np, name)
+    low, high = (np.where(outside, np.nan, function(np.clip(end, *domain))) for end in a[:2])
     wild: Any = np.False_
     for point in points:
         distance = Range(a.low - point, a.high - point)
@@ -204,10 +202,9 @@ def _test(site: Site, surely: Any, possibly: Any, *operands: Range) -> Range:
 
 def _condition(site: Site, surely: Any, possibly: Any, *operands: Range) -> Range:
     undecided = possibly & ~surely
-    inherited = [_unless(~undecided, it) for it in operands] if not site.judged else []
-    return site.result(surely * 1.0, possibly * 1.0, *inherited, switches=undecided)._replace(
-        undefined=np.False_
-    )
+    inherited = [] if site.judged else [_unless(~undecided, operand) for operand in operands]
+    result = site.result(surely * 1.0, possibly * 1.0, *inherited, switches=undecided)
+    return result._replace(undefined=np.False_)
 
 
 def _equal(site: Site, a: Range, b: Range) -> Range:
@@ -222,33 +219,26 @@ def _isnan(site: Site, a: Range) -> Range:
 def _angle(site: Site, y: Range, x: Range) -> Range:
     corners = [np.arctan2(p, q) for p in y[:2] for q in x[:2]]
     is_cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0) & ~((y.width == 0) & (x.high < 0))
-    low, high = (
-        np.where(is_cut, -np.pi, reduce(np.minimum, corners)),
-        np.where(is_cut, np.pi, reduce(np.maximum, corners)),
-    )
+    low = np.where(is_cut, -np.pi, reduce(np.minimum, corners))
+    high = np.where(is_cut, np.pi, reduce(np.maximum, corners))
     wild = np.hypot(x.width, y.width) > np.hypot(x.smallest, y.smallest)
     return site.result(low, high, x, y, wild=wild, switches=is_cut)
 
 
 def _where(site: Site, condition: Range, a: Range, b: Range) -> Range:
     only_a, only_b = condition.low > 0, condition.high == 0
-    low, high = (
-        np.where(only_a, first, np.where(only_b, second, extreme(first, second)))
-        for first, second, extreme in ((a.low, b.low, np.fmin), (a.high, b.high, np.fmax))
-    )
+    low = np.where(only_a, a.low, np.where(only_b, b.low, np.fmin(a.low, b.low)))
+    high = np.where(only_a, a.high, np.where(only_b, b.high, np.fmax(a.high, b.high)))
     alike = (a.low == b.high) & (a.high == b.low) & (a.width == 0)
     return site.result(low, high, _unless(alike, condition), _unless(only_b, a), _unless(only_a, b))
 
 
 def _extreme(choose: Any, site: Site, a: Range, b: Range) -> Range:
-    only_a, only_b = (a.low >= b.high, b.low >= a.high)[:: 1 if choose is np.maximum else -1]
-    operands = (_unless(only & ~it.undefined, it) for only, it in ((only_b, a), (only_a, b)))
-    return site.result(
-        choose(a.low, b.low),
-        choose(a.high, b.high),
-        *operands,
-        switches=(a.low < b.high) & (b.low <= a.high),
-    )
+    a_above, b_above = a.low >= b.high, b.low >= a.high
+    only_a, only_b = (a_above, b_above) if choose is np.maximum else (b_above, a_above)
+    operands = _unless(only_b & ~a.undefined, a), _unless(only_a & ~b.undefined, b)
+    switches = (a.low < b.high) & (b.low <= a.high)
+    return site.result(choose(a.low, b.low), choose(a.high, b.high), *operands, switches=switches)
 
 
 def _floor(site: Site, a: Range) -> Range:
@@ -257,36 +247,31 @@ def _floor(site: Site, a: Range) -> Range:
 
 
 def _extremes(entries: np.ndarray, first: Any, last: Any) -> tuple[Any, Any]:
-    """Of `entries[first : last + 1]`."""
+    """The least and the greatest of `entries[first : last + 1]`, for each piece."""
     first, last = np.broadcast_arrays(np.atleast_1d(first), last)
-    order = np.argsort(first)  # or the stretches between two pieces would be long
+    order = np.argsort(first)  # `reduceat` also reduces the gaps, which sorting keeps short
     bounds, padded = np.stack([first, last + 1], axis=1)[order].ravel(), np.append(entries, 0)
     low, high = np.empty((2, first.size))
-    low[order], high[order] = (it.reduceat(padded, bounds)[::2] for it in (np.minimum, np.maximum))
+    low[order] = np.minimum.reduceat(padded, bounds)[::2]
+    high[order] = np.maximum.reduceat(padded, bounds)[::2]
     return low, high
 
 
 def _lookup(site: Site, a: Range) -> Range:
     entries = site.detail.entries
-    first, last = (np.clip(np.nan_to_num(it), 0, entries.size - 1).astype(int) for it in a[:2])
+    first, last = (np.clip(np.nan_to_num(end), 0, entries.size - 1).astype(int) for end in a[:2])
     return site.result(*_extremes(entries, first, last), a)
 
 
 def _table(site: Site, a: Range) -> Range:
-    """It is monotonic between its turning points."""
+    """A table's extremes lie at the ends of the piece, or at turning points within it."""
     table = site.detail
     points, values = table.turning_points
     first, beyond = np.searchsorted(points, a.low, "right"), np.searchsorted(points, a.high, "left")
-    ends = [table.evaluate(np, it) for it in a[:2]]
-    inner = _extremes(
-        values,
-        np.minimum(first, points.size - 1),
-        np.clip(beyond - 1, first, None).clip(None, points.size - 1),
-    )
-    low, high = (
-        it(it(*ends), np.where(beyond > first, extreme, ends[0]))
-        for it, extreme in zip((np.minimum, np.maximum), inner, strict=True)
-    )
+    ends, last = [table.evaluate(np, end) for end in a[:2]], points.size - 1
+    least, most = _extremes(values, first.clip(None, last), (beyond - 1).clip(first, last))
+    low = np.minimum(np.minimum(*ends), np.where(beyond > first, least, ends[0]))
+    high = np.maximum(np.maximum(*ends), np.where(beyond > first, most, ends[0]))
 
     def count(knots: np.ndarray) -> Any:
         return np.searchsorted(knots, a.high, "right") - np.searchsorted(knots, a.low, "left")
@@ -340,10 +325,10 @@ PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "loo
 
 
 def is_passive(operation: str, detail: Any) -> bool:
-    return operation in PASSIVE or (operation == "whole_power" and detail <= _HIGH_POWER)
+    return operation in PASSIVE or (operation == "whole_power" and detail <= HIGH_POWER)
 
 
 def can_fade(operation: str, detail: Any) -> bool:
-    """Whether it can fall so far below its own peak that it is lost. It is wild on the way."""
+    """Whether it can fall so far below its own peak that it is lost in the rounding."""
     falls = operation in ("exp", "edge", "sech", "erfc", "expit", "reciprocal", "whole_power")
     return falls and not is_passive(operation, detail)

@@ -1,4 +1,4 @@
-"""Spares the search of `x` and `t` together what is lost in the rounding.
+"""Spares the search in both variables from the parts that are lost in the rounding.
 
 A jump, a kink or a pole along a curve can never be cut out with boxes. But at the edge of a smooth
 bump it stands inside an operation that has faded to nothing, and there it does not matter. The size

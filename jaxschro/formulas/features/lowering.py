@@ -13,6 +13,7 @@ from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
 
 _Parts = tuple[Node, Node]  # real and imaginary
 _ZERO = as_node(0)
+_COMPLEX_ONE = as_node(1), _ZERO
 
 
 class Unsearchable(Exception):
@@ -33,7 +34,7 @@ def real_trees(root: Node) -> _Parts:
             raise Unsearchable(detail.cause)
         if takes_complex:
             return _complex(operation, detail, *operands)
-        return _real(operation, *(it[0] for it in operands), detail=detail), _ZERO
+        return _real(operation, *(real for real, _ in operands), detail=detail), _ZERO
 
     complex_steps: set[int] = set()
     (parts,) = walk(flatten([root])[0], visit).values()
@@ -41,7 +42,7 @@ def real_trees(root: Node) -> _Parts:
 
 
 def _real(operation: str, *operands: Any, detail: Any = None) -> Node:
-    nodes = [as_node(it) for it in operands]
+    nodes = [as_node(operand) for operand in operands]
     if all(node.is_constant for node in nodes):
         return apply(operation, *nodes, detail=detail)
     if operation in ("hermite", "laguerre") and nodes[0].is_constant:
@@ -172,9 +173,8 @@ def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
     z, (x, y), other = operands[0], operands[0], operands[-1]
     match operation:
         case "add" | "subtract" | "negative" | "stop_gradient":
-            return _real(operation, *(it[0] for it in operands)), _real(
-                operation, *(it[1] for it in operands)
-            )
+            reals, imaginaries = zip(*operands, strict=True)
+            return _real(operation, *reals), _real(operation, *imaginaries)
         case "multiply":
             return _product(z, other)
         case "divide" if _is(other[1], 0):
@@ -183,12 +183,12 @@ def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
             real, imaginary = _product(z, call("conj", other))
             return _over(real, _size(*other)), _over(imaginary, _size(*other))
         case "whole_power" if detail < 0:
-            return call("divide", (as_node(1), _ZERO), _complex(operation, -detail, z))
+            return call("divide", _COMPLEX_ONE, _complex(operation, -detail, z))
         case "whole_power" if detail > 1:
             half = _complex(operation, detail // 2, z)
             return _product(_product(half, half), _complex(operation, detail % 2, z))
         case "whole_power":
-            return z if detail else (as_node(1), _ZERO)
+            return z if detail else _COMPLEX_ONE
         case "square":
             return _product(z, z)
         case "power" if other[0].is_constant and _is(other[1], 0) and other[0].detail.is_integer():
@@ -200,7 +200,7 @@ def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
         case "exp":
             return _times(_exp(x), _real("cos", y)), _times(_exp(x), _real("sin", y))
         case "expm1":
-            return call("subtract", call("exp", z), (as_node(1), _ZERO))
+            return call("subtract", call("exp", z), _COMPLEX_ONE)
         case "log":
             return _real("log", _size(x, y)) * 0.5, _real("arctan2", y, x)
         case "sinh" | "cosh":
@@ -211,11 +211,11 @@ def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
         case "tan" | "tanh":
             return call("divide", call(f"sin{operation[3:]}", z), call(f"cos{operation[3:]}", z))
         case "sech":
-            return call("divide", (as_node(1), _ZERO), call("cosh", z))
+            return call("divide", _COMPLEX_ONE, call("cosh", z))
         case "conj":
             return x, _real("negative", y)
         case "real" | "imag":
-            return z[operation == "imag"], _ZERO
+            return x if operation == "real" else y, _ZERO
         case "abs":
             return _real("hypot", x, y), _ZERO
         case "angle":

@@ -18,7 +18,10 @@ X, T, BOTH = 1, 2, 3  # the variables that an operation depends on, as bits
 MOST_PIECES = 400_000
 _MOST_WORK = 3e7  # pieces times operations
 _AT_ONCE = 256  # below this many pieces NumPy's overhead dominates, so switches are cut finer
-_LONE_WAVE = 1024  # the pieces that a single oscillation gets: it has nothing to hide between them
+_FINE_PARTS = 16  # into this many parts
+# A lone oscillation can hide nothing between its periods, so they are found only up to so many
+# pieces, in one variable and in both.
+_LONE_WAVE, _LONE_WAVE_IN_BOTH = 2048, 32_768
 
 
 class OverBudget(Exception):
@@ -27,7 +30,7 @@ class OverBudget(Exception):
 
 
 class Found(NamedTuple):
-    """Along one variable."""
+    """What a search found along one variable."""
 
     cuts: np.ndarray
     slivers: np.ndarray  # (3, n): both ends of pieces that shrank to rounding, and a bound there
@@ -47,11 +50,11 @@ class Search:
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
         self.variables: list[int] = []
         for step in self.steps:
-            own = {"x": X, "t": T}[step.detail] if step.operation == "variable" else 0
-            self.variables.append(
-                int(np.bitwise_or.reduce([own, *(self.variables[i] for i in step.operands)]))
-            )
-        waves = {it.operands for it in self.steps if it.operation in ("sin", "cos", "sinc")}
+            bits = {"x": X, "t": T}[step.detail] if step.operation == "variable" else 0
+            for place in step.operands:
+                bits |= self.variables[place]
+            self.variables.append(bits)
+        waves = {step.operands for step in self.steps if step.operation in ("sin", "cos", "sinc")}
         self._interferes = len(waves) > 2
         self._affine = _affine_steps(self.steps, self.variables)
         self._work = 0
@@ -60,23 +63,23 @@ class Search:
         return any(self._judges(index, variables) for index in range(len(self.steps)))
 
     def tables_of(self, variable: int) -> list[Knots]:
-        """Of those that take an affine function of the variable, and so need no search."""
+        """The knots of tables whose argument is affine in the variable. They need no search."""
         found = []
         for index, step in enumerate(self.steps):
             if self._is_plain_table(step) and self.variables[index] == variable:
                 slope, offset = self._affine[step.operands[0]]
                 places = step.detail.breaks, step.detail.jumps, step.detail.rough_places
-                found.append(Knots(*((it - offset) / slope for it in places)))
+                found.append(Knots(*((knots - offset) / slope for knots in places)))
         return found
 
     def run(self, variables: int, boxes: np.ndarray) -> tuple[Found, Found]:
         """`boxes` is `(2 variables, 2 ends, n)`."""
-        sites = [Site(it.detail, self._judges(i, variables)) for i, it in enumerate(self.steps)]
+        sites = [Site(step.detail, self._judges(i, variables)) for i, step in enumerate(self.steps)]
         cuts: tuple[list, list] = [np.zeros(0)], [np.zeros(0)]
         slivers: tuple[list, list] = [np.zeros((3, 0))], [np.zeros((3, 0))]
         # In one variable a switch is a point, which is cheap to find.
         fading = Fading(self.steps) if variables == BOTH else None
-        pieces = 0
+        pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if variables == BOTH else _LONE_WAVE
         while boxes.size:
             pieces += boxes.shape[2]
             whole = self._enclose(sites, boxes, fading)
@@ -90,11 +93,8 @@ class Search:
                     site.follows_edges = False
                 whole = self._enclose(sites, boxes, fading)
                 raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
-            boxes, wild, size = (
-                boxes[..., open_boxes],
-                whole.wild[open_boxes],
-                whole.largest[open_boxes],
-            )
+            boxes = boxes[..., open_boxes]
+            wild, size = whole.wild[open_boxes], whole.largest[open_boxes]
             if not boxes.size:
                 break
             along = self._directions(sites, boxes, variables, fading)
@@ -106,17 +106,15 @@ class Search:
             boxes, wild, along = boxes[..., goes_on], wild[goes_on], (along & ~is_thin)[:, goes_on]
             for axis in range(2):
                 # A switch leaves no cuts behind but its own place.
-                fine = 16 if wild.size < _AT_ONCE and variables != BOTH else 2
+                fine = _FINE_PARTS if wild.size < _AT_ONCE and variables != BOTH else 2
                 parts = np.where(along[axis], np.where(wild, 2, fine), 1)
                 cuts[axis].append(boxes[axis][:, wild & along[axis]].mean(axis=0))
                 boxes, parent = _divided(boxes, axis, parts)
                 wild, along = wild[parent], along[:, parent]
-            if not self._interferes and pieces > 2 * _LONE_WAVE * (1 + 15 * (variables == BOTH)):
+            if not self._interferes and pieces > lone_wave:
                 for site in sites:
                     site.patient = False
-        in_x, in_t = (
-            Found(np.concatenate(cuts[axis]), np.hstack(slivers[axis])) for axis in (0, 1)
-        )
+        in_x, in_t = map(Found, map(np.concatenate, cuts), map(np.hstack, slivers))
         return in_x, in_t
 
     def sizes(self, boxes: np.ndarray) -> np.ndarray:
@@ -132,26 +130,21 @@ class Search:
         return is_active and self.variables[index] == variables and not self._is_plain_table(step)
 
     def _enclose(self, sites: list[Site], boxes: np.ndarray, fading: Fading | None = None) -> Range:
-        def enclosure(index: int, step: Step, operands: list[Range]) -> Range:
-            if step.operation == "constant":
-                return Range(step.detail, step.detail)
-            if step.operation == "variable":
-                return Range(*boxes[int(step.detail == "t")])
-            return RULES[step.operation](sites[index], *operands)
-
         def visit(index: int, step: Step, operands: list[Range]) -> Range:
-            result = enclosure(index, step, operands)
+            if step.operation == "constant":
+                result = Range(step.detail, step.detail)
+            elif step.operation == "variable":
+                result = Range(*boxes[int(step.detail == "t")])
+            else:
+                result = RULES[step.operation](sites[index], *operands)
             return fading.apply(index, result, operands) if fading else result
 
         size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
         with np.errstate(all="ignore"):
             results = walk(self.steps, visit)
         for part in (results[index] for index in self.outputs):
-            size, wild, switches = (
-                np.fmax(size, part.largest),
-                wild | part.wild,
-                switches | part.switches,
-            )
+            size = np.fmax(size, part.largest)
+            wild, switches = wild | part.wild, switches | part.switches
         return Range(-size, size, wild, switches)
 
     def _directions(
@@ -168,17 +161,14 @@ class Search:
 
 
 def _affine_steps(steps: Sequence[Step], variables: list[int]) -> dict[int, tuple[float, float]]:
-    """The slope and the offset of those that are affine in one variable."""
+    """The slope and the offset of each step that is affine in one variable."""
     affine: dict[int, tuple[float, float]] = {}
     for index, step in enumerate(steps):
+        are_affine = len(step.operands) == 2 and set(step.operands) <= affine.keys()
         if step.operation in ("constant", "variable"):
             affine[index] = (0.0, step.detail) if step.operation == "constant" else (1.0, 0.0)
-        elif (
-            variables[index] != BOTH
-            and len(step.operands) == 2
-            and set(step.operands) <= affine.keys()
-        ):
-            (a, b), (c, d) = (affine[it] for it in step.operands)
+        elif are_affine and variables[index] != BOTH:
+            (a, b), (c, d) = (affine[place] for place in step.operands)
             if step.operation in ("add", "subtract"):
                 affine[index] = (a + c, b + d) if step.operation == "add" else (a - c, b - d)
             elif step.operation == "multiply" and 0 in (a, c):

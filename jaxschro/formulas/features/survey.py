@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.features.enclosures import HIGH_POWER
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import BOTH, MOST_PIECES, Found, OverBudget, Search, T, X
 from jaxschro.formulas.features.table_ends import overreaches
@@ -15,13 +16,15 @@ from jaxschro.formulas.tree import Node
 from jaxschro.notices import Code, Notice
 
 SAME_PLACE = 2e-14  # of the largest coordinate: closer places differ by rounding
-_DEGREE_SEEN = 12  # of a polynomial, by the probes on one piece
-_FEWEST_PIECES, _BLIND_PIECES = 4, 512
+_DEGREE_SEEN = 12  # the probes on one piece resolve a polynomial of this degree
+_FEWEST_PIECES = 4
+_BLIND_PIECES = 512  # equal pieces, where the search has failed
+_MOST_PROBES = 512  # values of the other variable at which a jump is looked for
 _NONE = np.zeros(0)
 
 
 class Partition(NamedTuple):
-    """Of one variable. Between two cuts the formula is smooth, and a few probes see all of it."""
+    """Cuts one variable into pieces on which the formula is smooth and a few probes see it."""
 
     cuts: np.ndarray
     jumps: np.ndarray = _NONE
@@ -39,7 +42,7 @@ class Survey(NamedTuple):
 def survey(
     formula: Formula, values: Mapping[str, float], domain: tuple[float, float], end: float
 ) -> Survey:
-    """Rows of a sweep share it if they agree in the values that the formula uses."""
+    """The survey is cached, so rows that agree in the values which it uses share one."""
     used = tuple(sorted((name, values[name]) for name in formula.names - {"x", "t"}))
     return _survey(formula, used, domain, end if "t" in formula.names else 1.0)
 
@@ -48,8 +51,8 @@ def merged(surveys: list[Survey]) -> Survey:
     if len(surveys) == 1:
         return surveys[0]
     x, t = (
-        Partition(*(np.unique(np.concatenate(it)) for it in zip(*parts, strict=True)))
-        for parts in ([it.x for it in surveys], [it.t for it in surveys])
+        Partition(*(np.unique(np.concatenate(places)) for places in zip(*parts, strict=True)))
+        for parts in ([found.x for found in surveys], [found.t for found in surveys])
     )
     unseen = next((found.unseen for found in surveys if found.unseen), None)
     notices = dict.fromkeys(notice for found in surveys for notice in found.notices)
@@ -66,9 +69,8 @@ def _survey(
     try:
         search = Search(real_trees(root), rectangle)
     except Unsearchable as error:
-        return Survey(
-            blind[0], blind[1], f"it uses {error}, which cannot be searched for narrow features"
-        )
+        cause = f"it uses {error}, which cannot be searched for narrow features"
+        return Survey(blind[0], blind[1], cause)
     found: tuple[list[Found], list[Found]] = [], []
     unseen, degrees = None, _degrees(search)
     try:
@@ -80,29 +82,26 @@ def _survey(
         unseen = _too_much(error, variables)
 
     def sample(axis: int, places: np.ndarray, others: np.ndarray) -> np.ndarray:
-        points = (places[:, None], others)[:: 1 - 2 * axis]
+        points = (places[:, None], others) if axis == 0 else (others, places[:, None])
         return np.nan_to_num(formula.sample(dict(values), *points), posinf=0, neginf=0)
 
     cuts = [_cuts(search, axis, found[axis], degrees[axis]) for axis in (0, 1)]
     partitions = []
     for axis, name in enumerate("xt"):
         if cuts[axis].size > MOST_PIECES:
-            unseen, cuts[axis] = (
-                f"it is a polynomial of too high a degree in {name}",
-                blind[axis].cuts,
-            )
+            unseen = f"it is a polynomial of too high a degree in {name}"
+            cuts[axis] = blind[axis].cuts
         others = _some((cuts[1 - axis][1:] + cuts[1 - axis][:-1]) / 2)
         if "tx"[axis] not in formula.names:
             others = others[:1]
-        partition, problem = _classified(
-            search, axis, cuts[axis], found[axis], partial(sample, axis, others=others)
-        )
+        probe = partial(sample, axis, others=others)
+        partition, problem = _classified(search, axis, cuts[axis], found[axis], probe)
         partitions.append(partition)
         unseen = unseen or problem
     if unseen:
         partitions = [
-            it._replace(cuts=np.union1d(it.cuts, more.cuts))
-            for it, more in zip(partitions, blind, strict=True)
+            own._replace(cuts=np.union1d(own.cuts, more.cuts))
+            for own, more in zip(partitions, blind, strict=True)
         ]
     is_polynomial = not (search.is_needed(X) or search.is_needed(BOTH) or search.tables_of(X))
     whole = Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
@@ -112,7 +111,7 @@ def _survey(
 
 
 def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey:
-    """It names the first table of each kind that is read past its ends."""
+    """Adds a warning for the first table of each kind that is read past its ends."""
     texts: dict[PastEnds, str] = {}
     for past_ends, text, is_sure in overreaches(root, rectangle):
         # What defeated the search is the likelier cause of a mere doubt.
@@ -127,7 +126,7 @@ def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey
         found = found._replace(notices=(notice,))
     if text := texts.get(PastEnds.UNKNOWN, ""):
         cause = f'a table {text}. Extend it, or give it outside = "hold" or "zero"'
-        found = found._replace(unseen=cause + f". Also, {found.unseen}" * bool(found.unseen))
+        found = found._replace(unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause)
     return found
 
 
@@ -140,61 +139,48 @@ def _too_much(error: OverBudget, variables: int) -> str:
 
 
 def _degrees(search: Search) -> np.ndarray:
-    """In `x` and `t`. A product of tame factors is as wild as a polynomial with as many."""
+    """The degrees in `x` and `t`. A tame function has the degree of its argument."""
     degrees: list[np.ndarray] = []
     for step, variables in zip(search.steps, search.variables, strict=True):
-        parts = np.array(
-            [degrees[i] for i in step.operands] or [np.array([variables & X, variables // T])],
-            float,
-        )
+        own = np.array([variables & X, variables // T])
+        parts = np.array([degrees[i] for i in step.operands] or [own], float)
         if step.operation == "multiply":
             degrees.append(parts.sum(axis=0))
         elif step.operation == "whole_power":
-            degrees.append(parts[0] * min(step.detail, 8))
+            degrees.append(parts[0] * min(step.detail, HIGH_POWER))
         elif step.operation in ("less", "less_equal", "equal", "floor", "lookup", "isnan"):
             degrees.append(np.zeros(2))
         else:
             degrees.append(parts.max(axis=0))
-    return np.minimum(
-        np.max([degrees[i] for i in search.outputs], axis=0), 2.0 * _DEGREE_SEEN * MOST_PIECES
-    )
+    highest = np.max([degrees[i] for i in search.outputs], axis=0)
+    return np.minimum(highest, 2.0 * _DEGREE_SEEN * MOST_PIECES)
 
 
 def _cuts(search: Search, axis: int, found: list[Found], degree: float) -> np.ndarray:
     ends = search.rectangle[axis]
     knots = [table.every.clip(*ends) for table in search.tables_of(1 << axis)]
-    cuts = np.unique(
-        np.concatenate(
-            [
-                np.linspace(ends[0], ends[1], _FEWEST_PIECES + 1),
-                *knots,
-                _merged(search, axis, found)[0],
-                *(it.cuts for it in found),
-            ]
-        )
-    )
+    fewest = np.linspace(ends[0], ends[1], _FEWEST_PIECES + 1)
+    slivers = _merged(search, axis, found)[0]
+    cuts = np.unique(np.concatenate([fewest, *knots, slivers, *(part.cuts for part in found)]))
     parts = min(max(1, int(np.ceil(degree / _DEGREE_SEEN))), MOST_PIECES // (cuts.size - 1) + 1)
     return np.interp(np.arange((cuts.size - 1) * parts + 1) / parts, np.arange(cuts.size), cuts)
 
 
 def _merged(search: Search, axis: int, found: list[Found]) -> np.ndarray:
-    """Slivers that differ by rounding are one."""
-    slivers = np.hstack([np.zeros((3, 0)), *(it.slivers for it in found)])
+    """Joins the slivers whose places differ only by rounding."""
+    slivers = np.hstack([np.zeros((3, 0)), *(part.slivers for part in found)])
     if not slivers.size:
         return slivers
     low, high, size = slivers[:, np.argsort(slivers[0])]
-    apart = (
-        low[1:] - np.maximum.accumulate(high)[:-1]
-        > 4 * SAME_PLACE * abs(search.rectangle[axis]).max()
-    )
-    starts = np.flatnonzero(np.append(True, apart))
-    return np.stack(
-        [low[starts], np.maximum.reduceat(high, starts), np.maximum.reduceat(size, starts)]
-    )
+    gaps = low[1:] - np.maximum.accumulate(high)[:-1]
+    is_apart = gaps > 4 * SAME_PLACE * abs(search.rectangle[axis]).max()
+    starts = np.flatnonzero(np.append(True, is_apart))
+    high, size = np.maximum.reduceat(high, starts), np.maximum.reduceat(size, starts)
+    return np.stack([low[starts], high, size])
 
 
 def _between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> np.ndarray:
-    """A jump in one variable would look like a narrow feature to every box that holds it."""
+    """The boxes between the slivers. A box across a jump in one variable would stay wild."""
     sides = []
     for axis, (start, end) in enumerate(search.rectangle):
         low, high, _ = _merged(search, axis, found[axis])
@@ -207,7 +193,7 @@ def _between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> 
 
 
 def _some(places: np.ndarray) -> np.ndarray:
-    return places[:: -(-places.size // 512)]
+    return places[:: -(-places.size // _MOST_PROBES)]
 
 
 def _classified(
@@ -221,46 +207,41 @@ def _classified(
     (start, end), name = search.rectangle[axis], "xt"[axis]
     slack = SAME_PLACE * max(abs(start), abs(end))
     low, high, size = _merged(search, axis, found)
-    places = np.array(
-        [shortest_between(a - slack / 8, b + slack / 8) for a, b in zip(low, high, strict=True)]
-    )
-    jumps, kinks, problem = [_NONE], [_NONE], None
-    for table in search.tables_of(1 << axis):
-        jumps.append(table.jumps)
-        kinks.append(table.rough)
+    brackets = zip(low - slack / 8, high + slack / 8, strict=True)
+    places = np.array([shortest_between(a, b) for a, b in brackets])
+    tables, problem = search.tables_of(1 << axis), None
+    jumps = [_NONE, *(table.jumps for table in tables)]
+    kinks = [_NONE, *(table.rough for table in tables)]
     if places.size:
-        cuts = np.union1d(
-            cuts[~near(cuts, places, 2 * slack)], [start, end, *places.clip(start, end)]
-        )
+        elsewhere = cuts[~near(cuts, places, 2 * slack)]
+        cuts = np.union1d(elsewhere, [start, end, *places.clip(start, end)])
         cuts = cuts[np.append(np.diff(cuts) > 2 * slack, True)]
         inside = (places - start > 2 * slack) & (end - places > 2 * slack)
         (left, right), (far_left, far_right) = (
-            [sample(np.clip(it, start + reach, end - reach)) for it in (low - reach, high + reach)]
+            [sample(np.clip(at, start + reach, end - reach)) for at in (low - reach, high + reach)]
             for reach in (slack, 100 * slack)
         )
-        close, far = (
-            np.maximum(abs(a), abs(b)).max(axis=1)
-            for a, b in ((left, right), (far_left, far_right))
-        )
+        close = np.maximum(abs(left), abs(right)).max(axis=1)
+        far = np.maximum(abs(far_left), abs(far_right)).max(axis=1)
         typical = abs(sample(_some((cuts[1:] + cuts[:-1]) / 2))).max(initial=0)
+        # A jump is a difference that the slopes on its two sides cannot explain.
         drift = abs(left - far_left) + abs(right - far_right) + 1e-14 * typical
         is_jump = (abs(right - left) > 4 * drift).any(axis=1)
         jumps.append(places[is_jump])
         kinks.append(places[~is_jump])
-        if (poles := (close > 2 * far + 1e-6 * typical) & (inside | bool(axis))).any():
-            problem = (
-                f"it has a pole at {name} = {places[poles][0]:.6g}. Soften it"
-                + ", or put a wall there" * (1 - axis)
-            )
-        elif (
-            spikes := np.isfinite(size)
-            & (size > 1e3 * np.maximum(close, typical))
-            & (size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100)
-        ).any():
+        # A pole grows towards its place. One at a wall is harmless.
+        poles = (close > 2 * far + 1e-6 * typical) & (inside | (name == "t"))
+        # A spike's enclosure is far larger than any value that a probe finds.
+        spikes = np.isfinite(size) & (size > 1e3 * np.maximum(close, typical))
+        spikes &= size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100
+        if poles.any():
+            advice = "Soften it, or put a wall there" if name == "x" else "Soften it"
+            problem = f"it has a pole at {name} = {places[poles][0]:.6g}. {advice}"
+        elif spikes.any():
             problem = f"its spike at {name} = {places[spikes][0]:.6g} is as narrow as the rounding"
-    inner_jumps, inner_kinks = (np.unique(np.concatenate(it)) for it in (jumps, kinks))
     inner_jumps, inner_kinks = (
-        it[(it > start + 2 * slack) & (it < end - 2 * slack)] for it in (inner_jumps, inner_kinks)
+        at[(at > start + 2 * slack) & (at < end - 2 * slack)]
+        for at in (np.unique(np.concatenate(jumps)), np.unique(np.concatenate(kinks)))
     )
     inner_kinks = inner_kinks[~near(inner_kinks, inner_jumps, 2 * slack)]
     cuts = np.unique(np.concatenate([cuts, inner_jumps, inner_kinks, (start, end)]))
@@ -276,14 +257,13 @@ def _size_beside(search: Search, axis: int, places: np.ndarray) -> np.ndarray:
 
 def near(places: np.ndarray, others: np.ndarray, distance: float) -> np.ndarray:
     """Which of the places lie within a distance of the sorted others."""
-    return np.searchsorted(others, places - distance) < np.searchsorted(
-        others, places + distance, "right"
-    )
+    first = np.searchsorted(others, places - distance)
+    return first < np.searchsorted(others, places + distance, "right")
 
 
 def shortest_between(low: float, high: float) -> float:
     """The number with the fewest digits between two: most likely the one that was typed."""
     if low <= 0 <= high:
         return 0.0
-    middle = (low + high) / 2
-    return next(it for digits in range(17) if low <= (it := float(f"{middle:.{digits}e}")) <= high)
+    rounded = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(17))
+    return next(number for number in rounded if low <= number <= high)

@@ -9,7 +9,7 @@ from jaxschro.formulas.features.lowering import real_trees
 from jaxschro.formulas.features.search import MOST_PIECES, Search
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import PastEnds
-from jaxschro.formulas.tree import Node, apply, as_node
+from jaxschro.formulas.tree import Node, apply, as_node, nodes_of
 
 _NEVER, _ALWAYS = as_node(0), as_node(1)
 
@@ -36,17 +36,17 @@ def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
         text += f"is read at {value:.10g}" if is_sure else "may be read past that end"
         names = Formula(condition).names
         places = [f"{name} = {at:.6g}" for name, at in (("x", x), ("t", t)) if name in names]
-        text += f", where {' and '.join(places)}" * bool(places)
+        text += f", where {' and '.join(places)}" if places else ""
         yield Overreach(table.past_ends, text, is_sure)
 
 
 def _reads(root: Node) -> list[tuple[Node, Node]]:
     """The tables whose ends matter, each with the condition under which its value is used."""
-    steps, nodes = Formula(root).steps, list[Node]()
-    # Where each node is not switched off. A gradient turns a `where` into a factor of zero.
+    steps = Formula(root).steps
+    nodes = nodes_of(steps)
+    # The condition under which each node is not zero. A gradient turns `where` into a product.
     is_on: list[Node] = []
     for step in steps:
-        nodes.append(Node(step.operation, step.detail, [nodes[i] for i in step.operands]))
         parts = [is_on[i] for i in step.operands]
         match step.operation:
             case "constant":
@@ -88,15 +88,11 @@ def _choose(condition: Node, if_true: Node, if_false: Node) -> Node:
 
 
 def _place_where(condition: Node, rectangle: np.ndarray) -> tuple[np.ndarray, bool] | None:
-    """A point where it holds, found by halving, and whether that is sure; None if there is none."""
+    """Finds by halving a point where the condition may hold, and says if it surely does."""
     formula, search = Formula(condition), Search(real_trees(condition), rectangle)
     is_variable = np.array([[name in formula.names] for name in "xt"])
-
-    def may_hold(boxes: np.ndarray) -> np.ndarray:
-        return search.sizes(boxes) > 0
-
     boxes, pieces = rectangle[..., None], 0
-    while (boxes := boxes[..., may_hold(boxes)]).size:
+    while (boxes := boxes[..., search.sizes(boxes) > 0]).size:
         middles, pieces = boxes.mean(axis=1), pieces + boxes.shape[2]
         holds = formula.sample({}, *middles) != 0
         if holds.any() or pieces > MOST_PIECES:
@@ -106,7 +102,7 @@ def _place_where(condition: Node, rectangle: np.ndarray) -> tuple[np.ndarray, bo
         if is_variable.all():
             lines = np.stack([boxes, boxes], axis=2)
             lines[1, :, 0], lines[0, :, 1] = middles[1], middles[0]
-            in_doubt = may_hold(lines.reshape(2, 2, -1)).reshape(2, -1)
+            in_doubt = search.sizes(lines.reshape(2, 2, -1)).reshape(2, -1) > 0
             along &= in_doubt | ~in_doubt.any(axis=0)
         boxes, along = boxes[..., along.any(axis=0)], along[:, along.any(axis=0)]
         for axis in range(2):

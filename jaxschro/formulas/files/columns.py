@@ -28,12 +28,12 @@ _Row = tuple[int, list[str]]
 
 
 def columns_of_numbers(path: Path) -> list[int]:
-    """Those that most rows fill with numbers, counted from 1; x first, an imaginary part last."""
+    """The columns that hold numbers, counted from 1: x first, and an imaginary part last."""
     lines, readings = _lines(path), []
     for delimiter in _DELIMITERS:
         rows = [row for _, row in _split(lines, delimiter, keep_empty=True)]
-        filled = [tuple(i for i, it in enumerate(row) if _NUMBER.fullmatch(it)) for row in rows]
-        for places, count in Counter(it for it in filled if len(it) > 1).most_common(1):
+        filled = [tuple(i for i, cell in enumerate(row) if _NUMBER.fullmatch(cell)) for row in rows]
+        for places, count in Counter(found for found in filled if len(found) > 1).most_common(1):
             header = rows[filled.index(places) - 1]
             names = dict(enumerate(header))
             ordered = sorted(places, key=lambda i: _rank(names.get(i, "")))
@@ -52,7 +52,7 @@ def columns_of_numbers(path: Path) -> list[int]:
 
 
 def _names_other_quantities(headings: list[str]) -> bool:
-    """Such as a modulus and a phase, or the unnamed index that pandas writes first."""
+    """Whether they name, say, a modulus and a phase, or the index that pandas writes first."""
     if not headings or any(map(_IMAGINARY.search, headings)):
         return False
     has_index = not headings[0] and _POSITION.match(headings[1]) is not None
@@ -69,20 +69,15 @@ def read_columns(
     if columns is not None and not (
         isinstance(columns, list | tuple)
         and len(columns) == 2
-        and all(type(it) is int and it > 0 for it in columns)
+        and all(type(column) is int and column > 0 for column in columns)
     ):
         raise InputError(
             f"columns must be two whole numbers from 1 on, such as [1, 2], not {columns!r}."
         )
-    lines = _lines(path)
-    readings = {
-        delimiter: _chosen(
-            _without_thousands(_split(lines, delimiter, keep_empty=bool(columns)), delimiter),
-            columns,
-            delimiter,
-        )
-        for delimiter in _DELIMITERS
-    }
+    lines, readings = _lines(path), {}
+    for delimiter in _DELIMITERS:
+        rows = _without_thousands(_split(lines, delimiter, keep_empty=bool(columns)), delimiter)
+        readings[delimiter] = _chosen(rows, columns, delimiter)
     delimiter = max(readings, key=lambda key: _fit(readings[key]))
     rows = readings[delimiter]
     # Titles and headers stand above the first row that has a number among its fields.
@@ -101,12 +96,7 @@ def read_columns(
     _check_decimal_mark(path, data, delimiter, decimal)
     values = np.array([[_to_float(cell) for cell in row] for _, row in data])
     header = rows[start - 1][1] if start else []
-    if (
-        columns is None
-        and len(header) == 2
-        and _POSITION.match(header[1])
-        and not _POSITION.match(header[0])
-    ):
+    if columns is None and [bool(_POSITION.match(name)) for name in header] == [False, True]:
         values = values[:, ::-1]
     return values[:, 0], values[:, 1]
 
@@ -158,8 +148,8 @@ def _without_thousands(rows: list[_Row], delimiter: str) -> list[_Row]:
         if any(re.fullmatch(rf"{digits}\{decimal}\d+", cell) for _, row in rows for cell in row):
             grouped = re.compile(rf"{digits}(\{decimal}\d+)?")
             return [
-                (number, [it.replace(group, "") if grouped.fullmatch(it) else it for it in row])
-                for number, row in rows
+                (n, [text.replace(group, "") if grouped.fullmatch(text) else text for text in row])
+                for n, row in rows
             ]
     return rows
 
@@ -183,9 +173,9 @@ def _chosen(rows: list[_Row], columns: Sequence[int] | None, delimiter: str) -> 
 
 
 def _fit(rows: list[_Row]) -> tuple[int, int]:
-    return sum(_is_pair(row) for _, row in rows), sum(
-        bool(_NUMBER.fullmatch(row[0])) for _, row in rows
-    )
+    """Scores a delimiter: by the rows that are pairs, then by those that start with a number."""
+    pairs = sum(_is_pair(row) for _, row in rows)
+    return pairs, sum(bool(_NUMBER.fullmatch(row[0])) for _, row in rows)
 
 
 def _is_pair(row: list[str]) -> bool:
@@ -194,9 +184,8 @@ def _is_pair(row: list[str]) -> bool:
 
 def _is_data(row: list[str], delimiter: str) -> bool:
     """A row that starts with a number is data, unless it reads like a title with a year."""
-    return bool(_NUMBER.fullmatch(row[0])) and (
-        delimiter != " " or len(row) <= 2 or _is_pair(row[:2])
-    )
+    may_be_title = delimiter == " " and len(row) > 2 and not _is_pair(row[:2])
+    return bool(_NUMBER.fullmatch(row[0])) and not may_be_title
 
 
 def _to_float(cell: str) -> float:

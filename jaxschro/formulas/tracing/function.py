@@ -41,18 +41,17 @@ class ByName:
         try:
             parameters = _free_parameters(function)
         except (TypeError, ValueError):
-            raise InputError(
-                "wrap this function in one with named arguments: lambda x: ..."
-            ) from None
-        for name, it in parameters.items():
-            optional = it.default is not it.empty or it.kind in (it.VAR_KEYWORD, it.VAR_POSITIONAL)
-            if name not in known and not optional:
+            advice = "wrap this function in one with named arguments: lambda x: ..."
+            raise InputError(advice) from None
+        for name, given in parameters.items():
+            is_starred = given.kind in (given.VAR_KEYWORD, given.VAR_POSITIONAL)
+            if name not in known and given.default is given.empty and not is_starred:
                 raise InputError(
                     f"the function's argument '{name}' is unknown; arguments are matched by name. "
                     + suggestion(name, known)
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
-        self.positional = sum(parameters[it].kind.name == "POSITIONAL_ONLY" for it in self.names)
+        self.positional = sum(parameters[key].kind.name == "POSITIONAL_ONLY" for key in self.names)
         defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
         self.replaced_defaults = {
             name: f"{default!s:.40}"
@@ -65,7 +64,7 @@ class ByName:
         return self.function(*values[: self.positional], **dict(by_name))
 
     def trace(self, x: tuple[int, ...], t: tuple[int, ...]) -> Any:
-        """The jaxpr for these shapes."""
+        """Returns the jaxpr for these shapes of `x` and `t`."""
         import jax
 
         arguments = [np.ones({"x": x, "t": t}.get(name, ())) for name in self.names]
@@ -73,7 +72,7 @@ class ByName:
             with jax.enable_x64(True):
                 # A fresh function, or JAX would reuse a trace made before a global changed.
                 shape = np.broadcast_shapes(x, t)
-                return jax.make_jaxpr(lambda *it: _one_each(self(*it), shape))(*arguments)
+                return jax.make_jaxpr(lambda *values: _one_each(self(*values), shape))(*arguments)
         except InputError:
             raise
         except jax.errors.TracerBoolConversionError:
@@ -87,10 +86,8 @@ class ByName:
 
 
 def _free_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Those that no `partial` has bound. A signature shows a bound keyword as a mere default."""
-    inner = inspect.unwrap(
-        function, stop=lambda outer: _is_partial(outer) or inspect.ismethod(outer)
-    )
+    """The parameters that no `partial` has bound. A signature would show them as defaults."""
+    inner = inspect.unwrap(function, stop=lambda f: _is_partial(f) or inspect.ismethod(f))
     if not _is_partial(inner):
         return dict(inspect.signature(function).parameters)
     parameters = _free_parameters(inner.func)
@@ -100,7 +97,7 @@ def _free_parameters(function: Callable[..., Any]) -> dict[str, inspect.Paramete
 
 
 def _is_partial(function: Any) -> bool:
-    """JAX and Equinox have their own kinds."""
+    """Looks at the attributes, since JAX and Equinox have their own kinds of `partial`."""
     return all(hasattr(function, name) for name in ("func", "args", "keywords"))
 
 
@@ -125,7 +122,7 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
         call.trace((1, 1), (1,))  # only on one point does a branch raise an error of its own type
         raise
     except Untranslatable as error:
-        opaque = Opaque(call, str(error), examples)
+        opaque = Opaque(call.names, call.trace, str(error), examples)
     else:
         if first.digest != second.digest:
             raise _not_pointwise("it changes with the number of points, or from call to call")
@@ -135,8 +132,8 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
         formula = FrozenFunction(first, call)
         if _agrees_step_by_step(formula, call, examples):
             return formula
-        # Compiled code has the last word, since it takes a false factor for a zero.
-        opaque = Opaque(call, _MISMATCH, examples)
+        # Compiled code decides, since it alone makes a false condition times NaN zero.
+        opaque = Opaque(call.names, call.trace, _MISMATCH, examples)
         if agrees(formula, examples, opaque.first_values):
             return formula
     if not opaque.is_pointwise():
@@ -169,7 +166,8 @@ def _tree(translator: "Translator", call: ByName, points: int, times: int) -> No
         node = as_node(entry)
         if foreign := node.points & ~(1 << i | 1 << (points + j)):
             name = "x" if foreign % (1 << points) else "t"
-            used = next((_MIXING[it] for it in translator.seen if it in _MIXING), "other points")
+            mixing = (_MIXING[seen] for seen in translator.seen if seen in _MIXING)
+            used = next(mixing, "other points")
             raise _not_pointwise(f"it takes {used} from the array {name}")
         if node.digest != first.digest:
             raise _not_pointwise("it treats the entries of its arrays differently")

@@ -15,19 +15,13 @@ from jaxschro.formulas.tracing.primitives import Untranslatable, rule_for, selec
 from jaxschro.formulas.tracing.table_primitive import TABLE
 from jaxschro.formulas.tree import Node, apply
 
-_MOST_NODES = 300_000
-_LONGEST_SPELLING = 30  # the nodes of a library function that a tree has as one
+_MOST_NODES = 300_000  # a function with more operations stays opaque
+_LONGEST_SPELLING = 30  # the most primitives in a library function that becomes one node
 _MOST_FOLDED = 256  # longer arrays of constants are left to JAX
-CALLS = (
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat",
-    "remat2",
-)
+CALLS = {
+    *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"),
+    *("checkpoint", "remat", "remat2"),
+}
 
 
 class Translator:
@@ -45,13 +39,15 @@ class Translator:
         known |= dict(zip(jaxpr.invars, arguments, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[np.ndarray]:
-            return [_copied(it.val) if isinstance(it, Literal) else known[it] for it in atoms]
+            return [
+                _copied(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms
+            ]
 
         for number, equation in enumerate(jaxpr.eqns):
             operands, rule = read(equation.invars), rules and rules.get(number)
             results = [each(rule, *operands)] if rule else self._equation(equation, operands)
             known |= dict(zip(equation.outvars, map(np.asarray, results), strict=True))
-            self._nodes += 1 + sum(np.size(it) for it in results if np.asarray(it).dtype == object)
+            self._nodes += 1 + sum(r.size for r in map(np.asarray, results) if r.dtype == object)
             if self._nodes > _MOST_NODES * (_LONGEST_SPELLING if self._spells_out else 1):
                 raise Untranslatable(f"more than {_MOST_NODES:,} operations")
         return read(jaxpr.outvars)
@@ -70,16 +66,15 @@ class Translator:
             return getattr(self, f"_{name}")(operands, **parameters)
         if not equation.outvars:
             return []  # such as printing
-        is_constant = all(it.dtype != object for it in operands)
-        self.seen += [name] * (not is_constant)
-        dtype = equation.outvars[0].aval.dtype
+        is_constant = all(operand.dtype != object for operand in operands)
+        if not is_constant:
+            self.seen.append(name)
+        output = equation.outvars[0].aval
+        dtype = output.dtype
         if not is_constant and getattr(dtype, "kind", "V") != "b" and dtype.itemsize < 4:
             raise Untranslatable(f"numbers of the type {dtype}")
-        if (
-            is_constant
-            and (name != "iota" and name not in REARRANGING)
-            and max(it.size for it in (*operands, equation.outvars[0].aval)) > _MOST_FOLDED
-        ):
+        is_long = max(array.size for array in (*operands, output)) > _MOST_FOLDED
+        if is_constant and is_long and name != "iota" and name not in REARRANGING:
             return by_jax(equation, operands)
         if (rule := rule_for(name, equation)) is not None:
             result = each(rule, *operands)
@@ -91,7 +86,7 @@ class Translator:
             return by_jax(equation, operands)
         else:
             raise Untranslatable(f"JAX's {name}")
-        return [as_numbers(result, equation.outvars[0].aval.dtype)]
+        return [as_numbers(result, dtype)]
 
     def _call(self, name: str, inner: Any, operands: Arrays) -> Arrays:
         if self._spells_out or all(operand.dtype != object for operand in operands):
@@ -111,35 +106,27 @@ class Translator:
         if length and "num_consts" in sizes:
             fixed, end = sizes["num_consts"], sizes["num_consts"] + sizes["num_carry"]
         elif length and hasattr(sizes.get("ft_in"), "unpack"):  # as in JAX 0.12
-            fixed, end, _ = np.cumsum([len(it) for it in sizes["ft_in"].unpack()])
+            fixed, end, _ = np.cumsum([len(group) for group in sizes["ft_in"].unpack()])
         else:
             raise Untranslatable("JAX's scan")
         state, outputs, order = list(operands[fixed:end]), [], -1 if reverse else 1
         for i in range(length)[::order]:
-            results = self.run(
-                jaxpr, [*operands[:fixed], *state, *(it[i, ...] for it in operands[end:])]
-            )
+            slices = (operand[i, ...] for operand in operands[end:])
+            results = self.run(jaxpr, [*operands[:fixed], *state, *slices])
             state = results[: len(state)]
             outputs.append(results[len(state) :])
         return state + [np.stack(column[::order]) for column in zip(*outputs, strict=True)]
 
-    def _while(
-        self,
-        operands: Arrays,
-        cond_jaxpr: Any,
-        body_jaxpr: Any,
-        cond_nconsts: int,
-        body_nconsts: int,
-    ) -> Arrays:
-        end = cond_nconsts + body_nconsts
+    def _while(self, operands: Arrays, cond_jaxpr: Any, body_jaxpr: Any, **sizes: int) -> Arrays:
+        split, end = sizes["cond_nconsts"], sizes["cond_nconsts"] + sizes["body_nconsts"]
         state = operands[end:]
         while True:
-            (goes_on,) = self.run(cond_jaxpr, [*operands[:cond_nconsts], *state])
+            (goes_on,) = self.run(cond_jaxpr, [*operands[:split], *state])
             if goes_on.dtype == object or goes_on.ndim:
                 raise Untranslatable("a loop whose length depends on its arguments")
             if not goes_on:
                 return state
-            state = self.run(body_jaxpr, [*operands[cond_nconsts:end], *state])
+            state = self.run(body_jaxpr, [*operands[split:end], *state])
 
     def _cond(self, operands: Arrays, branches: Sequence[Any], **others: Any) -> Arrays:
         cases = zip(*(self.run(branch, operands[1:]) for branch in branches), strict=True)
@@ -155,7 +142,7 @@ def _copied(value: Any) -> np.ndarray:
 
 def _expanded(equation: Any) -> Any:
     """Newer JAX keeps `searchsorted` and others as one step, which stands for a jaxpr."""
-    shapes = [jax.ShapeDtypeStruct(it.aval.shape, it.aval.dtype) for it in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     try:
         with jax.enable_x64(True):
             return jax.make_jaxpr(partial(equation.primitive.to_lojax, **equation.params))(*shapes)
@@ -166,9 +153,8 @@ def _expanded(equation: Any) -> Any:
 def by_jax(equation: Any, operands: Arrays) -> Arrays:
     if "callback" in equation.primitive.name:
         raise Untranslatable(f"JAX's {equation.primitive.name}")
-    typed = [
-        np.asarray(it, atom.aval.dtype) for it, atom in zip(operands, equation.invars, strict=True)
-    ]
+    types = (atom.aval.dtype for atom in equation.invars)
+    typed = list(map(np.asarray, operands, types))
     with suppress(RuntimeError):  # a GPU that fails to start says so once; the CPU then serves
         jax.devices()
     with jax.enable_x64(True), jax.debug_nans(False), jax.ensure_compile_time_eval():

@@ -45,9 +45,9 @@ def name_of(closed: Any) -> str:
 def library_results(
     name: str, closed: Any, operands: Arrays, spell_out: _SpellOut
 ) -> dict[int, np.ndarray]:
-    """By number, the call's results whose every entry has the very tree of the library's function.
+    """Finds the call's results that are exactly a library function's, keyed by their position.
 
-    Under differentiation a call has more operands and results, of which the first may be such.
+    Under differentiation a call has more operands and results, and only the first may match.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     types = [atom.aval.dtype for atom in jaxpr.invars]
@@ -64,10 +64,8 @@ def library_results(
         return {}
     (expected,) = spell_out(real, [*_stand_ins([np.zeros(())] * count), *table])
     stand_ins = _stand_ins([*operands[:count], *operands[len(used) :]])
-    results = {}
-    for number, spelled in enumerate(
-        spell_out(closed, [*stand_ins[:count], *table, *stand_ins[count:]])
-    ):
+    results, arrays = {}, spell_out(closed, [*stand_ins[:count], *table, *stand_ins[count:]])
+    for number, spelled in enumerate(arrays):
         result = np.empty(spelled.shape, object)
         for place, entry in np.ndenumerate(spelled):
             arguments = _entries_used(as_node(entry), operands[:count])
@@ -108,7 +106,7 @@ def sinc_series(closed: Any, spell_out: _SpellOut) -> dict[int, Callable[..., No
 
 
 def _sinc_derivative(order: int, y: Any) -> Any:
-    """Of `sin(y) / y`, by its series."""
+    """The derivative of this order of `sin(y) / y`, summed as a series."""
     total: Any = 0.0
     for power in range(_SERIES_DEGREE, -1, -1):
         half, is_odd = divmod(power + order, 2)

@@ -23,17 +23,19 @@ Arrays = Sequence[np.ndarray]
 
 
 def each(rule: Callable[..., Node], *operands: np.ndarray) -> np.ndarray:
-    result = np.empty(np.broadcast_shapes(*(it.shape for it in operands)), object)
-    entries = zip(*(np.broadcast_to(it, result.shape).flat for it in operands), strict=True)
+    result = np.empty(np.broadcast_shapes(*(array.shape for array in operands)), object)
+    entries = zip(*(np.broadcast_to(array, result.shape).flat for array in operands), strict=True)
     for i, values in enumerate(entries):
         result.flat[i] = rule(*map(as_node, values))
     return result
 
 
 def as_numbers(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    if array.dtype != object or any(not as_node(it).is_constant for it in array.flat):
+    if array.dtype != object or any(not as_node(entry).is_constant for entry in array.flat):
         return array
-    return np.array([as_node(it).detail for it in array.flat]).astype(dtype).reshape(array.shape)
+    return (
+        np.array([as_node(entry).detail for entry in array.flat]).astype(dtype).reshape(array.shape)
+    )
 
 
 def _broadcast(
@@ -54,7 +56,7 @@ REARRANGING: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
     "unstack": lambda a, axis: [
-        it[0, ...] for it in np.split(np.moveaxis(a, axis, 0), a.shape[axis])
+        part[0, ...] for part in np.split(np.moveaxis(a, axis, 0), a.shape[axis])
     ],
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "slice": lambda a, start_indices, limit_indices, strides: a[
@@ -78,36 +80,28 @@ def structural(name: str, equation: Any, operands: Arrays) -> Any:
         totals = [_fold(_FOLDS[name[3:]], moved[: i + 1]) for i in range(len(moved))]
         return np.stack(totals, parameters["axis"])
     if name in ("argmax", "argmin"):
-        return _place_of_largest(
-            np.moveaxis(operands[0], parameters["axes"][0], 0), name == "argmin"
-        )
+        entries = np.moveaxis(operands[0], parameters["axes"][0], 0)
+        return _place_of_extreme(entries, least=name == "argmin")
     if name == "dot_general":
         return _dot(operands, *parameters["dimension_numbers"])
     if name == "dynamic_slice":
-        return _indexed(
-            operands[0],
-            dict(enumerate(operands[1:])),
-            parameters["slice_sizes"],
-            np.indices(parameters["slice_sizes"]),
-        )
+        sizes = parameters["slice_sizes"]
+        return _indexed(operands[0], dict(enumerate(operands[1:])), sizes, np.indices(sizes))
     return _gather(equation, *operands) if name == "gather" else None
 
 
 def _fold(operation: str, terms: np.ndarray) -> np.ndarray:
-    return reduce(
-        partial(each, partial(apply, operation)), (terms[i, ...] for i in range(len(terms)))
-    )
+    combine = partial(each, partial(apply, operation))
+    return reduce(combine, (terms[i, ...] for i in range(len(terms))))
 
 
-def _place_of_largest(entries: np.ndarray, negated: bool) -> np.ndarray:
+def _place_of_extreme(entries: np.ndarray, *, least: bool) -> np.ndarray:
     def place(*values: Node) -> Node:
         best, where = values[0], as_node(0)
         for i, value in enumerate(values[1:], 1):
-            is_better = apply("less", *(best, value)[:: -1 if negated else 1])
-            best, where = (
-                select(is_better, *it, is_condition=True)
-                for it in ((best, value), (where, as_node(i)))
-            )
+            is_better = apply("less", value, best) if least else apply("less", best, value)
+            best = select(is_better, best, value, is_condition=True)
+            where = select(is_better, where, as_node(i), is_condition=True)
         return where
 
     return each(place, *(entries[i, ...] for i in range(len(entries))))
@@ -121,9 +115,10 @@ def _dot(
         for array, own, both in zip(operands, summed, shared, strict=True)
     )
     lead = len(summed[0]) + len(shared[0])
+    own_axes = list(range(lead, left.ndim))
     left, right = (
         left.reshape(left.shape + (1,) * (right.ndim - lead)),
-        np.expand_dims(right, list(range(lead, left.ndim))),
+        np.expand_dims(right, own_axes),
     )
     products = each(partial(apply, "multiply"), left, right)
     return _fold("add", products.reshape(-1, *products.shape[len(summed[0]) :]))
@@ -157,19 +152,19 @@ def _filled(last: int, fill: float, start: Node, value: Node) -> Node:
 def _indexed(
     array: np.ndarray, starts: dict[int, np.ndarray], sizes: Sequence[int], offsets: np.ndarray
 ) -> np.ndarray | None:
-    """Slices of `sizes` from `starts`, which are moved to where they fit."""
+    """Takes slices of `sizes` from `starts`. As in JAX, a slice is moved until it fits."""
     strides = [int(np.prod(array.shape[axis + 1 :])) for axis in range(array.ndim)]
     flat = np.asarray(np.tensordot(strides, offsets, 1))
     for axis, start in starts.items():
         last, stride = array.shape[axis] - sizes[axis], strides[axis]
-        flat = each(lambda at, it, n=last, s=stride: at + s * apply("clip", it, 0, n), flat, start)
+        flat = each(lambda at, i, n=last, s=stride: at + s * apply("clip", i, 0, n), flat, start)
     flat = as_numbers(flat, np.dtype(int))
     if flat.dtype != object:
         return np.asarray(array.ravel()[flat])
     if array.dtype == object:
         return None
-    parts = [
-        each(partial(apply, "lookup", detail=Lookup(it.ravel())), flat)
-        for it in (array.real, array.imag)
-    ]
-    return each(lambda a, b: a + 1j * b, *parts) if np.iscomplexobj(array) else parts[0]
+    real, imaginary = (
+        each(partial(apply, "lookup", detail=Lookup(part.ravel())), flat)
+        for part in (array.real, array.imag)
+    )
+    return each(lambda a, b: a + 1j * b, real, imaginary) if np.iscomplexobj(array) else real

@@ -3,7 +3,8 @@
 import copy
 import threading
 import uuid
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,30 +14,30 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxschro.errors import InputError
 from jaxschro.shapes import Array, Values
 
-if TYPE_CHECKING:
-    from jaxschro.formulas.tracing.function import ByName
-
 _CHUNK = 2048  # a jaxpr has fixed shapes, so it sees this many points at a time
 _ONE_AT_A_TIME = threading.Lock()
 
 
 class Opaque:
-    def __init__(self, call: "ByName", cause: str, examples: Values) -> None:
-        self.call, self.cause = call, cause
+    def __init__(
+        self, names: list[str], trace: Callable[..., Any], cause: str, examples: Values
+    ) -> None:
+        """`trace` returns the function's jaxpr for shapes of `x` and `t`."""
+        self.names, self.trace, self.cause = names, trace, cause
         # Nothing tells two callbacks apart, so no two are ever taken for the same.
         self.identity = uuid.uuid4().hex
-        self._examples = [np.asarray(examples[name], float) for name in call.names]
-        self._trace()
+        self._examples = [np.asarray(examples[name], float) for name in names]
+        self._compile()
         self.first_values = self.evaluate(np, *self._examples)
         self.is_complex = np.iscomplexobj(self.first_values)
 
     def evaluate(self, library: Any, *operands: Array) -> Array:
         xp: Any = np if library is np else jnp
-        shape = np.broadcast_shapes(*(np.shape(it) for it in operands))
+        shape = np.broadcast_shapes(*map(np.shape, operands))
         size = int(np.prod(shape))
-        given = dict(zip(self.call.names, operands, strict=True))
+        given, count = dict(zip(self.names, operands, strict=True)), -(-size // _CHUNK)
         chunks = {
-            name: xp.resize(xp.broadcast_to(given[name], shape), (-(-size // _CHUNK), _CHUNK))
+            name: xp.resize(xp.broadcast_to(given[name], shape), (count, _CHUNK))
             for name in given.keys() & {"x", "t"}
         }
 
@@ -48,15 +49,12 @@ class Opaque:
             return library.enter(1.0 * values.ravel()[:size].reshape(shape))
         # One call at a time: a queued one runs its callbacks on a thread that has single precision.
         with jax.enable_x64(True), _ONE_AT_A_TIME:
-            parts = [
-                np.asarray(on({name: it[i] for name, it in chunks.items()}))
-                for i in range(-(-size // _CHUNK))
-            ]
+            parts = [np.asarray(on({key: chunks[key][i] for key in chunks})) for i in range(count)]
         return 1.0 * np.ravel(parts)[:size].reshape(shape)
 
     def is_pointwise(self) -> bool:
-        """Tried on examples: a few of them, in reverse, must give what they gave among all."""
-        few = [it[2::-1] if it.ndim else it for it in self._examples]
+        """Checks that a few examples, in reverse order, give what they gave among all."""
+        few = [example[2::-1] if example.ndim else example for example in self._examples]
         expected = self.first_values[2::-1] if self.first_values.ndim else self.first_values
         return _agree(self.evaluate(np, *few), expected)
 
@@ -73,10 +71,10 @@ class Opaque:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._trace()
+        self._compile()
 
-    def _trace(self) -> None:
-        traced = self.call.trace((_CHUNK,), (_CHUNK,))
+    def _compile(self) -> None:
+        traced = self.trace((_CHUNK,), (_CHUNK,))
         frozen = ClosedJaxpr(traced.jaxpr, copy.deepcopy(traced.consts))
         self._compiled: Any = jax.jit(jaxpr_as_fun(frozen))
 

@@ -1,7 +1,7 @@
 """JAX's elementwise primitives as nodes of a tree."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,9 +52,8 @@ def rule_for(name: str, equation: Any) -> Callable[..., Node] | None:
     """What the primitive does to single entries; None if it is not elementwise, or unknown."""
     if not equation.invars or len(equation.outvars) != 1:
         return None
-    before, after = (
-        getattr(it[0].aval.dtype, "kind", "") for it in (equation.invars, equation.outvars)
-    )
+    before = getattr(equation.invars[0].aval.dtype, "kind", "")
+    after = getattr(equation.outvars[0].aval.dtype, "kind", "")
     if after == "b" and name in _ON_CONDITIONS:
         return _ON_CONDITIONS[name]
     match name:
@@ -80,11 +79,10 @@ def select(which: Node, *cases: Node, is_condition: bool = False) -> Node:
         return cases[int(np.clip(which.detail, 0, len(cases) - 1))]
     if is_condition:
         return apply("where", which, cases[1], cases[0])
-    return reduce(
-        lambda lower, n: apply("where", apply("less", which, n - 0.5), lower, cases[n]),
-        range(1, len(cases)),
-        cases[0],
-    )
+    chosen = cases[0]
+    for n, case in enumerate(cases[1:], 1):
+        chosen = apply("where", apply("less", which, n - 0.5), chosen, case)
+    return chosen
 
 
 def _converted(before: str, after: str, value: Node) -> Node:
