@@ -19,7 +19,7 @@ def namespace(*arrays: object) -> Any:
 
 
 def widen(array: Array, ndim: int) -> Array:
-    """Append axes of length one, so that a table broadcasts over lanes."""
+    """Appends axes of length one, so that a table broadcasts over lanes."""
     return array[(...,) + (None,) * (ndim - array.ndim)]
 
 
@@ -49,14 +49,12 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 def running_maximum(array: Array) -> Array:
-    """Along the last axis."""
-    if namespace(array) is np:
+    """The maximum so far, along the last axis."""
+    if (xp := namespace(array)) is np:
         return np.maximum.accumulate(array, axis=-1)
     from jax import lax
 
-    return lax.cummax(
-        namespace(array).asarray(array), axis=array.ndim - 1
-    )  # JAX's ufunc would loop, entry by entry
+    return lax.cummax(xp.asarray(array), axis=array.ndim - 1)  # JAX's ufunc is a slow loop
 
 
 def stored(array: Array) -> Array:
@@ -101,9 +99,8 @@ def _real_columns(array: Array, leading: int) -> np.ndarray:
 
 
 def _from_columns(product: np.ndarray, like: Array, lanes: tuple[int, ...]) -> np.ndarray:
-    return (product.view(complex) if like.dtype.kind == "c" else product).reshape(
-        product.shape[:2] + lanes
-    )
+    values = product.view(complex) if like.dtype.kind == "c" else product
+    return values.reshape(product.shape[:2] + lanes)
 
 
 def library_for(xp: Any) -> Any:

@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-MOST_BYTES = 500_000_000
+MOST_BYTES = 500_000_000  # beyond this, the kernels that were used longest ago are deleted
 _VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 
 
@@ -27,16 +27,16 @@ _CHOICE = _Choice()
 
 
 def keep_compiled_code(wanted: bool) -> None:
-    """The command's choice. Without one, code is kept only if JAX's variable names a folder."""
+    """Sets the command line's choice. Without one, code is kept only in JAX's named folder."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     _CHOICE.folder, _CHOICE.is_off = Path(home, "jaxschro"), not wanted
 
 
-def load(description: str, leaves: int, outputs: int) -> Any:
-    """A kernel from so many arrays to a list of so many, or None."""
+def load(key: str, leaves: int, outputs: int) -> Any:
+    """Returns the stored kernel, which maps `leaves` arrays to `outputs` arrays, or None."""
     import jax
 
-    if (path := _path(description)) is None:
+    if (path := _path(key)) is None:
         return None
     try:
         from jax.experimental.serialize_executable import deserialize_and_load
@@ -56,8 +56,8 @@ def load(description: str, leaves: int, outputs: int) -> Any:
     return kernel
 
 
-def store(description: str, kernel: Any) -> None:
-    if (path := _path(description)) is None:
+def store(key: str, kernel: Any) -> None:
+    if (path := _path(key)) is None:
         return
     draft = path.with_name(f"{uuid.uuid4().hex}.kernel")
     with suppress(Exception):
@@ -72,28 +72,28 @@ def store(description: str, kernel: Any) -> None:
 
 def _drop_oldest(folder: Path) -> None:
     size = 0
-    for path in sorted(folder.glob("*.kernel"), key=lambda it: -it.stat().st_mtime):
+    for path in sorted(folder.glob("*.kernel"), key=lambda file: -file.stat().st_mtime):
         if (size := size + path.stat().st_size) > MOST_BYTES:
             path.unlink()
 
 
-def _path(description: str) -> Path | None:
+def _path(key: str) -> Path | None:
     folder = os.environ.get(_VARIABLE) or _CHOICE.folder
     if _CHOICE.is_off or not folder or "://" in str(folder):
         return None
-    return Path(folder, hashlib.sha256((_setting() + description).encode()).hexdigest() + ".kernel")
+    return Path(folder, hashlib.sha256((_platform() + key).encode()).hexdigest() + ".kernel")
 
 
 @cache
-def _setting() -> str:
+def _platform() -> str:
     """Machine code depends on our source, on JAX, and on the processor."""
     import jax
     import jaxlib
 
-    source = b"".join(it.read_bytes() for it in sorted(Path(__file__).parent.parent.rglob("*.py")))
+    source = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.parent.rglob("*.py"))))
     processor = platform.node()
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(it for it in lines if it.startswith(("flags", "Features")))
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
     parts = jax.__version__, jaxlib.__version__, processor, os.environ.get("XLA_FLAGS")
     return f"{hashlib.sha256(source).hexdigest()} {parts}"

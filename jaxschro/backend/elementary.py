@@ -50,7 +50,7 @@ def _horner(coefficients: list[float], square: Array) -> Array:
 
 @jax.custom_jvp
 def _unsigned(value: Array) -> Array:
-    """XLA would drop an added zero."""
+    """Turns -0.0 into 0.0. Adding zero would do so too, but XLA drops that addition."""
     return jnp.where(value == 0, 0.0, value)
 
 
@@ -60,14 +60,10 @@ _unsigned.defjvps(lambda tangent, result, value: tangent)
 class _Library:
     """Inside an expression complex values are `Pair`s: `enter` and `leave` convert them."""
 
-    enter, leave = staticmethod(parts), staticmethod(whole)
-    asarray, stop_gradient = (
-        staticmethod(jnp.asarray),
-        staticmethod(lambda it: parts(jax.lax.stop_gradient(whole(it)))),
-    )
+    enter, leave, asarray = staticmethod(parts), staticmethod(whole), staticmethod(jnp.asarray)
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(jnp, name)
+        function = jax.lax.stop_gradient if name == "stop_gradient" else getattr(jnp, name)
         return lambda *values: parts(function(*map(whole, values)))
 
     def special(self, name: str, *values: Any) -> Any:
@@ -82,10 +78,8 @@ class _Library:
         condition = whole(condition)
         if not (isinstance(first, Pair) or isinstance(second, Pair)):
             return jnp.where(condition, first, second)
-        return Pair(
-            jnp.where(condition, first.real, second.real),
-            jnp.where(condition, first.imag, second.imag),
-        )
+        real = jnp.where(condition, first.real, second.real)
+        return Pair(real, jnp.where(condition, first.imag, second.imag))
 
     def clip(self, value: Any, low: Any, high: Any) -> Any:
         """`jnp.clip` refuses complex numbers, which NumPy orders by their real parts first."""
@@ -100,9 +94,9 @@ class _Library:
         return parts(jnp.cos(whole(value))) if isinstance(value, Pair) else _sine_cosine(value)[1]
 
     def exp(self, value: Any) -> Any:
-        return (
-            turned(jnp.exp(value.real), value.imag) if isinstance(value, Pair) else jnp.exp(value)
-        )
+        if isinstance(value, Pair):
+            return turned(jnp.exp(value.real), value.imag)
+        return jnp.exp(value)
 
 
 def turned(value: Any, angle: Array) -> Pair:

@@ -55,10 +55,10 @@ def _keep_freed_memory() -> None:
 def call(
     solver: str, function: Callable[..., Any], outputs: int, *arguments: Any, batched: bool = False
 ) -> list[np.ndarray]:
-    """`function` returns a tuple of so many arrays. With `batched`, all have a leading axis."""
+    """Runs `function`, which returns `outputs` arrays. With `batched`, it maps over axis 0."""
     if solver == "host":
         _keep_freed_memory()
-        return [np.asarray(it) for it in function(*arguments)]
+        return [np.asarray(array) for array in function(*arguments)]
     import jax
 
     from jaxschro.backend.xla import compile_kernel, without_jaxs_cache
@@ -69,9 +69,8 @@ def call(
         slot = _slot(function, batched, structure, shapes, device)
 
     def flat(*leaves: Any) -> list[Any]:
-        return list(
-            (jax.vmap(function) if batched else function)(*jax.tree.unflatten(structure, leaves))
-        )
+        mapped = jax.vmap(function) if batched else function
+        return list(mapped(*jax.tree.unflatten(structure, leaves)))
 
     with jax.enable_x64(True):
         with slot.lock:
@@ -85,4 +84,4 @@ def call(
                         slot.compiled = compile_kernel(flat).lower(*leaves).compile()
                     cache.store(key, slot.compiled)
                 STOPWATCH.compiling += time.perf_counter() - start
-        return [np.asarray(it) for it in slot.compiled(*leaves)]
+        return [np.asarray(array) for array in slot.compiled(*leaves)]

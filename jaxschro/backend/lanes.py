@@ -48,7 +48,7 @@ def cell_products(weights: Array, left: Array, right: Array) -> Array:
 
 
 def mode_squares(modes: Array) -> Array:
-    """Likewise for the squared norm, from coefficients in an orthonormal basis."""
+    """Each cell's squared norm, from coefficients in an orthonormal basis."""
     squares = modes * modes
     if namespace(squares) is np:
         return squares.sum(axis=1)
@@ -63,7 +63,7 @@ def across(lanes: Array, weights: Array) -> Array:
 
 
 def times(factor: Array, lanes: Array) -> Array:
-    """A real factor has one part, and a complex one two."""
+    """Multiplies by a factor whose axis of parts has length 1 if real, or 2 if complex."""
     if factor.shape[-2] == 1:
         return factor * lanes
     return factor[..., :1, :] * lanes + factor[..., 1:, :] * times_i(lanes)

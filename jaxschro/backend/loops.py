@@ -24,7 +24,7 @@ def while_loop(
 
 
 def iterate(step: Callable[[Any, Array], Array], u: Array, count: int) -> tuple[Array, Array]:
-    """`u` and what `step(n, u)` makes of it in turn; and the largest `|entry|²` among them."""
+    """Returns `u` and its next `count` iterates, and each entry's largest square among them."""
     if (xp := namespace(u)) is np:
         levels = np.empty((count + 1, *u.shape), u.dtype)
         levels[0] = u

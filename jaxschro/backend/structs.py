@@ -24,14 +24,14 @@ def struct(cls: type[T]) -> type[T]:
 
 
 def register_structs(register: Callable[[type], Any]) -> None:
-    """Those defined so far, and all later ones."""
+    """Calls `register` on the structs defined so far, and on all later ones."""
     _registrars.append(register)
     for cls in _defined:
         register(cls)
 
 
 def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Through structs, tuples and lists; None stays."""
+    """Applies `function` to each array within structs, tuples and lists. None stays None."""
     if tree is None:
         return None
     if isinstance(tree, tuple | list):
@@ -40,19 +40,15 @@ def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     kind: Any = type(tree)
     if (layout := _fields(kind)) is None:
         return function(tree)
-    return type(tree)(
-        *(
-            getattr(tree, name) if is_static else map_arrays(function, getattr(tree, name))
-            for name, is_static in layout
-        )
-    )
+    values = ((getattr(tree, name), is_static) for name, is_static in layout)
+    return kind(*(part if is_static else map_arrays(function, part) for part, is_static in values))
 
 
 @cache
 def _fields(cls: Any) -> list[tuple[str, bool]] | None:
     if not dataclasses.is_dataclass(cls):
         return None
-    return [(it.name, bool(it.metadata.get("static"))) for it in dataclasses.fields(cls)]
+    return [(field.name, bool(field.metadata.get("static"))) for field in dataclasses.fields(cls)]
 
 
 class lazy(Generic[T]):

@@ -11,25 +11,22 @@ from jaxschro.backend.arrays import namespace, stored
 from jaxschro.backend.structs import map_arrays
 from jaxschro.shapes import Array
 
-_TILE, _HOST_TILE = 64, 128
+_TILE, _HOST_TILE = 64, 128  # cells in a tile, in compiled code and on the host
 _FITS_CACHE = 2048  # cells; up to here tiles cost more than they save
 _Shares = dict[str, Array]
 
 
 def is_tiled(widths: Array, *, fused: bool) -> bool:
-    return (
-        widths.size > 2 * _HOST_TILE
-        if namespace(widths) is np
-        else fused and widths.size > _FITS_CACHE
-    )
+    if namespace(widths) is np:
+        return widths.size > 2 * _HOST_TILE
+    return fused and widths.size > _FITS_CACHE
 
 
 def totals(shares: _Shares, kept: Collection[str]) -> tuple[_Shares, _Shares]:
     """Sum `(cells, 2, n)` to `(n,)`. Also returns the `kept` ones whole."""
     shares = {name: stored(share) for name, share in shares.items()}
-    return {name: _total(it) for name, it in shares.items()}, {
-        name: shares[name] for name in kept if name in shares
-    }
+    sums = {name: _total(share) for name, share in shares.items()}
+    return sums, {name: shares[name] for name in kept if name in shares}
 
 
 def totals_by_tiles(
@@ -49,14 +46,11 @@ def _on_host(
     def window(start: int, array: Array) -> Array:
         return array[start : start + _HOST_TILE + len(array) - widths.size] if array.ndim else array
 
-    starts = range(0, widths.size, _HOST_TILE)
-    sums, wholes = zip(
-        *(totals(function(map_arrays(partial(window, it), tables)), kept) for it in starts),
-        strict=True,
-    )
+    tiles = (map_arrays(partial(window, at), tables) for at in range(0, widths.size, _HOST_TILE))
+    sums, wholes = zip(*(totals(function(tile), kept) for tile in tiles), strict=True)
     return (
-        {name: np.sum([it[name] for it in sums], axis=0) for name in sums[0]},
-        {name: np.concatenate([it[name] for it in wholes]) for name in wholes[0]},
+        {name: np.sum([tile[name] for tile in sums], axis=0) for name in sums[0]},
+        {name: np.concatenate([tile[name] for tile in wholes]) for name in wholes[0]},
     )
 
 
@@ -75,9 +69,9 @@ def _compiled(
             if array.ndim == 0:
                 return array
             # Copied, since loops over a moving slice do not vectorise.
-            size = tile + array.shape[0] - cells
+            start, size = index * tile, tile + array.shape[0] - cells
             return stored(
-                lax.dynamic_slice_in_dim(array, index * tile, size, allow_negative_indices=False)
+                lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
             )
 
         return function(jax.tree.map(window, tables))
@@ -97,6 +91,6 @@ def _compiled(
 
 
 def _total(share: Array) -> Array:
-    """By a dot product: a reduction over rows is several times slower."""
+    """Sums by a dot product, since a reduction over rows is several times slower."""
     cells = share.shape[0]
     return (namespace(share).ones(cells) @ share.reshape(cells, -1)).reshape(2, -1).sum(axis=0)

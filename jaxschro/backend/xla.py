@@ -22,7 +22,7 @@ _in_kernel = ContextVar("in_kernel", default=False)
 
 
 def compile_kernel(function: Callable[..., Any]) -> jax.stages.Wrapped:
-    """`jax.jit` for the outermost functions, which the host-side drivers call."""
+    """`jax.jit` for the outermost functions, which the solvers call from the host."""
     return jax.jit(function, compiler_options=_COMPILER_OPTIONS)
 
 
@@ -67,7 +67,6 @@ def stored(array: Array) -> Array:
     flattened shape, which does not vectorise. Its optimisation barrier is gone before fusion; a
     call that may not be inlined is not.
     """
-
     return _hinted(_opaque(array), inlineable="false")[0] if USES_HINTS else array
 
 

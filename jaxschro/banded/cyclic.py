@@ -37,9 +37,8 @@ class CyclicFactors(eqx.Module):
         level = self.levels[depth]
         even, odd = _halves(rhs)
         from_left = shift_rows(_product(_transposed(level.right), odd), 1)
-        even = self._solve_from(
-            depth + 1, even - _product(_transposed(level.left), odd) - from_left
-        )
+        reduced = even - _product(_transposed(level.left), odd) - from_left
+        even = self._solve_from(depth + 1, reduced)
         odd = (
             _product(level.inverse, odd)
             - _product(level.left, even)

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from jaxschro.backend.structs import struct
+from jaxschro.banded.layout import Rows
 from jaxschro.shapes import Array, Band
 
 
 @struct
 class Cholesky:
-    """Of a real, positive definite band. Right-hand sides may have lanes, or be complex."""
+    """Factors a real, positive definite band. Right-hand sides may have lanes, or be complex."""
 
     upper: np.ndarray
 
@@ -23,7 +24,7 @@ class Cholesky:
 
 @struct
 class Pivoted:
-    """Of a complex band, which may have lanes."""
+    """The LU factors of a complex band, which may have lanes."""
 
     factors: np.ndarray
     pivots: np.ndarray
@@ -38,14 +39,8 @@ class Pivoted:
         return long.solve(np.ravel(rhs, "F")).reshape(rhs.shape, order="F")
 
 
-class Columns:
+class Columns(Rows):
     """The layout of steps on the host: a band is stored as BLAS reads it."""
-
-    def arrange(self, array: Array) -> Array:
-        return array
-
-    def restore(self, array: Array) -> Array:
-        return array
 
     def matrix(self, band: Band) -> Any:
         """The real part, and the imaginary one if there is one."""
@@ -71,7 +66,5 @@ def factor(band: Band) -> Cholesky | Pivoted:
         general[2 * width + d, :-d] = band[d, d:]
     long = general.reshape(len(general), -1, order="F")
     factors, pivots, _ = lapack.zgbtrf(long, width, width, overwrite_ab=True)
-    return Pivoted(
-        factors.reshape(general.shape, order="F"),
-        (pivots % rows).reshape(band.shape[1:], order="F"),
-    )
+    pivots = (pivots % rows).reshape(band.shape[1:], order="F")
+    return Pivoted(factors.reshape(general.shape, order="F"), pivots)

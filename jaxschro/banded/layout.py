@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
-from jaxschro.backend.arrays import pad_rows
+from jaxschro.backend.arrays import namespace, pad_rows
 from jaxschro.banded.product import apply_diagonals, diagonals, multiply
 from jaxschro.shapes import Array, Band
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Row after row."""
+    """The plain layout, in which vectors and bands keep their own shapes."""
 
     def arrange(self, array: Array) -> Array:
         return array
@@ -36,16 +34,16 @@ class Chunks:
 
     def arrange(self, array: Array) -> Array:
         padded = pad_rows(array, 0, self.chunks * self.length - self.rows)
-        return jnp.moveaxis(padded.reshape(self.chunks, -1, *array.shape[1:]), 0, -1)
+        return namespace(padded).moveaxis(padded.reshape(self.chunks, -1, *array.shape[1:]), 0, -1)
 
     def restore(self, array: Array) -> Array:
-        return jnp.moveaxis(array, -1, 0).reshape(-1, *array.shape[1:-1])[: self.rows]
+        return namespace(array).moveaxis(array, -1, 0).reshape(-1, *array.shape[1:-1])[: self.rows]
 
     def matrix(self, band: Band) -> Array:
-        return jnp.stack([self.arrange(diagonal) for diagonal in diagonals(band)])
+        return namespace(band).stack([self.arrange(diagonal) for diagonal in diagonals(band)])
 
     def multiply(self, matrix: Array, vector: Array) -> Array:
         # What wraps around from the far end meets only zeros of the matrix.
-        width = matrix.shape[0] // 2
-        above, below = jnp.roll(vector[-width:], 1, -1), jnp.roll(vector[:width], -1, -1)
-        return apply_diagonals(list(matrix), jnp.concatenate([above, vector, below]))
+        xp, width = namespace(matrix, vector), matrix.shape[0] // 2
+        above, below = xp.roll(vector[-width:], 1, -1), xp.roll(vector[:width], -1, -1)
+        return apply_diagonals(list(matrix), xp.concatenate([above, vector, below]))

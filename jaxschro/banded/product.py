@@ -43,7 +43,6 @@ def apply_diagonals(entries: list[Array], extended: Array) -> Array:
 
     if np.iscomplexobj(extended) and not np.iscomplexobj(entries[0]):
         # Promoting the matrix to complex would double the multiplications.
-        return complex_from(
-            weighted([w.real for w in windows]), weighted([w.imag for w in windows])
-        )
+        real, imaginary = [w.real for w in windows], [w.imag for w in windows]
+        return complex_from(weighted(real), weighted(imaginary))
     return weighted(windows)

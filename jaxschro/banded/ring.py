@@ -16,9 +16,8 @@ from jaxschro.shapes import Array, Band
 class RingFactors:
     interior: System
     is_interior: Array
-    # (rows, shared): each shared unknown continued inwards, and that over the Schur complement
-    modes: Array
-    responses: Array
+    modes: Array  # (rows, shared): each shared unknown, continued into the interior
+    responses: Array  # the modes times the inverse of the Schur complement
 
     def solve(self, rhs: Array) -> Array:
         xp = namespace(rhs, self.modes)
@@ -38,8 +37,8 @@ def factor_on_ring(band: Band, seam: Array, solver: str) -> System:
         return apply_diagonals(entries, pad_rows(vector, width, width))
 
     columns = [widen(seam[:, j], band.ndim - 1) for j in range(seam.shape[1])]
-    modes = [it - interior.solve(mask * applied(it)) for it in columns]
-    stacked, loads = (xp.stack(it, axis=1) for it in (modes, list(map(applied, modes))))
+    modes = [column - interior.solve(mask * applied(column)) for column in columns]
+    stacked, loads = xp.stack(modes, axis=1), xp.stack(list(map(applied, modes)), axis=1)
     inverse = xp.linalg.inv(xp.einsum("ri...,rj...->...ij", stacked, loads))
     responses = xp.einsum("ri...,...ij->rj...", stacked, inverse)
     return System(None, RingFactors(interior, mask, stacked, responses), interior.layout)

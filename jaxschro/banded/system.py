@@ -5,6 +5,7 @@ from typing import Protocol
 
 from jaxschro.backend.structs import static, struct
 from jaxschro.banded import lapack
+from jaxschro.banded.layout import Chunks, Rows
 from jaxschro.shapes import Array, Band
 
 
@@ -53,7 +54,6 @@ def factor(band: Band, solver: str, *, for_stepping: bool = False) -> System:
     from jax import lax
 
     from jaxschro.banded import chunked, cyclic, sequential
-    from jaxschro.banded.layout import Chunks, Rows
 
     fixed = lax.stop_gradient(band)
     if solver == "parallel":
@@ -61,6 +61,6 @@ def factor(band: Band, solver: str, *, for_stepping: bool = False) -> System:
     if not for_stepping:
         return System(band, sequential.factor(fixed), Rows())
     width, rows = band.shape[0] - 1, band.shape[1]
-    chunks = 32 if rows >= 512 else 16
+    chunks = 32 if rows >= 512 else 16  # a short band would leave too few rows in each of 32
     layout = Chunks(rows, chunks, max(width, -(-rows // chunks)))
     return System(layout.matrix(band), chunked.factor(fixed, layout), layout)

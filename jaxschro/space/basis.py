@@ -41,9 +41,8 @@ class Basis:
         if namespace(table, coefficients) is np:
             if self.first is None:
                 return contract_windows(table.swapaxes(1, 2), coefficients)
-            return contract(
-                table.swapaxes(1, 2), coefficients[self.first[:, None] + np.arange(self.degree + 1)]
-            )
+            splines = self.first[:, None] + np.arange(self.degree + 1)
+            return contract(table.swapaxes(1, 2), coefficients[splines])
         return add_up(
             widen(table[:, j], coefficients.ndim + 1) * self._gather(coefficients, j)[:, None]
             for j in range(self.degree + 1)
@@ -59,11 +58,8 @@ class Basis:
         table = self._table(derivative)
         diagonals = []
         for d in range(self.degree + 1):
-            count = self.degree + 1 - d
-            local = stored(
-                contract(table[:, d:] * table[:, :count] * grid.weights[:, None], samples)
-            )
-            diagonals.append(self._summed(local, d))
+            products = table[:, d:] * table[:, : self.degree + 1 - d] * grid.weights[:, None]
+            diagonals.append(self._summed(stored(contract(products, samples)), d))
         return namespace(samples, table).stack(diagonals)
 
     def mapped(self, operation: Callable[[Array], Array], *, curved: bool = False) -> "Basis":
@@ -106,9 +102,8 @@ def basis_on(
     real = latest_real_cells(grid.widths)
     left, widths = np.asarray(grid.nodes)[real], np.asarray(grid.widths)[real]
     cells = containing_cells(nodes, left)
-    offsets = (left - np.asarray(nodes)[cells])[:, None] + widths[:, None] * gauss_rule(
-        grid.x.shape[1]
-    )[0]
+    abscissae, _ = gauss_rule(grid.x.shape[1])
+    offsets = (left - np.asarray(nodes)[cells])[:, None] + widths[:, None] * abscissae
     values, slopes, curvatures = spline_tables(nodes, degree, cells, offsets, 2, periodic)
     for table in (values, slopes, curvatures):
         table[np.asarray(grid.widths) == 0] = 0

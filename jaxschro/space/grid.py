@@ -44,9 +44,8 @@ def latest_real_cells(widths: Array) -> np.ndarray:
 
 def legendre_modes(grid: Grid, count: int, samples: Array) -> Array:
     """The first coefficients in each cell's orthonormal Legendre basis."""
-    return contract(
-        grid.widths[:, None, None] ** 0.5 * legendre_table(grid.x.shape[1])[:count], samples
-    )
+    table = legendre_table(grid.x.shape[1])[:count]
+    return contract(grid.widths[:, None, None] ** 0.5 * table, samples)
 
 
 @cache
@@ -57,9 +56,8 @@ def legendre_table(points: int) -> np.ndarray:
 
 
 def legendre_values(position: np.ndarray, count: int) -> np.ndarray:
-    return np.polynomial.legendre.legvander(2 * position - 1, count - 1) * np.sqrt(
-        2 * np.arange(count) + 1
-    )
+    scales = np.sqrt(2 * np.arange(count) + 1)
+    return np.polynomial.legendre.legvander(2 * position - 1, count - 1) * scales
 
 
 def capacity_for(cells: int, per_octave: int) -> int:

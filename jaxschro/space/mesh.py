@@ -8,9 +8,9 @@ import numpy as np
 def share_out(cuts: Sequence[float], total: int) -> np.ndarray:
     """How many of `total` intervals each piece gets, so that the longest is as short as can be."""
     lengths = np.diff(cuts)
-    counts = 1 + np.floor((total - lengths.size) * lengths / lengths.sum() * (1 - 1e-12)).astype(
-        int
-    )
+    # The factor keeps rounding from handing out more intervals than there are.
+    shares = (total - lengths.size) * lengths / lengths.sum() * (1 - 1e-12)
+    counts = 1 + np.floor(shares).astype(int)
     for _ in range(total - counts.sum()):
         counts[np.argmax(lengths / counts)] += 1
     return counts
@@ -26,8 +26,3 @@ def piecewise_uniform(cuts: Sequence[float], counts: Sequence[int] | np.ndarray)
 
 def uniform_mesh(cuts: Sequence[float], cells: int) -> np.ndarray:
     return piecewise_uniform(cuts, share_out(cuts, cells))
-
-
-def subdivide(nodes: np.ndarray, parts: int) -> np.ndarray:
-    inner = nodes[:-1, None] + np.diff(nodes)[:, None] * (np.arange(parts) / parts)
-    return np.append(inner, nodes[-1])

@@ -40,24 +40,23 @@ def local_kernel(grid: Grid, basis: Basis) -> Array:
 
 
 def nodal_values_from_local(moments: Array) -> Array:
-    """From the load's integrals against `local_kernel`."""
+    """Returns `w` at the nodes, from the load's integrals against `local_kernel`."""
     cells, count = moments.shape[:2]
     total = overlap_add(stored(moments), 0, cells + count - 1)
     return stored(total[count // 2 - 1 :][: cells + 1])
 
 
 def nodal_values(grid: Grid, load: Array, point_loads: Array | None) -> Array:
-    """For any load."""
+    """Returns `w` at the nodes for any load, by a double running sum."""
     position, _ = gauss_rule(grid.x.shape[1])
     moments = contract(grid.weights[:, None] * np.stack([1 - position, position]), load)
     at_nodes = pad_rows(moments[:, 0], 0, 1) + pad_rows(moments[:, 1], 1, 0)
     at_nodes = at_nodes if point_loads is None else at_nodes + point_loads
     xp, widths = namespace(at_nodes), widen(pad_rows(grid.widths, 0, 1), 3)
     level = xp.cumsum((widths * xp.cumsum(at_nodes, axis=0))[::-1], axis=0)[::-1]
-    # That solution is level at the left end, and zero at the right.
-    return level - level[0] * widen(
-        (grid.nodes[-1] - grid.nodes) / (grid.nodes[-1] - grid.nodes[0]), 3
-    )
+    # That solution has no slope at the left end. A linear function corrects its value there.
+    ramp = (grid.nodes[-1] - grid.nodes) / (grid.nodes[-1] - grid.nodes[0])
+    return level - level[0] * widen(ramp, 3)
 
 
 def bubble_values(grid: Grid, load: Array) -> Array:
@@ -66,7 +65,7 @@ def bubble_values(grid: Grid, load: Array) -> Array:
 
 
 def point_values(bubbles: Array, nodal: Array | None) -> Array:
-    """No `nodal` values stand for zeros."""
+    """Returns `w` at the Gauss points. If `nodal` is None, `w` is zero at the nodes."""
     if nodal is None:
         return stored(bubbles)
     position = widen(gauss_rule(bubbles.shape[1])[0], 3)
@@ -77,12 +76,8 @@ def point_values(bubbles: Array, nodal: Array | None) -> Array:
 def _bubble_map(points: int) -> np.ndarray:
     """Solves the problem on (0, 1), from the load's values at the Gauss points to those of `w`."""
     position, _ = gauss_rule(points)
-    twice = legendre.legint(
-        -np.linalg.inv(legendre.legvander(2 * position - 1, points - 1)), 2, scl=0.5
-    )
+    to_modes = np.linalg.inv(legendre.legvander(2 * position - 1, points - 1))
+    twice = legendre.legint(-to_modes, 2, scl=0.5)
     left, right = (legendre.legval(end, twice) for end in (-1, 1))
-    return (
-        legendre.legvander(2 * position - 1, points + 1) @ twice
-        - np.outer(1 - position, left)
-        - np.outer(position, right)
-    )
+    values = legendre.legvander(2 * position - 1, points + 1) @ twice
+    return values - np.outer(1 - position, left) - np.outer(position, right)

@@ -12,8 +12,8 @@ _POINTS = 16
 # The interpolant's last modes stand for those that it lacks. If the weight is not resolved they
 # hold a quarter of its square, so the margin is twice the root of 4.
 _TAIL, _MARGIN = 4, 4.0
-_PARTS = 4  # of a piece that is refined
-_MOST_PIECES = 200_000
+_PARTS = 4  # a piece that is too coarse is cut into this many
+_MOST_PIECES = 200_000  # limits the memory of a rule
 _NOISE = 1e-6  # a misfit below this part of the weight that no longer falls is rounding
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -55,7 +55,7 @@ def rule_for(weight: Function, cuts: np.ndarray, size: Function, accuracy: float
 
 
 def integral(function: Function, cuts: np.ndarray, accuracy: float) -> tuple[float, float]:
-    """Of a real function, with a bound on the error."""
+    """Returns the integral of a real function, and a bound on its error."""
     rule = rule_for(function, cuts, np.ones_like, accuracy)
     error = rule.misfits @ np.sqrt(rule.grid.widths)
     return float(np.sum(rule.grid.weights * rule.samples)), float(error)

@@ -29,9 +29,9 @@ def spline_tables(
 
     Entry `[c, j]` is spline `cells[c] + j` at `offsets[c]` from the cell's left node. Between
     walls the first and last splines are zeroed, which imposes the boundary conditions.
-    SciPy takes absolute
-    positions, and in a tiny cell their rounding would swamp the residuals; hence the Cox-de Boor
-    recursion in local coordinates.
+
+    SciPy takes absolute positions, and in a tiny cell their rounding would swamp the residuals.
+    So this uses the Cox-de Boor recursion in local coordinates.
     """
     nearby = cells + np.arange(1, 2 * degree + 1)[:, None]
     knots = (knots_of(nodes, degree, periodic)[nearby] - nodes[cells])[:, None]
