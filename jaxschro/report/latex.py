@@ -1,4 +1,4 @@
-"""Any text as ASCII that LaTeX sets with no package, and reads no command from."""
+"""Escapes any text into ASCII that LaTeX sets literally, with no package."""
 
 import unicodedata
 
@@ -36,7 +36,7 @@ def escaped(text: str) -> str:
 
 
 def _character(char: str) -> str:
-    """One that plain LaTeX lacks is named by its code point."""
+    """Escapes one character. One that plain LaTeX lacks is written as its code point."""
     if char in _ESCAPES or char.isascii():
         return _ESCAPES.get(char, char)
     base, *marks = list(unicodedata.normalize("NFD", char))

@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 class Progress(NamedTuple):
     taken: Array  # steps accepted
-    tripped: Array  # by a refusal or by slack
+    tripped: Array  # whether a refused step, or one with slack, ended the loop
     refused: Array
     u: Vector
     records: Records  # column `taken` is the refused step, if there is one
@@ -63,7 +63,7 @@ def advance(
     clock: Clock,
     limits: Limits,
 ) -> Progress:
-    """Without `factors` it makes them itself, so that compiled code is a single kernel."""
+    """Takes steps. If `factors` is None it makes them, so that compiled code is one kernel."""
     xp, grain = namespace(state.u), options.grain
     prepared = factors or prepare(options, space, equation, clock.k)
 
@@ -82,6 +82,8 @@ def advance(
         in_time, in_space = ((weights @ records).max(axis=0) for weights in limits[:2])
         # Written so that a NaN refuses its step.
         refused = ~((in_time <= 1) & (in_space <= 1))
+        # Each step proposes where the block should end: before its panel if it is refused, after
+        # its panel if it has slack, and otherwise past the block.
         start = lane // grain * grain
         eases = xp.where(in_time < limits.slack, xp.minimum(start + grain, wanted), block + 1)
         ends = xp.where(lane < wanted, xp.where(refused, start, eases), block + 1)

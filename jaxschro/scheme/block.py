@@ -75,22 +75,20 @@ class _Tables(NamedTuple):
 def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Factors:
     grid, is_static = space.grid, equation.potential is None
     static_g = equation.static_g(grid) if is_static else None
-    return Factors(
-        integrator_for(options).prepare(options, space, equation, k),
-        static_potential(space, equation)
-        if static_g is not None and not np.iscomplexobj(static_g)
-        else None,
-        make_sampler(
-            grid,
-            space.basis,
-            equation.alpha,
-            static_g,
-            for_paper=options.paper,
-            for_bound=options.bound,
-        ),
-        space.factor(space.mass, options.solver),
-        None if equation.layers is None else edge_probes(space, equation.layers),
+    steppers = integrator_for(options).prepare(options, space, equation, k)
+    is_real = static_g is not None and not np.iscomplexobj(static_g)
+    potential = static_potential(space, equation) if is_real else None
+    sampler = make_sampler(
+        grid,
+        space.basis,
+        equation.alpha,
+        static_g,
+        for_paper=options.paper,
+        for_bound=options.bound,
     )
+    mass = space.factor(space.mass, options.solver)
+    probes = None if equation.layers is None else edge_probes(space, equation.layers)
+    return Factors(steppers, potential, sampler, mass, probes)
 
 
 def run_block(
@@ -103,7 +101,7 @@ def run_block(
     clock: Clock,
     steps: Any,
 ) -> tuple[Lanes, Array, Measured]:
-    """The levels from `u` on; the largest `|coefficient|²` of each row; the records of `steps`."""
+    """Returns the levels from `u` on, each row's largest `|coefficient|²`, and the records."""
     data = sample_data(equation, space.grid, clock, options.block)
     march = integrator_for(options).march
     levels, envelope = march(options, space, equation, factors.steppers, u, clock, data)
@@ -113,23 +111,19 @@ def run_block(
     whole = _sampled(tables)
     gaps = whole[0].nodal_gaps, None if options.panels or whole[1] is None else whole[1].nodal_gaps
     kept = SHARES if options.with_shares else ()
+
+    def squares_on(tile: tuple[_Tables, Gaps, Samples]) -> dict[str, Array]:
+        return _squares(options, tile[0], _sampled(tile[0]), tile[1], tile[2], weights)
+
     if is_tiled(space.grid.widths, fused=options.fused):
-        squares, shares = totals_by_tiles(
-            lambda it: _squares(options, it[0], _sampled(it[0]), it[1], it[2], weights),
-            (tables, gaps, tail),
-            space.grid.widths,
-            kept,
-        )
+        squares, shares = totals_by_tiles(squares_on, (tables, gaps, tail), space.grid.widths, kept)
     else:
         squares, shares = totals(_squares(options, tables, whole, gaps, tail, weights), kept)
     if factors.edge_probes is not None:
         squares |= at_edges(factors.edge_probes, lanes)
     spread = spread_of(equation, space.grid, clock, data, options.block) if options.paper else None
-    return (
-        lanes,
-        envelope,
-        Measured(records_from(options, squares, clock.k, spread, weights), shares),
-    )
+    records = records_from(options, squares, clock.k, spread, weights)
+    return lanes, envelope, Measured(records, shares)
 
 
 def _tables(
@@ -176,9 +170,8 @@ def _tables(
     if needs_slope and not equation.autonomous:
         middle = factors.mass.solve(product(g_middle, between(u, 0.5))), project(data.f_within[1])
     drift = None if weights is None or not options.bound else drift_of(levels, alpha, k, weights)
-    return _Tables(
-        grid, factors.sampler, alpha, k, data, levels, slope, middle, drift, equation.layers
-    )
+    sampler, layers = factors.sampler, equation.layers
+    return _Tables(grid, sampler, alpha, k, data, levels, slope, middle, drift, layers)
 
 
 def _sampled(tables: _Tables) -> tuple[Sampled, Sampled | None]:
@@ -204,9 +197,8 @@ def _squares(
         if tables.middle is not None:
             start = map_arrays(before, (tables.levels.pgv, tables.levels.pf))
             projections = map_arrays(tables.sampler.points.evaluate, (start, tables.middle))
-        steps = Steps(
-            grid, tables.alpha, tables.k, data, levels, slope, projections, (grid.widths,) * 3
-        )
+        widths = grid.widths, grid.widths, grid.widths
+        steps = Steps(grid, tables.alpha, tables.k, data, levels, slope, projections, widths)
         squares |= paper_squares(steps) if options.paper else {}
         squares |= bound_squares(steps, gaps, tail) if options.bound and not options.panels else {}
     if weights is not None and tables.drift is not None:

@@ -55,7 +55,7 @@ class _Projector(NamedTuple):
     alpha: Scalar
 
     def __call__(self, *samples: Samples | None) -> list[Any]:
-        """Several projections share one solve."""
+        """Projects each of the samples, all with one solve. None stays None."""
         xp = namespace(self.stiffness)
         given = [part for part in samples if part is not None]
         loads = self.basis.load(self.grid, xp.concatenate(given, axis=-1))
@@ -63,19 +63,14 @@ class _Projector(NamedTuple):
         return [None if part is None else next(solved) for part in samples]
 
     def sampled(self, v: Array, g: Array, f: Array | None) -> tuple[Sampled, Array | None]:
-        """With the jumps of `V'` at the nodes, which are all of `V''` at degree 1."""
-        spline = Spline(
-            v,
-            self.mass.solve(multiply(self.stiffness, v)),
-            *self(times(g, self.basis.evaluate(v)), f),
-        )
-        sampler, kinks = (
-            make_sampler(self.grid, self.basis, self.alpha, None, for_paper=True, for_bound=False),
-            None,
-        )
-        if self.basis.degree == 1:
-            kinks = pad_rows(namespace(v).diff(self.basis.evaluate(v, 1)[:, 0], axis=0), 1, 1)
-        return Sampled(self.grid, sampler, spline, self.alpha, g, f), kinks
+        """Samples `V`, and returns the jumps of `V'` too, which are all of `V''` at degree 1."""
+        grid, basis, kinks = self.grid, self.basis, None
+        z = self.mass.solve(multiply(self.stiffness, v))
+        spline = Spline(v, z, *self(times(g, basis.evaluate(v)), f))
+        sampler = make_sampler(grid, basis, self.alpha, None, for_paper=True, for_bound=False)
+        if basis.degree == 1:
+            kinks = pad_rows(namespace(v).diff(basis.evaluate(v, 1)[:, 0], axis=0), 1, 1)
+        return Sampled(grid, sampler, spline, self.alpha, g, f), kinks
 
 
 class _SideBySide:
@@ -100,9 +95,8 @@ def change_mesh(
     )
     data, xp = sample_data(equation, grid, clock, 1), namespace(u)
     g_middle, f_middle = data.g_within[1], data.f_within[1]
-    (g_before, f_before), (g_after, f_after) = (
-        map_arrays(end, data[:2]) for end in (before, after)
-    )
+    g_before, f_before = map_arrays(before, (data.g, data.f))
+    g_after, f_after = map_arrays(after, (data.g, data.f))
 
     was, was_kinks = old.sampled(split(u[:, None]), g_before, f_before)
     start = Spline(*new(was.v, was.z, was.gv, f_before))
@@ -110,9 +104,8 @@ def change_mesh(
     # This is the ordinary step from ΠU, with what the projection misses added to the source.
     potential = new.basis.assemble(grid, as_numbers(g_middle)[..., 0])
     stepper = make_stepper(overlay.new, alpha, potential, k, solver)
-    missed = new.basis.load(
-        grid, alpha * was.z + times(g_middle, was.v - new.basis.evaluate(start.v))
-    )
+    lost_u = was.v - new.basis.evaluate(start.v)
+    missed = new.basis.load(grid, alpha * was.z + times(g_middle, lost_u))
     load = -0.5 * times_i(missed - alpha * multiply(overlay.new.stiffness, start.v))
     if f_middle is not None:
         load += new.basis.load(grid, f_middle)
@@ -129,11 +122,9 @@ def change_mesh(
     steps = Steps(grid, alpha, k, data, levels, slope, projections, widths)
     squares = paper_squares(steps) if options.paper else {}
     if options.bound:
-        gaps = (
-            nodal_values(grid, levels.load, level_kinks),
-            nodal_values(grid, slope.load, slope_kinks),
-        )
-        squares |= bound_squares(steps, gaps, xp.zeros(()))
+        gaps = nodal_values(grid, levels.load, level_kinks)
+        slope_gaps = nodal_values(grid, slope.load, slope_kinks)
+        squares |= bound_squares(steps, (gaps, slope_gaps), xp.zeros(()))
     if equation.layers is not None:
         squares |= absorbed_squares(grid, equation.layers, levels.v, None)
     if data.exact is not None:
@@ -141,7 +132,7 @@ def change_mesh(
     spread = spread_of(equation, grid, clock, data, 1) if options.paper else None
     record = records_from(options, totals(squares, ())[0], k, spread)
     if options.paper:
-        lost_u, lost_z = was.v - new.basis.evaluate(start.v), was.z - new.basis.evaluate(start.z)
+        lost_z = was.z - new.basis.evaluate(start.z)
         coarsening = add_up(
             weight * norm(grid, lost_u - k * alpha * (1 - at) * times_i(lost_z))
             for at, weight in zip(TIME_POINTS, TIME_WEIGHTS, strict=True)

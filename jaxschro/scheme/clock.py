@@ -30,6 +30,6 @@ class Clock:
 
 
 def inside(start: float, end: float, final_time: float) -> tuple[float, float]:
-    """An interval less a margin that outweighs the rounding in a test such as `t - 0.1 < 0.2`."""
+    """Shrinks an interval by more than the rounding in a test such as `t - 0.1 < 0.2`."""
     margin = min(4e-14 * final_time, (end - start) / 4)
     return start + margin, end - margin

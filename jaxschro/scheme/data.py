@@ -28,15 +28,14 @@ def sample_data(equation: Equation, grid: Grid, clock: Clock, count: int) -> Dat
     times = _times(clock, count)
     (g, f), *within = (sample_at(equation, grid, t) for t in times)
     exact = None if equation.exact is None else _as_lanes(equation.solution(grid.x, times[0]))
-    return Data(g, f, [it[0] for it in within], [it[1] for it in within], exact)
+    return Data(g, f, [pair[0] for pair in within], [pair[1] for pair in within], exact)
 
 
 def sample_at(equation: Equation, grid: Grid, t: Array) -> tuple[Samples, Samples | None]:
-    """`g` and `f`."""
+    """Samples `g` and `f` at these times. A real `g` has one part, and a complex one two."""
     g = equation.g(grid, t)
-    return _as_lanes(g) if np.iscomplexobj(g) else g[
-        :, :, None
-    ], None if equation.source is None else _as_lanes(equation.f(grid.x, t))
+    g = _as_lanes(g) if np.iscomplexobj(g) else g[:, :, None]
+    return g, None if equation.source is None else _as_lanes(equation.f(grid.x, t))
 
 
 def _times(clock: Clock, count: int) -> list[Array]:
@@ -45,15 +44,13 @@ def _times(clock: Clock, count: int) -> list[Array]:
 
 def _as_lanes(values: Array) -> Array:
     # Selecting the part, unlike stacking the two, leaves one loop that vectorises.
-    is_real = np.array([[True], [False]])
-    return stored(
-        namespace(values).where(is_real, values.real[..., None, :], values.imag[..., None, :])
-    )
+    xp, is_real = namespace(values), np.array([[True], [False]])
+    return stored(xp.where(is_real, values.real[..., None, :], values.imag[..., None, :]))
 
 
 def spread_of(equation: Equation, grid: Grid, clock: Clock, data: Data, count: int) -> Array:
     """The paper's `p_n`: how far `g` strays, over a step, from its mid-range at the middle."""
-    xp, g = namespace(grid.x), [it[:, :, 0] for it in (data.g, *data.g_within)]
+    xp, g = namespace(grid.x), [samples[:, :, 0] for samples in (data.g, *data.g_within)]
     at_nodes = [equation.g_at_nodes(grid, t).real for t in _times(clock, count)]
 
     def extremes(points: Array, nodes: Array) -> Array:

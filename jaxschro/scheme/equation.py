@@ -1,4 +1,4 @@
-"""The data of `u_t - iα u_xx + i g u = f`, in the frame that rotates with the energy shift."""
+"""The data of `u_t - iα u_xx + i g u = f`, with the energy shift's phase taken out of `u`."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ class Equation:
         return self.potential is None and self.source is None
 
     def g(self, grid: Grid, t: Array) -> Array:
-        """`(cells, points, times)`, with a single lane if it is static."""
+        """Returns `(cells, points, times)`. A static `g` has one time, which stands for all."""
         return self._g(grid.x, t, 0)
 
     def static_g(self, grid: Grid) -> Array:
@@ -89,6 +89,6 @@ def equation_of(problem: Problem, values: Values, grid: Grid, shift: Scalar, xp:
     used = {name: value for name, value in values.items() if name in needed}
     layers = None
     if problem.layers:
-        rates = (it.evaluate(library, {**values, "x": grid.x}) for it in problem.layers)
+        rates = (layer.evaluate(library, {**values, "x": grid.x}) for layer in problem.layers)
         layers = 2 * scale * xp.stack(list(rates), axis=-1)
     return Equation(alpha, scale, shift, used, steady, layers, potential, source, exact)

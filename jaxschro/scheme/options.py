@@ -33,7 +33,7 @@ class Options:
         return PANEL if self.panels else 1
 
     def steps_in_block(self, left: Any) -> Any:
-        """So that the last block is not left with less than a whole panel."""
+        """Given the steps that are left, keeps at least a whole panel for the last block."""
         xp = namespace(left)
         return xp.where(left > self.block, xp.minimum(self.block, left - self.grain), left)
 
@@ -53,5 +53,5 @@ def options_for(
     panels: bool = False,
 ) -> Options:
     panels = panels or order > 2
-    block = max(block_for(capacity), 2 * PANEL * panels)
+    block = max(block_for(capacity), 2 * PANEL) if panels else block_for(capacity)
     return Options(estimate, solver, block, solver == "sequential", with_shares, order, panels)

@@ -20,13 +20,13 @@ def term(records: Records, name: str) -> Array:
 
 
 def edge_values(records: Records) -> Array:
-    """As `(sides, steps)`."""
+    """The complex wave at each layer's inner edge, with the shape `(sides, steps)`."""
     parts = records[-len(AT_EDGES) :]
     return parts[::2] + 1j * parts[1::2]
 
 
 def keep_jump(records: Records, jumps: Array | bool) -> Array:
-    """A block always measures a jump at its start, which counts only where there is one."""
+    """Keeps the jump that every block measures at its start only if `jumps` is true."""
     return records * ((np.array(TERMS) != "jump")[:, None] | jumps)
 
 

@@ -14,7 +14,7 @@ from jaxschro.shapes import Array, Samples, Scalar
 from jaxschro.space.poisson import point_values
 
 Gaps = tuple[Array | None, Array | None]
-_PIECES = 32
+_PIECES = 32  # of a step, in `_mean_norm`; more would make the bound only slightly sharper
 
 
 def bound_squares(steps: Steps, nodal_gaps: Gaps, tail: Samples) -> dict[str, Array]:
@@ -68,7 +68,8 @@ def bound_terms(squares: dict[str, Array], k: Scalar) -> dict[str, Array]:
 def _full_residual(steps: Steps, w: Array, r_slope: Array) -> tuple[Array, Array, Array]:
     """The parabola through `v_t - iα v_xx + i g v - f` at the three Gauss times."""
     k, data, levels = steps.k, steps.data, steps.levels
-    q, q_slope = (stored(steps.alpha * it.z + it.defect) for it in (levels, steps.slope))
+    q = stored(steps.alpha * levels.z + levels.defect)
+    q_slope = stored(steps.alpha * steps.slope.z + steps.slope.defect)
     reconstructed = levels.v + w
     rate = (change(levels.v) + change(w)) * (1 / k)
     residuals = []

@@ -27,15 +27,15 @@ class Measured(NamedTuple):
 def absorbed_squares(
     grid: Grid, layers: Array, v: Samples, weights: Weights | None
 ) -> dict[str, Array]:
-    """Each step's mean rate of loss. At its middle, Crank-Nicolson's balance of mass is exact."""
+    """Each step's mean rate of loss. Crank-Nicolson's is exactly that at the step's middle."""
     v = between(v, 0.5) if weights is None else across(v, weights.values)
     rates = {
         name: cell_products(grid.weights * layers[..., side], v, v)
         for side, name in enumerate(ABSORBED)
     }
-    return (
-        rates if weights is None else {name: across(it, weights.mean) for name, it in rates.items()}
-    )
+    if weights is None:
+        return rates
+    return {name: across(rate, weights.mean) for name, rate in rates.items()}
 
 
 def edge_probes(space: Space, layers: Array) -> Array:

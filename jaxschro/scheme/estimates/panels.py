@@ -16,9 +16,9 @@ from jaxschro.scheme.options import PANEL
 from jaxschro.shapes import Array, Lanes, Samples, Scalar
 from jaxschro.space.grid import gauss_rule
 
-_POINTS = PANEL + 1
+_POINTS = PANEL + 1  # Gauss times in a panel; they integrate its polynomial's square exactly
 _LEBESGUE = 2.3  # how far a polynomial of degree 8 can exceed its values at Chebyshev's extrema
-_SAFETY = 2.0  # on the one part that is no polynomial in time
+_SAFETY = 2.0  # the margin on the forcing's residual, which is measured and not enclosed
 
 
 class Weights(NamedTuple):
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
 
 
 def weights_for(block: int, steps: Any) -> Weights:
-    """For a block of which only so many steps count."""
+    """The weights for a block of which only the first `steps` count."""
     if (xp := namespace(steps)) is np:
         return _weights(block, int(steps))
     every = zip(*(_weights(block, count) for count in range(block + 1)), strict=True)
@@ -104,39 +104,27 @@ def panel_terms(squares: dict[str, Array], k: Scalar, weights: Weights) -> dict[
 def _weights(block: int, steps: int) -> Weights:
     columns = _POINTS * -(-block // PANEL)
     values, slopes, extrema = np.zeros((3, block + 1, columns))
-    within, mean, pooled = (
-        np.zeros((3, block + 1, block)),
-        np.zeros((columns, block)),
-        np.zeros((block, block)),
-    )
+    within = np.zeros((3, block + 1, block))
+    mean, pooled = np.zeros((columns, block)), np.zeros((block, block))
     for panel, first in enumerate(range(0, steps, PANEL)):
         # A last, short panel borrows levels from the one before.
         end = min(first + PANEL, steps)
         start = max(0, end - PANEL)
-        levels, own, points = (
-            slice(start, end + 1),
-            slice(first, end),
-            slice(_POINTS * panel, _POINTS * (panel + 1)),
-        )
-        tables = _panel(end - start, end - first)
-        (
-            values[levels, points],
-            slopes[levels, points],
-            extrema[levels, points],
-            within[:, levels, own],
-        ) = tables
+        levels, own = slice(start, end + 1), slice(first, end)
+        points = slice(_POINTS * panel, _POINTS * (panel + 1))
+        *tables, within[:, levels, own] = _panel(end - start, end - first)
+        values[levels, points], slopes[levels, points], extrema[levels, points] = tables
         mean[points, own], pooled[own, own] = gauss_rule(_POINTS)[1][:, None], 1 / (end - first)
     return Weights(values, slopes, extrema, within, mean, pooled)
 
 
 @lru_cache(maxsize=64)
 def _panel(degree: int, steps: int) -> tuple[np.ndarray, ...]:
-    """Over the last `steps` of the levels 0 to `degree`."""
+    """The first four `Weights` of a panel that covers the last `steps` of `degree` steps."""
     first = degree - steps
     values, slopes = _lagrange(degree, first + steps * gauss_rule(_POINTS)[0])
-    extrema = _lagrange(
-        degree, first + steps * (1 - np.cos(np.pi * np.arange(_POINTS) / PANEL)) / 2
-    )[0]
+    chebyshev = first + steps * (1 - np.cos(np.pi * np.arange(_POINTS) / PANEL)) / 2
+    extrema = _lagrange(degree, chebyshev)[0]
     within = np.stack([_lagrange(degree, first + np.arange(steps) + at)[0] for at in TIME_POINTS])
     return values, slopes, extrema, within
 

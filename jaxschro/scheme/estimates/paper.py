@@ -29,9 +29,8 @@ def paper_squares(steps: Steps) -> dict[str, Array]:
         pgu = (1 - 2 * at) * pgu_start + 2 * at * pgu_middle
         squares[f"g_data{i}"] = cell_squares(grid, pgu - times(g, between(levels.v, at)))
         if f is not None:
-            squares[f"f_data{i}"] = cell_squares(
-                grid, f - (1 - 2 * at) * pf_start - 2 * at * pf_middle
-            )
+            missed = f - (1 - 2 * at) * pf_start - 2 * at * pf_middle
+            squares[f"f_data{i}"] = cell_squares(grid, missed)
     return squares
 
 

@@ -48,7 +48,7 @@ class Sampler(NamedTuple):
 
 @dataclass
 class Sampled:
-    """Of these, only what a formula reads is computed."""
+    """A spline and its companions at the points. Each is computed when it is first read."""
 
     grid: Grid
     sampler: Sampler
@@ -87,7 +87,7 @@ class Sampled:
 
     @lazy
     def residual_modes(self) -> Array:
-        """Of `V'' + Z`."""
+        """The Legendre modes of `V'' + Z`."""
         modes = self.sampler.modes
         assert modes is not None
         z = modes.evaluate(self.spline.z)
@@ -95,7 +95,7 @@ class Sampled:
 
     @lazy
     def bubbles(self) -> Samples:
-        """Of `w = RV - V`, which solves `-w'' = V'' + Z + (Pd - d) / α`."""
+        """The bubbles of `w = RV - V`, which solves `-w'' = V'' + Z + (Pd - d) / α`."""
         return self._of_load(partial(bubble_values, self.grid), self.sampler.bubbles)
 
     @lazy
@@ -104,9 +104,8 @@ class Sampled:
             return nodal_values(self.grid, self.load, None)
         if (kernel := self.sampler.kernel) is None:
             return None
-        return nodal_values_from_local(
-            self._of_load(partial(contract, kernel), self.sampler.moments)
-        )
+        moments = self._of_load(partial(contract, kernel), self.sampler.moments)
+        return nodal_values_from_local(moments)
 
     @lazy
     def _joint(self) -> Lanes:
@@ -158,16 +157,12 @@ def make_sampler(
     for_paper: bool,
     for_bound: bool,
 ) -> Sampler:
-    """`for_bound` is for splines on their own mesh."""
-    modes = (
-        basis.mapped(partial(legendre_modes, grid, basis.degree + 1), curved=True)
-        if for_paper
-        else None
-    )
+    """`for_bound` requires `grid` to be the splines' own mesh."""
+    to_modes = partial(legendre_modes, grid, basis.degree + 1)
+    modes = basis.mapped(to_modes, curved=True) if for_paper else None
     # At degree 1 the hats are the splines themselves, so RV - V vanishes at the nodes.
-    kernel = (
-        local_kernel(grid, basis) if for_bound and basis.degree > 1 and not basis.periodic else None
-    )
+    has_kernel = for_bound and basis.degree > 1 and not basis.periodic
+    kernel = local_kernel(grid, basis) if has_kernel else None
     if static_g is None or np.iscomplexobj(static_g):
         return Sampler(basis, modes, None, None, None, kernel)
     weighted = basis.mapped(lambda table: static_g * table)

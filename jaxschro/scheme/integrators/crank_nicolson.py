@@ -1,6 +1,6 @@
 """Crank-Nicolson steps on a fixed mesh, one to a time step or several in a row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxschro.backend.arrays import complex_from, namespace, stored, widen
@@ -17,9 +17,9 @@ from jaxschro.space.space import Space
 
 
 class Part(NamedTuple):
-    """Of each step of a block."""
+    """A part of every step of a block, over which the potential is frozen."""
 
-    g: Samples  # frozen
+    g: Samples
     loads: list[Array] | None  # of the source, `(rows, steps)` for each of the integrator's lengths
 
 
@@ -84,8 +84,8 @@ class CrankNicolson:
             return ()
         potential = static_potential(space, equation)
         return tuple(
-            make_stepper(space, equation.alpha, potential, it * k, options.solver, reused=True)
-            for it in self.lengths(equation)
+            make_stepper(space, equation.alpha, potential, length * k, options.solver, reused=True)
+            for length in self.lengths(equation)
         )
 
     def march(
@@ -105,23 +105,20 @@ class CrankNicolson:
             own: Steppers = ()
             if not prepared:
                 potentials = space.basis.assemble(space.grid, as_numbers(g))
-                own = tuple(
-                    make_stepper(space, equation.alpha, potentials, it * clock.k, options.solver)
-                    for it in lengths
-                )
-                own = map_arrays(
-                    lambda it: xp.moveaxis(it, -1, 0),
-                    _without_derivatives(own) if options.fused else own,
-                )
+                for length in lengths:
+                    k = length * clock.k
+                    own += (make_stepper(space, equation.alpha, potentials, k, options.solver),)
+                own = _without_derivatives(own) if options.fused else own
+                own = map_arrays(lambda array: xp.moveaxis(array, -1, 0), own)
             layout = (prepared or own)[0].system.layout
-            parts.append((own, loads and [xp.moveaxis(layout.arrange(it), 1, 0) for it in loads]))
+            parts.append((own, loads and [xp.moveaxis(layout.arrange(f), 1, 0) for f in loads]))
         ks = xp.where(clock.done + xp.arange(options.block) < clock.stop, clock.k, 0)
 
         def run(prepared: Steppers, u: Vector, ks: Array, parts: list) -> tuple[Array, Array]:
             def step(n: Any, u: Vector) -> Vector:
                 k = row(ks, n)
                 for own, loads in parts:
-                    steppers = prepared or map_arrays(lambda it: row(it, n), own)
+                    steppers = prepared or map_arrays(lambda array: row(array, n), own)
                     for i, stepper in enumerate(steppers):
                         u = stepper.step(u, lengths[i] * k, loads and row(loads[i], n))
                 return u
@@ -131,11 +128,10 @@ class CrankNicolson:
         if options.fused:
             from jaxschro.backend.xla import one_kernel
 
-            levels, envelope = one_kernel(run)(prepared, layout.arrange(u), ks, parts)
-        else:
-            levels, envelope = run(prepared, layout.arrange(u), ks, parts)
+            run = one_kernel(run)
+        levels, envelope = run(prepared, layout.arrange(u), ks, parts)
         return layout.restore(xp.moveaxis(levels, 0, 1)), layout.restore(envelope)
 
 
 def _without_derivatives(steppers: Steppers) -> Steppers:
-    return tuple(Stepper(it.hamiltonian, it.system.without_derivatives()) for it in steppers)
+    return tuple(replace(one, system=one.system.without_derivatives()) for one in steppers)

@@ -22,6 +22,7 @@ from jaxschro.shapes import Array
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.space import Space
 
+# In each half of a Magnus step, the weight of the data at the earlier of the two Gauss times.
 _WEIGHTS_OF_EARLY = 0.5 + 3**-0.5, 0.5 - 3**-0.5
 
 
@@ -33,7 +34,8 @@ class Pade(CrankNicolson):
         return min(2 * self.degree, 4 if moving_potential else 6 if source else 8)
 
     def lengths(self, equation: Equation) -> tuple[complex, ...]:
-        return tuple(it if equation.potential is None else it / 2 for it in _lengths(self.degree))
+        lengths = _lengths(self.degree)
+        return lengths if equation.potential is None else tuple(length / 2 for length in lengths)
 
     def parts(
         self, options: Options, space: Space, equation: Equation, clock: Clock, data: Data
@@ -57,7 +59,7 @@ class Pade(CrankNicolson):
         levels, *within = (load_of(space, f) for f in (data.f, *data.f_within) if f is not None)
         known = [before(levels), *within, after(levels)]
         return [
-            stored(add_up(weight * it for weight, it in zip(weights, known, strict=True)))
+            stored(add_up(weight * load for weight, load in zip(weights, known, strict=True)))
             for weights in _source_weights(self.degree)
         ]
 
@@ -77,11 +79,10 @@ def _source_weights(q: int) -> list[list[complex]]:
 @cache
 def _lengths(q: int) -> tuple[complex, ...]:
     """Exact conjugates stand side by side, so that each pair conserves mass."""
-    coefficients = [
-        factorial(2 * q - j) / (factorial(j) * factorial(q - j)) for j in range(q, -1, -1)
-    ]
+    powers = range(q, -1, -1)
+    coefficients = [factorial(2 * q - j) / (factorial(j) * factorial(q - j)) for j in powers]
     roots = np.roots(coefficients)
     roots -= np.polyval(coefficients, roots) / np.polyval(np.polyder(coefficients), roots)
-    lengths = sorted(map(complex, -2 / roots), key=lambda it: -it.imag)
-    pairs = [it for upper in lengths[: q // 2] for it in (upper, upper.conjugate())]
-    return (*pairs, *[lengths[q // 2].real] * (q % 2))
+    lengths = sorted(map(complex, -2 / roots), key=lambda length: -length.imag)
+    pairs = [length for upper in lengths[: q // 2] for length in (upper, upper.conjugate())]
+    return (*pairs, lengths[q // 2].real) if q % 2 else tuple(pairs)

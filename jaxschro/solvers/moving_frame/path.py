@@ -1,6 +1,7 @@
 """The classical path, as a polynomial on each of some pieces of time.
 
-Its error costs only efficiency, as long as the speed and the acceleration are its own.
+An error in the path costs only efficiency, because its speed and acceleration are exact
+derivatives of its position.
 """
 
 from dataclasses import dataclass
@@ -15,10 +16,13 @@ from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tree import Node, apply, as_node, variable
 from jaxschro.space.grid import gauss_rule, make_grid
 
-_FIT_POINTS = 10
-_MOST_EVALUATIONS = 50_000
-_DEEPEST_SUM = 12  # terms among which a constant is looked for
-_ROUNDING = 2e-16
+_FIT_POINTS = 10  # the force is interpolated at so many points of each piece
+_MOST_EVALUATIONS = 50_000  # of the force; a path that needs more ends where it has got to
+_DEEPEST_SUM = 12  # how deep into nested sums a constant term is looked for
+_ROUNDING = 2e-16  # of one operation
+_ACTION_POINTS = 14, 20  # two Gauss rules, whose difference estimates the action's error
+_STENCIL = 2e-4  # the step of the differences, as a part of the domain; it suits order 4
+_PATH_ACCURACY, _FLOW_ACCURACY = 1e-10, 1e-4  # the flow only sizes the window, so it may be rough
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +41,14 @@ class Path:
     def seen_potential(self, potential: Formula) -> Node:
         """`V(q + y, t) - V(q, t) + m q'' y`, with `x` standing for `y`."""
         y, t = variable("x"), variable("t")
-        q, acceleration = (
-            apply("table", t, detail=it) for it in (self.position, self.acceleration)
-        )
-        return (
-            potential.tree({"x": q + y})
-            - self.potential.tree({"x": q})
-            + self.mass * acceleration * y
-        )
+        q = apply("table", t, detail=self.position)
+        inertial = self.mass * apply("table", t, detail=self.acceleration) * y
+        return potential.tree({"x": q + y}) - self.potential.tree({"x": q}) + inertial
 
     def action(self, times: np.ndarray) -> tuple[np.ndarray, float]:
-        """`∫ m q'² / 2 - V(q, t)` up to each time, and how far a phase may be off, times ħ."""
+        """Returns `∫ m q'² / 2 - V(q, t)` up to each time, and a bound on its error."""
         on_path = self.potential.tree({"x": apply("table", variable("t"), detail=self.position)})
-        # The path may cross a narrow feature that it did not feel.
+        # The potential may have a narrow feature that the path's own steps passed over.
         tame = survey(Formula(on_path), {}, (0.0, 1.0), float(self.knots[-1])).t.cuts
         cuts = np.union1d(self.knots, tame)
         cuts = np.union1d(cuts[cuts < times.max()], times)
@@ -57,18 +56,17 @@ class Path:
         if cuts.size < 2:
             cuts = np.array([0.0, 0.0])
         integrals, size = [], 0.0
-        for points in (14, 20):
+        for points in _ACTION_POINTS:
             grid = make_grid(cuts, points)
-            q, speed = (it.evaluate(np, grid.x) for it in (self.position, self.speed))
+            q, speed = (table.evaluate(np, grid.x) for table in (self.position, self.speed))
             kinetic, potential = self.mass * speed**2 / 2, self.potential.sample({}, q, grid.x)
             integrals.append(np.sum(grid.weights * (kinetic - potential), axis=1))
             size = float(np.sum(grid.weights * (kinetic + np.abs(potential))))
         # The pieces of q meet only to rounding, and so does x - q.
         size += self.knots.size * self.mass * float(np.abs(speed).max() * np.abs(q).max())
         totals = np.cumsum(np.append(0, integrals[1]).astype(np.longdouble)).astype(float)
-        return totals[np.searchsorted(cuts, times)], 4 * _ROUNDING * size + float(
-            np.abs(integrals[0] - integrals[1]).sum()
-        )
+        error = 4 * _ROUNDING * size + float(np.abs(integrals[0] - integrals[1]).sum())
+        return totals[np.searchsorted(cuts, times)], error
 
 
 @lru_cache(maxsize=32)
@@ -79,18 +77,16 @@ def classical_path(
     domain: tuple[float, float],
     cuts: tuple[float, ...],
 ) -> Path | None:
-    """From a position and a momentum, until the last of the `cuts` or an end of the domain."""
+    """Follows a position and a momentum until the last of the `cuts`, or out of the domain."""
     from scipy.integrate import solve_ivp
 
     length, end, evaluations = domain[1] - domain[0], cuts[-1], [0]
     given_up: list[float] = []  # the time at which the path became too costly
     whole, potential = potential, Formula(_without_offset(potential.tree({})))
-    offsets = 2e-4 * length * np.arange(-2, 3)
-    slope, curvature = (
-        np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]])
-        / 12
-        / offsets[3] ** np.array([[1], [2]])
-    )
+    offsets = _STENCIL * length * np.arange(-2, 3)
+    stencils = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+    slope, curvature = stencils / offsets[3] ** np.array([[1], [2]])
+    # The state is the position, the speed, and the four entries of the flow.
     units = np.array([length, length / end, 1, end, 1 / end, 1])
 
     def rates(t: float, state: np.ndarray) -> np.ndarray:
@@ -110,15 +106,15 @@ def classical_path(
     knots, flows, fits = [0.0], [state[2:]], []
     fractions = gauss_rule(_FIT_POINTS)[0]
     fit = np.linalg.inv(polynomial.polyvander(fractions, _FIT_POINTS - 1))
-    tolerances = np.array([1e-10, 1e-10, 1e-4, 1e-4, 1e-4, 1e-4]) * units
+    tolerances = np.repeat([_PATH_ACCURACY, _FLOW_ACCURACY], [2, 4]) * units
     for first, last in zip(cuts[:-1], cuts[1:], strict=True):
-        margin = 1e-12 * (last - first)
+        margin = 1e-12 * (last - first)  # so that a jump in time is read from this side
         solved = solve_ivp(
             lambda t, y, a=first + margin, b=last - margin: rates(min(max(t, a), b), y),
             (first, last),
             state,
             "DOP853",
-            rtol=1e-10,
+            rtol=_PATH_ACCURACY,
             atol=tolerances,
             dense_output=True,
             events=goes_on,
@@ -129,11 +125,9 @@ def classical_path(
         places = solved.sol(times.ravel())[0].reshape(times.shape)
         values = potential.sample({}, places[..., None] + offsets, times[..., None])
         fits += list(-(values - values[..., 2:3]) @ slope / mass @ fit.T)
-        knots, flows, state = (
-            [*knots, *solved.t[1:]],
-            [*flows, *solved.y[2:, 1:].T],
-            solved.y[:, -1],
-        )
+        knots += list(solved.t[1:])
+        flows += list(solved.y[2:, 1:].T)
+        state = solved.y[:, -1]
         if solved.status:
             break
     if not fits or not np.isfinite(fits).all():
@@ -142,7 +136,7 @@ def classical_path(
 
 
 def _without_offset(root: Node, depth: int = 0) -> Node:
-    """A large constant exerts no force, but its rounding would swamp the differences."""
+    """Drops constant terms. They exert no force, but their rounding would swamp the slope."""
     if root.operation not in ("add", "subtract") or depth == _DEEPEST_SUM:
         return as_node(0) if root.is_constant else root
     return apply(root.operation, *(_without_offset(term, depth + 1) for term in root.operands))
@@ -157,14 +151,16 @@ def _integrated(
     flows: np.ndarray,
 ) -> Path:
     """`fits` are the acceleration's coefficients on each piece, in the fraction of that piece."""
-    lengths, tables = np.diff(knots), []
-    coefficients = (fits / lengths[:, None] ** np.arange(_FIT_POINTS)).T
-    for first in (start[1] / mass, start[0], None):
-        tables.append(Pieces.of_polynomials(knots, coefficients[::-1].copy()))
-        if first is not None:
-            coefficients = polynomial.polyint(coefficients)
-            coefficients[0] = np.cumsum(
-                [first, *polynomial.polyval(lengths, coefficients, tensor=False)]
-            )[:-1]
+    lengths = np.diff(knots)
+
+    def integral(coefficients: np.ndarray, first: float) -> np.ndarray:
+        raised = polynomial.polyint(coefficients)
+        raised[0] = np.cumsum([first, *polynomial.polyval(lengths, raised, tensor=False)])[:-1]
+        return raised
+
+    acceleration = (fits / lengths[:, None] ** np.arange(_FIT_POINTS)).T
+    speed = integral(acceleration, start[1] / mass)
+    motion = integral(speed, start[0]), speed, acceleration
+    q, v, a = (Pieces.of_polynomials(knots, table[::-1].copy()) for table in motion)
     in_momenta = flows.reshape(-1, 2, 2) * np.array([[1, 1 / mass], [mass, 1]])
-    return Path(potential, mass, tables[2], tables[1], tables[0], in_momenta)
+    return Path(potential, mass, q, v, a, in_momenta)
