@@ -35,12 +35,11 @@ class Race:
 
     def error(self, outcome: OnGrid) -> float:
         x, u = outcome
-        return float(
-            np.sqrt((x[1] - x[0]) * np.sum(abs(u - self._truth(x.size, x[0], x[-1])) ** 2))
-        )
+        truth = _truth(self.exact, float(self.problem.final_time), x.size, x[0], x[-1])
+        return float(np.sqrt((x[1] - x[0]) * np.sum(abs(u - truth) ** 2)))
 
     def best_strang(self, target: float) -> partial:
-        best = _best(lambda *it: self.error(strang(self.problem, *it)), self.points, target)
+        best = _best(lambda *sizes: self.error(strang(self.problem, *sizes)), self.points, target)
         return partial(strang, self.problem, *best)
 
     def best_chebyshev(self, target: float) -> partial:
@@ -53,33 +52,20 @@ class Race:
         x = np.linspace(a, b, 4001)
 
         def error(order: int, cells: int, steps: int) -> float:
-            return self.error(
-                (x, self._ours(order, cells, steps, estimate="none", solver="host").u(x))
-            )
+            solution = self._ours(order, cells, steps, estimate="none", solver="host")
+            return self.error((x, solution.u(x)))
 
         found = [(order, *_best(partial(error, order), _CELLS, target)) for order in (6, 8)]
-        best = min(found, key=lambda it: (it[0] + 8) * it[1] * it[2])
-        solvers = (
-            ("host", "sequential") if resources["solver"] == "auto" else (resources["solver"],)
-        )
-        choices: list[dict[str, Any]] = [resources | {"solver": it} for it in solvers]
-        runs = [partial(self._ours, *best, **it) for it in choices]
+        best = min(found, key=lambda sizes: (sizes[0] + 8) * sizes[1] * sizes[2])
+        asked = resources["solver"]
+        solvers = ("host", "sequential") if asked == "auto" else (asked,)
+        choices: list[dict[str, Any]] = [resources | {"solver": name} for name in solvers]
+        runs = [partial(self._ours, *best, **choice) for choice in choices]
         return min(runs, key=lambda run: min(seconds(run) for _ in range(4)))
 
     def _ours(self, order: int, cells: int, steps: int, **more: Any) -> Solution:
-        return solve(
-            self.problem,
-            degree=5,
-            order=order,
-            cells=cells,
-            steps=steps,
-            energy_shift="auto",
-            progress=False,
-            **more,
-        )
-
-    def _truth(self, size: int, first: float, last: float) -> np.ndarray:
-        return _truth(self.exact, float(self.problem.final_time), size, first, last)
+        settings = {"degree": 5, "energy_shift": "auto", "progress": False, **more}
+        return solve(self.problem, order=order, cells=cells, steps=steps, **settings)
 
 
 @cache
@@ -92,14 +78,12 @@ def against_peers(repeats: int, **resources: Any) -> Iterator[Entry]:
     for race, target in ((well, 2e-4), (well, 1e-8), (barrier := _barrier(), 2e-4)):
         ours = race.best_of_ours(target, resources)
         for peer in (race.best_strang(target), race.best_chebyshev(target)):
-            yield _entry(race, target, peer, ours) | in_turn(
-                partial(seconds, peer), partial(seconds, ours), repeats
-            )
-    error, taken, peer = min(_in_a_minute(barrier, it) for it in (strang, chebyshev))
+            timing = in_turn(partial(seconds, peer), partial(seconds, ours), repeats)
+            yield _entry(race, target, peer, ours) | timing
+    error, taken, peer = min(_in_a_minute(barrier, method) for method in (strang, chebyshev))
     ours = barrier.best_of_ours(error, resources)
-    yield _entry(barrier, error, peer, ours) | in_turn(
-        lambda: taken, partial(seconds, ours), repeats
-    )
+    timing = in_turn(lambda: taken, partial(seconds, ours), repeats)
+    yield _entry(barrier, error, peer, ours) | timing
 
 
 def _barrier() -> Race:
@@ -111,35 +95,29 @@ def _barrier() -> Race:
         "amplitude": "(8 / pi)**0.25 * exp(-4 * (x + 2)**2)",
     }
     problem = Problem((-5, 5), 3, eps=0.1, phase="x", **data)
-    return Race(
-        "square barrier", problem, square_barrier(5, 0.05, 0.1, 6, u0, 50), tuple(_ODD_POINTS)
-    )
+    exact = square_barrier(5, 0.05, 0.1, 6, u0, 50)
+    return Race("square barrier", problem, exact, tuple(_ODD_POINTS))
 
 
 def _in_a_minute(race: Race, method: Callable[..., OnGrid]) -> tuple[float, float, partial]:
     """The least error, its time and its run. Both methods' steps grow like the points squared."""
     _, first, steps = race.best_strang(2e-4).args if method is strang else (None, race.points[0], 0)
     reached: list[tuple[float, float, partial]] = []
-    for points in (it for it in race.points if it >= first):
+    for points in (size for size in race.points if size >= first):
         if reached and reached[-1][1] * (points / reached[-1][2].args[1]) ** 3 > _PATIENCE:
             break
         run = partial(method, race.problem, points, round(steps * (points / first) ** 2) or 1e-6)
         outcomes: list[OnGrid] = []
         taken = seconds(lambda: outcomes.append(run()))  # noqa: B023
         reached.append((race.error(outcomes[0]), taken, run))
-    return min(reached, key=lambda it: it[0])
+    return min(reached, key=lambda trial: trial[0])
 
 
 def _entry(race: Race, target: float, peer: partial, ours: partial) -> Entry:
     name = peer.func.__name__.capitalize()
-    details = {
-        "ours": {
-            "order, cells, steps": ours.args,
-            "solver": ours.keywords["solver"],
-            "bound": ours().bound,
-        },
-        name: {"points, and steps or accuracy": peer.args[1:]},
-    }
+    own = {"order, cells, steps": ours.args, "solver": ours.keywords["solver"]}
+    theirs = {"points, and steps or accuracy": peer.args[1:]}
+    details = {"ours": own | {"bound": ours().bound}, name: theirs}
     return {"what": f"{race.name}, {target:.1e}: {name} / ours, s", "details": details}
 
 
@@ -162,15 +140,12 @@ def _best(
 def _fewest_steps(
     error: Callable[[int, int], float], size: int, most: float, target: float
 ) -> int | None:
-    """To within a factor 2^¼."""
+    """The fewest steps that reach the target, to within a factor 2^¼; None if none do."""
     steps, previous, stalls = 8, np.inf, 0
     while (now := error(size, steps)) > target:
         # Once more steps stop helping, space limits the error.
-        stalls = (
-            stalls + 1
-            if now > 0.85 * previous and (now < 0.1 and steps > 64 or steps > 2048)
-            else 0
-        )
+        is_resolved = (now < 0.1 and steps > 64) or steps > 2048
+        stalls = stalls + 1 if is_resolved and now > 0.85 * previous else 0
         if stalls == 2 or steps > most:
             return None
         steps, previous = 2 * steps, now

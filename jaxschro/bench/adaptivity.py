@@ -8,7 +8,7 @@ import numpy as np
 from jaxschro.api import solve, solve_adaptive
 from jaxschro.backend import kernels
 from jaxschro.bench.exact import packet_in_well
-from jaxschro.bench.timing import Entry, compilations, seconds
+from jaxschro.bench.timing import Entry, compilations, once, seconds
 from jaxschro.problem.problem import Problem
 
 _TOLERANCE = 1e-2
@@ -32,17 +32,15 @@ def adaptive_against_uniform(repeats: int, **resources: Any) -> Iterator[Entry]:
         uniform = seconds(lambda: runs.append(solve(problem, cells=cells, steps=steps, **settings)))
     details = {
         "adaptive": {
-            it: adaptive[it] for it in ("bound", "mean_unknowns", "steps", "mesh_changes")
+            key: adaptive[key] for key in ("bound", "mean_unknowns", "steps", "mesh_changes")
         },
-        "uniform": {it: runs[1][it] for it in ("bound", "cells", "steps")},
+        "uniform": {key: runs[1][key] for key in ("bound", "cells", "steps")},
         "compilations": {"adaptive": compiled.count, "uniform": compiled_uniform.count},
     }
-    timings = {"without": (uniform - compiled_uniform.seconds, warm), "with": (uniform, cold)}
-    for kind, (top, bottom) in timings.items():
-        entry = {"what": f"uniform / tolerance, {kind} compiling, s", "top": top, "bottom": bottom}
-        yield entry | {"ratio": top / bottom, "details": details if kind == "with" else {}}
-    entry = {"what": "to the tolerance: fixed frame / moving, s", "top": cold, "bottom": moving}
-    yield entry | {"ratio": cold / moving}
+    warm_uniform = uniform - compiled_uniform.seconds
+    yield once("uniform / tolerance, without compiling, s", warm_uniform, warm) | {"details": {}}
+    yield once("uniform / tolerance, with compiling, s", uniform, cold) | {"details": details}
+    yield once("to the tolerance: fixed frame / moving, s", cold, moving)
 
 
 def _cheapest_uniform(

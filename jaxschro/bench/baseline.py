@@ -37,14 +37,15 @@ class _Space:
         # Complex matrices spare SciPy a conversion in every product.
         self.values, self.loads = values.astype(complex), values.T.tocsr().astype(complex)
         self.curvatures = self._table(2).astype(complex) if degree > 1 else None
-        self.mass, self.stiffness = ((it.T @ it).tocsr().astype(complex) for it in (values, slopes))
+        self.mass, self.stiffness = ((a.T @ a).tocsr().astype(complex) for a in (values, slopes))
         self._cholesky, _ = lapack.zpbtrf(self.band(self.mass)[2 * degree :], lower=1)
         # The band of ∫ g φi φj is one product with the values of g.
         size = values.shape[1]
         pairs = [values[:, d:].multiply(values[:, : size - d]).T for d in range(degree + 1)]
-        self._assembly = sparse.vstack(
-            [sparse.vstack([it, sparse.csr_array((d, self.x.size))]) for d, it in enumerate(pairs)]
-        ).tocsr()
+        padded = [
+            sparse.vstack([a, sparse.csr_array((d, self.x.size))]) for d, a in enumerate(pairs)
+        ]
+        self._assembly = sparse.vstack(padded).tocsr()
 
     def solve_mass(self, *loads: np.ndarray) -> np.ndarray:
         return lapack.zpbtrs(self._cholesky, np.array(loads).T, lower=1, overwrite_b=1)[0].T
@@ -71,9 +72,8 @@ class _Space:
 
     def _table(self, derivative: int) -> sparse.csr_array:
         r, knots = self.degree, self.knots
-        table = BSpline.design_matrix(
-            self.x, knots[derivative : knots.size - derivative], r - derivative
-        )
+        trimmed = knots[derivative : knots.size - derivative]
+        table = BSpline.design_matrix(self.x, trimmed, r - derivative)
         for taken in range(derivative, 0, -1):
             order, inner = r - taken + 1, knots[taken : knots.size - taken]
             scale = order / (inner[order:] - inner[:-order])
@@ -128,19 +128,14 @@ def solve_static(
     spread = np.ptp(np.concatenate([g_values, g(space.nodes)])) / 2
     g_table = sparse.csr_array(sparse.diags_array(g_values) @ values)
     potential = sparse.csr_array(space.loads @ g_table)
-    lu, pivots, _ = lapack.zgbtrf(
-        space.band(space.mass + 0.5j * k * (alpha * space.stiffness + potential)), degree, degree
-    )
+    band = space.band(space.mass + 0.5j * k * (alpha * space.stiffness + potential))
+    lu, pivots, _ = lapack.zgbtrf(band, degree, degree)
 
     def level(u: np.ndarray) -> tuple[np.ndarray, ...]:
         ku, gu = space.stiffness @ u, potential @ u
         z, pgu = space.solve_mass(ku, gu)
-        return (
-            alpha * ku + gu,
-            alpha * z + pgu,
-            space.residual(u, values @ z),
-            values @ pgu - g_table @ u,
-        )
+        residual, defect = space.residual(u, values @ z), values @ pgu - g_table @ u
+        return alpha * ku + gu, alpha * z + pgu, residual, defect
 
     (u,) = space.solve_mass(space.loads @ (space.roots * u0(space.x)))
     hu, rate, residual, defect = level(u)
@@ -150,10 +145,8 @@ def solve_static(
         old = rate, residual, defect, defect2
         hu, rate, residual, defect = level(u)
         slope = 1j / k * (rate - old[0])
-        z_values, slope_values = (
-            values @ space.solve_mass(space.stiffness @ slope)[0],
-            values @ slope,
-        )
+        z_values = values @ space.solve_mass(space.stiffness @ slope)[0]
+        slope_values = values @ slope
         defect2, cross = _norm(defect) ** 2, np.vdot(old[2], defect).real
         d = sum(
             w * abs((1 - s) ** 2 * old[3] + 2 * s * (1 - s) * cross + s**2 * defect2) ** 0.5
@@ -189,21 +182,12 @@ def solve_driven(
 
     def level(u: np.ndarray, t: float) -> tuple[np.ndarray, ...]:
         ku, u_values, g_now = space.stiffness @ u, values @ u, g(x, t)
-        z, pgu, pf = space.solve_mass(
-            ku, loads @ (g_now * u_values), loads @ (space.roots * f(x, t))
-        )
-        g_range = [
-            extreme(np.concatenate([g_now, g(space.nodes, t)])) for extreme in (np.min, np.max)
-        ]
-        return (
-            ku,
-            u_values,
-            1j * (alpha * z + pgu) - pf,
-            values @ pgu,
-            values @ pf,
-            space.residual(u, values @ z),
-            np.array(g_range),
-        )
+        source = loads @ (space.roots * f(x, t))
+        z, pgu, pf = space.solve_mass(ku, loads @ (g_now * u_values), source)
+        g_all = np.concatenate([g_now, g(space.nodes, t)])
+        g_range = np.array([g_all.min(), g_all.max()])
+        w, residual = 1j * (alpha * z + pgu) - pf, space.residual(u, values @ z)
+        return ku, u_values, w, values @ pgu, values @ pf, residual, g_range
 
     (u,) = space.solve_mass(loads @ (space.roots * u0(x)))
     now = level(u, 0.0)
@@ -219,19 +203,17 @@ def solve_driven(
         u = u + increment
         now = level(u, (n + 1) * k)
         slope, change = -2 / k * (increment / k + w_start), now[1] - before
-        solved = space.solve_mass(
-            space.stiffness @ slope, loads @ (gs[1] * (before + change / 2)), load
-        )
-        z_values, pgu_middle, pf_middle, slope_values = (values @ it for it in (*solved, slope))
+        gu_middle = loads @ (gs[1] * (before + change / 2))
+        solved = space.solve_mass(space.stiffness @ slope, gu_middle, load)
+        z_values, pgu_middle, pf_middle, slope_values = (values @ v for v in (*solved, slope))
         t1 = d = 0.0
         for s, w, g_now, f_now in zip(_TIMES, _WEIGHTS, gs, fs, strict=True):
             t1 += w * s * (1 - s) / 2 * _norm(alpha * z_values + g_now * slope_values)
-            d += w * _norm(
-                (1 - 2 * s) * pgu_start + 2 * s * pgu_middle - g_now * (before + s * change)
-            )
+            pgu = (1 - 2 * s) * pgu_start + 2 * s * pgu_middle
+            d += w * _norm(pgu - g_now * (before + s * change))
             d += w * _norm(f_now - (1 - 2 * s) * pf_start - 2 * s * pf_middle)
-        within = [np.concatenate([it, g(space.nodes, t)]) for it, t in zip(gs, times, strict=True)]
-        ranges = np.array([(it.min(), it.max()) for it in within] + [old_range, now[6]])
+        within = [np.append(g_now, g(space.nodes, t)) for g_now, t in zip(gs, times, strict=True)]
+        ranges = np.array([(g_all.min(), g_all.max()) for g_all in within] + [old_range, now[6]])
         sums.add(
             h2 * _norm(now[5]),
             h2 * _norm(now[5] - old_residual),

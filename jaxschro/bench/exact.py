@@ -11,7 +11,7 @@ Exact = Callable[[np.ndarray, float], np.ndarray]
 
 
 def packet_in_well(eps: float, width: float, end: float, wall: float = 2) -> tuple[Problem, Exact]:
-    """From rest at `x = 1`, with norm 1. It keeps its shape if `width` is `1 / (2 eps)`."""
+    """A Gaussian of norm 1, at rest at `x = 1`. It keeps its shape if `width` is `1 / (2 eps)`."""
     size = (2 * width / np.pi) ** 0.25
     amplitude = f"{size!r} * exp(-{width!r} * (x - 1)**2)"
 
@@ -33,14 +33,13 @@ def square_barrier(
     u0: Callable[[np.ndarray], np.ndarray],
     largest: float,
 ) -> Exact:
-    """In `|x| < wall`, with `g = height` on `|x| < edge`, from the exact eigenstates."""
+    """Sums the exact eigenstates in `|x| < wall`, where `g = height` on `|x| < edge`."""
 
     def inner(k: np.ndarray, x: np.ndarray | float, odd: int) -> tuple[np.ndarray, np.ndarray]:
         q = np.sqrt(k**2 - height / alpha + 0j)
-        value, slope = (
-            (np.sin(q * x) / q, np.cos(q * x)) if odd else (np.cos(q * x), -q * np.sin(q * x))
-        )
-        return value.real, slope.real
+        if odd:
+            return (np.sin(q * x) / q).real, np.cos(q * x).real
+        return np.cos(q * x).real, (-q * np.sin(q * x)).real
 
     def state(k: np.ndarray, x: np.ndarray, odd: int) -> np.ndarray:
         (value, slope), angle = inner(k, edge, odd), k * (abs(x) - edge)
@@ -57,10 +56,8 @@ def square_barrier(
     (points, weights), half = np.polynomial.legendre.leggauss(12), np.diff(cuts)[:, None] / 2
     y, weights = (cuts[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
     table = np.array([state(k, y, odd) for k, odd in waves])
-    sizes, energies = (
-        table @ (weights * u0(y)) / (table**2 @ weights),
-        alpha * np.array(waves)[:, 0] ** 2,
-    )
+    sizes = table @ (weights * u0(y)) / (table**2 @ weights)
+    energies = alpha * np.array(waves)[:, 0] ** 2
     return lambda x, t: (
         (sizes * np.exp(-1j * energies * t)) @ np.array([state(k, x, odd) for k, odd in waves])
     )

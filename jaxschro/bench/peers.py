@@ -46,14 +46,7 @@ def _sampled(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     values, eps = problem.values, problem.values["eps"]
     (a, *_, b), (*_, end) = problem.geometry(values, problem.final_time)
-    x, kinetic = (
-        np.linspace(a, b, points + 1)[1:-1],
-        eps / 2 * (np.pi * np.arange(1, points) / (b - a)) ** 2,
-    )
-    return (
-        x,
-        np.asarray(problem.initial_value(np, values, x)),
-        problem.data["potential"].sample(values, x) / eps,
-        kinetic,
-        end,
-    )
+    x = np.linspace(a, b, points + 1)[1:-1]
+    kinetic = eps / 2 * (np.pi * np.arange(1, points) / (b - a)) ** 2
+    u0 = np.asarray(problem.initial_value(np, values, x))
+    return x, u0, problem.data["potential"].sample(values, x) / eps, kinetic, end

@@ -94,10 +94,8 @@ def _serve(case: str, repeats: str, device: str, solver: str) -> None:
             print(json.dumps(entry), flush=True)
         return
     for degree in sys.stdin:
-        print(
-            throughput.ours(32, 1024, 2048, degree=int(degree), device=device, solver=solver)(),
-            flush=True,
-        )
+        run = throughput.ours(32, 1024, 2048, degree=int(degree), device=device, solver=solver)
+        print(run(), flush=True)
 
 
 def _two_cores(repeats: int, solver: str) -> Iterator[Entry]:
@@ -128,23 +126,20 @@ def _whole_process(repeats: int) -> Entry:
 
 
 def _line(entry: Entry) -> str:
-    line = (
-        f"{entry['what']:58} {entry['top']:7.4g} / {entry['bottom']:<7.4g} = {entry['ratio']:.3g}"
-    )
+    line = f"{entry['what']:58} {entry['top']:7.4g} / {entry['bottom']:<7.4g}"
+    line += f" = {entry['ratio']:.3g}"
     if "lowest" in entry:
         line += f" ({entry['lowest']:.3g} to {entry['highest']:.3g})"
     if entry.get("compile_seconds"):
         line += f"\n  compiling, not included: {entry['compile_seconds']:.1f} s"
-    return line + "".join(
-        f"\n  {name}: {value}" for name, value in entry.get("details", {}).items()
-    )
+    details = (f"  {name}: {value}" for name, value in entry.get("details", {}).items())
+    return "\n".join([line, *details])
 
 
 def _processor() -> str:
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return next(
-            line.partition(":")[2].strip() for line in lines if line.startswith("model name")
-        )
+        model = next(line for line in lines if line.startswith("model name"))
+        return model.partition(":")[2].strip()
     except (OSError, StopIteration):
         return platform.processor() or platform.machine()

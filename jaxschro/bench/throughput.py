@@ -3,6 +3,7 @@
 import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ _SCIPY_WORK = 1_000_000  # cells times steps; SciPy runs configurations in turn,
 
 
 def _source(x: np.ndarray, t: float) -> np.ndarray:
-    """That of the paper's experiment 2, with no complex temporary that can be avoided."""
+    """The source of the paper's experiment 2, written to avoid complex temporaries."""
     s, c = x - t, 1 + t
     factor = s * (50 - 50 * c) + 1j * (26 + c**2 / 2 + x * (1 + c**2 / 2 * x) - 1250 * s * s)
     return np.exp(-25 * s * s + 1j * (c * (1 + x))) * factor
@@ -58,41 +59,35 @@ def our_run(count: int, *, driven: bool = False, **settings: Any) -> Results:
 
 
 def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:
-    unknowns = unknowns_of(cells, settings["degree"])
-    return lambda: (
-        1e9
-        * seconds(lambda: our_run(count, cells=cells, steps=steps, **settings))
-        / (count * unknowns * steps)
-    )
+    """Returns a function that times the sweep, in nanoseconds per unknown and step."""
+    work = count * unknowns_of(cells, settings["degree"]) * steps
+    run = partial(our_run, count, cells=cells, steps=steps, **settings)
+    return lambda: 1e9 * seconds(run) / work
 
 
 def against_scipy(
     count: int, cells: int, steps: int, driven: bool, repeats: int, **resources: Any
 ) -> Iterator[Entry]:
-    for degree in DEGREES:
-        some = np.linspace(*_EPS, count)[: max(1, _SCIPY_WORK // (cells * steps))]
+    some = np.linspace(*_EPS, count)[: max(1, _SCIPY_WORK // (cells * steps))]
 
-        def scipy(degree: int = degree, some: np.ndarray = some) -> float:
-            taken = seconds(
-                lambda: [scipy_run(eps, cells, degree, steps, driven=driven) for eps in some]
-            )
-            return 1e9 * taken / (some.size * unknowns_of(cells, degree) * steps)
-
-        entry = in_turn(
-            scipy, ours(count, cells, steps, degree=degree, driven=driven, **resources), repeats
+    def scipy(degree: int) -> float:
+        taken = seconds(
+            lambda: [scipy_run(eps, cells, degree, steps, driven=driven) for eps in some]
         )
-        kind = "driven, " * driven
+        return 1e9 * taken / (some.size * unknowns_of(cells, degree) * steps)
+
+    for degree in DEGREES:
+        own = ours(count, cells, steps, degree=degree, driven=driven, **resources)
+        entry = in_turn(partial(scipy, degree), own, repeats)
+        kind = "driven, " if driven else ""
         yield {"what": f"{kind}{count} x {cells} cells, degree {degree}: SciPy / ours, ns"} | entry
 
 
 def cost_of_bound(repeats: int, **resources: Any) -> Iterator[Entry]:
     for degree in DEGREES:
-        runs = (
-            ours(8, 1024, 2048, degree=degree, estimate=it, **resources) for it in ("all", "paper")
-        )
-        yield {"what": f'degree {degree}: estimate "all" / "paper", ns'} | in_turn(
-            next(runs), next(runs), repeats
-        )
+        run = partial(ours, 8, 1024, 2048, degree=degree, **resources)
+        entry = in_turn(run(estimate="all"), run(estimate="paper"), repeats)
+        yield {"what": f'degree {degree}: estimate "all" / "paper", ns'} | entry
 
 
 def scaling(repeats: int, **resources: Any) -> Iterator[Entry]:
@@ -104,13 +99,10 @@ def scaling(repeats: int, **resources: Any) -> Iterator[Entry]:
 
     for degree in DEGREES:
         for name in base:
-            large, small = (
-                lambda f=f, d=degree, n=name: seconds(lambda: run(d, n, f)) for f in (10, 1)
-            )
+            large, small = (partial(seconds, partial(run, degree, name, n)) for n in (10, 1))
             text = "configurations" if name == "count" else name
-            yield {"what": f"degree {degree}: 10 times the {text} / once, s"} | in_turn(
-                large, small, repeats
-            )
+            entry = in_turn(large, small, repeats)
+            yield {"what": f"degree {degree}: 10 times the {text} / once, s"} | entry
 
     def peak(factor: int) -> float:
         """The compiled call's own buffers have one size, whatever the number of steps."""
@@ -120,6 +112,5 @@ def scaling(repeats: int, **resources: Any) -> Iterator[Entry]:
         tracemalloc.stop()
         return most / 1e6
 
-    yield {"what": "host memory: 40,960 steps / 4096, MB"} | in_turn(
-        lambda: peak(40), lambda: peak(4), 1
-    )
+    entry = in_turn(partial(peak, 40), partial(peak, 4), 1)
+    yield {"what": "host memory: 40,960 steps / 4096, MB"} | entry

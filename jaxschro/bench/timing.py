@@ -44,6 +44,11 @@ def seconds(program: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def once(what: str, top: float, bottom: float) -> Entry:
+    """The entry for two measurements that are not repeated."""
+    return {"what": what, "top": top, "bottom": bottom, "ratio": top / bottom}
+
+
 def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int) -> Entry:
     """Each returns a measurement. Alternating them makes a drift of the machine hit both alike."""
     with compilations() as compiled:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxschro.api import solve
 from jaxschro.bench.accuracy import Race
 from jaxschro.bench.exact import packet_in_well
-from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.bench.timing import Entry, in_turn, once, seconds
 from jaxschro.problem.problem import Problem
 
 _README = """
@@ -56,21 +56,18 @@ def choices(repeats: int) -> Iterator[Entry]:
     """Each is a fresh process with no cache, timed once."""
     for rows, cells, steps in _SIZES:
         over = {"eps": np.linspace(0.05, 0.1, rows).tolist()}
-        sweep = f"jaxschro.sweep(problem, {over}, cells={cells}, steps={steps}"
-        taken = {it: _fresh(f"{_README}{sweep}, solver={it!r})") for it in ("auto", "sequential")}
+        sweep = f"{_README}jaxschro.sweep(problem, {over}, cells={cells}, steps={steps}"
+        auto = _fresh(f"{sweep}, solver='auto')")
+        taken = {"sequential": _fresh(f"{sweep}, solver='sequential')")}
         with suppress(subprocess.TimeoutExpired):  # the host has lost by then
-            taken["host"] = _fresh(f"{_README}{sweep}, solver='host')", taken["sequential"])
-        top, bottom = taken.pop("auto"), min(taken.values())
-        what = (
-            f"{rows} x {cells} cells x {steps} steps: auto / {min(taken, key=taken.__getitem__)}, s"
-        )
-        yield {"what": what, "top": top, "bottom": bottom, "ratio": top / bottom}
+            taken["host"] = _fresh(f"{sweep}, solver='host')", taken["sequential"])
+        best = min(taken, key=taken.__getitem__)
+        yield once(f"{rows} x {cells} cells x {steps} steps: auto / {best}, s", auto, taken[best])
 
 
 def _fresh(code: str, patience: float | None = None) -> float:
-    environment = {
-        name: it for name, it in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
-    }
+    environment = dict(os.environ)
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-c", code]
     return seconds(lambda: subprocess.run(command, env=environment, check=True, timeout=patience))
 
