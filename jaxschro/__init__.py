@@ -1,4 +1,8 @@
-"""The 1D linear Schrödinger equation, for many configurations at once, with error bounds."""
+"""The 1D linear Schrödinger equation, for many configurations at once, with error bounds.
+
+State the equation as a `Problem`. `solve` solves it once, `solve_many` solves it for every row of
+a sweep, and `run` runs a study file. The help of each has an example.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,7 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxschro import plot
     from jaxschro.analysis.free import semiclassical_limit
-    from jaxschro.api import run, solve, solve_adaptive, sweep
+    from jaxschro.api import run, solve, solve_adaptive, solve_many, sweep
     from jaxschro.errors import InputError, StorageError
     from jaxschro.formulas.tabulated import Tabulated
     from jaxschro.problem.problem import Problem
@@ -34,6 +38,7 @@ __all__ = [
     "semiclassical_limit",
     "solve",
     "solve_adaptive",
+    "solve_many",
     "sweep",
 ]
 

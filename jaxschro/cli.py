@@ -23,7 +23,7 @@ _EXAMPLES = """examples:
 exit status: 0 all rows ok, 1 some failed or could not be stored, 2 bad input, 130 interrupted"""
 _RUN_EXAMPLES = """examples:
   jaxschro run well.toml --out results/well
-  jaxschro run well.toml --set degree=5 --set "cells=[100, 200, 400]"
+  jaxschro run well.toml --set tolerance=1e-6 --set "omega=[1, 2, 3]"
   jaxschro run eps-scaling --dry-run
 
 The same command again resumes where it stopped."""
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add("study", help="a study file, or the name of a shipped study")
     add("--out", metavar="DIR", help="folder for the results (default: results/NAME)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the study")
-    add("--format", **formats, help="of the printed table")
+    add("--format", **formats, help="the format of the printed table")
     add("--dry-run", action="store_true", help="print batches, padding, memory and work, and stop")
     add("--no-figures", action="store_true", help="do not draw figures")
     add("--device", **devices, help="auto takes a GPU if there is one")
@@ -92,16 +92,16 @@ def _parser() -> argparse.ArgumentParser:
         type=float,
         default=60,
         metavar="S",
-        help="between checkpoints (default: 60)",
+        help="seconds between checkpoints (default: 60)",
     )
     add("--no-cache", action="store_true", help="do not keep compiled code between runs")
     add = command("new", _new, "write a commented starter study")
-    add("name", nargs="?", default="study", help="of the file (default: study)")
+    add("name", nargs="?", default="study", help="the name of the file (default: study)")
     command("list", _list, "list the shipped studies")
     add = command("table", _table, "print the table of stored results")
     add("folder", metavar="DIR")
     add("--format", **formats)
-    add("--columns", metavar="A,B,...", help="only these")
+    add("--columns", metavar="A,B,...", help="print only these columns")
     add = command("plot", _plot, "draw the figures of stored results again")
     add("folder", metavar="DIR")
     add = command("bench", _bench, "measure speed beside SciPy")
@@ -135,12 +135,12 @@ def _run(options: argparse.Namespace) -> int:
     use_every_core()
 
     resources = Resources(
-        out,
-        options.device,
-        options.solver,
-        options.memory,
-        options.scheduler,
-        options.checkpoint_seconds,
+        out=out,
+        device=options.device,
+        solver=options.solver,
+        memory=options.memory,
+        client=options.scheduler,
+        checkpoint_seconds=options.checkpoint_seconds,
     )
     if options.dry_run:
         print(describe_plan(study, resources))
@@ -202,7 +202,7 @@ def _plot(options: argparse.Namespace) -> int:
 
 
 def _draw(results: Any, folder: Path, warn: Callable[[str], None]) -> list[Path]:
-    # A notebook's backend need not be installed here, and files need none.
+    # A notebook sets MPLBACKEND to a backend that may be missing here. Writing files needs none.
     backend = os.environ.pop("MPLBACKEND", None)
     try:
         from jaxschro.plot.gallery import write_figures
@@ -225,7 +225,7 @@ def _say(message: str) -> None:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    """A reader that has left does not stop the work."""
+    """Prints `text`. A closed pipe, as after `| head`, does not stop the work."""
     try:
         print(text, file=stream, flush=True)
     except BrokenPipeError:
@@ -236,4 +236,5 @@ def _write(text: str, stream: TextIO) -> None:
 
 
 def _silence(stream: TextIO) -> None:
+    """Discards further output, so that flushing the broken stream at exit cannot fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

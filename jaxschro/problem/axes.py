@@ -13,13 +13,14 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 
 MAX_CONFIGURATIONS = 100_000
-_WHOLE = ("cells", "steps", "degree")
+_WHOLE_NUMBERS = ("cells", "steps", "degree")
 Axis = dict[str, list[Any]]  # the values of each name that moves along it
 
 
 def read_axes(
     sweep: Mapping[str, Any], known: Collection[str], scope: Mapping[str, float]
 ) -> list[Axis]:
+    """Reads a `[sweep]` table. `known` names what may be swept; ranges may use `scope`."""
     with about("sweep"):
         given = checks.table({canonical_name(str(k)): v for k, v in checks.table(sweep).items()})
         checks.table(given, [*known, "together"])
@@ -28,7 +29,7 @@ def read_axes(
     for name, values in given.items():
         with about(f"sweep.{name}"):
             lists[name] = [
-                _label(value) for value in values_of(values, scope, whole=name in _WHOLE)
+                _label(value) for value in values_of(values, scope, whole=name in _WHOLE_NUMBERS)
             ]
     with about("sweep.together"):
         group_of = _groups(together, lists)
@@ -74,7 +75,9 @@ def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bo
             raise InputError(
                 f"the step must lead from start to stop in under {MAX_CONFIGURATIONS:,} values."
             )
-        points = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
+        points = start + step * np.arange(
+            math.floor((stop - start) / step + checks.COUNT_SLACK) + 1
+        )
     else:
         with about("count"):
             count = checks.count(keys["count"], MAX_CONFIGURATIONS)
@@ -84,7 +87,7 @@ def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bo
 
 
 def _label(value: Any) -> Any:
-    """A number, or the text of what depends on other values."""
+    """A swept value as a number, or as text if it is a word or depends on other values."""
     if isinstance(value, str):
         try:
             return checks.number(value)
@@ -95,6 +98,7 @@ def _label(value: Any) -> Any:
 
 
 def _groups(together: Any, lists: Mapping[str, list]) -> dict[str, tuple[str, ...]]:
+    """Maps each name in `together` to its group. A flat list of names is one group."""
     groups = checks.listed(together)
     if groups and all(isinstance(name, str) for name in groups):
         groups = [groups]

@@ -10,9 +10,16 @@ import numpy as np
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.expression import Expression
 
+# Numbers that differ by this relative amount are taken to differ only by rounding.
+ROUNDING_SLACK = 1e-12
+# A count may miss a whole number by this much, which forgives rounding in counts up to millions.
+COUNT_SLACK = 1e-9
+_HUGE = 1e300  # This stands for infinity, which has no ceiling.
+
 
 @contextmanager
 def about(key: str) -> Iterator[None]:
+    """Puts `key` before the message of any InputError that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -48,7 +55,7 @@ def count(given: Any, most: int, values: Mapping[str, float] | None = None, leas
     """A whole number. One computed from other values is rounded up."""
     value = number(given, values)
     computed = isinstance(given, str) and values and Expression(given, tuple(values)).names
-    if not computed and abs(value - round(value)) > 1e-9:
+    if not computed and abs(value - round(value)) > COUNT_SLACK:
         raise InputError(f"must be a whole number, not {value:g}.")
     if not least <= round_up(value) <= most:
         raise InputError(f"must be from {least} to {most:,}, not {value:g}.")
@@ -57,7 +64,7 @@ def count(given: Any, most: int, values: Mapping[str, float] | None = None, leas
 
 def round_up(value: float) -> int:
     """The ceiling, forgiving rounding: 0.54 / 1e-5 steps are 54,000."""
-    return math.ceil(min(value, 1e300) * (1 - 1e-12))
+    return math.ceil(min(value, _HUGE) * (1 - ROUNDING_SLACK))
 
 
 def choice(given: Any, options: Collection[str]) -> str:
@@ -80,6 +87,7 @@ def listed(given: Any) -> list[Any]:
 
 
 def table(given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
+    """A copy of a mapping whose keys are text, and among `known` if that is given."""
     if not isinstance(given, Mapping):
         raise InputError(f"expected a table of keys and values, not {given!r:.60}.")
     for key in given:
@@ -89,11 +97,7 @@ def table(given: Any, known: Collection[str] | None = None) -> dict[str, Any]:
 
 
 def plain(given: Any) -> Any:
-    """What JSON can hold of an array, a range or a NumPy number."""
-    return (
-        given.tolist()
-        if hasattr(given, "tolist")
-        else list(given)
-        if isinstance(given, range)
-        else str(given)
-    )
+    """Turns what JSON cannot hold, such as an array or a range, into a list, a number or text."""
+    if hasattr(given, "tolist"):
+        return given.tolist()
+    return list(given) if isinstance(given, range) else str(given)

@@ -16,13 +16,22 @@ from jaxschro.problem.problem import RESOLUTIONS, TOLERANCES, Problem
 MAX_CELLS = 4_000_000
 MAX_STEPS = 1_000_000_000
 MAX_TIMES = 10_000
+MAX_DEGREE = 5
+UNIFORM_DEGREE = 3  # A run to a tolerance takes MAX_DEGREE, which needs the fewest unknowns.
+# An adaptive run starts coarse, since it refines whatever it finds unresolved.
+FIRST_CELLS, FIRST_STEPS = 32, 100
 METHOD_KEYS = ("degree", *RESOLUTIONS, "estimate", "energy_shift", "reference", "order", "frame")
 FRAMES = ("fixed", "moving", "auto")
 ORDERS = (2, 4, 6, 8)
+ESTIMATES = ("all", "paper", "bound", "none")
+# Each resolution can be given as a count or as a size, but not as both.
+RIVAL_OF = {"cells": "mesh_size", "mesh_size": "cells", "steps": "time_step", "time_step": "steps"}
 
 
 @dataclass(frozen=True)
 class Adaptive:
+    """The keys of a study file's `[adaptive]` table, with their defaults."""
+
     tolerance: float | None = None
     tol_space: float | None = None
     tol_time: float | None = None
@@ -44,11 +53,13 @@ ADAPTIVE_KEYS = tuple(item.name for item in fields(Adaptive))
 
 @dataclass(frozen=True)
 class Configuration:
+    """One row of a study. In an adaptive run, `cells` and `steps` only say how it starts."""
+
     values: dict[str, float]  # eps or alpha, and the parameters
     cuts: tuple[float, ...]  # the domain's ends and the breakpoints
     time_cuts: tuple[float, ...]
     degree: int
-    cells: int  # of an adaptive run: its first mesh and its first step
+    cells: int
     steps: int
     estimate: str
     energy_shift: float | str
@@ -57,7 +68,7 @@ class Configuration:
     adaptive: Adaptive | None
     order: int | str = 2
     boundary: str | None = None
-    absorber: tuple[float, ...] = ()  # the widths
+    absorber: tuple[float, ...] = ()  # the widths of the left and the right layer
     normalize: bool = False
     has_units: bool = False
     frame: str = "fixed"
@@ -78,14 +89,18 @@ class Configuration:
         return vars(self) | {"adaptive": self.adaptive and asdict(self.adaptive)}
 
     def identity(self) -> dict[str, Any]:
-        """Keys added since format 1 count only off their defaults, so its rows are still found."""
+        """The settings from which a row's key is made.
+
+        Those added since stored format 1 are left out while they have their defaults. So the rows
+        that older releases stored keep their keys, and are reused.
+        """
         data = self.as_data()
         if self.order == _default_order(self.to_tolerance, self.estimate):
             del data["order"]
         if self.frame == _default_frame(self.to_tolerance, self.estimate):
             del data["frame"]
         later = "boundary", "absorber", "normalize", "has_units"
-        return {name: it for name, it in data.items() if it or name not in later}
+        return {name: value for name, value in data.items() if value or name not in later}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Configuration":
@@ -101,6 +116,14 @@ def configure(
 ) -> Configuration:
     """`settings` holds the keys of `method` and `adaptive`, and `times`; `swept` overrides."""
     return _Resolver(problem, settings, swept or {}).configuration()
+
+
+def with_solve_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a run to a tolerance as `solve` takes it.
+
+    Without the paper's estimators, which belong to order 2, the order and the frame are "auto".
+    """
+    return {**settings, "estimate": settings.get("estimate") or "bound"}
 
 
 def _default_order(to_tolerance: bool, estimate: str) -> int | str:
@@ -121,17 +144,17 @@ def _order(given: Any) -> int | str:
 
 
 class _Resolver:
+    """Checks one row's settings, fills in the defaults, and evaluates their expressions."""
+
     def __init__(
         self, problem: Problem, settings: Mapping[str, Any], swept: Mapping[str, Any]
     ) -> None:
-        # A parameter may share a setting's name.
-        self.swept = {name: it for name, it in swept.items() if name not in problem.values}
+        # Where a parameter shares a setting's name, the sweep changes the parameter.
+        self.swept = {name: value for name, value in swept.items() if name not in problem.values}
         self.problem = problem
         self.given = {key: value for key, value in settings.items() if value is not None}
-        for pair in (RESOLUTIONS[:2], RESOLUTIONS[2:]):
-            for own, other in (pair, pair[::-1]):
-                if own in swept:
-                    self.given.pop(other, None)
+        for name in RIVAL_OF.keys() & swept.keys():
+            self.given.pop(RIVAL_OF[name], None)
         self.given |= self.swept
         changed = {name: swept[name] for name in problem.values.keys() & swept.keys()}
         self.values = problem.definitions.resolve(changed) if changed else dict(problem.values)
@@ -140,6 +163,9 @@ class _Resolver:
         self.scope = self.values | {"final_time": self.time_cuts[-1]}
 
     def key(self, name: str) -> str:
+        """How an error names a setting: with its table, as in `method.cells`."""
+        if name == "tolerance" and name in self.given and name not in self.swept:
+            return name  # It may stand in either of two tables.
         table = "method" if name in METHOD_KEYS else "output" if name == "times" else "adaptive"
         return f"{'sweep' if name in self.swept else table}.{name}"
 
@@ -152,7 +178,8 @@ class _Resolver:
     def configuration(self) -> Configuration:
         adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
         to_tolerance = adaptive is not None and adaptive.tolerance is not None
-        degree = self.read("degree", checks.count, 5, default=5 if to_tolerance else 3)
+        usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
+        degree = self.read("degree", checks.count, MAX_DEGREE, default=usual_degree)
         self.scope["degree"] = degree
         cells, steps = self.resolutions(adaptive)
         if cells == degree == 1:
@@ -162,17 +189,15 @@ class _Resolver:
                 f"{self.key('cells')}: a ring needs at least {2 * degree} at this degree."
             )
         order = self.read("order", _order)
-        estimates = "all", "paper", "bound", "none"
         estimate = self.read(
-            "estimate", checks.choice, estimates, default="all" if order in (None, 2) else "bound"
+            "estimate", checks.choice, ESTIMATES, default="all" if order in (None, 2) else "bound"
         )
         order = order or _default_order(to_tolerance, estimate)
         if estimate in ("all", "paper") or (adaptive and not to_tolerance):
             if order not in (2, "auto"):
                 raise InputError(
                     f"{self.key('order')}: the paper's estimators and its adaptive algorithm "
-                    "belong "
-                    'to order 2. Use estimate = "bound", and a tolerance if you adapt.'
+                    'belong to order 2. Use estimate = "bound", and a tolerance if you adapt.'
                 )
             order, estimate = 2, estimate if "estimate" in self.given else "all"
         if adaptive and estimate not in ("all", needed := "bound" if to_tolerance else "paper"):
@@ -198,11 +223,11 @@ class _Resolver:
         )
 
     def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
-        """Either of the two may be an expression in the other."""
+        """Returns the cells and the steps. Either may be an expression in the other."""
         space_text = str(self.given.get("cells", self.given.get("mesh_size")))
-        space = "cells", "mesh_size", self.cuts, MAX_CELLS, adaptive and 32
+        space = "cells", "mesh_size", self.cuts, MAX_CELLS, adaptive and FIRST_CELLS
         adapts_time = adaptive and (adaptive.tolerance or adaptive.tol_time)
-        time = "steps", "time_step", self.time_cuts, MAX_STEPS, adapts_time and 100
+        time = "steps", "time_step", self.time_cuts, MAX_STEPS, adapts_time and FIRST_STEPS
         for arguments in (time, space) if "step" in space_text else (space, time):
             self.resolution(*arguments)
         return int(self.scope["cells"]), int(self.scope["steps"])
@@ -210,6 +235,7 @@ class _Resolver:
     def resolution(
         self, name: str, size: str, cuts: tuple[float, ...], most: int, default: Any
     ) -> None:
+        """Reads a count, or else a size, and puts both into the scope of later expressions."""
         pieces = np.diff(cuts)
         if name in self.given and size in self.given:
             raise InputError(f"{self.key(name)}: give either {name} or {size}, but not both.")
@@ -270,42 +296,52 @@ class _Resolver:
         times = [checks.number(time, self.scope) for time in values_of(given, self.scope)]
         if len(times) > MAX_TIMES:
             raise InputError(f"the limit is {MAX_TIMES:,} times.")
-        if outside := [time for time in times if not 0 <= time <= end * (1 + 1e-12)]:
+        latest = end * (1 + checks.ROUNDING_SLACK)
+        if outside := [time for time in times if not 0 <= time <= latest]:
             raise InputError(f"{outside[0]:g} is not between 0 and the final time, {end:g}.")
         return tuple(min(time, end) for time in times)
 
     def adaptive(self) -> Adaptive:
         scaled = (*TOLERANCES, "max_time_step")
         chosen = {name: self.read(name, checks.positive, self.scope) for name in scaled}
-        knobs = ("theta1", "theta2", "delta1", "delta2", "refine_fraction", "coarsen_fraction")
-        chosen |= {name: self.read(name, checks.number) for name in knobs}
+        paper_only = ("theta1", "theta2", "delta1", "delta2", "refine_fraction", "coarsen_fraction")
+        chosen |= {name: self.read(name, checks.number) for name in paper_only}
         chosen |= {
             "target": self.read("target", checks.choice, ("solution", "observables")),
             "max_unknowns": self.read("max_unknowns", checks.count, MAX_CELLS),
             "max_steps": self.read("max_steps", checks.count, MAX_STEPS),
             "compare_uniform": self.read("compare_uniform", checks.flag),
         }
-        it = Adaptive(**{name: value for name, value in chosen.items() if value is not None})
-        by_paper = it.tol_space is not None or it.tol_time is not None
+        adaptive = Adaptive(**{name: value for name, value in chosen.items() if value is not None})
+        by_paper = adaptive.tol_space is not None or adaptive.tol_time is not None
         rules = {
             "tolerance": (
-                (it.tolerance is None) == by_paper,
+                (adaptive.tolerance is None) == by_paper,
                 "give either tolerance, or the paper's tol_space and tol_time.",
             ),
             "target": (
-                it.target == "solution" or (by_paper and self.problem.eps is not None),
+                adaptive.target == "solution" or (by_paper and self.problem.eps is not None),
                 '"observables" is a heuristic, and needs eps with tol_space or tol_time.',
             ),
-            "theta1": (0 < it.theta1 <= 1, "must be above 0 and at most 1."),
-            "theta2": (0 <= it.theta2 < it.theta1, "must be at least 0 and below theta1."),
-            "delta1": (0 < it.delta1 < 1, "must be between 0 and 1."),
-            "delta2": (it.delta2 > 1, "must be above 1."),
-            "refine_fraction": (0 < it.refine_fraction <= 1, "must be above 0 and at most 1."),
-            "coarsen_fraction": (0 <= it.coarsen_fraction < 1, "must be at least 0 and below 1."),
+            "theta1": (0 < adaptive.theta1 <= 1, "must be above 0 and at most 1."),
+            "theta2": (
+                0 <= adaptive.theta2 < adaptive.theta1,
+                "must be at least 0 and below theta1.",
+            ),
+            "delta1": (0 < adaptive.delta1 < 1, "must be between 0 and 1."),
+            "delta2": (adaptive.delta2 > 1, "must be above 1."),
+            "refine_fraction": (
+                0 < adaptive.refine_fraction <= 1,
+                "must be above 0 and at most 1.",
+            ),
+            "coarsen_fraction": (
+                0 <= adaptive.coarsen_fraction < 1,
+                "must be at least 0 and below 1.",
+            ),
         }
         for name, (holds, message) in rules.items():
             if not holds:
                 raise InputError(f"{self.key(name)}: {message}")
-        if not by_paper and (unused := [name for name in knobs if name in self.given]):
+        if not by_paper and (unused := [name for name in paper_only if name in self.given]):
             raise InputError(f"adaptive.{unused[0]}: it goes with tol_space and tol_time only.")
-        return it
+        return adaptive

@@ -3,12 +3,15 @@
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import apply, variable
 
-POWER = 3  # of the depth into a layer
+POWER = 3  # Absorption grows as this power of the depth, so that a layer's edge reflects little.
 SIDES = ("left", "right")
 
 
 def layer_formulas() -> tuple[Formula, ...]:
-    """Minus the imaginary part of the potential. No name that a user can write has a space."""
+    """The absorption W of each layer, which adds -iW to the potential.
+
+    The variables have a space in their names, so that no user's parameter can clash with them.
+    """
     depths = (
         apply("maximum", (variable("x") - variable(f"{side} edge")) * variable(f"{side} slope"), 0)
         for side in SIDES
@@ -20,6 +23,7 @@ def layer_formulas() -> tuple[Formula, ...]:
 
 
 def layer_values(side: str, wall: float, width: float, strength: float) -> dict[str, float]:
+    """The values of the variables in one layer's formula."""
     outwards = 1 if side == "right" else -1
     return {
         f"{side} edge": wall - outwards * width,

@@ -1,9 +1,9 @@
 """The equation and its data."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,53 +23,114 @@ from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
 RESOLUTIONS = ("cells", "mesh_size", "steps", "time_step")
-TOLERANCES = ("tolerance", "tol_space", "tol_time")
+PAPER_TOLERANCES = ("tol_space", "tol_time")
+TOLERANCES = ("tolerance", *PAPER_TOLERANCES)
 SWEEPABLE = ("eps", "alpha", "final_time", "degree", *RESOLUTIONS, "energy_shift", *TOLERANCES)
-# Added later, so a parameter of that name keeps it.
+# These names are not reserved. If a parameter has one of them, a sweep changes the parameter.
 SWEEPABLE_IF_FREE = ("order", "frame")
+UNITS = ("hbar", "particle_mass")
 _RESERVED = {"x", "t", "pi", "together", *SWEEPABLE}
-_UNITS = ("hbar", "particle_mass")
 _DATA = ("potential", "amplitude", "phase", "initial", "source", "exact")
-_SOME = np.arange(1, 62) * 0.618034 % 1  # fractions that are spread evenly, in no order
+# Multiples of the golden ratio cover [0, 1] evenly, and avoid the round numbers where data jump.
+_EXAMPLE_FRACTIONS = np.arange(1, 62) * 0.618034 % 1
+# Between these, the square of a length and its inverse are far from overflow.
+_SHORTEST_DOMAIN, _LONGEST_DOMAIN = 1e-100, 1e100
+
+
+class EarlierSolution(Protocol):
+    """A `Solution`, whose final state can start another problem."""
+
+    def u(self, x: Any, t: float | None = None) -> Any: ...
+
+
+Numbers: TypeAlias = Sequence[float | str] | np.ndarray
+Datum: TypeAlias = float | complex | str | Callable[..., Any] | Formula
+Table: TypeAlias = Tabulated | tuple[Numbers, Sequence[complex] | np.ndarray]
+Wave: TypeAlias = Datum | Table | EarlierSolution
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`u_t - iα u_xx + i g u = source` on `domain`, between walls or on a ring.
+    """The equation `u_t - iα u_xx + i g u = source` on an interval, with its initial value.
 
-    With `eps`, `α = eps / 2` and `g = potential / eps`; with `alpha`, `g = potential`; with `hbar`,
-    `α = hbar / (2 particle_mass)` and `g = potential / hbar`. The initial value is `initial`, or
-    `amplitude * exp(1j * phase / eps)`. Data are numbers, expressions, or `jax.numpy` functions
-    whose arguments are named `x`, `t`, `eps` or after `parameters`.
+    Give one of three forms: `eps`, or `alpha`, or `hbar` with `particle_mass`. Give the initial
+    value as `initial`, or as `amplitude` and `phase`.
+
+    The data (`potential`, `amplitude`, `phase`, `initial`, `source` and `exact`) are numbers,
+    expressions such as "x**2 / 2", or `jax.numpy` functions that act point by point. A function's
+    arguments are matched by name: `x`, `t`, `eps` and the parameters. Any other number may be an
+    expression in `eps` and the parameters.
+
+    Example:
+        >>> import jaxschro
+        >>> problem = jaxschro.Problem(
+        ...     domain=(-3, 3),
+        ...     final_time=1,
+        ...     eps=0.1,
+        ...     potential=lambda x, omega: omega**2 * x**2 / 2,
+        ...     amplitude="exp(-10 * (x - 1)**2)",
+        ...     phase="0.5 * x",
+        ...     parameters={"omega": 1},
+        ... )
+        >>> jaxschro.solve(problem, tolerance=1e-4).assured
+        True
+
+    Args:
+        domain: The interval, (left, right).
+        final_time: The time at which the run ends. It starts at 0.
+        eps: The semiclassical form, in which α = eps / 2 and g = potential / eps.
+        alpha: The plain form, in which α = alpha and g = potential.
+        potential: V(x, t), or a table in `x`: a `Tabulated` or the pair (x, values). It may be
+            complex, with no positive imaginary part.
+        amplitude: The initial value is amplitude * exp(1j * phase / eps), or the same with `hbar`.
+        phase: A real function of `x`, by default 0. Its slope is the local momentum.
+        initial: The complex initial value. It may also be a table or an earlier `Solution`, and
+            an expression may use "eigenstate(n)", the n-th level of the potential at t = 0.
+        source: The right-hand side, a function of `x` and `t`. It is not divided by `eps`.
+        exact: The exact solution, if it is known. The column `error` is measured against it.
+        breakpoints: Places that become mesh nodes. A uniform run of order 2 and the paper's
+            algorithm need the jumps of the data listed here; other runs find them.
+        time_breakpoints: Times that become time levels, likewise.
+        parameters: Named numbers that the data use and that a sweep can vary. They may be
+            expressions in one another.
+        hbar: The form with units, in which α = hbar / (2 particle_mass) and g = potential / hbar.
+            For SI units, write "constants.hbar".
+        particle_mass: The mass that goes with `hbar`, such as "constants.m_e".
+        boundary: "periodic" makes the domain a ring. By default u = 0 at both ends; "walls" says
+            that this is meant, and silences the warning that the wave reaches them.
+        absorber: The width of an absorbing layer inside each end, or the widths (left, right).
+        normalize: True scales the initial value to norm 1.
+
+    Raises:
+        InputError: If an argument cannot be used. The message names it and the cause.
     """
 
-    domain: Sequence[float | str]
+    domain: Numbers
     final_time: float | str
     _: KW_ONLY
     eps: float | str | None = None
     alpha: float | str | None = None
-    potential: Any = 0
-    amplitude: Any = None
-    phase: Any = None
-    initial: Any = None
-    source: Any = None
-    exact: Any = None
-    breakpoints: Sequence[float | str] = ()
-    time_breakpoints: Sequence[float | str] = ()
+    potential: Datum | Table = 0
+    amplitude: Wave | None = None
+    phase: Datum | None = None
+    initial: Wave | None = None
+    source: Datum | None = None
+    exact: Datum | None = None
+    breakpoints: Numbers = ()
+    time_breakpoints: Numbers = ()
     parameters: Mapping[str, float | str] = field(default_factory=dict)
-
     hbar: float | str | None = None
     particle_mass: float | str | None = None
-    boundary: str | None = None
-    absorber: float | str | Sequence[float | str] | None = None
+    boundary: Literal["walls", "periodic"] | None = None
+    absorber: float | str | Numbers | None = None
     normalize: bool = False
+
     definitions: Definitions = field(init=False, repr=False)
     data: dict[str, Formula] = field(init=False, repr=False)
     values: dict[str, float] = field(init=False, repr=False)  # eps or alpha, and the parameters
-
-    _table: Tabulated | None = field(init=False, repr=False)
-    layers: tuple[Formula, ...] = field(init=False, repr=False)
-    total_potential: Formula = field(init=False, repr=False)  # with the absorbers
+    layers: tuple[Formula, ...] = field(init=False, repr=False)  # the absorbers, left and right
+    total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
+    _table: Tabulated | None = field(init=False, repr=False)  # the potential, if it is a table
 
     def __post_init__(self) -> None:
         self._check_form()
@@ -87,26 +148,28 @@ class Problem:
                 with about(f"problem.{name}"):
                     self.data[name] = self._read_formula(name, examples)
         self.absorber_widths(self.values, right - left)
-        layers, total = (
-            layer_formulas() if self.absorber is not None else (),
-            self.data["potential"],
-        )
+        layers = layer_formulas() if self.absorber is not None else ()
+        total = self.data["potential"]
         if layers:
             total = Formula(total.tree({}) - 1j * (layers[0].tree({}) + layers[1].tree({})))
         object.__setattr__(self, "layers", layers)
         object.__setattr__(self, "total_potential", total)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Workers get the frozen formulas, and need not import the functions."""
+        """Pickles frozen formulas in place of functions, so workers need not import those."""
         return vars(self) | {
-            name: it for name, it in self.data.items() if not isinstance(it, Expression)
+            name: datum for name, datum in self.data.items() if not isinstance(datum, Expression)
         }
 
     @property
     def examples(self) -> Values:
-        """The values, with some places and times."""
+        """The named numbers, with sample points `x` and `t` at which to try out the data."""
         (left, *_, right), (*_, end) = self.geometry(self.values, self.final_time)
-        return {**self.values, "x": left + (right - left) * _SOME, "t": end * _SOME}
+        return {
+            **self.values,
+            "x": left + (right - left) * _EXAMPLE_FRACTIONS,
+            "t": end * _EXAMPLE_FRACTIONS,
+        }
 
     @property
     def time_dependent(self) -> bool:
@@ -117,18 +180,18 @@ class Problem:
         return not self.time_dependent and "source" not in self.data
 
     def coefficients(self, values: Values) -> tuple[Scalar, Scalar]:
-        """α, and the factor that turns the potential into `g`."""
+        """Returns α, and the factor that turns the potential into `g`."""
         alpha = values["alpha"] if self.eps is None else values["eps"] / 2
         return alpha, 1 / self.action(values)
 
     def action(self, values: Values) -> Scalar:
-        """What stands for ħ."""
+        """The number that plays the part of ħ: `eps`, `hbar`, or 1 in the form with `alpha`."""
         return 1.0 if self.alpha is not None else values["hbar" if self.eps is None else "eps"]
 
     def initial_value(
         self, library: Any, values: Values, x: Array, data: Mapping[str, Formula] | None = None
     ) -> Array:
-        """As it was given, not normalised. `data` stand in for the problem's own."""
+        """The initial value at `x`, before normalising. `data` may replace the problem's own."""
         arguments, data = {**values, "x": x, "t": 0.0}, data or self.data
         with np.errstate(all="ignore"):
             value = (
@@ -141,10 +204,11 @@ class Problem:
             return value + np.zeros(x.shape)
 
     def absorber_widths(self, values: Mapping[str, float], length: float) -> tuple[float, ...]:
+        """The widths of the left and the right layer, or nothing if there is no absorber."""
         if self.absorber is None:
             return ()
         with about("problem.absorber"):
-            widths = [checks.number(it, values) for it in checks.listed(self.absorber)]
+            widths = [checks.number(width, values) for width in checks.listed(self.absorber)]
             widths *= 2 if len(widths) == 1 else 1
             if len(widths) != 2 or min(widths) < 0 or sum(widths) >= length:
                 raise InputError(
@@ -154,6 +218,7 @@ class Problem:
         return tuple(widths)
 
     def require_unchanged(self) -> None:
+        """Refuses a function that could not be frozen, if its values have changed since."""
         for name, formula in self.data.items():
             with about(f"problem.{name}"):
                 for opaque in formula.details("opaque"):
@@ -174,8 +239,8 @@ class Problem:
             Notice(
                 Code.DEFAULT,
                 f"the function for {name} gets the problem's {argument}, not its default "
-                f"{default}. To keep that, rename the argument or bind it with functools.partial; to "
-                "silence this, remove the default.",
+                f"{default}. To keep that, rename the argument or bind it with functools.partial; "
+                "to silence this, remove the default.",
             )
             for name, formula in self.data.items()
             if isinstance(formula, FrozenFunction)
@@ -186,15 +251,15 @@ class Problem:
     def geometry(
         self, values: Mapping[str, float], final_time: float | str
     ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The ends and breakpoints in space, and those in time."""
+        """Returns the ends with the breakpoints between them, first in space and then in time."""
         with about("problem.domain"):
-            if any(np.ndim(it) for it in checks.listed(self.domain)):
+            if any(np.ndim(end) for end in checks.listed(self.domain)):
                 raise InputError(
                     "it must be one interval, [left, right]: jaxschro has one dimension. For two "
                     "wells, take an interval that holds both, with a high potential between them."
                 )
             ends = [checks.number(end, values) for end in checks.listed(self.domain)]
-            if len(ends) != 2 or not 1e-100 < ends[1] - ends[0] < 1e100:
+            if len(ends) != 2 or not _SHORTEST_DOMAIN < ends[1] - ends[0] < _LONGEST_DOMAIN:
                 raise InputError(f"expected [left, right] with left < right, not {self.domain}.")
         with about("problem.final_time"):
             end_time = checks.positive(final_time, values)
@@ -234,14 +299,16 @@ class Problem:
             elif name in ("boundary", "normalize"):
                 described |= {name: given} if given else {}
             elif given is not None:
-                plain = [it if isinstance(it, str) else float(it) for it in checks.listed(given)]
-                described[name] = plain[0] if name in (*SWEEPABLE, *_UNITS) else plain
+                plain = [
+                    part if isinstance(part, str) else float(part) for part in checks.listed(given)
+                ]
+                described[name] = plain[0] if name in (*SWEEPABLE, *UNITS) else plain
         return described
 
     def _check_form(self) -> None:
         if (self.hbar is None) != (self.particle_mass is None):
             raise InputError("problem.hbar: hbar and particle_mass go together.")
-        if sum(it is not None for it in (self.eps, self.alpha, self.hbar)) != 1:
+        if sum(form is not None for form in (self.eps, self.alpha, self.hbar)) != 1:
             raise InputError(
                 "problem.eps: give either eps or alpha, or else hbar and particle_mass."
             )
@@ -265,7 +332,7 @@ class Problem:
     def _read_definitions(self) -> Definitions:
         form = {
             name: getattr(self, name)
-            for name in ("eps", "alpha", *_UNITS)
+            for name in ("eps", "alpha", *UNITS)
             if getattr(self, name) is not None
         }
         with about("parameters"):
@@ -309,7 +376,7 @@ class Problem:
 
 def cut_at(start: float, end: float, points: Sequence[float]) -> tuple[float, ...]:
     """The interval's ends with the points inside it; points that differ by rounding are one."""
-    slack, cuts = 1e-12 * (end - start), [start]
+    slack, cuts = checks.ROUNDING_SLACK * (end - start), [start]
     for point in sorted(points):
         if cuts[-1] + slack < point < end - slack:
             cuts.append(point)

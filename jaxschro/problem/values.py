@@ -26,47 +26,51 @@ class Definitions:
                 )
         values = self.resolve({})
         self.given = {
-            name: it if self.uses(name) else values[name] for name, it in self.given.items()
+            name: definition if self.uses(name) else values[name]
+            for name, definition in self.given.items()
         }
 
     def uses(self, name: str) -> set[str]:
-        """What its own definition names. `e = "e"` means the constant."""
+        """The other names in the definition of `name`. In `e = "e"`, the text is the constant."""
         return names_in(self.given[name]) & self.given.keys() - {name}
 
     def with_all_used(self, names: set[str]) -> set[str]:
+        """Adds to `names` all that their definitions use, directly or through others."""
         more = {used for name in names & self.given.keys() for used in self.uses(name)} - names
         return self.with_all_used(names | more) if more else names
 
     def resolve(self, swept: Mapping[str, Any]) -> dict[str, float]:
+        """Evaluates and checks every definition, with `swept` replacing some of them."""
         given, values = self.given | dict(swept), dict[str, float]()
-        for name in _in_order(given):
+        for name in _in_dependency_order(given):
             table = "sweep" if name in swept else "problem" if name in self.form else "parameters"
             with about(f"{table}.{name}"):
                 scope = {other: values.get(other, np.nan) for other in given if other != name}
                 values[name] = (checks.positive if name in self.form else checks.number)(
                     given[name], scope
                 )
-        return self._completed({name: values[name] for name in given})
+        return self._with_alpha({name: values[name] for name in given})
 
     def traced(self, changed: Values, library: Any) -> Values:
+        """Like `resolve`, but with no checks, since JAX may be tracing the `changed` values."""
         given, values = self.given | dict(changed), dict[str, Any]()
-        for name in _in_order(given):
-            it = given[name]
+        for name in _in_dependency_order(given):
+            value = given[name]
             values[name] = (
-                Expression(it, tuple(values)).evaluate(library, values)
-                if isinstance(it, str)
-                else it
+                Expression(value, tuple(values)).evaluate(library, values)
+                if isinstance(value, str)
+                else value
             )
-        return self._completed(values)
+        return self._with_alpha(values)
 
-    def _completed(self, values: dict[str, Any]) -> dict[str, Any]:
+    def _with_alpha(self, values: dict[str, Any]) -> dict[str, Any]:
         if "hbar" not in self.form:
             return values
         return values | {"alpha": values["hbar"] / (2 * values["particle_mass"])}
 
 
-def _in_order(given: Mapping[str, Any]) -> list[str]:
-    needs = {name: names_in(it) & given.keys() - {name} for name, it in given.items()}
+def _in_dependency_order(given: Mapping[str, Any]) -> list[str]:
+    needs = {name: names_in(value) & given.keys() - {name} for name, value in given.items()}
     try:
         return list(TopologicalSorter(needs).static_order())
     except CycleError as error:

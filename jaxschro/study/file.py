@@ -14,17 +14,16 @@ from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.problem import checks
 from jaxschro.problem.axes import values_of
 from jaxschro.problem.checks import about
-from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS
-from jaxschro.problem.problem import RESOLUTIONS, SWEEPABLE, SWEEPABLE_IF_FREE, Problem
+from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, RIVAL_OF, with_solve_defaults
+from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, UNITS, Problem
 from jaxschro.study.study import OUTPUT_KEYS, Study
 from jaxschro.study.toml import parse_toml, parse_value
 
 STUDY_FORMAT = 1
-_UNITS = ("hbar", "particle_mass")
-_PROBLEM_KEYS = tuple(it.name for it in fields(Problem) if it.init and it.name != "parameters")
+_PROBLEM_KEYS = tuple(key.name for key in fields(Problem) if key.init and key.name != "parameters")
 _KEYS = {
     "problem": _PROBLEM_KEYS,
-    "method": METHOD_KEYS,
+    "method": (*METHOD_KEYS, "tolerance"),
     "adaptive": ADAPTIVE_KEYS,
     "output": OUTPUT_KEYS,
 }
@@ -43,7 +42,7 @@ def find_study(name: str | Path) -> Path:
     """A file, or else the name of a shipped study."""
     path, shipped = Path(name), shipped_studies()
     try:
-        if found := [it for it in (path, Path(f"{path}.toml")) if it.is_file()]:
+        if found := [file for file in (path, Path(f"{path}.toml")) if file.is_file()]:
             return found[0]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
@@ -55,7 +54,7 @@ def find_study(name: str | Path) -> Path:
 
 
 def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
-    """`changes` are `key=value` or `table.key=value`."""
+    """Reads and checks a study, after `changes` of the form `key=value` or `table.key=value`."""
     path = find_study(name)
     content = parse_toml(read_text(path), str(path))
     title, version = content.pop("title", ""), content.pop("format", STUDY_FORMAT)
@@ -72,8 +71,20 @@ def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
     for table, known in _KEYS.items():
         for key in tables[table].keys() - set(known):
             raise InputError(f"{table}.{key}: unknown key. {_where_it_belongs(key, known)}")
+    return Study(_problem(tables, path.parent), _settings(tables), tables["sweep"], title)
+
+
+def _settings(tables: _Tables) -> dict[str, Any]:
+    """A tolerance under `[method]` brings the defaults of `solve` with it."""
     settings = tables["method"] | tables["adaptive"] | tables["output"]
-    return Study(_problem(tables, path.parent), settings, tables["sweep"], title)
+    if "tolerance" not in tables["method"]:
+        return settings
+    if "tolerance" in tables["adaptive"]:
+        raise InputError(
+            "method.tolerance: there is one under [adaptive] too. Keep this one to have the order "
+            "chosen for you, or that one for the paper's order 2."
+        )
+    return with_solve_defaults(settings)
 
 
 def _tables(content: dict[str, Any]) -> _Tables:
@@ -100,13 +111,13 @@ def _used_names(tables: _Tables) -> set[str]:
 
 def _problem(tables: _Tables, folder: Path) -> Problem:
     given, parameters, sweep = dict(tables["problem"]), dict(tables["parameters"]), tables["sweep"]
-    # What is swept needs no value of its own.
+    # A name that is swept needs no entry of its own: the problem takes its first value.
     used = _used_names(tables)
     for name in sweep.keys() - given.keys() - parameters.keys():
         has_form = tables["problem"].keys() & {"eps", "alpha"} or (
-            name in _UNITS and sweep.keys() & {"eps", "alpha"}
+            name in UNITS and sweep.keys() & {"eps", "alpha"}
         )
-        is_form = name in ("eps", "alpha", *_UNITS) and not has_form
+        is_form = name in ("eps", "alpha", *UNITS) and not has_form
         is_parameter = name not in (*SWEEPABLE, "together") and name in used and not is_form
         if not (is_parameter or is_form or name in (*SWEEPABLE, *SWEEPABLE_IF_FREE, "together")):
             raise InputError(
@@ -122,7 +133,7 @@ def _problem(tables: _Tables, folder: Path) -> Problem:
         if name not in given:
             raise InputError(f"problem.{name}: this key is required.")
     with about("problem.potential"):
-        given["potential"] = _potential(given.get("potential", 0), folder)
+        given["potential"] = _tabulated(given.get("potential", 0), folder)
     with about("problem.initial"):
         given["initial"] = _initial(given.get("initial"), folder)
     return Problem(**given, parameters=parameters)
@@ -135,12 +146,12 @@ def _initial(given: Any, folder: Path) -> Any:
         return given
     given = {"interpolation": "cubic"} | given
     if "file" not in given or "columns" in given:
-        return _potential(given, folder)
+        return _tabulated(given, folder)
     columns = columns_of_numbers(_beside(folder, given["file"]))
     if len(columns) != 3:
-        return _potential(given, folder)
+        return _tabulated(given, folder)
     return tabulated_state(
-        *(_potential(given | {"columns": [columns[0], part]}, folder) for part in columns[1:])
+        *(_tabulated(given | {"columns": [columns[0], part]}, folder) for part in columns[1:])
     )
 
 
@@ -150,7 +161,8 @@ def _is_file(given: Any) -> bool:
     )
 
 
-def _potential(given: Any, folder: Path) -> Any:
+def _tabulated(given: Any, folder: Path) -> Any:
+    """Turns a file's name or an inline table into a `Tabulated`, and leaves all else as it is."""
     if _is_file(given):
         given = {"file": given.strip()}
     if not isinstance(given, dict):
@@ -171,6 +183,7 @@ def _beside(folder: Path, name: Any) -> Path:
 
 
 def _apply(tables: _Tables, change: str) -> None:
+    """Makes one change of `--set`. Unless a table is named, a list of values makes a sweep."""
     target, equals, text = change.partition("=")
     if not equals:
         raise InputError("expected key=value.")
@@ -184,13 +197,19 @@ def _apply(tables: _Tables, change: str) -> None:
         homes |= dict.fromkeys(tables["parameters"], "parameters")
         if key not in homes:
             raise InputError(f"unknown key '{key}'. {suggestion(key, homes)}")
-        can_sweep = key in (*SWEEPABLE, *SWEEPABLE_IF_FREE, *_UNITS) or homes[key] == "parameters"
+        can_sweep = key in (*SWEEPABLE, *SWEEPABLE_IF_FREE, *UNITS) or homes[key] == "parameters"
         table = "sweep" if can_sweep and isinstance(value, list | dict) else homes[key]
     if table not in _TABLES:
         raise InputError(f"unknown table '{table}'. {suggestion(table, _TABLES)}")
+    if key == "tolerance" and table in ("method", "adaptive"):
+        # A study has one tolerance, and only `method.tolerance=...` moves it to another table.
+        if key in tables["method"]:
+            table = "method"
+        else:
+            tables["adaptive"].pop(key, None)
     # The new value also replaces a sweep over it, and the other way to give the same resolution.
-    rivals = [RESOLUTIONS[RESOLUTIONS.index(key) ^ 1]] if key in RESOLUTIONS else []
-    for name in rivals + [key] * (table != "sweep"):
+    rivals = [RIVAL_OF[key]] if key in RIVAL_OF else []
+    for name in rivals if table == "sweep" else [*rivals, key]:
         if table != "parameters":
             tables["method"].pop(name, None)
         _stop_sweeping(tables["sweep"], name)
@@ -200,5 +219,7 @@ def _apply(tables: _Tables, change: str) -> None:
 def _stop_sweeping(sweep: dict[str, Any], name: str) -> None:
     if sweep.pop(name, None) is not None and "together" in sweep:
         groups = checks.listed(sweep["together"])
-        groups = [groups] if all(isinstance(it, str) for it in groups) else groups
-        sweep["together"] = [[it for it in checks.listed(group) if it != name] for group in groups]
+        groups = [groups] if all(isinstance(entry, str) for entry in groups) else groups
+        sweep["together"] = [
+            [key for key in checks.listed(group) if key != name] for group in groups
+        ]

@@ -135,7 +135,7 @@ def run_study(
             stack.enter_context(store.opened(chosen.hardware.description, warn))
             outcomes = store.finished(study.problem)
             monitor.folder = store.checkpoints
-        for notice in filter(None, [chosen.hardware.trouble, *study.problem.notices()]):
+        for notice in filter(None, [chosen.hardware.trouble, *study.notices()]):
             warn(str(notice))
         missing = len(set(study.keys)) - len(outcomes)
         say(

@@ -20,14 +20,23 @@ from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
 
 OUTPUT_KEYS = ("points", "times", "regions", "observables", "overlaps")
+SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
 _OTHER_COLUMNS = ("assured", "warnings", "status", "density", "current")
 MAX_FIELD_VALUES = 100_000_000
 # Raise this when a release corrects results, so that stored ones are computed again.
 _NUMERICS_REVISION = 1
+_FINGERPRINT_DIGITS = 12  # Stored files are named after the fingerprint, so this cannot change.
+_ORDER_2_NOTICE = (
+    "This study reaches its tolerance at order 2, with the paper's estimators, which can take many "
+    "times as long as needed. For the defaults of solve, call solve_many, or in a study file give "
+    '[method] tolerance. To keep order 2 without this notice, set estimate = "all".'
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """Making a study checks all of its input, and gives one configuration for each row."""
+
     problem: Problem
     settings: Mapping[str, Any]  # the keys of `method`, `adaptive` and `output`
     sweep: Mapping[str, Any] = field(default_factory=dict)
@@ -42,7 +51,7 @@ class Study:
         if not isinstance(self.problem, Problem):
             raise InputError(f"expected a Problem, not {type(self.problem).__name__}.")
         with about("settings"):
-            checks.table(self.settings, (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS))
+            checks.table(self.settings, SETTING_KEYS)
         known = [name for name in SWEEPABLE if name not in ("eps", "alpha")]
         axes = read_axes(
             self.sweep,
@@ -82,16 +91,26 @@ class Study:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of the data. The numbers that they depend on belong to each configuration."""
+        """Identifies the problem's formulas. The values of parameters belong to each row's key."""
         data = {name: datum.identity for name, datum in self.problem.data.items()}
-        return digest([_NUMERICS_REVISION, data])[:12]
+        return digest([_NUMERICS_REVISION, data])[:_FINGERPRINT_DIGITS]
 
     @cached_property
     def keys(self) -> list[str]:
-        """Rows with the same key have the same result."""
-        return [digest([self.fingerprint, it.identity()]) for it in self.configurations]
+        """One key for each row. Rows with the same key have the same result."""
+        return [digest([self.fingerprint, row.identity()]) for row in self.configurations]
+
+    def notices(self) -> list[str]:
+        """What to tell the user once, before any row is solved."""
+        swept = {name for axis in self.description.axes for name in axis} - {*self.problem.values}
+        given = swept | {name for name, value in self.settings.items() if value is not None}
+        notices: list[str] = [*self.problem.notices()]
+        if "tolerance" in given and not given & {"estimate", "order"}:
+            notices.append(_ORDER_2_NOTICE)
+        return notices
 
     def _require_use(self, axes: list[Axis]) -> None:
+        """Refuses a sweep over a parameter that nothing uses."""
         problem = self.problem
         used = {
             name
@@ -119,10 +138,11 @@ class Study:
                 )
 
     def _formulas(self, key: str, taken: set[str]) -> dict[str, Formula]:
+        """Reads the observables or the overlaps, and adds their names to those `taken`."""
         with about(f"output.{key}"):
             given = checks.table(self.settings.get(key) or {})
         formulas, problem = {}, self.problem
-        for name, it in given.items():
+        for name, datum in given.items():
             with about(f"output.{key}.{name}"):
                 if (
                     not name.isidentifier()
@@ -133,7 +153,7 @@ class Study:
                     raise InputError("the name must be a plain word that no column has.")
                 taken.add(name)
                 read = as_wave if key == "overlaps" else as_formula
-                formulas[name] = read(it, ("x", "t", *problem.values), problem.examples)
+                formulas[name] = read(datum, ("x", "t", *problem.values), problem.examples)
                 if key == "observables" and (
                     formulas[name].is_complex or formulas[name].details("eigenstate")
                 ):
@@ -152,7 +172,7 @@ class Study:
                 raise InputError(
                     f"the fields would hold {size:,} values; the limit is {MAX_FIELD_VALUES:,}."
                 )
-            if len({len(it.times) for it in self.configurations}) > 1:
+            if len({len(row.times) for row in self.configurations}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points
 

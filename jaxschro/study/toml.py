@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxschro.errors import InputError
 
+_LONGEST_QUOTE = 200  # An error shows at most this many characters of a line.
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u200b": None}
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
@@ -39,9 +40,10 @@ def parse_value(text: str) -> Any:
 
 
 def _advice(text: str, reason: str) -> str:
+    """Quotes the line that TOML refused, and names the usual mistake that it looks like."""
     lines, place = text.rstrip().split("\n"), re.search(r"at line (\d+)", reason)
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()
-    advice = f"\n  {line[:200]}"
+    advice = f"\n  {line[:_LONGEST_QUOTE]}"
     if re.search(r"=\s*-?\d+,\d", line):
         return advice + "\nWrite decimals with a point, and lists in [brackets]."
     if "\\" in line:

@@ -100,16 +100,16 @@ def test_a_bad_study_exits_with_2_and_names_the_key(tmp_path, capsys, old, new, 
 
 def test_ranges_and_order_of_rows(read):
     sweep = '[sweep]\nomega = {start = 0.1, stop = 0.3, step = 0.1}\ncells = {start = 1e1, stop = 1e3, count = 3, spacing = "log"}'
-    rows = [(it.values["omega"], it.cells) for it in read(STUDY + sweep).configurations]
+    rows = [(row.values["omega"], row.cells) for row in read(STUDY + sweep).configurations]
     assert rows == [(omega, cells) for omega in (0.1, 0.2, 0.3) for cells in (10, 100, 1000)]
 
 
 def test_set_changes_and_sweeps(read):
     text = STUDY + '[sweep]\ncells = [8, 16]\nsteps = [4, 8]\ntogether = [["cells", "steps"]]'
     study = read(text, "omega=[1, 2]", "mesh_size=eps", "problem.potential=omega*x", "degree=2")
-    assert [(it.cells, it.steps, it.values["omega"], it.degree) for it in study.configurations] == [
-        (24, s, w, 2) for s in (4, 8) for w in (1, 2)
-    ]
+    assert [
+        (row.cells, row.steps, row.values["omega"], row.degree) for row in study.configurations
+    ] == [(24, s, w, 2) for s in (4, 8) for w in (1, 2)]
     with pytest.raises(InputError, match="Did you mean 'degree'"):
         read(text, "degre=2")
 
