@@ -43,18 +43,31 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command's help and errors need not wait for JAX.
-_MODULES = (
-    *("errors", "problem.problem", "formulas.tabulated"),
-    *("analysis.free", "storage.store", "api", "solvers.eigenstates", "solvers.evolve"),
-)
+_MODULE_OF = {
+    "semiclassical_limit": "analysis.free",
+    "run": "api",
+    "solve": "api",
+    "solve_adaptive": "api",
+    "solve_many": "api",
+    "sweep": "api",
+    "InputError": "errors",
+    "StorageError": "errors",
+    "Tabulated": "formulas.tabulated",
+    "Problem": "problem.problem",
+    "Results": "results.results",
+    "Solution": "results.solution",
+    "eigenstates": "solvers.eigenstates",
+    "Evolution": "solvers.evolve",
+    "evolve": "solvers.evolve",
+    "load": "storage.store",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name == "plot":
         return import_module("jaxschro.plot")
-    if name in __all__:
-        modules = (import_module(f"jaxschro.{module}") for module in _MODULES)
-        return next(getattr(module, name) for module in modules if hasattr(module, name))
+    if name in _MODULE_OF:
+        return getattr(import_module(f"jaxschro.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module 'jaxschro' has no attribute '{name}'")
 
 

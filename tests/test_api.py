@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, SHAPE, true_error, well
 
+import jaxschro
 from jaxschro import InputError, Problem, run, solve, solve_adaptive, solve_many, sweep
 from jaxschro.api import keywords
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Adaptive
@@ -166,3 +167,8 @@ def test_only_a_sweep_that_did_not_ask_for_order_2_gets_the_notice(caplog):
     assert solve_adaptive(well(), 1e-2, order="auto")["order"] == 6
     assert solve_many(well(), {"eps": [0.25]}, tolerance=1e-2).ok
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("name", jaxschro.__all__)
+def test_every_public_name_loads(name):
+    assert getattr(jaxschro, name).__name__.rpartition(".")[2] == name

@@ -30,7 +30,7 @@ class MethodKeywords(TypedDict, total=False):
         "The number of cells in space. An adaptive run starts from this mesh, by default 32 cells.",
     ]
     mesh_size: Annotated[
-        Number, 'The width of a cell, in place of `cells`. It may be an expression: "eps / 4".'
+        Number, "The width of a cell, in place of `cells`. It may be an expression in `eps`."
     ]
     steps: Annotated[
         Number,

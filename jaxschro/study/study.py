@@ -104,7 +104,7 @@ class Study:
         """What to tell the user once, before any row is solved."""
         swept = {name for axis in self.description.axes for name in axis} - {*self.problem.values}
         given = swept | {name for name, value in self.settings.items() if value is not None}
-        notices: list[str] = [*self.problem.notices()]
+        notices = [str(notice) for notice in self.problem.notices()]
         if "tolerance" in given and not given & {"estimate", "order"}:
             notices.append(_ORDER_2_NOTICE)
         return notices
