@@ -74,6 +74,15 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     return lax.complex(xp.asarray(real), xp.asarray(imaginary))
 
 
+def real_times(matrix: Array, array: Array) -> Array:
+    """`matrix @ array` for a real matrix, at half the cost of a complex product."""
+    if array.dtype.kind != "c":
+        return matrix @ array
+    if namespace(matrix, array) is not np:
+        return complex_from(matrix @ array.real, matrix @ array.imag)
+    return (matrix @ np.ascontiguousarray(array).view(float)).view(complex)
+
+
 def contract(table: Array, samples: Array) -> Array:
     """Sum over the points of `(cells, m, points)` times `(cells, points, *lanes)`."""
     if namespace(table, samples) is np:

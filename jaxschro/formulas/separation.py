@@ -1,0 +1,142 @@
+"""Writes a tree as a sum of terms `coefficient(t, parameters) * shape(x)`."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
+
+_MOST_TERMS = 24  # each costs a matrix, so more would not pay
+_HIGHEST_POWER = 8  # that is multiplied out
+_ONE = as_node(1)
+
+
+class Term(NamedTuple):
+    coefficient: Node  # it does not depend on x
+    shape: Node  # it depends on x alone, if on anything
+
+
+class Inseparable(Exception):
+    """Some operation mixes `x` with these other names."""
+
+    def __init__(self, names: frozenset[str]) -> None:
+        self.names = names
+
+
+class _Part(NamedTuple):
+    node: Node
+    names: frozenset[str]
+    terms: list[Term]
+
+
+def separate(root: Node) -> list[Term]:
+    """The shapes are real, and at most one term has a coefficient that is a real constant."""
+
+    def visit(index: int, step: Step, operands: list[_Part]) -> _Part:
+        node = Node(step.operation, step.detail, [operand.node for operand in operands])
+        own = [step.detail] if step.operation == "variable" else []
+        names = frozenset(own).union(*(operand.names for operand in operands))
+        if "x" not in names:
+            return _Part(node, names, [Term(node, _ONE)])
+        if names == {"x"}:
+            return _Part(node, names, [Term(_ONE, node)])
+        terms = _expanded(step, operands)
+        if terms is None or len(terms := _collected(terms)) > _MOST_TERMS:
+            raise Inseparable(names - {"x"})
+        return _Part(node, names, terms)
+
+    (whole,) = walk(flatten([root])[0], visit).values()
+    return _collected(part for term in whole.terms for part in _with_real_shapes(term))
+
+
+def _expanded(step: Step, operands: list[_Part]) -> list[Term] | None:
+    first, last = operands[0].terms, operands[-1].terms
+    match step.operation:
+        case "add":
+            return first + last
+        case "subtract":
+            return first + _product([Term(as_node(-1), _ONE)], last)
+        case "negative":
+            return _product([Term(as_node(-1), _ONE)], first)
+        case "multiply" | "both":
+            return _product(first, last)
+        case "square":
+            return _product(first, first)
+        case "divide" if len(last) == 1:
+            return [Term(a / last[0].coefficient, v / last[0].shape) for a, v in first]
+        case "whole_power" if len(first) == 1:
+            return [Term(*(apply("whole_power", part, detail=step.detail) for part in first[0]))]
+        case "whole_power" if 0 < step.detail <= _HIGHEST_POWER:
+            terms = first
+            for _ in range(step.detail - 1):
+                terms = _collected(_product(terms, first))
+            return terms
+        case "where" if operands[0].names <= {"x"} or "x" not in operands[0].names:
+            return _switched(operands[0], operands[1].terms, last)
+        case "exp" | "sin" | "cos":
+            return _of_a_sum(step.operation, first)
+    return None
+
+
+def _product(first: list[Term], second: list[Term]) -> list[Term]:
+    return [Term(_times(a, b), _times(v, w)) for a, v in first for b, w in second]
+
+
+def _times(first: Node, second: Node) -> Node:
+    """In a fixed order, so that equal products are recognised."""
+    factors = sorted((first, second), key=lambda node: node.digest)
+    if _ONE.digest in (first.digest, second.digest):
+        return second if first.digest == _ONE.digest else first
+    return factors[0] * factors[1]
+
+
+def _switched(condition: _Part, if_true: list[Term], if_false: list[Term]) -> list[Term]:
+    def masked(term: Term, holds: bool) -> Term:
+        field = "shape" if "x" in condition.names else "coefficient"
+        branches = (getattr(term, field), 0) if holds else (0, getattr(term, field))
+        return term._replace(**{field: apply("where", condition.node, *branches)})
+
+    return [masked(term, True) for term in if_true] + [masked(term, False) for term in if_false]
+
+
+def _of_a_sum(operation: str, terms: list[Term]) -> list[Term] | None:
+    """Of `f(x) + b`, as in a travelling wave, by the addition theorems."""
+    if any(not (a.is_constant or v.is_constant) for a, v in terms):
+        return None
+    f = sum((_times(a, v) for a, v in terms if not v.is_constant), as_node(0))
+    b = sum((_times(a, v) for a, v in terms if v.is_constant), as_node(0))
+    if operation == "exp":
+        return [Term(apply("exp", b), apply("exp", f))]
+    (sin_b, cos_b), (sin_f, cos_f) = ([apply(name, z) for name in ("sin", "cos")] for z in (b, f))
+    if operation == "sin":
+        return [Term(cos_b, sin_f), Term(sin_b, cos_f)]
+    return [Term(cos_b, cos_f), Term(-sin_b, sin_f)]
+
+
+def _with_real_shapes(term: Term) -> list[Term]:
+    a, v = term
+    if a.is_constant:
+        a, v = _ONE, _times(a, v)
+    if not v.is_complex:
+        return [Term(a, v)]
+    parts = [Term(a, apply("real", v)), Term(a * 1j, apply("imag", v))]
+    return [part for part in parts if not (part.shape.is_constant and part.shape.detail == 0)]
+
+
+def _collected(terms: Iterable[Term]) -> list[Term]:
+    """Terms with one shape are added up, and then those with one coefficient."""
+    by_shape: dict[bytes, Term] = {}
+    for a, v in terms:
+        if (a.is_constant and a.detail == 0) or (v.is_constant and v.detail == 0):
+            continue
+        if v.is_constant and not a.is_constant:
+            a, v = _times(a, v), _ONE
+        known = by_shape.get(v.digest)
+        by_shape[v.digest] = Term(a if known is None else known.coefficient + a, v)
+    by_coefficient: dict[bytes, Term] = {}
+    for a, v in by_shape.values():
+        if a.is_constant and not a.is_complex:
+            a, v = _ONE, _times(a, v)
+        known = by_coefficient.get(a.digest)
+        by_coefficient[a.digest] = Term(a, v if known is None else known.shape + v)
+    return list(by_coefficient.values()) or [Term(_ONE, as_node(0))]
