@@ -16,6 +16,8 @@ _COLUMNS = ("t", "time_step", "unknowns", *_PAPER, *_BOUND, "error")
 
 @dataclass
 class History:
+    """Keeps a row for every `stride`-th step, and doubles the stride when it has `most_rows`."""
+
     final_time: float
     rate_weight: float  # of the summed estimators in the global ones: ε for observables
     most_rows: int
@@ -32,6 +34,7 @@ class History:
     latest: Scalar = field(default_factory=lambda: np.zeros((len(_COLUMNS), 0)))
 
     def add_one_offs(self, **amounts: float) -> None:
+        """Add what a jump between two steps costs to the estimators that are named."""
         for name, amount in amounts.items():
             self.totals[TOTALS.index(name)] += amount
             self.one_offs[SUMMED.index(name)] += amount
@@ -47,7 +50,11 @@ class History:
         *,
         steady: bool,
     ) -> None:
-        """The steps end at `ends` with these `bounds`, which hold `others` in space and in time."""
+        """Add steps of length `k`, which end at the times `ends` with these `bounds`.
+
+        `others` is what the bounds hold besides the steps' residuals, in space and in time.
+        The steps are `steady` unless they changed the mesh.
+        """
         count = ends.size
         if self.steps == 0:
             self.initial += records[TERMS.index("eta_before"), 0]

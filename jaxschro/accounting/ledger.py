@@ -11,6 +11,8 @@ from jaxschro.shapes import Array, Records, Scalar
 
 
 class Charge(StrEnum):
+    """The causes of error that the bound pays for."""
+
     INITIAL_VALUE = "initial value"
     STEP = "step"
     TIME_BREAKPOINT = "time breakpoint"
@@ -40,12 +42,11 @@ class Ledger(NamedTuple):
         return self.charges[list(Charge).index(charge)]
 
     def enter(self, charge: Charge, amount: Scalar) -> "Ledger":
-        return self._replace(
-            charges=self.charges + np.array([it == charge for it in Charge]) * amount
-        )
+        is_charged = np.array([kind == charge for kind in Charge])
+        return self._replace(charges=self.charges + is_charged * amount)
 
     def enter_steps(self, charge: Charge, records: Records) -> tuple["Ledger", Array]:
-        """Also returns the bound after each step."""
+        """Charge the steps' residuals. Returns the new ledger, and the bound after each step."""
         xp, residuals = namespace(self.charges, records), term(records, "residual")
         peaks = term(records, "space_peak") + term(records, "time_peak")
         ledger = self.enter(charge, residuals.sum())

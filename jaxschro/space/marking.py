@@ -7,8 +7,11 @@ import numpy as np
 
 from jaxschro.space.bisection import Bisection, runs_of
 
+TINY = 1e-200  # An indicator is no smaller, so that it has a logarithm.
+_LOWEST, _BISECTIONS = -60.0, 12  # These find log₂ of the threshold to far less than one halving.
+_REACH = 4  # A marked stretch grows at each end by its length over this, ahead of the wave.
 _MOST_HALVINGS = 3  # at once: an unresolved wave's indicators do not follow the rule above
-_HYSTERESIS = 0.1  # a merged cell must stay this far below the cells that are being refined
+_HYSTERESIS = 0.1  # A merged cell must stay this far below the cells that are being refined.
 
 
 def equidistribute(
@@ -19,14 +22,14 @@ def equidistribute(
     # An indicator can vanish by accident, at a node of a standing wave.
     padded = np.pad(squares / widths, 1)
     smooth = np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0) * widths
-    size = np.log2(np.maximum(smooth / goal**2, 1e-200))
+    size = np.log2(np.maximum(smooth / goal**2, TINY))
     levels = mesh.levels
 
     def halvings(threshold: float) -> np.ndarray:
         return np.maximum(np.ceil((size - threshold) / (2 * order + 1)), -levels)
 
-    low, high = -60.0, 0.0
-    for _ in range(12):
+    low, high = _LOWEST, 0.0
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         predicted = np.sum(squares * np.exp2(-2 * order * halvings(middle)))
         low, high = (middle, high) if predicted <= goal**2 else (low, middle)
@@ -50,7 +53,7 @@ def mark_fractions(
     wanted = levels - mergeable
     for level in np.unique(levels[marked]):
         for start, end in zip(*runs_of(marked & (levels == level)), strict=True):
-            reach = degree + 1 + (end - start) // 4
+            reach = degree + 1 + (end - start) // _REACH
             ahead = wanted[max(start - reach, 0) : end + reach]
             ahead[:] = np.maximum(ahead, level + 1)
     return mesh.with_levels(wanted)

@@ -1,5 +1,6 @@
 """Each kind of charge has a case here that the bound fails without it."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -11,7 +12,10 @@ from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.problem.configuration import configure
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.advance import NO_LIMITS
-from jaxschro.solvers.paper.controller import PaperController
+from jaxschro.solvers.adaptive.loop import first_state
+from jaxschro.solvers.adaptive.state import Filter
+from jaxschro.solvers.adaptive.steps import accept, attempt
+from jaxschro.solvers.paper.controller import PaperState, begin, change_mesh, remove_noise
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
 
@@ -44,33 +48,31 @@ def time_breakpoint():
     """The reconstruction of a standing wave is the wave, so its gap is the projection's error."""
     problem, exact = modes(1e-9, (20, 1))
     plain, cut = (
-        solve(it, **SHAPE, steps=4)
-        for it in (problem, modes(1e-9, (20, 1), time_breakpoints=[5e-10])[0])
+        solve(case, **SHAPE, steps=4)
+        for case in (problem, modes(1e-9, (20, 1), time_breakpoints=[5e-10])[0])
     )
     return cut.bound - plain.bound, 1.9 * true_error(plain, exact)
 
 
 def disturbed(disturb):
     problem, exact = modes(1e-9, (1, 1), (20, 0.1))
-    controller = PaperController(
-        Setup(problem, configure(problem, SHAPE | {"steps": 3, "tol_time": 1e9})), "host"
-    )
-    controller.begin()
-    controller.accept(controller.advance(NO_LIMITS, most=1))
-    disturb(controller)
-    controller.accept(controller.advance(NO_LIMITS))
-    run = summarise(controller.run, FINISHED)
+    setup = Setup(problem, configure(problem, SHAPE | {"steps": 3, "tol_time": 1e9}))
+    state = begin(first_state(PaperState, setup, "host"))
+    state = accept(*attempt(state, NO_LIMITS, most=1))
+    state = accept(*attempt(disturb(state), NO_LIMITS))
+    run = summarise(state.run, FINISHED)
     return run.bound, true_error(run, exact)
 
 
 def mesh_change():
-    return disturbed(lambda it: it.change_mesh(it.mesh.with_levels(0 * it.mesh.levels)))
+    return disturbed(
+        lambda state: change_mesh(state, state.mesh.with_levels(0 * state.mesh.levels))
+    )
 
 
 def low_pass():
-    def remove_the_fast_wave(controller):
-        controller.memory.eta, controller.memory.cutoff = 2, 100
-        controller._remove_noise()
+    def remove_the_fast_wave(state):
+        return remove_noise(replace(state, jump=state.jump._replace(eta=2), filter=Filter(100)))
 
     return disturbed(remove_the_fast_wave)
 
@@ -105,7 +107,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "charge", [it for it in Charge if it != Charge.WINDOW]
+    "charge", [charge for charge in Charge if charge != Charge.WINDOW]
 )  # see test_frames.py
 def test_the_bound_holds_with_each_charge_and_fails_without_it(charge, monkeypatch):
     bound, needed = CASES[charge]()

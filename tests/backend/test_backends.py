@@ -7,7 +7,7 @@ import pytest
 from helpers import SHAPE, python, solve_padded, well
 
 from jaxschro import InputError, solve, sweep
-from jaxschro.solvers.adaptive import controller
+from jaxschro.solvers.stepping import costs
 
 DATA = {
     "static": {"potential": "a * x**2 + where(x < 0.3, 0, b)", "breakpoints": [0.3]},
@@ -100,7 +100,7 @@ def test_the_record_names_the_solver_and_rows_are_reused_whichever_made_them(tmp
 def test_a_long_adaptive_run_moves_to_compiled_code(monkeypatch):
     settings = {"tolerance": 1e-4, "order": 2, "degree": 3}
     on_host = solve(well(), **settings)
-    monkeypatch.setattr(controller, "_SHAPES", 1e-4)
+    monkeypatch.setattr(costs, "_SHAPES", 1e-4)
     moved = solve(well(), **settings)
     assert (on_host.outcome.backend, moved.outcome.backend) == ("host", "sequential")
     assert moved.assured and moved.wave(0.5).distance(on_host.wave(0.5)) <= 2e-4

@@ -8,7 +8,9 @@ from jaxschro import InputError, Problem, solve, solve_adaptive, sweep
 from jaxschro.problem.configuration import configure
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.advance import NO_LIMITS
-from jaxschro.solvers.paper.controller import PaperController
+from jaxschro.solvers.adaptive.loop import first_state
+from jaxschro.solvers.adaptive.steps import accept, attempt
+from jaxschro.solvers.paper.controller import PaperState, begin, change_mesh
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
 
@@ -69,24 +71,17 @@ def test_forced_changes_agree_with_a_dense_implementation(x64, degree, driven, s
             "times": [0.07, 0.4],
         },
     )
-    controller, rng = (
-        PaperController(Setup(problem, configuration), solver),
-        np.random.default_rng(5),
-    )
-    controller.begin()
-    meshes = [controller.mesh.nodes]
+    state = begin(first_state(PaperState, Setup(problem, configuration), solver))
+    meshes, rng = [state.mesh.nodes], np.random.default_rng(5)
     for change in (False, True, True, False, False, True, False, True):
         if change:
-            levels = controller.mesh.levels
-            controller.change_mesh(
-                controller.mesh.with_levels(
-                    levels + np.repeat(rng.integers(-1, 2, levels.size), 6)[: levels.size]
-                )
-            )
+            levels = state.mesh.levels
+            shifts = np.repeat(rng.integers(-1, 2, levels.size), 6)[: levels.size]
+            state = change_mesh(state, state.mesh.with_levels(levels + shifts))
         else:
-            controller.accept(controller.advance(NO_LIMITS, most=1))
-        meshes.append(controller.mesh.nodes)
-    run = summarise(controller.run, FINISHED)
+            state = accept(*attempt(state, NO_LIMITS, most=1))
+        meshes.append(state.mesh.nodes)
+    run = summarise(state.run, FINISHED)
     start = (lambda x: exact(x, 0)) if driven else lambda x: (1 - x**2) ** 3 * np.exp(1j * x)
     expected, totals = dense.run(meshes, degree, 0.05, 0.1, g, f, start)
     assert run.u(meshes[-1]) == pytest.approx(expected(meshes[-1]), abs=1e-11)
@@ -209,6 +204,6 @@ def test_the_papers_algorithm_keeps_its_tolerances_and_beats_a_uniform_mesh():
 def test_observables_are_labelled_as_heuristic_and_keep_the_step():
     problem, _ = harmonic_case()
     run = solve_adaptive(problem, tol_space=0.05, target="observables", degree=3, steps=400)
-    assert run["steps"] == 400 and any(it.startswith("heuristic") for it in run.warnings)
+    assert run["steps"] == 400 and any(text.startswith("heuristic") for text in run.warnings)
     with pytest.raises(InputError, match="adaptive.target"):
         solve_adaptive(problem, 1e-3, target="observables")

@@ -1,17 +1,35 @@
-"""The host-side loop of an adaptive run."""
+"""The loop of an adaptive run, which serves any algorithm."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from jaxschro.notices import Notice
-from jaxschro.results.status import FINISHED, Ending
-from jaxschro.solvers.adaptive.controller import Controller
+from jaxschro.results.status import FINISHED, Ending, stop
+from jaxschro.solvers.adaptive.meshes import lack_of_room, padded_size
+from jaxschro.solvers.adaptive.state import MeshLog, S, Stopped, restore_state, state_data
+from jaxschro.solvers.adaptive.steps import pay_for_jump
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.solvers.stepping.checkpoint import usable
-from jaxschro.solvers.stepping.run import Run
+from jaxschro.solvers.stepping.costs import compiling_pays, work_left
+from jaxschro.solvers.stepping.discretisation import Discretisation
+from jaxschro.solvers.stepping.run import Run, start_run
 from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.space.bisection import first_mesh
+
+_FORECAST_ERROR = 10  # The work that is left may be overestimated by this factor.
+
+
+class Algorithm(NamedTuple, Generic[S]):
+    """`begin` chooses the first mesh and step. `turn` attempts some steps and reacts to them."""
+
+    state_type: type[S]
+    begin: Callable[[S], S]
+    turn: Callable[[S], S]
+    warnings: Callable[[S], list[Notice]]
 
 
 class AdaptiveRun(NamedTuple):
@@ -27,7 +45,7 @@ class AdaptiveRun(NamedTuple):
 
 
 def adapt(
-    algorithm: type[Controller],
+    algorithm: Algorithm,
     setup: Setup,
     key: str,
     solver: str,
@@ -35,34 +53,43 @@ def adapt(
     monitor: Monitor,
     most_work: float = np.inf,
 ) -> AdaptiveRun:
-    """With `compiled`, a run on the host moves to the solver that it names once that pays.
+    """Take turns until the run ends, from the checkpoint under `key` if there is one.
 
-    It raises an `Ending` only if the run cannot even begin.
+    With `compiled`, a run on the host moves to the solver that it names once that pays.
+    An `Ending` is raised only if the run cannot even begin.
     """
     saved, ending = usable(setup, monitor.resume(key)), FINISHED
-    controller = algorithm(setup, solver, saved)
+    if saved is None:
+        state = first_state(algorithm.state_type, setup, solver)
+    else:
+        state = restore_state(algorithm.state_type, setup, solver, saved)
     try:
         if saved is None:
-            controller.begin()
-        while not controller.run.finished:
+            state = algorithm.begin(state)
+        while not state.run.finished:
             monitor.check()
-            if compiled is not None and controller.solver == "host" and controller.compiling_pays():
-                controller.use(compiled())
-            controller.turn()
-            if controller.memory.work + controller.work_left() / 10 > most_work:
-                raise controller.stop("it would take too long")
-            fraction = controller.run.t / setup.configuration.final_time
-            monitor.passing(key, fraction, controller.as_data)
+            if compiled and state.solver == "host" and compiling_pays(state.run, state.effort.work):
+                state, disc = replace(state, solver=compiled()), state.run.discretisation
+                state.run.move_to(replace(disc, capacity=padded_size(state, disc.nodes.size - 1)))
+            state = algorithm.turn(state)
+            if state.effort.work + work_left(state.run) / _FORECAST_ERROR > most_work:
+                raise Stopped(state, "it would take too long")
+            fraction = state.run.t / setup.configuration.final_time
+            monitor.passing(key, fraction, partial(state_data, state))
+    except Stopped as stopped:
+        state, ending = stopped.state, stop(stopped.state.run.t, stopped.reason)
     except Ending as early:
         ending = early
-    controller.pay_for_move()
-    memory = controller.memory
-    return AdaptiveRun(
-        controller.run,
-        ending,
-        controller.solver,
-        controller.order,
-        memory.changes,
-        memory.meshes,
-        controller.warnings(),
-    )
+    state = pay_for_jump(state)
+    changes, meshes, warnings = state.log.changes, list(state.log.meshes), algorithm.warnings(state)
+    return AdaptiveRun(state.run, ending, state.solver, state.order, changes, meshes, warnings)
+
+
+def first_state(kind: type[S], setup: Setup, solver: str) -> S:
+    """The initial value on a uniform mesh, for an algorithm to begin from."""
+    mesh = first_mesh(setup.cuts, setup.cells)
+    if reason := lack_of_room(setup, mesh):
+        raise stop(0.0, reason)
+    nodes = setup.knots(mesh.nodes)
+    run = start_run(Discretisation(setup, nodes, nodes.size - 1))
+    return kind(run, mesh, solver, log=MeshLog(meshes=[(0.0, nodes)]))

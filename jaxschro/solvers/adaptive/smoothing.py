@@ -10,8 +10,12 @@ from jaxschro.banded.product import multiply
 from jaxschro.shapes import Array
 from jaxschro.solvers.stepping.discretisation import Discretisation
 
-GENTLE, SHARP = 8, 32  # orders of the filter
-_ATTEMPTS = 12
+GENTLE, SHARP = 8, 32  # orders of the filter. The sharp one takes four times as many solves.
+_ATTEMPTS = 12  # at a cutoff. After these the wave is left as it is.
+_FIRST_CUTOFF = 6  # standard deviations of the energy, which keeps all of a smooth wave
+_SMALL_LOSS, _LOWER = 1 / 4, 0.85  # After so small a part of the allowed loss, try lower next time.
+_RAISE, _OVERSHOOT = 1.25, 1.05  # the least factor on a cutoff that failed; that on a predicted one
+_PRECISION = 1.1  # of the lowest cutoff, since each try takes many solves
 
 
 class LowPass:
@@ -21,46 +25,28 @@ class LowPass:
     """
 
     def __init__(
-        self,
-        discretisation: Discretisation,
-        u: Array,
-        t: float,
-        order: int = GENTLE,
-        centre: float | None = None,
+        self, disc: Discretisation, u: Array, t: float, order: int, centre: float | None = None
     ) -> None:
-        self.u, self.order, self.rows, self.space = (
-            np.asarray(u),
-            order,
-            discretisation.rows,
-            discretisation.space,
-        )
-        self.mass, self.hamiltonian = (
-            it[:, : self.rows] for it in (discretisation.space.mass, discretisation.hamiltonian(t))
-        )
-        mean, self.spread = discretisation.frequencies(u, t)
-        self.centre = mean if centre is None else centre - discretisation.shift
-        self.load, self.source = multiply(self.mass, u[: self.rows]), np.zeros(self.rows, complex)
-        if discretisation.equation.source is not None:
-            samples = discretisation.equation.f(discretisation.space.grid.x, np.array([t]))[..., 0]
-            self.source = (
-                1j
-                * np.asarray(discretisation.space.basis.load(discretisation.space.grid, samples))[
-                    : self.rows
-                ]
-            )
+        rows, space = disc.rows, disc.space
+        self.u, self.order, self.rows, self.space = np.asarray(u), order, rows, space
+        self.mass, self.hamiltonian = space.mass[:, :rows], disc.hamiltonian(t)[:, :rows]
+        mean, self.spread = disc.frequencies(u, t)
+        self.centre = mean if centre is None else centre - disc.shift
+        self.load, self.source = multiply(self.mass, u[:rows]), np.zeros(rows, complex)
+        if disc.equation.source is not None:
+            samples = disc.equation.f(space.grid.x, np.array([t]))[..., 0]
+            self.source = 1j * np.asarray(space.basis.load(space.grid, samples))[:rows]
 
     def __call__(self, cutoff: float) -> tuple[np.ndarray, float]:
-        """What is kept, and the norm of what is removed."""
+        """Return what is kept, and the norm of what is removed."""
         poles = np.exp(1j * np.pi * np.arange(1, self.order, 2) / self.order)
         centred = (self.hamiltonian - self.centre * self.mass) / cutoff
         kept = np.zeros_like(self.u)
-        for pole in poles:  # partial fractions; the other poles are the conjugates
-            loads = [
-                part(self.load) + part(self.source) / (cutoff * pole) for part in (np.real, np.imag)
-            ]
-            parts = self.space.factor(centred - pole * self.mass, "host").solve(
-                np.stack(loads, axis=1)
-            )
+        for pole in poles:  # These are partial fractions; the other poles are the conjugates.
+            scale = cutoff * pole
+            loads = [part(self.load) + part(self.source) / scale for part in (np.real, np.imag)]
+            system = self.space.factor(centred - pole * self.mass, "host")
+            parts = system.solve(np.stack(loads, axis=1))
             kept[: self.rows] += (-2 / self.order * pole * parts).real @ np.array([1, 1j])
         removed = (self.u - kept)[: self.rows]
         return kept, float(np.sqrt(abs(np.vdot(removed, multiply(self.mass, removed)))))
@@ -70,18 +56,19 @@ class LowPass:
 
         Returns the cutoff to start from next time, too.
         """
-        cutoff = cutoff or 6 * self.spread or 1.0
+        cutoff = cutoff or _FIRST_CUTOFF * self.spread or 1.0
         for attempt in range(_ATTEMPTS):
             kept, loss = self(cutoff)
             if loss <= allowed:
-                return kept, cutoff * (0.85 if loss < allowed / 4 else 1)
-            # A loss that falls slowly is that of a long tail.
-            cutoff *= max(1.25 ** max(1, attempt - 2), 1.05 * (loss / allowed) ** (1 / GENTLE))
+                return kept, cutoff * (_LOWER if loss < _SMALL_LOSS * allowed else 1)
+            # A loss that falls slowly is that of a long tail, so later attempts go further.
+            predicted = _OVERSHOOT * (loss / allowed) ** (1 / GENTLE)
+            cutoff *= max(_RAISE ** max(1, attempt - 2), predicted)
         return self.u, 0.0
 
     def lowest_cutoff(self, allowed: float, low: float, high: float) -> float:
-        """That which removes at most `allowed`, to a tenth, by bisection of its logarithm."""
-        while high > 1.1 * low:
+        """Find the lowest cutoff that removes at most `allowed`, by bisecting its logarithm."""
+        while high > _PRECISION * low:
             middle = np.sqrt(low * high)
             low, high = (low, middle) if self(middle)[1] <= allowed else (middle, high)
         return float(high)

@@ -15,32 +15,33 @@ from jaxschro.storage.reuse import still_holds
 
 
 def run_data(run: Run) -> dict[str, Any]:
+    disc = run.discretisation
     return {
-        "stage": [run.discretisation.nodes, run.discretisation.capacity, run.discretisation.shift],
-        "view": _view(run.setup),
+        "discretisation": {"nodes": disc.nodes, "capacity": disc.capacity, "shift": disc.shift},
+        "fingerprint": _fingerprint(run.setup),
         "u": run.u,
         "defect": run.defect,
         "ledger": run.ledger,
         "signal": run.signal,
         "start": vars(run.start),
         "position": vars(run.position),
-        "tally": vars(run.history),
-        "audit": vars(run.misfit_totals),
+        "history": vars(run.history),
+        "misfit_totals": vars(run.misfit_totals),
         "waves": [(t, wave.nodes, wave.coefficients) for t, wave in run.waves.items()],
     }
 
 
 def restore_run(setup: Setup, data: dict[str, Any]) -> Run:
     return Run(
-        Discretisation(setup, *data["stage"]),
+        Discretisation(setup, **data["discretisation"]),
         data["u"],
         data["defect"],
         ledger=Ledger(*data["ledger"]),
         signal=Signal(*data["signal"]),
         start=Start(**data["start"]),
         position=Position(**data["position"]),
-        history=History(**data["tally"]),
-        misfit_totals=MisfitTotals(**data["audit"]),
+        history=History(**data["history"]),
+        misfit_totals=MisfitTotals(**data["misfit_totals"]),
         waves={
             t: Wave(nodes, coefficients, setup.configuration.periodic)
             for t, nodes, coefficients in data["waves"]
@@ -49,21 +50,20 @@ def restore_run(setup: Setup, data: dict[str, Any]) -> Run:
 
 
 def usable(setup: Setup, checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
-    """None if it is of another problem, or if its release may have got this one wrong."""
+    """The checkpoint, unless it is of another problem or its release may have got this wrong."""
     if checkpoint is None:
         return None
     run, configuration = checkpoint["run"], setup.configuration
     if checkpoint["format"] > 1:
-        is_alike = run["view"] == _view(setup)
+        is_alike = run["fingerprint"] == _fingerprint(setup)
     else:
         is_alike = (setup.cuts, setup.time_cuts) == (configuration.cuts, configuration.time_cuts)
-    bound = float(Ledger(*run["ledger"]).bound)
-    is_right = is_alike and still_holds(setup.data, checkpoint["format"], bound, run["stage"][2])
+    bound, shift = float(Ledger(*run["ledger"]).bound), run["discretisation"]["shift"]
+    is_right = is_alike and still_holds(setup.data, checkpoint["format"], bound, shift)
     return checkpoint if is_right else None
 
 
-def _view(setup: Setup) -> str:
-    """A row's key does not fix its windows and legs, which may differ between machines."""
-    it = setup.configuration
+def _fingerprint(setup: Setup) -> str:
+    """Identifies the problem as stepped. A row's moving windows may differ between machines."""
     data = {name: formula.identity for name, formula in setup.problem.data.items()}
-    return digest([data, it.cuts, it.final_time])
+    return digest([data, setup.configuration.cuts, setup.configuration.final_time])

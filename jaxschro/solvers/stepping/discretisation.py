@@ -23,6 +23,8 @@ from jaxschro.space.wave import Wave, project, solve_mass
 
 @dataclass
 class Discretisation:
+    """The arrays are padded to `capacity` cells, and `shift` is taken off the energy."""
+
     setup: Setup
     nodes: np.ndarray  # with repeated knots
     capacity: int
@@ -31,12 +33,8 @@ class Discretisation:
     def __post_init__(self) -> None:
         if np.count_nonzero(np.diff(self.nodes)) < self.nodes.size - 1 - self.setup.repeats:
             raise failure("the cells are too short for double precision")
-        self.space = _space(
-            self.nodes.tobytes(),
-            self.configuration.degree,
-            self.capacity,
-            self.configuration.periodic,
-        )
+        row = self.configuration
+        self.space = _space(self.nodes.tobytes(), row.degree, self.capacity, row.periodic)
         self.equation = self.equation_on(self.space.grid)
         with_values = replace(self.equation, values=self.setup.data.values)
         self.meter = MisfitMeter(self.setup, self.nodes, self.space, with_values)
@@ -57,13 +55,12 @@ class Discretisation:
 
     @property
     def unknowns(self) -> int:
-        return unknowns_of(
-            self.nodes.size - 1, self.configuration.degree, self.configuration.periodic
-        )
+        row = self.configuration
+        return unknowns_of(self.nodes.size - 1, row.degree, row.periodic)
 
     @property
     def rows(self) -> int:
-        """Without the padding."""
+        """The number of coefficients, without the padding."""
         return rows_of(self.nodes.size - 1, self.configuration.degree)
 
     def equation_on(self, grid: Grid) -> Equation:
@@ -92,11 +89,11 @@ class Discretisation:
         return np.einsum("cq,cq->c", self.space.grid.weights, squares)[self.meter.cells]
 
     def g(self, t: float) -> Array:
-        """Its real part; shifted, like all that the scheme sees."""
+        """The real part of the potential term at the quadrature points, less the energy shift."""
         return self.equation.g(self.space.grid, np.array([t]))[..., 0].real
 
     def invariants(self, u: Array, t: float) -> Invariants:
-        """With the energy of the unshifted equation."""
+        """The mass and the energy of `u`, with the energy shift put back."""
         return invariants(self.space, self.equation.alpha, self.g(t) + self.shift, u)
 
     def hamiltonian(self, t: float) -> Array:

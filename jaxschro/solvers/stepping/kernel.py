@@ -1,4 +1,4 @@
-"""The drivers' one way into the scheme's loop."""
+"""The solvers' one way into the scheme's loop."""
 
 from jaxschro.backend.kernels import call
 from jaxschro.scheme.advance import Limits, Progress, State, advance
@@ -10,7 +10,7 @@ from jaxschro.space.space import Space
 
 
 class Stepping:
-    """On the host, factors are kept for as long as the mesh and the step stay the same."""
+    """Calls `advance`. On the host it keeps the factors while the mesh and the step stay."""
 
     def __init__(self) -> None:
         self._equation: Equation | None = None
@@ -18,10 +18,9 @@ class Stepping:
         self._factors: Factors | None = None
 
     def is_new(self, options: Options, equation: Equation, clock: Clock) -> bool:
-        return equation is not self._equation or self._order_and_step != (
-            options.order,
-            float(clock.k),
-        )
+        """Whether the host would have to factor again."""
+        order_and_step = options.order, float(clock.k)
+        return equation is not self._equation or order_and_step != self._order_and_step
 
     def __call__(
         self,
@@ -40,6 +39,5 @@ class Stepping:
             self._factors = prepare(options, space, equation, clock.k)
             self._equation, self._order_and_step = equation, (options.order, float(clock.k))
         arguments = options, space, equation, self._factors, state, clock, limits
-        return Progress(
-            *call(options.solver, advance, len(Progress._fields), *arguments, batched=batched)
-        )
+        outputs = call(options.solver, advance, len(Progress._fields), *arguments, batched=batched)
+        return Progress(*outputs)

@@ -26,22 +26,32 @@ from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.wave import Wave
 
 _WORK_PER_CALL = 100_000_000  # cells times steps: a few seconds, so that Ctrl-C is heard
+_FEWEST_PER_CALL = 128  # steps, so that even on a huge mesh a call repays its factoring
+_SAME_TIME = 1e-13  # of the run. Times closer than this differ only by rounding.
+_SHIFT_SAMPLES = 16  # times at which a driven potential is read for the energy shift
+_UNIFORM_ROWS, _ADAPTIVE_ROWS = 128, 512  # of the history. An adaptive run has more to show.
 
 
 @dataclass
 class Position:
-    """In the piece of time between two breakpoints, `planned` equal steps from `origin` end it."""
+    """Time is cut into pieces. From `origin`, `planned` equal steps reach the end of this one."""
 
     piece: int = 0
     origin: float = 0.0
     planned: int = 1
     done: int = 0
-    # Why the reconstruction may jump here; the next step is to pay for its side of that.
+    # The cause, if the reconstruction may jump here. The next step pays for its side of the jump.
     jumps: Charge | None = Charge.INITIAL_VALUE
+
+    @property
+    def left(self) -> int:
+        return self.planned - self.done
 
 
 @dataclass
 class Start:
+    """The invariants at t = 0, and `u0` at the walls as a part of its largest value."""
+
     mass: float
     energy: float
     energy_scale: float
@@ -50,8 +60,10 @@ class Start:
 
 @dataclass
 class Run:
+    """The present wave, and all that has been booked so far. Its methods change it in place."""
+
     discretisation: Discretisation
-    u: Array  # in the rotating frame
+    u: Array  # without the phase of the energy shift
     defect: Array | None  # u0 - U⁰ at the points, until a step is taken
     start: Start
     position: Position
@@ -72,7 +84,7 @@ class Run:
 
     @property
     def readable(self) -> tuple[float, float]:
-        """The times at which the data of this piece are read."""
+        """The earliest and the latest time at which the data of this piece are read."""
         return inside(self.piece[0], self.piece[1], self.configuration.final_time)
 
     @property
@@ -81,8 +93,13 @@ class Run:
 
     @property
     def piece(self) -> tuple[float, ...]:
+        """The start and the end of the present piece of time, or of the last once finished."""
         index = min(self.position.piece, len(self.setup.time_cuts) - 2)
         return self.setup.time_cuts[index : index + 2]
+
+    @property
+    def time_left(self) -> float:
+        return self.configuration.final_time - self.t
 
     @property
     def k(self) -> float:
@@ -101,20 +118,16 @@ class Run:
         self.position = replace(self.position, origin=self.t, planned=steps, done=0)
 
     def state(self, pause: int = MOST_STEPS) -> State:
-        """For the next call, which ends with the block that holds the next output time."""
+        """The input of the next call, which ends with the block that holds the next saved time."""
         if pending := self._pending():
             due = round_up((pending[0] - self.position.origin) / self.k) - self.position.done
             pause = min(pause, max(1, due))
-        affordable = max(128, _WORK_PER_CALL // self.discretisation.capacity)
+        affordable = max(_FEWEST_PER_CALL, _WORK_PER_CALL // self.discretisation.capacity)
         tail = np.zeros((*self.discretisation.space.grid.x.shape, 2, 1))
         if self.defect is not None:
             tail[..., 0, 0], tail[..., 1, 0] = self.defect.real, self.defect.imag
-        return State(
-            self.u,
-            np.bool_(self.position.jumps is not None),
-            tail,
-            np.int64(min(pause, affordable, MOST_STEPS)),
-        )
+        jumps = np.bool_(self.position.jumps is not None)
+        return State(self.u, jumps, tail, np.int64(min(pause, affordable, MOST_STEPS)))
 
     def clock(self, most: int = MAX_STEPS) -> Clock:
         position = self.position
@@ -126,47 +139,40 @@ class Run:
     def step_times(self, count: int) -> np.ndarray:
         return self.position.origin + (self.position.done + np.arange(count + 1)) * self.k
 
-    def inspect(self, count: int, envelope: Array) -> list[Misfit]:
-        """The data's misfit over the next steps, and at the start that of the initial value."""
+    def measure_misfits(self, count: int, envelope: Array) -> list[Misfit]:
+        """The data's misfits over the next `count` steps, and at the start that of `u0` too."""
         meter, times = self.discretisation.meter, self.step_times(count)
-        first = [meter.initial] if self.history.steps == 0 else []
-        return (
-            first
-            + meter.in_space(times[0], times[-1], envelope)
-            + meter.in_time(times, self.readable, envelope)
-        )
+        misfits = [meter.initial] if self.history.steps == 0 else []
+        misfits += meter.in_space(times[0], times[-1], envelope)
+        return misfits + meter.in_time(times, self.readable, envelope)
 
     def accept(self, progress: Progress, misfits: list[Misfit] | None = None) -> None:
         """Book the steps that a call took, and raise if it stopped at something not finite."""
-        taken, discretisation = int(progress.taken), self.discretisation
+        taken, envelope, records = int(progress.taken), progress.envelope, progress.records
+        meter, totals = self.discretisation.meter, self.misfit_totals
         if not np.isfinite(progress.u).all():
             raise self.overflow()
         if taken:
-            self.charge_misfits(
-                self.inspect(taken, progress.envelope) if misfits is None else misfits
-            )
-            self.misfit_totals.wall_mass = max(
-                self.misfit_totals.wall_mass, discretisation.meter.wall_mass(progress.envelope)
-            )
-            self.enter(Charge.WINDOW, self.window_charge(taken, progress.envelope))
-            self.enter(Charge.ROUNDING, self.rounding_charge(taken * self.k, progress.envelope))
+            misfits = self.measure_misfits(taken, envelope) if misfits is None else misfits
+            self.charge_misfits(misfits)
+            totals.wall_mass = max(totals.wall_mass, meter.wall_mass(envelope))
+            self.enter(Charge.WINDOW, self.window_charge(taken, envelope))
+            self.enter(Charge.ROUNDING, self.rounding_charge(taken * self.k, envelope))
             if self.setup.is_window:
-                self.misfit_totals.rim_norm = max(
-                    self.misfit_totals.rim_norm,
-                    discretisation.meter.window_ends(progress.envelope)[1],
-                )
+                totals.rim_norm = max(totals.rim_norm, meter.window_ends(envelope)[1])
             self.u = progress.u
-            self.book(
-                progress.records[:, :taken], partial(self._between_levels, progress), steady=True
-            )
-        if progress.refused and not np.isfinite(progress.records[:, taken]).all():
+            self.book(records[:, :taken], partial(self._between_levels, progress), steady=True)
+        if progress.refused and not np.isfinite(records[:, taken]).all():
             raise self.overflow()
 
     def enter(self, charge: Charge, amount: float) -> None:
         self.ledger = self.ledger.enter(charge, amount)
 
     def window_charge(self, steps: int, envelope: Array) -> float:
-        """The rim's largest norm counts twice: at the start, and at the time of interest."""
+        """What the wave at the rim of a moving window costs in these steps.
+
+        Its largest norm there counts twice: at the start, and at the time of interest.
+        """
         if not self.setup.is_window:
             return 0.0
         rate, norm = self.discretisation.meter.window_ends(envelope)
@@ -179,40 +185,34 @@ class Run:
     def charge_misfits(self, misfits: list[Misfit]) -> None:
         for misfit in misfits:
             if not np.isfinite(misfit.effect):
-                raise failure(
-                    f"the {misfit.name} is not finite near {misfit.variable} = {misfit.place:.6g}"
-                )
+                place = f"{misfit.variable} = {misfit.place:.6g}"
+                raise failure(f"the {misfit.name} is not finite near {place}")
             self.misfit_totals.note(misfit)
             self.enter(Charge.MISFIT, misfit.effect)
 
     def book(self, records: Records, wave_after: Callable[[float], Wave], *, steady: bool) -> None:
-        """Enter steps that ended in `self.u`. `wave_after` takes a number of them, whole or not."""
-        times, k, position = self.step_times(records.shape[1]), self.k, self.position
+        """Enter steps that ended in `self.u` in the ledger and the history, and move on in time.
 
+        `wave_after(n)` is the wave after `n` of them, where `n` need not be whole. The steps are
+        `steady` unless they changed the mesh.
+        """
+        times, k, position = self.step_times(records.shape[1]), self.k, self.position
         if self.history.steps == 0:
             self.enter(Charge.INITIAL_VALUE, self.setup.data.initial_error)
         if position.jumps is not None:
             self.enter(position.jumps, float(term(records, "jump")[0]))
-        in_time = sum(
-            it for cause, it in self.misfit_totals.effects.items() if cause.endswith(" in t")
-        )
-        in_space = float(self.ledger.spent - self.ledger.charged(Charge.STEP)) - in_time
-        self.ledger, bounds = self.ledger.enter_steps(
-            Charge.STEP if steady else Charge.MESH_CHANGE, records
-        )
-        self.history.add(
-            np.asarray(records),
-            np.asarray(bounds),
-            (in_space, in_time),
-            times[1:],
-            k,
-            self.discretisation.unknowns,
-            steady=steady,
-        )
+        effects = self.misfit_totals.effects
+        in_time = sum(effect for cause, effect in effects.items() if cause.endswith(" in t"))
+        others = float(self.ledger.spent - self.ledger.charged(Charge.STEP)) - in_time, in_time
+        charge = Charge.STEP if steady else Charge.MESH_CHANGE
+        self.ledger, bounds = self.ledger.enter_steps(charge, records)
+        records, bounds = np.asarray(records), np.asarray(bounds)
+        unknowns = self.discretisation.unknowns
+        self.history.add(records, bounds, others, times[1:], k, unknowns, steady=steady)
         if steady and self.configuration.absorber:
             self.signal = extended(self.signal, times[1:], np.asarray(edge_values(records)))
         for t in self._pending():
-            if t > times[-1] + 1e-13 * self.configuration.final_time:
+            if t > times[-1] + _SAME_TIME * self.configuration.final_time:
                 break
             self.save(t, wave_after(float(np.clip((t - times[0]) / k, 0, records.shape[1]))))
         position.done += records.shape[1]
@@ -225,79 +225,54 @@ class Run:
                 self.position.jumps = Charge.TIME_BREAKPOINT
                 self.enter(Charge.TIME_BREAKPOINT, float(term(records, "space_peak")[-1]))
 
-    def move_to(self, discretisation: Discretisation) -> None:
-        """The same mesh, with another capacity."""
-        self.discretisation, self.u = (
-            discretisation,
-            resized(self.u, discretisation.space.basis.rows),
-        )
-        self.defect = None if self.defect is None else resized(self.defect, discretisation.capacity)
+    def move_to(self, disc: Discretisation) -> None:
+        """Go on with the same mesh, padded to another capacity."""
+        self.discretisation, self.u = disc, resized(self.u, disc.space.basis.rows)
+        self.defect = None if self.defect is None else resized(self.defect, disc.capacity)
 
     def save(self, t: float, wave: Wave) -> None:
-        self.waves[t] = replace(
-            wave, coefficients=wave.coefficients * np.exp(-1j * self.discretisation.shift * t)
-        )
+        """Keep the wave at this time, with the phase of the energy shift put back."""
+        phase = np.exp(-1j * self.discretisation.shift * t)
+        self.waves[t] = replace(wave, coefficients=wave.coefficients * phase)
 
     def overflow(self) -> Ending:
-        return failure(
-            f"overflow, or data that are not finite, in the steps after t = {self.t:.6g}"
-        )
+        cause = "overflow, or data that are not finite"
+        return failure(f"{cause}, in the steps after t = {self.t:.6g}")
 
     def _pending(self) -> list[float]:
         return sorted({*self.configuration.times, *self.watched} - self.waves.keys())
 
     def _between_levels(self, progress: Progress, steps: float) -> Wave:
         before, measured = map(int, progress.block)
-        levels, weights = interpolation(
-            measured, max(steps - before, 0), PANEL if self.setup.panels else 1
-        )
+        grain = PANEL if self.setup.panels else 1
+        levels, weights = interpolation(measured, max(steps - before, 0), grain)
         return self.discretisation.wave(join(progress.levels[..., levels]) @ weights)
 
 
-def start_run(discretisation: Discretisation, u: Array | None = None) -> Run:
+def start_run(disc: Discretisation, u: Array | None = None) -> Run:
     """Begin with the projection of the initial value, unless `u` is given."""
-    configuration, adaptive = discretisation.configuration, discretisation.configuration.adaptive
-    projected, samples = discretisation.projected_initial
+    setup, row, space = disc.setup, disc.configuration, disc.space
+    projected, samples = disc.projected_initial
     u = projected if u is None else u
-    now = inside(0, discretisation.setup.time_cuts[1], configuration.final_time)[0]
-    first = discretisation.invariants(u, now)
+    now = inside(0, setup.time_cuts[1], row.final_time)[0]
+    first, values = disc.invariants(u, now), space.basis.evaluate(u)
     if not np.isfinite(first).all():
         raise failure("overflow, or a potential that is not finite, at t = 0")
-    shift = configuration.energy_shift
-    if shift == "auto" and configuration.to_tolerance and discretisation.problem.time_dependent:
-        # The potential at the start may be that of a short pulse.
-        times = configuration.final_time * (np.arange(16) + 0.5) / 16
-        density = (
-            discretisation.space.grid.weights * np.abs(discretisation.space.basis.evaluate(u)) ** 2
-        )
-        means = np.tensordot(
-            density,
-            discretisation.equation.g(discretisation.space.grid, np.append(now, times)).real,
-        ) / (first.mass or 1)
-        shift = float(first.mean_energy + np.nan_to_num(np.median(means[1:]) - means[0]))
-    discretisation.shift_by(float(first.mean_energy if shift == "auto" else shift))
-    defect = samples - discretisation.space.basis.evaluate(u)
-    walls = discretisation.setup.data.initial(discretisation.nodes[[0, -1]])
-    walls = np.abs(np.diff(walls) if configuration.periodic else walls)
-    for_observables = adaptive is not None and adaptive.target == "observables"
-    run = Run(
-        discretisation,
-        u,
-        defect,
-        Start(
-            float(first.mass),
-            float(first.energy),
-            float(first.energy_scale),
-            float(walls.max() / (np.abs(samples).max() or 1)),
-        ),
-        Position(planned=discretisation.setup.planned_steps(0)),
-        History(
-            configuration.final_time,
-            configuration.values["eps"] if for_observables else 1.0,
-            most_rows=512 if adaptive else 128,
-            initial=discretisation.norm(defect),
-        ),
-    )
-
-    run.save(0.0, discretisation.wave(u))
+    shift = float(first.mean_energy if row.energy_shift == "auto" else row.energy_shift)
+    if row.energy_shift == "auto" and row.to_tolerance and setup.problem.time_dependent:
+        # The potential at the start may be that of a short pulse, so take its median over time.
+        times = row.final_time * (np.arange(_SHIFT_SAMPLES) + 0.5) / _SHIFT_SAMPLES
+        g = disc.equation.g(space.grid, np.append(now, times)).real
+        means = np.tensordot(space.grid.weights * np.abs(values) ** 2, g) / (first.mass or 1)
+        shift += float(np.nan_to_num(np.median(means[1:]) - means[0]))
+    disc.shift_by(shift)
+    defect, walls = samples - values, setup.data.initial(disc.nodes[[0, -1]])
+    at_wall = np.abs(np.diff(walls) if row.periodic else walls).max() / (np.abs(samples).max() or 1)
+    start = Start(*map(float, (first.mass, first.energy, first.energy_scale, at_wall)))
+    for_observables = row.adaptive and row.adaptive.target == "observables"
+    rate_weight = row.values["eps"] if for_observables else 1.0
+    most_rows = _ADAPTIVE_ROWS if row.adaptive else _UNIFORM_ROWS
+    history = History(row.final_time, rate_weight, most_rows, initial=disc.norm(defect))
+    run = Run(disc, u, defect, start, Position(planned=setup.planned_steps(0)), history)
+    run.save(0.0, disc.wave(u))
     return run

@@ -5,289 +5,160 @@ from dataclasses import replace
 import numpy as np
 
 from jaxschro.accounting.ledger import Charge
-from jaxschro.accounting.misfit import Misfit
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.results.status import WindowTooSmall
 from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress
-from jaxschro.scheme.estimates.measure import SHARES
-from jaxschro.scheme.options import PANEL, Options
-from jaxschro.shapes import Array
-from jaxschro.solvers.adaptive.controller import MARGIN, fractions, last_record
+from jaxschro.scheme.options import PANEL
+from jaxschro.solvers.adaptive import steps
+from jaxschro.solvers.adaptive.loop import Algorithm
 from jaxschro.solvers.adaptive.smoothing import SHARP, LowPass
-from jaxschro.solvers.tolerance.budget import Budget, misfit_share
-from jaxschro.solvers.tolerance.data_mesh import felt_by_wave
+from jaxschro.solvers.adaptive.state import Filter, Patience, Stopped
+from jaxschro.solvers.tolerance import remesh, start
+from jaxschro.solvers.tolerance.budget import (
+    Budget,
+    budget_of,
+    misfit_share,
+    out_of_reach,
+    reserve_rounding,
+    step_limits,
+)
+from jaxschro.solvers.tolerance.data_mesh import MISFIT_AIM, felt_by_wave, raise_floor
 from jaxschro.solvers.tolerance.roughness import CUT
-from jaxschro.solvers.tolerance.start import MESH_AIM, ToleranceStart
+from jaxschro.solvers.tolerance.state import ToleranceState
 from jaxschro.space.bisection import Bisection
-from jaxschro.space.marking import equidistribute
-from jaxschro.space.wave import Wave, transfer
 
-_PATIENCE = 4  # refinements in a row that fail to lower the spatial error
-_TIME_PATIENCE = 14  # likewise, of shortening the step
-_MOST_CLEANINGS = 2
-_WINDOW_SHARE = 0.1
-_ROUNDING_SHARE = 0.6  # of the tolerance, at most: the steps need the rest
-_ROUNDING = 2e-15  # of the norm: what each step adds to the bound at least
+_WINDOW_SHARE = 0.1  # of the budget. A wave that costs more at the rim needs a new window.
+_WINDOW_PAUSE = 4 * PANEL  # steps in an attempt: all are lost if the wave leaves its window
+_STEP_ROUNDING = 2e-15  # of the norm: what each step adds to the bound at least
+_SAFETY = 0.95  # on a new step, so that it is not refused at once
+_GROW_BELOW = 0.8  # of the step that the error allows. A smaller gain does not repay new factors.
+_LEAST_FACTOR, _MOST_FACTOR = 0.1, 2  # on the step at once; the error's law holds only so far
+_HOLD = 3 * PANEL  # steps that do not grow after a refusal, so that their length does not swing
+_FIRST_IN_PIECE = 1 / 4  # of the data's time scale. A pulse's short steps must not outlast it.
+_SHORTEN_FIRST = 2  # Before a costly mesh change, a step that is this much too long is shortened.
+_COARSEN_BELOW = 0.6  # of the cells. A smaller saving does not repay the jump.
+_TIME_GAIN, _SPACE_GAIN = 0.8, 0.9  # An error above this part of the best so far is no progress.
+_TIME_PATIENCE, _SPACE_PATIENCE = 14, 4  # such attempts in a row, before the run gives up
+_NEAR_ROUNDING, _ROUNDING_PATIENCE = 1e-7, 2  # Below this part of the norm, finer cells do harm.
+_CLEANING = 0.02  # of the budget, for the removal of noise that shorter steps do not lower
 
 
-class ToleranceController(ToleranceStart):
-    @property
-    def order(self) -> int:
-        return (
-            2
-            if self.memory.cleanings > _MOST_CLEANINGS and self._may_fall_back
-            else self.setup.achieved_order
-        )
+def turn(state: ToleranceState) -> ToleranceState:
+    """Attempt some steps, accept those that are within their share, and adjust the next ones.
 
-    @property
-    def options(self) -> Options:
-        return super().options if self.order > 2 else replace(super().options, order=2)
-
-    @property
-    def _may_fall_back(self) -> bool:
-        """Frozen potentials leave stiff waves behind if they are rough; Crank-Nicolson does not."""
-        return self.configuration.order == "auto" and self.problem.time_dependent
-
-    @property
-    def budget(self) -> Budget:
-        run, memory = self.run, self.memory
-        if run.defect is not None:
-            defect = run.discretisation.norm(run.defect)
-            promised = defect + run.discretisation.meter.initial.effect
-            return Budget(run, self.tolerance, promised + self._rounding_ahead, defect)
-        promised = 0 if memory.moved is None else memory.moved + memory.gap
-        promised += self._rounding_ahead - self.setup.data.initial_error
-        return Budget(run, self.tolerance, promised, 0)
-
-    @property
-    def _rounding_ahead(self) -> float:
-        return self.memory.rounding_rate * (self.configuration.final_time - self.run.t)
-
-    def begin(self) -> None:
-        super().begin()
-        end = self.configuration.final_time
-        self._foresee_rounding(end, np.abs(self.run.u) ** 2)
-
-    def _foresee_rounding(self, duration: float, envelope: Array) -> None:
-        """Sets aside what rounding takes at the rate of this stretch, or stops the run."""
-        run, memory = self.run, self.memory
-        charge = run.rounding_charge(duration, envelope)
-        # A short pulse says nothing of the time after it.
-        if self.problem.autonomous or not run.history.steps and duration > run.piece[1] / 2:
-            memory.rounding_rate = charge / duration
-        total = run.ledger.charged(Charge.ROUNDING) + max(charge, self._rounding_ahead)
-        left = self.tolerance + self.setup.data.initial_error * bool(run.history.steps)
-        left -= float(run.ledger.spent)
-        if total > _ROUNDING_SHARE * self.tolerance or charge > _ROUNDING_SHARE * left:
-            raise self.stop(
-                "the rounding of the potential and of the phase can move the wave by "
-                f"{total:.1e}; about {2 * total / _ROUNDING_SHARE:.0e} can be reached"
-            )
-
-    def turn(self) -> None:
-        run, memory = self.run, self.memory
-        limits, piece, k = self._limits(), run.position.piece, run.k
-        progress = self.advance(limits, pause=self._pause)
-        misfits = run.inspect(int(progress.taken), progress.envelope) if progress.taken else []
-        if not self._data_are_resolved(progress, misfits):
-            return
-        self._require_window(progress)
-        if progress.taken:
-            self._foresee_rounding(k * float(progress.taken), progress.envelope)
-        if progress.taken and memory.moved is not None and run.position.jumps == Charge.MESH_CHANGE:
-            # A change costs about as much as a hundred steps, so frequent ones reach further ahead.
-            is_frequent = run.history.steps - memory.changed_after < 100
-            memory.margin = float(np.clip(memory.margin * (1.4 if is_frequent else 0.8), MARGIN, 1))
-            memory.changed_at, memory.changed_after = run.t, run.history.steps
-            self.note_change()
-        self.accept(progress, misfits)
-        if progress.taken:
-            memory.before, memory.futile, memory.futile_in_time = None, 0, 0
-            memory.best = memory.best_in_time = np.inf
-        if run.finished:
-            return
-        in_time, in_space = fractions(limits, progress)
-        if progress.refused and in_space > 1 and in_time < 4 ** (self.power / 2) * in_space:
-            self._refine(progress, limits, in_space)
-        elif progress.refused:
-            self._shorten(self._worst_in_panel(limits, progress))
-        elif progress.tripped:
-            self.set_step(k * min(self._step_factor(in_time), 2))
-        elif run.position.piece != piece:
-            self.set_step(
-                max(k, self.setup.longest_step(run.position.piece) / 4) if self.order > 2 else k
-            )
-        elif (mesh := self._design(progress, limits)).cells < 0.6 * self.mesh.cells:
-            self._move_to(mesh)
-
-    def longest_step(self) -> float:
-        return min(
-            super().longest_step(),
-            self.setup.longest_step(min(self.run.position.piece, len(self.setup.time_cuts) - 2)),
-        )
-
-    def _step_factor(self, in_time: float) -> float:
-        return float((0.95**self.power / max(in_time, 1e-30)) ** (1 / self.power))
-
-    def _worst_in_panel(self, limits: Limits, progress: Progress) -> float:
-        """The steps after a refused one were measured too, and would be refused next."""
-        taken, measured = int(progress.taken), int(progress.block.sum())
-        ahead = progress.records[:, taken : min(measured, taken + 2 * self.options.grain)]
-        return float(np.nanmax(limits.time @ ahead))
-
-    def _shorten(self, in_time: float) -> None:
-        # Frozen data leave an error of order 4, which falls more slowly than the panels' own.
-        power = 5 if self.order == 4 else self.power
-        memory, factor = self.memory, max(0.95 * in_time ** (-1 / power), 0.1)
-        if in_time > 0.8 * memory.best_in_time:
-            memory.futile_in_time, factor = memory.futile_in_time + 1, min(factor, 0.5)
-        memory.best_in_time = min(memory.best_in_time, in_time)
-        if memory.futile_in_time == 1 and self.run.history.steps and memory.moved is None:
-            self._clean()
-            factor = 1
-        if memory.futile_in_time >= _TIME_PATIENCE:
-            raise self._out_of_reach("shorter steps no longer lower the error", memory.best_in_time)
-        self.set_step(self.run.k * factor)
-        memory.careful = max(memory.careful, self.run.t + 3 * PANEL * self.run.k)
-
-    def _clean(self) -> None:
-        """Remove what the steps do not resolve. A jump in time may have left much of that."""
-        run, memory = self.run, self.memory
-        part = 0.02
-        if run.position.jumps == Charge.TIME_BREAKPOINT:
-            part = max(part, CUT / np.count_nonzero(self.setup.time_jumps >= run.t))
-        else:
-            memory.cleanings += 1
-        memory.before = (
-            self.mesh.marks,
-            run.discretisation.nodes,
-            run.discretisation.wave(run.u).coefficients,
-        )
-        u, cutoff = LowPass(run.discretisation, run.u, run.data_time, SHARP).within(
-            part * self.budget.spendable, 1 / run.k
-        )
-        memory.cutoff = cutoff or memory.cutoff
-        self.jump_to(
-            run.discretisation,
-            u,
-            run.discretisation.wave(run.u).distance(run.discretisation.wave(u)),
-            Charge.FILTER,
-        )
-
-    def _out_of_reach(self, what: str, excess: float) -> Exception:
-        return self.stop(
-            f"{what}, through rounding or data that are too rough; about "
-            f"{3 * excess * self.tolerance:.0e} may be within reach"
-        )
-
-    def _limits(self) -> Limits:
-        run, budget = self.run, self.budget
-        steps_left = (self.configuration.final_time - run.t) / run.k
-        if budget.spendable <= 0:
-            raise self.stop("the initial value and the mesh changes used up the tolerance")
-        # Only on steady data does the present step foretell the later ones.
-        if (
-            self.problem.autonomous
-            and (least := _ROUNDING * np.sqrt(run.start.mass) * steps_left) > budget.spendable
-        ):
-            raise self._out_of_reach("the steps are too many", least / budget.spendable)
-        if self.problem.autonomous and steps_left > MAX_STEPS:
-            raise self.stop(f"the tolerance needs more than {MAX_STEPS:,} steps")
-        may_grow = self.can_lengthen() and run.t >= self.memory.careful
-        return budget.limits(0.8**self.power if may_grow else -1)
-
-    @property
-    def _pause(self) -> int:
-        """A wave that leaves its window loses the steps of that call."""
-        return 4 * PANEL if self.setup.is_window else MOST_STEPS
-
-    def _require_window(self, progress: Progress) -> None:
-        run = self.run
-        charge = run.window_charge(int(progress.taken), progress.envelope) if progress.taken else 0
-        if charge > _WINDOW_SHARE * self.budget.spendable:
+    A step is accepted if its error is within `step_limits`, if the quadrature resolved the data
+    during the attempt, and if the wave stayed inside its moving window.
+    """
+    run, budget = state.run, budget_of(state)
+    limits, piece, k = _limits(state, budget), run.position.piece, run.k
+    pause = _WINDOW_PAUSE if run.setup.is_window else MOST_STEPS
+    state, progress = steps.attempt(state, limits, pause=pause)
+    misfits = []
+    if taken := int(progress.taken):
+        misfits = run.measure_misfits(taken, progress.envelope)
+        later = [misfit for misfit in misfits if misfit.name != "initial value"]
+        in_x, in_t = (sum(m.effect for m in later if m.variable == name) for name in "xt")
+        if in_x + in_t > (allowed := misfit_share(run.setup) * budget.rate * k * taken):
+            if in_t > in_x:
+                state = replace(state, no_growth_until=run.step_times(taken)[-1])
+                return steps.set_step(state, k / 2)
+            return _refine_for_data(state, progress, in_x, allowed)
+        if run.window_charge(taken, progress.envelope) > _WINDOW_SHARE * budget.spendable:
             raise WindowTooSmall(run.t)
-
-    def _data_are_resolved(self, progress: Progress, misfits: list[Misfit]) -> bool:
-        """If not, these steps are dropped, and the step or the mesh is refined."""
-        run, rate = self.run, self.budget.rate
-        later = [it for it in misfits if it.name != "initial value"]
-        in_x, in_t = (sum(it.effect for it in later if it.variable == name) for name in "xt")
-        if not in_x + in_t > misfit_share(self.setup) * rate * run.k * progress.taken:
-            return True
-        if in_t > in_x:
-            self.memory.careful = run.step_times(int(progress.taken))[-1]
-            self.set_step(run.k / 2)
-            return False
-        duration = run.k * float(progress.taken)
-        felt = felt_by_wave(run.discretisation, progress.envelope, run.t, run.t + duration)
-        mesh = self._raise_floor(felt, misfit_share(self.setup) / 4 * rate * duration)
-        if mesh.cells == self.mesh.cells:
-            raise self._out_of_reach(
-                "no mesh resolves the data",
-                in_x / (misfit_share(self.setup) * rate * duration),
-            )
-        self._move_to(mesh)
-        return False
-
-    def _design(self, progress: Progress, limits: Limits) -> Bisection:
-        rate, peak, jump = limits.space @ last_record(progress)
-        squares = np.full(self.mesh.cells, 1e-200)
-        for name, fraction in (
-            ("space_flat", rate),
-            ("gap", max(peak, jump * (self.run.defect is None))),
-        ):
-            shares = progress.shares[SHARES.index(name), self.run.discretisation.meter.cells]
-            squares += fraction**2 * shares / (shares.sum() or 1)
-        mesh = equidistribute(
-            self.mesh, squares, self.configuration.degree, MESH_AIM, self.memory.margin
-        )
-        return mesh.union(self._floor())
-
-    def _refine(self, progress: Progress, limits: Limits, in_space: float) -> None:
-        memory, mesh = self.memory, self._design(progress, limits)
-        if memory.best < np.inf:
-            mesh = mesh.union(self.mesh)
-        memory.futile = 0 if in_space < 0.9 * memory.best else memory.futile + 1
-        memory.best = min(memory.best, in_space)
-        # So close to the rounding, finer cells that do no better will do worse.
-        if memory.futile >= (2 if self.tolerance**2 < 1e-14 * self.run.start.mass else _PATIENCE):
-            raise self._out_of_reach("refining no longer lowers the spatial error", memory.best)
-        self._move_to(mesh)
-
-    def _move_to(self, mesh: Bisection) -> None:
-        """Project and smooth. The reconstruction jumps, and the bound pays for it once."""
-        run, memory, k = self.run, self.memory, self.run.k
-        if run.history.steps == 0:
-            return self._start_on(mesh)
-        if memory.before is None:
-            self.pay_for_move()
-            memory.before = (
-                self.mesh.marks,
-                run.discretisation.nodes,
-                run.discretisation.wave(run.u).coefficients,
-            )
-        old, wave, memory.moved = (
-            Bisection(mesh.roots, memory.before[0]),
-            Wave(*memory.before[1:], self.configuration.periodic),
-            None,
-        )
-        elapsed, left = run.t - memory.changed_at, self.configuration.final_time - memory.changed_at
-        budget = self.budget
-        allowed = min(memory.gap + 0.03 * budget.spendable * elapsed / left, budget.unspent / 8)
-        for candidate in (mesh, mesh.union(old)):
-            discretisation = self.discretisation_for(candidate)
-            u = self.smoothed(
-                discretisation,
-                transfer(wave, discretisation.nodes, discretisation.space),
-                run.data_time,
-                allowed,
-            )
-            moved = wave.distance(discretisation.wave(u))
-            if moved <= 3 * allowed:
-                break
-        self.mesh = candidate
-        self.jump_to(discretisation, u, moved, Charge.MESH_CHANGE)
-        self.set_step(k)
+        state = reserve_rounding(state, k * taken, progress.envelope)
+        if state.jump.distance is not None and run.position.jumps == Charge.MESH_CHANGE:
+            state = remesh.confirm_change(state)
+        state = replace(state, before_jump=None, in_time=Patience())
+    state = steps.accept(state, progress, misfits)
+    return state if run.finished else _adjust(state, progress, limits, k, piece)
 
 
-TOLERANCE = ToleranceController
+def _limits(state: ToleranceState, budget: Budget) -> Limits:
+    run = state.run
+    if budget.spendable <= 0:
+        raise Stopped(state, "the initial value and the mesh changes used up the tolerance")
+    # Only on steady data does the present step foretell the later ones.
+    if run.setup.problem.autonomous:
+        steps_left = run.time_left / run.k
+        if (least := _STEP_ROUNDING * np.sqrt(run.start.mass) * steps_left) > budget.spendable:
+            raise out_of_reach(state, "the steps are too many", least / budget.spendable)
+        if steps_left > MAX_STEPS:
+            raise Stopped(state, f"the tolerance needs more than {MAX_STEPS:,} steps")
+    may_grow = steps.can_lengthen(state) and run.t >= state.no_growth_until
+    return step_limits(state, budget, _GROW_BELOW**state.power if may_grow else -1)
+
+
+def _adjust(
+    state: ToleranceState, progress: Progress, limits: Limits, k: float, piece: int
+) -> ToleranceState:
+    """Choose the next step and mesh, after an attempt with steps `k` on this `piece` of time."""
+    run, power, (in_time, in_space) = state.run, state.power, steps.fractions(limits, progress)
+    if progress.refused and in_space > 1 and in_time < _SHORTEN_FIRST**power * in_space:
+        return _refine(state, remesh.design_mesh(state, progress, limits), in_space)
+    if progress.refused:
+        # The steps after the refused one were measured too, and would be refused next.
+        taken, measured = int(progress.taken), int(progress.block.sum())
+        ahead = progress.records[:, taken : min(measured, taken + 2 * state.options.grain)]
+        return _shorten(state, float(np.nanmax(limits.time @ ahead)))
+    if progress.tripped:
+        factor = (_SAFETY**power / in_time) ** (1 / power) if in_time > 0 else np.inf
+        return steps.set_step(state, k * min(factor, _MOST_FACTOR))
+    if run.position.piece != piece:
+        least = _FIRST_IN_PIECE * run.setup.longest_step(run.position.piece)
+        return steps.set_step(state, max(k, least) if state.order > 2 else k)
+    mesh = remesh.design_mesh(state, progress, limits)
+    return remesh.move_to(state, mesh) if mesh.cells < _COARSEN_BELOW * state.mesh.cells else state
+
+
+def _shorten(state: ToleranceState, in_time: float) -> ToleranceState:
+    run, (best, futile) = state.run, state.in_time
+    # The error of order 4 falls more slowly than that of the panels.
+    power = state.order + 1 if state.order == 4 else state.power
+    factor = max(_SAFETY * in_time ** (-1 / power), _LEAST_FACTOR)
+    if in_time > _TIME_GAIN * best:
+        futile, factor = futile + 1, min(factor, 1 / 2)
+    state = replace(state, in_time=Patience(min(best, in_time), futile))
+    if futile == 1 and run.history.steps and state.jump.distance is None:
+        state, factor = _remove_noise(state), 1
+    if futile >= _TIME_PATIENCE:
+        raise out_of_reach(state, "shorter steps no longer lower the error", state.in_time.best)
+    state = steps.set_step(state, run.k * factor)
+    return replace(state, no_growth_until=max(state.no_growth_until, run.t + _HOLD * run.k))
+
+
+def _remove_noise(state: ToleranceState) -> ToleranceState:
+    """Filter out what the steps do not resolve. A jump of the data in time leaves much of that."""
+    run, part, (old_cutoff, order, cleanings) = state.run, _CLEANING, state.filter
+    if run.position.jumps == Charge.TIME_BREAKPOINT:
+        part = max(part, CUT / np.count_nonzero(run.setup.time_jumps >= run.t))
+    else:
+        cleanings += 1
+    low_pass = LowPass(run.discretisation, run.u, run.data_time, SHARP)
+    u, cutoff = low_pass.within(part * budget_of(state).spendable, 1 / run.k)
+    state = replace(state, filter=Filter(cutoff or old_cutoff, order, cleanings))
+    return steps.filtered_to(remesh.remember_wave(state), u)
+
+
+def _refine(state: ToleranceState, mesh: Bisection, in_space: float) -> ToleranceState:
+    if state.in_space.best < np.inf:  # A second try only adds cells, so that tries cannot cycle.
+        mesh = mesh.union(state.mesh)
+    state = replace(state, in_space=state.in_space.after(in_space, _SPACE_GAIN))
+    is_near_rounding = state.tolerance < _NEAR_ROUNDING * np.sqrt(state.run.start.mass)
+    if state.in_space.futile >= (_ROUNDING_PATIENCE if is_near_rounding else _SPACE_PATIENCE):
+        reason = "refining no longer lowers the spatial error"
+        raise out_of_reach(state, reason, state.in_space.best)
+    return remesh.move_to(state, mesh)
+
+
+def _refine_for_data(
+    state: ToleranceState, progress: Progress, misfit: float, allowed: float
+) -> ToleranceState:
+    run, end = state.run, state.run.t + state.run.k * float(progress.taken)
+    felt = felt_by_wave(run.discretisation, progress.envelope, run.t, end)
+    state, mesh = raise_floor(state, felt, MISFIT_AIM * allowed)
+    if mesh.cells == state.mesh.cells:
+        raise out_of_reach(state, "no mesh resolves the data", misfit / allowed)
+    return remesh.move_to(state, mesh)
+
+
+TOLERANCE = Algorithm(ToleranceState, start.begin, turn, start.warnings)

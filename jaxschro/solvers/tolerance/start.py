@@ -1,162 +1,102 @@
 """The start of a run to a tolerance: its first mesh, its first step, and a cut of rough data."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from jaxschro.notices import Code, Notice
-from jaxschro.scheme.options import PANEL
-from jaxschro.solvers.adaptive.controller import MARGIN, Controller, Memory
-from jaxschro.solvers.adaptive.smoothing import SHARP, LowPass
-from jaxschro.solvers.tolerance.budget import SPACE_SHARE, misfit_share
-from jaxschro.solvers.tolerance.data_mesh import Misfits, felt_by_wave, refined_for
-from jaxschro.solvers.tolerance.roughness import CUT, deep_cut, may_be_rough
-from jaxschro.space.bisection import Bisection
+from jaxschro.solvers.adaptive.meshes import discretise, resolve_initial_value, restart
+from jaxschro.solvers.adaptive.smoothing import SHARP
+from jaxschro.solvers.adaptive.state import Filter, Stopped
+from jaxschro.solvers.adaptive.steps import set_step
+from jaxschro.solvers.tolerance.budget import SPACE_SHARE, misfit_share, reserve_rounding
+from jaxschro.solvers.tolerance.data_mesh import MISFIT_AIM, felt_by_wave, raise_floor
+from jaxschro.solvers.tolerance.remesh import MESH_AIM, start_on
+from jaxschro.solvers.tolerance.roughness import deep_cut, may_be_rough
+from jaxschro.solvers.tolerance.state import ToleranceState
 
-_FIRST_SMOOTHING, _FIRST_MISFIT = 0.01, 0.03  # parts of the tolerance
-MESH_AIM = 0.4
-_REACHABLE = 3e-11  # of the norm, on easy problems
-
-
-@dataclass
-class ToleranceMemory(Memory):
-    tolerance: float = 0.0  # if it is lower than the one asked for
-    floor: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # marks that the data need
-    centre: float | None = None  # of the energies that a deep cut keeps
-    cut_share: float = CUT
-    rounding_rate: float = 0.0  # what rounding is expected to take in a unit of time
-    margin: float = 2 * MARGIN
-    changed_at: float = 0.0
-    changed_after: int = 0  # steps
-    careful: float = 0.0  # steps do not grow before this time
-    # Since the last step: the marks, nodes and coefficients that it ended with; the lowest errors.
-    before: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-    best: float = np.inf
-    futile: int = 0
-    best_in_time: float = np.inf
-    futile_in_time: int = 0
-    cleanings: int = 0  # of noise that shorter steps did not help against
+_LEAST_LEFT = 0.05  # of the initial value's own error. Less leaves the steps no room.
+_REACHABLE, _HOPELESS = 3e-11, 1e-12  # of the norm: on easy problems, and on none
+_SMALL_NORM, _PART_OF_SMALL_NORM = 0.1, 0.01  # Such a wave is solved to this part at least.
+_FIRST_MISFIT = 0.03  # of the tolerance, for what the mesh misses of a rough initial value
+_MOST_CELLS_PER_WAVE = 20  # Cells shorter still would only add rounding.
+_CRANK_NICOLSON_ERROR, _PANEL_ERROR = 1 / 3, 600  # the constants of the error, for the first step
+_DEFAULT_STEPS = 100  # A configuration with more asks for a shorter first step.
 
 
-class ToleranceStart(Controller[ToleranceMemory]):
-    memory_type = ToleranceMemory
+def begin(state: ToleranceState) -> ToleranceState:
+    """Choose the first mesh and step, or stop if the tolerance is plainly out of reach."""
+    state = replace(_check_tolerance(state), floor=state.mesh.marks)
+    if may_be_rough(state.run.setup, state.tolerance):
+        state = _cut_high_energies(_resolve_rough_data(state))
+    if state.cut_centre is None:
+        goal, margin = MESH_AIM * SPACE_SHARE * state.tolerance, state.last_change.margin
+        state = resolve_initial_value(state, goal, 1.0, state.floor_mesh, margin)
+    state = start_on(state, state.mesh)
+    state = set_step(state, _first_step(state))
+    return reserve_rounding(state, state.run.configuration.final_time, np.abs(state.run.u) ** 2)
 
-    @property
-    def power(self) -> int:
-        """Of the step, in its error. Above order 2 the panels' own may set the pace."""
-        return 2 if self.order == 2 else PANEL
 
-    @property
-    def tolerance(self) -> float:
-        """What is left of it beside the error that the initial value brings along."""
-        assert self.settings.tolerance is not None
-        return (self.memory.tolerance or self.settings.tolerance) - self.setup.data.initial_error
+def warnings(state: ToleranceState) -> list[Notice]:
+    if not state.lowered_tolerance:
+        return []
+    norm = f"it is absolute, and the wave's norm is only {state.run.setup.data.norm:.3g}"
+    return [Notice(Code.TOLERANCE, f"{norm}, so {state.tolerance:.3g} was taken in its place.")]
 
-    def begin(self) -> None:
-        memory, norm, carried = self.memory, self.setup.data.norm, self.setup.data.initial_error
-        if self.tolerance <= 0.05 * carried:
-            raise self.stop(
-                f"the initial value is itself known only to {carried:.1e}; about {2 * carried:.0e} "
-                "can be reached"
-            )
-        if self.tolerance > norm / 2 > 0 and "source" not in self.problem.data:
-            # It was most likely meant as a part of the norm.
-            memory.tolerance = carried + min(self.tolerance, 0.01 if norm < 0.1 else 0.5) * norm
-        if self.tolerance < _REACHABLE / 30 * norm:
-            raise self.stop(
-                f"the tolerance lies below the rounding; {_REACHABLE * norm:.0e} can be reached at "
-                "best"
-            )
-        memory.floor = self.mesh.marks
-        if not (may_be_rough(self.setup, self.tolerance) and self._cut_high_energies()):
-            self.adapt_initial_mesh(
-                MESH_AIM * SPACE_SHARE * self.tolerance, 1.0, self._floor(), self.memory.margin
-            )
-        self._start_on(self.mesh)
-        self.set_step(self._first_step())
 
-    def warnings(self) -> list[Notice]:
-        if not self.memory.tolerance:
-            return []
-        return [
-            Notice(
-                Code.TOLERANCE,
-                "it is absolute, and the wave's norm is only "
-                f"{self.setup.data.norm:.3g}, so {self.tolerance:.3g} was taken in its place.",
-            )
-        ]
+def _check_tolerance(state: ToleranceState) -> ToleranceState:
+    setup = state.run.setup
+    norm, carried = setup.data.norm, setup.data.initial_error
+    if state.tolerance <= _LEAST_LEFT * carried:
+        advice = f"about {2 * carried:.0e} can be reached"
+        raise Stopped(state, f"the initial value is itself known only to {carried:.1e}; {advice}")
+    if state.tolerance > norm / 2 > 0 and "source" not in setup.problem.data:
+        # So large a tolerance was most likely meant as a part of the norm.
+        part = min(state.tolerance, _PART_OF_SMALL_NORM if norm < _SMALL_NORM else 1 / 2)
+        state = replace(state, lowered_tolerance=carried + part * norm)
+    if state.tolerance < _HOPELESS * norm:
+        advice = f"{_REACHABLE * norm:.0e} can be reached at best"
+        raise Stopped(state, f"the tolerance lies below the rounding; {advice}")
+    return state
 
-    def _cut_high_energies(self) -> bool:
-        """Resolve the data, and choose a deep cut if that pays."""
-        memory, end, goal = (
-            self.memory,
-            self.configuration.final_time,
-            _FIRST_MISFIT * self.tolerance,
+
+def _resolve_rough_data(state: ToleranceState) -> ToleranceState:
+    """Refine for the initial value and for every narrow feature that the wave may meet."""
+    setup, goal = state.run.setup, _FIRST_MISFIT * state.tolerance
+    state, mesh = raise_floor(state, lambda meter: [meter.initial], goal)
+    state = restart(state, mesh, discretise(state, mesh, padded=False))
+    run = state.run
+    felt = felt_by_wave(run.discretisation, np.abs(run.u) ** 2, 0, run.time_left, ahead=True)
+    state, mesh = raise_floor(state, felt, misfit_share(setup) * MISFIT_AIM * state.tolerance)
+    state = restart(state, mesh, discretise(state, mesh, padded=False))
+    return resolve_initial_value(state, goal, 0, state.floor_mesh)
+
+
+def _cut_high_energies(state: ToleranceState) -> ToleranceState:
+    """Choose a deep cut if that pays, and coarsen the mesh for the waves that it leaves."""
+    if (cut := deep_cut(state.run, state.tolerance)) is None:
+        return state
+    if cut.reachable is not None:
+        raise Stopped(
+            state,
+            "the wave holds frequencies too high for this tolerance, through a jump or a narrow "
+            "feature of the data, or the initial value at a wall; about "
+            f"{cut.reachable:.1g} can be reached",
         )
-        self.mesh = self._raise_floor(lambda it: [it.initial], goal)
-        self.restart(self.discretisation_for(self.mesh, padded=False))
-        misfits = felt_by_wave(self.run.discretisation, np.abs(self.run.u) ** 2, 0, end, ahead=True)
-        self.mesh = self._raise_floor(misfits, misfit_share(self.setup) / 4 * self.tolerance)
-        self.restart(self.discretisation_for(self.mesh, padded=False))
-        self.adapt_initial_mesh(goal, 0, self._floor())
-        if (cut := deep_cut(self.run, self.tolerance)) is None:
-            return False
-        if cut.reachable is not None:
-            raise self.stop(
-                "the wave holds frequencies too high for this tolerance, through a jump or a "
-                "narrow feature of the data, or the initial value at a wall; about "
-                f"{cut.reachable:.1g} can be reached"
-            )
-        memory.centre, memory.cutoff, memory.sharpness = cut.centre, cut.cutoff, SHARP
-        memory.cut_share = cut.share
-        # Cells far shorter than the waves that are left would only add rounding.
-        surplus = np.floor(np.log2(cut.shortest_wave / 20 / np.diff(self.mesh.nodes))).clip(0)
-        self.mesh = self.mesh.with_levels((self.mesh.levels - surplus.astype(int)).clip(0)).union(
-            self._floor()
-        )
-        return True
+    mesh, width = state.mesh, cut.shortest_wave / _MOST_CELLS_PER_WAVE
+    surplus = np.floor(np.log2(width / np.diff(mesh.nodes))).clip(0).astype(int)
+    mesh = mesh.with_levels((mesh.levels - surplus).clip(0)).union(state.floor_mesh)
+    state = replace(state, mesh=mesh, filter=Filter(cut.cutoff, SHARP))
+    return replace(state, cut_centre=cut.centre, cut_share=cut.share)
 
-    def _raise_floor(self, misfits: Misfits, goal: float) -> Bisection:
-        """Returns the present mesh with what was added."""
-        needed = refined_for(
-            misfits, goal, self.mesh, partial(self.discretisation_for, padded=False)
-        )
-        self.memory.floor = needed.union(self._floor()).marks
-        return self.mesh.union(needed)
 
-    def _first_step(self) -> float:
-        """From the error of a wave with a normal spread of frequencies."""
-        run, power = self.run, self.power
-        frequency = np.hypot(*run.discretisation.frequencies(run.u, run.data_time))
-        constant = 1 / 3 if power == 2 else 600
-        growth = constant * np.sqrt(run.start.mass) * frequency * self.configuration.final_time
-        k = (self.tolerance / growth) ** (1 / power) / frequency if growth else np.inf
-        if self.memory.sharpness == SHARP:
-            k = min(k, 1 / self.memory.cutoff) if self.memory.cutoff else k
-        return (
-            min(k, run.k)
-            if power == 2 or self.configuration.steps > 100 + len(self.configuration.time_cuts)
-            else k
-        )
-
-    def _floor(self) -> Bisection:
-        return Bisection(self.mesh.roots, self.memory.floor)
-
-    def _start_on(self, mesh: Bisection) -> None:
-        discretisation = self.run.discretisation
-        if (
-            self.solver != "host"
-            or not np.array_equal(mesh.marks, self.mesh.marks)
-            or discretisation.cells != mesh.cells
-        ):
-            discretisation = self.discretisation_for(mesh)
-        self.mesh, memory, u = mesh, self.memory, discretisation.projected_initial[0]
-        if memory.centre is None:
-            u = self.smoothed(
-                discretisation, u, self.run.data_time, _FIRST_SMOOTHING * self.tolerance
-            )
-        else:
-            low_pass = LowPass(discretisation, u, self.run.data_time, SHARP, memory.centre)
-            u, _ = low_pass.within(memory.cut_share * self.tolerance, memory.cutoff)
-        self.restart(discretisation, u)
+def _first_step(state: ToleranceState) -> float:
+    """Estimate the step from the error of a wave with a normal spread of frequencies."""
+    run, row, power = state.run, state.run.configuration, state.power
+    frequency = np.hypot(*run.discretisation.frequencies(run.u, run.data_time))
+    constant = _CRANK_NICOLSON_ERROR if power == 2 else _PANEL_ERROR
+    growth = constant * np.sqrt(run.start.mass) * frequency * row.final_time
+    k = (state.tolerance / growth) ** (1 / power) / frequency if growth else np.inf
+    if state.filter.order == SHARP and state.filter.cutoff:
+        k = min(k, 1 / state.filter.cutoff)
+    return min(k, run.k) if power == 2 or row.steps > _DEFAULT_STEPS + len(row.time_cuts) else k
