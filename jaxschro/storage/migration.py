@@ -14,17 +14,39 @@ _TOTALS = (
     *("S1", "S2", "S3", "T1", "C", "D", "residual", "jump", "space", "time"),
     *("S0", "T0", "space_peak", "time_peak", "error", "bound"),
 )
+# Formats 1 and 2 kept a controller's state flat. Each name goes to a field, or to a record's field.
+_STATE_FIELDS = {
+    **{"changes": "log.changes", "meshes": "log.meshes", "mesh_stride": "log.stride"},
+    **{"capacities": "effort.capacities", "work": "effort.work"},
+    **{"cutoff": "filter.cutoff", "sharpness": "filter.order", "cleanings": "filter.cleanings"},
+    **{"moved": "jump.distance", "eta": "jump.eta", "gap": "jump.gap", "before": "before_jump"},
+    **{"best": "in_space.best", "futile": "in_space.futile", "careful": "no_growth_until"},
+    **{"best_in_time": "in_time.best", "futile_in_time": "in_time.futile"},
+    **{"changed_at": "last_change.t", "changed_after": "last_change.step"},
+    **{"margin": "last_change.margin", "tolerance": "lowered_tolerance", "centre": "cut_centre"},
+}
 
 
 def migrated(checkpoint: dict[str, Any], version: int) -> dict[str, Any]:
-    """It keeps its `format`, which tells whether it can be trusted."""
+    """The checkpoint keeps its `format`, which tells whether it can be trusted."""
     if version == 1:
         _from_format_1(checkpoint)
-    elif version == 2:
-        charges, *others = checkpoint["run"]["ledger"]
-        checkpoint["run"]["ledger"] = np.pad(charges, (0, len(Charge) - charges.size)), *others
-    checkpoint["run"].setdefault("signal", NO_SIGNAL)
+    if version <= 2:
+        _from_format_2(checkpoint)
     return checkpoint | {"format": version}
+
+
+def _from_format_2(checkpoint: dict[str, Any]) -> None:
+    run = checkpoint["run"]
+    charges, *others = run["ledger"]
+    run["ledger"] = np.pad(charges, (0, len(Charge) - charges.size)), *others
+    run["discretisation"] = dict(zip(("nodes", "capacity", "shift"), run.pop("stage"), strict=True))
+    run["history"], run["misfit_totals"] = run.pop("tally"), run.pop("audit")
+    run["fingerprint"], run["signal"] = run.pop("view", None), NO_SIGNAL
+    state = checkpoint["state"] = {}
+    for old_name, value in checkpoint.pop("memory", {}).items():
+        record, _, name = _STATE_FIELDS.get(old_name, old_name).rpartition(".")
+        (state.setdefault(record, {}) if record else state)[name] = value
 
 
 def _from_format_1(checkpoint: dict[str, Any]) -> None:
@@ -33,9 +55,9 @@ def _from_format_1(checkpoint: dict[str, Any]) -> None:
     totals = dict(zip(_TOTALS, history["totals"], strict=True))
     for name, terms in (("totals", TOTALS), ("largest_rates", SUMMED), ("one_offs", SUMMED)):
         history[name] = np.array(
-            [history[name][_TOTALS.index(it)] if it in _TOTALS else 0.0 for it in terms]
+            [history[name][_TOTALS.index(term)] if term in _TOTALS else 0.0 for term in terms]
         )
-    # It kept the jumps as one sum, whatever their cause.
+    # That format kept the jumps as one sum, whatever their cause.
     ledger = Ledger(largest=totals["bound"]).enter(Charge.STEP, totals["residual"])
     effects = run["audit"]["effects"]
     run["ledger"] = ledger.enter(Charge.MESH_CHANGE, totals["jump"]).enter(
