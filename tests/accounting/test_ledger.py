@@ -10,6 +10,8 @@ from helpers import SHAPE, true_error
 from jaxschro import Problem, solve
 from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.problem.configuration import configure
+from jaxschro.results.answers import Observed
+from jaxschro.results.solution import solution_of
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.advance import NO_LIMITS
 from jaxschro.solvers.adaptive.loop import first_state
@@ -60,7 +62,7 @@ def disturbed(disturb):
     state = begin(first_state(PaperState, setup, "host"))
     state = accept(*attempt(state, NO_LIMITS, most=1))
     state = accept(*attempt(disturb(state), NO_LIMITS))
-    run = summarise(state.run, FINISHED)
+    run = solution_of(summarise(state.run, FINISHED), Observed(), (), {})
     return run.bound, true_error(run, exact)
 
 
