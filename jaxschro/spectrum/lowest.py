@@ -17,9 +17,9 @@ from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure, require_finite
-from jaxschro.space.bisection import Bisection, first_mesh
-from jaxschro.space.breakpoints import Rough, knots_at, rough_places, with_cuts
-from jaxschro.space.marking import equidistribute
+from jaxschro.space.meshes.bisection import Bisection, first_mesh
+from jaxschro.space.meshes.breakpoints import Rough, knots_at, rough_places, with_cuts
+from jaxschro.space.meshes.marking import equidistribute
 from jaxschro.space.misfit import SAFETY
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns

@@ -7,7 +7,7 @@ import numpy as np
 from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.inputs.leak import NO_SIGNAL
 from jaxschro.scheme.record import SUMMED, TOTALS
-from jaxschro.space.bisection import DEEPEST
+from jaxschro.space.meshes.bisection import DEEPEST
 
 _DEEPEST = 24
 _TOTALS = (

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-from jaxschro.space.bisection import first_mesh
-from jaxschro.space.mesh import share_out, uniform_mesh
+from jaxschro.space.meshes.bisection import first_mesh
+from jaxschro.space.meshes.mesh import share_out, uniform_mesh
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer
 

@@ -18,7 +18,7 @@ from jaxschro.solvers.stepping.costs import compiling_pays, work_left
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.run import Run, start_run
 from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.space.bisection import first_mesh
+from jaxschro.space.meshes.bisection import first_mesh
 
 _FORECAST_ERROR = 10  # The work that is left may be overestimated by this factor.
 

@@ -10,10 +10,10 @@ from jaxschro.solvers.adaptive.state import AdaptiveState, MeshLog, S, Stopped
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.run import start_run
 from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.space.bisection import Bisection
 from jaxschro.space.ends import unknowns_of
 from jaxschro.space.grid import capacity_for
-from jaxschro.space.marking import equidistribute
+from jaxschro.space.meshes.bisection import Bisection
+from jaxschro.space.meshes.marking import equidistribute
 
 MARGIN = 0.2  # how far fine regions reach ahead of the wave, as a part of their length
 _MOST_ROUNDS, _DEEPEST_AT_FIRST = 16, 32  # Refining never resolves a jump of u0, so it must end.

@@ -17,7 +17,7 @@ from jaxschro.solvers.stepping.checkpoint import restore_run, run_data
 from jaxschro.solvers.stepping.kernel import Stepping
 from jaxschro.solvers.stepping.run import Run
 from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.space.bisection import Bisection, first_mesh
+from jaxschro.space.meshes.bisection import Bisection, first_mesh
 
 _MOST_CLEANINGS = 2  # Noise that returns more often than this is made by the integrator itself.
 

@@ -17,7 +17,7 @@ from jaxschro.shapes import Array
 from jaxschro.solvers.adaptive.smoothing import LowPass
 from jaxschro.solvers.adaptive.state import AdaptiveState, Effort, Jump, Patience, S, Stopped
 from jaxschro.solvers.stepping.discretisation import Discretisation
-from jaxschro.space.marking import TINY
+from jaxschro.space.meshes.marking import TINY
 
 _HOST_STEPS = 256  # in one call, so that the run can soon move to compiled code
 _TRIAL_CELLS = 300  # On fewer cells, a wasted block costs less than a second call.

@@ -11,8 +11,8 @@ from jaxschro.solvers.adaptive import meshes, steps
 from jaxschro.solvers.adaptive.loop import Algorithm
 from jaxschro.solvers.adaptive.state import AdaptiveState, Patience
 from jaxschro.solvers.paper.remesh import step_onto
-from jaxschro.space.bisection import Bisection
-from jaxschro.space.marking import equidistribute, mark_fractions
+from jaxschro.space.meshes.bisection import Bisection
+from jaxschro.space.meshes.marking import equidistribute, mark_fractions
 
 _INITIAL_SHARE = 1 / 50  # of tol_space, for u0. The estimators far exceed the projection's error.
 _FIRST_MESH_AIM = 0.7  # of tol_space, so that the first mesh lasts for a while

@@ -15,8 +15,8 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.scheme.integrators.interface import integrator_for
 from jaxschro.scheme.options import PANEL, Options, options_for
-from jaxschro.space.breakpoints import Rough, is_among, knots_at, rough_places, with_cuts
-from jaxschro.space.mesh import share_out, uniform_mesh
+from jaxschro.space.meshes.breakpoints import Rough, is_among, knots_at, rough_places, with_cuts
+from jaxschro.space.meshes.mesh import share_out, uniform_mesh
 
 _SIMILAR = 8  # tame pieces of time that differ by less than this factor form one stretch
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 1e-9, 1 / 16  # of the run

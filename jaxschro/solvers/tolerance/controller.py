@@ -25,7 +25,7 @@ from jaxschro.solvers.tolerance.budget import (
 from jaxschro.solvers.tolerance.data_mesh import MISFIT_AIM, felt_by_wave, raise_floor
 from jaxschro.solvers.tolerance.roughness import CUT
 from jaxschro.solvers.tolerance.state import ToleranceState
-from jaxschro.space.bisection import Bisection
+from jaxschro.space.meshes.bisection import Bisection
 
 _WINDOW_SHARE = 0.1  # of the budget. A wave that costs more at the rim needs a new window.
 _WINDOW_PAUSE = 4 * PANEL  # steps in an attempt: all are lost if the wave leaves its window

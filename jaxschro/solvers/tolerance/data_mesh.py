@@ -10,7 +10,7 @@ from jaxschro.shapes import Array
 from jaxschro.solvers.adaptive.meshes import discretise
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.tolerance.state import ToleranceState
-from jaxschro.space.bisection import DEEPEST, Bisection
+from jaxschro.space.meshes.bisection import DEEPEST, Bisection
 
 Misfits = Callable[[MisfitMeter], list[Misfit]]
 MISFIT_AIM = 1 / 4  # of the allowed misfit, so that a new mesh lasts for a while

@@ -11,8 +11,8 @@ from jaxschro.solvers.adaptive.meshes import MARGIN, discretise, log_change, res
 from jaxschro.solvers.adaptive.smoothing import SHARP, LowPass
 from jaxschro.solvers.tolerance.budget import budget_of
 from jaxschro.solvers.tolerance.state import LastChange, ToleranceState
-from jaxschro.space.bisection import Bisection
-from jaxschro.space.marking import equidistribute
+from jaxschro.space.meshes.bisection import Bisection
+from jaxschro.space.meshes.marking import equidistribute
 from jaxschro.space.wave import Wave, transfer
 
 MESH_AIM = 0.4  # of the allowed spatial error, so that a new mesh lasts for a while

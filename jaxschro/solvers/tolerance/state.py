@@ -9,7 +9,7 @@ from jaxschro.scheme.options import PANEL
 from jaxschro.solvers.adaptive.meshes import MARGIN
 from jaxschro.solvers.adaptive.state import AdaptiveState, Patience
 from jaxschro.solvers.tolerance.roughness import CUT
-from jaxschro.space.bisection import Bisection
+from jaxschro.space.meshes.bisection import Bisection
 
 
 class LastChange(NamedTuple):

@@ -5,7 +5,7 @@ Indicators are squared L² norms over cells. Halving a cell divides their sum by
 
 import numpy as np
 
-from jaxschro.space.bisection import Bisection, runs_of
+from jaxschro.space.meshes.bisection import Bisection, runs_of
 
 TINY = 1e-200  # An indicator is no smaller, so that it has a logarithm.
 _LOWEST, _BISECTIONS = -60.0, 12  # These find log₂ of the threshold to far less than one halving.

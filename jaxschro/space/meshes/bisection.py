@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxschro.space.mesh import piecewise_uniform, share_out
+from jaxschro.space.meshes.mesh import piecewise_uniform, share_out
 
 DEEPEST = 40  # halvings of a root cell; the marks must still fit in 64 bits
 _FEWEST_ROOTS = 16  # cells that the coarsest mesh keeps, however far the first mesh divides
