@@ -3,18 +3,20 @@ import json
 import logging
 import os
 import random
+import shutil
 import signal
 import subprocess
 import time
 
 import numpy as np
 import pytest
-from helpers import DATA, SHAPE, STUDY, caustic, command, read_csv, well
+from helpers import DATA, ROOT, SHAPE, STUDY, caustic, command, read_csv, true_error, well
 
 import jaxschro
 from jaxschro import InputError, StorageError, Tabulated, load, solve, solve_adaptive, sweep
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.solvers.uniform import solver as uniform
+from jaxschro.study.file import read_study
 
 METHOD = SHAPE | {"steps": 20}
 EPS = {"eps": [0.2, 0.3, 0.4]}
@@ -214,6 +216,28 @@ def test_format_1_opens_whole():
     with np.load(DATA / "format-1" / "fields.npz") as fields:
         assert results.fields()["u"] == pytest.approx(fields["u"], abs=1e-14)
     assert results[0].meshes and results[0].uniform.history["bound"].size
+
+
+def test_a_format_1_checkpoint_restarts_a_run_that_wants_a_reference(tmp_path):
+    """It holds no waves at the earlier times at which the reference is compared."""
+    released = ROOT / "tests" / "released" / "data"
+    (stored,) = (released / "sweep-interrupted" / "checkpoints").iterdir()
+    study = tmp_path / "study.toml"
+    text = (released / "sweep-interrupted.toml").read_text().replace("0.3, 0.4, 0.5, 0.6", "0.5")
+    study.write_text(text.replace("steps = 200", "steps = 200\nreference = true"))
+    (key,) = read_study(study).keys
+    (tmp_path / "out" / "checkpoints").mkdir(parents=True)
+    shutil.copy(stored, tmp_path / "out" / "checkpoints" / f"{key}.npz")
+    (solution,) = jaxschro.run(study, out=tmp_path / "out")
+    assert not list((tmp_path / "out" / "checkpoints").iterdir())
+
+    def coherent(x, t):
+        q, p = 0.5 * np.cos(t), -0.5 * np.sin(t)
+        return np.exp(-((x - q) ** 2) / 0.2 + 1j * (p * (x - q) + p * q / 2) / 0.1 - 0.5j * t)
+
+    assert solution.error == pytest.approx(true_error(solution, coherent), rel=0.05)
+    fresh = jaxschro.run(study, out=tmp_path / "fresh")[0]
+    assert solution.history["error"] == pytest.approx(fresh.history["error"], rel=1e-9)
 
 
 def test_a_newer_format_is_refused(tmp_path):

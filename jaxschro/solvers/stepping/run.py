@@ -72,7 +72,7 @@ class Run:
     misfit_totals: MisfitTotals = field(default_factory=MisfitTotals)
     waves: dict[float, Wave] = field(default_factory=dict)
     signal: Signal = NO_SIGNAL
-    watched: tuple[float, ...] = ()  # times to save besides the configuration's
+    compared_times: tuple[float, ...] = ()  # at which the wave is also saved, for a reference
 
     @property
     def configuration(self) -> Configuration:
@@ -240,7 +240,7 @@ class Run:
         return failure(f"{cause}, in the steps after t = {self.t:.6g}")
 
     def _pending(self) -> list[float]:
-        return sorted({*self.configuration.times, *self.watched} - self.waves.keys())
+        return sorted({*self.configuration.times, *self.compared_times} - self.waves.keys())
 
     def _between_levels(self, progress: Progress, steps: float) -> Wave:
         before, measured = map(int, progress.block)

@@ -99,12 +99,13 @@ def compared_times(setup: Setup) -> tuple[float, ...]:
 def _begin(setup: Setup, capacity: int, saved: Any) -> Run:
     nodes, compared = setup.uniform_nodes(), compared_times(setup)
     capacity = capacity or nodes.size - 1
-    if saved is None:
+    # Format 1 kept no waves at the compared times, so such a run starts again.
+    if saved is None or (compared and saved["format"] == 1):
         run = start_run(Discretisation(setup, nodes, capacity))
     else:
         run = restore_run(setup, saved["run"])
         run.move_to(Discretisation(setup, nodes, capacity, run.discretisation.shift))
-    run.watched = compared
+    run.compared_times = compared
     return run
 
 
