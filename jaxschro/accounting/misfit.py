@@ -11,10 +11,10 @@ from jaxschro.analysis.advice import OUTER
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.inputs.row_data import RowData
 from jaxschro.scheme.data import TIME_POINTS
 from jaxschro.scheme.equation import Equation
 from jaxschro.shapes import Array
-from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.misfit import SAFETY, Probes, gauss_probes, product_misfits
 from jaxschro.space.space import Space
@@ -49,13 +49,18 @@ class MisfitTotals:
 
 
 class MisfitMeter:
-    """Probes the data on one mesh. An `envelope` bounds each `|coefficient|²` of the solution."""
+    """Probes the data on one mesh. An `envelope` bounds each `|coefficient|²` of the solution.
 
-    def __init__(self, setup: Setup, nodes: np.ndarray, space: Space, equation: Equation) -> None:
-        self.setup, self.space, self.equation = setup, space, equation
+    With `panels` the scheme reads the data at both ends of each step too.
+    """
+
+    def __init__(
+        self, data: RowData, nodes: np.ndarray, space: Space, equation: Equation, *, panels: bool
+    ) -> None:
+        self.data, self.space, self.equation, self.panels = data, space, equation, panels
         self.cells = np.flatnonzero(np.diff(nodes))  # without those of repeated knots
         self.nodes = np.append(nodes[self.cells], nodes[-1])
-        self.rows = self.cells[:, None] + np.arange(setup.configuration.degree + 1)
+        self.rows = self.cells[:, None] + np.arange(data.configuration.degree + 1)
 
     @lazy
     def initial(self) -> Misfit:
@@ -66,9 +71,9 @@ class MisfitMeter:
     def in_space(self, start: float, end: float, envelope: Array) -> list[Misfit]:
         """From one time to another."""
         misfits, sizes = [], np.sqrt(envelope)[self.rows]
-        for name in self._data():
+        for name in self._names():
             # The quadrature has three points more than the splines' degree.
-            if self.setup.surveys[name].degree <= (
+            if self.data.surveys[name].degree <= (
                 2 if name == "potential" else self.rows.shape[1] + 1
             ):
                 continue
@@ -91,12 +96,12 @@ class MisfitMeter:
     ) -> list[Misfit]:
         """Over the steps between `times`, at the points where the scheme reads the data."""
         misfits = []
-        known = (0.0, *TIME_POINTS, 1.0) if self.setup.panels else tuple(TIME_POINTS)
-        for name in self._data():
+        known = (0.0, *TIME_POINTS, 1.0) if self.panels else tuple(TIME_POINTS)
+        for name in self._names():
             if name == "potential" and self.equation.potential is None:
                 continue
             steps, cells = (
-                Probes(times, self.setup.surveys[name].t.cuts, known),
+                Probes(times, self.data.surveys[name].t.cuts, known),
                 self._probes(name),
             )
             felt = self.cell_density(envelope) if name == "potential" else np.ones(self.cells.size)
@@ -143,7 +148,7 @@ class MisfitMeter:
             widths - np.diff(self.nodes.clip(a + rim, b - rim))
         )
         # A spline's slope is at most the differences of its coefficients over the cell, times r.
-        steepness = 2 * self.setup.configuration.degree / widths
+        steepness = 2 * self.data.configuration.degree / widths
         size, slope = np.sqrt(squares.sum()), np.sqrt(squares @ steepness**2)
         return float(SAFETY * self.equation.alpha * (4 * slope / rim + 2 * size / rim**2)), float(
             SAFETY * size
@@ -157,7 +162,7 @@ class MisfitMeter:
         """In the outer 2% of the domain, at each end that has no absorber."""
         a, b = self.nodes[[0, -1]]
         left, right = (
-            OUTER * (b - a) * (not width) for width in self.setup.configuration.absorber or (0, 0)
+            OUTER * (b - a) * (not width) for width in self.data.configuration.absorber or (0, 0)
         )
         inner = np.clip(self.nodes, a + left, b - right)
         return float(self.cell_density(envelope) @ (np.diff(self.nodes) - np.diff(inner)))
@@ -168,7 +173,7 @@ class MisfitMeter:
 
     def _g_rounding(self, times: np.ndarray) -> np.ndarray:
         """The factor that turns the potential into `g` is rounded, and so is their product."""
-        errors, sizes = self._rounding_of(self.setup.problem.total_potential, times)
+        errors, sizes = self._rounding_of(self.data.problem.total_potential, times)
         return (errors + 2 * UNIT_ROUNDOFF * sizes) * float(self.equation.scale)
 
     def _rounding_of(self, formula: Formula, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -180,14 +185,14 @@ class MisfitMeter:
         )
         return errors, sizes
 
-    def _data(self) -> list[str]:
+    def _names(self) -> list[str]:
         return ["potential"] + ["source"] * (self.equation.source is not None)
 
     def _probes(self, name: str) -> Probes:
-        return gauss_probes(self.nodes, self.setup.surveys[name].x.cuts, self.space.grid.x.shape[1])
+        return gauss_probes(self.nodes, self.data.surveys[name].x.cuts, self.space.grid.x.shape[1])
 
     def _sample(self, name: str, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        potential = self.setup.problem.total_potential
+        potential = self.data.problem.total_potential
         return np.asarray(
             self.equation.g_anywhere(potential, x, t)
             if name == "potential"
@@ -201,9 +206,9 @@ class MisfitMeter:
         if name == "potential" and self.equation.potential is None:
             yield np.array([end - start]), self._static_norms
             return
-        cuts = self.setup.surveys[name].t.cuts
+        cuts = self.data.surveys[name].t.cuts
         cuts = np.concatenate([[start], cuts[(start < cuts) & (cuts < end)], [end]])
-        positions, weights = (np.outer(np.diff(cuts), it) for it in gauss_rule(2))
+        positions, weights = (np.outer(np.diff(cuts), part) for part in gauss_rule(2))
         times = (cuts[:-1, None] + positions).ravel()
         for some in _stretches(times.size, self._probes(name).at.size * self.rows.shape[1]):
             yield weights.ravel()[some], self._norms(name, times[some])
@@ -221,7 +226,7 @@ class MisfitMeter:
     def _in_cells(self, name: str, effect: float, squares: np.ndarray, t: float = 0.0) -> Misfit:
         """The place is that of the piece, in the worst cell, whose data stand out most."""
         left, right = self.nodes[np.argmax(squares) + np.arange(2)]
-        cuts = self.setup.surveys[name].x.cuts
+        cuts = self.data.surveys[name].x.cuts
         cuts = np.concatenate([[left], cuts[(left < cuts) & (cuts < right)], [right]])
         middles, place = (cuts[1:] + cuts[:-1]) / 2, 0
         if middles.size > 1:
@@ -236,7 +241,7 @@ class MisfitMeter:
         return Misfit(name, "x", SAFETY * effect, SAFETY**2 * squares, float(middles[place]))
 
     def _initial(self, x: np.ndarray) -> np.ndarray:
-        return self.setup.data.initial(x)
+        return self.data.initial(x)
 
 
 def _stretches(count: int, each: int) -> list[slice]:

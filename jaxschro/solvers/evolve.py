@@ -134,8 +134,8 @@ def evolve(
     host_space = make_space(nodes, configuration.degree, periodic=configuration.periodic)
     equation = equation_of(problem, every, host_space.grid, jnp.zeros(()), jnp)
     start = {
-        name: setup.data.with_eigenstates(it).formula if it.details("eigenstate") else it
-        for name, it in problem.data.items()
+        name: setup.data.with_eigenstates(datum).formula if datum.details("eigenstate") else datum
+        for name, datum in problem.data.items()
     }
     samples = problem.initial_value(elementary.LIBRARY, every, host_space.grid.x, start)
     if problem.normalize:
@@ -189,7 +189,7 @@ def _setup(
 def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
     if arrays := [name for name, value in given.items() if np.ndim(value)]:
         raise InputError(f"{arrays[0]} must be a single number; use jax.vmap for several.")
-    for formula in (it for it in problem.data.values() if it.details("eigenstate")):
+    for formula in (datum for datum in problem.data.values() if datum.details("eigenstate")):
         used = {*formula.names, *problem.data["potential"].names, *problem.definitions.form}
         if moving := problem.definitions.with_all_used(used) & given.keys():
             raise InputError(
@@ -204,7 +204,8 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
         *method.values(),
     ]
     known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
-    for text in (it for entry in fixed for it in checks.listed(entry) if isinstance(it, str)):
+    texts = [part for entry in fixed for part in checks.listed(entry) if isinstance(part, str)]
+    for text in texts:
         if (
             moving := problem.definitions.with_all_used(set(Expression(text, known).names))
             & given.keys()

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
 from jaxschro.results.status import Ending
-from jaxschro.solvers.adaptive.loop import adapt
+from jaxschro.solvers.adaptive.loop import Algorithm, adapt
 from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
@@ -17,7 +16,7 @@ from jaxschro.solvers.stepping.summary import summarise
 
 @dataclass(frozen=True)
 class Adaptive:
-    algorithm: Any
+    algorithm: Algorithm
 
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
         """The work is not known beforehand, so under "auto" each row starts on the host."""

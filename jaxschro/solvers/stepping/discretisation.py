@@ -37,7 +37,9 @@ class Discretisation:
         self.space = _space(self.nodes.tobytes(), row.degree, self.capacity, row.periodic)
         self.equation = self.equation_on(self.space.grid)
         with_values = replace(self.equation, values=self.setup.data.values)
-        self.meter = MisfitMeter(self.setup, self.nodes, self.space, with_values)
+        self.meter = MisfitMeter(
+            self.setup.data, self.nodes, self.space, with_values, panels=self.setup.panels
+        )
         if self.equation.steady is not None:
             self._require_finite("potential", self.equation.steady[0])
 

@@ -143,7 +143,6 @@ class Setup:
 
     @lazy
     def _tame_cuts(self) -> np.ndarray:
-
         seen = [self.surveys[name].t.cuts for name in self._driven if not self.surveys[name].unseen]
         return np.unique(np.concatenate([[0, self.configuration.final_time], *seen]))
 

@@ -40,7 +40,7 @@ def raise_floor(
         marked &= np.diff(meter.nodes) > _FINEST * np.abs(meter.nodes).max()
         if not marked.any():
             break
-        pieces = sum(survey.x.cuts.size for survey in meter.setup.surveys.values())
+        pieces = sum(survey.x.cuts.size for survey in meter.data.surveys.values())
         if effect < _GAIN * last_effect:
             last_effect, coarser = effect, mesh
         elif marked.sum() > _CELLS_PER_PIECE * pieces:
