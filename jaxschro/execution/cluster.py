@@ -17,6 +17,8 @@ from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
+from jaxschro.space.modal import ModalWaves, digest_of
+from jaxschro.space.wave import Wave
 
 _PATIENCE = 60  # seconds for the workers to stop; one may be compiling
 _stopped: set[str] = set()  # on a worker: the tokens of sweeps that were told to stop
@@ -34,6 +36,13 @@ class _Task:
 
     def __init__(self, problem: Problem, batch: Batch, order: _Order) -> None:
         self.problem, self.batch, self.order = problem, batch, order
+
+
+class _Delivery:
+    """Also a plain object. It is pickled as a whole, so its rows still share their modes."""
+
+    def __init__(self, solved: Outcomes, error: Exception | None = None) -> None:
+        self.solved, self.error = solved, error
 
 
 @contextmanager
@@ -88,9 +97,12 @@ def run_on_cluster(
         for i, batch in enumerate(batches)
     }
 
+    known_modes: dict[str, Wave] = {}
+
     def receive(future: Any) -> Exception | None:
         try:
-            solved, error = future.result()
+            delivery = future.result()
+            solved, error = _sharing_modes(delivery.solved, known_modes), delivery.error
         except KilledWorker:
             rows, error = pending[future].rows, None
             solved = {
@@ -121,12 +133,24 @@ def run_on_cluster(
             client.cancel(list(pending))
 
 
+def _sharing_modes(solved: Outcomes, known: dict[str, Wave]) -> Outcomes:
+    """Each delivery brings its own copy of a basis. Only the first is kept, in `known`."""
+    kept: dict[int, Wave] = {}
+    shared = dict(solved)
+    for key, outcome in solved.items():
+        if isinstance(waves := outcome.waves, ModalWaves):
+            if id(waves.modes) not in kept:
+                kept[id(waves.modes)] = known.setdefault(digest_of(waves.modes), waves.modes)
+            shared[key] = replace(outcome, waves=replace(waves, modes=kept[id(waves.modes)]))
+    return shared
+
+
 def _stop(token: str) -> None:
     """Cancelling a future does not reach a task that is running."""
     _stopped.add(token)
 
 
-def _work(task: _Task) -> tuple[Outcomes, Exception | None]:
+def _work(task: _Task) -> _Delivery:
     order, solved = task.order, Outcomes()
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
@@ -135,5 +159,5 @@ def _work(task: _Task) -> tuple[Outcomes, Exception | None]:
         solve_batch(task.problem, task.batch, order.device, 0, monitor, solved)
     except Exception as error:
         error.add_note(f"On a Dask worker:\n{traceback.format_exc()}")
-        return solved, error
-    return solved, None
+        return _Delivery(solved, error)
+    return _Delivery(solved)

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import math
 import os
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +18,7 @@ from jaxschro.errors import InputError, StorageError
 
 FORMAT_VERSION = 3
 PARTIAL_SUFFIX = ".partial"
+DIGEST_LENGTH = 24
 
 
 @contextmanager
@@ -50,21 +53,30 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_archive(path: Path, content: Any) -> None:
     pools: dict[str, list[np.ndarray]] = {}
     filled: dict[str, int] = {}
+    written: dict[int, Any] = {}  # by id, so that an array which rows share is stored once
 
     # Arrays of one type share a member: a zip member for each would be slow to open.
     def reference(array: np.ndarray | np.generic) -> Any:
         if isinstance(array, np.generic):
             return array.item()
-        name = array.dtype.name
-        start = filled.get(name, 0)
-        pools.setdefault(name, []).append(array.ravel())
-        filled[name] = start + array.size
-        return {"$array": [name, start, array.shape]}
+        if id(array) not in written:
+            name = _name_of(array.dtype)
+            start = filled.get(name, 0)
+            pools.setdefault(name, []).append(array.ravel())
+            filled[name] = start + array.size
+            written[id(array)] = {"$array": [name, start, array.shape]}
+        return written[id(array)]
 
     index = json.dumps({"format": FORMAT_VERSION, "content": content}, default=reference)
     members: dict[str, Any] = {name: np.concatenate(parts) for name, parts in pools.items()}
     with replacing(path) as file:
         np.savez(file, index=np.frombuffer(index.encode(), np.uint8), **members)
+
+
+@cache
+def _name_of(dtype: np.dtype) -> str:
+    """NumPy takes longer to work this out than JSON takes to write an array's entry."""
+    return dtype.name
 
 
 def read_archive(
@@ -76,7 +88,7 @@ def read_archive(
         if "$array" not in entry:
             return entry
         name, start, shape = entry["$array"]
-        return members[name][start : start + int(np.prod(shape))].reshape(shape)
+        return members[name][start : start + math.prod(shape)].reshape(shape)
 
     damage = (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile)
     try:
@@ -95,4 +107,4 @@ def check_version(path: Path, version: int) -> None:
 
 
 def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:DIGEST_LENGTH]

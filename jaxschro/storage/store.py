@@ -21,6 +21,7 @@ from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome, Outcomes
 from jaxschro.results.results import Results
 from jaxschro.storage.archive import (
+    DIGEST_LENGTH,
     FORMAT_VERSION,
     PARTIAL_SUFFIX,
     check_version,
@@ -30,6 +31,7 @@ from jaxschro.storage.archive import (
     storing,
     write_archive,
 )
+from jaxschro.storage.bases import Bases, MissingBasis
 from jaxschro.storage.lock import locked
 from jaxschro.storage.outcomes import outcome_data, outcome_from
 from jaxschro.storage.reuse import is_reusable
@@ -71,6 +73,7 @@ class Store:
             keys,
         )
         self.batches, self.checkpoints = folder / "batches", folder / "checkpoints"
+        self.bases = Bases(folder / "bases")
 
     @contextmanager
     def opened(self, device: str, say: Callable[[str], None]) -> Iterator[None]:
@@ -79,7 +82,7 @@ class Store:
             with storing(self.folder):
                 for folder in (self.batches, self.checkpoints):
                     folder.mkdir(exist_ok=True)
-                for folder in (self.folder, self.batches, self.checkpoints):
+                for folder in (self.folder, self.batches, self.checkpoints, self.bases.folder):
                     for draft in folder.glob(f".*{PARTIAL_SUFFIX}"):
                         draft.unlink(missing_ok=True)
                 self._set_aside_other_results(say)
@@ -89,7 +92,7 @@ class Store:
 
     def finished(self, problem: Problem) -> Outcomes:
         """The stored rows that need not be solved again."""
-        stored = _read_batches(self.batches, self.fingerprint, set(self.keys))
+        stored = _read_batches(self.batches, self.bases, self.fingerprint, set(self.keys))
         return {
             key: outcome
             for key, (outcome, version) in stored.items()
@@ -98,7 +101,12 @@ class Store:
 
     def add(self, outcomes: Outcomes) -> None:
         path = self.batches / f"{self.fingerprint}-{digest(sorted(outcomes))}.npz"
-        write_archive(path, {key: outcome_data(outcome) for key, outcome in outcomes.items()})
+        rows = {key: outcome_data(outcome, self.bases) for key, outcome in outcomes.items()}
+        write_archive(path, rows)
+
+    def checkpointed(self) -> set[str]:
+        """The keys of the rows that have checkpoints, of their own or of their further runs."""
+        return {path.name[:DIGEST_LENGTH] for path in self.checkpoints.glob("*.npz")}
 
     def write_tables(self, results: Results) -> None:
         self._write_record([solution.outcome.backend if solution else None for solution in results])
@@ -170,9 +178,10 @@ def load(folder: str | Path) -> Results:
     folder = Path(folder)
     if (record := _read_record(folder)) is None:
         raise InputError(f"{folder} holds no readable {RECORD}; give a folder that a run wrote.")
-    # Results that were set aside share the batches of the folder that they came from.
+    # Results that were set aside share the batches and bases of the folder that they came from.
     home = folder if (folder / "batches").is_dir() else folder.resolve().parent.parent
-    stored = _read_batches(home / "batches", record["fingerprint"], set(record["rows"]))
+    bases = Bases(home / "bases")
+    stored = _read_batches(home / "batches", bases, record["fingerprint"], set(record["rows"]))
     outcomes = [stored[key].outcome if key in stored else None for key in record["rows"]]
     description, series = Description(**record["study"]), read_archive(folder / OBSERVED) or {}
     observed = [
@@ -202,13 +211,18 @@ class _Stored(NamedTuple):
         return not self.outcome.status.is_transient, self.version
 
 
-def _read_batches(folder: Path, fingerprint: str, keys: Collection[str]) -> dict[str, _Stored]:
+def _read_batches(
+    folder: Path, bases: Bases, fingerprint: str, keys: Collection[str]
+) -> dict[str, _Stored]:
     """A damaged file counts as absent, so its rows are computed again."""
     best: dict[str, _Stored] = {}
     for path in sorted(folder.glob(f"{fingerprint}-*.npz")):
         rows, version = read_archive(path, lambda *both: both) or ({}, 0)
-        for key in rows.keys() & keys:
-            stored = _Stored(outcome_from(rows[key]), version)
+        for key in filter(keys.__contains__, rows):
+            try:
+                stored = _Stored(outcome_from(rows[key], bases), version)
+            except MissingBasis:
+                continue
             if key not in best or stored.rank > best[key].rank:
                 best[key] = stored
     return best

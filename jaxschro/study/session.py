@@ -111,7 +111,7 @@ def describe_plan(study: Study, resources: Resources) -> str:
         )
     peak = sum(sorted(batch.memory for batch in batches)[-chosen.workers :])
     return "\n".join(lines) + (
-        f"\nWork: {sum(padded_work(batch) for batch in batches):.2e} cells x steps, of which padding waste "
+        f"\nWork: {sum(map(padded_work, batches)):.2e} cells x steps, of which padding waste "
         f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
     )
 
@@ -146,10 +146,11 @@ def run_study(
         def deliver(solved: Outcomes) -> None:
             if store is not None:
                 store.add(solved)
+                for key in store.checkpointed() & solved.keys():
+                    monitor.forget(key)
             outcomes.update(solved)
             for key in solved:
                 monitor.report(key, 1)
-                monitor.forget(key)
 
         def collect() -> Results:
             rows = [outcomes.get(key) for key in study.keys]
