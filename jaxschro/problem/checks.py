@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ ROUNDING_SLACK = 1e-12
 # A count may miss a whole number by this much, which forgives rounding in counts up to millions.
 COUNT_SLACK = 1e-9
 _HUGE = 1e300  # This stands for infinity, which has no ceiling.
+# The rows of a sweep evaluate the same few texts, so each is parsed once.
+_expression = lru_cache(maxsize=1024)(Expression)
 
 
 @contextmanager
@@ -31,8 +34,11 @@ def number(given: Any, values: Mapping[str, float] | None = None) -> float:
     value = given
     try:
         if isinstance(given, str):
-            value = Expression(given, tuple(values or ())).evaluate(np, values or {})
-        if isinstance(value, bool | np.bool_ | bytes) or np.ndim(value) or np.iscomplexobj(value):
+            value = _expression(given, tuple(values or ())).evaluate(np, values or {})
+        # A sweep checks every number again for each row, and NumPy's tests are slow.
+        if type(value) not in (float, int) and (
+            isinstance(value, bool | np.bool_ | bytes) or np.ndim(value) or np.iscomplexobj(value)
+        ):
             raise TypeError
         value = float(value)
     except InputError:
@@ -54,7 +60,7 @@ def positive(given: Any, values: Mapping[str, float] | None = None) -> float:
 def count(given: Any, most: int, values: Mapping[str, float] | None = None, least: int = 1) -> int:
     """A whole number. One computed from other values is rounded up."""
     value = number(given, values)
-    computed = isinstance(given, str) and values and Expression(given, tuple(values)).names
+    computed = isinstance(given, str) and values and _expression(given, tuple(values)).names
     if not computed and abs(value - round(value)) > COUNT_SLACK:
         raise InputError(f"must be a whole number, not {value:g}.")
     if not least <= round_up(value) <= most:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class Configuration:
         return self.time_cuts[-1]
 
     def as_data(self) -> dict[str, Any]:
-        return vars(self) | {"adaptive": self.adaptive and asdict(self.adaptive)}
+        return vars(self) | {"adaptive": self.adaptive and dict(vars(self.adaptive))}
 
     def identity(self) -> dict[str, Any]:
         """The settings from which a row's key is made.

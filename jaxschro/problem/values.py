@@ -70,6 +70,8 @@ class Definitions:
 
 
 def _in_dependency_order(given: Mapping[str, Any]) -> list[str]:
+    if not any(isinstance(value, str) for value in given.values()):
+        return list(given)
     needs = {name: names_in(value) & given.keys() - {name} for name, value in given.items()}
     try:
         return list(TopologicalSorter(needs).static_order())

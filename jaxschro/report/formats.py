@@ -17,6 +17,7 @@ _LATEX_NAMES = {"eps": r"$\varepsilon$", "alpha": r"$\alpha$"} | {
     for name in ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
 }
 _TWO_DECIMALS = (*ORDERS, "fitted", "predicted")
+_MARKUP = re.compile(r"[\\|*`<\[]|\b_|_\b")
 _SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty)")
 
 
@@ -74,11 +75,8 @@ def heading(column: str) -> str:
 
 def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
     def line(cells: Sequence[str]) -> str:
-        return (
-            "| "
-            + " | ".join(re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", cell) for cell in cells)
-            + " |\n"
-        )
+        safe = (_MARKUP.sub(lambda match: f"\\{match[0]}", cell) for cell in cells)
+        return f"| {' | '.join(safe)} |\n"
 
     body = (line([shown(name, row[name]) for name in columns]) for row in rows)
     return line(list(map(heading, columns))) + line(["--:"] * len(columns)) + "".join(body)
