@@ -13,11 +13,13 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.shapes import Array
 from jaxschro.space.bundle import Bundle
+from jaxschro.space.grid import make_grid
 from jaxschro.space.quadrature import Rule, integral, rule_for
 
 _PEAK_MARGIN = 1.5  # on the largest value of an observable that the samples show
 _NORM_ACCURACY = 0.01  # of a state's mass, which only scales the bar
 _MEAN_ACCURACY = 1e-8  # of integrals that have no bar
+_NEGLIGIBLE = 1e-4  # of a mass's bar, which has no term for cancellation
 
 
 class Weight(NamedTuple):
@@ -45,9 +47,11 @@ def expectation(
     # On a piece, a polynomial's peak is at most its degree plus 1 times its mean size.
     doubt = ((bundle.splines.degree + 1) * misfits / np.sqrt(grid.widths))[:, None]
     doubt = doubt + weight.rounding_at(grid.x + bundle.splines.frame.position)
-    value, missed, *squares = bundle.quadratic(grid, [samples, doubt, samples**2, doubt**2]).real
-    weighted = np.sqrt(np.abs(squares)).sum(axis=0)
-    return value, 2 * weighted * bounds + _PEAK_MARGIN * peak * bounds**2 + abs(missed)
+    weights = [samples, doubt, samples**2, doubt**2]
+    forms, lost = bundle.quadratic(grid, weights).real, bundle.cancellation(grid, weights)
+    missed, *squares = abs(forms[1:]) + lost[1:]
+    weighted = np.sqrt(squares).sum(axis=0)
+    return forms[0], 2 * weighted * bounds + _PEAK_MARGIN * peak * bounds**2 + missed + lost[0]
 
 
 def overlap(
@@ -63,20 +67,42 @@ def overlap(
     misfits = misfits + np.sqrt((grid.weights * state.rounding_at(grid.x + position) ** 2).sum(1))
     # Cauchy-Schwarz on the sum of misfit times norm over the pieces, weighted by about those norms.
     norms = bundle.size(np.asarray(grid.x[:, 0])) * np.sqrt(grid.widths) + 1e-150
-    mass, weighted = np.abs(bundle.quadratic(grid, [1.0, (misfits / norms)[:, None]]))
+    weights = [1.0, (misfits / norms)[:, None]]
+    mass, weighted = abs(bundle.quadratic(grid, weights)) + bundle.cancellation(grid, weights)
     size = np.sqrt(sum(integral(lambda x: abs(state.at(x)) ** 2, state.tame, _NORM_ACCURACY)))
     bars = size * bounds + state.error * (np.sqrt(mass) + bounds)
     return bundle.linear(grid, samples), bars + np.sqrt(misfits @ norms * weighted)
 
 
-def moments(bundle: Bundle, potential: Weight) -> np.ndarray:
-    """The mean wavenumber, its mean square, and the mean potential. They have no bars."""
+def mass_between(bundle: Bundle, ends: tuple[float, float], bounds: np.ndarray) -> np.ndarray:
+    """`∫ |U|²` over an interval. Its bar, `2 √mass b + b²`, can be below a matrix's rounding."""
+    wave = bundle.splines
+    nodes = np.unique(np.clip(wave.nodes, *(np.array(ends) - wave.frame.position)))
+    if nodes.size < 2:
+        return np.zeros(bounds.size)
+    grid = make_grid(nodes, wave.degree + 1)
+    masses, lost = bundle.quadratic(grid, [1.0])[0].real, bundle.cancellation(grid, [1.0])[0]
+    harmless = _NEGLIGIBLE * np.sqrt(masses.clip(0)) * np.nan_to_num(bounds)
+    if (spoilt := np.flatnonzero(lost > harmless)).size:
+        parts = [part.quadratic(grid, [1.0])[0].real for part in bundle.as_splines(spoilt)]
+        masses[spoilt] = np.concatenate(parts)
+    return masses
+
+
+def potential_energy(bundle: Bundle, potential: Weight) -> np.ndarray:
+    """`∫ Re V |U|²`. It has no bar."""
     grid, samples, _ = _rule_for_density(bundle, potential, _MEAN_ACCURACY)
-    mass, energy = bundle.quadratic(grid, [1.0, samples.real]).real
+    return bundle.quadratic(grid, [samples.real])[0].real
+
+
+def moments(bundle: Bundle) -> np.ndarray:
+    """The mass, the mean wavenumber and its mean square. They have no bars."""
+    grid = make_grid(np.unique(bundle.splines.nodes), bundle.splines.degree + 1)
+    mass = bundle.quadratic(grid, [1.0])[0].real
     own = bundle.quadratic(grid, [1.0], (0, 1))[0].imag / mass
     square = bundle.quadratic(grid, [1.0], (1, 1))[0].real / mass
     carrier = bundle.splines.frame.wavenumber
-    return np.stack([own + carrier, square + 2 * carrier * own + carrier**2, energy / mass])
+    return np.stack([mass, own + carrier, square + 2 * carrier * own + carrier**2])
 
 
 def _rule_for_density(bundle: Bundle, weight: Weight, accuracy: float) -> Rule:

@@ -1,12 +1,20 @@
 """Regions, observables and overlaps of all rows. Rows with one mesh and one weight go together."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from jaxschro.analysis.integrals import Weight, expectation, moments, overlap
+from jaxschro.analysis.groups import Group, Integral, Rows, groups_of, integrals_of
+from jaxschro.analysis.integrals import (
+    Weight,
+    expectation,
+    mass_between,
+    moments,
+    overlap,
+    potential_energy,
+)
 from jaxschro.columns import MEANS
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import as_node
@@ -19,32 +27,9 @@ from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status
 from jaxschro.space.bundle import Bundle, bundles_of, joined
-from jaxschro.space.grid import make_grid
 
 _QUADRATURE_SHARE = 0.002  # of a solution's relative error, at which the quadrature aims
 _FINEST, _COARSEST = 1e-13, 1e-8  # of those aims; the last also serves where there is no bound
-_MOST_JOINED = 4_000_000  # coefficients in one bundle, which bounds the memory
-
-_Rows = Mapping[int, Outcome]  # those that have waves, by their place in the sweep
-
-
-class _Group(NamedTuple):
-    """Saved waves, of one row or of many, that are integrated with the same weight."""
-
-    bundle: Bundle
-    members: list[tuple[int, slice]]  # in the bundle's order: a row, and some of its saved times
-    t: float  # the first of those times
-
-    def spread(self, of_row: Callable[[int], float]) -> np.ndarray:
-        """A number for each row, repeated for each of its waves."""
-        counts = [times.stop - times.start for _, times in self.members]
-        return np.repeat([of_row(row) for row, _ in self.members], counts)
-
-    def store(self, values: np.ndarray, series: Mapping[int, dict], name: str) -> None:
-        start = 0
-        for row, times in self.members:
-            own = series[row].setdefault(name, np.empty(series[row]["t"].size, values.dtype))
-            own[times], start = values[start:][: len(own[times])], start + len(own[times])
 
 
 def observe(
@@ -61,19 +46,11 @@ def observe(
     data = {i: RowData(problem, row.configuration) for i, row in rows.items()}
     warnings: dict[int, dict[str, Notice]] = defaultdict(dict)  # the first about each formula
     for name, formula in formulas.items():
-        for group in _groups(rows, data, formula):
-            weight, has_bar, remark = _weight(data[group.members[0][0]], name, formula, group.t)
-            bounds = group.spread(lambda i: rows[i].assured_bound)
-            size = np.linalg.norm(group.bundle.size(weight.tame) * np.ptp(weight.tame) ** 0.5) or 1
-            aim = np.fmin(_QUADRATURE_SHARE * np.fmin.reduce(bounds) / size, _COARSEST)
-            take = expectation if name in observables else overlap
-            values, bars = take(group.bundle, weight, bounds, max(aim, _FINEST))
-            group.store(values, series, name)
-            group.store(bars if has_bar else bars * np.nan, series, f"{name}_bound")
-            if remark is None and not np.isfinite(bars[np.isfinite(bounds)]).all():
-                remark = Notice(
-                    Code.BAR, f"{name} has none, since it is not bounded on the domain."
-                )
+        take = expectation if name in observables else overlap
+        integrate = partial(_with_bars, name, take, rows, data)
+        for group, (values, bars, remark) in integrals_of(formula, rows, data, integrate):
+            group.store(values.real if name in observables else values, series, name)
+            group.store(bars, series, f"{name}_bound")
             if remark is not None:
                 for i, _ in group.members:
                     warnings[i].setdefault(name, remark)
@@ -98,31 +75,29 @@ def region_masses(
             alike[bundle.kind, tuple(arcs)].append((i, bundle))
         for (_, arcs), members in alike.items():
             bundle = joined([bundle for _, bundle in members])
-            wave, total = bundle.splines, np.zeros(len(members))
-            for arc in arcs:
-                nodes = np.unique(np.clip(wave.nodes, *(np.array(arc) - wave.frame.position)))
-                if nodes.size > 1:
-                    total += bundle.quadratic(make_grid(nodes, wave.degree + 1), [1.0])[0].real
+            bounds = np.array([finished[i].assured_bound for i, _ in members])
+            total = sum((mass_between(bundle, arc, bounds) for arc in arcs), np.zeros(len(members)))
             for (i, _), mass in zip(members, total.tolist(), strict=True):
                 masses[i][name] = mass
     return masses
 
 
-def _groups(rows: _Rows, data: Mapping[int, RowData], formula: Formula) -> Iterator[_Group]:
-    alike: dict[Hashable, list[tuple[int, slice, Bundle]]] = defaultdict(list)
-    is_driven = "t" in formula.names
-    for i, row in rows.items():
-        meaning, times, start = data[i].meaning_of(formula), row.times, 0
-        for some in [[t] for t in times] if is_driven else [times]:
-            for count, bundle in bundles_of(row.waves, some):
-                key = meaning, bundle.kind, is_driven and some[0]
-                alike[key].append((i, slice(start, start := start + count), bundle))
-    for members in alike.values():
-        size = max(1, _MOST_JOINED // max(bundle.storage for _, _, bundle in members))
-        for first in range(0, len(members), size):
-            places, times, bundles = zip(*members[first : first + size], strict=True)
-            t = rows[places[0]].times[times[0].start]
-            yield _Group(joined(bundles), list(zip(places, times, strict=True)), t)
+def _with_bars(
+    name: str,
+    take: Callable[[Bundle, Weight, np.ndarray, float], tuple[np.ndarray, np.ndarray]],
+    rows: Rows,
+    data: Mapping[int, RowData],
+    group: Group,
+    formula: Formula,
+) -> Integral:
+    weight, has_bar, remark = _weight(data[group.first_row], name, formula, group.t)
+    bounds = group.spread(lambda i: rows[i].assured_bound)
+    size = np.linalg.norm(group.bundle.size(weight.tame) * np.ptp(weight.tame) ** 0.5) or 1
+    aim = np.fmin(_QUADRATURE_SHARE * np.fmin.reduce(bounds) / size, _COARSEST)
+    values, bars = take(group.bundle, weight, bounds, max(aim, _FINEST))
+    if remark is None and not np.isfinite(bars[np.isfinite(bounds)]).all():
+        remark = Notice(Code.BAR, f"{name} has none, since it is not bounded on the domain.")
+    return Integral(values, bars if has_bar else bars * np.nan, remark)
 
 
 def _weight(
@@ -146,18 +121,26 @@ def _weight(
 
 
 def _add_means(
-    problem: Problem, rows: _Rows, data: Mapping[int, RowData], series: Mapping[int, dict]
+    problem: Problem, rows: Rows, data: Mapping[int, RowData], series: Mapping[int, dict]
 ) -> None:
     """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
-    potential = problem.data["potential"]
-    for group in _groups(rows, data, potential):
-        first = data[group.members[0][0]]
+
+    def integrate(group: Group, potential: Formula) -> Integral:
+        first = data[group.first_row]
         values = first.configuration.values
         weight = Weight(potential, values | {"t": group.t}, first.survey(potential, values).x.cuts)
-        wavenumber, square, energy = moments(group.bundle, weight)
+        energies = potential_energy(group.bundle, weight)
+        return Integral(energies, energies * np.nan)
+
+    potentials = {i: {"t": own["t"]} for i, own in series.items()}
+    for group, integral in integrals_of(problem.data["potential"], rows, data, integrate):
+        group.store(integral.values.real, potentials, "energy")
+    for group in groups_of(rows):
+        mass, wavenumber, square = moments(group.bundle)
+        energy = np.concatenate([potentials[i]["energy"][times] for i, times in group.members])
         hbar = group.spread(lambda i: float(problem.action(rows[i].configuration.values)))
         alpha = group.spread(lambda i: rows[i].numbers["alpha"])
-        means = hbar * wavenumber, hbar * alpha * square + energy
+        means = hbar * wavenumber, hbar * alpha * square + energy / mass
         for name, mean in zip(MEANS, means, strict=True):
             group.store(mean, series, name)
             group.store(mean * np.nan, series, f"{name}_bound")

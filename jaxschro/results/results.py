@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.columns import ORDERS, Row
-from jaxschro.errors import InputError, suggestion
+from jaxschro.errors import suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report import formats
@@ -17,6 +17,7 @@ from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_text
 from jaxschro.results.answers import Observed, answers_of, over_time
 from jaxschro.results.description import Description
+from jaxschro.results.fields import fields_of
 from jaxschro.results.orders import eps_powers
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.solution import Solution, solution_of
@@ -132,25 +133,7 @@ class Results:
         """
         with about("points"):
             points = checks.count(points or self.description.points or 501, 10**8, least=2)
-        present = [solution for solution in self if solution is not None]
-        if len({len(solution.outcome.configuration.times) for solution in present}) != 1:
-            raise InputError("fields need finished rows that save the same number of times.")
-        configurations = [(solution or present[0]).outcome.configuration for solution in self]
-        x = np.array([np.linspace(row.cuts[0], row.cuts[-1], points) for row in configurations])
-        t = np.array([row.times for row in configurations])
-        u, current = (
-            np.full((*t.shape, points), complex(np.nan)),
-            np.full((*t.shape, points), np.nan),
-        )
-        for i, solution in enumerate(self):
-            for j, time in enumerate(t[i]):
-                if solution is not None and time in solution.outcome.waves:
-                    u[i, j], current[i, j] = solution.u(x[i], time), solution.current(x[i], time)
-        axes = {
-            name: grid[0] if (grid == grid[0]).all() else grid
-            for name, grid in (("x", x), ("t", t))
-        }
-        return axes | {"u": u, "density": abs(u) ** 2, "current": current}
+        return fields_of(self._solutions, points)
 
     def to_xarray(self) -> Any:
         """A Dataset with the swept names as dimensions, and the fields if `points` was set.

@@ -98,7 +98,7 @@ class Solution:
     def current(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         """The flux `2α Im(ū u_x)` of the continuity equation, with the arguments of `u`."""
         wave, x = self.wave(t), self._places(x)
-        return 2 * self.numbers["alpha"] * (wave(x).conj() * wave(x, 1)).imag
+        return flux(self.numbers["alpha"], wave(x), wave(x, 1))
 
     def mass(self, left: float = -np.inf, right: float = np.inf, t: float | None = None) -> float:
         """The integral of the density from `left` to `right`, which wraps around a ring."""
@@ -167,6 +167,10 @@ class Solution:
         """A moving window does not know that it lies on a ring."""
         row = self.outcome.configuration
         return onto_domain(np.asarray(x, float), np.array(row.cuts), True) if row.periodic else x
+
+
+def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    return 2 * alpha * (values.conj() * slopes).imag
 
 
 def solution_of(

@@ -6,12 +6,18 @@ from itertools import groupby
 
 import numpy as np
 
+from jaxschro.backend.arrays import real_times
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.space.grid import Grid
+from jaxschro.space.modal import ModalWaves
 from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 
 _AT_ONCE = 1_000_000  # samples of waves, which bounds the memory
+_MODES_PER_WAVE = 4  # with more, sampling each wave costs less than a matrix in the modes
+
+Weights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +51,24 @@ class Bundle:
         return loads @ self.splines.coefficients
 
     def quadratic(
-        self,
-        grid: Grid,
-        weights: Sequence[np.ndarray | float],
-        derivatives: tuple[int, int] = (0, 0),
+        self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
         """`∫ weight conj(u) u`, with these derivatives on the two factors, for each real weight."""
         table = np.stack([np.ravel(grid.weights * weight) for weight in weights])
         parts = [table @ (u.conj() * v) for u, v in self._sampled(grid, derivatives)]
         return np.concatenate(parts, axis=1)
+
+    def cancellation(self, grid: Grid, weights: Weights) -> np.ndarray:
+        """What `quadratic` may lose because terms cancel. The square of a sample has none."""
+        return np.zeros((len(weights), self.splines.coefficients.shape[1]))
+
+    def as_splines(self, chosen: np.ndarray) -> Iterator["Bundle"]:
+        """The waves with these indices, in bundles that lose nothing to cancellation."""
+        for some in np.array_split(chosen, 1 + chosen.size * self.splines.nodes.size // _AT_ONCE):
+            yield Bundle(replace(self.splines, coefficients=self._columns(some)))
+
+    def _columns(self, chosen: np.ndarray) -> np.ndarray:
+        return self.splines.coefficients[:, chosen]
 
     @lazy
     def _envelope(self) -> np.ndarray:
@@ -68,8 +83,66 @@ class Bundle:
             yield [values[order].reshape(grid.x.size, -1) for order in derivatives]
 
 
+@dataclass(frozen=True, eq=False)
+class ModalBundle(Bundle):
+    """Its `splines` are modes. A weight becomes one small matrix, which serves all waves."""
+
+    amplitudes: np.ndarray  # (modes, waves)
+
+    @property
+    def kind(self) -> object:
+        return id(self.splines)
+
+    @property
+    def storage(self) -> int:
+        return self.amplitudes.size
+
+    def linear(self, grid: Grid, weight: np.ndarray) -> np.ndarray:
+        return super().linear(grid, weight) @ self.amplitudes
+
+    def quadratic(
+        self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
+    ) -> np.ndarray:
+        from scipy.sparse import coo_array
+
+        basis, modes = self.splines.basis_on(grid), self.splines.coefficients
+        left, right = (np.asarray((basis.values, basis.slopes)[order]) for order in derivatives)
+        splines = np.asarray(basis.first)[:, None] + np.arange(basis.degree + 1)
+        rows, columns = map(np.ravel, np.broadcast_arrays(splines[:, :, None], splines[:, None]))
+        conjugates, forms = self.amplitudes.conj(), []
+        for weight in weights:
+            on_cells = (left * (grid.weights * weight)[:, None]) @ right.swapaxes(1, 2)
+            in_splines = coo_array((on_cells.ravel(), (rows, columns)), (len(modes), len(modes)))
+            in_modes = modes.T @ (in_splines.tocsr() @ modes)
+            forms.append(np.einsum("mw,mw->w", conjugates, real_times(in_modes, self.amplitudes)))
+        return np.stack(forms)
+
+    def cancellation(self, grid: Grid, weights: Weights) -> np.ndarray:
+        """The modes can be large where a wave is tiny, and the matrix is rounded at their size.
+
+        By Cauchy-Schwarz, the terms of a form add up to at most `(Σ |a| r)²`, where a mode's `r²`
+        is the sum over the splines of its squared coefficient times `∫ |weight| spline`.
+        """
+        basis, modes = self.splines.basis_on(grid), self.splines.coefficients
+        loads = [basis.load(grid, abs(weight) * np.ones_like(grid.x)) for weight in weights]
+        terms = (np.sqrt(np.stack(loads) @ modes**2) @ abs(self.amplitudes)) ** 2
+        # The errors of a long sum grow like the root of its length.
+        return UNIT_ROUNDOFF * np.sqrt(modes.shape).sum() * terms
+
+    def _columns(self, chosen: np.ndarray) -> np.ndarray:
+        return np.asarray(real_times(self.splines.coefficients, self.amplitudes[:, chosen]))
+
+    @lazy
+    def _envelope(self) -> np.ndarray:
+        return abs(self.splines.coefficients) @ abs(self.amplitudes).max(axis=1)
+
+
 def bundles_of(waves: Mapping[float, Wave], times: Sequence[float]) -> list[tuple[int, Bundle]]:
-    """Of the waves at these times, in order, each with the number of waves in it."""
+    """Of the waves at these successive saved times, each with the number of waves in it."""
+    if isinstance(waves, ModalWaves):
+        first = waves.column_of(times[0])
+        amplitudes = waves.amplitudes[:, first : first + len(times)]
+        return [(len(times), ModalBundle(waves.modes, amplitudes))]
     bundles = []
     for _, group in groupby(
         (waves[t] for t in times), lambda wave: (wave.nodes.tobytes(), wave.frame)
@@ -81,5 +154,13 @@ def bundles_of(waves: Mapping[float, Wave], times: Sequence[float]) -> list[tupl
 
 
 def joined(bundles: Sequence[Bundle]) -> Bundle:
-    columns = np.hstack([bundle.splines.coefficients for bundle in bundles])
-    return Bundle(replace(bundles[0].splines, coefficients=columns))
+    """They are of one kind."""
+    splines = bundles[0].splines
+    if amplitudes := [bundle.amplitudes for bundle in bundles if isinstance(bundle, ModalBundle)]:
+        together = np.hstack(amplitudes)
+        if together.shape[1] * _MODES_PER_WAVE >= len(together):
+            return ModalBundle(splines, together)
+        columns = np.asarray(real_times(splines.coefficients, together))
+    else:
+        columns = np.hstack([bundle.splines.coefficients for bundle in bundles])
+    return Bundle(replace(splines, coefficients=columns))
