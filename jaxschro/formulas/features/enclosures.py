@@ -45,18 +45,20 @@ class Range(NamedTuple):
 
 @dataclass
 class Site:
-    """One operation of a tree, during a search."""
+    """One operation of a tree, during a search. Each row has its own peak and patience."""
 
     detail: Any
     judged: bool  # whether this search is for the variables that it depends on
-    peak: float = -np.inf  # the logarithm of a value that it is known to reach
-    patient: bool = True  # whether every period of an oscillation is still to be found
+    peak: Any = -np.inf  # the logarithm of a value that it is known to reach
+    patient: Any = True  # whether every period of an oscillation is still to be found
+    is_own: Any = None  # which pieces each row would have if it were searched alone
     follows_edges: bool = True  # whether the gentle edge of a bump counts as a switch
 
     def allowed(self, lowest: Any, highest: Any) -> Any:
         """By how much the logarithm of its size may vary, given bounds of that logarithm."""
-        self.peak = float(np.fmax(self.peak, np.fmax.reduce(np.ravel(lowest))))
-        depth = min(self.peak, 0) - highest
+        reached = lowest if self.is_own is None else np.where(self.is_own, lowest, -np.inf)
+        self.peak = np.fmax(self.peak, np.fmax.reduce(reached, axis=-1, keepdims=True))
+        depth = np.minimum(self.peak, 0) - highest
         is_lost = (depth > DEPTH) | (highest < _UNDERFLOW)
         # Huge values only serve as divisors, which are judged as such.
         relief = np.maximum(np.maximum(depth / 2, lowest - DEPTH), 0)
@@ -132,7 +134,7 @@ def _edge(site: Site, exponent: Range, numerator: Range, divisor: Range, unclipp
     """
     value = _exp(site, exponent)
     # A bump whose peak lies deep in the fall is narrow.
-    allowed = min(_EDGE_SPAN, _WIDEST / np.square(site.detail - site.peak))
+    allowed = np.fmin(_EDGE_SPAN, _WIDEST / np.square(site.detail - site.peak))
     is_gentle = (
         (np.maximum(divisor.width, unclipped.width) <= allowed * numerator.smallest)
         & (numerator.largest <= _RATIO * numerator.smallest)
@@ -158,7 +160,7 @@ def _sinc(site: Site, a: Range) -> Range:
     middle, reach = np.sinc((a.low + a.high) / 2), 0.7 * a.width  # its slope is below 1.4
     envelope = np.minimum(1, 1 / (np.pi * a.smallest))
     low, high = np.fmax(middle - reach, -envelope), np.fmin(middle + reach, envelope)
-    allowed = _WIDEST / np.pi + (0 if site.patient else a.smallest)
+    allowed = _WIDEST / np.pi + np.where(site.patient, 0, a.smallest)
     return site.result(low, high, a, wild=a.width > allowed)
 
 

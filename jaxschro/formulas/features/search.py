@@ -2,9 +2,12 @@
 
 Each operation is searched in the variables that it depends on, so sums and products of parts in one
 variable need no boxes.
+
+A tree in one variable may hold names with a value for each of many rows. The rows then share the
+boxes: each box is enclosed for all of them at once, and is cut if any of them needs it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +18,7 @@ from jaxschro.formulas.features.fading import Fading
 from jaxschro.formulas.tree import Node, Step, flatten, walk
 
 X, T, BOTH = 1, 2, 3  # the variables that an operation depends on, as bits
-MOST_PIECES = 400_000
+MOST_PIECES = 400_000  # of all rows together
 _MOST_WORK = 3e7  # pieces times operations
 _AT_ONCE = 256  # below this many pieces NumPy's overhead dominates, so switches are cut finer
 _FINE_PARTS = 16  # into this many parts
@@ -33,7 +36,8 @@ class Found(NamedTuple):
     """What a search found along one variable."""
 
     cuts: np.ndarray
-    slivers: np.ndarray  # (3, n): both ends of pieces that shrank to rounding, and a bound there
+    # (2 + rows, n): both ends of pieces that shrank to rounding, and each row's bound there
+    slivers: np.ndarray
 
 
 class Knots(NamedTuple):
@@ -43,14 +47,21 @@ class Knots(NamedTuple):
 
 
 class Search:
-    def __init__(self, roots: Sequence[Node], rectangle: np.ndarray) -> None:
-        """`rectangle` is `[[left, right], [start, end]]`."""
+    def __init__(
+        self,
+        roots: Sequence[Node],
+        rectangle: np.ndarray,
+        columns: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """`rectangle` is `[[left, right], [start, end]]`. `columns` have an entry for each row."""
+        self._columns = {name: column[:, None] for name, column in (columns or {}).items()}
+        self.rows = max(map(len, self._columns.values()), default=1)
         self.steps, self.outputs = flatten(prepared_for_boxes(roots))
         self.rectangle = rectangle
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
         self.variables: list[int] = []
         for step in self.steps:
-            bits = {"x": X, "t": T}[step.detail] if step.operation == "variable" else 0
+            bits = {"x": X, "t": T}.get(step.detail, 0) if step.operation == "variable" else 0
             for place in step.operands:
                 bits |= self.variables[place]
             self.variables.append(bits)
@@ -76,15 +87,19 @@ class Search:
         """`boxes` is `(2 variables, 2 ends, n)`."""
         sites = [Site(step.detail, self._judges(i, variables)) for i, step in enumerate(self.steps)]
         cuts: tuple[list, list] = [np.zeros(0)], [np.zeros(0)]
-        slivers: tuple[list, list] = [np.zeros((3, 0))], [np.zeros((3, 0))]
+        no_slivers = np.zeros((2 + self.rows, 0))
+        slivers: tuple[list, list] = [no_slivers], [no_slivers]
         # In one variable a switch is a point, which is cheap to find.
         fading = Fading(self.steps) if variables == BOTH else None
         pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if variables == BOTH else _LONE_WAVE
+        # The pieces that other rows need must not use up a row's patience.
+        own_pieces = np.full((self.rows, 1), boxes.shape[2])
         while boxes.size:
-            pieces += boxes.shape[2]
+            pieces += self.rows * boxes.shape[2]
             whole = self._enclose(sites, boxes, fading)
-            self._work += boxes.shape[2] * len(self.steps)
-            open_boxes = whole.wild | whole.switches
+            self._work += self.rows * boxes.shape[2] * len(self.steps)
+            is_open = whole.wild | whole.switches
+            open_boxes = is_open.any(axis=0)
             if open_boxes.any() and (pieces > MOST_PIECES or self._work > _MOST_WORK):
                 middle = np.flatnonzero(open_boxes)[open_boxes.sum() // 2]
                 x, t = boxes[:, :, middle].mean(axis=1)
@@ -93,16 +108,18 @@ class Search:
                     site.follows_edges = False
                 whole = self._enclose(sites, boxes, fading)
                 raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
-            boxes = boxes[..., open_boxes]
-            wild, size = whole.wild[open_boxes], whole.largest[open_boxes]
+            origins = np.flatnonzero(open_boxes)
+            boxes, wild = boxes[..., origins], whole.wild.any(axis=0)[origins]
             if not boxes.size:
                 break
             along = self._directions(sites, boxes, variables, fading)
             is_thin = boxes[:, 1] - boxes[:, 0] <= self.rounding[:, None]
             goes_on = (along & ~is_thin).any(axis=0)
             for axis in range(2):
-                ends = along[axis] & ~goes_on
-                slivers[axis].append(np.vstack([boxes[axis][:, ends], size[ends]]))
+                if (ends := along[axis] & ~goes_on).any():
+                    sizes = whole.high[:, origins[ends]]
+                    slivers[axis].append(np.vstack([boxes[axis][:, ends], sizes]))
+            origins = origins[goes_on]
             boxes, wild, along = boxes[..., goes_on], wild[goes_on], (along & ~is_thin)[:, goes_on]
             for axis in range(2):
                 # A switch leaves no cuts behind but its own place.
@@ -110,15 +127,20 @@ class Search:
                 parts = np.where(along[axis], np.where(wild, 2, fine), 1)
                 cuts[axis].append(boxes[axis][:, wild & along[axis]].mean(axis=0))
                 boxes, parent = _divided(boxes, axis, parts)
-                wild, along = wild[parent], along[:, parent]
-            if not self._interferes and pieces > lone_wave:
+                wild, along, origins = wild[parent], along[:, parent], origins[parent]
+            if not self._interferes and own_pieces.max() > lone_wave:
+                patient = own_pieces <= lone_wave if self._columns else False
                 for site in sites:
-                    site.patient = False
+                    site.patient = patient
+            is_own = is_open[:, origins]
+            own_pieces += is_own.sum(axis=1, keepdims=True)
+            for site in sites if self._columns else ():
+                site.is_own = is_own
         in_x, in_t = map(Found, map(np.concatenate, cuts), map(np.hstack, slivers))
         return in_x, in_t
 
     def sizes(self, boxes: np.ndarray) -> np.ndarray:
-        """An upper bound of the trees' moduli on each box."""
+        """An upper bound of the trees' moduli, as `(rows, boxes)`."""
         return self._enclose([Site(step.detail, False) for step in self.steps], boxes).high
 
     def _is_plain_table(self, step: Step) -> bool:
@@ -133,13 +155,16 @@ class Search:
         def visit(index: int, step: Step, operands: list[Range]) -> Range:
             if step.operation == "constant":
                 result = Range(step.detail, step.detail)
+            elif step.operation == "variable" and step.detail in self._columns:
+                result = Range(self._columns[step.detail], self._columns[step.detail])
             elif step.operation == "variable":
                 result = Range(*boxes[int(step.detail == "t")])
             else:
                 result = RULES[step.operation](sites[index], *operands)
             return fading.apply(index, result, operands) if fading else result
 
-        size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
+        shape = self.rows, boxes.shape[2]
+        size, wild, switches = np.zeros(shape), *np.zeros((2, *shape), bool)
         with np.errstate(all="ignore"):
             results = walk(self.steps, visit)
         for part in (results[index] for index in self.outputs):
@@ -165,8 +190,10 @@ def _affine_steps(steps: Sequence[Step], variables: list[int]) -> dict[int, tupl
     affine: dict[int, tuple[float, float]] = {}
     for index, step in enumerate(steps):
         are_affine = len(step.operands) == 2 and set(step.operands) <= affine.keys()
-        if step.operation in ("constant", "variable"):
-            affine[index] = (0.0, step.detail) if step.operation == "constant" else (1.0, 0.0)
+        if step.operation == "constant" or (step.operation == "variable" and variables[index]):
+            affine[index] = (
+                (0.0, float(step.detail)) if step.operation == "constant" else (1.0, 0.0)
+            )
         elif are_affine and variables[index] != BOTH:
             (a, b), (c, d) = (affine[place] for place in step.operands)
             if step.operation in ("add", "subtract"):

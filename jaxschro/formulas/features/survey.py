@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,13 +64,21 @@ def _survey(
     formula: Formula, values: tuple[tuple[str, float], ...], domain: tuple[float, float], end: float
 ) -> Survey:
     rectangle = np.array([domain, (0.0, end)])
-    blind = [Partition(np.linspace(a, b, _BLIND_PIECES + 1)) for a, b in rectangle]
     root = formula.tree(dict(values))
     try:
         search = Search(real_trees(root), rectangle)
     except Unsearchable as error:
         cause = f"it uses {error}, which cannot be searched for narrow features"
-        return Survey(blind[0], blind[1], cause)
+        return Survey(*_blind(rectangle), cause)
+    whole = survey_by(search, formula, dict(values))
+    if set(formula.past_ends) <= {PastEnds.MEANT}:
+        return whole
+    return _with_table_ends(whole, root, rectangle)
+
+
+def survey_by(search: Search, formula: Formula, values: Mapping[str, Any]) -> Survey:
+    """Runs a search of the formula. Each value is a number, or has the shape `(rows, 1, 1)`."""
+    rectangle, blind = search.rectangle, _blind(search.rectangle)
     found: tuple[list[Found], list[Found]] = [], []
     unseen, degrees = None, _degrees(search)
     try:
@@ -82,8 +90,12 @@ def _survey(
         unseen = _too_much(error, variables)
 
     def sample(axis: int, places: np.ndarray, others: np.ndarray) -> np.ndarray:
-        points = (places[:, None], others) if axis == 0 else (others, places[:, None])
-        return np.nan_to_num(formula.sample(dict(values), *points), posinf=0, neginf=0)
+        """As `(rows, places, others)`."""
+        x, t = (places[:, None], others) if axis == 0 else (others, places[:, None])
+        samples = np.nan_to_num(
+            formula.evaluate(np, {**values, "x": x, "t": t}), posinf=0, neginf=0
+        )
+        return np.broadcast_to(samples, (search.rows, places.size, others.size))
 
     cuts = [_cuts(search, axis, found[axis], degrees[axis]) for axis in (0, 1)]
     partitions = []
@@ -104,10 +116,12 @@ def _survey(
             for own, more in zip(partitions, blind, strict=True)
         ]
     is_polynomial = not (search.is_needed(X) or search.is_needed(BOTH) or search.tables_of(X))
-    whole = Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
-    if set(formula.past_ends) <= {PastEnds.MEANT}:
-        return whole
-    return _with_table_ends(whole, root, rectangle)
+    return Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
+
+
+def _blind(rectangle: np.ndarray) -> tuple[Partition, Partition]:
+    x, t = (Partition(np.linspace(a, b, _BLIND_PIECES + 1)) for a, b in rectangle)
+    return x, t
 
 
 def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey:
@@ -168,22 +182,22 @@ def _cuts(search: Search, axis: int, found: list[Found], degree: float) -> np.nd
 
 def _merged(search: Search, axis: int, found: list[Found]) -> np.ndarray:
     """Joins the slivers whose places differ only by rounding."""
-    slivers = np.hstack([np.zeros((3, 0)), *(part.slivers for part in found)])
+    slivers = np.hstack([np.zeros((2 + search.rows, 0)), *(part.slivers for part in found)])
     if not slivers.size:
         return slivers
-    low, high, size = slivers[:, np.argsort(slivers[0])]
+    slivers = slivers[:, np.argsort(slivers[0])]
+    low, high = slivers[:2]
     gaps = low[1:] - np.maximum.accumulate(high)[:-1]
     is_apart = gaps > 4 * SAME_PLACE * abs(search.rectangle[axis]).max()
     starts = np.flatnonzero(np.append(True, is_apart))
-    high, size = np.maximum.reduceat(high, starts), np.maximum.reduceat(size, starts)
-    return np.stack([low[starts], high, size])
+    return np.vstack([low[starts], np.maximum.reduceat(slivers[1:], starts, axis=1)])
 
 
 def _between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> np.ndarray:
     """The boxes between the slivers. A box across a jump in one variable would stay wild."""
     sides = []
     for axis, (start, end) in enumerate(search.rectangle):
-        low, high, _ = _merged(search, axis, found[axis])
+        low, high = _merged(search, axis, found[axis])[:2]
         margin = search.rounding[axis]
         pieces = np.stack([np.append(start, high + margin), np.append(low - margin, end)])
         sides.append(pieces[:, pieces[0] < pieces[1]])
@@ -206,7 +220,8 @@ def _classified(
     """Tells jumps from kinks by the values on both sides, and names what no probe can measure."""
     (start, end), name = search.rectangle[axis], "xt"[axis]
     slack = SAME_PLACE * max(abs(start), abs(end))
-    low, high, size = _merged(search, axis, found)
+    slivers = _merged(search, axis, found)
+    (low, high), size = slivers[:2], slivers[2:]
     brackets = zip(low - slack / 8, high + slack / 8, strict=True)
     places = np.array([shortest_between(a, b) for a, b in brackets])
     tables, problem = search.tables_of(1 << axis), None
@@ -221,24 +236,27 @@ def _classified(
             [sample(np.clip(at, start + reach, end - reach)) for at in (low - reach, high + reach)]
             for reach in (slack, 100 * slack)
         )
-        close = np.maximum(abs(left), abs(right)).max(axis=1)
-        far = np.maximum(abs(far_left), abs(far_right)).max(axis=1)
-        typical = abs(sample(_some((cuts[1:] + cuts[:-1]) / 2))).max(initial=0)
+        close = np.maximum(abs(left), abs(right)).max(axis=2)
+        far = np.maximum(abs(far_left), abs(far_right)).max(axis=2)
+        typical = abs(sample(_some((cuts[1:] + cuts[:-1]) / 2))).max(axis=(1, 2))[:, None]
         # A jump is a difference that the slopes on its two sides cannot explain.
-        drift = abs(left - far_left) + abs(right - far_right) + 1e-14 * typical
-        is_jump = (abs(right - left) > 4 * drift).any(axis=1)
+        drift = abs(left - far_left) + abs(right - far_right) + 1e-14 * typical[..., None]
+        is_jump = (abs(right - left) > 4 * drift).any(axis=(0, 2))
         jumps.append(places[is_jump])
         kinks.append(places[~is_jump])
         # A pole grows towards its place. One at a wall is harmless.
-        poles = (close > 2 * far + 1e-6 * typical) & (inside | (name == "t"))
+        poles = (close > 2 * far + 1e-6 * typical).any(axis=0) & (inside | (name == "t"))
         # A spike's enclosure is far larger than any value that a probe finds.
-        spikes = np.isfinite(size) & (size > 1e3 * np.maximum(close, typical))
-        spikes &= size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100
+        is_tall = np.isfinite(size) & (size > 1e3 * np.maximum(close, typical))
+        is_tall &= size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100
+        spikes = is_tall.any(axis=0)
         if poles.any():
             advice = "Soften it, or put a wall there" if name == "x" else "Soften it"
             problem = f"it has a pole at {name} = {places[poles][0]:.6g}. {advice}"
         elif spikes.any():
             problem = f"its spike at {name} = {places[spikes][0]:.6g} is as narrow as the rounding"
+        elif search.rows > 1 and (high - low > slack).any():
+            problem = "the rough places of its rows lie too close to be told apart"
     inner_jumps, inner_kinks = (
         at[(at > start + 2 * slack) & (at < end - 2 * slack)]
         for at in (np.unique(np.concatenate(jumps)), np.unique(np.concatenate(kinks)))

@@ -92,7 +92,7 @@ def _place_where(condition: Node, rectangle: np.ndarray) -> tuple[np.ndarray, bo
     formula, search = Formula(condition), Search(real_trees(condition), rectangle)
     is_variable = np.array([[name in formula.names] for name in "xt"])
     boxes, pieces = rectangle[..., None], 0
-    while (boxes := boxes[..., search.sizes(boxes) > 0]).size:
+    while (boxes := boxes[..., search.sizes(boxes)[0] > 0]).size:
         middles, pieces = boxes.mean(axis=1), pieces + boxes.shape[2]
         holds = formula.sample({}, *middles) != 0
         if holds.any() or pieces > MOST_PIECES:
