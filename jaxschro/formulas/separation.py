@@ -1,14 +1,22 @@
-"""Writes a tree as a sum of terms `coefficient(t, parameters) * shape(x)`."""
+"""Writes a tree as a sum of terms `coefficient(t, parameters) * shape(x)`.
+
+The values of the names are not known here, so a step that could make a finite value infinite or NaN
+is refused.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.features.extent import Extent, extent
 from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
 
 _MOST_TERMS = 24  # each costs a matrix, so more would not pay
 _HIGHEST_POWER = 8  # that is multiplied out
+_HIGHEST_SPLIT_POWER = 16  # beyond it, the factors of (x / length)**n may overflow in SI units
+_MILD_EXPONENT = 300.0  # beside such a factor, the other overflows only for values above 1e177
 _ONE = as_node(1)
+
+_Domain = tuple[float, float] | None
 
 
 class Term(NamedTuple):
@@ -27,10 +35,18 @@ class _Part(NamedTuple):
     node: Node
     names: frozenset[str]
     terms: list[Term]
+    power: int = 1  # the highest to which the factors of a term were raised apart
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.names > {"x"}
 
 
-def separate(root: Node) -> list[Term]:
-    """The shapes are real, and at most one term has a coefficient that is a real constant."""
+def separate(root: Node, domain: _Domain = None) -> list[Term]:
+    """The shapes are real, and at most one term has a coefficient that is a real constant.
+
+    Fewer trees are refused if the `domain` of `x` is given, since fewer shapes can overflow on it.
+    """
 
     def visit(index: int, step: Step, operands: list[_Part]) -> _Part:
         node = Node(step.operation, step.detail, [operand.node for operand in operands])
@@ -40,16 +56,21 @@ def separate(root: Node) -> list[Term]:
             return _Part(node, names, [Term(node, _ONE)])
         if names == {"x"}:
             return _Part(node, names, [Term(_ONE, node)])
-        terms = _expanded(step, operands)
+        exponent = {"whole_power": step.detail, "square": 2}.get(step.operation, 1)
+        power = abs(exponent) * max(operand.power for operand in operands)
+        terms = _expanded(step, operands, domain) if power <= _HIGHEST_SPLIT_POWER else None
         if terms is None or len(terms := _collected(terms)) > _MOST_TERMS:
-            raise Inseparable(names - {"x"})
-        return _Part(node, names, terms)
+            # A divisor or a condition that mixes is the cause, whatever it is applied to.
+            cause = operands[-1 if step.operation == "divide" else 0]
+            is_cause = step.operation in ("divide", "where") and cause.is_mixed
+            raise Inseparable((cause.names if is_cause else names) - {"x"})
+        return _Part(node, names, terms, power)
 
     (whole,) = walk(flatten([root])[0], visit).values()
     return _collected(part for term in whole.terms for part in _with_real_shapes(term))
 
 
-def _expanded(step: Step, operands: list[_Part]) -> list[Term] | None:
+def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Term] | None:
     first, last = operands[0].terms, operands[-1].terms
     match step.operation:
         case "add":
@@ -70,11 +91,13 @@ def _expanded(step: Step, operands: list[_Part]) -> list[Term] | None:
             terms = first
             for _ in range(step.detail - 1):
                 terms = _collected(_product(terms, first))
+                if len(terms) > _MOST_TERMS:
+                    return None
             return terms
-        case "where" if operands[0].names <= {"x"} or "x" not in operands[0].names:
-            return _switched(operands[0], operands[1].terms, last)
+        case "where":
+            return _switched(operands[0], operands[1].terms, last, domain)
         case "exp" | "sin" | "cos":
-            return _of_a_sum(step.operation, first)
+            return _of_a_sum(step.operation, first, domain)
     return None
 
 
@@ -90,27 +113,51 @@ def _times(first: Node, second: Node) -> Node:
     return factors[0] * factors[1]
 
 
-def _switched(condition: _Part, if_true: list[Term], if_false: list[Term]) -> list[Term]:
-    def masked(term: Term, holds: bool) -> Term:
-        field = "shape" if "x" in condition.names else "coefficient"
-        branches = (getattr(term, field), 0) if holds else (0, getattr(term, field))
-        return term._replace(**{field: apply("where", condition.node, *branches)})
+def _switched(
+    condition: _Part, if_true: list[Term], if_false: list[Term], domain: _Domain
+) -> list[Term] | None:
+    """The condition is on `x`, on the other names, or is a conjunction of one of each kind."""
+    if condition.node.is_constant:
+        return if_true if condition.node.detail else if_false
+    if condition.is_mixed and (condition.node.operation != "both" or len(condition.terms) > 1):
+        return None
+    for field, other in (Term._fields, Term._fields[::-1]):
+        mask = getattr(condition.terms[0], field)
+        if mask.digest == _ONE.digest:
+            continue
+        terms = []
+        for holds, branch in ((True, if_true), (False, if_false)):
+            for term in branch:
+                # Zero hides nothing that is not finite in the other factor.
+                if not extent(getattr(term, other), domain).is_finite:
+                    return None
+                choices = (getattr(term, field), 0) if holds else (0, getattr(term, field))
+                terms.append(term._replace(**{field: apply("where", mask, *choices)}))
+        if_true = _collected(terms)
+    return if_true
 
-    return [masked(term, True) for term in if_true] + [masked(term, False) for term in if_false]
 
-
-def _of_a_sum(operation: str, terms: list[Term]) -> list[Term] | None:
+def _of_a_sum(operation: str, terms: list[Term], domain: _Domain) -> list[Term] | None:
     """Of `f(x) + b`, as in a travelling wave, by the addition theorems."""
     if any(not (a.is_constant or v.is_constant) for a, v in terms):
         return None
     f = sum((_times(a, v) for a, v in terms if not v.is_constant), as_node(0))
     b = sum((_times(a, v) for a, v in terms if v.is_constant), as_node(0))
     if operation == "exp":
-        return [Term(apply("exp", b), apply("exp", f))]
+        return None if _may_cancel(f, b, domain) else [Term(apply("exp", b), apply("exp", f))]
+    if f.is_complex or b.is_complex:  # then the sines and cosines are exponentials too
+        return None
     (sin_b, cos_b), (sin_f, cos_f) = ([apply(name, z) for name in ("sin", "cos")] for z in (b, f))
     if operation == "sin":
         return [Term(cos_b, sin_f), Term(sin_b, cos_f)]
     return [Term(cos_b, cos_f), Term(-sin_b, sin_f)]
+
+
+def _may_cancel(f: Node, b: Node, domain: _Domain) -> bool:
+    """Whether one exponent may overflow while the other one makes up for that."""
+    extents = extent(f, domain), extent(b, domain)
+    is_mild = any(part.low >= -_MILD_EXPONENT and part.high <= _MILD_EXPONENT for part in extents)
+    return not (is_mild or all(part.high <= 0 for part in extents))
 
 
 def _with_real_shapes(term: Term) -> list[Term]:
@@ -120,7 +167,7 @@ def _with_real_shapes(term: Term) -> list[Term]:
     if not v.is_complex:
         return [Term(a, v)]
     parts = [Term(a, apply("real", v)), Term(a * 1j, apply("imag", v))]
-    return [part for part in parts if not (part.shape.is_constant and part.shape.detail == 0)]
+    return [part for part in parts if extent(part.shape, None) != Extent(0, 0, is_finite=True)]
 
 
 def _collected(terms: Iterable[Term]) -> list[Term]:

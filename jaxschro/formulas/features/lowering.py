@@ -127,7 +127,7 @@ _REWRITES: dict[str, Callable[..., Node]] = {
     "subtract": lambda a, b: _ZERO if a.digest == b.digest else a - b,
     # Zero times NaN is no zero, so a user's own factor 0 stays.
     "multiply": lambda a, b: a * b if _is(a, 0) or _is(b, 0) else _times(a, b),
-    "divide": _over,
+    "divide": lambda a, b: _real("multiply", a, _real("reciprocal", b)),
     "negative": lambda a: a * -1,
     "power": _power,
     "square": lambda a: _whole_power(a, 2),
