@@ -38,11 +38,21 @@ def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batc
 
 
 def solve_alone(
-    problem: Problem, key: str, row: Configuration, backend: str, context: Context
+    problem: Problem,
+    key: str,
+    row: Configuration,
+    backend: str,
+    context: Context,
+    *,
+    uniform: bool = False,
 ) -> Outcome:
-    """One more row, on a thread that is solving a batch on this backend."""
+    """One more row, on a thread that is solving a batch on this backend.
+
+    If `uniform`, the row does not adapt, and its adaptive settings only weigh its estimators.
+    """
+    solver = solver_for(problem, replace(row, adaptive=None) if uniform else row)
     may_compile = backend == "host" and context.compiled is not None
-    (batch,) = plan(problem, {key: row}, "auto" if may_compile else backend, np.inf)
+    (batch,) = solver.batches(problem, {key: row}, "auto" if may_compile else backend, np.inf)
     if batch.backend != backend and context.compiled is not None:
         batch = replace(batch, backend=context.compiled())
     return next(batch.solver.solve(problem, batch, context))[key]

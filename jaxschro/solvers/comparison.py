@@ -31,7 +31,9 @@ def with_comparisons(
     outcome, row = _with_error(outcome, problem, key, context), outcome.configuration
     if not (row.adaptive and row.adaptive.compare_uniform and outcome.status == Status.OK):
         return outcome
-    twin = solve_alone(problem, f"{key}-uniform", _uniform_twin(outcome), backend, context)
+    twin = solve_alone(
+        problem, f"{key}-uniform", _uniform_twin(outcome), backend, context, uniform=True
+    )
     twin = _with_error(twin, problem, f"{key}-uniform", context)
     numbers = {f"uniform_{name}": twin.numbers[name] for name in COMPARED if name in twin.numbers}
     return replace(outcome, uniform=twin).adding(numbers)

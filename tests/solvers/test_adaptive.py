@@ -201,6 +201,10 @@ def test_the_papers_algorithm_keeps_its_tolerances_and_beats_a_uniform_mesh():
     assert run.total <= run["global_total"] and run.total < run["uniform_total"]
     assert run["total_dofs"] == int(2 * run["mean_unknowns"]) + 1
     assert true_error(run, exact) <= run.bound
+    cells = round(run["mean_unknowns"]) - 1  # cubic splines between walls have one unknown more
+    uniform = solve(problem, degree=3, cells=cells, steps=run["steps"])
+    assert run.uniform.nodes() == pytest.approx(np.linspace(*problem.domain, cells + 1))
+    assert run["uniform_total"] == pytest.approx(uniform.total, rel=1e-9)
 
 
 def test_observables_are_labelled_as_heuristic_and_keep_the_step():
