@@ -99,7 +99,7 @@ def test_a_failure_leaves_the_other_rows_untouched():
     )
     assert "not finite at x" in results["status"][0] and "overflow" in results["status"][1]
     assert np.isnan(results["bound"][:2]).all() and not results.ok
-    assert results[2].bound == solve(well(), **SHAPE, steps=20).bound
+    assert results[2].bound == solve(problem, **SHAPE, steps=20).bound
 
 
 def test_the_history_is_bounded():

@@ -135,12 +135,14 @@ def test_a_swept_name_keeps_its_place_in_xarray(name, tmp_path):
     )
     dataset, series = results.to_xarray(), results.observables
     dataset.to_netcdf(tmp_path / "results.nc")
-    assert dataset[name].values.tolist() == [1, 3]
-    assert dataset["bound"].sel({name: 3}) == results[1].bound
+    # An error bar is a column of the table, so there it is the parameter that gives way.
+    swept = f"parameter_{name}" if name == "spread_bound" else name
+    assert dataset[swept].values.tolist() == [1, 3]
+    assert dataset["bound"].sel({swept: 3}) == results[1].bound
     expected = series | {"saved_time": series["t"], "start_real": series["start"].real}
     for key in ("saved_time", "spread", "spread_bound", "start_real", "mean_energy"):
-        variable = dataset[f"output_{key}" if key == name else key]
-        assert variable.dims == (name, "output_saved" if name == "saved" else "saved")
+        variable = dataset[f"output_{key}" if key == swept else key]
+        assert variable.dims == (swept, "output_saved" if name == "saved" else "saved")
         np.testing.assert_array_equal(variable, expected[key])
 
 
