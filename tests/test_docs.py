@@ -63,3 +63,15 @@ def test_links_lead_somewhere():
                 assert anchor in [
                     re.sub(r"[^\w -]", "", it).lower().replace(" ", "-") for it in headings
                 ], (page, anchor)
+
+
+def test_the_files_and_folders_that_the_pages_name_exist():
+    named = {
+        (page.name, name)
+        for page in ROOT.glob("docs/*.md")
+        for name in re.findall(r"[` ]((?:\w+/)+(?:\w+\.py)?)[` ]", page.read_text("utf-8"))
+        if page.name == "architecture.md" or name.endswith(".py")
+    }
+    assert ("architecture.md", "solvers/choice.py") in named
+    for page, name in named:
+        assert (ROOT / name).exists() or (ROOT / "jaxschro" / name).exists(), (page, name)

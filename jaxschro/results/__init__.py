@@ -1,1 +1,1 @@
-"""Solutions, tables of them, and their stored formats."""
+"""What a solver returns for a row, and the solutions and tables that users get."""
