@@ -145,15 +145,10 @@ def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float
     centres = [
         solution.outcome.waves[t].frame.position * _follows(solution) for t in solution.times
     ]
-    ends = [solution.nodes(t)[[0, -1]] - it for t, it in zip(solution.times, centres, strict=True)]
+    path = list(zip(solution.times, centres, strict=True))
+    ends = [solution.nodes(t)[[0, -1]] - centre for t, centre in path]
     x = np.linspace(np.min(ends), np.max(ends), points)
-    return (
-        x,
-        solution.times,
-        np.array(
-            [solution.density(x + it, t) for t, it in zip(solution.times, centres, strict=True)]
-        ),
-    )
+    return x, solution.times, np.array([solution.density(x + centre, t) for t, centre in path])
 
 
 def _follows(solution: Solution) -> bool:

@@ -54,9 +54,9 @@ def _of_study(results: Results) -> Iterator[_Drawing]:
 def _of_last_row(results: Results) -> Iterator[_Drawing]:
     """The last that has a solution."""
     shown = [
-        (it, row)
-        for it, row in zip(results, results.rows, strict=True)
-        if it and it["steps"] and it.times
+        (run, row)
+        for run, row in zip(results, results.rows, strict=True)
+        if run and run["steps"] and run.times
     ]
     if not shown:
         return
@@ -74,7 +74,7 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if counts:
         yield (
             "convergence.png",
-            [[partial(sweeps.convergence, results, against=it) for it in counts]],
+            [[partial(sweeps.convergence, results, against=count) for count in counts]],
         )
     if results.eps_powers:
         yield "sensitivity.png", [[partial(sweeps.sensitivity, results)]]
@@ -84,7 +84,7 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
-    columns = list(dict.fromkeys(it.name for row in results if row for it in row.answers))
+    columns = list(dict.fromkeys(answer.name for row in results if row for answer in row.answers))
     if "unabsorbed" in columns and not (results["unabsorbed"] > _VISIBLE_MASS).any():
         columns.remove("unabsorbed")  # the other panels then add up to the whole
     is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
@@ -117,7 +117,7 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
             [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
         )
         yield "mesh.png", [[partial(histories.mesh, solution)]]
-    if names := [it for it in solution.observables if it != "t" and not it.endswith("_bound")]:
+    if names := histories.quantities_of(solution):
         drawn = [partial(histories.expectation, solution, name=name) for name in names]
         yield "expectations.png", _in_rows(drawn, 2)
     times = solution.times

@@ -92,14 +92,19 @@ def _staircase(solution: Solution, ax: Axes | None, column: str, name: str) -> A
     return style.label(ax, "t", name)
 
 
+def quantities_of(solution: Solution) -> list[str]:
+    """The names of its observables, overlaps and means."""
+    return [name for name in solution.observables if name != "t" and not name.endswith("_bound")]
+
+
 def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None = None) -> Axes:
     """An observable over time, or an overlap's squared size, with its error bar as a band."""
-    names = [it for it in solution.observables if it != "t" and not it.endswith("_bound")]
+    names = quantities_of(solution)
     if (name := name or next(iter(names), "")) not in names:
         raise InputError(
             f"this run has no observable or overlap '{name}'. {suggestion(name, names)}"
         )
-    t, values, bar = (solution.observables[it] for it in ("t", name, f"{name}_bound"))
+    t, values, bar = (solution.observables[key] for key in ("t", name, f"{name}_bound"))
     if np.iscomplexobj(values):
         name, values, bar = f"|{name}|²", abs(values) ** 2, 2 * abs(values) * bar + bar**2
     ax = style.axes_or_new(ax)

@@ -212,8 +212,10 @@ def has_map(results: Results) -> bool:
 
 
 def _size(results: Results, index: int, count: str) -> float:
-    it = results[index].outcome.configuration
-    return (it.cuts[-1] - it.cuts[0]) / it.cells if count == "cells" else it.final_time / it.steps
+    row = results[index].outcome.configuration
+    if count == "cells":
+        return (row.cuts[-1] - row.cuts[0]) / row.cells
+    return row.final_time / row.steps
 
 
 def _fixed(results: Results, axis: int, index: int) -> Row:
