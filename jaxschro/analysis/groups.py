@@ -83,15 +83,22 @@ def groups_of(
 def integrals_of(
     formula: Formula, rows: Rows, data: Mapping[int, RowData], integrate: Integrator
 ) -> Iterator[tuple[Group, Integral]]:
-    """Covers every saved wave once. Rows that share modes go term by term where they can."""
+    """Rows that share modes go term by term where they can.
+
+    A row that this does not suit comes again with the whole formula, and the later result holds.
+    """
     left = dict(rows)
     modal = {i: row for i, row in rows.items() if isinstance(row.waves, ModalWaves)}
     # An eigenstate depends on x and on the potential, which its tree does not show.
     if modal and not formula.details("eigenstate"):
         for group, terms in _separated(formula, modal, formula.names - {"x", "t"}):
-            if (integral := _by_terms(group, terms, rows, integrate)) is not None:
+            factors, errors = _coefficients(group, terms.coefficients, rows)
+            owners = group.spread(lambda i: i)
+            is_poor = ~_is_well_conditioned(group.bundle, terms.shapes, factors)
+            suited = np.setdiff1d(owners, owners[is_poor]).tolist()
+            if suited and (integral := _by_terms(group, terms, factors, errors, integrate)):
                 yield group, integral
-                for i, _ in group.members:
+                for i in suited:
                     del left[i]
     meanings = _meanings(formula, {i: data[i] for i in left})
     for group in groups_of(left, meanings.__getitem__, "t" in formula.names):
@@ -158,14 +165,25 @@ def _separated(
         yield group, terms
 
 
-def _by_terms(group: Group, terms: _Terms, rows: Rows, integrate: Integrator) -> Integral | None:
-    """The bar is the sum of the terms' bars. None if the formula must be taken as a whole."""
-    names = frozenset().union(*(coefficient.names for coefficient in terms.coefficients)) - {"t"}
+def _coefficients(
+    group: Group, formulas: list[Formula], rows: Rows
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their values and their rounding errors, as `(terms, waves)`."""
+    names = frozenset().union(*(formula.names for formula in formulas)) - {"t"}
     values = {name: group.spread(partial(_value_of, name, rows)) for name in names}
     t = values["t"] = np.concatenate([rows[i].times for i, _ in group.members])
-    factors = np.stack([factor.sample(values, 0.0, t) for factor in terms.coefficients])
-    if not _is_well_conditioned(group.bundle, terms.shapes, factors):
-        return None
+    errors = [np.broadcast_to(with_rounding(formula, values)[1], t.shape) for formula in formulas]
+    return np.stack([formula.sample(values, 0.0, t) for formula in formulas]), np.stack(errors)
+
+
+def _value_of(name: str, rows: Rows, row: int) -> float:
+    return rows[row].configuration.values[name]
+
+
+def _by_terms(
+    group: Group, terms: _Terms, factors: np.ndarray, errors: np.ndarray, integrate: Integrator
+) -> Integral | None:
+    """The bar is the sum of the terms' bars. None if the formula must be taken as a whole."""
     parts = [integrate(group, shape) for shape in terms.shapes]
     if any(part.remark for part in parts):
         return None
@@ -173,27 +191,20 @@ def _by_terms(group: Group, terms: _Terms, rows: Rows, integrate: Integrator) ->
     # Only a search of the whole formula says whether such coefficients leave it a bar.
     if not np.isnan(bars).all() and any(map(_needs_search, terms.coefficients)):
         return None
-    errors = np.stack(
-        [np.broadcast_to(with_rounding(own, values)[1], t.shape) for own in terms.coefficients]
-    )
     errors = errors + (len(parts) + 2) * UNIT_ROUNDOFF * abs(factors)
     bars = (abs(factors) + errors) * bars.real + errors * abs(integrals)
     return Integral((factors.conj() * integrals).sum(axis=0), bars.sum(axis=0))
 
 
-def _value_of(name: str, rows: Rows, row: int) -> float:
-    return rows[row].configuration.values[name]
-
-
-def _is_well_conditioned(bundle: Bundle, shapes: list[Formula], factors: np.ndarray) -> bool:
-    """Whether the terms are finite, and not far larger than their sum, where the waves are."""
+def _is_well_conditioned(bundle: Bundle, shapes: list[Formula], factors: np.ndarray) -> np.ndarray:
+    """For each wave, whether the terms are finite and not far larger than their sum."""
     cuts = np.unique(bundle.splines.nodes)
     middles = (cuts[1:] + cuts[:-1]) / 2
     samples = np.stack([shape.sample({}, middles) for shape in shapes])
     gram = (samples * (np.diff(cuts) * bundle.size(middles) ** 2)) @ samples.T
     whole = (factors.conj() * (gram @ factors)).sum(axis=0).real
     apart = (np.sqrt(gram.diagonal()) @ abs(factors)) ** 2
-    return bool(np.isfinite(apart).all() and (apart <= _MOST_CANCELLATION**2 * whole).all())
+    return np.isfinite(apart) & (apart <= _MOST_CANCELLATION**2 * whole)
 
 
 def _needs_search(coefficient: Formula) -> bool:

@@ -126,6 +126,24 @@ def test_terms_that_do_harm_are_not_taken_apart(run, formula):
     assert not (abs(modal["w"] - plain["w"]) > 1e-3 * plain["w_bound"]).any()
 
 
+def test_a_row_whose_terms_cancel_is_taken_whole_and_alone(run, monkeypatch):
+    asked = {"observables": {"w": "a * sin(x)**2 + cos(x)**2 - 1"}, "over": {"a": [0, 1, 2, 3]}}
+    plain, calls = run(MadeUp(is_modal=False), **asked), []
+    monkeypatch.setattr(
+        observables, "expectation", lambda *given: calls.append(1) or expectation(*given)
+    )
+    modal = run(**asked)
+    assert len(calls) == 3  # for two terms, and for the row with a = 1
+    assert modal["w"] == pytest.approx(plain["w"], abs=1e-12)
+    assert modal["w_bound"][1] < 1e-6 * BOUND
+
+
+def test_a_table_in_time_that_is_read_past_its_end_gives_no_bar(run):
+    pulse = jaxschro.Tabulated([0, 0.2, 0.4, 0.5], [1, 2, 3, 1])
+    (row,) = run(observables={"w": lambda x, t: pulse(t) * x}, over={"a": [1]})
+    assert row["w_bound"] is None and "w has none" in row.warnings[0]
+
+
 def test_the_rounding_of_a_coefficient_is_in_the_bar(run):
     results = run(observables={"w": "((a + 1e13) - 1e13) * x"}, over={"a": [0.1, 0.7]})
     for row in results:
