@@ -150,8 +150,9 @@ def _separated(
         else step
         for step in formula.steps
     ]
+    cuts = [cut for row in rows.values() for cut in row.configuration.cuts]
     try:
-        coefficients, shapes = zip(*separate(nodes_of(steps)[-1]), strict=True)
+        found = separate(nodes_of(steps)[-1], (min(cuts), max(cuts)))
     except Inseparable as obstacle:
         if mixed := sorted(obstacle.names - {"t"}):
             parts: dict[tuple, dict[int, Outcome]] = defaultdict(dict)
@@ -160,7 +161,7 @@ def _separated(
             for part in parts.values():
                 yield from _separated(formula, part, parameters)
         return
-    terms = _Terms(list(map(Formula, coefficients)), list(map(Formula, shapes)))
+    terms = _Terms([Formula(a) for a, _ in found], [Formula(v) for _, v in found])
     for group in groups_of(rows):
         yield group, terms
 
