@@ -21,7 +21,6 @@ from jaxschro.problem.problem import PAPER_TOLERANCES, TOLERANCES, Numbers, Prob
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
 from jaxschro.results.status import Status
-from jaxschro.study.file import read_study
 from jaxschro.study.session import RESOURCE_KEYS, Resources, run_study
 from jaxschro.study.study import SETTING_KEYS, Study
 
@@ -219,6 +218,8 @@ def run(study: str | Path, *changes: str, **resources: Unpack[ResourceKeywords])
     Raises:
         InputError: If the study, a change or a keyword cannot be used.
     """
+    from jaxschro.study.file import read_study  # on demand, for a quick start
+
     checks.table(resources, RESOURCE_KEYS)
     return _warn_if_stopped(
         run_study(read_study(study, changes), Resources(**resources), _log.info, _log.warning)

@@ -17,7 +17,6 @@ from jaxschro.results.outcome import Outcome, outcome_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.scheme.record import ABSORBED, TOTALS
 from jaxschro.solvers.stepping.run import Run
-from jaxschro.spectrum.eigenpairs import mass_above
 
 _NEGLIGIBLE = 0.1  # of the error estimate: a larger misfit leaves a uniform run unresolved
 _ROUNDING = 1e-10  # of the norm: a smaller misfit is never worth a warning
@@ -130,6 +129,8 @@ def _remedy(partition: Partition, variable: str, place: float) -> str:
 
 def _unbound_mass(run: Run) -> float:
     """The part of the wave whose energy takes it from the wave's peak to a layer."""
+    from jaxschro.spectrum.eigenpairs import mass_above  # on demand, for a quick start
+
     mesh, t, end = run.discretisation, run.data_time, run.configuration.final_time
     peak = np.ravel(mesh.space.grid.x)[np.argmax(np.abs(mesh.space.basis.evaluate(run.u)))]
     threshold = escape_energy(run.setup.data, t, float(peak)) - mesh.shift
