@@ -16,7 +16,18 @@ _OF_ADAPTIVE_RUNS = (
 )
 _OF_UNIFORM_TWINS = tuple(f"uniform_{name}" for name in COMPARED)
 NUMBERS = (
-    *("eps", "alpha", "degree", "order", "frame", "cells", "steps", "energy_shift"),
+    *(
+        "eps",
+        "alpha",
+        "degree",
+        "order",
+        "frame",
+        "basis",
+        "modes",
+        "cells",
+        "steps",
+        "energy_shift",
+    ),
     *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
     *("bound", "bound_space", "bound_time", "dominant"),
     *("error", "error_uncertainty", "density_error", "effectivity_total", "effectivity_bound"),
@@ -30,14 +41,14 @@ MEANS = ("mean_momentum", "mean_energy")  # they come with any observable
 
 # Columns that a table has only if some row fills them. A new column belongs here.
 ONLY_IF_FILLED = (
-    *("alpha", "order", "frame", "error_uncertainty", "density_error"),
+    *("alpha", "order", "frame", "basis", "modes", "error_uncertainty", "density_error"),
     *OF_ABSORBERS,
     *_OF_ADAPTIVE_RUNS,
     *_OF_UNIFORM_TWINS,
 )
 # Columns whose names users may have taken first. Theirs stay, and ours get the prefix `method_`.
 # A new column belongs here too.
-NEW_TO_OBSERVABLES = ("unabsorbed",)
+NEW_TO_OBSERVABLES = ("unabsorbed", "basis", "modes")
 NEW_TO_PARAMETERS = ("order", "frame", "error_uncertainty", *OF_ABSORBERS, *NEW_TO_OBSERVABLES)
 
 OVERALL = ("total", "bound", "error")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.backend.arrays import namespace, running_maximum
+from jaxschro.backend.arrays import namespace, running_maximum, widen
 from jaxschro.scheme.record import term
 from jaxschro.shapes import Array, Records, Scalar
 
@@ -21,10 +21,15 @@ class Charge(StrEnum):
     MISFIT = "misfit of the data"
     WINDOW = "ends of a window"
     ROUNDING = "rounding"
+    TRUNCATION = "what lies outside a basis of modes"
+    MODES = "residual of the modes"
 
 
 class Ledger(NamedTuple):
-    """The charges bound `‖u - v‖` for the reconstruction `v`; a step's peak bounds `‖v - U‖`."""
+    """The charges bound `‖u - v‖` for the reconstruction `v`; a step's peak bounds `‖v - U‖`.
+
+    For many rows at once, each field has a last axis of rows.
+    """
 
     charges: Array = np.zeros(len(Charge))
     peak: Scalar = 0.0  # of the latest step
@@ -32,7 +37,7 @@ class Ledger(NamedTuple):
 
     @property
     def spent(self) -> Array:
-        return self.charges.sum()
+        return self.charges.sum(axis=0)
 
     @property
     def bound(self) -> Array:
@@ -43,7 +48,7 @@ class Ledger(NamedTuple):
 
     def enter(self, charge: Charge, amount: Scalar) -> "Ledger":
         is_charged = np.array([kind == charge for kind in Charge])
-        return self._replace(charges=self.charges + is_charged * amount)
+        return self._replace(charges=self.charges + widen(is_charged, self.charges.ndim) * amount)
 
     def enter_steps(self, charge: Charge, records: Records) -> tuple["Ledger", Array]:
         """Charge the steps' residuals. Returns the new ledger, and the bound after each step."""

@@ -6,12 +6,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxschro.errors import InputError
+from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.space.grid import make_grid
 from jaxschro.space.wave import Wave
 
 _MOST_POINTS = 2**22
+_EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass where the mesh has no cells
 _RAYS = 50_001
+
+
+def saved_errors(data: RowData, waves: Mapping[float, Wave]) -> dict[str, float]:
+    """The largest over the saved times, where the row has something exact to compare with."""
+    problem, row = data.problem, data.configuration
+    errors = fft_errors(problem, row, data.initial, waves) if row.reference == "fft" else {}
+    if exact := problem.data.get("exact"):
+        pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
+        for t, wave in waves.items():
+            grid = make_grid(np.union1d(wave.places, pieces), _EXACT_POINTS)
+            gap = wave(grid.x) - exact.sample(row.values, grid.x, t)
+            squares.append(np.sum(grid.weights * abs(gap) ** 2))
+        errors["error"] = float(np.sqrt(max(squares)))
+    return errors
 
 
 def fft_errors(
@@ -28,7 +45,10 @@ def fft_errors(
     g = scale * float(problem.data["potential"].sample(values, 0.0))
     finest = min(np.diff(wave.nodes).min() for wave in waves.values())
     finest = min(
-        [finest, *(1 / abs(it.frame.wavenumber) for it in waves.values() if it.frame.wavenumber)]
+        [
+            finest,
+            *(1 / abs(wave.frame.wavenumber) for wave in waves.values() if wave.frame.wavenumber),
+        ]
     )
     points = 2 ** int(np.ceil(np.log2(np.clip(4 * (b - a) / finest, 4096, _MOST_POINTS // 4))))
     while True:
@@ -74,7 +94,11 @@ def semiclassical_limit(
     x, values = (
         np.asarray(x, float),
         problem.definitions.resolve(
-            {name: it for name, it in (values or {}).items() if name in problem.definitions.given}
+            {
+                name: value
+                for name, value in (values or {}).items()
+                if name in problem.definitions.given
+            }
         ),
     )
     (a, *_, b), _ = problem.geometry(values, problem.final_time)

@@ -47,6 +47,12 @@ class MethodKeywords(TypedDict, total=False):
         '"moving" follows a narrow packet, "fixed" does not, and "auto" chooses. The default is '
         '"auto" where that of `order` is, and "fixed" otherwise.',
     ]
+    basis: Annotated[
+        Literal["splines", "modes", "auto"] | None,
+        '"modes" solves all rows in one basis of eigenmodes, "splines" takes time steps on each '
+        'row\'s own mesh, and "auto" takes what should finish first. The default is "auto" where '
+        "that of `order` is, unless an order, a resolution or a limit on steps is given.",
+    ]
     estimate: Annotated[
         Literal["all", "paper", "bound", "none"] | None,
         'What to compute of the error: the "bound", the estimators of the "paper", "all" or '

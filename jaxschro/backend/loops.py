@@ -59,3 +59,20 @@ def with_columns(array: Array, start: Any, columns: Array) -> Array:
     from jax import lax
 
     return lax.dynamic_update_slice_in_dim(array, columns, start, 1)
+
+
+def scanned(
+    step: Callable[[Any, Array], tuple[Any, Any]], state: Any, inputs: Array
+) -> tuple[Any, Any]:
+    """`lax.scan`, whose outputs are an array or a tuple of arrays."""
+    if namespace(state, inputs) is not np:
+        from jax import lax
+
+        return lax.scan(step, state, inputs)
+    outputs = []
+    for entry in inputs:
+        state, output = step(state, entry)
+        outputs.append(output)
+    if isinstance(outputs[0], tuple):
+        return state, tuple(map(np.stack, zip(*outputs, strict=True)))
+    return state, np.stack(outputs)

@@ -1,5 +1,6 @@
 """Solving one batch, on the host or on one device."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -15,11 +16,17 @@ from jaxschro.solvers.monitor import Monitor
 
 
 def solve_batch(
-    problem: Problem, batch: Batch, device: str, worker: int, monitor: Monitor, solved: Outcomes
+    problem: Problem,
+    batch: Batch,
+    device: str,
+    worker: int,
+    monitor: Monitor,
+    solved: Outcomes,
+    arrived: Callable[[], None] = lambda: None,
 ) -> None:
     """Rows enter `solved` as they finish, so that an interrupt or an error does not lose them.
 
-    A batch that runs out of memory is halved.
+    `arrived` is called whenever some have. A batch that runs out of memory is halved.
     """
     monitor.check()
     problem.require_unchanged()
@@ -41,6 +48,7 @@ def solve_batch(
             for outcomes in batch.solver.solve(problem, batch, context):
                 for key, outcome in outcomes.items():
                     solved[key] = with_comparisons(outcome, problem, key, batch.backend, context)
+                arrived()
             return
     except (MemoryError, RuntimeError, ValueError) as error:
         if not is_out_of_memory(error):
@@ -51,4 +59,4 @@ def solve_batch(
             solved[key] = outcome_of(row, Ending(Status.OUT_OF_MEMORY))
         return
     for half in left.halves():
-        solve_batch(problem, half, device, worker, monitor, solved)
+        solve_batch(problem, half, device, worker, monitor, solved, arrived)

@@ -2,15 +2,19 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
+from itertools import islice
 
 from jaxschro.execution.batch import solve_batch
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
+
+_DELIVERY = 1.0  # seconds between two deliveries of a batch's rows; each may write a file
 
 
 def run_locally(
@@ -30,12 +34,20 @@ def run_locally(
 
     def work(batch: Batch) -> None:
         worker, solved = idle.get(), Outcomes()
+        delivered, latest = 0, time.monotonic()
+
+        def hand_in(interval: float) -> None:
+            nonlocal delivered, latest
+            if len(solved) > delivered and time.monotonic() - latest >= interval:
+                fresh, delivered = dict(islice(solved.items(), delivered, None)), len(solved)
+                deliver(fresh)
+                latest = time.monotonic()
+
         try:
-            solve_batch(problem, batch, device, worker, monitor, solved)
+            solve_batch(problem, batch, device, worker, monitor, solved, lambda: hand_in(_DELIVERY))
         finally:
             idle.put(worker)
-            if solved:
-                deliver(solved)
+            hand_in(0)
 
     pool = ThreadPoolExecutor(workers)
     try:

@@ -1,22 +1,29 @@
 """The strength of an absorbing layer, and what it returns of a plane wave.
 
-The strength suits the momenta of the initial value, at the energy that they have in the layer. A
-wall stands behind the layer, so what passes it comes back too.
+The strength suits the momenta of the initial value, at the energy that they have in the layer. It
+is a power of 2 in the layer's own units, so that the rows of a sweep share a few strengths. A wall
+stands behind the layer, so what passes it comes back too.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import POWER
-from jaxschro.problem.problem import Problem
 from jaxschro.space.grid import Grid
 
-_SLABS = 160
-MOST_RADIANS = 150  # across a layer; faster waves scale from there
-_MOST_POINTS, _BINS = 2**16, 24
+RADIANS = np.geomspace(0.02, 1e9, 256)  # across a layer, at which its response is tabulated
+_SLABS = 160  # of constant potential, into which a layer is cut
+_MOST_RADIANS = 300  # that the slabs resolve; faster waves scale from there
+_WEAKEST, _STRONGEST = 5, 700  # times the mean radians: the strengths that are tried
+_FEWEST_POINTS, _MOST_POINTS = 256, 2**16  # of the Fourier transform
+_NOTHING = 1e-14  # of the largest density, in space or in momentum
+_FEW_ARRIVE = 1e-8  # of the mass; then only a drive or a source can send anything to a layer
+
+Sampler = Callable[[np.ndarray], np.ndarray]  # it adds a last axis, of rows, to its places
 
 
 class Layer(NamedTuple):
@@ -24,92 +31,81 @@ class Layer(NamedTuple):
     strength: float  # of -Im g, at the wall
 
 
-def design_layers(
-    problem: Problem,
-    configuration: Configuration,
-    initial: Callable[[np.ndarray], np.ndarray],
-    grid: Grid,
-) -> list[Layer]:
-    """`grid` resolves the size of the initial value."""
-    values, (a, *_, b), end = configuration.values, configuration.cuts, configuration.final_time
-    alpha, scale = map(float, problem.coefficients(values))
-    x, density = np.ravel(grid.x), np.ravel(grid.weights * abs(initial(np.asarray(grid.x))) ** 2)
-    mass, potential = density.sum(), problem.data["potential"]
-    if mass > 0:
-        density /= mass
-        support = x[density > 1e-14 * density.max()][[0, -1]]
-        wavenumbers, weights = _spectrum(initial, x, density, support)
-        centre, mean_g = density @ x, scale * density @ potential.sample(values, x).real
-        spread = np.sqrt(density @ (x - centre) ** 2)
-    else:
-        wavenumbers, weights, centre, mean_g, spread = (
-            np.zeros(1),
-            np.zeros(1),
-            (a + b) / 2,
-            0.0,
-            0.0,
-        )
-    layers = []
-    for width, wall, inwards in zip(configuration.absorber, (a, b), (1, -1), strict=True):
-        edge = wall + inwards * width
-        at_edge = np.sqrt(
-            np.maximum(
-                wavenumbers**2
-                + (mean_g - scale * float(potential.sample(values, edge).real)) / alpha,
-                0,
-            )
-        )
-        slowest = max(abs(centre - edge) - 3 * spread, width / 2) / (2 * alpha * end)
-        arriving = (
-            weights * (np.maximum(at_edge, abs(wavenumbers)) >= slowest) * (at_edge > slowest / 4)
-        )
-        if arriving.sum() < 1e-8:  # only a drive or a source can send anything there
-            at_edge, arriving = slowest * np.geomspace(1, 8, _BINS), np.ones(_BINS)
-        layers.append(_best_layer(width, alpha, at_edge, arriving) if width else Layer(0.0, 0.0))
-    if configuration.periodic:  # they meet at the seam, where a jump would be costly
-        strongest = max(layer.strength for layer in layers)
-        return [Layer(layer.width, strongest * bool(layer.width)) for layer in layers]
-    return layers
+def layer_strengths(
+    row: Configuration, alpha: float, ends: np.ndarray, initial: Sampler, g: Sampler, grid: Grid
+) -> np.ndarray:
+    """As `(sides, rows)`, for rows that share `row`'s domain and layers and end at these times.
+
+    `g` is the potential at the start, and `grid` resolves the size of the initial values.
+    """
+    x = np.ravel(grid.x)
+    density = np.ravel(grid.weights)[:, None] * abs(initial(x)) ** 2
+    has_mass = density.sum(axis=0) > 0
+    density = np.where(has_mass, density / np.where(has_mass, density.sum(axis=0), 1), 1 / x.size)
+    centre, mean_g = x @ density, (density * g(x).real).sum(axis=0)
+    spread = has_mass * np.sqrt(np.abs((density * (x[:, None] - centre) ** 2).sum(axis=0)))
+    wavenumbers, weights = _spectrum(initial, x, density)
+    strengths = np.zeros((2, centre.size))
+    for side, (width, edge) in enumerate(zip(row.absorber, edges_of(row), strict=True)):
+        kinetic = wavenumbers**2 + (mean_g - g(np.array([edge]))[0].real) / alpha
+        at_edge = np.sqrt(np.maximum(np.nan_to_num(kinetic), 0))
+        slowest = np.maximum(abs(centre - edge) - 3 * spread, width / 2) / (2 * alpha * ends)
+        arriving = weights * (np.maximum(at_edge, abs(wavenumbers)) >= slowest)
+        arriving *= at_edge > slowest / 4
+        is_guess = ~(arriving.sum(axis=0) >= _FEW_ARRIVE)
+        at_edge = np.where(is_guess, slowest * np.geomspace(1, 8, len(at_edge))[:, None], at_edge)
+        if width:
+            best = _best_strengths(width * at_edge, np.where(is_guess, 1, arriving))
+            strengths[side] = best * alpha / width**2
+    if row.periodic:  # they meet at the seam, where a jump would be costly
+        strengths = strengths.max(axis=0) * (strengths > 0)
+    return strengths
 
 
-def returned_amplitude(radians: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """Of `u'' + (radians² + i strength s³) u = 0` on `0 < s < 1`, with a wall at 1."""
-    ratio = np.zeros(np.broadcast_shapes(radians.shape, strength.shape), complex)  # -u / u'
-    for depth in (np.arange(_SLABS, 0, -1) - 0.5) / _SLABS:
-        local = np.sqrt(radians**2 + 1j * strength * depth**POWER)
-        tangent = np.tan(local / _SLABS)
-        ratio = (ratio + tangent / local) / (1 - ratio * local * tangent)
+def edges_of(row: Configuration) -> np.ndarray:
+    """Where the two layers begin."""
+    return np.array([row.cuts[0] + row.absorber[0], row.cuts[-1] - row.absorber[1]])
+
+
+@cache
+def returned_amplitude(strength: float) -> np.ndarray:
+    """Of `u'' + (radians² + i strength s³) u = 0` from 0 to a wall at 1, at `RADIANS`."""
+    excess = np.maximum(RADIANS / _MOST_RADIANS, 1)
+    radians, depths = RADIANS / excess, (np.arange(_SLABS, 0, -1)[:, None] - 0.5) / _SLABS
+    local = np.sqrt(radians**2 + 1j * strength / excess * depths**POWER)
+    tangents = np.tan(local / _SLABS)
+    ratio = np.zeros(radians.size, complex)  # -u / u'
+    for above, below in zip(tangents / local, tangents * local, strict=True):
+        ratio = (ratio + above) / (1 - ratio * below)
     return (1j * radians * ratio + 1) / (1j * radians * ratio - 1)
 
 
-def _best_layer(width: float, alpha: float, wavenumbers: np.ndarray, weights: np.ndarray) -> Layer:
-    radians, weights = width * wavenumbers[weights > 0], weights[weights > 0] / weights.sum()
-    excess = max(1.0, float(weights @ radians) / MOST_RADIANS)
-    bins = np.digitize(radians, np.geomspace(radians.min(), 1.001 * radians.max(), _BINS + 1))
-    totals = np.bincount(bins, weights)
-    typical = (np.bincount(bins, weights * radians)[totals > 0] / totals[totals > 0] / excess).clip(
-        None, 2 * MOST_RADIANS
-    )
-    strengths = totals[totals > 0] @ typical * np.geomspace(5, 500, 16)
-    returned = abs(returned_amplitude(typical, strengths[:, None])) ** 2 @ totals[totals > 0]
-    best = int(np.argmin(returned + 1e-16 * np.arange(strengths.size)))
-    return Layer(width, float(strengths[best] * excess * alpha / width**2))
+def _best_strengths(radians: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Those that return the least, in the layer's own units. Both arrays are `(waves, rows)`."""
+    weights, count = weights / weights.sum(axis=0), weights.shape[1]
+    bins = np.searchsorted(np.sqrt(RADIANS[1:] * RADIANS[:-1]), radians) * count + np.arange(count)
+    binned = np.bincount(bins.ravel(), weights.ravel(), RADIANS.size * count).reshape(-1, count)
+    low, high = (np.log2(factor * (RADIANS @ binned)) for factor in (_WEAKEST, _STRONGEST))
+    powers = np.arange(np.floor(low.min()), high.max())[:, None]
+    returned = abs(np.stack([returned_amplitude(2.0**power) for power in powers[:, 0]])) ** 2
+    # Of two that return next to nothing, the weaker is the cheaper.
+    score = np.where((low <= powers) & (powers <= high), returned @ binned + 1e-16 * powers, np.inf)
+    return 2.0 ** powers[np.argmin(score, axis=0), 0]
 
 
 def _spectrum(
-    initial: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    density: np.ndarray,
-    support: np.ndarray,
+    initial: Sampler, x: np.ndarray, density: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """By a Fourier transform about the mean wavenumber, so that a fast carrier costs nothing."""
-    length = float(np.ptp(support)) or float(np.ptp(x))
-    step = 1e-9 * length
+    start, end = x[(density > _NOTHING * density.max(axis=0)).any(axis=1)][[0, -1]]
+    length = float(end - start) or float(np.ptp(x))
+    step = max(1e-9 * length, 2 * np.spacing(abs(x).max()))
     local = np.angle(initial(x + step) * initial(x).conj()) / step
-    mean = density @ local
-    spread = np.sqrt(density @ (local - mean) ** 2)
-    points = 2 ** int(np.ceil(np.log2(np.clip(4 * spread * length, 1024, _MOST_POINTS))))
-    y, spacing = np.linspace(support[0], support[0] + length, points, retstep=True)
-    weights = abs(np.fft.fft(initial(y) * np.exp(-1j * mean * y), 4 * points)) ** 2
-    weights *= weights > 1e-14 * weights.max()
-    return mean + 2 * np.pi * np.fft.fftfreq(4 * points, spacing), weights / weights.sum()
+    mean = (density * local).sum(axis=0)
+    spread = np.sqrt((density * (local - mean) ** 2).sum(axis=0)).max()
+    points = 2 ** int(np.ceil(np.log2(np.clip(4 * spread * length, _FEWEST_POINTS, _MOST_POINTS))))
+    y, spacing = np.linspace(start, start + length, points, retstep=True)
+    weights = abs(np.fft.fft(initial(y) * np.exp(-1j * mean * y[:, None]), 4 * points, axis=0)) ** 2
+    weights *= weights > _NOTHING * weights.max(axis=0)
+    wavenumbers = mean + 2 * np.pi * np.fft.fftfreq(4 * points, spacing)[:, None]
+    return wavenumbers, weights / (weights.sum(axis=0) + 1e-300)

@@ -4,16 +4,16 @@ A run records its wave at each layer's edge. The frequencies of that signal give
 the layer's response to a plane wave gives what returns of each.
 """
 
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.inputs.absorber import MOST_RADIANS, Layer, returned_amplitude
+from jaxschro.inputs.absorber import RADIANS, Layer, edges_of, returned_amplitude
 from jaxschro.inputs.row_data import RowData
+from jaxschro.problem.configuration import Configuration
 
 _MOST_SAMPLES = 2**18  # beyond them a signal is thinned, which bounds its memory
-_RADIANS = np.geomspace(0.02, 1e6, 192)  # across a layer, at which its response is tabulated
 _LEAST_STANDING = 1e-2  # slow waves have a node at the edge, where noise must not be magnified
 _PATH_POINTS = 200  # at which the potential is sampled along a way
 _DEGREE = 5  # of the spline through the signal; a step may be as long as a radian
@@ -43,21 +43,19 @@ def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
 
 def escape_energy(data: RowData, t: float, start: float) -> float:
     """The least energy, in units of `g`, with which a particle gets from `start` to a layer."""
-    ways = np.linspace(start, _edges(data), _PATH_POINTS, axis=1)
-    peaks = _real_g(data, ways, t).max(axis=1)
+    ways = np.linspace(start, edges_of(data.configuration), _PATH_POINTS, axis=1)
+    peaks = data.real_g(ways, t).max(axis=1)
     return float(min(peaks[np.array(data.configuration.absorber) > 0], default=np.inf))
 
 
-def rises(data: RowData) -> np.ndarray:
-    """How far `g`, for most of the time, climbs inside each layer."""
-    cuts, end = data.configuration.cuts, data.configuration.final_time
-    inside = np.linspace(_edges(data), [cuts[0], cuts[-1]], _PATH_POINTS, endpoint=False, axis=1)
-    times = np.linspace(0, end, _PATH_POINTS if data.problem.time_dependent else 1)
-    g = _real_g(data, inside[..., None], times)
-    return np.median(g - g[:, :1], axis=2).max(axis=1)
+def rises(row: Configuration, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """How far `g` has climbed along each layer. It adds a last axis to its places, which stays."""
+    walls = [row.cuts[0], row.cuts[-1]]
+    inside = g(np.linspace(edges_of(row), walls, _PATH_POINTS, endpoint=False, axis=1))
+    return inside - inside[:, :1]
 
 
-def leak_of(data: RowData, signal: Signal, shift: float) -> float:
+def leak_of(data: RowData, layers: Sequence[Layer], signal: Signal, shift: float) -> float:
     """In L². The signal is that of the equation with the energy `shift` taken out."""
     from scipy.interpolate import make_interp_spline
 
@@ -71,11 +69,15 @@ def leak_of(data: RowData, signal: Signal, shift: float) -> float:
     even, step = np.linspace(times[0], times[-1], count, retstep=True)
     resampled = make_interp_spline(times, values, _DEGREE, axis=1)(even)
     alpha = float(data.problem.coefficients(data.configuration.values)[0])
-    potentials = _real_g(data, _edges(data)[:, None], even) - shift
+    potentials = data.real_g(edges_of(data.configuration)[:, None], even) - shift
+    some = np.linspace(
+        0, data.configuration.final_time, _PATH_POINTS if data.problem.time_dependent else 1
+    )
+    climbs = rises(data.configuration, lambda x: data.real_g(x[..., None], some))
     masses = [
         returned_mass(layer, alpha, series, float(step), g, rise)
         for layer, series, g, rise in zip(
-            data.layers, resampled, potentials, rises(data), strict=True
+            layers, resampled, potentials, np.median(climbs, axis=2).max(axis=1), strict=True
         )
         if layer.width
     ]
@@ -102,27 +104,14 @@ def returned_mass(
     kinetic = -2 * np.pi * np.fft.fftfreq(2 * count, step) - mean
     wavenumbers = np.sqrt(np.maximum(kinetic, 0) / alpha)
     response = _response(layer.strength * layer.width**2 / alpha)
-    logarithms = np.log(np.maximum(wavenumbers * layer.width, _RADIANS[0]))
-    returned = np.exp(np.interp(logarithms, np.log(_RADIANS), response))
+    logarithms = np.log(np.maximum(wavenumbers * layer.width, RADIANS[0]))
+    returned = np.exp(np.interp(logarithms, np.log(RADIANS), response))
     returned = np.maximum(returned, kinetic < rise)
     return (2 * alpha * wavenumbers * powers * returned).sum(axis=-1)
 
 
-@lru_cache(maxsize=64)
 def _response(strength: float) -> np.ndarray:
     """The logarithm of the density that returns, over the density at the edge."""
-    excess = np.maximum(_RADIANS / (2 * MOST_RADIANS), 1)
-    amplitude = returned_amplitude(_RADIANS / excess, strength / excess)
+    amplitude = returned_amplitude(2.0 ** round(np.log2(strength)))
     standing = np.maximum(abs(1 + amplitude) ** 2, _LEAST_STANDING)
     return np.log(abs(amplitude) ** 2 / standing + 1e-300)
-
-
-def _edges(data: RowData) -> np.ndarray:
-    (a, *_, b), (left, right) = data.configuration.cuts, data.configuration.absorber
-    return np.array([a + left, b - right])
-
-
-def _real_g(data: RowData, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
-    values = data.configuration.values
-    samples = data.problem.data["potential"].sample(values, x, t)
-    return np.nan_to_num(samples.real) * data.problem.coefficients(values)[1]

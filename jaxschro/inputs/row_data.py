@@ -1,8 +1,8 @@
 """A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.tree import Node, apply, variable
-from jaxschro.inputs.absorber import Layer, design_layers
+from jaxschro.inputs.absorber import Layer, layer_strengths
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
-from jaxschro.results.status import failure
+from jaxschro.results.status import failure, require_finite
 from jaxschro.shapes import Array
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.quadrature import integral
@@ -57,13 +57,27 @@ class RowData:
 
     @lazy
     def layers(self) -> list[Layer]:
-        if not self.configuration.absorber:
+        if not (row := self.configuration).absorber:
             return []
-        return design_layers(self.problem, self.configuration, self.initial, self._fine_grid)
+        strengths = layer_strengths(
+            row,
+            float(self.problem.coefficients(row.values)[0]),
+            np.array([row.final_time]),
+            lambda x: self.initial(x)[..., None],
+            lambda x: self.real_g(x, 0.0)[..., None],
+            self._fine_grid,
+        )
+        return list(map(Layer, row.absorber, strengths[:, 0].tolist()))
+
+    def real_g(self, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+        """The real part of the potential, in the units of `g`."""
+        values = self.configuration.values
+        samples = self.problem.data["potential"].sample(values, x, t)
+        return np.nan_to_num(samples.real) * self.problem.coefficients(values)[1]
 
     @lazy
     def surveys(self) -> dict[str, Survey]:
-        return {"initial value": self._survey_of_start} | self.surveys_of_equation
+        return {"initial value": self.survey_of_start} | self.surveys_of_equation
 
     @lazy
     def surveys_of_equation(self) -> dict[str, Survey]:
@@ -81,7 +95,7 @@ class RowData:
         return survey(formula, values, (row.cuts[0], row.cuts[-1]), row.final_time)
 
     def initial(self, x: Array) -> np.ndarray:
-        return self._as_given(x) * self.scale
+        return self.as_given(x) * self.scale
 
     @lazy
     def norm(self) -> float:
@@ -91,10 +105,15 @@ class RowData:
     @lazy
     def initial_error(self) -> float:
         """Of eigenstates, earlier solutions and rounding. Normalising at most doubles it."""
-        error = sum(part.error for part in self._start.values()) + self.initial_rounding
+        error = self.carried_error + self.initial_rounding
         if not self.problem.normalize:
             return error
         return 2 * self.scale * error + self.scale**2 * self._given_mass[1]
+
+    @property
+    def carried_error(self) -> float:
+        """Of the eigenstates and earlier solutions in the initial value, before normalising."""
+        return sum(part.error for part in self._start.values())
 
     @property
     def doubt(self) -> str | None:
@@ -153,24 +172,18 @@ class RowData:
 
     @lazy
     def initial_rounding(self) -> float:
-        grid, values = make_grid(self._survey_of_start.x.cuts, 4), self.configuration.values
-        found = {
-            name: with_rounding(formula, {**values, "x": grid.x, "t": 0.0})
-            for name, formula in self.start.items()
-        }
-        phase, in_phase = found.pop("phase", (0.0, 0.0))
-        ((amplitude, errors),) = found.values()
-        angle = (in_phase + UNIT_ROUNDOFF * np.abs(phase)) / self.problem.action(values)
-        return float(np.sqrt(np.sum(grid.weights * (errors + abs(amplitude) * angle) ** 2)))
+        grid, values = make_grid(self.survey_of_start.x.cuts, 4), self.configuration.values
+        return float(start_rounding(self.problem, self.start, values, grid)[0])
+
+    @property
+    def given_start(self) -> dict[str, Formula]:
+        """The initial value's formulas, as the user gave them."""
+        data = self.problem.data
+        return {name: data[name] for name in ("amplitude", "phase", "initial") if name in data}
 
     @lazy
     def _start(self) -> dict[str, Inexact]:
-        data = self.problem.data
-        return {
-            name: self.with_eigenstates(data[name])
-            for name in ("amplitude", "phase", "initial")
-            if name in data
-        }
+        return {name: self.with_eigenstates(given) for name, given in self.given_start.items()}
 
     @property
     def start(self) -> dict[str, Formula]:
@@ -178,7 +191,7 @@ class RowData:
         return {name: part.formula for name, part in self._start.items()}
 
     @lazy
-    def _survey_of_start(self) -> Survey:
+    def survey_of_start(self) -> Survey:
         # A fast phase hides nothing, so it is searched without its exponential.
         return merged(
             [self.survey(formula, self.configuration.values) for formula in self.start.values()]
@@ -186,9 +199,9 @@ class RowData:
 
     @lazy
     def _fine_grid(self) -> Grid:
-        return make_grid(self._survey_of_start.x.cuts, _FINE_POINTS)
+        return make_grid(self.survey_of_start.x.cuts, _FINE_POINTS)
 
-    def _as_given(self, x: Array) -> np.ndarray:
+    def as_given(self, x: Array) -> np.ndarray:
         return np.asarray(self.problem.initial_value(np, self.configuration.values, x, self.start))
 
     @lazy
@@ -200,7 +213,7 @@ class RowData:
         def density(x: np.ndarray) -> np.ndarray:
             return abs(amplitude.sample(self.configuration.values, x)) ** 2
 
-        return integral(density, self._survey_of_start.x.cuts, accuracy)
+        return integral(density, self.survey_of_start.x.cuts, accuracy)
 
     @property
     def _given_norm(self) -> float:
@@ -216,6 +229,14 @@ class RowData:
             )
         return 1 / self._given_norm
 
+    def require_sound(self) -> None:
+        """Raises the failure of data that are not finite, or that no wave can have."""
+        grid = make_grid(self.surveys["potential"].x.cuts, 4)
+        require_finite("initial value", self.initial(self._fine_grid.x), self._fine_grid.x)
+        require_finite(
+            "potential", self.problem.total_potential.sample(self.values, grid.x), grid.x
+        )
+
     def require_no_gain(self, found: Survey) -> None:
         x, times = make_grid(found.x.cuts, 6).x.ravel(), make_grid(found.t.cuts, 4).x.ravel()
         for t in (
@@ -228,3 +249,18 @@ class RowData:
                 raise failure(
                     f"the potential has a positive imaginary part at x = {x[gains][0]:.6g}"
                 )
+
+
+def start_rounding(
+    problem: Problem, start: Mapping[str, Formula], values: Mapping[str, Any], grid: Grid
+) -> np.ndarray:
+    """The L² norm of the initial value's rounding. The `values` may have an axis of rows."""
+    x = np.ravel(grid.x)[:, None]
+    found = {
+        name: with_rounding(formula, {**values, "x": x, "t": 0.0})
+        for name, formula in start.items()
+    }
+    phase, in_phase = found.pop("phase", (0.0, 0.0))
+    ((amplitude, errors),) = found.values()
+    angle = (in_phase + UNIT_ROUNDOFF * np.abs(phase)) / problem.action(values)
+    return np.sqrt(np.ravel(grid.weights) @ (0 * x + errors + abs(amplitude) * angle) ** 2)

@@ -20,7 +20,18 @@ MAX_DEGREE = 5
 UNIFORM_DEGREE = 3  # A run to a tolerance takes MAX_DEGREE, which needs the fewest unknowns.
 # An adaptive run starts coarse, since it refines whatever it finds unresolved.
 FIRST_CELLS, FIRST_STEPS = 32, 100
-METHOD_KEYS = ("degree", *RESOLUTIONS, "estimate", "energy_shift", "reference", "order", "frame")
+METHOD_KEYS = (
+    "degree",
+    *RESOLUTIONS,
+    "estimate",
+    "energy_shift",
+    "reference",
+    "order",
+    "frame",
+    "basis",
+)
+BASES = ("splines", "modes", "auto")
+LEAST_MODAL_DEGREE = 3  # Lower degrees need too many cells for each mode.
 FRAMES = ("fixed", "moving", "auto")
 ORDERS = (2, 4, 6, 8)
 ESTIMATES = ("all", "paper", "bound", "none")
@@ -72,6 +83,7 @@ class Configuration:
     normalize: bool = False
     has_units: bool = False
     frame: str = "fixed"
+    basis: str = ""  # empty where it is "splines" by default
 
     @property
     def periodic(self) -> bool:
@@ -99,7 +111,9 @@ class Configuration:
             del data["order"]
         if self.frame == _default_frame(self.to_tolerance, self.estimate):
             del data["frame"]
-        later = "boundary", "absorber", "normalize", "has_units"
+        if self.basis == "auto":
+            del data["basis"]
+        later = "boundary", "absorber", "normalize", "has_units", "basis"
         return {name: value for name, value in data.items() if value or name not in later}
 
     @classmethod
@@ -219,7 +233,8 @@ class _Resolver:
             self.problem.absorber_widths(self.values, self.cuts[-1] - self.cuts[0]),
             self.problem.normalize,
             self.problem.hbar is not None,
-            self.frame(adaptive, estimate),
+            frame := self.frame(adaptive, estimate),
+            self.basis(adaptive, estimate, degree, frame),
         )
 
     def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
@@ -269,6 +284,24 @@ class _Resolver:
             if is_there and frame == "moving":
                 raise InputError(f"{self.key('frame')}: a moving frame does not go with {name}.")
         return frame
+
+    def basis(self, adaptive: Adaptive | None, estimate: str, degree: int, frame: str) -> str:
+        obstacles = {
+            "a tolerance": adaptive is None or adaptive.tolerance is None,
+            'estimate = "bound"': estimate != "bound",
+            f"a degree of at least {LEAST_MODAL_DEGREE}": degree < LEAST_MODAL_DEGREE,
+            "a fixed frame": frame == "moving",
+            "an equation without a source": "source" in self.problem.data,
+            "a run without compare_uniform": adaptive is not None and adaptive.compare_uniform,
+        }
+        missing = next((name for name, is_missing in obstacles.items() if is_missing), None)
+        wants_steps = self.given.get("order", "auto") != "auto" or self.given.keys() & {
+            *(*RESOLUTIONS, "max_steps", "max_time_step")
+        }
+        basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
+        if basis == "modes" and missing:
+            raise InputError(f"{self.key('basis')}: modes need {missing}.")
+        return "" if missing else basis
 
     def shift(self, given: Any) -> float | str:
         if isinstance(given, str) and given.strip().lower() == "auto":

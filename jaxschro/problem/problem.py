@@ -27,7 +27,7 @@ PAPER_TOLERANCES = ("tol_space", "tol_time")
 TOLERANCES = ("tolerance", *PAPER_TOLERANCES)
 SWEEPABLE = ("eps", "alpha", "final_time", "degree", *RESOLUTIONS, "energy_shift", *TOLERANCES)
 # These names are not reserved. If a parameter has one of them, a sweep changes the parameter.
-SWEEPABLE_IF_FREE = ("order", "frame")
+SWEEPABLE_IF_FREE = ("order", "frame", "basis")
 UNITS = ("hbar", "particle_mass")
 _RESERVED = {"x", "t", "pi", "together", *SWEEPABLE}
 _DATA = ("potential", "amplitude", "phase", "initial", "source", "exact")

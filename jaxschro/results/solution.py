@@ -126,7 +126,7 @@ class Solution:
             )
 
         form = "eps" if "eps" in self.numbers else "alpha"
-        method = listing([form, "degree", "order", "frame", "cells", "steps"])
+        method = listing([form, "degree", "order", "frame", "modes", "cells", "steps"])
         lines = [
             f"Solution ({self.status}): {method}",
             *map(listing, _SUMMARY),

@@ -9,14 +9,20 @@ from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome
 from jaxschro.solvers.adaptive.solver import Adaptive
 from jaxschro.solvers.interface import Batch, Context, Rows, Solver
+from jaxschro.solvers.modes.solver import Modes
 from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
 from jaxschro.solvers.paper.controller import PAPER
 from jaxschro.solvers.tolerance.controller import TOLERANCE
 from jaxschro.solvers.uniform.solver import Uniform
 
 
-def solver_for(problem: Problem, row: Configuration) -> Solver:
-    """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves."""
+def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> Solver:
+    """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves.
+
+    Under `basis = "auto"` modes may give no outcome for a row, which is then `declined`.
+    """
+    if row.basis in ("modes", "auto") and not declined:
+        return Modes(may_decline=row.basis == "auto")
     is_fixed = row.frame == "fixed"
     if row.adaptive is None:
         return Uniform() if is_fixed else MovingUniform()
@@ -25,11 +31,13 @@ def solver_for(problem: Problem, row: Configuration) -> Solver:
     return Adaptive(TOLERANCE) if is_fixed else MovingAdaptive(TOLERANCE)
 
 
-def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+def plan(
+    problem: Problem, rows: Rows, backend: str, memory: float, declined: bool = False
+) -> list[Batch]:
     """Each solver cuts its own rows into batches."""
     groups: dict[Solver, dict[str, Configuration]] = {}
     for key, row in rows.items():
-        groups.setdefault(solver_for(problem, row), {})[key] = row
+        groups.setdefault(solver_for(problem, row, declined), {})[key] = row
     return [
         batch
         for solver, group in groups.items()

@@ -113,7 +113,7 @@ def evolve(
             "evolve needs double precision. Call it, and any jit or grad around it, inside "
             '`with jax.enable_x64(True):`, or run jax.config.update("jax_enable_x64", True).'
         )
-    checks.table(method, set(METHOD_KEYS) - {"reference", "frame"})
+    checks.table(method, set(METHOD_KEYS) - {"reference", "frame", "basis"})
     with about("values"):
         given = checks.table(values or {}, problem.definitions.given)
         _check_values(problem, method, given)

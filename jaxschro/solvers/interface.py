@@ -33,7 +33,10 @@ class Solver(Protocol):
         """
 
     def solve(self, problem: Problem, batch: "Batch", context: Context) -> Iterator[Outcomes]:
-        """Yields rows as they finish. A row that fails has an outcome that says why."""
+        """Yields rows as they finish. A row that fails has an outcome that says why.
+
+        A row with no outcome is declined, and `choice.py` finds another solver for it.
+        """
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,19 @@ _STAND_INS = 5  # among equal cells within one tame piece, where the misfit vari
 class Probes:
     """`known` are the interpolation's points on (0, 1). The cells must have some width."""
 
-    def __init__(self, nodes: np.ndarray, cuts: np.ndarray, known: tuple[float, ...]) -> None:
+    def __init__(
+        self,
+        nodes: np.ndarray,
+        cuts: np.ndarray,
+        known: tuple[float, ...],
+        *,
+        every_cell: bool = False,
+    ) -> None:
         slack = 2 * SAME_PLACE * max(abs(cuts[0]), abs(cuts[-1]))
         cuts = cuts[np.searchsorted(cuts, nodes[0]) : np.searchsorted(cuts, nodes[-1])]
         widths = np.diff(nodes)
-        self.cells = _stand_ins(nodes, widths, cuts, slack)
         every = np.arange(widths.size)
+        self.cells = every if every_cell else _stand_ins(nodes, widths, cuts, slack)
         self._neighbours = (
             np.searchsorted(self.cells, every, "right") - 1,
             np.searchsorted(self.cells, every),

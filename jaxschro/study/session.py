@@ -1,9 +1,10 @@
 """Running a study: plan, resume, solve, store."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,10 @@ class Plan:
     workers: int
 
 
-def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
+def make_plan(
+    study: Study, resources: Resources, client: Any = None, declined: Collection[str] = ()
+) -> Plan:
+    """If a solver has `declined` some rows, the plan is for those alone."""
     device = device_named(resources.device)
     with about("solver"):
         solver = checks.choice(resources.solver, SOLVERS)
@@ -62,18 +66,21 @@ def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
     with about("memory"):
         memory = None if resources.memory is None else _bytes(resources.memory)
     rows = dict(zip(study.keys, study.configurations, strict=True))
+    planned = partial(
+        plan, study.problem, {key: rows[key] for key in declined} or rows, declined=bool(declined)
+    )
     batches: list[Batch] = []
     if client is None and device != "gpu" and solver in ("auto", "host"):
         hardware = host_hardware()
         # What the host finishes before JAX has compiled needs no look for a GPU.
         with suppress(InputError):
-            batches = plan(study.problem, rows, solver, memory or hardware.memory)
+            batches = planned(solver, memory or hardware.memory)
     if not batches or any(batch.backend != "host" for batch in batches):
         device = "cpu" if solver == "host" else device
         hardware = local_hardware(device) if client is None else cluster_hardware(client, device)
         if solver == "auto" and hardware.platform != "cpu":
             solver, batches = compiled_solver(hardware.platform), []
-        batches = batches or plan(study.problem, rows, solver, memory or hardware.memory)
+        batches = batches or planned(solver, memory or hardware.memory)
     budget, workers = memory or hardware.memory, hardware.workers
     if hardware.platform == "cpu":
         workers = min(workers, budget // max(1, *(batch.memory for batch in batches)))
@@ -163,16 +170,22 @@ def run_study(
                 store.write_tables(results)
             return results
 
-        # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
-        batches = [left for batch in chosen.batches if (left := batch.without(outcomes)).rows]
-        work = {key: work_of(row) for batch in batches for key, row in batch.rows.items()}
+        def run(chosen: Plan) -> None:
+            # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
+            batches = [left for batch in chosen.batches if (left := batch.without(outcomes)).rows]
+            task = study.problem, batches, resources.device
+            if client is None:
+                run_locally(*task, chosen.workers, monitor, deliver)
+            else:
+                run_on_cluster(*task, client, monitor, deliver)
+
+        rows = zip(study.keys, study.configurations, strict=True)
+        work = {key: work_of(row) for key, row in rows if key not in outcomes}
         try:
             with progress_bar(work, resources.progress) as monitor.report:
-                task = study.problem, batches, resources.device
-                if client is None:
-                    run_locally(*task, chosen.workers, monitor, deliver)
-                else:
-                    run_on_cluster(*task, client, monitor, deliver)
+                run(chosen)
+                if declined := [key for key in work if key not in outcomes]:
+                    run(make_plan(study, resources, client, declined))
         except BaseException:
             with suppress(Exception):
                 collect()

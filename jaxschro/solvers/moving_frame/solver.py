@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxschro.analysis.advice import unabsorbed_warning
-from jaxschro.analysis.free import fft_errors
+from jaxschro.analysis.free import saved_errors
 from jaxschro.columns import OF_ABSORBERS
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.leak import escape_energy
@@ -17,12 +17,11 @@ from jaxschro.solvers.moving_frame.segments import joined, remainder, with_its_s
 from jaxschro.solvers.moving_frame.window import NoWindow, Window, window_for
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.uniform.solver import Uniform, solve_side_by_side
-from jaxschro.space.grid import capacity_for, make_grid
+from jaxschro.space.grid import capacity_for
 from jaxschro.space.wave import Frame
 
 _MOST_WINDOWS = 12  # of one run; it then goes on in the fixed frame
 _WIDENING = 1.6  # of a window that the wave has outgrown
-_EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass outside the window
 
 
 @dataclass(frozen=True)
@@ -107,15 +106,8 @@ def _completed(outcome: Outcome, whole: Setup) -> Outcome:
         numbers |= dict.fromkeys(OF_ABSORBERS, 0.0) | {"unabsorbed": last}
         if outcome.status == Status.OK and _can_escape(whole, waves[row.final_time].frame):
             warnings += unabsorbed_warning(last, first**0.5, outcome.numbers.get("bound"))
-    if waves and row.reference == "fft":
-        numbers |= fft_errors(problem, row, whole.data.initial, waves)
-    if waves and (exact := problem.data.get("exact")):
-        pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
-        for t, wave in waves.items():
-            grid = make_grid(np.union1d(wave.places, pieces), _EXACT_POINTS)
-            gap = wave(grid.x) - exact.sample(row.values, grid.x, t)
-            squares.append(np.sum(grid.weights * abs(gap) ** 2))
-        numbers["error"] = float(np.sqrt(max(squares)))
+    if waves:
+        numbers |= saved_errors(whole.data, waves)
     return replace(outcome, configuration=row).adding(numbers, warnings)
 
 

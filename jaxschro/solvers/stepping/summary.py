@@ -55,10 +55,10 @@ def summarise(run: Run, ending: Ending, backend: str = "host") -> Outcome:
     if row.absorber:
         numbers |= {name: float(run.history.totals[TOTALS.index(name)]) for name in ABSORBED}
         numbers["unabsorbed"] = float(last.mass)
-        numbers["absorber_leak"] = leak_of(data, run.signal, mesh.shift)
+        numbers["absorber_leak"] = leak_of(data, data.layers, run.signal, mesh.shift)
     if not np.isfinite(list(numbers.values())).all():
         return outcome_of(row, run.overflow())
-    numbers["frame"] = "fixed"
+    numbers |= {"frame": "fixed"} | ({"basis": "splines"} if row.to_tolerance else {})
     if "bound" in numbers:
         numbers["dominant"] = "space" if numbers["bound_space"] > numbers["bound_time"] else "time"
     if row.reference == "fft":  # an error against `exact` covers every time node, so it stays

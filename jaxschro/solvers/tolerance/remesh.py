@@ -66,8 +66,7 @@ def move_to(state: ToleranceState, mesh: Bisection) -> ToleranceState:
     marks, nodes, coefficients = state.before_jump
     wave = Wave(nodes, coefficients, run.configuration.periodic)
     # This jump takes the place of any earlier try.
-    state = replace(state, jump=state.jump._replace(distance=None))
-    budget = budget_of(state)
+    budget = budget_of(replace(state, jump=state.jump._replace(distance=None)))
     elapsed, left = run.t - since, run.configuration.final_time - since
     earned = _SMOOTHING * budget.spendable * elapsed / left
     allowed = min(state.jump.gap + earned, _MOST_SMOOTHING * budget.unspent)

@@ -1,0 +1,89 @@
+"""Some rows solved in one basis, with their bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxschro.accounting.ledger import Charge, Ledger
+from jaxschro.backend.structs import lazy
+from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.evolution.absorbing import evolve_absorbing
+from jaxschro.solvers.modes.evolution.driven import evolve_driven
+from jaxschro.solvers.modes.evolution.evolved import Evolved
+from jaxschro.solvers.modes.evolution.static import evolve_static
+from jaxschro.solvers.modes.start import Start, project
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Its arrays have an entry for each of `rows`."""
+
+    basis: Basis
+    rows: np.ndarray  # their numbers in the family
+    start: Start
+    start_squares: np.ndarray  # the cells' shares in the misfit of the initial values
+    evolved: Evolved
+
+    @property
+    def tolerances(self) -> np.ndarray:
+        return self.basis.family.tolerances[self.rows]
+
+    @lazy
+    def first_gap(self) -> np.ndarray:
+        """The distance from the first spline to its reconstruction."""
+        return np.linalg.norm(self.basis.weights.gap[:, None] * self.start.amplitudes, axis=0)
+
+    @lazy
+    def ledger(self) -> Ledger:
+        basis, start, evolved = self.basis, self.start, self.evolved
+        norms, ends = np.linalg.norm(start.amplitudes, axis=0), basis.family.ends[self.rows]
+        charges = {
+            Charge.INITIAL_VALUE: start.cut + start.carried + self.first_gap,
+            Charge.TRUNCATION: evolved.outside,
+            Charge.MODES: evolved.residual,
+            Charge.STEP: evolved.defect,
+            Charge.MISFIT: start.misfit + evolved.misfit + evolved.time_misfit,
+            Charge.ROUNDING: norms * basis.rounding(self.rows, ends),
+        }
+        ledger = Ledger(np.zeros((len(Charge), self.rows.size)), evolved.gap)
+        for charge, amounts in charges.items():
+            ledger = ledger.enter(charge, amounts)
+        return ledger
+
+    @property
+    def passed(self) -> np.ndarray:
+        return np.asarray(self.ledger.bound <= self.tolerances)
+
+    @property
+    def owed_to_modes(self) -> np.ndarray:
+        """The part of the bound that more modes would cut."""
+        return self.start.cut + self.evolved.outside
+
+    @property
+    def owed_to_mesh(self) -> np.ndarray:
+        evolved = self.evolved
+        return self.first_gap + self.start.misfit + evolved.residual + evolved.misfit + evolved.gap
+
+    @property
+    def owed_to_panels(self) -> np.ndarray:
+        return self.evolved.defect + self.evolved.time_misfit
+
+    @property
+    def unavoidable(self) -> np.ndarray:
+        return np.asarray(self.start.carried + self.ledger.charged(Charge.ROUNDING))
+
+
+def attempt(
+    basis: Basis, rows: np.ndarray, backend: str, passing: Callable[[float, float], None]
+) -> Attempt:
+    """`passing` hears the part of a driven run that is done, and the iterations that it took."""
+    family, (start, squares) = basis.family, project(basis, rows)
+    amplitudes = np.nan_to_num(start.amplitudes, posinf=0, neginf=0)  # the bound keeps the NaN
+    if family.is_driven:
+        evolved = evolve_driven(basis, rows, amplitudes, backend, passing)
+    elif family.statistics.is_real.all():
+        evolved = evolve_static(basis, rows, amplitudes, backend)
+    else:
+        evolved = evolve_absorbing(basis, rows, amplitudes, backend)
+    return Attempt(basis, rows, start, squares, evolved)

@@ -1,0 +1,1 @@
+"""The amplitudes of the modes in time: static, absorbing and driven."""

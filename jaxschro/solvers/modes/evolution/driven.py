@@ -1,0 +1,233 @@
+"""Rows whose potential depends on time. They march together, and their panels follow the bound."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.backend.arrays import real_times
+from jaxschro.backend.kernels import call
+from jaxschro.inputs.absorber import Layer
+from jaxschro.inputs.leak import Signal, leak_of
+from jaxschro.shapes import Array
+from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.evolution.collocation import (
+    MOST_ITERATIONS,
+    Operators,
+    Panels,
+    collocate,
+    tables_for,
+)
+from jaxschro.solvers.modes.evolution.evolved import (
+    HISTORY,
+    Evolved,
+    deviations,
+    nothing_yet,
+)
+from jaxschro.solvers.modes.evolution.saved import SAME_TIME, Saved
+from jaxschro.solvers.modes.family import Unsuited
+from jaxschro.space.grid import gauss_rule, legendre_values
+from jaxschro.space.meshes.breakpoints import rough_places, with_cuts
+from jaxschro.space.misfit import SAFETY, Probes
+
+TIME_SHARE = 0.4  # of the tolerance
+_PANELS = 8  # of one length, in one call
+_ANY_PANEL = 1e-4  # of what is left may go to one panel however short, as at a singular drive
+_AIM, _MOST_GROWTH, _MOST_SHRINKING = 0.6, 1.6, 0.25  # of a panel's allowance; of its length
+_CONVERGED = 0.5  # of a panel's allowance
+_SLOW_ITERATIONS = MOST_ITERATIONS - 4  # after which the panels do not grow
+_SHORTEST = 1e-12  # of the run
+_FEWEST_STAGES, _MOST_STAGES = 8, 12
+
+
+def stages_for(tolerance: float) -> int:
+    """A loose tolerance gains little from many, since the iteration then limits the panels."""
+    return int(np.clip(round(4 - 1.4 * np.log10(tolerance)), _FEWEST_STAGES, _MOST_STAGES))
+
+
+class _Drive(NamedTuple):
+    """The rows' coefficients on some panels of one length."""
+
+    edges: np.ndarray
+    strays: np.ndarray  # (terms, panels, stages, rows): from their means
+    energy: np.ndarray  # (panels, stages, rows): of the exact phase
+    misfits: np.ndarray  # (terms + 1, panels, rows): in L², and last that of the phase
+
+
+def evolve_driven(
+    basis: Basis,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    backend: str,
+    passing: Callable[[float, float], None],
+) -> Evolved:
+    """`starts` is `(modes, rows)`. It ends early once every row has overspent its tolerance.
+
+    `passing` hears the part of the run that is done and the iterations since its last call.
+    """
+    family, march = basis.family, _March(basis, rows, starts, backend)
+    declared = [t for row in rows for t in family.data[row].configuration.time_cuts[1:]]
+    end = float(march.ends.max())
+    for stop in with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])[1:]:
+        while march.t < stop and march.is_live.any():
+            iterations = march.advance(stop)
+            passing(march.t / end, iterations)
+    return march.finished()
+
+
+class _March:
+    """The state of the rows. Their wave is `exp(-i phase) Φ c`."""
+
+    def __init__(self, basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> None:
+        self.basis, self.rows, self.backend = basis, rows, backend
+        self.ends, self.tolerances = basis.family.ends[rows], basis.family.tolerances[rows]
+        self.stages = stages_for(basis.family.tolerances.min())
+        self.t, self.c, self.phase = 0.0, starts, np.zeros(rows.size)
+        self.length = self.ends.max() / (4 * _PANELS)  # of the next panels
+        self.result, self.saved = nothing_yet(basis, rows.size), Saved(basis, rows, starts)
+        self.result.panels[:] = 0
+        self.charges: list[tuple[np.ndarray, np.ndarray]] = []  # the panels' ends, and their cost
+        self.signals: list[Signal] = []  # at the layers' edges, with a last axis of rows
+
+    @property
+    def is_live(self) -> np.ndarray:
+        """Whether each row has time left, and can still keep to its tolerance."""
+        result = self.result
+        spent = result.outside + result.residual + result.defect
+        return (self.t < self.ends * (1 - SAME_TIME)) & (spent <= self.tolerances)
+
+    def advance(self, stop: float) -> float:
+        """Tries some panels, books those that keep to their allowance, and counts iterations."""
+        if self.length < _SHORTEST * self.ends.max():
+            raise Unsuited(f"the panels fell to rounding level at t = {self.t:.6g}")
+        left = max(1, int(np.ceil((stop - self.t) / self.length - 1e-9)))
+        count, length = min(left, _PANELS), (stop - self.t) / left
+        edges = self.t + length * np.arange(count + 1)
+        edges[-1] = stop if count == left else edges[-1]
+        drive = self._drive(edges)
+        allowance, centre = self._allowance(length), self._mean_energy()
+        panels = self._collocated(drive, length, centre, allowance)
+
+        norms = np.broadcast_to(np.linalg.norm(self.c, axis=0), (1, *panels.defect.shape))
+        missed = (drive.misfits * np.concatenate([panels.applied, norms])).sum(axis=0)
+        in_time = self.basis.norm * np.array(
+            [length * panels.defect, SAFETY * length**0.5 * missed]
+        )
+        used = np.nan_to_num(in_time.sum(axis=0) / allowance, nan=np.inf).max(axis=1)
+        taken = int(np.argmax(np.append(used, np.inf) > 1))
+        worst = used[taken] if taken < count else used[count // 2 :].max()
+        factor = (_AIM / (worst + 1e-30)) ** (1 / self.stages)
+        is_slow = panels.iterations.max() > _SLOW_ITERATIONS
+        if taken < count or count == _PANELS:  # the end of a piece says nothing of longer panels
+            self.length = length * np.clip(factor, _MOST_SHRINKING, 1 if is_slow else _MOST_GROWTH)
+        if taken:
+            kept = _Drive(
+                edges[: taken + 1], drive.strays[:, :taken], drive.energy[:taken] + centre, missed
+            )
+            self._charge(kept, length, _first_of(panels, taken), in_time[:, :taken])
+            self._move(kept, length, panels.series[:, :, :taken])
+        return float(panels.iterations.sum())
+
+    def finished(self) -> Evolved:
+        result, family = self.result, self.basis.family
+        result.amplitudes = self.saved.by_row()
+        is_whole = np.array([np.isfinite(own).all() for own in result.amplitudes])
+        result.outside[~is_whole] = np.fmax(result.outside, 2 * self.tolerances)[~is_whole]
+        if not is_whole.any():
+            return result
+        ends, costs = map(np.concatenate, zip(*self.charges, strict=True))
+        totals, times = np.cumsum(costs, axis=0), np.outer(np.arange(1, HISTORY + 1), self.ends)
+        # A panel's charge counts from its start, so that the growth is no underestimate.
+        panel = np.searchsorted(ends, times / HISTORY).clip(None, ends.size - 1)
+        result.growth = (np.take_along_axis(totals, panel, axis=0) / (totals[-1] + 1e-300)).T
+        if self.signals:
+            times = np.concatenate([signal.times for signal in self.signals])
+            values = np.concatenate([signal.values for signal in self.signals], axis=1)
+            for place in np.flatnonzero(is_whole):
+                row, own = self.rows[place], times <= self.ends[place]
+                layers = list(map(Layer, family.first.absorber, family.strengths[:, row].tolist()))
+                signal = Signal(times[own], values[:, own, place])
+                result.leak[place] = leak_of(family.data[row], layers, signal, self.basis.shift)
+        return result
+
+    def _drive(self, edges: np.ndarray) -> _Drive:
+        """A row whose coefficients are not finite ends here. One that has ended gets zeros."""
+        stages = tuple(gauss_rule(self.stages)[0])
+        probes = Probes(edges, self.basis.family.drive.t.cuts, stages, every_cell=True)
+        known, probed = (
+            np.concatenate([strays, energy[None]])
+            for strays, energy in (
+                deviations(self.basis, self.rows, t) for t in (probes.known, probes.at)
+            )
+        )
+        misfits = probes.misfits(np.moveaxis(known, 0, 2), np.moveaxis(probed, 0, 2)).swapaxes(0, 1)
+        self.result.defect[self.is_live & ~np.isfinite(misfits).all(axis=(0, 1))] = np.inf
+        known, misfits = (np.where(self.is_live, part, 0) for part in (known, misfits))
+        return _Drive(edges, known[:-1], known[-1].real, misfits)
+
+    def _allowance(self, length: float) -> np.ndarray:
+        """What one panel may spend in time."""
+        unspent = TIME_SHARE * self.tolerances - self.result.defect - self.result.time_misfit
+        share = np.minimum(length / (self.ends - self.t), 1) * (1 - _PANELS * _ANY_PANEL)
+        return np.where(self.is_live, np.maximum(unspent, 0) * (share + _ANY_PANEL), np.inf)
+
+    def _mean_energy(self) -> float:
+        """It is taken out as an exact phase, so that the amplitudes turn slowly."""
+        masses = (abs(self.c) ** 2 * self.is_live).sum(axis=1)
+        return float(self.basis.energies @ masses / (masses.sum() or 1))
+
+    def _collocated(
+        self, drive: _Drive, length: float, centre: float, allowance: np.ndarray
+    ) -> Panels:
+        basis, strays = self.basis, drive.strays.swapaxes(0, 1)
+        weights, count = np.array(basis.weights), len(strays)
+        operators = Operators(
+            basis.energies - centre, basis.matrices, basis.outside, weights, basis.near_walls
+        )
+        if self.backend != "host":  # compiled code has one shape
+            strays = np.pad(strays, [(0, _PANELS - count), (0, 0), (0, 0), (0, 0)])
+        given = self.c * self.is_live, strays, np.float64(length), _CONVERGED * allowance
+        outputs = len(Panels._fields)
+        found = call(self.backend, collocate, outputs, tables_for(self.stages), operators, *given)
+        return _first_of(Panels(*found), count)
+
+    def _charge(self, drive: _Drive, length: float, panels: Panels, in_time: np.ndarray) -> None:
+        basis, result = self.basis, self.result
+        # The basis's weights hold for coefficients within their amplitudes.
+        relative = abs(drive.strays) / basis.amplitudes[:, None, None, None]
+        residual, misfit, gap = panels.weighted * np.max(relative, axis=(0, 2), initial=1)
+        result.panels += len(gap) * self.is_live
+        charges = np.array([length * panels.outside, length * residual, length * misfit, *in_time])
+        totals = result.outside, result.residual, result.misfit, result.defect, result.time_misfit
+        for total, charge in zip(totals, charges, strict=True):
+            total += charge.sum(axis=0)
+        self.charges.append((drive.edges[1:], charges.sum(axis=0)))
+        # A polynomial's peak is at most its degree plus 1 times its mean size.
+        result.gap = np.maximum(result.gap, (self.stages + 1) * gap.max(axis=0))
+        result.wall_mass += length / self.ends * (panels.near_walls**2).sum(axis=0)
+        for side, place in enumerate(basis.layers):
+            if place >= 0:
+                rates = 2 * basis.family.strengths[side, self.rows] * panels.expectations[place]
+                result.absorbed[:, side] += length * rates.sum(axis=0)
+
+    def _move(self, drive: _Drive, length: float, series: Array) -> None:
+        (nodes, weights), tables = gauss_rule(self.stages), tables_for(self.stages)
+        turns = length * np.cumsum(weights @ drive.energy, axis=0)
+        phases = self.phase + np.vstack([np.zeros(self.rows.size), turns])
+        self.saved.take(drive.edges, np.asarray(series), phases, drive.energy)
+        if self.basis.family.first.absorber:
+            at_edges = np.tensordot(self.basis.at_edges, series, 1)
+            values = np.einsum("qs,eskr->ekqr", legendre_values(nodes, self.stages + 1), at_edges)
+            values *= np.exp(-1j * (phases[:-1, None] + length * tables.butcher @ drive.energy))
+            times = drive.edges[:-1, None] + length * nodes
+            self.signals.append(Signal(times.ravel(), values.reshape(2, times.size, -1)))
+        self.c = np.asarray(real_times(tables.to_end[None], series[:, :, -1])[:, 0])
+        self.t, self.phase = float(drive.edges[-1]), phases[-1]
+        self.result.occupation = np.maximum(self.result.occupation, abs(self.c).T)
+
+
+def _first_of(panels: Panels, count: int) -> Panels:
+    series, iterations, *measures = panels
+    return Panels(
+        series[:, :, :count], iterations[:count], *(own[..., :count, :] for own in measures)
+    )

@@ -1,0 +1,74 @@
+"""What the three ways of evolving amplitudes return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxschro.solvers.modes.basis import Basis
+
+HISTORY = 16  # times, evenly spaced, at which the growth of the bound is kept
+
+
+@dataclass
+class Evolved:
+    """Each array has a first axis of rows, but for the last. Norms are integrated over the run."""
+
+    amplitudes: list[np.ndarray]  # (modes, saved times) for each row
+    outside: np.ndarray  # what the terms push out of the basis
+    residual: np.ndarray  # what the mesh leaves of the modes' own equation
+    misfit: np.ndarray  # what the quadrature misses of the potential in x
+    gap: np.ndarray  # the largest distance from the reconstruction to the spline
+    defect: np.ndarray  # what collocation leaves in time
+    time_misfit: np.ndarray  # what its nodes miss of the coefficients
+    growth: np.ndarray  # (rows, HISTORY): the part of all these integrals up to each time
+    wall_mass: np.ndarray  # near the walls, as a mean over time
+    absorbed: np.ndarray  # (rows, sides)
+    leak: np.ndarray
+    panels: np.ndarray
+    occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
+
+
+def nothing_yet(basis: Basis, count: int) -> Evolved:
+    """For so many rows. Over one piece of time, an integral grows at most like a root."""
+    growth = np.sqrt(np.arange(1, HISTORY + 1) / HISTORY) * np.ones((count, 1))
+    outside, residual, misfit, gap, defect, time_misfit, wall_mass, leak = np.zeros((8, count))
+    return Evolved(
+        [np.zeros((basis.count, 0), complex)] * count,
+        *(outside, residual, misfit, gap, defect, time_misfit, growth, wall_mass),
+        np.zeros((count, 2)),
+        leak,
+        np.ones(count, int),
+        np.zeros((count, basis.count)),
+    )
+
+
+def saved_times(basis: Basis, row: int) -> tuple[float, ...]:
+    configuration = basis.family.data[row].configuration
+    return tuple(sorted({0.0, *configuration.times, configuration.final_time}))
+
+
+def deviations(basis: Basis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From their means: the active terms' coefficients, and the energy of the exact phase.
+
+    They are `(terms, *times, rows)` and `(*times, rows)`.
+    """
+    family = basis.family
+    stray = (family.coefficients(rows, t).T - family.statistics.means).T
+    return stray[basis.active], np.tensordot(basis.centres, stray.real, 1)
+
+
+def alike(basis: Basis, rows: np.ndarray, strays: np.ndarray) -> list[np.ndarray]:
+    """The places among these static rows that have one matrix and the same saved times."""
+    groups: dict[object, list[int]] = {}
+    for place, (row, own) in enumerate(zip(rows.tolist(), strays.T, strict=True)):
+        configuration = basis.family.data[row].configuration
+        key = own.tobytes(), configuration.times, configuration.final_time
+        groups.setdefault(key, []).append(place)
+    return [np.array(places) for places in groups.values()]
+
+
+def padded(indices: np.ndarray, backend: str) -> np.ndarray:
+    """To a power of 2 by repeating, so that compiled code has few shapes."""
+    return (
+        indices if backend == "host" else np.resize(indices, 1 << (indices.size - 1).bit_length())
+    )

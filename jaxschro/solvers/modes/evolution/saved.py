@@ -1,0 +1,46 @@
+"""Reads the amplitudes at the saved times off the panels of a driven run."""
+
+import numpy as np
+
+from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.evolution.collocation import integrals_to
+from jaxschro.solvers.modes.evolution.evolved import saved_times
+from jaxschro.space.grid import legendre_values
+
+SAME_TIME = 1e-12  # of the run
+
+
+class Saved:
+    """The amplitudes at every row's own saved times."""
+
+    def __init__(self, basis: Basis, rows: np.ndarray, starts: np.ndarray) -> None:
+        each = [saved_times(basis, row) for row in rows]
+        self.shift, self.counts = basis.shift, [len(times) for times in each]
+        self.times, self.rows = np.concatenate(each), np.repeat(np.arange(rows.size), self.counts)
+        self.amplitudes = np.where(self.times == 0, starts[:, self.rows], np.nan)
+
+    def take(
+        self, edges: np.ndarray, series: np.ndarray, phases: np.ndarray, energy: np.ndarray
+    ) -> None:
+        """From panels between these `edges`, with the phases there and their rates inside."""
+        slack = SAME_TIME * self.times.max()
+        due = np.flatnonzero((edges[0] + slack < self.times) | np.isnan(self.amplitudes[0]))
+        due = due[(self.times[due] <= edges[-1] + slack) & (self.times[due] > edges[0] - slack)]
+        if not due.size:
+            return
+        t, rows, stages = self.times[due], self.rows[due], energy.shape[1]
+        panel = (np.searchsorted(edges, t) - 1).clip(0, edges.size - 2)
+        length = edges[panel + 1] - edges[panel]
+        fractions = (t - edges[panel]) / length
+        values = np.einsum(
+            "ns,ksn->kn", legendre_values(fractions, stages + 1), series[:, :, panel, rows]
+        )
+        turned = length * np.einsum(
+            "ns,ns->n", integrals_to(fractions, stages), energy[panel, :, rows]
+        )
+        self.amplitudes[:, due] = (
+            values * np.exp(-1j * (phases[panel, rows] + turned)) * np.exp(-1j * self.shift * t)
+        )
+
+    def by_row(self) -> list[np.ndarray]:
+        return np.split(self.amplitudes, np.cumsum(self.counts)[:-1], axis=1)

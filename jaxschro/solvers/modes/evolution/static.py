@@ -1,0 +1,111 @@
+"""Rows with a static, real potential. Each is diagonalised, and is then exact in time."""
+
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.backend.arrays import namespace, real_times
+from jaxschro.backend.kernels import call
+from jaxschro.shapes import Array
+from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.evolution.evolved import (
+    Evolved,
+    alike,
+    deviations,
+    nothing_yet,
+    padded,
+    saved_times,
+)
+from jaxschro.solvers.modes.family import in_tiles
+
+# Entries of the matrices in one call: they should stay in a CPU's cache, but fill a card.
+_ENTRIES_ON_HOST, _ENTRIES_COMPILED = 150_000, 20_000_000
+_SLOW_BEAT = 1e-3  # radians over the run, below which two levels count as one
+_GRAM_MARGIN = 1e-3  # of the triangle inequality's bound: it covers that, and the rounding
+
+
+class Diagonalised(NamedTuple):
+    """Each has a first axis of matrices."""
+
+    levels: Array
+    states: Array
+    outside: Array  # the factor of `E`, on the states
+
+
+def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array) -> Diagonalised:
+    """`strays` is `(matrices, terms)`."""
+    xp = namespace(energies, strays)
+    levels, states = xp.linalg.eigh(xp.diag(energies) + xp.tensordot(strays, matrices, 1))
+    return Diagonalised(
+        levels, states, (outside[0] + xp.tensordot(strays, outside[1:], 1)) @ states
+    )
+
+
+def evolve_exactly(
+    diagonal: Diagonalised, near_walls: Array, starts: Array, times: Array
+) -> tuple[Array, Array, Array, Array]:
+    """`starts` is `(matrices, modes, rows)`, and `times` is `(matrices, times)` with the end last.
+
+    It returns the amplitudes at those times, a bound of their moduli at any time, the integral
+    of the norm of `E c` with that of the states left out, and the mean mass near the walls.
+    """
+    xp, (levels, states, outside) = namespace(starts), diagonal
+    weights = real_times(states.swapaxes(1, 2), starts)
+    # A state whose residual would add up to more than itself is cheaper to leave out.
+    residuals = xp.linalg.norm(outside, axis=1)[..., None]
+    is_kept = residuals * times[:, -1:, None] < 1
+    weights, dropped = weights * is_kept, xp.linalg.norm(weights * ~is_kept, axis=1)
+    turned = weights[..., None] * xp.exp(-1j * levels[:, :, None] * times[:, None])[:, :, None]
+    amplitudes = real_times(states, turned.reshape(*levels.shape, -1)).reshape(turned.shape)
+    # The mean of exp(i (μ - μ') t) over the run is a sinc, times the phase at half time.
+    angles = levels * times[:, -1:] / 2
+    sines, cosines = xp.sin(angles), xp.cos(angles)
+    beats = angles[:, :, None] - angles[:, None]
+    crossed = xp.stack([sines, -cosines], axis=2) @ xp.stack([cosines, sines], axis=1)
+    is_slow = abs(beats) < _SLOW_BEAT
+    means = xp.where(is_slow, 1, crossed / xp.where(is_slow, 1, beats))
+    halfway = weights * (cosines - 1j * sines)[..., None]
+
+    def mean_square(factor: Array) -> Array:
+        gram = (factor.swapaxes(1, 2) @ factor) * means
+        return abs((halfway.conj() * real_times(gram, halfway)).real.sum(axis=1))
+
+    triangle = (residuals * abs(weights)).sum(axis=1)
+    pushed = (xp.sqrt(mean_square(outside)) + _GRAM_MARGIN * triangle) * times[:, -1:] + dropped
+    at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
+    return amplitudes, xp.abs(states) @ xp.abs(weights), pushed, at_walls
+
+
+def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
+    """`starts` is `(modes, rows)`."""
+    result, ends = nothing_yet(basis, rows.size), basis.family.ends[rows]
+    strays, phases = deviations(basis, rows, np.zeros(()))
+    groups = sorted(alike(basis, rows, strays), key=len)
+    times = [saved_times(basis, rows[group[0]]) for group in groups]
+    most = (_ENTRIES_ON_HOST if backend == "host" else _ENTRIES_COMPILED) // basis.count**2
+    known: tuple[bytes, Diagonalised] | None = None
+    for _, same in groupby(range(len(groups)), lambda i: (groups[i].size, len(times[i]))):
+        for tile in in_tiles(np.array(list(same)), most):
+            tile = padded(tile, backend)
+            places = np.stack([padded(groups[i], backend) for i in tile])
+            own, saved = strays.real.T[places[:, 0]], np.array([times[i] for i in tile])
+            # Rows that differ only in their times share the diagonalisation.
+            distinct, which = np.unique(own, axis=0, return_inverse=True)
+            if backend != "host":
+                distinct, which = own, np.arange(tile.size)
+            if known is None or known[0] != distinct.tobytes() or not distinct.size:
+                arguments = basis.energies, basis.matrices, basis.outside, distinct
+                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 3, *arguments))
+            diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
+            given = diagonal, basis.near_walls, starts[:, places].swapaxes(0, 1), saved
+            amplitudes, envelope, pushed, at_walls = call(backend, evolve_exactly, 4, *given)
+            turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
+            amplitudes = amplitudes * turns[:, None]
+            for (i, j), place in np.ndenumerate(places):
+                result.amplitudes[place] = amplitudes[i, :, j]
+            result.occupation[places] = envelope.swapaxes(1, 2)
+            result.outside[places], result.wall_mass[places] = pushed * basis.norm, at_walls
+    residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)
+    result.residual, result.misfit = residual * ends, misfit * ends
+    return result

@@ -1,0 +1,81 @@
+"""A first look at a family: how many modes its initial values need, and how fast they move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.solvers.modes.basis import static_potential
+from jaxschro.solvers.modes.family import Family, Unsuited
+from jaxschro.solvers.modes.mesh import Profile, profile_nodes
+from jaxschro.space.grid import make_grid
+
+FEWEST_MODES = 24  # fewer would be no faster
+_MOST_PILOTS = 8
+_DEVIATIONS = 1.6  # times the root of ln(1 / tolerance); a Gaussian's tail would ask for 2
+_SLOPE_STEP = 1e-9  # of the domain
+
+
+class Guess(NamedTuple):
+    pilots: np.ndarray  # the rows on which a basis is tried first
+    centres: np.ndarray  # see `Basis`
+    profile: Profile
+    modes: float
+    bandwidth: float  # from the initial values' mean energy to the highest that matters
+    crowding: float  # the area in phase space of the initial values, over that of a Gaussian
+
+
+def first_guess(family: Family) -> Guess:
+    """It costs a few evaluations of the data, so that giving up is cheap."""
+    pilots, starts = extreme_rows(family), family.starts
+    tame = np.union1d(starts.survey.x.cuts, family.shapes.x.cuts)
+    grid, step = make_grid(tame, 6), _SLOPE_STEP * np.ptp(tame)
+    x, step = np.ravel(grid.x), max(step, 4 * np.spacing(abs(tame).max()))
+    u, beside = (np.nan_to_num(starts.sample(at, starts.of_row[pilots])) for at in (x, x + step))
+    weights = np.ravel(grid.weights)[:, None]
+    weights = weights / ((weights * abs(u) ** 2).sum(axis=0) + 1e-300)
+    density = weights * abs(u) ** 2
+    if not (np.isfinite(density).all() and density.any()):
+        raise Unsuited("the initial value is zero, or is not finite")
+    shapes = np.stack([term.shape.sample({}, x) for term in family.terms])
+    if not (is_finite := np.isfinite(shapes).all(axis=0)).all():
+        raise Unsuited(f"the potential is not finite at x = {x[~is_finite][0]:.6g}")
+    mixed = density.sum(axis=1) / density.sum()
+    # A shape that is constant must vanish exactly, and a complex coefficient is no phase.
+    centres = np.where(np.ptp(shapes, axis=1) == 0, shapes[:, 0], shapes @ mixed)
+    centres = centres * family.statistics.is_real
+    nodes = profile_nodes(family.domain, family.shapes.x.cuts)
+    g = static_potential(family, centres, (nodes[1:] + nodes[:-1]) / 2)
+    profile = Profile(nodes, np.nan_to_num(g), family.alpha)
+
+    def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = (density * values).sum(axis=0)
+        return mean, np.sqrt((density * (values - mean) ** 2).sum(axis=0))
+
+    local = np.angle(beside * u.conj()) / step
+    blur = np.sqrt((weights * ((abs(beside) - abs(u)) / step) ** 2).sum(axis=0))
+    energy, spread = moments(
+        static_potential(family, centres, x)[:, None] + family.alpha * local**2
+    )
+    reach = _DEVIATIONS * np.sqrt(np.log(2 + 1 / family.tolerances[pilots]))
+    carrier, chirp = moments(local)
+    kinetic = family.alpha * reach * blur * (2 * np.hypot(carrier, chirp) + reach * blur)
+    bandwidths = np.hypot(reach * spread, kinetic)
+    modes = profile.levels_below(float((energy + bandwidths).max()))
+    crowding = 2 * moments(x[:, None])[1] * np.hypot(blur, chirp)
+    if not np.isfinite(modes):
+        raise Unsuited("the energy of the initial value is not finite")
+    return Guess(
+        pilots, centres, profile, max(modes, FEWEST_MODES), bandwidths.mean(), crowding.mean()
+    )
+
+
+def extreme_rows(family: Family) -> np.ndarray:
+    """Those nearest to the corners of the sweep, which are usually the hardest."""
+    if len(family.rows) <= _MOST_PILOTS // 2:
+        return np.arange(len(family.rows))
+    columns = [*family.values.values(), family.ends, np.log(family.tolerances)]
+    swept = np.array([(own - own.min()) / np.ptp(own) for own in columns if np.ptp(own)])
+    if not swept.size:
+        return np.zeros(1, int)
+    signs = 2 * (np.arange(_MOST_PILOTS)[:, None] >> np.arange(len(swept)) % 3 & 1) - 1
+    return np.unique(np.argmax(signs @ swept, axis=1))

@@ -1,0 +1,211 @@
+"""Chooses the modes and the mesh from the bounds of a few rows, and then solves all the others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxschro.solvers.modes import costs
+from jaxschro.solvers.modes.attempt import Attempt, attempt
+from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
+from jaxschro.solvers.modes.evolution.driven import stages_for
+from jaxschro.solvers.modes.family import Family, Unsuited, in_tiles
+from jaxschro.solvers.modes.guess import Guess
+from jaxschro.solvers.modes.mesh import refined, resolving, seeing
+from jaxschro.solvers.modes.start import project
+from jaxschro.solvers.monitor import Monitor
+from jaxschro.space.meshes.mesh import uniform_mesh
+
+_COARSE, _FINE = 1.85, 1.25  # radians of the highest mode in a cell, for degree 5
+_FEWEST_CELLS = 24
+_DENSE_CELLS = 400  # up to which one dense solve is faster than a coarse one and a polish
+_MOST_SAMPLES = 4e6  # cells times modes; each takes about a kilobyte while a basis is made
+_BYTES_PER_SAMPLE = 1000
+_MODES_AIM, _MESH_AIM = 0.6, 0.15  # of the room that the other charges leave
+_LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.15, 1.5, 2.0  # of the number of modes
+_LEAST_ROOM = 0.1  # of the tolerance; a row with less is given up
+_MOST_ATTEMPTS = 24
+_MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
+_MANY_ROWS, _SAMPLE = 200, 10  # from so many rows on, this many try a smaller basis first
+_PARTS = 0.8, 0.65, 0.52, 0.4  # of the basis, which they try
+_WORTH_A_PASS = 1.0  # its cost, with that of the rows that are repeated, over the cost without it
+_STATIC_TILE = 512  # rows that are solved and handed in together
+_DRIVEN_TILE = {"host": 2**15, "compiled": 2**21}  # amplitudes at a panel's stages
+_WARMED_UP = 0.05  # of a driven run, after which its cost can be foretold
+
+
+@dataclass
+class Refinement:
+    """The state of one family's solve."""
+
+    family: Family
+    guess: Guess
+    budget: costs.Budget
+    backend: str
+    memory: float
+    monitor: Monitor
+    last: Attempt | None = None  # of the pilots
+    earlier: tuple[int, float] | None = None  # a smaller basis's modes, and their excess
+
+    def solved(self) -> Iterator[Attempt]:
+        """Attempts whose rows that passed are final. It raises `Unsuited` if rows are left."""
+        pending, pilots = np.arange(len(self.family.rows)), self.guess.pilots
+        while pending.size:
+            trial, refusal = self._fitted(pilots)
+            yield trial
+            pending = np.setdiff1d(pending, trial.rows[trial.passed])
+            excess = np.zeros(len(self.family.rows))
+            for basis in (*self._smaller(trial.basis, pending), trial.basis):
+                for rows in in_tiles(np.setdiff1d(pending, trial.rows), self._tile(basis)):
+                    yield (tile := self._attempt(basis, rows, is_pilot=False))
+                    excess[rows] = np.nan_to_num(tile.ledger.bound / tile.tolerances, posinf=0)
+                    pending = np.setdiff1d(pending, rows[tile.passed])
+            if refusal is not None:
+                raise refusal
+            self.budget.rows, self.budget.spent = pending.size, 0.0
+            pilots = pending[np.argsort(-excess[pending])[:_MORE_PILOTS]]
+            if pending.size:
+                self.last = self._attempt(trial.basis, pilots, is_pilot=True)
+
+    def _smaller(self, basis: Basis, rows: np.ndarray) -> list[Basis]:
+        """A part of the basis in which the easy rows leave sooner, if there is one."""
+        if rows.size < _MANY_ROWS or basis.plain < basis.count or not basis.active.size:
+            return []
+        # The golden ratio spreads the sample over every axis of a sweep.
+        sample = np.unique(rows[(np.arange(_SAMPLE) * 0.618034 % 1 * rows.size).astype(int)])
+        full, least, best = costs.row_seconds(basis), _WORTH_A_PASS, []
+        for part in _PARTS:
+            small = basis.truncated(int(part * basis.count))
+            passed = self._attempt(small, sample, is_pilot=False).passed.mean()
+            if (cost := costs.row_seconds(small) / full + 1 - passed) >= least:
+                break
+            least, best = cost, [small]
+        return best
+
+    def _fitted(self, pilots: np.ndarray) -> tuple[Attempt, Unsuited | None]:
+        """The first basis in which most pilots pass, and why the others did not."""
+        best: Attempt | None = None
+        try:
+            for _ in range(_MOST_ATTEMPTS):
+                if self.last is None or not self.last.passed.all():
+                    self.last = self._attempt(self._next_basis(pilots), pilots, is_pilot=True)
+                if self.last.passed.all():
+                    return self.last, None
+                if self.last.passed.sum() > (0 if best is None else best.passed.sum()):
+                    best = self.last
+            raise Unsuited("the bound does not fall as the basis grows")
+        except Unsuited as refusal:
+            if best is None:
+                raise
+            return best, refusal
+
+    def _next_basis(self, pilots: np.ndarray) -> Basis:
+        family, last = self.family, self.last
+        if last is None:
+            return self._basis(self.guess.modes, self._roots(), pilots)
+        room = last.tolerances - last.unavoidable - last.owed_to_panels
+        hopeful = (
+            ~last.passed & np.isfinite(last.ledger.bound) & (room > _LEAST_ROOM * last.tolerances)
+        )
+        if not hopeful.any():
+            raise Unsuited(
+                "rounding and the initial value's own error take up the tolerance"
+                if np.isfinite(last.ledger.bound[~last.passed]).all()
+                else "the data are not finite"
+            )
+        of_modes, of_mesh = (
+            float((owed / room)[hopeful].max()) for owed in (last.owed_to_modes, last.owed_to_mesh)
+        )
+        basis, modes = last.basis, float(last.basis.plain)
+        nodes = np.unique(basis.operator.nodes)
+        if of_modes > _MODES_AIM:
+            modes *= self._growth(basis.plain, of_modes)
+        # While far too few modes hold the wave, their residuals say little about the mesh.
+        if of_mesh > max(1 - _MODES_AIM, 0.1 * of_modes) or of_modes <= _MODES_AIM:
+            occupation = last.evolved.occupation[hopeful].max(axis=0)
+            squares = family.ends.max() ** 2 * basis.cell_squares(occupation) + last.start_squares
+            reduction = min(_MESH_AIM / (of_mesh + 1e-300), 0.5)
+            nodes = refined(nodes, family.cuts, squares, family.first.degree, reduction)
+        return self._basis(modes, nodes, pilots)
+
+    def _growth(self, modes: int, excess: float) -> float:
+        """By the power law through the last two bases."""
+        earlier, self.earlier = self.earlier, (modes, excess)
+        if self.family.is_driven:  # a run that has overspent ends early, and hides its excess
+            return _USUAL_GROWTH
+        if earlier is None or earlier[0] >= modes:
+            return _USUAL_GROWTH if excess > 10 else _USUAL_GROWTH**0.5
+        power = max(np.log(earlier[1] / excess) / np.log(modes / earlier[0]), 1)
+        return float(
+            np.clip((1.5 * excess / _MODES_AIM) ** (1 / power), _LEAST_GROWTH, _MOST_GROWTH)
+        )
+
+    def _roots(self) -> np.ndarray:
+        """The coarsest mesh on which the quadrature sees the data."""
+        family = self.family
+        nodes = uniform_mesh(family.cuts, _FEWEST_CELLS + len(family.cuts))
+        return seeing(seeing(nodes, family.shapes.x.cuts), family.starts.survey.x.cuts)
+
+    def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> Basis:
+        family, (_, centres, profile, *_), last = self.family, self.guess, self.last
+        if modes > costs.MOST_MODES and (last is None or last.basis.plain >= costs.MOST_MODES):
+            raise Unsuited(f"it needs more than {costs.MOST_MODES} modes")
+        count, per_degree = int(min(np.ceil(modes), costs.MOST_MODES)), family.first.degree / 5
+        nodes = resolving(nodes, family.cuts, profile, count, _FINE * per_degree)
+        assert family.first.adaptive is not None
+        if nodes.size > family.first.adaptive.max_unknowns - family.first.degree:
+            raise Unsuited("its mesh needs more unknowns than max_unknowns")
+        if nodes.size * count > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
+            raise Unsuited(f"{count} modes on {nodes.size} cells need too much memory")
+        self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
+        self.budget.spend(
+            costs.basis_seconds(count, nodes.size) + costs.static_seconds(family, count, pilots)
+        )
+        self.monitor.check()
+        if last is not None and count == last.basis.plain:
+            basis = on_finer_mesh(last.basis, nodes)
+        elif nodes.size <= _DENSE_CELLS:
+            basis = first_modes(family, centres, nodes, count)
+        else:
+            coarse = resolving(self._roots(), family.cuts, profile, count, _COARSE)
+            basis = on_finer_mesh(first_modes(family, centres, coarse, count), nodes)
+        return self._enriched(basis, pilots)
+
+    def _enriched(self, basis: Basis, pilots: np.ndarray) -> Basis:
+        """Plain modes converge slowly under a term that is not smooth, as an absorber is."""
+        # Under a drive the responses turn too fast for the panels, and gain nothing.
+        if self.family.is_driven or not self.family.has_rough_terms(basis.active):
+            return basis
+        occupation = np.nan_to_num(abs(project(basis, pilots)[0].amplitudes)).max(axis=1)
+        if self.last is not None:
+            known = np.nan_to_num(self.last.evolved.occupation[:, : self.last.basis.plain])
+            occupation[: known.shape[1]] += known.max(axis=0)
+        return basis.enriched(occupation) if occupation.any() else basis
+
+    def _tile(self, basis: Basis) -> int:
+        if not self.family.is_driven:
+            return int(min(_STATIC_TILE, self.memory / (100 * basis.count**2)))
+        most = _DRIVEN_TILE["host" if self.backend == "host" else "compiled"]
+        amplitudes = min(most, self.memory / _BYTES_PER_SAMPLE)
+        return int(amplitudes / (basis.count * stages_for(self.family.tolerances.min())))
+
+    def _attempt(self, basis: Basis, rows: np.ndarray, *, is_pilot: bool) -> Attempt:
+        keys, seconds = list(self.family.rows), 0.0
+        shown = 0.0
+
+        def passing(fraction: float, iterations: float) -> None:
+            nonlocal seconds, shown
+            self.monitor.check()
+            seconds += (more := iterations * costs.iteration_seconds(basis, rows.size))
+            if is_pilot:
+                self.budget.spend(more * (1 - rows.size / self.budget.rows / 2))
+            if fraction > _WARMED_UP:
+                served = min(self.budget.rows, self._tile(basis)) if is_pilot else rows.size
+                self.budget.require_faster(seconds / fraction, max(served, rows.size))
+            if fraction > shown + _WARMED_UP:
+                shown = fraction
+                for row in rows:
+                    self.monitor.report(keys[row], min(fraction, 1 - _WARMED_UP))
+
+        self.monitor.check()
+        return attempt(basis, rows, self.backend, passing)

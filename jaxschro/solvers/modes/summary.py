@@ -1,0 +1,160 @@
+"""From an attempt to the outcomes of the rows that passed."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from jaxschro.accounting.ledger import Charge
+from jaxschro.analysis import advice
+from jaxschro.analysis.free import saved_errors
+from jaxschro.backend.arrays import real_times
+from jaxschro.inputs.leak import escape_energy
+from jaxschro.notices import Notice
+from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
+from jaxschro.results.status import FINISHED
+from jaxschro.solvers.modes.attempt import Attempt
+from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.evolution.driven import stages_for
+from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations, saved_times
+from jaxschro.space.ends import unknowns_of
+from jaxschro.space.modal import ModalWaves
+
+
+def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
+    """The arithmetic is done for all rows at once, and the loop only hands it out."""
+    places = np.flatnonzero(attempt.passed)
+    if not places.size:
+        return {}
+    basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
+    rows, keys, nodes = attempt.rows[places], list(family.rows), np.unique(basis.operator.nodes)
+    first, last = (np.stack([evolved.amplitudes[i][:, end] for i in places], 1) for end in (0, -1))
+    columns = _columns(attempt, places, first, last)
+    history = _history(attempt, places, columns["mean_unknowns"])
+    listed = {name: column.tolist() for name, column in columns.items()}
+    norms, unbound = np.linalg.norm(first, axis=0).tolist(), _unbound(basis, rows, last)
+    surveys = {"initial value": family.starts.survey, "potential": family.potential_survey}
+    outcomes = {}
+    for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
+        data, numbers = family.data[row], {name: own[i] for name, own in listed.items()}
+        contact = advice.Contact(attempt.start.at_walls[place], evolved.wall_mass[place])
+        warnings = [
+            *advice.data_warnings(surveys, family.starts.doubt(row)),
+            *advice.result_warnings(family.problem, data.configuration, numbers, norms[i], contact),
+            *advice.unabsorbed_warning(unbound[i], norms[i], numbers["bound"]),
+            *_table_warning(basis, row, last[:, i], numbers["bound"]),
+        ]
+        outcome = outcome_of(
+            data.configuration,
+            FINISHED,
+            waves=ModalWaves(basis.splines, saved_times(basis, row), evolved.amplitudes[place]),
+            history={name: series[i] for name, series in history.items()},
+            meshes=[(0.0, nodes)],
+            backend=backend,
+        )
+        outcomes[keys[row]] = _with_errors(outcome.adding(numbers, warnings), basis, row)
+    return outcomes
+
+
+def _columns(
+    attempt: Attempt, places: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> dict[str, np.ndarray]:
+    basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
+    rows, row, cells = attempt.rows[places], family.first, basis.operator.cells.size
+    bound, in_time = np.asarray(attempt.ledger.bound)[places], attempt.owed_to_panels[places]
+    unknowns = unknowns_of(basis.operator.nodes.size - 1, row.degree, row.periodic)
+    masses = [(abs(c) ** 2).sum(axis=0) for c in (first, last)]
+    energies = _energies(basis, rows, 0.0, first), _energies(basis, rows, np.inf, last)
+    scale = abs(energies[0]) + (basis.energies - basis.operator.floor) @ abs(first) ** 2
+    columns = {
+        "basis": "modes",
+        "modes": basis.count,
+        "frame": "fixed",
+        "order": 2 * stages_for(family.tolerances.min()) if family.is_driven else 0,
+        "cells": cells,
+        "steps": evolved.panels[places],
+        "energy_shift": basis.shift,
+        "bound": bound,
+        "bound_space": bound - in_time,
+        "bound_time": in_time,
+        "dominant": np.where(2 * in_time > bound, "time", "space"),
+        "mass_drift": abs(masses[1] - masses[0]) / np.where(masses[0], masses[0], 1),
+        "energy_drift": abs(energies[1] - energies[0]) / np.where(scale, scale, 1),
+        "mean_unknowns": float(unknowns),
+        "total_dofs": (unknowns * family.ends[rows]).astype(int) + 1,
+        "mesh_changes": 0,
+        "time_reached": family.ends[rows],
+    }
+    if row.absorber:
+        columns |= {
+            "absorbed_left": evolved.absorbed[places, 0],
+            "absorbed_right": evolved.absorbed[places, 1],
+            "unabsorbed": masses[1],
+            "absorber_leak": evolved.leak[places],
+        }
+    return {name: np.broadcast_to(column, rows.shape) for name, column in columns.items()}
+
+
+def _energies(basis: Basis, rows: np.ndarray, t: float, c: np.ndarray) -> np.ndarray:
+    strays, phases = deviations(basis, rows, np.array(t))
+    of_terms = (c.conj() * real_times(basis.matrices, c)).real.sum(axis=1) * strays.real
+    densities = abs(c) ** 2
+    return basis.energies @ densities + of_terms.sum(0) + (basis.shift + phases) * densities.sum(0)
+
+
+def _history(attempt: Attempt, places: np.ndarray, unknowns: np.ndarray) -> dict[str, np.ndarray]:
+    """As `(rows, times)`. What is known only for the whole run counts from its start."""
+    evolved, ends = attempt.evolved, attempt.basis.family.ends[attempt.rows[places], None]
+    bound, in_time = np.asarray(attempt.ledger.bound)[places, None], attempt.owed_to_panels
+    growing = attempt.ledger.charged(Charge.TRUNCATION) + attempt.ledger.charged(Charge.MODES)
+    growing = (growing + evolved.misfit + in_time)[places, None]
+    bounds = bound - growing * (1 - evolved.growth[places])
+    share = in_time[places, None] / np.where(bound, bound, 1)
+    return {
+        "t": ends * np.arange(1, HISTORY + 1) / HISTORY,
+        "time_step": np.repeat(ends / evolved.panels[places, None], HISTORY, axis=1),
+        "unknowns": np.repeat(unknowns[:, None], HISTORY, axis=1),
+        "bound": bounds,
+        "bound_space": bounds * (1 - share),
+        "bound_time": bounds * share,
+    }
+
+
+def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The mass whose energy takes it from the wave's peak to a layer."""
+    family, unbound = basis.family, np.zeros(rows.size)
+    if not family.first.absorber:
+        return unbound
+    strays, phases = deviations(basis, rows, np.array(np.inf))
+
+    @cache
+    def levels(own: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(np.diag(basis.energies) + np.tensordot(own, basis.matrices, 1))
+
+    nodes, degree = basis.operator.nodes, family.first.degree
+    for i in np.flatnonzero((abs(last) ** 2).sum(axis=0) > advice.LEAST_UNBOUND * 1e-2):
+        spline = int(np.argmax(np.abs(real_times(basis.vectors, last[:, i, None]))))
+        peak = nodes[np.clip(spline - degree // 2, 0, nodes.size - 1)]
+        threshold = escape_energy(family.data[rows[i]], family.ends[rows[i]], float(peak))
+        energies, states = levels(tuple(strays[:, i].real.tolist()))
+        weights = real_times(states.T, last[:, i, None])[
+            energies + basis.shift + phases[i] > threshold
+        ]
+        unbound[i] = (abs(weights) ** 2).sum()
+    return unbound
+
+
+def _table_warning(basis: Basis, row: int, c: np.ndarray, bound: float) -> Iterator[Notice]:
+    problem, space = basis.family.problem, basis.operator.space
+    if any(not table.cubic for table in problem.data["potential"].details("table")):
+        samples = space.basis.evaluate(real_times(basis.vectors, c[:, None])[:, 0])
+        configuration = basis.family.data[row].configuration
+        yield from advice.table_warning(problem, configuration, space.grid, samples, bound)
+
+
+def _with_errors(outcome: Outcome, basis: Basis, row: int) -> Outcome:
+    """Against an exact solution, at the saved times."""
+    if not (errors := saved_errors(basis.family.data[row], outcome.waves)):
+        return outcome
+    outcome.history["error"] = np.full(HISTORY, errors["error"])  # type: ignore[index]
+    return outcome.adding(errors)

@@ -1,0 +1,169 @@
+"""The bound of a basis of modes is never below the error, and needs each of its charges."""
+
+from fractions import Fraction
+
+import numpy as np
+import oracles
+import pytest
+from combined import checks
+from combined.cases import draw
+from combined.report import faults_of
+
+import sweeps
+from jaxschro import Problem, solve, solve_many
+from jaxschro.accounting.ledger import Charge
+from jaxschro.problem.configuration import configure
+from jaxschro.solvers.modes import costs
+from jaxschro.solvers.modes.attempt import attempt
+from jaxschro.solvers.modes.basis import first_modes
+from jaxschro.solvers.modes.evolution import driven
+from jaxschro.solvers.modes.evolution.evolved import saved_times
+from jaxschro.solvers.modes.family import families
+from jaxschro.solvers.modes.guess import first_guess
+from jaxschro.space.meshes.mesh import uniform_mesh
+from jaxschro.space.modal import ModalWaves
+
+
+def in_given_basis(family, modes, cells):
+    """The attempt, and each row's waves."""
+    nodes = uniform_mesh(family.cuts, cells)
+    basis = first_modes(family, first_guess(family).centres, nodes, modes)
+    with np.errstate(all="ignore"):
+        found = attempt(basis, np.arange(len(family.rows)), "host", lambda *_: None)
+    pairs = enumerate(found.evolved.amplitudes)
+    return found, [ModalWaves(basis.splines, saved_times(basis, i), own) for i, own in pairs]
+
+
+def checked_ratios(seed, rows):
+    """Of bound to error, for rows solved to their tolerance or, in one sweep of 3, far too coarsely."""
+    sweep = sweeps.draw(seed, rows)
+    if seed % 3 == 2:
+        sweep = sweeps.Sweep(sweep.case, sweep.points, 1.0 if seed % 2 else 30.0)
+        found, waves = in_given_basis(sweep.family(), 16 + seed % 13, 30 + seed % 41)
+        bounds = found.ledger.bound
+    else:
+        results = solve_many(sweep.problem, sweep.over, basis="modes", **sweep.settings)
+        assert all(row.assured and row["bound"] <= sweep.tolerance for row in results), seed
+        bounds, waves = results["bound"], [row.outcome.waves for row in results]
+    strengths, ratios = sweep.family().strengths.T if sweep.case.absorber else [()] * rows, []
+    for row, (bound, own) in enumerate(zip(bounds, waves, strict=True)):
+        if not np.isfinite(own.amplitudes).all():  # a driven row ends once it has overspent
+            assert bound > sweep.tolerance
+            continue
+        errors, uncertainty = sweep.errors(
+            row, lambda y, t, own=own: own[t](y), 0.1 * bound, strengths[row]
+        )
+        assert errors.max() <= bound + uncertainty, (seed, row)
+        if uncertainty < 0.1 * bound:
+            ratios.append(bound / errors.max())
+    return ratios
+
+
+@pytest.mark.parametrize("seed", range(len(sweeps.KINDS)))
+def test_a_few_random_rows_keep_to_their_bounds(seed):
+    assert len(checked_ratios(seed, 2)) == 2
+
+
+@pytest.mark.slow
+def test_a_thousand_random_rows_keep_to_their_bounds():
+    ratios = np.concatenate([checked_ratios(seed, 10) for seed in range(110)])
+    print(ratios.size, "rows; bound / error:", np.quantile(ratios, [0, 0.5, 1]))
+    assert ratios.size >= 1000
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(8), pytest.param(range(8, 300), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_combined_features_keep_to_their_bars(seeds, monkeypatch):
+    monkeypatch.setattr(costs, "spline_seconds", lambda *_: 20.0)
+    cases = [case for case in map(draw, seeds) if "tolerance" in case.method]
+    verdicts = [checks.check(case, basis="auto", order=None) for case in cases]
+    assert verdicts and not [faults_of(verdict) for verdict in verdicts if verdict.faults]
+
+
+def family_of(problem, tolerance=1.0):
+    row = configure(problem, {"tolerance": tolerance, "estimate": "bound"})
+    return next(families(problem, {"row": row}))
+
+
+def assert_needs(charge, found, waves, exact):
+    (waves,), ledger = waves, found.ledger
+    x = np.linspace(*found.basis.family.domain, 8001)
+    error = max(np.sqrt(np.trapezoid(abs(waves[t](x) - exact(x, t)) ** 2, x)) for t in waves)
+    amount = ledger.peak if charge == "peak" else ledger.charged(charge)
+    assert (ledger.bound - amount)[0] < error <= ledger.bound[0]
+
+
+def oscillator(stiffness="1", end=2.0, initial="exp(-(x - 1)**2)"):
+    return Problem((-8, 8), end, eps=1, potential=f"({stiffness}) * x**2 / 2", initial=initial)
+
+
+def test_the_initial_value_outside_the_basis_is_charged():
+    exact = oracles.gaussian(1, lambda t: 1, 1, 1, 0, 2)
+    assert_needs(Charge.INITIAL_VALUE, *in_given_basis(family_of(oscillator()), 8, 200), exact)
+
+
+def test_what_a_term_pushes_out_of_the_basis_is_charged():
+    problem = oscillator("1 + 0.3 * sin(2 * t)", np.pi, "exp(-x**2 / 2)")
+    exact = oracles.gaussian(1, lambda t: 1 + 0.3 * np.sin(2 * t), 0.5, 0, 0, np.pi)
+    assert_needs(Charge.TRUNCATION, *in_given_basis(family_of(problem, 0.5), 8, 200), exact)
+
+
+def test_the_residual_of_the_modes_is_charged():
+    """The levels' errors add up in the phases of a long run."""
+    problem = oscillator(end=1e5, initial="exp(-x**2 / 2)")
+    found = in_given_basis(family_of(problem), 12, 20)
+    assert_needs(Charge.MODES, *found, lambda x, t: np.exp(-(x**2) / 2 - 0.5j * t))
+
+
+def test_the_distance_to_the_spline_is_charged():
+    """On a short run, little else separates a mode's spline from the true mode."""
+    problem = Problem((0, np.pi), 1e-6, alpha=1, initial="sin(3 * x)")
+    found, (waves,) = in_given_basis(family_of(problem), 4, 8)
+    x = np.linspace(0, np.pi, 8001)
+    distance = np.sqrt(np.trapezoid(abs(waves[0.0](x) - np.sin(3 * x)) ** 2, x))
+    assert 0.5 * distance < found.ledger.peak[0] < 10 * distance
+
+
+def test_the_defect_of_collocation_is_charged(monkeypatch):
+    monkeypatch.setattr(driven, "stages_for", lambda tolerance: 2)
+    problem = oscillator("1 + t / 100", 3, "exp(-(x - 1)**2 / 2)")
+    exact = oracles.gaussian(1, lambda t: 1 + t / 100, 0.5, 1, 0, 3)
+    assert_needs(Charge.STEP, *in_given_basis(family_of(problem, 0.1), 60, 300), exact)
+
+
+def test_a_barrier_that_the_quadrature_misses_is_charged():
+    bump = "1e3 * exp(-((x - 0.4321) / 1e-4)**2)"
+    problem = Problem((0, np.pi), 0.3, alpha=1, potential=bump, initial="sin(x)")
+    half = np.sqrt(np.pi) * 1e-4 / 2
+    box = (0.4321 - half, 0.4321 + half, 1e3)
+    exact = oracles.sine_basis((0, np.pi), 1, np.sin, boxes=[box])
+    assert_needs(Charge.MISFIT, *in_given_basis(family_of(problem), 10, 40), exact)
+
+
+def test_a_drive_that_the_stages_miss_is_charged():
+    problem = Problem((0, np.pi), 1, alpha=1, potential="0.01 * cos(900 * t)", initial="sin(x)")
+
+    def exact(x, t):
+        return np.sin(x) * np.exp(-1j * (t + 0.01 * np.sin(900 * t) / 900))
+
+    assert_needs(Charge.MISFIT, *in_given_basis(family_of(problem), 4, 60), exact)
+
+
+def test_the_rounding_of_a_large_phase_is_charged():
+    problem = Problem((0, np.pi), 10.3, alpha=1, potential=1e10, initial="sin(x)")
+    two_pi = Fraction("6.28318530717958647692528676655900577")
+
+    def exact(x, t):
+        return np.sin(x) * np.exp(-1j * float((10**10 + 1) * Fraction(t) % two_pi))
+
+    assert_needs(Charge.ROUNDING, *in_given_basis(family_of(problem), 4, 60), exact)
+
+
+def test_a_parabola_in_a_box_meets_its_sine_series():
+    problem = Problem((0, 1), 0.3, alpha=0.5, initial="sqrt(30) * x * (1 - x)", boundary="walls")
+    solution = solve(problem, tolerance=1e-5)
+    x, n = np.linspace(0, 1, 4001), np.arange(1, 2000, 2) * np.pi
+    exact = np.sin(np.outer(x, n)) @ (8 * np.sqrt(30) / n**3 * np.exp(-0.15j * n**2))
+    assert solution.assured and solution["basis"] == "modes"
+    assert np.sqrt(np.trapezoid(abs(solution.u(x) - exact) ** 2, x)) <= solution["bound"] <= 1e-5
