@@ -13,11 +13,11 @@ import numpy as np
 from jaxschro.api import solve
 from jaxschro.bench.exact import Exact, packet_in_well, square_barrier
 from jaxschro.bench.peers import OnGrid, chebyshev, strang
+from jaxschro.bench.search import cheapest
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
-_MOST_WORK = 1e9  # points times steps, in the search
 _PATIENCE = 60  # seconds that a peer may take
 # Odd multiples of 50 put the barrier's jumps midway between two points, which suits the peers best.
 # All have small prime factors.
@@ -39,7 +39,9 @@ class Race:
         return float(np.sqrt((x[1] - x[0]) * np.sum(abs(u - truth) ** 2)))
 
     def best_strang(self, target: float) -> partial:
-        best = _best(lambda *sizes: self.error(strang(self.problem, *sizes)), self.points, target)
+        best = cheapest(
+            lambda *sizes: self.error(strang(self.problem, *sizes)), self.points, target
+        )
         return partial(strang, self.problem, *best)
 
     def best_chebyshev(self, target: float) -> partial:
@@ -55,7 +57,7 @@ class Race:
             solution = self._ours(order, cells, steps, estimate="none", solver="host")
             return self.error((x, solution.u(x)))
 
-        found = [(order, *_best(partial(error, order), _CELLS, target)) for order in (6, 8)]
+        found = [(order, *cheapest(partial(error, order), _CELLS, target)) for order in (6, 8)]
         best = min(found, key=lambda sizes: (sizes[0] + 8) * sizes[1] * sizes[2])
         asked = resources["solver"]
         solvers = ("host", "sequential") if asked == "auto" else (asked,)
@@ -119,35 +121,3 @@ def _entry(race: Race, target: float, peer: partial, ours: partial) -> Entry:
     theirs = {"points, and steps or accuracy": peer.args[1:]}
     details = {"ours": own | {"bound": ours().bound}, name: theirs}
     return {"what": f"{race.name}, {target:.1e}: {name} / ours, s", "details": details}
-
-
-def _best(
-    error: Callable[[int, int], float], sizes: Sequence[int], target: float
-) -> tuple[int, int]:
-    """Sizes are tried in turn, until a larger one no longer saves work."""
-    best: tuple[int, int] | None = None
-    for size in sizes:
-        most = _MOST_WORK if best is None else best[0] * best[1]
-        steps = _fewest_steps(error, size, most / size, target)
-        if steps is not None and size * steps < most:
-            best = size, steps
-        elif best is not None:
-            break
-    assert best is not None, "no resolution within the search reaches the target"
-    return best
-
-
-def _fewest_steps(
-    error: Callable[[int, int], float], size: int, most: float, target: float
-) -> int | None:
-    """The fewest steps that reach the target, to within a factor 2^¼; None if none do."""
-    steps, previous, stalls = 8, np.inf, 0
-    while (now := error(size, steps)) > target:
-        # Once more steps stop helping, space limits the error.
-        is_resolved = (now < 0.1 and steps > 64) or steps > 2048
-        stalls = stalls + 1 if is_resolved and now > 0.85 * previous else 0
-        if stalls == 2 or steps > most:
-            return None
-        steps, previous = 2 * steps, now
-    fewer = (round(steps * 2 ** (-n / 4)) for n in (3, 2, 1))
-    return next((count for count in fewer if error(size, count) <= target), steps)

@@ -61,3 +61,21 @@ def square_barrier(
     return lambda x, t: (
         (sizes * np.exp(-1j * energies * t)) @ np.array([state(k, x, odd) for k, odd in waves])
     )
+
+
+def parabola_in_box(x: np.ndarray, t: float) -> np.ndarray:
+    """The sine series from `√30 x (1 - x)` on (0, 1), at ε = 1. It leaves out less than 1e-8."""
+    k = np.pi * np.arange(1, 2000, 2)
+    return np.sin(np.outer(x, k)) @ (8 * np.sqrt(30) / k**3 * np.exp(-0.5j * k**2 * t))
+
+
+def sech_squared_transmission(height: float, momentum: float, spread: float) -> float:
+    """The share of a Gaussian packet that passes `height / cosh(x)²`, at ε = 1.
+
+    `spread` is the standard deviation of its momenta. Landau and Lifshitz (section 25) give the
+    share of a plane wave, for a height above 1/8.
+    """
+    deviations = np.linspace(-8, 8, 401)
+    passing = np.sinh(np.pi * (momentum + spread * deviations)) ** 2
+    shares = passing / (passing + np.cosh(np.pi / 2 * np.sqrt(8 * height - 1)) ** 2)
+    return float(np.average(shares, weights=np.exp(-(deviations**2) / 2)))

@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, adaptivity, throughput, waiting
+from jaxschro.bench import accuracy, adaptivity, sweeps, throughput, waiting
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
@@ -20,6 +20,7 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.storage.archive import FORMAT_VERSION, replacing
 
+_SWEEPS = {f"sweeps:{name}": line for name, line in sweeps.LINES.items()}
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
     "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
@@ -30,6 +31,7 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "adaptive": adaptivity.adaptive_against_uniform,
     "splitting": accuracy.against_peers,
     "wait": waiting.small_runs,
+    **_SWEEPS,
 }
 CASES = (*_ON_ONE_CORE, "cores", "process", "auto")
 _PIN = (
@@ -43,7 +45,8 @@ def run_benchmarks(
     cases: Sequence[str], repeats: int, file: str | None, device: str, solver: str
 ) -> None:
     with about("bench"):
-        cases = [checks.choice(case, (*CASES, "all")) for case in cases]
+        cases = [checks.choice(case, (*CASES, "sweeps", "all")) for case in cases]
+    cases = [part for case in cases for part in (_SWEEPS if case == "sweeps" else [case])]
     with about("--repeats"):
         checks.count(repeats, 1000)
     hardware = local_hardware(device)

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -54,6 +54,11 @@ def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int)
     with compilations() as compiled:
         top(), bottom()
     pairs = [(top(), bottom()) for _ in range(repeats)]
+    return medians(pairs) | {"compile_seconds": compiled.seconds}
+
+
+def medians(pairs: Sequence[tuple[float, float]]) -> Entry:
+    """The entry for pairs of measurements, each of which was taken at about the same time."""
     ratios = [first / second for first, second in pairs]
     return {
         "top": statistics.median(first for first, _ in pairs),
@@ -61,5 +66,4 @@ def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int)
         "ratio": statistics.median(ratios),
         "lowest": min(ratios),
         "highest": max(ratios),
-        "compile_seconds": compiled.seconds,
     }
