@@ -22,7 +22,6 @@ from jaxschro.shapes import Array
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.quadrature import integral
 from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
-from jaxschro.spectrum.lowest import first_potential, spectrum_of
 
 _FINE_POINTS = 24
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
@@ -128,6 +127,8 @@ class RowData:
     @lazy
     def _well(self) -> Hashable:
         """What decides the eigenstates."""
+        from jaxschro.spectrum.lowest import first_potential  # on demand, for a quick start
+
         alpha = self.problem.coefficients(self.configuration.values)[0]
         return first_potential(self.problem, self.configuration), float(alpha)
 
@@ -142,6 +143,8 @@ class RowData:
         formula.tree(given, lambda n: numbers.add(n) or variable("x"))  # type: ignore[func-returns-value]
         if any(n < 0 or n % 1 or n >= MOST_STATES for n in numbers):
             raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
+        from jaxschro.spectrum.lowest import spectrum_of  # on demand, for a quick start
+
         spectrum = spectrum_of(self.problem, self.configuration, int(max(numbers)) + 1)
         tables = {
             n: apply("table", variable("x"), detail=spectrum.waves[int(n)].as_pieces()[0])

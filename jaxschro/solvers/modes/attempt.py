@@ -7,12 +7,15 @@ import numpy as np
 
 from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.absorbing import evolve_absorbing
 from jaxschro.solvers.modes.evolution.driven import evolve_driven
 from jaxschro.solvers.modes.evolution.evolved import Evolved
 from jaxschro.solvers.modes.evolution.static import evolve_static
 from jaxschro.solvers.modes.start import Start, project
+
+_ROUNDINGS = 100  # by which a panel, or the step to a saved time, may move the amplitudes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +41,15 @@ class Attempt:
     def ledger(self) -> Ledger:
         basis, start, evolved = self.basis, self.start, self.evolved
         norms, ends = np.linalg.norm(start.amplitudes, axis=0), basis.family.ends[self.rows]
+        products = evolved.panels + [own.shape[1] for own in evolved.amplitudes]
+        of_products = UNIT_ROUNDOFF * (_ROUNDINGS * products + 4 * basis.count)
         charges = {
-            Charge.INITIAL_VALUE: start.cut + start.carried + self.first_gap,
+            Charge.INITIAL_VALUE: start.cut + evolved.dropped + start.carried + self.first_gap,
             Charge.TRUNCATION: evolved.outside,
             Charge.MODES: evolved.residual,
             Charge.STEP: evolved.defect,
             Charge.MISFIT: start.misfit + evolved.misfit + evolved.time_misfit,
-            Charge.ROUNDING: norms * basis.rounding(self.rows, ends),
+            Charge.ROUNDING: norms * (ends * basis.rounding(self.rows) + of_products),
         }
         ledger = Ledger(np.zeros((len(Charge), self.rows.size)), evolved.gap)
         for charge, amounts in charges.items():
@@ -58,7 +63,7 @@ class Attempt:
     @property
     def owed_to_modes(self) -> np.ndarray:
         """The part of the bound that more modes would cut."""
-        return self.start.cut + self.evolved.outside
+        return self.start.cut + self.evolved.dropped + self.evolved.outside
 
     @property
     def owed_to_mesh(self) -> np.ndarray:

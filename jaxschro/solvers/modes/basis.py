@@ -22,7 +22,7 @@ from jaxschro.space.misfit import SAFETY, Probes
 from jaxschro.space.space import make_space
 from jaxschro.space.splines import containing_cells, spline_tables
 from jaxschro.space.wave import Wave, transfer_columns
-from jaxschro.spectrum.eigenpairs import best_combinations, dense_pairs, polished
+from jaxschro.spectrum.dense import best_combinations, dense_pairs, polished
 from jaxschro.spectrum.hamiltonian import Hamiltonian
 
 _MOST_RESPONSES = 24  # that enrich a basis
@@ -131,8 +131,8 @@ class Basis:
         misfits = self.count * self._misfit_squares @ occupation**2
         return residuals @ occupation[: self.plain] ** 2 + misfits
 
-    def rounding(self, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """What rounding can add to the error of each row by its end, for a wave of norm 1."""
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """What rounding can add to the residual of each row, for a wave of norm 1."""
         statistics, (sizes, errors) = self.family.statistics, self._term_rounding
         scale = abs(self.energies).max() + self.amplitudes @ sizes[self.active]
         # The terms are added and shifted, and the phase is multiplied out: four roundings each.
@@ -140,8 +140,7 @@ class Basis:
             statistics.sizes[:, rows], abs(statistics.means[:, None])
         )
         of_algebra = 4 * UNIT_ROUNDOFF * np.sqrt(self.count) * scale
-        rate = of_terms + sizes @ statistics.errors[:, rows] + of_algebra
-        return rate * ends + 4 * UNIT_ROUNDOFF * self.count
+        return of_terms + sizes @ statistics.errors[:, rows] + of_algebra
 
     @lazy
     def near_walls(self) -> np.ndarray:

@@ -10,11 +10,15 @@ from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.guess import Guess
 
 MOST_MODES = 1200  # the work that is done once grows like their cube
-_STAKE = 0.5  # of the time that splines would take, which may go to finding a basis
-_SPLINE_ROW, _SPLINE_WORK = 0.15, 1.2e-4  # for a row, and for each mode and radian of its run
+# Of the time that splines should take: what a basis may be expected to cost, and may then cost.
+_FIRST_STAKE, _STAKE = 0.5, 0.8
+_USUAL_EXCESS, _USUAL_CELLS = 1.5, 2.7  # a basis's modes over the first guess; its cells for each
+_SPLINE_ROW, _SPLINE_RADIAN = 0.04, 3e-3  # for a row, and for each radian of its run
+_LONG_MESH = 300  # modes, whose mesh doubles the time of a step
+_ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
 _NARROW, _WINDOW_MODES = 3, 60  # the crowding up to which a moving window serves, and its size
 _EIGENSOLVER, _SAMPLES = 4e-9, 1.5e-8  # times modes cubed; times cells and modes squared
-_SETTING_UP, _HANDLING = 0.015, 2e-4  # a basis; a row
+_SETTING_UP, _HANDLING = 0.01, 2e-4  # a basis; a row
 _DIAGONALISING, _SQUARING = 1e-9, 3e-8  # for each matrix, times modes cubed
 _ITERATION, _PRODUCT, _ENTRY = 5e-5, 2e-10, 3e-8  # for each; each multiplication; each amplitude
 
@@ -43,7 +47,19 @@ def spline_seconds(family: Family, guess: Guess) -> float:
     modes, radians = guess.modes, guess.bandwidth * family.ends.mean()
     if family.first.frame == "auto" and guess.crowding < _NARROW and modes > 4 * _WINDOW_MODES:
         modes, radians = _WINDOW_MODES, radians * _WINDOW_MODES / modes
-    return float(_SPLINE_ROW + _SPLINE_WORK * modes * radians)
+    if family.first.absorber or len(family.cuts) > 2:
+        radians *= _ROUGHNESS
+    return float(_SPLINE_ROW + _SPLINE_RADIAN * radians * (1 + modes / _LONG_MESH))
+
+
+def budget_for(family: Family, guess: Guess) -> Budget:
+    """Raises `Unsuited` if a basis is not worth trying."""
+    budget, modes = Budget(spline_seconds(family, guess), len(family.rows)), guess.modes
+    modes *= _USUAL_EXCESS
+    expected = basis_seconds(modes, _USUAL_CELLS * modes)
+    expected += static_seconds(family, modes, guess.pilots)
+    budget.require_faster(expected / _FIRST_STAKE, budget.rows)
+    return budget
 
 
 def basis_seconds(modes: float, cells: float) -> float:

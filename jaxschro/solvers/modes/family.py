@@ -154,7 +154,9 @@ class Family:
         means = np.where(is_constant, lows[:, 0], np.median(means, axis=1))
         reach = np.maximum(highs.max(axis=1) - means, means - lows.min(axis=1))
         amplitudes = np.hypot(reach, imaginary.max(axis=1))
-        return Statistics(means, amplitudes, ~imaginary.any(axis=1), sizes, errors)
+        # The samples could miss an imaginary part that lasts only briefly.
+        may_turn = [a.is_complex and "t" in a.names for a, _ in self.terms]
+        return Statistics(means, amplitudes, ~(imaginary.any(axis=1) | may_turn), sizes, errors)
 
     @lazy
     def is_driven(self) -> bool:

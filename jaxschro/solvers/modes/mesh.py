@@ -77,11 +77,10 @@ def refined(
     nodes: np.ndarray, cuts: Sequence[float], squares: np.ndarray, degree: int, reduction: float
 ) -> np.ndarray:
     """So that the norm whose square the cells share should fall by the factor `reduction`."""
-    from scipy.ndimage import maximum_filter1d
-
     widths, power = np.diff(nodes), 2 * (degree + 1)
     # A residual can vanish by accident, at a node of a standing wave.
-    weights = (maximum_filter1d(squares, 5) + 1e-300) ** (1 / (power + 1))
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(squares, 2), 5).max(axis=1)
+    weights = (nearby + 1e-300) ** (1 / (power + 1))
     low, high = 1 / weights.max(), 1e3 / weights.max()
     while high > 1.01 * low:
         middle = np.sqrt(low * high)

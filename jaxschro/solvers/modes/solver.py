@@ -62,8 +62,8 @@ class Modes:
         if self.may_decline and (family.starts.survey.unseen or family.potential_survey.unseen):
             raise Unsuited("the data cannot be seen whole")
         guess = first_guess(family)
-        spline_row = costs.spline_seconds(family, guess) if self.may_decline else np.inf
-        budget = costs.Budget(spline_row, len(family.rows))
+        unlimited = costs.Budget(np.inf, len(family.rows))
+        budget = costs.budget_for(family, guess) if self.may_decline else unlimited
         return Refinement(family, guess, budget, backend, self.memory, context.monitor)
 
 

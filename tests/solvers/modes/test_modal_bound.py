@@ -54,7 +54,7 @@ def checked_ratios(seed, rows):
             row, lambda y, t, own=own: own[t](y), 0.1 * bound, strengths[row]
         )
         assert errors.max() <= bound + uncertainty, (seed, row)
-        if uncertainty < 0.1 * bound:
+        if uncertainty < bound / 4:
             ratios.append(bound / errors.max())
     return ratios
 

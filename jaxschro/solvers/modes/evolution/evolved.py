@@ -11,34 +11,31 @@ HISTORY = 16  # times, evenly spaced, at which the growth of the bound is kept
 
 @dataclass
 class Evolved:
-    """Each array has a first axis of rows, but for the last. Norms are integrated over the run."""
+    """Each array has a first axis of rows. Norms are integrated over the run."""
 
     amplitudes: list[np.ndarray]  # (modes, saved times) for each row
+    occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
+    panels: np.ndarray
+    absorbed: np.ndarray  # (rows, sides)
+    growth: np.ndarray  # (rows, HISTORY): the part of the integrals below up to each time
     outside: np.ndarray  # what the terms push out of the basis
     residual: np.ndarray  # what the mesh leaves of the modes' own equation
     misfit: np.ndarray  # what the quadrature misses of the potential in x
-    gap: np.ndarray  # the largest distance from the reconstruction to the spline
     defect: np.ndarray  # what collocation leaves in time
     time_misfit: np.ndarray  # what its nodes miss of the coefficients
-    growth: np.ndarray  # (rows, HISTORY): the part of all these integrals up to each time
+    dropped: np.ndarray  # the part of the first amplitudes that was left out
+    gap: np.ndarray  # the largest distance from the reconstruction to the spline
     wall_mass: np.ndarray  # near the walls, as a mean over time
-    absorbed: np.ndarray  # (rows, sides)
     leak: np.ndarray
-    panels: np.ndarray
-    occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
 
 
 def nothing_yet(basis: Basis, count: int) -> Evolved:
     """For so many rows. Over one piece of time, an integral grows at most like a root."""
     growth = np.sqrt(np.arange(1, HISTORY + 1) / HISTORY) * np.ones((count, 1))
-    outside, residual, misfit, gap, defect, time_misfit, wall_mass, leak = np.zeros((8, count))
+    amplitudes, occupation = np.zeros((basis.count, 0), complex), np.zeros((count, basis.count))
+    panels, absorbed = np.ones(count, int), np.zeros((count, 2))
     return Evolved(
-        [np.zeros((basis.count, 0), complex)] * count,
-        *(outside, residual, misfit, gap, defect, time_misfit, growth, wall_mass),
-        np.zeros((count, 2)),
-        leak,
-        np.ones(count, int),
-        np.zeros((count, basis.count)),
+        [amplitudes] * count, occupation, panels, absorbed, growth, *np.zeros((9, count))
     )
 
 

@@ -44,11 +44,11 @@ def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array)
 
 def evolve_exactly(
     diagonal: Diagonalised, near_walls: Array, starts: Array, times: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """`starts` is `(matrices, modes, rows)`, and `times` is `(matrices, times)` with the end last.
 
     It returns the amplitudes at those times, a bound of their moduli at any time, the integral
-    of the norm of `E c` with that of the states left out, and the mean mass near the walls.
+    of the norm of `E c`, the norm of the states left out, and the mean mass near the walls.
     """
     xp, (levels, states, outside) = namespace(starts), diagonal
     weights = real_times(states.swapaxes(1, 2), starts)
@@ -72,9 +72,9 @@ def evolve_exactly(
         return abs((halfway.conj() * real_times(gram, halfway)).real.sum(axis=1))
 
     triangle = (residuals * abs(weights)).sum(axis=1)
-    pushed = (xp.sqrt(mean_square(outside)) + _GRAM_MARGIN * triangle) * times[:, -1:] + dropped
+    pushed = (xp.sqrt(mean_square(outside)) + _GRAM_MARGIN * triangle) * times[:, -1:]
     at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
-    return amplitudes, xp.abs(states) @ xp.abs(weights), pushed, at_walls
+    return amplitudes, xp.abs(states) @ xp.abs(weights), pushed, dropped, at_walls
 
 
 def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
@@ -99,13 +99,16 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
                 known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 3, *arguments))
             diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
             given = diagonal, basis.near_walls, starts[:, places].swapaxes(0, 1), saved
-            amplitudes, envelope, pushed, at_walls = call(backend, evolve_exactly, 4, *given)
+            amplitudes, envelope, pushed, dropped, at_walls = call(
+                backend, evolve_exactly, 5, *given
+            )
             turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
             amplitudes = amplitudes * turns[:, None]
             for (i, j), place in np.ndenumerate(places):
                 result.amplitudes[place] = amplitudes[i, :, j]
             result.occupation[places] = envelope.swapaxes(1, 2)
-            result.outside[places], result.wall_mass[places] = pushed * basis.norm, at_walls
+            result.outside[places], result.wall_mass[places] = pushed, at_walls
+            result.dropped[places] = basis.norm * dropped
     residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)
     result.residual, result.misfit = residual * ends, misfit * ends
     return result

@@ -1,0 +1,63 @@
+"""Eigenpairs by dense algebra. It leaves out SciPy's sparse solvers, which are slow to import."""
+
+import numpy as np
+from scipy import linalg
+
+from jaxschro.banded.product import multiply
+from jaxschro.shapes import Band
+from jaxschro.space.ends import degree_of, unknown_of_rows
+from jaxschro.space.space import Space
+
+Pairs = tuple[np.ndarray, np.ndarray]  # the values, and the vectors as `(rows, count)`
+
+_FEW_OF_ALL = 0.2  # of the levels; for more of them, it is faster to find all
+
+
+def dense_pairs(space: Space, band: Band, count: int, floor: float) -> Pairs:
+    """The lowest ones. `floor` lies below the spectrum."""
+    rows, unknowns = rows_and_unknowns(space)
+    size = unknowns.max() + 1
+
+    def on_unknowns(own: np.ndarray) -> np.ndarray:
+        whole, matrix = np.diag(own[0]), np.zeros((size, size))
+        for offset, diagonal in enumerate(own[1:], 1):
+            row = np.arange(offset, diagonal.size)
+            whole[row, row - offset] = whole[row - offset, row] = diagonal[offset:]
+        np.add.at(matrix, np.ix_(unknowns, unknowns), whole[np.ix_(rows, rows)])
+        return matrix
+
+    # Inverted, so that the huge eigenvalues of short cells do not swamp the low ones.
+    pencil = on_unknowns(np.asarray(space.mass)), on_unknowns(np.asarray(band - floor * space.mass))
+    subset = (size - count, size - 1) if count < _FEW_OF_ALL * size else None
+    vectors = np.zeros((space.basis.rows, count))
+    vectors[rows] = linalg.eigh(*pencil, subset_by_index=subset)[1][unknowns, -count:]
+    return best_combinations(space, band, vectors)
+
+
+def rows_and_unknowns(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are in use, and the unknown of each."""
+    cells = space.grid.widths.size
+    return unknown_of_rows(cells, degree_of(cells, space.basis.rows), space.basis.periodic)
+
+
+def polished(space: Space, band: Band, vectors: np.ndarray, rounds: int = 2) -> Pairs:
+    """Inverse iteration, with the best combinations taken between, which keeps clusters apart."""
+    values, vectors = best_combinations(space, band, vectors)
+    for _ in range(rounds):
+        loads, width = multiply(space.mass, vectors), 1e-7 * np.ptp(values)
+        systems = (
+            space.factor(band - (value + 1j * width) * space.mass, "host") for value in values
+        )
+        vectors = np.stack(
+            [system.solve(load + 0j).imag for system, load in zip(systems, loads.T, strict=True)],
+            axis=1,
+        )
+        values, vectors = best_combinations(space, band, vectors / abs(vectors).max(axis=0))
+    return values, vectors
+
+
+def best_combinations(space: Space, band: Band, vectors: np.ndarray) -> Pairs:
+    values, weights = linalg.eigh(
+        *(vectors.T @ multiply(own, vectors) for own in (band, space.mass))
+    )
+    return values, vectors @ weights
