@@ -19,6 +19,7 @@ LEAST_UNBOUND = 1e-4  # of the mass; the split by energy is no sharper
 _AT_WALLS = 1e-6  # of the mass, or of the initial value's peak: less is not worth a warning
 _TABLE_FLOOR = 1e-6  # of the norm: likewise, for the effect of interpolating linearly
 _LEAK = 1e-3  # of the norm: likewise, for what absorbers return
+_SMALL_NORM, _PART_OF_SMALL_NORM = 0.1, 0.01  # such a wave is solved to this part at least
 _FEW_CORNERS = 1e-3  # a table whose median bend is below this part of the mean is meant as lines
 
 
@@ -69,6 +70,18 @@ def result_warnings(
         text = "the bound exceeds the norm of the solution, so the result says nothing. "
         texts.append((Code.VACUOUS, f"{text}Refine in {numbers['dominant']}."))
     return problem.notices() + [Notice(*pair) for pair in texts]
+
+
+def lowered_tolerance(tolerance: float, norm: float) -> float | None:
+    """What takes the place of a tolerance so large that it was likely meant as part of the norm."""
+    if not tolerance > norm / 2 > 0:
+        return None
+    return norm * min(tolerance, _PART_OF_SMALL_NORM if norm < _SMALL_NORM else 1 / 2)
+
+
+def tolerance_warning(lowered: float, norm: float) -> Notice:
+    cause = f"it is absolute, and the wave's norm is only {norm:.3g}"
+    return Notice(Code.TOLERANCE, f"{cause}, so {lowered:.3g} was taken in its place.")
 
 
 def unabsorbed_warning(unbound: float, norm: float, bound: float | None) -> list[Notice]:

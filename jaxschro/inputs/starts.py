@@ -12,6 +12,7 @@ from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.space.grid import make_grid
 
 NEEDS_ONE_ROW = ("eigenstate", "hermite", "laguerre", "opaque")  # they take no array of values
+_SAMPLES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,16 @@ class Starts:
         return merged(
             [survey_rows(formula, values, domain, 1.0) for formula in first.start.values()]
         )
+
+    @lazy
+    def norms(self) -> np.ndarray:
+        """Roughly, and after any normalising."""
+        if self.data[0].problem.normalize:
+            return np.ones(self.firsts.size)
+        grid, every = make_grid(self.survey.x.cuts, 4), np.arange(self.firsts.size)
+        x, weights = np.ravel(grid.x), np.ravel(grid.weights)
+        parts = np.array_split(every, min(every.size, 1 + every.size * x.size // _SAMPLES_AT_ONCE))
+        return np.sqrt(np.concatenate([weights @ abs(self.sample(x, some)) ** 2 for some in parts]))
 
     def errors(self, which: np.ndarray) -> np.ndarray:
         """In L²: those of eigenstates and earlier solutions, and that of rounding."""

@@ -295,9 +295,7 @@ class _Resolver:
             "a run without compare_uniform": adaptive is not None and adaptive.compare_uniform,
         }
         missing = next((name for name, is_missing in obstacles.items() if is_missing), None)
-        wants_steps = self.given.get("order", "auto") != "auto" or self.given.keys() & {
-            *(*RESOLUTIONS, "max_steps", "max_time_step")
-        }
+        wants_steps = self.given.keys() & {"order", *RESOLUTIONS, "max_steps", "max_time_step"}
         basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
         if basis == "modes" and missing:
             raise InputError(f"{self.key('basis')}: modes need {missing}.")

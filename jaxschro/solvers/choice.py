@@ -54,11 +54,11 @@ def solve_alone(
     *,
     uniform: bool = False,
 ) -> Outcome:
-    """One more row, on a thread that is solving a batch on this backend.
+    """One more row, with splines, on a thread that is solving a batch on this backend.
 
     If `uniform`, the row does not adapt, and its adaptive settings only weigh its estimators.
     """
-    solver = solver_for(problem, replace(row, adaptive=None) if uniform else row)
+    solver = solver_for(problem, replace(row, adaptive=None) if uniform else row, declined=True)
     may_compile = backend == "host" and context.compiled is not None
     (batch,) = solver.batches(problem, {key: row}, "auto" if may_compile else backend, np.inf)
     if batch.backend != backend and context.compiled is not None:

@@ -105,7 +105,6 @@ def _finer(row: Configuration, times: tuple[float, ...], adaptive: Adaptive) -> 
         energy_shift="auto",
         reference=False,
         frame="fixed" if row.frame == "fixed" else "auto",
-        basis="",
         times=times,
     )
 

@@ -108,9 +108,10 @@ CASES = {
 }
 
 
+# The other charges have such tests in test_frames.py and test_modal_bound.py.
 @pytest.mark.parametrize(
-    "charge", [charge for charge in Charge if charge != Charge.WINDOW]
-)  # see test_frames.py
+    "charge", sorted(set(Charge) - {Charge.WINDOW, Charge.TRUNCATION, Charge.MODES})
+)
 def test_the_bound_holds_with_each_charge_and_fails_without_it(charge, monkeypatch):
     bound, needed = CASES[charge]()
     assert bound >= needed

@@ -224,11 +224,13 @@ def test_the_shipped_double_well_tunnels_at_its_splitting():
     assert run.mass() == pytest.approx(1, abs=2e-6) and seen["right"].max() > 0.99
 
 
-def test_the_shipped_driven_well_absorbs_at_its_resonance():
-    """Morse's levels put the first transition at 2.2."""
-    results = jaxschro.run("driven-well", "omega=[1.7, 2.2]")
+@pytest.mark.parametrize("basis", ["splines", "modes"])
+def test_the_shipped_driven_well_absorbs_at_its_resonance(basis):
+    """Morse's levels put the first transition at 2.2. Only time steps keep the mass to rounding."""
+    results = jaxschro.run("driven-well", "omega=[1.7, 2.2]", f"basis='{basis}'")
     populations = [results[f"population_{name}"] for name in ("ground", "first", "second")]
-    assert (sum(populations) <= 1 + 1e-6).all() and results["mass_drift"].max() < 1e-10
+    assert (sum(populations) <= 1 + 1e-6).all()
+    assert (results["mass_drift"] < (1e-10 if basis == "splines" else results["bound"])).all()
     assert populations[0][0] > 0.9 and populations[1][1] > 0.5
     x = np.linspace(-3.5, 14, 257)
 

@@ -31,7 +31,7 @@ def problem(**changes):
 @pytest.fixture
 def run(monkeypatch):
     def run(solver=MadeUp(), over=OVER, given=None, **settings):  # noqa: B008
-        monkeypatch.setattr(session, "plan", solver.batches)
+        monkeypatch.setattr(session, "plan", lambda *given, declined: solver.batches(*given))
         settings = {"tolerance": BOUND, "times": [0, 0.25, 1]} | settings
         return jaxschro.solve_many(given or problem(), over, **settings)
 

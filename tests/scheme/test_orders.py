@@ -246,7 +246,7 @@ def test_the_order_is_a_setting_like_any_other():
     ]
     assert (
         solve_adaptive(well(), 1e-2)["order"] == 2
-        and solve_adaptive(well(), 1e-2, estimate="bound")["order"] == 6
+        and solve_adaptive(well(), 1e-2, estimate="bound", basis="splines")["order"] == 6
     )
     for settings in ({"order": 3}, {"order": 4, "estimate": "paper"}, {"order": 4, "tol_space": 1}):
         with pytest.raises(InputError, match="method.order"):

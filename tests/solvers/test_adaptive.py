@@ -150,7 +150,7 @@ def test_a_time_dependent_potential_and_an_undeclared_short_pulse(height, tolera
         parameters={"height": height},
     )
     packet = oracles.gaussian(0.1, lambda t: 1 + np.sin(4 * t), 6, 0, 0.5, 1)
-    run = solve_adaptive(problem, tolerance, times=TIMES, estimate="bound")
+    run = solve_adaptive(problem, tolerance, times=TIMES, estimate="bound", basis="splines")
     angle = height * 0.0003 * np.sqrt(np.pi) / 0.1
     assert (
         true_error(run, lambda x, t: packet(x, t) * np.exp(-1j * angle * (t > 0.4321)))

@@ -135,7 +135,7 @@ def test_auto_goes_on_in_the_fixed_frame_and_moving_stops(potential, function, p
         amplitude=PACKET.replace("x - 1", "x + 2"),
         phase="x",
     )
-    run = solve(problem, tolerance=1e-3, times=[0.2, 3, 3.5])
+    run = solve(problem, tolerance=1e-3, times=[0.2, 3, 3.5], basis="splines")
     assert (
         run.assured
         and run["frame"] == "both"

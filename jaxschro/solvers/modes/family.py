@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.analysis.advice import lowered_tolerance
 from jaxschro.backend.arrays import add_up
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.many_rows import survey_rows
@@ -87,8 +88,16 @@ class Family:
         return np.array([row.final_time for row in self.rows.values()])
 
     @lazy
-    def tolerances(self) -> np.ndarray:
+    def asked(self) -> np.ndarray:
+        """The rows' tolerances, as they were given."""
         return np.array([row.adaptive and row.adaptive.tolerance for row in self.rows.values()])
+
+    @lazy
+    def tolerances(self) -> np.ndarray:
+        pairs = zip(
+            self.asked.tolist(), self.starts.norms[self.starts.of_row].tolist(), strict=True
+        )
+        return np.array([lowered_tolerance(asked, norm) or asked for asked, norm in pairs])
 
     @lazy
     def starts(self) -> Starts:

@@ -44,6 +44,8 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
             *advice.unabsorbed_warning(unbound[i], norms[i], numbers["bound"]),
             *_table_warning(basis, row, last[:, i], numbers["bound"]),
         ]
+        if family.tolerances[row] < family.asked[row]:
+            warnings.append(advice.tolerance_warning(family.tolerances[row], norms[i]))
         outcome = outcome_of(
             data.configuration,
             FINISHED,

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxschro.notices import Code, Notice
+from jaxschro.analysis.advice import lowered_tolerance, tolerance_warning
+from jaxschro.notices import Notice
 from jaxschro.solvers.adaptive.meshes import discretise, resolve_initial_value, restart
 from jaxschro.solvers.adaptive.smoothing import SHARP
 from jaxschro.solvers.adaptive.state import Filter, Stopped
@@ -17,7 +18,6 @@ from jaxschro.solvers.tolerance.state import ToleranceState
 
 _LEAST_LEFT = 0.05  # of the initial value's own error. Less leaves the steps no room.
 _REACHABLE, _HOPELESS = 3e-11, 1e-12  # of the norm: on easy problems, and on none
-_SMALL_NORM, _PART_OF_SMALL_NORM = 0.1, 0.01  # Such a wave is solved to this part at least.
 _FIRST_MISFIT = 0.03  # of the tolerance, for what the mesh misses of a rough initial value
 _MOST_CELLS_PER_WAVE = 20  # Cells shorter still would only add rounding.
 _CRANK_NICOLSON_ERROR, _PANEL_ERROR = 1 / 3, 600  # the constants of the error, for the first step
@@ -40,8 +40,7 @@ def begin(state: ToleranceState) -> ToleranceState:
 def warnings(state: ToleranceState) -> list[Notice]:
     if not state.lowered_tolerance:
         return []
-    norm = f"it is absolute, and the wave's norm is only {state.run.setup.data.norm:.3g}"
-    return [Notice(Code.TOLERANCE, f"{norm}, so {state.tolerance:.3g} was taken in its place.")]
+    return [tolerance_warning(state.tolerance, state.run.setup.data.norm)]
 
 
 def _check_tolerance(state: ToleranceState) -> ToleranceState:
@@ -50,10 +49,8 @@ def _check_tolerance(state: ToleranceState) -> ToleranceState:
     if state.tolerance <= _LEAST_LEFT * carried:
         advice = f"about {2 * carried:.0e} can be reached"
         raise Stopped(state, f"the initial value is itself known only to {carried:.1e}; {advice}")
-    if state.tolerance > norm / 2 > 0 and "source" not in setup.problem.data:
-        # So large a tolerance was most likely meant as a part of the norm.
-        part = min(state.tolerance, _PART_OF_SMALL_NORM if norm < _SMALL_NORM else 1 / 2)
-        state = replace(state, lowered_tolerance=carried + part * norm)
+    if (lowered := lowered_tolerance(state.tolerance, norm)) and "source" not in setup.problem.data:
+        state = replace(state, lowered_tolerance=carried + lowered)
     if state.tolerance < _HOPELESS * norm:
         advice = f"{_REACHABLE * norm:.0e} can be reached at best"
         raise Stopped(state, f"the tolerance lies below the rounding; {advice}")
