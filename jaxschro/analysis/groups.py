@@ -1,7 +1,7 @@
 """Gathers the saved waves of many rows, so that a formula is searched and sampled only once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.separation import Inseparable, separate
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import Step, nodes_of
-from jaxschro.formulas.zeros import without_zeros
+from jaxschro.inputs.meanings import meanings_of, swept_names
 from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome
@@ -100,34 +100,9 @@ def integrals_of(
                 yield group, integral
                 for i in suited:
                     del left[i]
-    meanings = _meanings(formula, {i: data[i] for i in left})
+    meanings = meanings_of(formula, {i: data[i] for i in left})
     for group in groups_of(left, meanings.__getitem__, "t" in formula.names):
         yield group, integrate(group, formula)
-
-
-def _meanings(formula: Formula, data: Mapping[int, RowData]) -> dict[int, Hashable]:
-    """An eigenstate's meaning takes a tree to find, so rows that must agree in it ask once."""
-    if not (data and formula.details("eigenstate")):
-        return {i: own.meaning_of(formula) for i, own in data.items()}
-    values = [own.configuration.values for own in data.values()]
-    swept, problem = _swept(values, values[0]), next(iter(data.values())).problem
-    fixed = {name: value for name, value in values[0].items() if name not in swept} | {"t": 0}
-    # The second pass drops the drives whose sines the first has made zero.
-    at_start = problem.data["potential"]
-    for _ in range(2):
-        at_start = Formula(without_zeros(at_start.tree(fixed)))
-    deciding = sorted(swept & {*formula.names, *at_start.names, *problem.definitions.form})
-    known, meanings = dict[tuple, Hashable](), {}
-    for i, own in data.items():
-        key = own.configuration.cuts, *(own.configuration.values[name] for name in deciding)
-        if key not in known:
-            known[key] = own.meaning_of(formula)
-        meanings[i] = known[key]
-    return meanings
-
-
-def _swept(values: Sequence[Mapping[str, float]], names: Iterable[str]) -> set[str]:
-    return {name for name in names if len({own[name] for own in values}) > 1}
 
 
 class _Terms(NamedTuple):
@@ -140,7 +115,7 @@ def _separated(
 ) -> Iterator[tuple[Group, _Terms]]:
     """Rows are set apart by the parameters that cannot be separated from `x`."""
     values = [row.configuration.values for row in rows.values()]
-    swept = _swept(values, parameters)
+    swept = swept_names(values, parameters)
     if not swept and "t" not in formula.names:
         return
     # Nothing is worked out here, so that the rounding of every operation is still seen.

@@ -23,7 +23,7 @@ _FEWEST_POINTS, _MOST_POINTS = 256, 2**16  # of the Fourier transform
 _NOTHING = 1e-14  # of the largest density, in space or in momentum
 _FEW_ARRIVE = 1e-8  # of the mass; then only a drive or a source can send anything to a layer
 
-Sampler = Callable[[np.ndarray], np.ndarray]  # it adds a last axis, of rows, to its places
+Sampler = Callable[[np.ndarray], np.ndarray]  # its values have a last axis of rows
 
 
 class Layer(NamedTuple):
@@ -36,18 +36,19 @@ def layer_strengths(
 ) -> np.ndarray:
     """As `(sides, rows)`, for rows that share `row`'s domain and layers and end at these times.
 
-    `g` is the potential at the start, and `grid` resolves the size of the initial values.
+    `g` is the potential at the start, at places whose last axis stands for the rows. `grid`
+    resolves the size of the initial values.
     """
     x = np.ravel(grid.x)
     density = np.ravel(grid.weights)[:, None] * abs(initial(x)) ** 2
     has_mass = density.sum(axis=0) > 0
     density = np.where(has_mass, density / np.where(has_mass, density.sum(axis=0), 1), 1 / x.size)
-    centre, mean_g = x @ density, (density * g(x).real).sum(axis=0)
+    centre, mean_g = x @ density, (density * g(x[:, None]).real).sum(axis=0)
     spread = has_mass * np.sqrt(np.abs((density * (x[:, None] - centre) ** 2).sum(axis=0)))
     wavenumbers, weights = _spectrum(initial, x, density)
     strengths = np.zeros((2, centre.size))
     for side, (width, edge) in enumerate(zip(row.absorber, edges_of(row), strict=True)):
-        kinetic = wavenumbers**2 + (mean_g - g(np.array([edge]))[0].real) / alpha
+        kinetic = wavenumbers**2 + (mean_g - g(np.array([edge])).real) / alpha
         at_edge = np.sqrt(np.maximum(np.nan_to_num(kinetic), 0))
         slowest = np.maximum(abs(centre - edge) - 3 * spread, width / 2) / (2 * alpha * ends)
         arriving = weights * (np.maximum(at_edge, abs(wavenumbers)) >= slowest)

@@ -43,9 +43,17 @@ def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
 
 def escape_energy(data: RowData, t: float, start: float) -> float:
     """The least energy, in units of `g`, with which a particle gets from `start` to a layer."""
-    ways = np.linspace(start, edges_of(data.configuration), _PATH_POINTS, axis=1)
-    peaks = data.real_g(ways, t).max(axis=1)
-    return float(min(peaks[np.array(data.configuration.absorber) > 0], default=np.inf))
+    return float(
+        escape_energies(data.configuration, lambda x: data.real_g(x, t), np.array([start]))[0]
+    )
+
+
+def escape_energies(
+    row: Configuration, g: Callable[[np.ndarray], np.ndarray], starts: np.ndarray
+) -> np.ndarray:
+    """Likewise for many rows, which are the last axis of the places that `g` gets."""
+    peaks = g(np.linspace(starts, edges_of(row)[:, None], _PATH_POINTS)).max(axis=0)
+    return peaks[np.array(row.absorber) > 0].min(axis=0, initial=np.inf)
 
 
 def rises(row: Configuration, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -63,7 +63,7 @@ class RowData:
             float(self.problem.coefficients(row.values)[0]),
             np.array([row.final_time]),
             lambda x: self.initial(x)[..., None],
-            lambda x: self.real_g(x, 0.0)[..., None],
+            lambda x: self.real_g(x, 0.0),
             self._fine_grid,
         )
         return list(map(Layer, row.absorber, strengths[:, 0].tolist()))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.many_rows import survey_rows
 from jaxschro.formulas.features.survey import Survey, merged
+from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.space.grid import make_grid
 
@@ -26,7 +27,8 @@ class Starts:
     def of_row(self) -> np.ndarray:
         """The number of each row's initial value."""
         formulas, numbers = self.data[0].given_start.values(), dict[Hashable, int]()
-        keys = (tuple(map(row.meaning_of, formulas)) for row in self.data)
+        rows = dict(enumerate(self.data))
+        keys = zip(*(meanings_of(formula, rows).values() for formula in formulas), strict=True)
         return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
     @lazy

@@ -11,7 +11,7 @@ from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.absorbing import evolve_absorbing
 from jaxschro.solvers.modes.evolution.driven import evolve_driven
-from jaxschro.solvers.modes.evolution.evolved import Evolved
+from jaxschro.solvers.modes.evolution.evolved import Evolved, nothing_yet
 from jaxschro.solvers.modes.evolution.static import evolve_static
 from jaxschro.solvers.modes.start import Start, project
 
@@ -91,4 +91,13 @@ def attempt(
         evolved = evolve_static(basis, rows, amplitudes, backend)
     else:
         evolved = evolve_absorbing(basis, rows, amplitudes, backend)
+    return Attempt(basis, rows, start, squares, evolved)
+
+
+def forecast(basis: Basis, rows: np.ndarray) -> Attempt:
+    """As if the amplitudes kept their moduli. It is no bound, but shows a poor basis cheaply."""
+    (start, squares), evolved = project(basis, rows), nothing_yet(basis, rows.size)
+    evolved.occupation = abs(start.amplitudes).T
+    rates = np.linalg.norm(np.array(basis.weights)[:2, None] * evolved.occupation, axis=2)
+    evolved.residual, evolved.misfit = rates * basis.family.ends[rows]
     return Attempt(basis, rows, start, squares, evolved)

@@ -94,9 +94,8 @@ class Family:
 
     @lazy
     def tolerances(self) -> np.ndarray:
-        pairs = zip(
-            self.asked.tolist(), self.starts.norms[self.starts.of_row].tolist(), strict=True
-        )
+        norms = self.starts.norms[self.starts.of_row]
+        pairs = zip(self.asked.tolist(), norms.tolist(), strict=True)
         return np.array([lowered_tolerance(asked, norm) or asked for asked, norm in pairs])
 
     @lazy
@@ -131,11 +130,10 @@ class Family:
     def own_potential(
         self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """`g` without the layers, with a last axis of rows."""
+        """`g` without the layers. The last axis of `x` and `t` stands for the rows."""
         values = {name: column[rows] for name, column in self.values.items()}
         terms = (
-            term.coefficient.sample(values, np.zeros(rows.size), t)
-            * term.shape.sample({}, x)[..., None]
+            term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x)
             for term in self.own_terms or ()
         )
         return np.asarray(add_up(terms))
@@ -235,7 +233,7 @@ class Family:
             for some in (
                 np.array_split(times, 1 + times.size * x.size // _SAMPLES_AT_ONCE) if x.size else ()
             ):
-                g = self.own_potential(x[:, None], rows, some)
+                g = self.own_potential(x[:, None, None], rows, some)
                 is_faulty |= (g.imag > 1e-14 * abs(g)).any(axis=(0, 1))
             found.append(is_faulty)
         return np.concatenate(found)

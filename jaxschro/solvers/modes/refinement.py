@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxschro.solvers.modes import costs
-from jaxschro.solvers.modes.attempt import Attempt, attempt
+from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
 from jaxschro.solvers.modes.evolution.driven import stages_for
 from jaxschro.solvers.modes.family import Family, Unsuited, in_tiles
 from jaxschro.solvers.modes.guess import Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
-from jaxschro.solvers.modes.start import project
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.space.meshes.mesh import uniform_mesh
 
@@ -23,6 +22,7 @@ _MOST_SAMPLES = 4e6  # cells times modes; each takes about a kilobyte while a ba
 _BYTES_PER_SAMPLE = 1000
 _MODES_AIM, _MESH_AIM = 0.6, 0.15  # of the room that the other charges leave
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.15, 1.5, 2.0  # of the number of modes
+_HOPELESS = 2.0  # tolerances: a basis with such a forecast for every row is not tried
 _LEAST_ROOM = 0.1  # of the tolerance; a row with less is given up
 _MOST_ATTEMPTS = 24
 _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
@@ -88,7 +88,11 @@ class Refinement:
         try:
             for _ in range(_MOST_ATTEMPTS):
                 if self.last is None or not self.last.passed.all():
-                    self.last = self._attempt(self._next_basis(pilots), pilots, is_pilot=True)
+                    self.last = forecast(basis := self._next_basis(pilots), pilots)
+                    if (self.last.ledger.bound > _HOPELESS * self.last.tolerances).all():
+                        continue
+                    self.budget.spend(costs.static_seconds(self.family, basis.count, pilots))
+                    self.last = self._attempt(self._enriched(self.last), pilots, is_pilot=True)
                 if self.last.passed.all():
                     return self.last, None
                 if self.last.passed.sum() > (0 if best is None else best.passed.sum()):
@@ -158,28 +162,21 @@ class Refinement:
         if nodes.size * count > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
             raise Unsuited(f"{count} modes on {nodes.size} cells need too much memory")
         self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
-        self.budget.spend(
-            costs.basis_seconds(count, nodes.size) + costs.static_seconds(family, count, pilots)
-        )
+        self.budget.spend(costs.basis_seconds(count, nodes.size))
         self.monitor.check()
         if last is not None and count == last.basis.plain:
-            basis = on_finer_mesh(last.basis, nodes)
-        elif nodes.size <= _DENSE_CELLS:
-            basis = first_modes(family, centres, nodes, count)
-        else:
-            coarse = resolving(self._roots(), family.cuts, profile, count, _COARSE)
-            basis = on_finer_mesh(first_modes(family, centres, coarse, count), nodes)
-        return self._enriched(basis, pilots)
+            return on_finer_mesh(last.basis, nodes)
+        if nodes.size <= _DENSE_CELLS:
+            return first_modes(family, centres, nodes, count)
+        coarse = resolving(self._roots(), family.cuts, profile, count, _COARSE)
+        return on_finer_mesh(first_modes(family, centres, coarse, count), nodes)
 
-    def _enriched(self, basis: Basis, pilots: np.ndarray) -> Basis:
+    def _enriched(self, first: Attempt) -> Basis:
         """Plain modes converge slowly under a term that is not smooth, as an absorber is."""
+        basis, occupation = first.basis, np.nan_to_num(first.evolved.occupation).max(axis=0)
         # Under a drive the responses turn too fast for the panels, and gain nothing.
         if self.family.is_driven or not self.family.has_rough_terms(basis.active):
             return basis
-        occupation = np.nan_to_num(abs(project(basis, pilots)[0].amplitudes)).max(axis=1)
-        if self.last is not None:
-            known = np.nan_to_num(self.last.evolved.occupation[:, : self.last.basis.plain])
-            occupation[: known.shape[1]] += known.max(axis=0)
         return basis.enriched(occupation) if occupation.any() else basis
 
     def _tile(self, basis: Basis) -> int:

@@ -1,7 +1,6 @@
 """From an attempt to the outcomes of the rows that passed."""
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
 from jaxschro.analysis.free import saved_errors
 from jaxschro.backend.arrays import real_times
-from jaxschro.inputs.leak import escape_energy
+from jaxschro.inputs.leak import escape_energies
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
 from jaxschro.results.status import FINISHED
@@ -128,21 +127,17 @@ def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
     if not family.first.absorber:
         return unbound
     strays, phases = deviations(basis, rows, np.array(np.inf))
-
-    @cache
-    def levels(own: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.eigh(np.diag(basis.energies) + np.tensordot(own, basis.matrices, 1))
-
-    nodes, degree = basis.operator.nodes, family.first.degree
-    for i in np.flatnonzero((abs(last) ** 2).sum(axis=0) > advice.LEAST_UNBOUND * 1e-2):
-        spline = int(np.argmax(np.abs(real_times(basis.vectors, last[:, i, None]))))
-        peak = nodes[np.clip(spline - degree // 2, 0, nodes.size - 1)]
-        threshold = escape_energy(family.data[rows[i]], family.ends[rows[i]], float(peak))
-        energies, states = levels(tuple(strays[:, i].real.tolist()))
-        weights = real_times(states.T, last[:, i, None])[
-            energies + basis.shift + phases[i] > threshold
-        ]
-        unbound[i] = (abs(weights) ** 2).sum()
+    nodes, splines = basis.operator.nodes, np.abs(real_times(basis.vectors, last)).argmax(axis=0)
+    peaks = nodes[np.clip(splines - family.first.degree // 2, 0, nodes.size - 1)]
+    thresholds = escape_energies(
+        family.first, lambda x: family.own_potential(x, rows, family.ends[rows]).real, peaks
+    )
+    potentials, which = np.unique(strays.real, axis=1, return_inverse=True)
+    for number, own in enumerate(potentials.T):
+        matrix = np.diag(basis.energies + basis.shift) + np.tensordot(own, basis.matrices, 1)
+        (energies, states), alike = np.linalg.eigh(matrix), np.ravel(which) == number
+        masses = np.abs(real_times(states.T, last[:, alike])) ** 2
+        unbound[alike] = (masses * (energies[:, None] > (thresholds - phases)[alike])).sum(axis=0)
     return unbound
 
 

@@ -167,8 +167,8 @@ def _leak(
 ) -> np.ndarray:
     """`signals` is `(sides, samples, rows)`, with these `energies` taken out."""
     family, row, mass = basis.family, basis.family.first, np.zeros(rows.size)
-    g = family.own_potential(edges_of(row), rows).real - energies
-    climbs = rises(row, lambda x: family.own_potential(x, rows).real).max(axis=1)
+    g = family.own_potential(edges_of(row)[:, None], rows).real - energies
+    climbs = rises(row, lambda x: family.own_potential(x[..., None], rows).real).max(axis=1)
     for side, width in enumerate(row.absorber):
         if width:
             layer = Layer(width, float(family.strengths[side, rows[0]]))

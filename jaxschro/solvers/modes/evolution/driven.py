@@ -32,6 +32,7 @@ from jaxschro.space.misfit import SAFETY, Probes
 
 TIME_SHARE = 0.4  # of the tolerance
 _PANELS = 8  # of one length, in one call
+_ENTRIES = 60_000  # amplitudes in one call; with more, panels after a refused one waste too much
 _ANY_PANEL = 1e-4  # of what is left may go to one panel however short, as at a singular drive
 _AIM, _MOST_GROWTH, _MOST_SHRINKING = 0.6, 1.6, 0.25  # of a panel's allowance; of its length
 _CONVERGED = 0.5  # of a panel's allowance
@@ -84,6 +85,7 @@ class _March:
         self.stages = stages_for(basis.family.tolerances.min())
         self.t, self.c, self.phase = 0.0, starts, np.zeros(rows.size)
         self.length = self.ends.max() / (4 * _PANELS)  # of the next panels
+        self.at_once = int(np.clip(_ENTRIES / (starts.size * self.stages), 2, _PANELS))
         self.result, self.saved = nothing_yet(basis, rows.size), Saved(basis, rows, starts)
         self.result.panels[:] = 0
         self.charges: list[tuple[np.ndarray, np.ndarray]] = []  # the panels' ends, and their cost
@@ -101,7 +103,7 @@ class _March:
         if self.length < _SHORTEST * self.ends.max():
             raise Unsuited(f"the panels fell to rounding level at t = {self.t:.6g}")
         left = max(1, int(np.ceil((stop - self.t) / self.length - 1e-9)))
-        count, length = min(left, _PANELS), (stop - self.t) / left
+        count, length = min(left, self.at_once), (stop - self.t) / left
         edges = self.t + length * np.arange(count + 1)
         edges[-1] = stop if count == left else edges[-1]
         drive = self._drive(edges)
@@ -118,7 +120,7 @@ class _March:
         worst = used[taken] if taken < count else used[count // 2 :].max()
         factor = (_AIM / (worst + 1e-30)) ** (1 / self.stages)
         is_slow = panels.iterations.max() > _SLOW_ITERATIONS
-        if taken < count or count == _PANELS:  # the end of a piece says nothing of longer panels
+        if taken < count or count == self.at_once:  # the end of a piece says nothing of longer ones
             self.length = length * np.clip(factor, _MOST_SHRINKING, 1 if is_slow else _MOST_GROWTH)
         if taken:
             kept = _Drive(
@@ -185,7 +187,7 @@ class _March:
             basis.energies - centre, basis.matrices, basis.outside, weights, basis.near_walls
         )
         if self.backend != "host":  # compiled code has one shape
-            strays = np.pad(strays, [(0, _PANELS - count), (0, 0), (0, 0), (0, 0)])
+            strays = np.pad(strays, [(0, self.at_once - count), (0, 0), (0, 0), (0, 0)])
         given = self.c * self.is_live, strays, np.float64(length), _CONVERGED * allowance
         outputs = len(Panels._fields)
         found = call(self.backend, collocate, outputs, tables_for(self.stages), operators, *given)
