@@ -107,7 +107,7 @@ class RowData:
         error = self.carried_error + self.initial_rounding
         if not self.problem.normalize:
             return error
-        return 2 * self.scale * error + self.scale**2 * self._given_mass[1]
+        return 2 * self.scale * error + self.scale * (self.scale * self._given_mass[1])
 
     @property
     def carried_error(self) -> float:

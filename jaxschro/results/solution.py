@@ -126,7 +126,10 @@ class Solution:
             )
 
         form = "eps" if "eps" in self.numbers else "alpha"
-        method = listing([form, "degree", "order", "frame", "modes", "cells", "steps"])
+        steps = "order", "frame", "cells", "steps"
+        method = listing(
+            [form, "degree", *(["modes", "cells"] if "modes" in self.numbers else steps)]
+        )
         lines = [
             f"Solution ({self.status}): {method}",
             *map(listing, _SUMMARY),

@@ -29,7 +29,7 @@ _MOST_RESPONSES = 24  # that enrich a basis
 _FAINTEST_RESPONSE = 1e-5  # of the strongest; the Gram matrix that finds them is no sharper
 _COMPRESSION = 0.2  # of a mode's own residual: what compressing the terms' residuals may add to it
 _NEGLIGIBLE = 1e-3  # of the tolerance: likewise, for modes whose own residual is tiny
-_FAINT = 1e-10  # of the mass: less in a zone is left out of its factor
+_FAINT = 1e-5  # of the norm: less near the walls is left out of their factor
 
 
 class Weights(NamedTuple):
@@ -148,15 +148,16 @@ class Basis:
         row, x, (a, b) = self.family.first, np.ravel(self.operator.space.grid.x), self.family.domain
         left, right = (OUTER * (b - a) * (not width) for width in row.absorber or (0, 0))
         zone = self._phi[((x < a + left) | (x > b - right)) & (row.boundary is None)]
-        masses, directions = np.linalg.eigh(zone @ zone.T)
-        return directions[:, masses > _FAINT].T @ zone
+        return _compressed(zone, _FAINT)
 
     @lazy
-    def layers(self) -> list[int]:
-        """The place of each layer among the active terms, or -1 at an end without one."""
-        first, active = len(self.family.own_terms or ()), self.active.tolist()
-        sides = range(first, len(self.family.terms))
-        return [active.index(term) if term in active else -1 for term in sides]
+    def in_layers(self) -> list[np.ndarray]:
+        """For each layer, a factor of the integral of its shape times the density."""
+        x, factors = np.ravel(self.operator.space.grid.x), []
+        for term in self.family.terms[len(self.family.own_terms or ()) :]:
+            shape = term.shape.sample({}, x)
+            factors.append(_compressed(np.sqrt(shape[shape > 0, None]) * self._phi[shape > 0]))
+        return factors
 
     @lazy
     def at_edges(self) -> np.ndarray:
@@ -314,6 +315,14 @@ def _operator(family: Family, centres: np.ndarray, nodes: np.ndarray) -> Hamilto
 def _centred_shapes(family: Family, centres: np.ndarray, x: np.ndarray) -> np.ndarray:
     pairs = zip(family.terms, centres, strict=True)
     return np.stack([term.shape.sample({}, x) - centre for term, centre in pairs])
+
+
+def _compressed(samples: np.ndarray, negligible: float = UNIT_ROUNDOFF) -> np.ndarray:
+    """A matrix with few rows, whose products have the same norms."""
+    if not samples.size:
+        return samples
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(samples, mode="r"), full_matrices=False)
+    return (sizes[:, None] * directions)[sizes > negligible]
 
 
 def _column_bound(columns: np.ndarray) -> np.ndarray:

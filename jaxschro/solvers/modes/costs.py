@@ -16,8 +16,10 @@ _USUAL_EXCESS, _USUAL_CELLS = 1.5, 2.7  # a basis's modes over the first guess; 
 _SPLINE_ROW, _SPLINE_RADIAN = 0.04, 3e-3  # for a row, and for each radian of its run
 _LONG_MESH = 300  # modes, whose mesh doubles the time of a step
 _ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
+_EASY_TOLERANCE, _JUMP_POWER = 1e-2, 1.5  # below it, a jump makes the steps grow like this power
 _NARROW, _WINDOW_MODES = 3, 60  # the crowding up to which a moving window serves, and its size
-_EIGENSOLVER, _SAMPLES = 4e-9, 1.5e-8  # times modes cubed; times cells and modes squared
+_EIGENSOLVER = 4e-9  # times modes cubed
+_SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared
 _SETTING_UP, _HANDLING = 0.01, 2e-4  # a basis; a row
 _DIAGONALISING, _SQUARING = 1e-9, 3e-8  # for each matrix, times modes cubed
 _ITERATION, _PRODUCT, _ENTRY = 5e-5, 2e-10, 3e-8  # for each; each multiplication; each amplitude
@@ -49,6 +51,8 @@ def spline_seconds(family: Family, guess: Guess) -> float:
         modes, radians = _WINDOW_MODES, radians * _WINDOW_MODES / modes
     if family.first.absorber or len(family.cuts) > 2:
         radians *= _ROUGHNESS
+    if len(family.rough.jumps):
+        radians *= max(1, _EASY_TOLERANCE / family.tolerances.min()) ** _JUMP_POWER
     return float(_SPLINE_ROW + _SPLINE_RADIAN * radians * (1 + modes / _LONG_MESH))
 
 
@@ -56,14 +60,16 @@ def budget_for(family: Family, guess: Guess) -> Budget:
     """Raises `Unsuited` if a basis is not worth trying."""
     budget, modes = Budget(spline_seconds(family, guess), len(family.rows)), guess.modes
     modes *= _USUAL_EXCESS
-    expected = basis_seconds(modes, _USUAL_CELLS * modes)
+    expected = basis_seconds(family, modes, _USUAL_CELLS * modes)
     expected += static_seconds(family, modes, guess.pilots)
     budget.require_faster(expected / _FIRST_STAKE, budget.rows)
     return budget
 
 
-def basis_seconds(modes: float, cells: float) -> float:
-    return _SETTING_UP + modes**2 * (_EIGENSOLVER * modes + _SAMPLES * cells)
+def basis_seconds(family: Family, modes: float, cells: float) -> float:
+    matrices = 1 + 2 * np.count_nonzero(family.statistics.amplitudes)
+    on_the_mesh = cells * modes * (_SAMPLING + _INNER_PRODUCT * modes * matrices)
+    return float(_SETTING_UP + _EIGENSOLVER * modes**3 + on_the_mesh)
 
 
 def static_seconds(family: Family, modes: float, rows: np.ndarray) -> float:

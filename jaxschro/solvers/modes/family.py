@@ -147,15 +147,24 @@ class Family:
     def statistics(self) -> Statistics:
         cuts = self.drive.t.cuts if self.is_driven else np.array([0, self.ends.max()])
         thinned = np.union1d(cuts[:: 1 + cuts.size // _MOST_SAMPLED_PIECES], cuts[-1:])
-        grid = make_grid(thinned, 3 if self.is_driven else 1)
-        t, weights, parts = np.ravel(grid.x), np.ravel(grid.weights) / cuts[-1], []
+        # A short row needs samples of its own.
+        octaves = np.unique(np.floor(np.log2(self.ends)))
+        grid = (
+            make_grid(np.union1d(thinned, 2**octaves), 3) if self.is_driven else make_grid(cuts, 1)
+        )
+        t, parts = np.ravel(grid.x), []
         for rows in in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE):
+            is_within = (t[:, None] <= self.ends[rows]) | (not self.is_driven)
+            weights = np.ravel(grid.weights)[:, None] * is_within
+            weights /= weights.sum(axis=0)
             a = np.nan_to_num(self.coefficients(rows, t), posinf=0, neginf=0)
             values = self._values_of(rows) | {"t": np.minimum(t[:, None], self.ends[rows])}
             found = (with_rounding(term.coefficient, values)[1] for term in self.terms)
             errors = np.stack([np.broadcast_to(error, a.shape[1:]) for error in found])
             extremes = a.real.min(axis=1), a.real.max(axis=1), abs(a.imag).max(axis=1)
-            parts.append([weights @ a.real, weights @ abs(a), weights @ errors, *extremes])
+            parts.append(
+                [*((weights * own).sum(axis=1) for own in (a.real, abs(a), errors)), *extremes]
+            )
         means, sizes, errors, lows, highs, imaginary = np.concatenate(parts, axis=2)
         is_constant = lows.min(axis=1) == highs.max(axis=1)
         means = np.where(is_constant, lows[:, 0], np.median(means, axis=1))
@@ -211,6 +220,9 @@ class Family:
             is_apart = ((sizes > _OUTLIER * usual) & (usual > 0)).any(axis=0)
         if is_apart.all() or not is_apart.any():
             return []
+        return self.split(is_apart)
+
+    def split(self, is_apart: np.ndarray) -> list["Family"]:
         items = np.array(list(self.rows))
         groups = (
             {key: self.rows[key] for key in items[own].tolist()} for own in (~is_apart, is_apart)

@@ -20,6 +20,7 @@ class Guess(NamedTuple):
     centres: np.ndarray  # see `Basis`
     profile: Profile
     modes: float
+    fewest_modes: float  # that the easiest of those rows needs
     bandwidth: float  # from the initial values' mean energy to the highest that matters
     crowding: float  # the area in phase space of the initial values, over that of a Gaussian
 
@@ -60,12 +61,12 @@ def first_guess(family: Family) -> Guess:
     carrier, chirp = moments(local)
     kinetic = family.alpha * reach * blur * (2 * np.hypot(carrier, chirp) + reach * blur)
     bandwidths = np.hypot(reach * spread, kinetic)
-    modes = profile.levels_below(float((energy + bandwidths).max()))
+    needs = np.maximum([profile.levels_below(top) for top in energy + bandwidths], FEWEST_MODES)
     crowding = 2 * moments(x[:, None])[1] * np.hypot(blur, chirp)
-    if not np.isfinite(modes):
+    if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
     return Guess(
-        pilots, centres, profile, max(modes, FEWEST_MODES), bandwidths.mean(), crowding.mean()
+        pilots, centres, profile, needs.max(), needs.min(), bandwidths.mean(), crowding.mean()
     )
 
 

@@ -162,7 +162,7 @@ class Refinement:
         if nodes.size * count > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
             raise Unsuited(f"{count} modes on {nodes.size} cells need too much memory")
         self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
-        self.budget.spend(costs.basis_seconds(count, nodes.size))
+        self.budget.spend(costs.basis_seconds(family, count, nodes.size))
         self.monitor.check()
         if last is not None and count == last.basis.plain:
             return on_finer_mesh(last.basis, nodes)

@@ -11,10 +11,11 @@ from jaxschro.results.status import Ending, stop
 from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.family import Family, Unsuited, families, in_tiles
-from jaxschro.solvers.modes.guess import first_guess
+from jaxschro.solvers.modes.guess import Guess, first_guess
 from jaxschro.solvers.modes.refinement import Refinement
 from jaxschro.solvers.modes.summary import outcomes_of
 
+_MIXED = 4  # the hardest row's modes over the easiest's, from which a refused family is halved
 _MOST_ROWS = 4096  # in a batch; each finds its own basis, and other workers can take the others
 
 
@@ -40,28 +41,36 @@ class Modes:
 
     def _solve(self, family: Family, backend: str, context: Context) -> Iterator[Outcomes]:
         """Rows that are left over try again on their own, where the others cannot hinder them."""
-        left = dict(family.rows)
+        left, is_mixed = dict(family.rows), False
         try:
             if parts := family.parts():
                 for part in parts:
                     yield from self._solve(part, backend, context)
                 return
-            for attempt in self._refinement(family, backend, context).solved():
+            if self.may_decline and (family.starts.survey.unseen or family.potential_survey.unseen):
+                return
+            guess = first_guess(family)
+            is_mixed = guess.modes > _MIXED * guess.fewest_modes
+            for attempt in self._refinement(family, guess, backend, context).solved():
                 outcomes = outcomes_of(attempt, backend)
                 for key in outcomes:
                     del left[key]
                 yield outcomes
         except (Unsuited, Ending, np.linalg.LinAlgError) as refusal:
+            is_mixed |= isinstance(refusal, Ending) and not self.may_decline
             if len(left) < len(family.rows):
-                for rest in families(family.problem, left):
-                    yield from self._solve(rest, backend, context)
-            elif not self.may_decline:
-                yield _refused(family, refusal)
+                parts = list(families(family.problem, left))
+            elif is_mixed and len(left) > 1:
+                parts = family.split(np.arange(len(left)) >= len(left) / 2)
+            else:
+                yield {} if self.may_decline else _refused(family, refusal)
+                return
+            for part in parts:
+                yield from self._solve(part, backend, context)
 
-    def _refinement(self, family: Family, backend: str, context: Context) -> Refinement:
-        if self.may_decline and (family.starts.survey.unseen or family.potential_survey.unseen):
-            raise Unsuited("the data cannot be seen whole")
-        guess = first_guess(family)
+    def _refinement(
+        self, family: Family, guess: Guess, backend: str, context: Context
+    ) -> Refinement:
         unlimited = costs.Budget(np.inf, len(family.rows))
         budget = costs.budget_for(family, guess) if self.may_decline else unlimited
         return Refinement(family, guess, budget, backend, self.memory, context.monitor)

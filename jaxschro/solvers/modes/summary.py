@@ -33,10 +33,11 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     listed = {name: column.tolist() for name, column in columns.items()}
     norms, unbound = np.linalg.norm(first, axis=0).tolist(), _unbound(basis, rows, last)
     surveys = {"initial value": family.starts.survey, "potential": family.potential_survey}
-    outcomes = {}
+    at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
+    at_walls, outcomes = np.maximum(evolved.wall_mass[places], at_the_end), {}
     for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
         data, numbers = family.data[row], {name: own[i] for name, own in listed.items()}
-        contact = advice.Contact(attempt.start.at_walls[place], evolved.wall_mass[place])
+        contact = advice.Contact(attempt.start.at_walls[place], at_walls[i])
         warnings = [
             *advice.data_warnings(surveys, family.starts.doubt(row)),
             *advice.result_warnings(family.problem, data.configuration, numbers, norms[i], contact),

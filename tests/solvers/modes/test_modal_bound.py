@@ -167,3 +167,37 @@ def test_a_parabola_in_a_box_meets_its_sine_series():
     exact = np.sin(np.outer(x, n)) @ (8 * np.sqrt(30) / n**3 * np.exp(-0.15j * n**2))
     assert solution.assured and solution["basis"] == "modes"
     assert np.sqrt(np.trapezoid(abs(solution.u(x) - exact) ** 2, x)) <= solution["bound"] <= 1e-5
+
+
+def ground_state(potential, end, **changes):
+    given = {"initial": "exp(-x**2 / 2)", "normalize": True} | changes
+    return Problem((-9, 9), end, eps=1, potential=f"x**2 / 2 + {potential}", **given)
+
+
+def test_a_brief_loss_among_fast_oscillations_is_not_missed():
+    problem = ground_state("0.1 * cos(200 * t) - 100j * (5 < t < 5.001)", 30)
+    solution = solve(problem, tolerance=1e-6, basis="modes")
+    assert solution.assured and solution.mass() == pytest.approx(np.exp(-0.2), abs=2e-6)
+
+
+def test_a_short_row_keeps_its_loss_beside_a_long_one():
+    problem = ground_state("-1j * a * t * (T - t)", "T", parameters={"a": 1, "T": 1})
+    over = {"a": [1, 0], "T": [1, 100], "together": ["a", "T"]}
+    masses = [row.mass() for row in solve_many(problem, over, tolerance=1e-6, basis="modes")]
+    assert masses == pytest.approx([np.exp(-1 / 3), 1], abs=2e-6)
+
+
+def test_a_saved_time_just_after_a_jump_is_read_from_its_own_side():
+    problem, t = ground_state("1e6 * (1 < t < 1 + 1e-6)", 1000), 1 + 5e-10
+    solution = solve(problem, tolerance=1e-6, times=[t], basis="modes")
+    exact = np.pi**-0.25 * np.exp(-1j * (t / 2 + 1e6 * (t - 1)))
+    assert solution.assured and abs(solution.u(0, t) - exact) < 1e-6
+
+
+@pytest.mark.parametrize("potential", ["0", "0.1 * x * sin(t)"])
+def test_a_layer_that_nothing_reaches_absorbs_nothing(potential):
+    start = {"initial": "exp(-x**2 / 2 + 1j * k * x)", "parameters": {"k": 0}}
+    problem = Problem((-14, 14), 0.3, eps=1, potential=potential, absorber=3, **start)
+    for row in solve_many(problem, {"k": [0, 0.5, 1]}, tolerance=1e-8, basis="modes").rows:
+        assert row["assured"]
+        assert 0 <= row["absorbed_left"] <= row["bound"] ** 2 >= row["absorbed_right"] >= 0

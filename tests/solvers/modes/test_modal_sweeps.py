@@ -202,3 +202,20 @@ tolerance = 1e-4
     results = load(out)
     for row in (0, rows // 2, rows - 1):
         assert_exact(results[row], lambda t, k=results["k"][row]: 1 + k * np.sin(3 * t))
+
+
+@pytest.mark.filterwarnings("ignore:.*stopped")
+@pytest.mark.parametrize(
+    ("initial", "bad"), [("exp(-x**2 / 2 + 1j * k * x)", 900), ("eigenstate(k)", 1.5)]
+)
+def test_an_initial_value_that_no_basis_holds_stops_only_its_own_row(initial, bad):
+    problem = well("x**2 / 2", initial=initial)
+    results = solve_many(problem, {"k": [0, 1, bad]}, tolerance=1e-4, basis="modes")
+    assert [solution.assured for solution in results] == [True, True, False]
+
+
+@pytest.mark.parametrize("potential", ["0", "1e-3 * x * t", "-1e-3j * x**2"])
+def test_a_wave_that_has_just_reached_a_wall_is_warned_of(potential):
+    problem = Problem((-10, 10), 1.2, eps=1, potential=potential, initial="exp(-x**2/2 + 4j*x)")
+    (warning,) = solve(problem, tolerance=1e-4, basis="modes").warnings
+    assert warning.startswith("walls")

@@ -1,7 +1,7 @@
 """Rows with a static potential that absorbs. A tiny step is squared until it spans the run.
 
-The integral of a squared norm over the run is a quadratic form of the first amplitudes, its
-Gramian, which doubles along with the step.
+The integral of a squared norm over the run is a quadratic form of the first amplitudes. Its
+triangular factor doubles along with the step; the form itself would lose half of the digits.
 """
 
 from functools import lru_cache
@@ -28,7 +28,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
 from jaxschro.space.grid import gauss_rule
 
 _FIRST_STEP, _TAYLOR = 0.25, 12  # the norm of its exponent, and the terms that reach rounding there
-_GRAM_NOISE = 1e-14  # of a Gramian's largest entry, for amplitudes of norm 1
+_BLOCK = 32  # columns that LAPACK factors at once
 _SIGNAL_STEP, _MOST_SAMPLES = 2.5, 2**14  # radians of the fastest eigenmode; and for each edge
 _SAME_STEP = 2.0**-49  # of the run: steps between saved times that differ by rounding are one
 
@@ -37,8 +37,7 @@ class Propagators(NamedTuple):
     """Over a whole run, but for the steps."""
 
     steps: Array  # (distinct, modes, modes): between saved times
-    outside: Array  # a factor of the Gramian of `E c`
-    gramians: Array  # of the mesh's errors, the mass near walls, and the loss in each layer
+    factors: Array  # for `E c`, the mesh's errors, the mass near walls, and each layer's shape
     quarters: Array  # (2, modes, modes): to a quarter of the run, and to half of it
     at_edges: Array  # (sides, samples, modes): to the wave at the layers' edges, at equal steps
 
@@ -47,10 +46,9 @@ def apply(propagators: Propagators, which: Array, starts: Array) -> tuple[Array,
     """`starts` is `(modes, rows)`, and `which` names the step to each saved time."""
     xp = namespace(starts)
     saved = scanned(lambda c, step: (propagators.steps[step] @ c,) * 2, starts, which)[1]
-    forms = (starts.conj() * (propagators.gramians @ starts)).real.sum(axis=1)
+    norms = xp.linalg.norm(propagators.factors @ starts, axis=1)
     occupation = xp.maximum(xp.abs(propagators.quarters @ starts).max(axis=0), abs(starts))
-    outside = xp.linalg.norm(propagators.outside @ starts, axis=0)
-    return saved, outside, forms, occupation, propagators.at_edges @ starts
+    return saved, norms, occupation, propagators.at_edges @ starts
 
 
 def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
@@ -63,18 +61,16 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
         which = np.unique(np.rint(np.diff(times) / end / _SAME_STEP), return_inverse=True)[1]
         steps = tuple((np.bincount(which, np.diff(times)) / np.bincount(which)).tolist())
         propagators = _propagators(basis, tuple(strays[:, group[0]].tolist()), end, steps)
-        saved, outside, forms, occupation, signals = call(
-            backend, apply, 5, propagators, which, own
-        )
+        saved, norms, occupation, signals = call(backend, apply, 4, propagators, which, own)
+        outside, of_mesh, at_walls, *in_layers = norms
         energies = basis.shift + _centre(basis) + phases[places]
         amplitudes = (
             np.concatenate([own[None], saved]) * np.exp(-1j * np.outer(times, energies))[:, None]
         )
         for column, place in enumerate(places):
             result.amplitudes[place] = amplitudes[:, :, column].T.copy()
-        noise = _GRAM_NOISE * abs(propagators.gramians[0]).max() * (abs(own) ** 2).sum(axis=0)
-        # One Gramian serves three norms, whose sum is at most √3 times their joint one.
-        joint = np.sqrt(3 * end * (abs(forms[0]) + noise))
+        # One factor serves three norms, whose sum is at most √3 times their joint one.
+        joint = np.sqrt(3 * end) * of_mesh
         parts = (
             np.square([weights.residual, weights.misfit, weights.gap * _rates(basis)])
             @ occupation**2
@@ -82,10 +78,12 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
         shares = np.sqrt(parts + 1e-300) / np.sqrt(parts + 1e-300).sum(axis=0)
         result.residual[places], result.misfit[places], gap = joint * shares
         result.gap[places] = gap + np.linalg.norm(weights.gap[:, None] * own, axis=0)
-        result.outside[places], result.wall_mass[places] = np.sqrt(end) * outside, forms[1] / end
+        result.outside[places], result.wall_mass[places] = np.sqrt(end) * outside, at_walls**2 / end
         result.occupation[places] = occupation.T
         if family.first.absorber:
-            result.absorbed[places] = forms[2:].T.clip(0)
+            result.absorbed[places] = (
+                2 * family.strengths[:, rows[places]] * np.square(in_layers)
+            ).T
             result.leak[places] = _leak(basis, rows[places], signals, end, energies)
     return result
 
@@ -107,37 +105,32 @@ def _propagators(
     weights, a = basis.weights, np.array(strays)
     rate = -1j * (np.diag(basis.energies - _centre(basis)) + np.tensordot(a, basis.matrices, 1))
     # The distance to the spline is at most its first value plus the integral of its rate.
-    moving = weights.gap[:, None] * rate
-    forms = [
-        np.diag(weights.residual**2 + weights.misfit**2) + moving.conj().T @ moving,
-        basis.near_walls.T @ basis.near_walls,
-        *(
-            -2 * (a[place].imag * basis.matrices[place] if place >= 0 else 0 * rate.real)
-            for place in basis.layers
-        ),
-    ]
-    is_needed = np.array([form.any() for form in forms])
+    of_mesh = np.vstack(
+        [np.diag(np.hypot(weights.residual, weights.misfit)), weights.gap[:, None] * rate]
+    )
+    outside = basis.outside[0] + np.tensordot(a, basis.outside[1:], 1)
     doublings, powers = _taylor_terms(rate * end)
     step, length = powers.sum(axis=0), end / 2**doublings
-    gramians = length * _first_gramians(np.array(forms)[is_needed], powers[1])
     # On the first step the amplitudes are a polynomial, which a Gauss rule integrates exactly.
     positions, shares = gauss_rule(_TAYLOR)
     at_points = np.sqrt(length * shares)[:, None] * positions[:, None] ** np.arange(_TAYLOR)
-    factor = basis.outside[0] + np.tensordot(a, basis.outside[1:], 1)
-    outside = _triangle(np.tensordot(at_points, factor @ powers, 1).reshape(-1, basis.count))
+    to_points, nothing = np.tensordot(at_points, powers, 1), np.zeros_like(step)
+    factors = [
+        _joined(nothing, (own @ to_points).reshape(-1, basis.count))
+        for own in (outside, _joined(nothing, of_mesh), basis.near_walls, *basis.in_layers)
+    ]
     fastest = _rates(basis)[0] * end / _SIGNAL_STEP
     samples = min(int(np.ceil(np.log2(np.clip(fastest, 64, _MOST_SAMPLES)))), doublings)
     at_edges, recent = basis.at_edges[:, None] + 0j, [step, step]
     for left in range(doublings, 0, -1):
-        outside = _triangle(np.vstack([outside, outside @ step]))
-        gramians = gramians + step.conj().T @ gramians @ step
+        factors = [
+            _joined(own, linalg.blas.ztrmm(1, own, step)) if own.any() else own for own in factors
+        ]
         if left <= samples:
             at_edges = np.concatenate([at_edges, at_edges @ step], axis=1)
         recent, step = [recent[1], step], step @ step
-    every = np.zeros((len(forms), *step.shape), complex)
-    every[is_needed] = gramians
     between = [step if own == end else linalg.expm(rate * own) for own in steps]
-    return Propagators(np.array(between), outside, every, np.array(recent), at_edges)
+    return Propagators(np.array(between), np.array(factors), np.array(recent), at_edges)
 
 
 def _taylor_terms(exponent: np.ndarray) -> tuple[int, np.ndarray]:
@@ -149,17 +142,11 @@ def _taylor_terms(exponent: np.ndarray) -> tuple[int, np.ndarray]:
     return doublings, np.array(powers)
 
 
-def _first_gramians(forms: np.ndarray, exponent: np.ndarray) -> np.ndarray:
-    """The mean of `exp(s X)* W exp(s X)` over `s` from 0 to 1, by its own Taylor series."""
-    total = term = forms + 0j
-    for n in range(2, _TAYLOR + 2):
-        half = term @ exponent / n
-        total = total + (term := half + half.conj().swapaxes(1, 2))
-    return total
-
-
-def _triangle(matrix: np.ndarray) -> np.ndarray:
-    return linalg.qr(matrix, mode="raw", check_finite=False)[1] if matrix.size else matrix
+def _joined(triangle: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The triangular factor of the two, one above the other."""
+    if not more.size:
+        return triangle
+    return np.triu(linalg.lapack.ztpqrt(0, min(_BLOCK, len(triangle)), triangle, more)[0])
 
 
 def _leak(

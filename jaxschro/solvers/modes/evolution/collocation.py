@@ -34,7 +34,7 @@ class Operators(NamedTuple):
     matrices: Array  # (terms, modes, modes)
     outside: Array  # (1 + terms, rank, modes)
     weights: Array  # (3, modes): the basis's `Weights`
-    near_walls: Array
+    zones: tuple[Array, ...]  # factors of the mass near the walls, and then in each layer
 
 
 class Panels(NamedTuple):
@@ -46,8 +46,7 @@ class Panels(NamedTuple):
     outside: Array
     weighted: Array  # (3, panels, rows)
     applied: Array  # (terms, panels, rows): of each shape times the wave
-    expectations: Array  # (terms, panels, rows): the mean of each shape times the density
-    near_walls: Array
+    zones: Array  # (zones, panels, rows)
 
 
 @cache
@@ -137,14 +136,12 @@ def _measure(
     outside = with_terms(real_times(tables.values, pushed[0]), pushed[1:])
     nothing = xp.zeros((0, series.shape[-1]))
     applied = [norms(inside[m]) + norms(pushed[m + 1]) for m in range(terms)]
-    expectations = [(series.conj() * part).real.sum(axis=(0, 1)) for part in inside]
     return (
         norms(defect),
         norms(outside),
         xp.sqrt(operators.weights**2 @ _squares(series)),
         xp.stack(applied) if terms else nothing,
-        xp.stack(expectations) if terms else nothing,
-        norms(acting(operators.near_walls)),
+        xp.stack([norms(acting(factor)) for factor in operators.zones]),
     )
 
 

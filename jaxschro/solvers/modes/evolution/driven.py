@@ -24,7 +24,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     deviations,
     nothing_yet,
 )
-from jaxschro.solvers.modes.evolution.saved import SAME_TIME, Saved
+from jaxschro.solvers.modes.evolution.saved import Saved
 from jaxschro.solvers.modes.family import Unsuited
 from jaxschro.space.grid import gauss_rule, legendre_values
 from jaxschro.space.meshes.breakpoints import rough_places, with_cuts
@@ -69,7 +69,8 @@ def evolve_driven(
     family, march = basis.family, _March(basis, rows, starts, backend)
     declared = [t for row in rows for t in family.data[row].configuration.time_cuts[1:]]
     end = float(march.ends.max())
-    for stop in with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])[1:]:
+    cuts = with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])
+    for stop in np.union1d(cuts[1:], march.ends).tolist():
         while march.t < stop and march.is_live.any():
             iterations = march.advance(stop)
             passing(march.t / end, iterations)
@@ -96,7 +97,7 @@ class _March:
         """Whether each row has time left, and can still keep to its tolerance."""
         result = self.result
         spent = result.outside + result.residual + result.defect
-        return (self.t < self.ends * (1 - SAME_TIME)) & (spent <= self.tolerances)
+        return (self.t < self.ends) & (spent <= self.tolerances)
 
     def advance(self, stop: float) -> float:
         """Tries some panels, books those that keep to their allowance, and counts iterations."""
@@ -183,8 +184,9 @@ class _March:
     ) -> Panels:
         basis, strays = self.basis, drive.strays.swapaxes(0, 1)
         weights, count = np.array(basis.weights), len(strays)
+        zones = basis.near_walls, *basis.in_layers
         operators = Operators(
-            basis.energies - centre, basis.matrices, basis.outside, weights, basis.near_walls
+            basis.energies - centre, basis.matrices, basis.outside, weights, zones
         )
         if self.backend != "host":  # compiled code has one shape
             strays = np.pad(strays, [(0, self.at_once - count), (0, 0), (0, 0), (0, 0)])
@@ -206,11 +208,11 @@ class _March:
         self.charges.append((drive.edges[1:], charges.sum(axis=0)))
         # A polynomial's peak is at most its degree plus 1 times its mean size.
         result.gap = np.maximum(result.gap, (self.stages + 1) * gap.max(axis=0))
-        result.wall_mass += length / self.ends * (panels.near_walls**2).sum(axis=0)
-        for side, place in enumerate(basis.layers):
-            if place >= 0:
-                rates = 2 * basis.family.strengths[side, self.rows] * panels.expectations[place]
-                result.absorbed[:, side] += length * rates.sum(axis=0)
+        at_walls, *in_layers = panels.zones**2
+        result.wall_mass = np.maximum(result.wall_mass, at_walls.max(axis=0))
+        if in_layers:
+            rates = 2 * basis.family.strengths[:, self.rows] * np.sum(in_layers, axis=1)
+            result.absorbed += length * rates.T
 
     def _move(self, drive: _Drive, length: float, series: Array) -> None:
         (nodes, weights), tables = gauss_rule(self.stages), tables_for(self.stages)

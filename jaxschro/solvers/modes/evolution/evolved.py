@@ -25,7 +25,7 @@ class Evolved:
     time_misfit: np.ndarray  # what its nodes miss of the coefficients
     dropped: np.ndarray  # the part of the first amplitudes that was left out
     gap: np.ndarray  # the largest distance from the reconstruction to the spline
-    wall_mass: np.ndarray  # near the walls, as a mean over time
+    wall_mass: np.ndarray  # near the walls: the largest mean over a panel, or over a static run
     leak: np.ndarray
 
 

@@ -7,8 +7,6 @@ from jaxschro.solvers.modes.evolution.collocation import integrals_to
 from jaxschro.solvers.modes.evolution.evolved import saved_times
 from jaxschro.space.grid import legendre_values
 
-SAME_TIME = 1e-12  # of the run
-
 
 class Saved:
     """The amplitudes at every row's own saved times."""
@@ -23,9 +21,7 @@ class Saved:
         self, edges: np.ndarray, series: np.ndarray, phases: np.ndarray, energy: np.ndarray
     ) -> None:
         """From panels between these `edges`, with the phases there and their rates inside."""
-        slack = SAME_TIME * self.times.max()
-        due = np.flatnonzero((edges[0] + slack < self.times) | np.isnan(self.amplitudes[0]))
-        due = due[(self.times[due] <= edges[-1] + slack) & (self.times[due] > edges[0] - slack)]
+        due = np.flatnonzero((edges[0] < self.times) & (self.times <= edges[-1]))
         if not due.size:
             return
         t, rows, stages = self.times[due], self.rows[due], energy.shape[1]
