@@ -168,7 +168,7 @@ def draw(seed: int, rows: int) -> Sweep:
         times=tuple(sorted(round(duration * rng.random(), 3) + 1e-4 for _ in range(2))),
     )
     points = [{name: round(rng.random(), 4) for name in "ab"} for _ in range(rows)]
-    tightest = -3 if kind == "rough" else -5.5
+    tightest = -3 if kind in ("rough", "narrow") else -5.5
     return Sweep(case, points, 10 ** rng.uniform(tightest, -2))
 
 

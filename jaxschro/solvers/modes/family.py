@@ -29,6 +29,7 @@ from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 
 _MOST_SAMPLED_PIECES = 500  # of time, on which the coefficients' means and sizes are taken
 _OUTLIER = 30  # times the median size of a coefficient: such rows get a basis of their own
+_NARROW = 1 / 300  # of the domain: a shorter tame piece holds a narrow feature
 _SAMPLES_AT_ONCE = 1_000_000
 _ROWS_AT_ONCE = 128  # whose samples are held together
 
@@ -202,10 +203,11 @@ class Family:
 
     def has_rough_terms(self, terms: np.ndarray) -> bool:
         """A layer is only three times differentiable."""
-        if not terms.size:
-            return False
-        found = rough_places([survey(self.terms[i].shape, {}, self.domain, 1.0).x for i in terms])
-        return any(map(len, found)) or not self.statistics.is_real[terms].all()
+        found = [survey(self.terms[i].shape, {}, self.domain, 1.0).x for i in terms]
+        shortest = _NARROW * np.ptp(self.domain)
+        return not self.statistics.is_real[terms].all() or any(
+            own.jumps.size or own.kinks.size or np.diff(own.cuts).min() < shortest for own in found
+        )
 
     def parts(self) -> list["Family"]:
         """Nothing, unless some rows would spoil the basis for the others."""

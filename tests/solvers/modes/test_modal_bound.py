@@ -66,7 +66,7 @@ def test_a_few_random_rows_keep_to_their_bounds(seed):
 
 @pytest.mark.slow
 def test_a_thousand_random_rows_keep_to_their_bounds():
-    ratios = np.concatenate([checked_ratios(seed, 10) for seed in range(110)])
+    ratios = np.concatenate([checked_ratios(seed, 10) for seed in range(120)])
     print(ratios.size, "rows; bound / error:", np.quantile(ratios, [0, 0.5, 1]))
     assert ratios.size >= 1000
 
