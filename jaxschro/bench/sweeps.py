@@ -216,7 +216,7 @@ LINES: dict[str, Callable[..., Iterator[Entry]]] = {
     ),
     "pulse-map": partial(against_peers, cases.PULSE_MAP, cases.PULSE_MAP_ON_GRID, [splitting_peer]),
     "energy-scan": energy_scan,
-    "slow-packets": partial(by_basis, [cases.SLOW_PACKETS], 3),  # its rows are not alike
+    "slow-packets": partial(by_basis, [cases.SLOW_PACKETS], 15),  # its rows are not alike
     "ladder": partial(by_basis, [cases.LADDER, cases.LONG_LADDER], 1),
     "shuttle": partial(by_basis, [cases.SHUTTLE], 1),
     "harmonics": partial(by_basis, [cases.HARMONICS], 1),

@@ -7,22 +7,25 @@ import numpy as np
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome
-from jaxschro.solvers.adaptive.solver import Adaptive
 from jaxschro.solvers.interface import Batch, Context, Rows, Solver
-from jaxschro.solvers.modes.solver import Modes
-from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
-from jaxschro.solvers.paper.controller import PAPER
-from jaxschro.solvers.tolerance.controller import TOLERANCE
-from jaxschro.solvers.uniform.solver import Uniform
 
 
 def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> Solver:
     """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves.
 
     Under `basis = "auto"` modes may give no outcome for a row, which is then `declined`.
+    Solvers are imported on demand, since that takes as long as a small solve.
     """
     if row.basis in ("modes", "auto") and not declined:
+        from jaxschro.solvers.modes.solver import Modes
+
         return Modes(may_decline=row.basis == "auto")
+    from jaxschro.solvers.adaptive.solver import Adaptive
+    from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
+    from jaxschro.solvers.paper.controller import PAPER
+    from jaxschro.solvers.tolerance.controller import TOLERANCE
+    from jaxschro.solvers.uniform.solver import Uniform
+
     is_fixed = row.frame == "fixed"
     if row.adaptive is None:
         return Uniform() if is_fixed else MovingUniform()

@@ -13,8 +13,6 @@ from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 from jaxschro.solvers.choice import solve_alone
 from jaxschro.solvers.interface import Context
-from jaxschro.solvers.stepping.setup import Setup
-from jaxschro.solvers.uniform.solver import compared_times
 from jaxschro.space.ends import cells_for
 from jaxschro.space.wave import Wave, distances
 
@@ -56,6 +54,10 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
     row, numbers, waves = outcome.configuration, outcome.numbers, outcome.waves
     if row.reference is not True or "exact" in problem.data or not waves:
         return outcome
+    # On demand, for a quick start.
+    from jaxschro.solvers.stepping.setup import Setup
+    from jaxschro.solvers.uniform.solver import compared_times
+
     is_uniform = "mesh_changes" not in numbers and numbers["frame"] == "fixed"
     times = compared_times(Setup(problem, row)) if is_uniform else outcome.times
     kept = {0.0, *row.times, outcome.times[-1]}

@@ -24,7 +24,6 @@ from jaxschro.results.results import Results
 from jaxschro.solvers.choice import plan
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.solvers.uniform.batching import padded_work, waste, work_of
 from jaxschro.storage.store import Store
 from jaxschro.study.progress import progress_bar
 from jaxschro.study.study import Study
@@ -88,6 +87,8 @@ def make_plan(
 
 
 def describe_plan(study: Study, resources: Resources) -> str:
+    from jaxschro.solvers.uniform.batching import padded_work, waste  # for a quick start
+
     with connected(resources.client) as client:
         chosen = make_plan(study, resources, client)
     batches = chosen.batches
@@ -180,7 +181,7 @@ def run_study(
                 run_on_cluster(*task, client, monitor, deliver)
 
         rows = zip(study.keys, study.configurations, strict=True)
-        work = {key: work_of(row) for key, row in rows if key not in outcomes}
+        work = {key: row.cells * row.steps for key, row in rows if key not in outcomes}
         try:
             with progress_bar(work, resources.progress) as monitor.report:
                 run(chosen)

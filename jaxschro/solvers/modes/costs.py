@@ -39,6 +39,11 @@ class Budget:
         if self.spent > _STAKE * self.spline_row * self.rows:
             raise Unsuited("splines should be faster")
 
+    def drive_has_filled(self, basis: Basis, guess: Guess) -> None:
+        """The wave has reached the top of this basis, so time steps would have to follow it too."""
+        heated = guess._replace(modes=basis.count, bandwidth=np.ptp(basis.energies) / 2)
+        self.spline_row = max(self.spline_row, spline_seconds(basis.family, heated))
+
     def require_faster(self, seconds: float, rows: int) -> None:
         if seconds > self.spline_row * rows:
             raise Unsuited("splines should be faster")

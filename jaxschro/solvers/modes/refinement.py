@@ -124,6 +124,8 @@ class Refinement:
         nodes = np.unique(basis.operator.nodes)
         if of_modes > _MODES_AIM:
             modes *= self._growth(basis.plain, of_modes)
+            if family.is_driven:
+                self.budget.drive_has_filled(basis, self.guess)
         # While far too few modes hold the wave, their residuals say little about the mesh.
         if of_mesh > max(1 - _MODES_AIM, 0.1 * of_modes) or of_modes <= _MODES_AIM:
             occupation = last.evolved.occupation[hopeful].max(axis=0)

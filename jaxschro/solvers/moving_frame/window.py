@@ -117,7 +117,7 @@ def _may_get_fast(data: RowData, packet: Packet, potential: Formula, per_square:
         np.linspace(0, row.final_time, 9),
     )
     values = potential.sample({}, x[:, None], t)
-    square = packet.wavenumber**2 + np.nanmax(values[0] - values) / per_square
+    square = packet.wavenumber**2 + np.fmax.reduce(values[0] - values, axis=None) / per_square
     return bool(square * packet.covariance[0, 0] >= _LEAST_RADIANS**2)
 
 

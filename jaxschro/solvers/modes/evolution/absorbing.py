@@ -4,8 +4,8 @@ The integral of a squared norm over the run is a quadratic form of the first amp
 triangular factor doubles along with the step; the form itself would lose half of the digits.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
@@ -28,6 +28,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
 from jaxschro.space.grid import gauss_rule
 
 _FIRST_STEP, _TAYLOR = 0.25, 12  # the norm of its exponent, and the terms that reach rounding there
+_MOST_REMEMBERED = 4  # sets of propagators for a basis; a scan has few strengths
 _BLOCK = 32  # columns that LAPACK factors at once
 _SIGNAL_STEP, _MOST_SAMPLES = 2.5, 2**14  # radians of the fastest eigenmode; and for each edge
 _SAME_STEP = 2.0**-49  # of the run: steps between saved times that differ by rounding are one
@@ -60,7 +61,7 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
         own, end = starts[:, places], times[-1]
         which = np.unique(np.rint(np.diff(times) / end / _SAME_STEP), return_inverse=True)[1]
         steps = tuple((np.bincount(which, np.diff(times)) / np.bincount(which)).tolist())
-        propagators = _propagators(basis, tuple(strays[:, group[0]].tolist()), end, steps)
+        propagators = _remembered(basis, tuple(strays[:, group[0]].tolist()), end, steps)
         saved, norms, occupation, signals = call(backend, apply, 4, propagators, which, own)
         outside, of_mesh, at_walls, *in_layers = norms
         energies = basis.shift + _centre(basis) + phases[places]
@@ -98,7 +99,20 @@ def _rates(basis: Basis) -> np.ndarray:
     return abs(basis.energies - _centre(basis))
 
 
-@lru_cache(maxsize=4)  # the rows that found a basis have the same ones as the rest
+# The rows that found a basis have the same propagators as the rest. They go when the basis does.
+_known: WeakKeyDictionary[Basis, dict[tuple, Propagators]] = WeakKeyDictionary()
+
+
+def _remembered(
+    basis: Basis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
+) -> Propagators:
+    known, key = _known.setdefault(basis, {}), (strays, end, steps)
+    found = known.pop(key, None) or _propagators(basis, *key)
+    if len(known) == _MOST_REMEMBERED:
+        del known[next(iter(known))]
+    return known.setdefault(key, found)
+
+
 def _propagators(
     basis: Basis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
 ) -> Propagators:
