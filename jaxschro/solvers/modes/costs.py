@@ -16,12 +16,15 @@ _USUAL_EXCESS, _USUAL_CELLS = 1.5, 2.7  # a basis's modes over the first guess; 
 _SPLINE_ROW, _SPLINE_RADIAN = 0.04, 3e-3  # for a row, and for each radian of its run
 _LONG_MESH = 300  # modes, whose mesh doubles the time of a step
 _ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
-_EASY_TOLERANCE, _JUMP_POWER = 1e-2, 1.5  # below it, a jump makes the steps grow like this power
+_EASY_TOLERANCE, _JUMP_POWER = (
+    1e-2,
+    1.5,
+)  # below it, steps grow like this power for a wave on a jump
 _NARROW, _WINDOW_MODES = 3, 60  # the crowding up to which a moving window serves, and its size
 _EIGENSOLVER = 4e-9  # times modes cubed
 _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared
 _SETTING_UP, _HANDLING = 0.01, 2e-4  # a basis; a row
-_DIAGONALISING, _SQUARING = 1e-9, 3e-8  # for each matrix, times modes cubed
+_DIAGONALISING, _SQUARING = 1e-9, 6e-8  # for each matrix, times modes cubed
 _ITERATION, _PRODUCT, _ENTRY = 5e-5, 2e-10, 3e-8  # for each; each multiplication; each amplitude
 
 
@@ -56,7 +59,7 @@ def spline_seconds(family: Family, guess: Guess) -> float:
         modes, radians = _WINDOW_MODES, radians * _WINDOW_MODES / modes
     if family.first.absorber or len(family.cuts) > 2:
         radians *= _ROUGHNESS
-    if len(family.rough.jumps):
+    if guess.lies_on_jump:
         radians *= max(1, _EASY_TOLERANCE / family.tolerances.min()) ** _JUMP_POWER
     return float(_SPLINE_ROW + _SPLINE_RADIAN * radians * (1 + modes / _LONG_MESH))
 
@@ -66,7 +69,7 @@ def budget_for(family: Family, guess: Guess) -> Budget:
     budget, modes = Budget(spline_seconds(family, guess), len(family.rows)), guess.modes
     modes *= _USUAL_EXCESS
     expected = basis_seconds(family, modes, _USUAL_CELLS * modes)
-    expected += static_seconds(family, modes, guess.pilots)
+    expected += static_seconds(family, modes, np.arange(budget.rows))
     budget.require_faster(expected / _FIRST_STAKE, budget.rows)
     return budget
 
@@ -81,8 +84,11 @@ def static_seconds(family: Family, modes: float, rows: np.ndarray) -> float:
     """Rows with one potential share the work on its matrix. It is nothing for driven rows."""
     if family.is_driven:
         return 0.0
-    matrices = np.unique(family.coefficients(rows, np.zeros(())), axis=1).shape[1]
-    return matrices * modes**3 * (_DIAGONALISING if family.statistics.is_real.all() else _SQUARING)
+    coefficients = family.coefficients(rows, np.zeros(()))
+    if family.statistics.is_real.all():
+        return np.unique(coefficients, axis=1).shape[1] * _DIAGONALISING * modes**3
+    runs = np.unique(np.vstack([coefficients, family.ends[rows]]), axis=1).shape[1]
+    return runs * _SQUARING * modes**3
 
 
 def iteration_seconds(basis: Basis, rows: int) -> float:

@@ -22,6 +22,7 @@ class Guess(NamedTuple):
     modes: float
     fewest_modes: float  # that the easiest of those rows needs
     bandwidth: float  # from the initial values' mean energy to the highest that matters
+    lies_on_jump: bool  # an initial value does not vanish at a jump of the potential
     crowding: float  # the area in phase space of the initial values, over that of a Gaussian
 
 
@@ -65,9 +66,10 @@ def first_guess(family: Family) -> Guess:
     crowding = 2 * moments(x[:, None])[1] * np.hypot(blur, chirp)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
-    return Guess(
-        pilots, centres, profile, needs.max(), needs.min(), bandwidths.mean(), crowding.mean()
-    )
+    on_jumps = abs(starts.sample(np.asarray(family.rough.jumps), starts.of_row[pilots]))
+    lies_on_jump = bool((on_jumps > family.tolerances[pilots] * abs(u).max(axis=0)).any())
+    sizes = needs.max(), needs.min(), bandwidths.mean(), lies_on_jump, crowding.mean()
+    return Guess(pilots, centres, profile, *sizes)
 
 
 def extreme_rows(family: Family) -> np.ndarray:
