@@ -19,7 +19,7 @@ _ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
 _EASY_TOLERANCE, _JUMP_POWER = (
     1e-2,
     1.5,
-)  # below it, steps grow like this power for a wave on a jump
+)  # below it, a wave on a jump costs this power more
 _NARROW, _WINDOW_MODES = 3, 60  # the crowding up to which a moving window serves, and its size
 _EIGENSOLVER = 4e-9  # times modes cubed
 _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared
