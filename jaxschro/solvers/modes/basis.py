@@ -188,13 +188,20 @@ class Basis:
         energy = self.energies @ occupation**2 / (occupation @ occupation)
         shifted = band - (energy + 0.01j * np.ptp(self.energies)) * space.mass
         system = space.factor(shifted, "host")
-        responses = np.stack([system.solve(load + 0j).real for load in loads.T], axis=1)
-        for _ in range(2):
-            responses /= abs(responses).max(axis=0) + 1e-300
-            responses -= self.vectors @ (self.vectors.T @ multiply(space.mass, responses))
-            masses, mixtures = np.linalg.eigh(responses.T @ multiply(space.mass, responses))
-            responses = responses @ mixtures[:, masses > 1e-10 * masses[-1]]
-        energies, responses = best_combinations(space, band, responses / abs(responses).max(axis=0))
+        known = self.vectors
+        # A wave holds a range of energies, which the responses to the responses serve.
+        for _ in range(max(1, _MOST_RESPONSES // strong.size)):
+            new = np.stack([system.solve(load + 0j).real for load in loads.T], axis=1)
+            for _ in range(2):
+                new /= abs(new).max(axis=0) + 1e-300
+                new -= known @ (known.T @ multiply(space.mass, new))
+                masses, mixtures = np.linalg.eigh(new.T @ multiply(space.mass, new))
+                is_kept = masses > 1e-10 * masses[-1]
+                new = new @ (mixtures[:, is_kept] / np.sqrt(masses[is_kept]))
+            known, loads = np.hstack([known, new]), multiply(space.mass, new)
+            if not new.size:
+                return self
+        energies, responses = best_combinations(space, band, known[:, self.count :])
         return replace(
             self,
             energies=np.append(self.energies, energies),

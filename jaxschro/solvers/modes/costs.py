@@ -13,6 +13,7 @@ MOST_MODES = 1200  # the work that is done once grows like their cube
 # Of the time that splines should take: what a basis may be expected to cost, and may then cost.
 _FIRST_STAKE, _STAKE = 0.5, 0.8
 _USUAL_EXCESS, _USUAL_CELLS = 1.5, 2.7  # a basis's modes over the first guess; its cells for each
+_WITH_RESPONSES = 5  # the factor on its cost, since they need a finer mesh and a second try
 _SPLINE_ROW, _SPLINE_RADIAN = 0.04, 3e-3  # for a row, and for each radian of its run
 _LONG_MESH = 300  # modes, whose mesh doubles the time of a step
 _ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
@@ -69,6 +70,10 @@ def budget_for(family: Family, guess: Guess) -> Budget:
     budget, modes = Budget(spline_seconds(family, guess), len(family.rows)), guess.modes
     modes *= _USUAL_EXCESS
     expected = basis_seconds(family, modes, _USUAL_CELLS * modes)
+    if not family.is_driven and family.has_rough_terms(
+        np.flatnonzero(family.statistics.amplitudes)
+    ):
+        expected *= _WITH_RESPONSES
     expected += static_seconds(family, modes, np.arange(budget.rows))
     budget.require_faster(expected / _FIRST_STAKE, budget.rows)
     return budget

@@ -23,6 +23,7 @@ _BYTES_PER_SAMPLE = 1000
 _MODES_AIM, _MESH_AIM = 0.6, 0.15  # of the room that the other charges leave
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.15, 1.5, 2.0  # of the number of modes
 _HOPELESS = 2.0  # tolerances: a basis with such a forecast for every row is not tried
+_BESIDE_RESPONSES = 6  # times the modes' residual: up to it, a finer mesh cuts the terms' too
 _LEAST_ROOM = 0.1  # of the tolerance; a row with less is given up
 _MOST_ATTEMPTS = 24
 _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
@@ -122,6 +123,10 @@ class Refinement:
         )
         basis, modes = last.basis, float(last.basis.plain)
         nodes = np.unique(basis.operator.nodes)
+        # What is left beside the responses is mostly the mesh's own error, which more modes raise.
+        is_cut = (last.start.cut / room)[hopeful].max() > _MESH_AIM
+        if basis.plain < basis.count and of_modes < _BESIDE_RESPONSES * of_mesh and not is_cut:
+            of_modes, of_mesh = 0.0, (of_mesh + of_modes) / 2
         if of_modes > _MODES_AIM:
             modes *= self._growth(basis.plain, of_modes)
             if family.is_driven:
