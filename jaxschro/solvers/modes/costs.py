@@ -45,7 +45,9 @@ class Budget:
 
     def drive_has_filled(self, basis: Basis, guess: Guess) -> None:
         """The wave has reached the top of this basis, so time steps would have to follow it too."""
-        heated = guess._replace(modes=basis.count, bandwidth=np.ptp(basis.energies) / 2)
+        heated = guess._replace(
+            modes=basis.count, bandwidth=np.ptp(basis.energies) / 2, crowding=np.inf
+        )
         self.spline_row = max(self.spline_row, spline_seconds(basis.family, heated))
 
     def require_faster(self, seconds: float, rows: int) -> None:
