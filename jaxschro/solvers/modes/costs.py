@@ -17,10 +17,8 @@ _WITH_RESPONSES = 5  # the factor on its cost, since they need a finer mesh and 
 _SPLINE_ROW, _SPLINE_RADIAN = 0.04, 3e-3  # for a row, and for each radian of its run
 _LONG_MESH = 300  # modes, whose mesh doubles the time of a step
 _ROUGHNESS = 3  # the factor on the steps under an absorber, or on rough data
-_EASY_TOLERANCE, _JUMP_POWER = (
-    1e-2,
-    1.5,
-)  # below it, a wave on a jump costs this power more
+# Below this tolerance, the steps of a wave that starts on a jump grow like this power.
+_EASY_TOLERANCE, _JUMP_POWER = 1e-2, 1.5
 _NARROW, _WINDOW_MODES = 3, 60  # the crowding up to which a moving window serves, and its size
 _EIGENSOLVER = 4e-9  # times modes cubed
 _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared
