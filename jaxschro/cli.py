@@ -110,8 +110,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="CASE",
         help="batch (default), single, small, driven, cores, "
-        "scaling, bound, process, adaptive, splitting, wait, auto, sweeps, or all; "
-        "sweeps:LINE is one line of sweeps, such as sweeps:well-map",
+        "scaling, bound, process, adaptive, splitting, wait, auto, sweeps, or all "
+        "(sweeps:well-map is one line of sweeps)",
     )
     add("--repeats", type=int, default=5, help="timings behind each median (default: 5)")
     add("--json", metavar="FILE", help="also write the figures here")
