@@ -181,7 +181,7 @@ def test_a_killed_sweep_resumes_and_is_whole(rows, tmp_path):
     study.write_text(f"""
 [problem]
 domain = [-11, 11]
-final_time = 2
+final_time = 10  # so that it lasts well beyond its first delivery
 eps = 1
 potential = "(1 + k * sin(3 * t)) * x**2 / 2"
 initial = "exp(-(x - 1)**2)"
