@@ -97,6 +97,10 @@ class Configuration:
     def final_time(self) -> float:
         return self.time_cuts[-1]
 
+    @property
+    def work(self) -> int:
+        return self.cells * self.steps
+
     def as_data(self) -> dict[str, Any]:
         return vars(self) | {"adaptive": self.adaptive and dict(vars(self.adaptive))}
 

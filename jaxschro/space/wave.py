@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxschro.backend.arrays import widen
 from jaxschro.formulas.given import State, tabled_wave
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tree import apply, variable
@@ -68,13 +69,14 @@ class Wave:
             )[-1]
             parts.append(
                 np.einsum(
-                    "nj,nj->n",
+                    "nj,nj...->n...",
                     table[..., 0],
                     self.coefficients[cells[:, None] + np.arange(self.degree + 1)],
                 )
             )
         is_beyond = ((x < self.nodes[0]) | (x > self.nodes[-1])) & (not self.periodic)
-        return np.where(is_beyond, 0j, np.concatenate(parts).reshape(x.shape))
+        values = np.concatenate(parts).reshape(x.shape + self.coefficients.shape[1:])
+        return np.where(widen(np.asarray(is_beyond), values.ndim), 0j, values)
 
     def basis_on(self, grid: Grid) -> Basis:
         """Its splines on a refinement of its mesh."""

@@ -181,7 +181,7 @@ def run_study(
                 run_on_cluster(*task, client, monitor, deliver)
 
         rows = zip(study.keys, study.configurations, strict=True)
-        work = {key: row.cells * row.steps for key, row in rows if key not in outcomes}
+        work = {key: row.work for key, row in rows if key not in outcomes}
         try:
             with progress_bar(work, resources.progress) as monitor.report:
                 run(chosen)

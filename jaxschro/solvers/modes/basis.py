@@ -20,7 +20,6 @@ from jaxschro.space.grid import gauss_rule
 from jaxschro.space.meshes.breakpoints import knots_at
 from jaxschro.space.misfit import SAFETY, Probes
 from jaxschro.space.space import make_space
-from jaxschro.space.splines import containing_cells, spline_tables
 from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.dense import best_combinations, dense_pairs, polished
 from jaxschro.spectrum.hamiltonian import Hamiltonian
@@ -164,11 +163,7 @@ class Basis:
         """The modes where the layers begin, as `(sides, modes)`."""
         if not self.family.first.absorber:
             return np.zeros((0, self.count))
-        nodes, degree, edges = self.operator.nodes, self.splines.degree, edges_of(self.family.first)
-        cells = containing_cells(nodes, edges)
-        offsets = (edges - nodes[cells])[:, None]
-        table = spline_tables(nodes, degree, cells, offsets, 0, self.splines.periodic)[-1][..., 0]
-        return np.einsum("ej,ejk->ek", table, self.vectors[cells[:, None] + np.arange(degree + 1)])
+        return self.splines.spline(edges_of(self.family.first))
 
     def truncated(self, count: int) -> "Basis":
         energies, vectors = self.energies[:count], np.ascontiguousarray(self.vectors[:, :count])

@@ -18,6 +18,7 @@ from jaxschro.formulas.rounding import with_rounding
 from jaxschro.formulas.separation import Inseparable, separate
 from jaxschro.formulas.tree import variable
 from jaxschro.inputs.absorber import layer_strengths
+from jaxschro.inputs.meanings import swept_names
 from jaxschro.inputs.row_data import RowData
 from jaxschro.inputs.starts import NEEDS_ONE_ROW, Starts
 from jaxschro.problem.configuration import Configuration
@@ -285,16 +286,14 @@ def families(problem: Problem, rows: Rows) -> Iterator[Family]:
 def _separable(problem: Problem, rows: Rows) -> Iterator[Family]:
     potential, row = problem.data["potential"], next(iter(rows.values()))
     first = row.values
-    fixed = {
-        name: first[name]
-        for name in potential.names - {"x", "t"}
-        if all(row.values[name] == first[name] for row in rows.values())
-    }
+    used = potential.names - {"x", "t"}
+    swept = swept_names([row.values for row in rows.values()], used)
+    fixed = {name: first[name] for name in used - swept}
     scale = float(problem.coefficients(first)[1])
     try:
         # A coefficient must take an array of rows, and a search must see every shape.
-        if any(map(potential.details, NEEDS_ONE_ROW)) and potential.names - {"x", "t", *fixed}:
-            raise Inseparable(potential.names - {"x", "t", *fixed})
+        if any(map(potential.details, NEEDS_ONE_ROW)) and swept:
+            raise Inseparable(frozenset(swept))
         terms = separate(potential.tree(fixed), (row.cuts[0], row.cuts[-1]))
     except Inseparable as mixed:
         if not (names := sorted(mixed.names - {"t"})):

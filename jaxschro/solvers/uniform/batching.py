@@ -28,20 +28,16 @@ _WORK_PER_BATCH, _WORK_PER_HOST_BATCH = 3e7, 3e6
 _Item = tuple[str, Configuration]
 
 
-def work_of(row: Configuration) -> int:
-    return row.cells * row.steps
-
-
 def padded_work(batch: Batch) -> int:
     """That of its rows, with what padding in cells, in steps and in width adds."""
     if not batch.capacity or batch.backend == "host":
-        return sum(map(work_of, batch.rows.values()))
+        return sum(row.work for row in batch.rows.values())
     steps = [_padded_steps(row, batch.capacity) for row in batch.rows.values()]
     return batch.capacity * (sum(steps) if batch.width == 1 else batch.width * max(steps))
 
 
 def waste(batches: list[Batch]) -> float:
-    useful = sum(work_of(row) for batch in batches for row in batch.rows.values())
+    useful = sum(row.work for batch in batches for row in batch.rows.values())
     return 1 - useful / sum(map(padded_work, batches))
 
 
@@ -50,7 +46,7 @@ def batches_by_shape(
 ) -> list[Batch]:
     """The backend "auto" plans for a CPU."""
     compiled = "sequential" if backend == "auto" else backend
-    share = min(_WORK_PER_BATCH, sum(map(work_of, rows.values())) / _FEWEST_BATCHES)
+    share = min(_WORK_PER_BATCH, sum(row.work for row in rows.values()) / _FEWEST_BATCHES)
     most_waste = _MOST_WASTE_SIDE_BY_SIDE if backend == "parallel" else _MOST_WASTE
     firsts, others = [], []
     for capacity, items in _shapes(problem, list(rows.items()), most_waste):
@@ -91,7 +87,7 @@ def _shapes(
     steps = {
         key: sum(_padded_steps(row, key[1]) for _, row in group) for key, group in groups.items()
     }
-    room = sum(work_of(row) for _, row in items) / (1 - most_waste)
+    room = sum(row.work for _, row in items) / (1 - most_waste)
     room -= sum(capacity * count for (_, capacity), count in steps.items())
     while merges := [
         ((large[1] - small[1]) * steps[small], small, large)
@@ -121,7 +117,7 @@ def _in_turn(items: list[_Item], share: float) -> Iterator[tuple[list[_Item], in
     part, work = [], 0
     for item in items:
         part.append(item)
-        work += work_of(item[1])
+        work += item[1].work
         if work >= share or len(part) == _MOST_IN_TURN or item is items[-1]:
             yield part, 1
             part, work = [], 0
