@@ -5,7 +5,7 @@ whatever is `unseen` is found and named by the search of a single row.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -27,6 +27,24 @@ _SINGLE_OPERANDS = {
 }
 
 _Columns = dict[str, np.ndarray]
+
+
+def survey_each(
+    formula: Formula, values: Mapping[str, np.ndarray], domain: tuple[float, float], end: float
+) -> list[Survey]:
+    """Each of `values` has an entry for each row. Rows with equal surveys get the same object."""
+    names = sorted(formula.names - _COORDINATES)
+    if not names:
+        return [survey(formula, {}, domain, end)] * len(next(iter(values.values())))
+    table = np.stack([values[name] for name in names], axis=1).astype(float)
+    rows, which = np.unique(table, axis=0, return_inverse=True)
+    distinct: dict[Hashable, Survey] = {}
+    surveys = []
+    for row in rows.tolist():
+        found = survey(formula, dict(zip(names, row, strict=True)), domain, end)
+        key = *(places.tobytes() for places in (*found.x, *found.t)), *found[2:]
+        surveys.append(distinct.setdefault(key, found))
+    return [surveys[index] for index in which.ravel()]
 
 
 def survey_rows(
