@@ -66,6 +66,15 @@ class _Library:
         function = jax.lax.stop_gradient if name == "stop_gradient" else getattr(jnp, name)
         return lambda *values: parts(function(*map(whole, values)))
 
+    def before_broadcasting(self, operands: list[Any]) -> list[Any]:
+        """Stores what depends on `t` or `x` alone, which XLA would compute at every pair."""
+        shapes = [jnp.shape(whole(operand)) for operand in operands]
+        common = jnp.broadcast_shapes(*shapes)
+        return [
+            operand if shape in ((), common) else _stored_parts(operand)
+            for operand, shape in zip(operands, shapes, strict=True)
+        ]
+
     def special(self, name: str, *values: Any) -> Any:
         return parts(in_trace(name)(*map(whole, values)))
 
@@ -97,6 +106,12 @@ class _Library:
         if isinstance(value, Pair):
             return turned(jnp.exp(value.real), value.imag)
         return jnp.exp(value)
+
+
+def _stored_parts(value: Any) -> Any:
+    if isinstance(value, Pair):
+        return Pair(_stored_parts(value.real), _stored_parts(value.imag))
+    return stored(value) if jnp.ndim(value) else value
 
 
 def turned(value: Any, angle: Array) -> Pair:

@@ -47,6 +47,8 @@ class Formula:
         def visit(index: int, step: Step, operands: list[Any]) -> Any:
             if step.operation == "variable":
                 return library.asarray(values[step.detail], float)
+            if library is not np:
+                operands = library.before_broadcasting(operands)
             value = compute(library, step.operation, step.detail, *operands)
             return disturb(step, operands, value) if disturb else value
 
