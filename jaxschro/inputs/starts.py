@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxschro.backend.structs import lazy
-from jaxschro.formulas.features.many_rows import survey_rows
+from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
@@ -60,7 +60,7 @@ class Starts:
         values = {name: column[self.firsts] for name, column in self.values.items()}
         domain = first.configuration.cuts[0], first.configuration.cuts[-1]
         return merged(
-            [survey_rows(formula, values, domain, 1.0) for formula in first.start.values()]
+            [merged(survey_each(formula, values, domain, 1.0)) for formula in first.start.values()]
         )
 
     @lazy

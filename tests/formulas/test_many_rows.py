@@ -1,4 +1,4 @@
-"""A search of many rows finds whatever the searches of the single rows find."""
+"""Each of many rows gets exactly the survey that it gets alone."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +6,8 @@ import pytest
 from scipy.special import erf
 
 from jaxschro.formulas.features import many_rows
-from jaxschro.formulas.features.many_rows import survey_rows
-from jaxschro.formulas.features.survey import merged, near, survey
+from jaxschro.formulas.features.many_rows import survey_each
+from jaxschro.formulas.features.survey import survey
 from jaxschro.formulas.given import as_formula
 
 DOMAIN, END = (0.0, 10.0), 10.0
@@ -22,21 +22,32 @@ def formula_of(given):
 
 def together(given, a, b):
     a, b = np.broadcast_arrays(a, b)
-    return survey_rows(formula_of(given), {"a": a.ravel(), "b": b.ravel()}, DOMAIN, END)
+    return survey_each(formula_of(given), {"a": a.ravel(), "b": b.ravel()}, DOMAIN, END)
 
 
-def require_all_of_the_single_searches(given, a, b):
+def content(found):
+    return *(tuple(places) for places in (*found.x, *found.t)), *found[2:]
+
+
+def require_the_single_surveys(given, a, b):
     formula, found = formula_of(given), together(given, a, b)
-    rows = sorted(zip(*np.broadcast_arrays(a, b), strict=True))
-    singles = merged([survey(formula, {"a": p, "b": q}, DOMAIN, END) for p, q in rows])
-    assert bool(found.unseen) == bool(singles.unseen)
-    assert set(found.notices) == set(singles.notices)
-    for ours, theirs in ((found.x, singles.x), (found.t, singles.t)):
-        assert near(theirs.jumps, ours.jumps, 1e-12).all()
-        assert near(ours.jumps, theirs.jumps, 1e-12).all()
-        assert near(theirs.kinks, np.union1d(ours.kinks, ours.jumps), 1e-12).all()
-        assert near(theirs.cuts, ours.cuts, 1e-11).all()
+    for own, p, q in zip(found, *np.broadcast_arrays(a, b), strict=True):
+        assert content(own) == content(survey(formula, {"a": p, "b": q}, DOMAIN, END)), (
+            given,
+            p,
+            q,
+        )
+    assert len(set(map(id, found))) == len(set(map(content, found)))
     return found
+
+
+def random_text(random, depth):
+    if not depth:
+        return random.choice(["x", "a", "b", "2", "(x - a)", "(x - b)", "(b * x)", "(x / a)"])
+    forms = ["{} + {}", "{} - {}", "{} * {}", "{} * {}", "{} / (1 + {}**2)", "exp(-{}**2)"]
+    forms += ["sin({})", "tanh({})", "abs({})", "{}**3", "where({} < 3, {}, 0)", "maximum({}, {})"]
+    parts = (random_text(random, random.integers(depth // 2, depth)) for _ in range(2))
+    return f"({random.choice(forms).format(*parts)})"
 
 
 @pytest.mark.parametrize(
@@ -65,6 +76,11 @@ def require_all_of_the_single_searches(given, a, b):
         "log(t - a) * (t > b + a)",
         "a * x**30 + b",
         "a * b",
+        "(x - a) * (x - b) * exp(-(x / a) * (x * b))",
+        "sin(a * t) + sin(2 * t) + sin(3000 * t) * b",
+        "(t < 3) * (a - 2) + abs(t - 3) * b",
+        "exp(-x**2 / a**3) * (t < b**3 / 40) / (a - 1)",
+        "a * ((x < 3) & (t < b)) * exp(-x)",
         "exp(-(x - a * t)**2) * b",
         lambda t, a, b: a * jnp.interp(t, KNOTS, HEIGHTS) * jnp.cos(b * t),
         lambda t, a, b: b * jnp.interp(t - a, KNOTS, HEIGHTS),
@@ -73,21 +89,31 @@ def require_all_of_the_single_searches(given, a, b):
         lambda t, a, b: jnp.asarray(HEIGHTS)[(a * t / 3).astype(int)] * b,
     ],
 )
-def test_nothing_that_a_single_search_finds_is_lost(given):
+def test_each_row_gets_its_own_survey(given):
     random = np.random.default_rng(3)
-    a, b = np.append(0, random.integers(1, 5, 8)), np.append(2.5, random.uniform(0.5, 7, 8))
-    require_all_of_the_single_searches(given, a, b)
-    require_all_of_the_single_searches(given, a[1:], b[1:])
+    a, b = random.integers(1, 5, 8), random.uniform(0.5, 7, 8)
+    # The tree of a row is simpler if a value is 0 or 1, or equals another.
+    require_the_single_surveys(given, [*a, 0, 0, 3, 4, 4], [*b, 2.5, 1, 3, 4, 0.25])
+
+
+@pytest.mark.parametrize("count", [25, pytest.param(300, marks=pytest.mark.slow)])
+def test_each_row_of_a_random_formula_gets_its_own_survey(count):
+    random = np.random.default_rng(count)
+    for _ in range(count):
+        text = random_text(random, 3)
+        text += random.choice(["", " * cos(b * t)", " * exp(1j * a * x)", " + x * (t < a)"])
+        values = np.append([0, 1, 2, 0.5], random.uniform(-3, 9, 8))
+        require_the_single_surveys(text, *random.choice(values, (2, 10)))
 
 
 def test_each_of_many_narrow_pulses_is_seen():
     centres = np.random.default_rng(0).uniform(1, 9, 40)
     widths = np.geomspace(1e-7, 1, 40)
-    cuts = together("exp(-((t - a) / b)**2)", centres, widths).t.cuts
-    points, weights = np.polynomial.legendre.leggauss(8)
-    half = np.diff(cuts)[:, None] / 2
-    t = cuts[:-1, None] + half * (points + 1)
-    for centre, width in zip(centres, widths, strict=True):
+    surveys = together("exp(-((t - a) / b)**2)", centres, widths)
+    points, weights = np.polynomial.legendre.leggauss(10)
+    for found, centre, width in zip(surveys, centres, widths, strict=True):
+        half = np.diff(found.t.cuts)[:, None] / 2
+        t = found.t.cuts[:-1, None] + half * (points + 1)
         area = np.sqrt(np.pi) / 2 * width * (erf(centre / width) + erf((END - centre) / width))
         measured = (half * weights * np.exp(-(((t - centre) / width) ** 2))).sum()
         assert measured == pytest.approx(area, rel=1e-7, abs=0)
@@ -95,21 +121,22 @@ def test_each_of_many_narrow_pulses_is_seen():
 
 def test_a_faint_row_is_judged_by_its_own_peak():
     pulse = "exp(-((t - 3.3) / 1e-5)**2 / b - a)"
-    cuts = together(pulse, [0, 100], [1e12, 1]).t.cuts
+    cuts = require_the_single_surveys(pulse, [0.5, 100], [1e12, 1.5])[1].t.cuts
     assert np.diff(cuts)[np.searchsorted(cuts, 3.3) - 1] <= 4e-5  # the exponent spans at most 4
-    assert together("a * (t > 3) + b * abs(t - 3)", [0, 1e-20], [1, 0]).t.jumps.tolist() == [3]
-    assert "pole" in together("a / (t - 3) + b", [0, 1e-30], [1e9, 0]).unseen
+    steps = require_the_single_surveys("a * (t > 3) + b * abs(t - 3)", [1e-30, 1e-20], [2, 1e-40])
+    assert [found.t.jumps.tolist() for found in steps] == [[], [3]]
 
 
 def test_the_pieces_of_other_rows_do_not_end_the_search_of_a_wave():
-    pulses = np.linspace(1, 9, 100)
-    cuts = together("exp(-((t - a) / 0.003)**2) + sin(b * t)", pulses, 200 * (pulses == 1)).t.cuts
-    assert 200 * np.diff(cuts).max() <= 4
+    rates = np.geomspace(30, 3e4, 12)
+    surveys = require_the_single_surveys("exp(-((t - a) / 0.003)**2) + sin(b * t)", 3, rates)
+    assert rates[3] * np.diff(surveys[3].t.cuts).max() <= 4
 
 
-def test_jumps_of_different_rows_do_not_fuse():
-    places = 3 + 5e-13 * np.arange(12)
-    assert near(places, together("t < a", places, 0).t.jumps, 1e-13).all()
+def test_rows_that_need_too_many_pieces_together_are_parted():
+    surveys = together("sin(a * t) + sin(b * t) + cos(t)", np.linspace(3e3, 6e3, 24), 7)
+    assert not any(found.unseen for found in surveys)
+    assert 6e3 * np.diff(surveys[-1].t.cuts).max() <= 4
 
 
 @pytest.mark.parametrize(
@@ -120,10 +147,7 @@ def test_jumps_of_different_rows_do_not_fuse():
         "a * (t < 3) * cos(b * t)",
     ],
 )
-def test_like_rows_share_their_search_and_their_cuts(text, monkeypatch):
+def test_like_rows_share_their_search_and_their_surveys(text, monkeypatch):
     monkeypatch.setattr(many_rows, "survey", lambda *_: pytest.fail("a row was searched alone"))
-    few, many = (
-        together(text, np.linspace(1, 2, count)[:, None], np.linspace(1, 2, count))
-        for count in (2, 40)
-    )
-    assert many.x.cuts.size + many.t.cuts.size <= 1.1 * (few.x.cuts.size + few.t.cuts.size)
+    surveys = together(text, np.linspace(1.1, 1.9, 40)[:, None], np.linspace(2.1, 2.9, 40))
+    assert len(set(map(id, surveys))) <= 20

@@ -51,14 +51,17 @@ class Site:
     judged: bool  # whether this search is for the variables that it depends on
     peak: Any = -np.inf  # the logarithm of a value that it is known to reach
     patient: Any = True  # whether every period of an oscillation is still to be found
-    is_own: Any = None  # which pieces each row would have if it were searched alone
+    owners: np.ndarray | None = None  # the row of each piece, if there are several rows
     follows_edges: bool = True  # whether the gentle edge of a bump counts as a switch
 
     def allowed(self, lowest: Any, highest: Any) -> Any:
         """By how much the logarithm of its size may vary, given bounds of that logarithm."""
-        reached = lowest if self.is_own is None else np.where(self.is_own, lowest, -np.inf)
-        self.peak = np.fmax(self.peak, np.fmax.reduce(reached, axis=-1, keepdims=True))
-        depth = np.minimum(self.peak, 0) - highest
+        if self.owners is None:
+            peak = self.peak = np.fmax(self.peak, np.fmax.reduce(lowest, axis=None))
+        else:
+            np.fmax.at(self.peak, self.owners, lowest)
+            peak = self.peak[self.owners]
+        depth = np.minimum(peak, 0) - highest
         is_lost = (depth > DEPTH) | (highest < _UNDERFLOW)
         # Huge values only serve as divisors, which are judged as such.
         relief = np.maximum(np.maximum(depth / 2, lowest - DEPTH), 0)
@@ -91,6 +94,9 @@ def _multiply(site: Site, a: Range, b: Range) -> Range:
     if a.low is a.high and not np.ndim(a.low) and a.low != 0:
         ends = a.low * b.low, a.low * b.high
         return site.result(*(ends if a.low >= 0 else ends[::-1]), b)
+    if a.low is a.high and np.all(a.low):  # each piece has the factor of its row
+        ends = a.low * b.low, a.low * b.high
+        return site.result(np.where(a.low >= 0, *ends), np.where(a.low >= 0, *ends[::-1]), b)
     corners = [p * q for p in a[:2] for q in b[:2]]
     low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)
     no_a, no_b = a.largest == 0, b.largest == 0

@@ -1,27 +1,29 @@
-"""One search of a formula in `x` or in `t`, for many rows of values at once.
+"""The surveys of a formula for many rows of values, each as if its row were searched alone.
 
-Rows share a search only where it ends well. Otherwise they are parted into ever smaller groups, so
-whatever is `unseen` is found and named by the search of a single row.
+Rows share a pass of the search if their trees differ only in constants. Whatever is `unseen` is
+found and named by the search of a single row.
 """
 
+import hashlib
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 
+from jaxschro.formulas.features.branches import COORDINATES
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
-from jaxschro.formulas.features.search import Search
-from jaxschro.formulas.features.survey import Survey, merged, survey, survey_by
+from jaxschro.formulas.features.search import BOTH, Found, OverBudget, Search, T, X
+from jaxschro.formulas.features.survey import Survey, concluded, survey
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.tree import Node, as_node, flatten, nodes_of, variable
+from jaxschro.formulas.operations import compute
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
 
-_MOST_ROWS = 256  # in one search; more would leave each too small a share of its pieces
-_PARTS = 4  # of a group that cannot share a search; halves would fail more often
-_COORDINATES = frozenset({"x", "t"})
+_MOST_ROWS = 256  # in one pass; more would leave each too small a share of its pieces
+_PARTS = 4  # of rows that need too many pieces together; halves would fail more often
 # These operands decide how a tree is searched, or take no array, so they must be numbers.
 _SINGLE_OPERANDS = {
-    "power": slice(1, 2),
     **dict.fromkeys(("hermite", "laguerre", "eigenstate"), slice(1)),
     **dict.fromkeys(("table", "lookup", "opaque"), slice(None)),
 }
@@ -29,120 +31,164 @@ _SINGLE_OPERANDS = {
 _Columns = dict[str, np.ndarray]
 
 
+class _Unlike(Exception):
+    """Only the rows with equal labels may share a pass. Without labels, none may."""
+
+    def __init__(self, labels: Iterable[Hashable] | None = None) -> None:
+        self.labels = labels
+
+
 def survey_each(
     formula: Formula, values: Mapping[str, np.ndarray], domain: tuple[float, float], end: float
 ) -> list[Survey]:
     """Each of `values` has an entry for each row. Rows with equal surveys get the same object."""
-    names = sorted(formula.names - _COORDINATES)
+    names = sorted(formula.names - COORDINATES)
     if not names:
         return [survey(formula, {}, domain, end)] * len(next(iter(values.values())))
-    table = np.stack([values[name] for name in names], axis=1).astype(float)
-    rows, which = np.unique(table, axis=0, return_inverse=True)
-    distinct: dict[Hashable, Survey] = {}
-    surveys = []
-    for row in rows.tolist():
-        found = survey(formula, dict(zip(names, row, strict=True)), domain, end)
-        key = *(places.tobytes() for places in (*found.x, *found.t)), *found[2:]
-        surveys.append(distinct.setdefault(key, found))
-    return [surveys[index] for index in which.ravel()]
-
-
-def survey_rows(
-    formula: Formula, values: Mapping[str, np.ndarray], domain: tuple[float, float], end: float
-) -> Survey:
-    """Each of `values` has an entry for each row. Every row is tame between the cuts."""
-    names = sorted(formula.names - _COORDINATES)
-    if not names:
-        return survey(formula, {}, domain, end)
     # Sorting makes neighbours of the rows that need the same cuts.
-    rows = np.unique(np.stack([values[name] for name in names], axis=1).astype(float), axis=0)
-    is_single = np.isin(names, list(_single_names(formula)))
+    table = np.stack([values[name] for name in names], axis=1).astype(float)
+    table, which = np.unique(table, axis=0, return_inverse=True)
+    rectangle = np.array([domain, (0.0, end if "t" in formula.names else 1.0)])
+    distinct: dict[Hashable, Survey] = {}
+    surveys: dict[int, Survey] = {}
+
+    def keep(rows: np.ndarray, found: Survey) -> None:
+        key = *(places.tobytes() for places in (*found.x, *found.t)), *found[2:]
+        surveys.update(dict.fromkeys(rows.tolist(), distinct.setdefault(key, found)))
+
+    waiting = np.array_split(np.arange(len(table)), -(-len(table) // _MOST_ROWS))
+    while waiting:
+        if (rows := waiting.pop()).size == 1:
+            keep(rows, survey(formula, dict(zip(names, table[rows[0]], strict=True)), domain, end))
+            continue
+        try:
+            columns = dict(zip(names, table[rows].T, strict=True))
+            for alike, found in _in_one_pass(formula, columns, rectangle):
+                if found.unseen:
+                    waiting.extend(rows[alike, None])
+                else:
+                    keep(rows[alike], found)
+        except OverBudget:
+            waiting += np.array_split(rows, min(_PARTS, rows.size))
+        except _Unlike as unlike:
+            waiting += [rows[alike] for alike in _groups(unlike.labels or rows)]
+        except Unsearchable:
+            waiting.extend(rows[:, None])
+    return [surveys[row] for row in which.ravel().tolist()]
+
+
+def _groups(labels: Iterable[Hashable]) -> list[list[int]]:
     groups = defaultdict(list)
-    for index, key in enumerate(rows[:, is_single].tolist()):
-        groups[tuple(key)].append(index)
+    for index, label in enumerate(labels):
+        groups[label].append(index)
+    return list(groups.values())
 
-    def surveys(group: np.ndarray) -> Iterator[Survey]:
-        columns = dict(zip(names, group.T, strict=True))
-        if len(group) == 1:
-            yield survey(formula, {name: columns[name].item() for name in names}, domain, end)
-        elif len(group) > _MOST_ROWS:
-            for part in np.array_split(group, -(-len(group) // _MOST_ROWS)):
-                yield from surveys(part)
-        elif (found := _shared_survey(formula, columns, domain, end)) and not found.unseen:
-            yield found
-        else:
-            for part in np.array_split(group, min(_PARTS, len(group))):
-                yield from surveys(part)
 
-    return merged([found for group in groups.values() for found in surveys(rows[group])])
+def _in_one_pass(
+    formula: Formula, values: _Columns, rectangle: np.ndarray
+) -> Iterator[tuple[list[int], Survey]]:
+    """Yields each group of rows in which the search finds the same places, with its survey."""
+    search = _search_of(formula, values, rectangle)
+    runs = [search.run(bit, rectangle[..., None]) for bit in (X, T) if search.is_needed(bit)]
+    lists = [found for run in runs for found in run]
+    labels = (
+        tuple((own[row].cuts.tobytes(), own[row].slivers[:2].tobytes()) for own in lists)
+        for row in range(len(next(iter(values.values()))))
+    )
+
+    def joined(found: list[Found], rows: list[int]) -> Found:
+        cuts, slivers = found[rows[0]]
+        return Found(cuts, np.vstack([slivers[:2], [found[row].slivers[2] for row in rows]]))
+
+    for rows in _groups(labels):
+        in_x, in_t = ([joined(run[axis], rows) for run in runs] for axis in range(2))
+        stacked = {name: column[rows, None, None] for name, column in values.items()}
+        yield rows, concluded(search.of_rows(rows), (in_x, in_t), formula, stacked)
+
+
+def _search_of(formula: Formula, values: _Columns, rectangle: np.ndarray) -> Search:
+    """A search whose steps are those of each row's own, with columns in place of some constants."""
+    _require_alike([values[name] for name in _single_names(formula)])
+    fixed = {name: column[0] for name, column in values.items() if (column == column[0]).all()}
+    root = formula.tree(fixed)
+    # Lowering needs the first folding, and makes new operations on names alone for the second.
+    (folded,), columns = _folded([root], values)
+    parts, columns = _folded(real_trees(folded), columns)
+    search = Search(parts, rectangle, values | columns)
+    first = {name: column[0] for name, column in (values | columns).items()}
+    alone = Search(real_trees(formula.tree(first)), rectangle)
+    filled = tuple(
+        step._replace(operation="constant", detail=first[step.detail])
+        if step.operation == "variable" and step.detail in first
+        else step
+        for step in search.steps
+    )
+    # Whether a table is really used past its ends may depend on the row.
+    tables = (node for node in nodes_of(flatten([root])[0]) if node.operation == "table")
+    if (
+        filled != alone.steps
+        or search.is_needed(BOTH)
+        or any(any(overreaches(table, rectangle)) for table in tables)
+    ):
+        raise _Unlike
+    return search
+
+
+def _require_alike(traits: Sequence[np.ndarray]) -> None:
+    if any((trait != trait[0]).any() for trait in traits):
+        raise _Unlike([row.tobytes() for row in np.stack(traits, axis=1)])
 
 
 def _single_names(formula: Formula) -> frozenset[str]:
-    """The names in which rows must agree to share a search."""
-    if formula.names >= _COORDINATES:
-        return formula.names
+    """The names in which rows must agree to share a pass."""
     names: list[frozenset[str]] = []
     single: frozenset[str] = frozenset()
     for step in formula.steps:
         parts = [names[place] for place in step.operands]
         names.append(frozenset([step.detail] if step.operation == "variable" else []).union(*parts))
-        if step.operation != "power" or names[-1] & _COORDINATES:
-            single = single.union(*parts[_SINGLE_OPERANDS.get(step.operation, slice(0))])
-    return single
-
-
-def _shared_survey(
-    formula: Formula, values: _Columns, domain: tuple[float, float], end: float
-) -> Survey | None:
-    """None if these rows cannot share a search."""
-    rectangle = np.array([domain, (0.0, end if "t" in formula.names else 1.0)])
-    fixed = {name: column[0] for name, column in values.items() if (column == column[0]).all()}
-    if not fixed.keys() >= _single_names(formula) - _COORDINATES:
-        return None
-    root = formula.tree(fixed)
-    try:
-        # Lowering needs the first pass, and makes new operations on names alone for the second.
-        (folded,), columns = _folded([root], values)
-        parts, columns = _folded(real_trees(folded), columns)
-    except Unsearchable:
-        return None
-    # Whether a table is really used past its ends may depend on the row.
-    tables = (node for node in nodes_of(flatten([root])[0]) if node.operation == "table")
-    if any(any(overreaches(table, rectangle)) for table in tables):
-        return None
-    search = Search(parts, rectangle, values | columns)
-    stacked = {name: column[:, None, None] for name, column in values.items()}
-    return survey_by(search, Formula(root), stacked)
+        single = single.union(*parts[_SINGLE_OPERANDS.get(step.operation, slice(0))])
+        if step.operation == "power" and names[-1] & COORDINATES:
+            single = single.union(*(part for part in parts if not part & COORDINATES))
+    return single - COORDINATES
 
 
 def _folded(roots: Sequence[Node], values: _Columns) -> tuple[list[Node], _Columns]:
     """Carries out the operations on names alone, as those on numbers are. Results get new names."""
     columns: _Columns = {}
 
-    def named(column: np.ndarray, name: str) -> Node:
-        if not np.isfinite(column).all():
-            raise Unsearchable("a number that is not finite")
-        if (column == column.flat[0]).all():
-            return as_node(column.flat[0])
+    def named(column: Node | np.ndarray) -> Node:
+        if isinstance(column, Node):
+            return column
+        if np.iscomplexobj(column):
+            return named(column.real) + 1j * named(column.imag)
+        if not (is_finite := np.isfinite(column)).all():
+            raise _Unlike(is_finite.tolist() if is_finite.any() else None)
+        if (column == column[0]).all():
+            return as_node(column[0])
+        name = hashlib.sha256(column.tobytes()).hexdigest()
         columns[name] = column
         return variable(name)
 
-    def evaluated(node: Node) -> Node:
-        if node.is_constant:
-            return node
-        column, name = np.asarray(Formula(node).evaluate(np, values)), node.digest.hex()
-        real = named(column.real, f"real {name}")
-        return real + 1j * named(column.imag, f"imag {name}") if node.is_complex else real
+    def visit(index: int, step: Step, operands: list[Node | np.ndarray]) -> Node | np.ndarray:
+        if not operands:
+            is_column = step.operation == "variable" and step.detail not in COORDINATES
+            return values[step.detail] if is_column else Node(step.operation, step.detail)
+        nodes = [own for own in operands if isinstance(own, Node)]
+        if len(nodes) == len(operands) or not all(node.is_constant for node in nodes):
+            return apply(step.operation, *map(named, operands), detail=step.detail)
+        # NumPy rounds some operations on arrays otherwise than on single numbers.
+        rows = np.broadcast(*(own.detail if isinstance(own, Node) else own for own in operands))
+        return np.array([compute(np, step.operation, step.detail, *row) for row in rows])
 
     steps, outputs = flatten(roots)
-    nodes: list[Node] = []
-    varies: list[bool] = []
-    for step in steps:
-        is_coordinate = step.operation == "variable" and step.detail in _COORDINATES
-        varies.append(is_coordinate or any(varies[place] for place in step.operands))
-        operands = [
-            evaluated(nodes[place]) if varies[-1] and not varies[place] else nodes[place]
-            for place in step.operands
-        ]
-        nodes.append(Node(step.operation, step.detail, operands))
-    return [nodes[i] if varies[i] else evaluated(nodes[i]) for i in outputs], columns
+    with np.errstate(all="ignore"):
+        results = walk(steps, visit)
+    folded = [named(results[index]) for index in outputs]
+    # A tree is simplified where a constant is 0 or 1, or equals another.
+    special = [0, 1, *(step.detail for step in flatten(folded)[0] if step.operation == "constant")]
+    special = [*np.real(special), *np.imag(special)]
+    _require_alike(
+        [np.where(np.isin(column, special), column, np.inf) for column in columns.values()]
+        + [one == other for one, other in combinations(columns.values(), 2)]
+    )
+    return folded, columns

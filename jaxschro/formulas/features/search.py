@@ -3,11 +3,13 @@
 Each operation is searched in the variables that it depends on, so sums and products of parts in one
 variable need no boxes.
 
-A tree in one variable may hold names with a value for each of many rows. The rows then share the
-boxes: each box is enclosed for all of them at once, and is cut if any of them needs it.
+A tree may hold names with a value for each of many rows, unless an operation needs a search in both
+variables. Each box then belongs to one row, so that one pass makes many independent searches.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ class OverBudget(Exception):
 
 
 class Found(NamedTuple):
-    """What a search found along one variable."""
+    """What a search found along one variable, for one row or for rows with the same places."""
 
     cuts: np.ndarray
     # (2 + rows, n): both ends of pieces that shrank to rounding, and each row's bound there
@@ -54,8 +56,8 @@ class Search:
         columns: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         """`rectangle` is `[[left, right], [start, end]]`. `columns` have an entry for each row."""
-        self._columns = {name: column[:, None] for name, column in (columns or {}).items()}
-        self.rows = max(map(len, self._columns.values()), default=1)
+        self.columns = columns or {}
+        self.rows = max(map(len, self.columns.values()), default=1)
         self.steps, self.outputs = flatten(prepared_for_boxes(roots))
         self.rectangle = rectangle
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
@@ -70,6 +72,12 @@ class Search:
         self._affine = _affine_steps(self.steps, self.variables)
         self._work = 0
 
+    def of_rows(self, rows: Sequence[int]) -> "Search":
+        part = copy.copy(self)
+        part.columns = {name: column[rows] for name, column in self.columns.items()}
+        part.rows = len(rows)
+        return part
+
     def is_needed(self, variables: int) -> bool:
         return any(self._judges(index, variables) for index in range(len(self.steps)))
 
@@ -83,65 +91,75 @@ class Search:
                 found.append(Knots(*((knots - offset) / slope for knots in places)))
         return found
 
-    def run(self, variables: int, boxes: np.ndarray) -> tuple[Found, Found]:
-        """`boxes` is `(2 variables, 2 ends, n)`."""
+    def run(self, variables: int, boxes: np.ndarray) -> tuple[list[Found], list[Found]]:
+        """In `x` and in `t`, for each row. Each starts from `boxes`: `(2 variables, 2 ends, n)`."""
         sites = [Site(step.detail, self._judges(i, variables)) for i, step in enumerate(self.steps)]
-        cuts: tuple[list, list] = [np.zeros(0)], [np.zeros(0)]
-        no_slivers = np.zeros((2 + self.rows, 0))
-        slivers: tuple[list, list] = [no_slivers], [no_slivers]
+        for site in sites if self.rows > 1 else ():
+            site.peak = np.full(self.rows, -np.inf)
+        # The first line of each entry holds the rows that own its places.
+        cuts: tuple[list, list] = [np.zeros((2, 0))], [np.zeros((2, 0))]
+        slivers: tuple[list, list] = [np.zeros((4, 0))], [np.zeros((4, 0))]
         # In one variable a switch is a point, which is cheap to find.
         fading = Fading(self.steps) if variables == BOTH else None
         pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if variables == BOTH else _LONE_WAVE
-        # The pieces that other rows need must not use up a row's patience.
-        own_pieces = np.full((self.rows, 1), boxes.shape[2])
+        own_pieces, patient = np.zeros(self.rows, int), np.ones(self.rows, bool)
+        boxes, owners = self._for_each_row(boxes)
         while boxes.size:
-            pieces += self.rows * boxes.shape[2]
-            whole = self._enclose(sites, boxes, fading)
-            self._work += self.rows * boxes.shape[2] * len(self.steps)
-            is_open = whole.wild | whole.switches
-            open_boxes = is_open.any(axis=0)
-            if open_boxes.any() and (pieces > MOST_PIECES or self._work > _MOST_WORK):
-                middle = np.flatnonzero(open_boxes)[open_boxes.sum() // 2]
-                x, t = boxes[:, :, middle].mean(axis=1)
+            pieces += owners.size
+            self._work += owners.size * len(self.steps)
+            is_patient = patient[owners] if self.rows > 1 else patient[0]
+            for site in sites:
+                site.owners, site.patient = owners if self.rows > 1 else None, is_patient
+            own_pieces += np.bincount(owners, minlength=self.rows)
+            patient = (own_pieces <= lone_wave) | self._interferes
+            whole = self._enclose(sites, boxes, owners, fading)
+            origins = np.flatnonzero(whole.wild | whole.switches)
+            if not origins.size:
+                break
+            if pieces > MOST_PIECES or self._work > _MOST_WORK:
+                x, t = boxes[:, :, origins[origins.size // 2]].mean(axis=1)
                 # The smooth edge of a bump must not be reported as a jump.
                 for site in sites:
                     site.follows_edges = False
-                whole = self._enclose(sites, boxes, fading)
+                whole = self._enclose(sites, boxes, owners, fading)
                 raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
-            origins = np.flatnonzero(open_boxes)
-            boxes, wild = boxes[..., origins], whole.wild.any(axis=0)[origins]
-            if not boxes.size:
-                break
+            boxes, wild, owners = boxes.take(origins, 2), whole.wild[origins], owners[origins]
             along = self._directions(sites, boxes, variables, fading)
             is_thin = boxes[:, 1] - boxes[:, 0] <= self.rounding[:, None]
             goes_on = (along & ~is_thin).any(axis=0)
             for axis in range(2):
                 if (ends := along[axis] & ~goes_on).any():
-                    sizes = whole.high[:, origins[ends]]
-                    slivers[axis].append(np.vstack([boxes[axis][:, ends], sizes]))
-            origins = origins[goes_on]
-            boxes, wild, along = boxes[..., goes_on], wild[goes_on], (along & ~is_thin)[:, goes_on]
-            for axis in range(2):
+                    sizes = whole.high[origins[ends]]
+                    slivers[axis].append(np.vstack([owners[ends], boxes[axis][:, ends], sizes]))
+            boxes, wild, owners = boxes.compress(goes_on, 2), wild[goes_on], owners[goes_on]
+            along = (along & ~is_thin).compress(goes_on, 1)
+            for axis in np.flatnonzero(along.any(axis=1)).tolist():
                 # A switch leaves no cuts behind but its own place.
-                fine = _FINE_PARTS if wild.size < _AT_ONCE and variables != BOTH else 2
-                parts = np.where(along[axis], np.where(wild, 2, fine), 1)
-                cuts[axis].append(boxes[axis][:, wild & along[axis]].mean(axis=0))
+                is_fine = ~wild & (np.bincount(owners)[owners] < _AT_ONCE) & (variables != BOTH)
+                parts = np.where(along[axis], np.where(is_fine, _FINE_PARTS, 2), 1)
+                is_cut = wild & along[axis]
+                cuts[axis].append(np.vstack([owners[is_cut], boxes[axis].mean(axis=0)[is_cut]]))
                 boxes, parent = _divided(boxes, axis, parts)
-                wild, along, origins = wild[parent], along[:, parent], origins[parent]
-            if not self._interferes and own_pieces.max() > lone_wave:
-                patient = own_pieces <= lone_wave if self._columns else False
-                for site in sites:
-                    site.patient = patient
-            is_own = is_open[:, origins]
-            own_pieces += is_own.sum(axis=1, keepdims=True)
-            for site in sites if self._columns else ():
-                site.is_own = is_own
-        in_x, in_t = map(Found, map(np.concatenate, cuts), map(np.hstack, slivers))
+                wild, along, owners = wild[parent], along.take(parent, 1), owners[parent]
+        in_x, in_t = map(self._by_row, cuts, slivers)
         return in_x, in_t
 
     def sizes(self, boxes: np.ndarray) -> np.ndarray:
         """An upper bound of the trees' moduli, as `(rows, boxes)`."""
-        return self._enclose([Site(step.detail, False) for step in self.steps], boxes).high
+        sites = [Site(step.detail, False) for step in self.steps]
+        return self._enclose(sites, *self._for_each_row(boxes)).high.reshape(self.rows, -1)
+
+    def _for_each_row(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(boxes, self.rows), np.repeat(np.arange(self.rows), boxes.shape[2])
+
+    def _by_row(self, cuts: list[np.ndarray], slivers: list[np.ndarray]) -> list[Found]:
+        def parted(owned: np.ndarray) -> list[np.ndarray]:
+            owned = owned.take(np.argsort(owned[0], kind="stable"), 1)
+            starts = np.searchsorted(owned[0], np.arange(self.rows + 1)).tolist()
+            return [owned[1:, start:stop] for start, stop in pairwise(starts)]
+
+        pairs = zip(parted(np.hstack(cuts)), parted(np.hstack(slivers)), strict=True)
+        return [Found(own_cuts[0], own_slivers) for own_cuts, own_slivers in pairs]
 
     def _is_plain_table(self, step: Step) -> bool:
         return step.operation == "table" and self._affine.get(step.operands[0], (0, 0))[0] != 0
@@ -151,20 +169,26 @@ class Search:
         is_active = bool(step.operands) and not is_passive(step.operation, step.detail)
         return is_active and self.variables[index] == variables and not self._is_plain_table(step)
 
-    def _enclose(self, sites: list[Site], boxes: np.ndarray, fading: Fading | None = None) -> Range:
+    def _enclose(
+        self,
+        sites: list[Site],
+        boxes: np.ndarray,
+        owners: np.ndarray | int = 0,
+        fading: Fading | None = None,
+    ) -> Range:
         def visit(index: int, step: Step, operands: list[Range]) -> Range:
             if step.operation == "constant":
                 result = Range(step.detail, step.detail)
-            elif step.operation == "variable" and step.detail in self._columns:
-                result = Range(self._columns[step.detail], self._columns[step.detail])
+            elif step.operation == "variable" and step.detail in self.columns:
+                value = self.columns[step.detail][owners]
+                result = Range(value, value)
             elif step.operation == "variable":
                 result = Range(*boxes[int(step.detail == "t")])
             else:
                 result = RULES[step.operation](sites[index], *operands)
             return fading.apply(index, result, operands) if fading else result
 
-        shape = self.rows, boxes.shape[2]
-        size, wild, switches = np.zeros(shape), *np.zeros((2, *shape), bool)
+        size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
         with np.errstate(all="ignore"):
             results = walk(self.steps, visit)
         for part in (results[index] for index in self.outputs):
@@ -180,7 +204,7 @@ class Search:
             return np.repeat([[variables == X], [variables == T]], boxes.shape[2], axis=1)
         lines = np.stack([boxes, boxes], axis=2)
         lines[1, :, 0], lines[0, :, 1] = boxes[1].mean(axis=0), boxes[0].mean(axis=0)
-        found = self._enclose(sites, lines.reshape(2, 2, -1), fading)
+        found = self._enclose(sites, lines.reshape(2, 2, -1), fading=fading)
         along = (found.wild | found.switches).reshape(2, -1)
         return along | ~along.any(axis=0)
 
@@ -207,7 +231,10 @@ def _divided(boxes: np.ndarray, axis: int, parts: np.ndarray) -> tuple[np.ndarra
     parent = np.repeat(np.arange(parts.size), parts)
     if parent.size == parts.size:
         return boxes, parent
-    place, boxes = np.arange(parent.size) - (np.cumsum(parts) - parts)[parent], boxes[..., parent]
+    place, boxes = (
+        np.arange(parent.size) - (np.cumsum(parts) - parts)[parent],
+        boxes.take(parent, 2),
+    )
     fractions = np.stack([place, place + 1]) / parts[parent]
     boxes[axis] = (1 - fractions) * boxes[axis, 0] + fractions * boxes[axis, 1]
     return boxes, parent

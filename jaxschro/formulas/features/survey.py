@@ -48,6 +48,7 @@ def survey(
 
 
 def merged(surveys: list[Survey]) -> Survey:
+    surveys = list({id(found): found for found in surveys}.values())
     if len(surveys) == 1:
         return surveys[0]
     x, t = (
@@ -70,24 +71,30 @@ def _survey(
     except Unsearchable as error:
         cause = f"it uses {error}, which cannot be searched for narrow features"
         return Survey(*_blind(rectangle), cause)
-    whole = survey_by(search, formula, dict(values))
+    found: tuple[list[Found], list[Found]] = [], []
+    unseen = None
+    try:
+        for variables in filter(search.is_needed, (X, T, BOTH)):
+            boxes = _between_slivers(search, found) if variables == BOTH else rectangle[..., None]
+            for so_far, new in zip(found, search.run(variables, boxes), strict=True):
+                so_far += new
+    except OverBudget as error:
+        unseen = _too_much(error, variables)
+    whole = concluded(search, found, formula, dict(values), unseen)
     if set(formula.past_ends) <= {PastEnds.MEANT}:
         return whole
     return _with_table_ends(whole, root, rectangle)
 
 
-def survey_by(search: Search, formula: Formula, values: Mapping[str, Any]) -> Survey:
-    """Runs a search of the formula. Each value is a number, or has the shape `(rows, 1, 1)`."""
-    rectangle, blind = search.rectangle, _blind(search.rectangle)
-    found: tuple[list[Found], list[Found]] = [], []
-    unseen, degrees = None, _degrees(search)
-    try:
-        for variables in filter(search.is_needed, (X, T, BOTH)):
-            boxes = _between_slivers(search, found) if variables == BOTH else rectangle[..., None]
-            for so_far, new in zip(found, search.run(variables, boxes), strict=True):
-                so_far.append(new)
-    except OverBudget as error:
-        unseen = _too_much(error, variables)
+def concluded(
+    search: Search,
+    found: tuple[list[Found], list[Found]],
+    formula: Formula,
+    values: Mapping[str, Any],
+    unseen: str | None = None,
+) -> Survey:
+    """From what a search found in `x` and `t`. Each value is a number, or is `(rows, 1, 1)`."""
+    degrees = _degrees(search)
 
     def sample(axis: int, places: np.ndarray, others: np.ndarray) -> np.ndarray:
         """As `(rows, places, others)`."""
@@ -102,7 +109,7 @@ def survey_by(search: Search, formula: Formula, values: Mapping[str, Any]) -> Su
     for axis, name in enumerate("xt"):
         if cuts[axis].size > MOST_PIECES:
             unseen = f"it is a polynomial of too high a degree in {name}"
-            cuts[axis] = blind[axis].cuts
+            cuts[axis] = _blind(search.rectangle)[axis].cuts
         others = _some((cuts[1 - axis][1:] + cuts[1 - axis][:-1]) / 2)
         if "tx"[axis] not in formula.names:
             others = others[:1]
@@ -113,7 +120,7 @@ def survey_by(search: Search, formula: Formula, values: Mapping[str, Any]) -> Su
     if unseen:
         partitions = [
             own._replace(cuts=np.union1d(own.cuts, more.cuts))
-            for own, more in zip(partitions, blind, strict=True)
+            for own, more in zip(partitions, _blind(search.rectangle), strict=True)
         ]
     is_polynomial = not (search.is_needed(X) or search.is_needed(BOTH) or search.tables_of(X))
     return Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
@@ -241,9 +248,9 @@ def _classified(
         typical = abs(sample(_some((cuts[1:] + cuts[:-1]) / 2))).max(axis=(1, 2))[:, None]
         # A jump is a difference that the slopes on its two sides cannot explain.
         drift = abs(left - far_left) + abs(right - far_right) + 1e-14 * typical[..., None]
-        is_jump = (abs(right - left) > 4 * drift).any(axis=(0, 2))
-        jumps.append(places[is_jump])
-        kinks.append(places[~is_jump])
+        is_jump = (abs(right - left) > 4 * drift).any(axis=2)
+        jumps.append(places[is_jump[0]])
+        kinks.append(places[~is_jump[0]])
         # A pole grows towards its place. One at a wall is harmless.
         poles = (close > 2 * far + 1e-6 * typical).any(axis=0) & (inside | (name == "t"))
         # A spike's enclosure is far larger than any value that a probe finds.
@@ -255,8 +262,8 @@ def _classified(
             problem = f"it has a pole at {name} = {places[poles][0]:.6g}. {advice}"
         elif spikes.any():
             problem = f"its spike at {name} = {places[spikes][0]:.6g} is as narrow as the rounding"
-        elif search.rows > 1 and (high - low > slack).any():
-            problem = "the rough places of its rows lie too close to be told apart"
+        elif (is_jump != is_jump[0]).any():
+            problem = "it jumps in some of its rows only"
     inner_jumps, inner_kinks = (
         at[(at > start + 2 * slack) & (at < end - 2 * slack)]
         for at in (np.unique(np.concatenate(jumps)), np.unique(np.concatenate(kinks)))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxschro.analysis.advice import lowered_tolerance
 from jaxschro.backend.arrays import add_up
 from jaxschro.backend.structs import lazy
-from jaxschro.formulas.features.many_rows import survey_rows
+from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
@@ -194,7 +194,7 @@ class Family:
             if "t" in term.coefficient.names or term.coefficient.past_ends
         ]
         return merged(
-            [survey_rows(formula, values, self.domain, end) for formula in searched]
+            [merged(survey_each(formula, values, self.domain, end)) for formula in searched]
             or [self.shapes]
         )
 
