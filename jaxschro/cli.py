@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -86,6 +87,12 @@ def _parser() -> argparse.ArgumentParser:
         help="auto takes the one that should finish first, compiling included",
     )
     add("--memory", metavar="SIZE", help="budget for the solver's arrays, such as 2GB")
+    add(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="processes for rows on the host (default: the cores, once that pays)",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add(
         "--checkpoint-seconds",
@@ -109,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
         "cases",
         nargs="*",
         metavar="CASE",
-        help="batch (default), single, small, driven, cores, "
+        help="batch (default), single, small, driven, cores, workers, "
         "scaling, bound, process, adaptive, splitting, wait, auto, sweeps, or all "
         "(sweeps:well-map is one line of sweeps)",
     )
@@ -142,11 +149,13 @@ def _run(options: argparse.Namespace) -> int:
         memory=options.memory,
         client=options.scheduler,
         checkpoint_seconds=options.checkpoint_seconds,
+        workers=options.workers,
     )
     if options.dry_run:
         print(describe_plan(study, resources))
         return 0
-    keep_compiled_code(not options.no_cache)
+    choose_cache = partial(keep_compiled_code, not options.no_cache)
+    choose_cache()
 
     def finish(results: Any) -> None:
         table = results if options.format == "text" else results.table(options.format).rstrip()
@@ -160,7 +169,7 @@ def _run(options: argparse.Namespace) -> int:
     # A batch system ends a job with SIGTERM; treat it like Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return 0 if run_study(study, resources, _say, _say, finish).ok else 1
+        return 0 if run_study(study, resources, _say, _say, finish, choose_cache).ok else 1
     finally:
         signal.signal(signal.SIGTERM, previous)
 

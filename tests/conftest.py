@@ -57,6 +57,12 @@ def quick_compiling(request, monkeypatch, quick_slots):
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture(autouse=True)
+def no_unasked_processes(monkeypatch):
+    """Other processes would not see what a test patches. Subprocesses start them as users' do."""
+    monkeypatch.setattr("jaxschro.execution.backlog._WORTH_A_PROCESS", float("inf"))
+
+
 @pytest.fixture
 def x64():
     import jax

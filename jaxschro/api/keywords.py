@@ -164,6 +164,11 @@ class ResourceKeywords(TypedDict, total=False):
     client: Annotated[Any, "A Dask client, or the address of a scheduler, whose workers compute."]
     checkpoint_seconds: Annotated[float, "The time between checkpoints, which are kept in `out`."]
     progress: Annotated[bool, "Whether to show a progress bar, if standard error is a terminal."]
+    workers: Annotated[
+        int | None,
+        "The number of processes for rows on the host, this one included. The default is one for "
+        "each core, started only if the sweep is long enough to repay that.",
+    ]
 
 
 class SolveKeywords(MethodKeywords, AdaptiveKeywords, OutputKeywords, ResourceKeywords):

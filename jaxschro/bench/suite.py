@@ -33,7 +33,9 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "wait": waiting.small_runs,
     **_SWEEPS,
 }
-CASES = (*_ON_ONE_CORE, "cores", "process", "auto")
+CASES = (*_ON_ONE_CORE, "cores", "workers", "process", "auto")
+# Rows, cells and steps. On the host they take many times as long as the start of a process.
+_SHARED_OUT = {"cores": (32, 1024, 2048), "workers": (256, 256, 256)}
 _PIN = (
     "import os, sys; hasattr(os, 'sched_setaffinity') and "
     "os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])]); "
@@ -77,6 +79,8 @@ def _entries(case: str, repeats: int, device: str, solver: str) -> Iterator[Entr
         yield from waiting.choices(repeats)
     elif case == "cores":
         yield from _two_cores(repeats, solver)
+    elif case == "workers":
+        yield _two_processes(repeats)
     else:
         with _start(1, case, repeats, device, solver) as child:
             assert child.stdout is not None
@@ -91,25 +95,34 @@ def _start(cores: int, *arguments: Any) -> subprocess.Popen:
 
 
 def _serve(case: str, repeats: str, device: str, solver: str) -> None:
-    """In the child: print a case's entries or, for `cores`, time a sweep for each degree read."""
-    if case != "cores":
+    """In the child: print a case's entries or time its sweep for each degree read."""
+    if case in _ON_ONE_CORE:
         for entry in _ON_ONE_CORE[case](int(repeats), device=device, solver=solver):
             print(json.dumps(entry), flush=True)
         return
     for degree in sys.stdin:
-        run = throughput.ours(32, 1024, 2048, degree=int(degree), device=device, solver=solver)
+        run = throughput.ours(*_SHARED_OUT[case], degree=int(degree), device=device, solver=solver)
         print(run(), flush=True)
 
 
-def _two_cores(repeats: int, solver: str) -> Iterator[Entry]:
-    def ask(child: Any, degree: int) -> float:
-        print(degree, file=child.stdin, flush=True)
-        return float(child.stdout.readline())
+def _ask(child: Any, degree: int) -> float:
+    print(degree, file=child.stdin, flush=True)
+    return float(child.stdout.readline())
 
+
+def _two_cores(repeats: int, solver: str) -> Iterator[Entry]:
     with _start(1, "cores", 0, "cpu", solver) as one, _start(2, "cores", 0, "cpu", solver) as two:
         for degree in throughput.DEGREES:
-            entry = in_turn(partial(ask, one, degree), partial(ask, two, degree), repeats)
+            entry = in_turn(partial(_ask, one, degree), partial(_ask, two, degree), repeats)
             yield {"what": f"32 x 1024 cells, degree {degree}: one core / two, ns"} | entry
+
+
+def _two_processes(repeats: int) -> Entry:
+    """`workers` has its default, so each timing includes the decision and the start."""
+    case = "workers", 0, "cpu", "host"
+    with _start(1, *case) as one, _start(2, *case) as two:
+        entry = in_turn(partial(_ask, one, 3), partial(_ask, two, 3), repeats)
+    return {"what": "256 x 256 cells on the host: one core / two, ns"} | entry
 
 
 def _whole_process(repeats: int) -> Entry:

@@ -1,1 +1,1 @@
-"""Where batches run: devices, and threads or a cluster."""
+"""Where batches run: devices, and threads, processes or a cluster."""

@@ -1,27 +1,30 @@
 """Batches on the workers of a Dask cluster. The scheduler reruns those of a worker that dies."""
 
-import traceback
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxschro.errors import ClusterError, InputError
 from jaxschro.execution.batch import solve_batch
+from jaxschro.execution.delivery import Delivery
 from jaxschro.execution.devices import Hardware, local_hardware
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.space.modal import ModalWaves, digest_of
 from jaxschro.space.wave import Wave
 
 _PATIENCE = 60  # seconds for the workers to stop; one may be compiling
 _stopped: set[str] = set()  # on a worker: the tokens of sweeps that were told to stop
+_places: set[int] = set()  # on a worker: those of its running tasks, each of which names a device
+_places_lock = threading.Lock()
 
 
 class _Order(NamedTuple):
@@ -36,13 +39,6 @@ class _Task:
 
     def __init__(self, problem: Problem, batch: Batch, order: _Order) -> None:
         self.problem, self.batch, self.order = problem, batch, order
-
-
-class _Delivery:
-    """Also a plain object. It is pickled as a whole, so its rows still share their modes."""
-
-    def __init__(self, solved: Outcomes, error: Exception | None = None) -> None:
-        self.solved, self.error = solved, error
 
 
 @contextmanager
@@ -102,7 +98,7 @@ def run_on_cluster(
     def receive(future: Any) -> Exception | None:
         try:
             delivery = future.result()
-            solved, error = _sharing_modes(delivery.solved, known_modes), delivery.error
+            solved, error = delivery.rows(known_modes), delivery.error
         except KilledWorker:
             rows, error = pending[future].rows, None
             solved = {
@@ -133,31 +129,30 @@ def run_on_cluster(
             client.cancel(list(pending))
 
 
-def _sharing_modes(solved: Outcomes, known: dict[str, Wave]) -> Outcomes:
-    """Each delivery brings its own copy of a basis. Only the first is kept, in `known`."""
-    kept: dict[int, Wave] = {}
-    shared = dict(solved)
-    for key, outcome in solved.items():
-        if isinstance(waves := outcome.waves, ModalWaves):
-            if id(waves.modes) not in kept:
-                kept[id(waves.modes)] = known.setdefault(digest_of(waves.modes), waves.modes)
-            shared[key] = replace(outcome, waves=replace(waves, modes=kept[id(waves.modes)]))
-    return shared
-
-
 def _stop(token: str) -> None:
     """Cancelling a future does not reach a task that is running."""
     _stopped.add(token)
 
 
-def _work(task: _Task) -> _Delivery:
+@contextmanager
+def _free_place() -> Iterator[int]:
+    """The lowest that no other thread of this worker holds, so that its devices all get work."""
+    with _places_lock:
+        _places.add(place := next(place for place in count() if place not in _places))
+    try:
+        yield place
+    finally:
+        _places.remove(place)
+
+
+def _work(task: _Task) -> Delivery:
     order, solved = task.order, Outcomes()
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
     monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)
     try:
-        solve_batch(task.problem, task.batch, order.device, 0, monitor, solved)
+        with _free_place() as place:
+            solve_batch(task.problem, task.batch, order.device, place, monitor, solved)
     except Exception as error:
-        error.add_note(f"On a Dask worker:\n{traceback.format_exc()}")
-        return _Delivery(solved, error)
-    return _Delivery(solved)
+        return Delivery(solved, error)
+    return Delivery(solved)

@@ -15,7 +15,7 @@ from jaxschro.banded.system import compiled_solver
 from jaxschro.errors import InputError
 from jaxschro.execution.cluster import cluster_hardware, connected, run_on_cluster
 from jaxschro.execution.devices import Hardware, device_named, host_hardware, local_hardware
-from jaxschro.execution.local import run_locally
+from jaxschro.execution.local import Workers, run_locally
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report.terminal import as_text
@@ -40,17 +40,20 @@ class Resources:
     client: Any = None
     checkpoint_seconds: float = 60.0
     progress: bool = True
+    workers: int | None = None
 
 
 SOLVERS = ("auto", "host", "sequential", "parallel")
 RESOURCE_KEYS = tuple(item.name for item in fields(Resources))
+_MOST_WORKERS = 4096  # more than any machine has cores
+_PROCESS_MEMORY = 150_000_000  # bytes for Python, NumPy and SciPy in another process
 
 
 @dataclass(frozen=True)
 class Plan:
     hardware: Hardware
     batches: list[Batch]
-    workers: int
+    workers: Workers
 
 
 def make_plan(
@@ -64,6 +67,12 @@ def make_plan(
         raise InputError('solver: "host" runs on the CPU, so it cannot go with the device gpu.')
     with about("memory"):
         memory = None if resources.memory is None else _bytes(resources.memory)
+    with about("workers"):
+        asked = (
+            None if resources.workers is None else checks.count(resources.workers, _MOST_WORKERS)
+        )
+        if asked is not None and client is not None:
+            raise InputError("counts processes on this machine, so it cannot go with a scheduler.")
     rows = dict(zip(study.keys, study.configurations, strict=True))
     planned = partial(
         plan, study.problem, {key: rows[key] for key in declined} or rows, declined=bool(declined)
@@ -80,24 +89,36 @@ def make_plan(
         if solver == "auto" and hardware.platform != "cpu":
             solver, batches = compiled_solver(hardware.platform), []
         batches = batches or planned(solver, memory or hardware.memory)
-    budget, workers = memory or hardware.memory, hardware.workers
-    if hardware.platform == "cpu":
-        workers = min(workers, budget // max(1, *(batch.memory for batch in batches)))
-    return Plan(hardware, batches, workers)
+    return Plan(hardware, batches, _workers(hardware, batches, memory or hardware.memory, asked))
+
+
+def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int | None) -> Workers:
+    """As many as the budget has room for, if each takes the largest batch."""
+    if hardware.platform != "cpu":
+        return Workers(hardware.workers)
+    each = max(1, *(batch.memory for batch in batches))
+    room = 1 + max(0, budget - each) // (each + _PROCESS_MEMORY)
+    processes = min(asked or host_hardware().workers, room)
+    if any(batch.backend == "host" for batch in batches):
+        budget -= (processes - 1) * _PROCESS_MEMORY
+    return Workers(min(hardware.workers, budget // each), processes, only_if_they_pay=asked is None)
 
 
 def describe_plan(study: Study, resources: Resources) -> str:
-    from jaxschro.solvers.uniform.batching import padded_work, waste  # for a quick start
+    # These are imported on demand, for a quick start.
+    from jaxschro.solvers.modes.solver import Modes
+    from jaxschro.solvers.uniform.batching import padded_work, waste
 
     with connected(resources.client) as client:
         chosen = make_plan(study, resources, client)
     batches = chosen.batches
+    in_modes = [isinstance(batch.solver, Modes) for batch in batches]
     rows = [
         {
             "batch": number,
             "rows": len(batch.rows),
             "degree": next(iter(batch.rows.values())).degree,
-            "padded cells": batch.capacity or "adaptive",
+            "padded cells": batch.capacity or ("modes" if in_modes[number - 1] else "adaptive"),
             "most steps": max(row.steps for row in batch.rows.values()) if batch.capacity else None,
             "solver": batch.backend,
             "side by side": batch.width,
@@ -114,10 +135,10 @@ def describe_plan(study: Study, resources: Resources) -> str:
         f"on {chosen.hardware.description}.",
     ]
     if not batches[0].capacity:
-        return "\n".join(
-            [*lines, "The work and memory of an adaptive run are not known beforehand."]
-        )
-    peak = sum(sorted(batch.memory for batch in batches)[-chosen.workers :])
+        kind = "a run in a basis of modes" if in_modes[0] else "an adaptive run"
+        return "\n".join([*lines, f"The work and memory of {kind} are not known beforehand."])
+    at_once = max(chosen.workers.threads, chosen.workers.processes if "host" in solvers else 1)
+    peak = sum(sorted(batch.memory for batch in batches)[-at_once:])
     return "\n".join(lines) + (
         f"\nWork: {sum(map(padded_work, batches)):.2e} cells x steps, of which padding waste "
         f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
@@ -130,8 +151,9 @@ def run_study(
     say: Callable[[str], None],
     warn: Callable[[str], None],
     finish: Callable[[Results], None] = lambda results: None,
+    prepare: Callable[[], object] = tuple,
 ) -> Results:
-    """`finish` runs while the output folder is still held."""
+    """`finish` runs while the output folder is still held, and `prepare` in each new process."""
     with about("checkpoint_seconds"):
         monitor = Monitor(interval=checks.number(resources.checkpoint_seconds))
     with ExitStack() as stack:
@@ -176,7 +198,7 @@ def run_study(
             batches = [left for batch in chosen.batches if (left := batch.without(outcomes)).rows]
             task = study.problem, batches, resources.device
             if client is None:
-                run_locally(*task, chosen.workers, monitor, deliver)
+                run_locally(*task, chosen.workers, monitor, deliver, prepare)
             else:
                 run_on_cluster(*task, client, monitor, deliver)
 

@@ -1,5 +1,6 @@
 """However a sweep ends, what has finished is kept: here, and on a real Dask cluster."""
 
+import _thread
 import signal
 import threading
 import time
@@ -7,9 +8,10 @@ from contextlib import contextmanager
 
 import dask
 import numpy as np
+import oracles
 import pytest
 from distributed import Client, LocalCluster
-from helpers import SHAPE, read_csv, well
+from helpers import SHAPE, read_csv, true_error, well
 
 import jaxschro
 from jaxschro.errors import ClusterError
@@ -65,11 +67,22 @@ def statuses(folder):
     return [row["status"] for row in read_csv(folder / "results.csv")]
 
 
+def as_on_unix():
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+
+def as_on_windows():
+    """The signal is noted, but wakes no thread that waits for a lock."""
+    time.sleep(0.3)  # until the main thread waits
+    _thread.interrupt_main()
+
+
+@pytest.mark.parametrize("interrupt", [as_on_unix, as_on_windows])
 def test_ctrl_c_stops_the_runs_and_keeps_checkpoints_and_finished_rows(
-    where, tmp_path, monkeypatch
+    interrupt, where, tmp_path, monkeypatch
 ):
     def press(monitor):
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        interrupt()
         deadline = time.monotonic() + 30
         while not monitor.cancelled() and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -119,6 +132,19 @@ def test_rows_that_finish_early_side_by_side_are_kept():
     with pytest.raises(Cancelled):
         solve_batch(study.problem, batch, "cpu", 0, monitor, solved)
     assert batch.width == 2 and [it["steps"] for it in solved.values()] == [2048]
+
+
+def test_a_sweep_in_a_basis_of_modes_on_a_cluster(tmp_path):
+    data = {"potential": "k * x**2 / 2", "initial": "exp(-(x - 1)**2)", "parameters": {"k": 1}}
+    problem = jaxschro.Problem((-11, 11), 2, eps=1, **data)
+    over, settings = {"degree": [4, 5], "k": [1, 1.5, 2]}, {"tolerance": 1e-5, "basis": "modes"}
+    with cluster(n_workers=2) as client:
+        results = jaxschro.solve_many(problem, over, **settings, client=client, out=tmp_path)
+    assert results.table("csv") == jaxschro.solve_many(problem, over, **settings).table("csv")
+    assert len({id(solution.outcome.waves.modes) for solution in results}) < len(results)
+    for solution, k in zip(jaxschro.load(tmp_path), results["k"], strict=True):
+        exact = oracles.gaussian(1, lambda t, k=k: k, 1, 1, 0, 2)
+        assert solution.assured and true_error(solution, exact) <= solution.bound <= 1e-5
 
 
 def test_the_plan_keeps_to_a_workers_memory():

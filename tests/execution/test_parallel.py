@@ -46,6 +46,29 @@ print(jaxschro.run({str(study)!r}, solver="sequential").table("csv"), sorted(use
     assert python(code, env=os.environ | flags) == table + "[0, 1, 2, 3]\n"
 
 
+def test_a_dask_worker_uses_all_of_its_devices():
+    code = """
+import threading, jax, jaxschro
+from dataclasses import replace
+from distributed import Client, LocalCluster
+from jaxschro.solvers.uniform.solver import Uniform
+used, both, real = set(), threading.Barrier(2), Uniform.solve
+def solve(solver, problem, batch, context):
+    used.add(jax.default_device.value.id)
+    both.wait(60)
+    return real(solver, problem, replace(batch, backend="host"), context)  # to compile nothing
+Uniform.solve = solve
+local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+problem = jaxschro.Problem((-3, 3), 0.5, eps=1, potential="x**2", initial="exp(-4 * x**2)")
+with LocalCluster(processes=False, n_workers=1, threads_per_worker=2, **local) as cluster, Client(cluster) as client:
+    results = jaxschro.sweep(problem, {"eps": [0.2, 0.3]}, cells=16, steps=8, solver="sequential", client=client)
+print(results.ok, sorted(used))
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    assert python(code, env=os.environ | flags) == "True [0, 1]\n"
+
+
 @pytest.mark.slow
 def test_two_dask_workers_one_of_which_is_killed(study, table, tmp_path):
     options = {
