@@ -10,11 +10,15 @@ from jaxschro.backend.arrays import add_up, complex_from, contract, namespace
 from jaxschro.shapes import Array
 
 _QUARTER_TURN = np.array([[-1.0], [1.0]])
+_IS_REAL = np.array([[True], [False]])
 
 
 def split(values: Array) -> Array:
     """Complex `(..., levels)` to real `(..., 2, levels)`."""
-    return namespace(values).stack([values.real, values.imag], axis=-2)
+    if (xp := namespace(values)) is np:
+        return np.stack([values.real, values.imag], axis=-2)
+    # Selecting the part, unlike stacking the two, leaves one loop that vectorises.
+    return xp.where(_IS_REAL, values.real[..., None, :], values.imag[..., None, :])
 
 
 def join(lanes: Array) -> Array:

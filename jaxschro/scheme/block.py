@@ -115,7 +115,9 @@ def run_block(
     def squares_on(tile: tuple[_Tables, Gaps, Samples]) -> dict[str, Array]:
         return _squares(options, tile[0], _sampled(tile[0]), tile[1], tile[2], weights)
 
-    if is_tiled(space.grid.widths, fused=options.fused):
+    # With folded tables the paper's norms keep no samples, so tiles would only add copies.
+    keeps_samples = options.bound or not equation.autonomous or factors.potential is None
+    if is_tiled(space.grid.widths, fused=options.fused and keeps_samples):
         squares, shares = totals_by_tiles(squares_on, (tables, gaps, tail), space.grid.widths, kept)
     else:
         squares, shares = totals(_squares(options, tables, whole, gaps, tail, weights), kept)
@@ -196,9 +198,14 @@ def _squares(
         projections = None
         if tables.middle is not None:
             start = map_arrays(before, (tables.levels.pgv, tables.levels.pf))
-            projections = map_arrays(tables.sampler.points.evaluate, (start, tables.middle))
+            projections = start, tables.middle
+        # Sampling is linear, and a spline has fewer coefficients than samples to subtract.
+        changes = map_arrays(change, tables.levels._replace(pf=None))
+        increment = Sampled(grid, tables.sampler, changes, tables.alpha, data.g, None)
         widths = grid.widths, grid.widths, grid.widths
-        steps = Steps(grid, tables.alpha, tables.k, data, levels, slope, projections, widths)
+        steps = Steps(
+            grid, tables.alpha, tables.k, data, levels, increment, slope, projections, widths
+        )
         squares |= paper_squares(steps) if options.paper else {}
         squares |= bound_squares(steps, gaps, tail) if options.bound and not options.panels else {}
     if weights is not None and tables.drift is not None:

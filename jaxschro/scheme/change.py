@@ -3,6 +3,8 @@
 Every integral that involves both meshes is taken on their union, where it is exact.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,15 +75,14 @@ class _Projector(NamedTuple):
         return Sampled(grid, sampler, spline, self.alpha, g, f), kinks
 
 
-class _SideBySide:
-    """Two sampled splines as the two lanes of one."""
+class _Combined:
+    """Two sampled splines as one, whose samples are a function of theirs."""
 
-    def __init__(self, *parts: Sampled) -> None:
-        self.parts = parts
+    def __init__(self, combine: Callable[[list[Array]], Array], *parts: Sampled) -> None:
+        self.combine, self.parts = combine, parts
 
     def __getattr__(self, name: str) -> Array:
-        arrays = [getattr(part, name) for part in self.parts]
-        return namespace(*arrays).concatenate(arrays, axis=-1)
+        return self.combine([getattr(part, name) for part in self.parts])
 
 
 def change_mesh(
@@ -113,13 +114,14 @@ def change_mesh(
 
     v = split(new_u[:, None])
     now, kinks = new.sampled(v, g_after, f_after)
-    levels: Any = _SideBySide(was, now)
+    levels: Any = _Combined(partial(xp.concatenate, axis=-1), was, now)
+    increment: Any = _Combined(lambda pair: pair[1] - pair[0], was, now)
     level_kinks = None if kinks is None else xp.concatenate([was_kinks, kinks], axis=-1)
     slope, slope_kinks = new.sampled(slope_of(start, v - start.v, alpha, k), g_middle, None)
-    middle = tuple(new(times(g_middle, between(levels.v, 0.5)), f_middle))
-    projections = map_arrays(new.basis.evaluate, ((start.pgv, start.pf), middle))
+    pgu_middle, pf_middle = new(times(g_middle, between(levels.v, 0.5)), f_middle)
+    projections = (start.pgv, start.pf), (pgu_middle, pf_middle)
     widths = overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]
-    steps = Steps(grid, alpha, k, data, levels, slope, projections, widths)
+    steps = Steps(grid, alpha, k, data, levels, increment, slope, projections, widths)
     squares = paper_squares(steps) if options.paper else {}
     if options.bound:
         gaps = nodal_values(grid, levels.load, level_kinks)

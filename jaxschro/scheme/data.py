@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.backend.arrays import namespace, stored
-from jaxschro.backend.lanes import after, before
+from jaxschro.backend.lanes import after, before, split
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
 from jaxschro.shapes import Array, Samples
@@ -43,9 +43,7 @@ def _times(clock: Clock, count: int) -> list[Array]:
 
 
 def _as_lanes(values: Array) -> Array:
-    # Selecting the part, unlike stacking the two, leaves one loop that vectorises.
-    xp, is_real = namespace(values), np.array([[True], [False]])
-    return stored(xp.where(is_real, values.real[..., None, :], values.imag[..., None, :]))
+    return stored(split(values))
 
 
 def spread_of(equation: Equation, grid: Grid, clock: Clock, data: Data, count: int) -> Array:

@@ -1,9 +1,16 @@
 """Each step's share of the a posteriori estimators of Katsaounis and Kyza, with constants 1."""
 
-from jaxschro.backend.arrays import add_up, namespace, widen
+from jaxschro.backend.arrays import add_up, namespace, stored, widen
 from jaxschro.backend.lanes import after, before, mode_squares, times
 from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS
-from jaxschro.scheme.estimates.samples import Steps, between, cell_squares, change, root
+from jaxschro.scheme.estimates.samples import (
+    Sampled,
+    Steps,
+    between,
+    cell_squares,
+    root,
+    squares_of_sum,
+)
 from jaxschro.shapes import Array, Scalar
 
 
@@ -11,32 +18,41 @@ def paper_squares(steps: Steps) -> dict[str, Array]:
     """The cells' shares in the squares of all the norms that the estimators need."""
     grid, data, levels, slope = steps.grid, steps.data, steps.levels, steps.slope
     level_widths, change_widths, slope_widths = steps.widths
+    # On static real data a step is unitary and commutes with all that makes ∂̄W of a level.
+    is_conserved = steps.projections is None and data.g.shape[-2] == 1
     squares = {
-        "eta": _eta_squares(levels.residual_modes, level_widths),
-        "eta_change": _eta_squares(change(levels.residual_modes), change_widths),
-        "eta_slope": _eta_squares(slope.residual_modes, slope_widths),
-        "slope": mode_squares(slope.v_modes),
+        "eta": _eta_squares(levels, level_widths),
+        "eta_change": _eta_squares(steps.increment, change_widths),
+        "eta_slope": _eta_squares(slope, slope_widths),
+        "slope": mode_squares(slope.modes_of(slope.spline.v[..., : 1 if is_conserved else None])),
     }
-    is_static = data.g.shape[-1] == 1
-    for i, gv in enumerate([slope.gv] if is_static else [times(g, slope.v) for g in data.g_within]):
-        squares[f"applied{i}"] = cell_squares(grid, steps.alpha * slope.z + gv)
+    if data.g.shape[-1] == 1:
+        squares["applied0"] = slope.squares_from_gv(-steps.alpha * slope.spline.z)
+    else:
+        kinetic, v = stored(steps.alpha * slope.z), stored(slope.v)
+        for i, g in enumerate(data.g_within):
+            squares[f"applied{i}"] = cell_squares(grid, kinetic + times(g, v))
     if steps.projections is None:
-        squares["defect"] = cell_squares(grid, levels.defect)
-        return squares | {"defect_change": cell_squares(grid, change(levels.defect))}
+        for name, sampled in (("defect", levels), ("defect_change", steps.increment)):
+            squares[name] = sampled.squares_from_gv(sampled.spline.pgv)
+        return squares
     # The paper's G_U and F are linear in time, through the step's start and middle.
     (pgu_start, pf_start), (pgu_middle, pf_middle) = steps.projections
+    sample, u = slope.sampler.points.evaluate, stored(levels.v)
     for i, (at, g, f) in enumerate(zip(TIME_POINTS, data.g_within, data.f_within, strict=True)):
-        pgu = (1 - 2 * at) * pgu_start + 2 * at * pgu_middle
-        squares[f"g_data{i}"] = cell_squares(grid, pgu - times(g, between(levels.v, at)))
+        pgu = sample((1 - 2 * at) * pgu_start + 2 * at * pgu_middle)
+        squares[f"g_data{i}"] = cell_squares(grid, pgu - times(g, between(u, at)))
         if f is not None:
-            missed = f - (1 - 2 * at) * pf_start - 2 * at * pf_middle
-            squares[f"f_data{i}"] = cell_squares(grid, missed)
+            pf = sample((1 - 2 * at) * pf_start + 2 * at * pf_middle)
+            squares[f"f_data{i}"] = cell_squares(grid, f - pf)
     return squares
 
 
-def _eta_squares(residual_modes: Array, widths: Array) -> Array:
+def _eta_squares(spline: Sampled, widths: Array) -> Array:
     """`η(V) = ‖h² (V'' + Z)‖`; in one dimension it has no jump term."""
-    return mode_squares(residual_modes) * widen(widths, 2)[:, None] ** 4
+    z = spline.z_modes
+    squares = squares_of_sum(z, spline.curvature_modes) if z.shape[1] > 2 else mode_squares(z)
+    return squares * widen(widths, 2)[:, None] ** 4
 
 
 def paper_terms(squares: dict[str, Array], k: Scalar, spread: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.backend.arrays import contract, namespace, stored
-from jaxschro.backend.lanes import after, before, cell_products, times, times_i
+from jaxschro.backend.lanes import after, before, cell_products, mode_squares, times, times_i
 from jaxschro.backend.structs import lazy
 from jaxschro.scheme.data import Data
 from jaxschro.shapes import Array, Lanes, Samples, Scalar
@@ -41,6 +41,7 @@ class Sampler(NamedTuple):
     points: Basis
     modes: Basis | None  # a polynomial's norm needs fewer Legendre modes than there are points
     weighted: Basis | None  # g times the splines
+    weighted_modes: Basis | None
     bubbles: tuple[Basis, Basis] | None  # from Z + P(gV)/α and from V to the bubbles of RV - V
     moments: tuple[Basis, Basis] | None  # and to its load's integrals against the kernel
     kernel: Array | None  # None on a ring, at degree 1, and with no bound
@@ -80,18 +81,24 @@ class Sampled:
         """`Pd - d`, for `d = gV + if`."""
         return self._with_source(self.sampler.points.evaluate(self.spline.pgv) - self.gv)
 
-    @lazy
-    def v_modes(self) -> Array:
+    def modes_of(self, coefficients: Lanes, derivative: int = 0) -> Array:
         assert self.sampler.modes is not None
-        return self.sampler.modes.evaluate(self.spline.v)
+        return self.sampler.modes.evaluate(coefficients, derivative)
+
+    def squares_from_gv(self, other: Lanes) -> Array:
+        """Each cell's share of `‖gV - S‖²`, for the spline `S` with these coefficients."""
+        if (weighted := self.sampler.weighted_modes) is None:
+            return cell_squares(self.grid, self.gv - self.sampler.points.evaluate(other))
+        return squares_of_sum(weighted.evaluate(self.spline.v), -self.modes_of(other))
 
     @lazy
-    def residual_modes(self) -> Array:
-        """The Legendre modes of `V'' + Z`."""
-        modes = self.sampler.modes
-        assert modes is not None
-        z = modes.evaluate(self.spline.z)
-        return z + modes.evaluate(self.spline.v, 2) if modes.degree > 1 else z
+    def z_modes(self) -> Array:
+        return self.modes_of(self.spline.z)
+
+    @lazy
+    def curvature_modes(self) -> Array:
+        """Of `V''`, which has two modes fewer."""
+        return self.modes_of(self.spline.v, 2)[:, :-2]
 
     @lazy
     def bubbles(self) -> Samples:
@@ -141,10 +148,11 @@ class Steps(NamedTuple):
     k: Scalar
     data: Data
     levels: Sampled  # U, with one lane more than there are steps
+    increment: Sampled  # the change of U over each step
     slope: Sampled  # ∂̄W
     # P(gU) and P f on the step's own mesh, at its start and middle. None for an autonomous
     # equation on a fixed mesh, where the levels' defects tell all.
-    projections: tuple[tuple[Array, Array | None], tuple[Array, Array | None]] | None
+    projections: tuple[tuple[Lanes, Lanes | None], tuple[Lanes, Lanes | None]] | None
     widths: tuple[Array, Array, Array]  # h for the levels, for their change and for the slope
 
 
@@ -164,8 +172,10 @@ def make_sampler(
     has_kernel = for_bound and basis.degree > 1 and not basis.periodic
     kernel = local_kernel(grid, basis) if has_kernel else None
     if static_g is None or np.iscomplexobj(static_g):
-        return Sampler(basis, modes, None, None, None, kernel)
+        return Sampler(basis, modes, None, None, None, None, kernel)
     weighted = basis.mapped(lambda table: static_g * table)
+    to_all_modes = partial(legendre_modes, grid, grid.x.shape[1])
+    weighted_modes = weighted.mapped(to_all_modes) if for_paper else None
     assert basis.curvatures is not None
     of_v = replace(basis, values=basis.curvatures - weighted.values / alpha)
 
@@ -174,7 +184,7 @@ def make_sampler(
 
     bubbles = folded(partial(bubble_values, grid)) if for_bound else None
     moments = None if kernel is None else folded(partial(contract, kernel))
-    return Sampler(basis, modes, weighted, bubbles, moments, kernel)
+    return Sampler(basis, modes, weighted, weighted_modes, bubbles, moments, kernel)
 
 
 def slope_of(start: Spline, increment: Array, alpha: Scalar, k: Scalar) -> Array:
@@ -194,6 +204,12 @@ def root(square: Array) -> Array:
 def cell_squares(grid: Grid, samples: Samples) -> Array:
     """Each cell's share of the squared norm."""
     return cell_products(grid.weights, samples, samples)
+
+
+def squares_of_sum(longer: Array, shorter: Array) -> Array:
+    """Each cell's squared norm of two expansions' sum, of which the second lacks the last modes."""
+    count = shorter.shape[1]
+    return mode_squares(longer[:, :count] + shorter) + mode_squares(longer[:, count:])
 
 
 def norm(grid: Grid, samples: Samples) -> Array:
