@@ -18,16 +18,14 @@ def dense_pairs(space: Space, band: Band, count: int, floor: float) -> Pairs:
     rows, unknowns = rows_and_unknowns(space)
     size = unknowns.max() + 1
 
-    def on_unknowns(own: np.ndarray) -> np.ndarray:
-        whole, matrix = np.diag(own[0]), np.zeros((size, size))
-        for offset, diagonal in enumerate(own[1:], 1):
-            row = np.arange(offset, diagonal.size)
-            whole[row, row - offset] = whole[row - offset, row] = diagonal[offset:]
-        np.add.at(matrix, np.ix_(unknowns, unknowns), whole[np.ix_(rows, rows)])
+    def on_unknowns(own: Band) -> np.ndarray:
+        entries, places = entries_on_unknowns(space, own)
+        matrix = np.zeros((size, size))
+        np.add.at(matrix, places, entries)
         return matrix
 
     # Inverted, so that the huge eigenvalues of short cells do not swamp the low ones.
-    pencil = on_unknowns(np.asarray(space.mass)), on_unknowns(np.asarray(band - floor * space.mass))
+    pencil = on_unknowns(space.mass), on_unknowns(band - floor * space.mass)
     subset = (size - count, size - 1) if count < _FEW_OF_ALL * size else None
     vectors = np.zeros((space.basis.rows, count))
     vectors[rows] = linalg.eigh(*pencil, subset_by_index=subset)[1][unknowns, -count:]
@@ -38,6 +36,21 @@ def rows_and_unknowns(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are in use, and the unknown of each."""
     cells = space.grid.widths.size
     return unknown_of_rows(cells, degree_of(cells, space.basis.rows), space.basis.periodic)
+
+
+def entries_on_unknowns(
+    space: Space, band: Band
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The matrix's entries, with their rows and columns. On a ring, those in one place add up."""
+    rows, unknowns = rows_and_unknowns(space)
+    width = band.shape[0] - 1
+    unknown_of = np.full(space.basis.rows + width, -1)  # the spare ones lie beyond both ends
+    unknown_of[rows] = unknowns
+    beside = rows[:, None] + np.arange(-width, width + 1)
+    row, place = np.nonzero(unknown_of[beside] >= 0)
+    first, second = rows[row], beside[row, place]
+    entries = np.asarray(band)[abs(first - second), np.maximum(first, second)]
+    return entries, (unknown_of[first], unknown_of[second])
 
 
 def polished(space: Space, band: Band, vectors: np.ndarray, rounds: int = 2) -> Pairs:
@@ -52,7 +65,11 @@ def polished(space: Space, band: Band, vectors: np.ndarray, rounds: int = 2) -> 
             [system.solve(load + 0j).imag for system, load in zip(systems, loads.T, strict=True)],
             axis=1,
         )
+        shifts = values
         values, vectors = best_combinations(space, band, vectors / abs(vectors).max(axis=0))
+        # A shift this near its level has damped the other levels to rounding.
+        if abs(values - shifts).max() <= width:
+            break
     return values, vectors
 
 

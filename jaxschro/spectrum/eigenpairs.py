@@ -7,7 +7,13 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigsh, splu
 from jaxschro.banded.product import multiply
 from jaxschro.shapes import Band, Vector
 from jaxschro.space.space import Space
-from jaxschro.spectrum.dense import Pairs, dense_pairs, polished, rows_and_unknowns
+from jaxschro.spectrum.dense import (
+    Pairs,
+    dense_pairs,
+    entries_on_unknowns,
+    polished,
+    rows_and_unknowns,
+)
 
 _E_FOLDS = 10  # by which the integral for a sign reaches beyond the scales of the energies
 _MOST_DENSE = 600  # unknowns; beyond them Lanczos is faster than a dense solve
@@ -19,19 +25,21 @@ def lowest_pairs(
     space: Space, band: Band, count: int, floor: float, guesses: np.ndarray | None
 ) -> Pairs:
     """`floor` lies below the spectrum. Good `guesses` save most of the work."""
-    rows, unknowns = rows_and_unknowns(space)
-    spread = sparse.csr_array(
-        (np.ones(rows.size), (rows, unknowns)), (space.basis.rows, unknowns.max() + 1)
-    )
-    matrix, mass = (spread.T @ _sparse(np.asarray(own)) @ spread for own in (band, space.mass))
     if guesses is not None:
         values, vectors = polished(space, band, guesses)
         cut = count - 2 + int(np.argmax(np.diff(values[-3:])))
-        if _count_below(matrix, mass, values[cut - 1 : cut + 1].mean()) == cut:
+        shifted = _sparse(space, band - values[cut - 1 : cut + 1].mean() * space.mass)
+        if _negative_levels(shifted) == cut:
             return values, vectors
-    if (found := _by_lanczos(matrix, mass, count, floor)) is None:
+    rows, unknowns = rows_and_unknowns(space)
+    if unknowns.max() < max(_MOST_DENSE, 8 * count) or (
+        (found := _by_lanczos(_sparse(space, band), _sparse(space, space.mass), count, floor))
+        is None
+    ):
         return polished(space, band, dense_pairs(space, band, count, floor)[1])
-    return polished(space, band, spread @ found)
+    vectors = np.zeros((space.basis.rows, count))
+    vectors[rows] = found[unknowns]
+    return polished(space, band, vectors)
 
 
 def mass_above(
@@ -53,9 +61,8 @@ def mass_above(
 def _by_lanczos(
     matrix: sparse.sparray, mass: sparse.sparray, count: int, floor: float
 ) -> np.ndarray | None:
-    """None if a dense solve is the better."""
-    if (size := mass.shape[0]) <= max(_MOST_DENSE, 8 * count):
-        return None
+    """None if it does not converge."""
+    size = mass.shape[0]
     # Lanczos is fast only for levels near its shift, so far ones get a shift of their own.
     vectors, start = np.zeros((size, 0)), np.random.default_rng(0).standard_normal(size)
     while (known := vectors.shape[1]) < count:
@@ -77,25 +84,22 @@ def _just_below(
 ) -> float:
     """An energy from `low` on that is nearer to the level `known` than the level `count` is."""
     high = low + abs(float((matrix.diagonal() / mass.diagonal()).min()) - low)
-    while _count_below(matrix, mass, high) <= known:
+    while _negative_levels(matrix - high * mass) <= known:
         high += high - low
     for _ in range(_MOST_BISECTIONS):
-        if _count_below(matrix, mass, 2 * high - low) <= count:
+        if _negative_levels(matrix - (2 * high - low) * mass) <= count:
             break
         middle = (low + high) / 2
-        low, high = (low, middle) if _count_below(matrix, mass, middle) > known else (middle, high)
+        is_above = _negative_levels(matrix - middle * mass) > known
+        low, high = (low, middle) if is_above else (middle, high)
     return low
 
 
-def _count_below(matrix: sparse.sparray, mass: sparse.sparray, energy: float) -> int:
-    """By Sylvester's law, the pivots' signs count the eigenvalues below a number."""
-    shifted = sparse.csc_array(matrix - energy * mass)
-    pivots = splu(shifted, "NATURAL", 0, options={"SymmetricMode": True}).U.diagonal()
+def _negative_levels(matrix: sparse.sparray) -> int:
+    """By Sylvester's law, the pivots' signs count them."""
+    pivots = splu(matrix, "NATURAL", 0, options={"SymmetricMode": True}).U.diagonal()
     return int(np.count_nonzero(pivots < 0))
 
 
-def _sparse(band: np.ndarray) -> sparse.sparray:
-    lower = sparse.diags_array(
-        [band[d, d:] for d in range(1, len(band))], offsets=-np.arange(1, len(band))
-    )
-    return sparse.diags_array(band[0]) + lower + lower.T
+def _sparse(space: Space, band: Band) -> sparse.sparray:
+    return sparse.csc_array(entries_on_unknowns(space, band))
