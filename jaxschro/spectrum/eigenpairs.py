@@ -15,7 +15,8 @@ from jaxschro.spectrum.dense import (
     rows_and_unknowns,
 )
 
-_E_FOLDS = 10  # by which the integral for a sign reaches beyond the scales of the energies
+# By so many e-folds the integral for a sign reaches below and above the scales of the energies.
+_BELOW, _ABOVE = 8, 4
 _MOST_DENSE = 600  # unknowns; beyond them Lanczos is faster than a dense solve
 _MOST_BISECTIONS = 40  # levels that these do not part are one cluster to Lanczos too
 _RESTARTS, _LANCZOS_TOLERANCE = 30, 1e-7  # inverse iteration does the rest
@@ -50,11 +51,12 @@ def mass_above(
     `scales` are the least and the typical distance of its levels from that energy. The sign of
     `H - energy` is an integral of resolvents, taken here by the trapezoid rule in a logarithm.
     """
-    load, signed = multiply(space.mass, u), 0.0
-    loads = np.stack([load.real, load.imag], axis=1)
-    for height in np.exp(np.arange(np.log(scales[0]) - _E_FOLDS, np.log(scales[1]) + _E_FOLDS)):
+    load, terms = multiply(space.mass, u), []
+    for height in np.exp(np.arange(np.log(scales[0]) - _BELOW, np.log(scales[1]) + _ABOVE)):
         system = space.factor(band - (energy + 1j * height) * space.mass, "host")
-        signed += 2 / np.pi * height * sum(part @ system.solve(part + 0j).real for part in loads.T)
+        terms.append(height * np.vdot(load, system.solve(load + 0j)).real)
+    # Beyond both ends the terms fall by a factor e each.
+    signed = 2 / np.pi * (sum(terms) + (terms[0] + terms[-1]) / (np.e - 1))
     return float(np.vdot(u, load).real + signed) / 2
 
 
