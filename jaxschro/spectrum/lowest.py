@@ -21,14 +21,15 @@ from jaxschro.space.meshes.bisection import Bisection, first_mesh
 from jaxschro.space.meshes.breakpoints import Rough, knots_at, rough_places, with_cuts
 from jaxschro.space.meshes.marking import equidistribute
 from jaxschro.space.misfit import SAFETY
-from jaxschro.space.space import make_space
+from jaxschro.space.space import Space, make_space
 from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.counting import Census, count_levels
 from jaxschro.spectrum.eigenpairs import lowest_pairs
 from jaxschro.spectrum.eigenstates import Eigenstates
 from jaxschro.spectrum.hamiltonian import Hamiltonian
 
-_DEGREE, _FIRST_CELLS = 5, 64  # the latter for every four states
+_DEGREE, _FIRST_CELLS = 9, 128  # the low states of an ordinary well then need no second mesh
+_CELLS_PER_STATE = 8  # of the first mesh, if that makes it finer
 _FIRST_LOBE = 0.01  # of a state's peak: smaller lobes do not decide its sign
 _AIM = 1e-10  # the residuals, as a part of the mean gap
 _NOISE = 1e-12  # of the energies: about what rounding leaves of a residual
@@ -39,6 +40,7 @@ _NARROWEST_GAP = 1e-5  # of the mean gap, in which levels are still counted
 _COUNTED_AT = 0.75  # of the way across that gap
 _MOST_IN_BAND = 256  # levels that are computed in search of a gap
 _RADIANS = 2.0  # in a cell, where a level that was missed may live
+_FEW_STATES, _MOST_WELLS = 16, 2048  # small spectra take tens of kB, so those of a sweep are kept
 _CROWDED, _DEEPEST_FLOOR = 3, 20  # tame pieces in a cell, and halvings to part them
 
 
@@ -54,9 +56,9 @@ def spectrum_of(problem: Problem, configuration: Configuration, count: int) -> E
     alpha, scale = map(float, problem.coefficients(configuration.values))
     g = first_potential(problem, configuration)
     # A few more than asked for, so that nearby requests share, and the last one has a neighbour.
-    found = _spectrum(
-        g, alpha, configuration.cuts, configuration.periodic, 4 * ((count + 1) // 4 + 1)
-    )
+    computed = 4 * ((count + 1) // 4 + 1)
+    kept = _kept_small if computed <= _FEW_STATES else _kept_large
+    found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
     return replace(
         found,
         energies=found.energies[:count] / scale,
@@ -87,10 +89,17 @@ class _Well:
         if not np.diff(mesh.nodes).all():
             raise failure("the cells are too short for double precision")
         nodes = knots_at(mesh.nodes, _DEGREE, self.cuts, self.declared, self.rough)
-        space = make_space(nodes, _DEGREE, periodic=self.periodic)
+        make = _space_on if mesh.cells < 2 * _FIRST_CELLS else _space_on.__wrapped__
+        space = make(nodes.tobytes(), self.periodic)
         samples = self.g.sample({}, space.grid.x)
         require_finite("potential", samples, space.grid.x)
         return Hamiltonian(nodes, space, self.alpha, samples)
+
+
+@lru_cache(maxsize=16)
+def _space_on(nodes: bytes, periodic: bool) -> Space:
+    """The wells of a sweep mostly share their first mesh. Finer ones are too large to keep."""
+    return make_space(np.frombuffer(nodes), _DEGREE, periodic=periodic)
 
 
 class _Levels(NamedTuple):
@@ -104,14 +113,13 @@ class _Levels(NamedTuple):
     scale: float  # their mean gap, or a part of the kinetic energy if they form a narrow band
 
 
-@lru_cache(maxsize=16)
 def _spectrum(
     g: Formula, alpha: float, cuts: tuple[float, ...], periodic: bool, count: int
 ) -> Eigenstates:
     """All but the last two of the `count` levels are checked to be the lowest."""
     found = survey(g, {}, (cuts[0], cuts[-1]), 1.0)
     well, needed = _Well(g, alpha, cuts, periodic, found), count - 2
-    cells = _FIRST_CELLS * 2 ** int(np.log2(count / 4)) + len(well.cuts) - 2
+    cells = max(_FIRST_CELLS, _CELLS_PER_STATE * 2 ** int(np.log2(count))) + len(well.cuts) - 2
     mesh = floor = _seeing_narrow_wells(first_mesh(well.cuts, cells), found.x.cuts)
     while True:
         levels, mesh, obstacle = _refined(well, mesh, floor, count)
@@ -155,9 +163,12 @@ def _spectrum(
     apart = np.minimum(np.append(np.inf, spacings), np.append(spacings, 0))
     with np.errstate(divide="ignore"):  # a level that is not apart has no state of its own
         state_bounds = np.fmin(np.sqrt(2) * bounds / apart + 2 * levels.distances, 2)
-    return Eigenstates(
-        levels.energies, bounds, state_bounds, apart, levels.waves, warnings, obstacle
-    )
+    # The further levels of a band would only fill the cache.
+    waves = levels.waves[:needed]
+    return Eigenstates(levels.energies, bounds, state_bounds, apart, waves, warnings, obstacle)
+
+
+_kept_small, _kept_large = (lru_cache(maxsize=size)(_spectrum) for size in (_MOST_WELLS, 16))
 
 
 def _most_cells(count: int) -> int:

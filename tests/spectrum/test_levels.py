@@ -5,11 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-from scipy.linalg import eigh_tridiagonal, eigvalsh
+from scipy.linalg import eigh, eigh_tridiagonal, eigvalsh
 
 from jaxschro import Problem, Tabulated, eigenstates, solve
+from jaxschro.space.grid import make_grid
+from jaxschro.space.space import make_space
 from jaxschro.spectrum import lowest as eigen
 from jaxschro.spectrum.counting import Census, count_levels
+from jaxschro.spectrum.eigenpairs import mass_above
 
 
 def codes(result):
@@ -30,7 +33,8 @@ def by_differences(potential, eps, window, count, cells):
 
 @pytest.fixture(autouse=True)
 def forget_spectra():
-    eigen._spectrum.cache_clear()
+    eigen._kept_small.cache_clear()
+    eigen._kept_large.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -150,3 +154,60 @@ def test_radial_problems(end, potential, levels):
 def test_a_potential_too_steep_for_any_mesh_is_named():
     problem = Problem((0, 10), 1, alpha=1, potential="400 * (1 / x**12 - 1 / x**6)", initial=0)
     assert "not known to be the lowest" in eigenstates(problem, 2).warnings[0]
+
+
+@pytest.mark.parametrize("wells", [25, pytest.param(400, marks=pytest.mark.slow)])
+def test_bounds_near_rounding_hold_for_oscillators_of_any_scale(wells):
+    random = np.random.default_rng(wells)
+    for _ in range(wells):
+        eps, omega = (10 ** random.uniform(-2, 1, 2)).tolist()
+        width = (eps / omega) ** 0.5
+        centre = width * float(random.uniform(-30, 30))
+        offset = eps * omega * float(random.choice([0, 1, -1e3, 1e6]))
+        problem = Problem(
+            domain=centre + width * random.uniform(10, 20, 2) * [-1, 1],
+            final_time=1,
+            eps=eps,
+            potential="(omega * (x - centre))**2 / 2 + offset",
+            initial="1",
+            parameters={"omega": omega, "centre": centre, "offset": offset},
+        )
+        found = eigenstates(problem, 2)
+        assert (
+            abs(found.energies - offset - eps * omega * np.array([0.5, 1.5])) <= found.bounds
+        ).all()
+        grid = make_grid(found.waves[0].places, 14)
+        y = (grid.x.ravel() - centre) / width
+        ground = np.exp(-(y**2) / 2) / (np.pi * width**2) ** 0.25
+        gaps = found.states(grid.x.ravel()) - [ground, -np.sqrt(2) * y * ground]
+        assert (np.sqrt(gaps**2 @ grid.weights.ravel()) <= found.state_bounds).all()
+        assert found.state_bounds.max() < (1e-9 if abs(offset) <= eps * omega else 1e-5)
+
+
+def test_each_of_many_wells_is_solved_once(monkeypatch):
+    wells = [
+        Problem(domain=(-8, 8), final_time=1, eps=1, potential=f"{depth} * x**2", initial="1")
+        for depth in np.linspace(0.5, 1, 40)
+    ]
+    first = [eigenstates(well, 1).energies[0] for well in wells]
+    assert first == pytest.approx(np.sqrt(np.linspace(0.5, 1, 40) / 2), abs=1e-10)
+    monkeypatch.setattr(eigen, "lowest_pairs", lambda *_: pytest.fail("a well was solved again"))
+    assert [eigenstates(well, 2).energies[0] for well in wells] == first
+
+
+@pytest.mark.parametrize("energy", [-3.0, 0.4, 2.0, 7.5, 60.0])
+def test_the_mass_above_an_energy_is_that_of_a_full_diagonalisation(energy):
+    space = make_space(np.linspace(-10, 10, 81), 3)
+    grid, basis = space.grid, space.basis
+    band = space.stiffness / 2 + basis.assemble(grid, -4 * np.exp(-(grid.x**2)))
+    packet = np.exp(-((grid.x - 1) ** 2) + 2j * grid.x)
+    u = space.factor(space.mass, "host").solve(basis.load(grid, packet))
+
+    def dense(own):
+        lower = sum(np.diag(own[d, d:], -d) for d in range(1, 4))
+        return (np.diag(own[0]) + lower + lower.T)[1:-1, 1:-1]
+
+    levels, states = eigh(dense(band), dense(space.mass))
+    masses = abs(states.T @ dense(space.mass) @ u[1:-1]) ** 2
+    found = mass_above(space, band, u, energy, (0.2, abs(energy) + 4))
+    assert found == pytest.approx(masses[levels > energy].sum(), abs=2e-4 * masses.sum())
