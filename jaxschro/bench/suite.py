@@ -26,6 +26,7 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
     "small": partial(throughput.against_scipy, 256, 128, 2048, False),
     "driven": partial(throughput.against_scipy, 16, 1024, 2048, True),
+    "pulse": throughput.pulse,
     "bound": throughput.cost_of_bound,
     "scaling": throughput.scaling,
     "adaptive": adaptivity.adaptive_against_uniform,

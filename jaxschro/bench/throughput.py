@@ -23,6 +23,14 @@ _DOMAIN = (-2.0, 2.0)
 _WELL = Problem(
     _DOMAIN, 1, eps=0.5, potential="x**2 / 2", amplitude="exp(-25 * (x - 0.5)**2)", phase="1 + x"
 )
+PULSE: dict[str, Any] = {
+    "domain": (-4, 9),
+    "final_time": 20,
+    "eps": 1,
+    "potential": "9 * (1 - exp(-x / 2))**2 + 0.1 * x * sin(pi * t / 20)**2 * cos(w * t)",
+    "amplitude": "exp(-x**2)",
+    "parameters": {"w": 2},
+}
 _EPS = 0.5, 1.0
 _SCIPY_WORK = 1_000_000  # cells times steps; SciPy runs configurations in turn, so a few tell all
 
@@ -53,9 +61,15 @@ def scipy_run(eps: float, cells: int, degree: int, steps: int, *, driven: bool) 
 def our_run(count: int, *, driven: bool = False, **settings: Any) -> Results:
     problem = replace(read_study("experiment-2").problem, exact=None) if driven else _WELL
     settings.setdefault("estimate", "paper")
-    if settings.get("solver") == "auto":  # compiling is left out here, so it always pays
-        settings["solver"] = compiled_solver(find_devices(settings["device"])[0].platform)
-    return sweep(problem, {"eps": np.linspace(*_EPS, count)}, progress=False, **settings)
+    over = {"eps": np.linspace(*_EPS, count)}
+    return sweep(problem, over, progress=False, **_compiled_if_free(settings))
+
+
+def _compiled_if_free(settings: dict[str, Any]) -> dict[str, Any]:
+    """Compiling is left out here, so it always pays."""
+    if settings.get("solver") != "auto":
+        return settings
+    return settings | {"solver": compiled_solver(find_devices(settings["device"])[0].platform)}
 
 
 def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:
@@ -81,6 +95,17 @@ def against_scipy(
         entry = in_turn(partial(scipy, degree), own, repeats)
         kind = "driven, " if driven else ""
         yield {"what": f"{kind}{count} x {cells} cells, degree {degree}: SciPy / ours, ns"} | entry
+
+
+def pulse(repeats: int, **resources: Any) -> Iterator[Entry]:
+    def timer(settings: dict[str, Any]) -> Callable[[], float]:
+        method: dict[str, Any] = {"degree": 5, "order": 4, "cells": 128, "steps": 800}
+        over = {"w": np.linspace(1.5, 2.5, 4)}
+        run = partial(sweep, Problem(**PULSE), over, progress=False, **method, **settings)
+        return partial(seconds, run)
+
+    entry = in_turn(timer(_compiled_if_free(resources)), timer({"solver": "host"}), repeats)
+    yield {"what": "a pulse at order 4: compiled / host, s"} | entry
 
 
 def cost_of_bound(repeats: int, **resources: Any) -> Iterator[Entry]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxschro.api import solve
 from jaxschro.bench.accuracy import Race
 from jaxschro.bench.exact import packet_in_well
+from jaxschro.bench.throughput import PULSE
 from jaxschro.bench.timing import Entry, in_turn, once, seconds
 from jaxschro.problem.problem import Problem
 
@@ -38,6 +39,8 @@ _SIZES = [
     (64, 256, 1024),
     (128, 512, 2048),
 ]
+# As (order, degree, rows), on both sides of the size at which compiling begins to pay.
+_PULSES = [(4, 5, 4), (4, 5, 16), (4, 5, 32), (4, 5, 128), (2, 3, 16), (2, 3, 64)]
 
 
 def small_runs(repeats: int, **resources: Any) -> Iterator[Entry]:
@@ -57,12 +60,22 @@ def choices(repeats: int) -> Iterator[Entry]:
     for rows, cells, steps in _SIZES:
         over = {"eps": np.linspace(0.05, 0.1, rows).tolist()}
         sweep = f"{_README}jaxschro.sweep(problem, {over}, cells={cells}, steps={steps}"
-        auto = _fresh(f"{sweep}, solver='auto')")
-        taken = {"sequential": _fresh(f"{sweep}, solver='sequential')")}
-        with suppress(subprocess.TimeoutExpired):  # the host has lost by then
-            taken["host"] = _fresh(f"{sweep}, solver='host')", taken["sequential"])
-        best = min(taken, key=taken.__getitem__)
-        yield once(f"{rows} x {cells} cells x {steps} steps: auto / {best}, s", auto, taken[best])
+        yield _choice(f"{rows} x {cells} cells x {steps} steps", sweep)
+    for order, degree, rows in _PULSES:
+        over = {"w": np.linspace(1.5, 2.5, rows).tolist()}
+        method = f"order={order}, degree={degree}, cells=128, steps=800"
+        sweep = f"import jaxschro\njaxschro.sweep(jaxschro.Problem(**{PULSE}), {over}, {method}"
+        yield _choice(f"{rows} pulses at order {order}", sweep)
+
+
+def _choice(what: str, sweep: str) -> Entry:
+    """`sweep` is a program that ends in a call, of which the solver and the bracket are missing."""
+    auto = _fresh(f"{sweep}, solver='auto')")
+    taken = {"sequential": _fresh(f"{sweep}, solver='sequential')")}
+    with suppress(subprocess.TimeoutExpired):  # the host has lost by then
+        taken["host"] = _fresh(f"{sweep}, solver='host')", taken["sequential"])
+    best = min(taken, key=taken.__getitem__)
+    return once(f"{what}: auto / {best}, s", auto, taken[best])
 
 
 def _fresh(code: str, patience: float | None = None) -> float:

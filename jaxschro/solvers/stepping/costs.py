@@ -1,6 +1,6 @@
 """Whether the host or compiled code finishes first, compiling included.
 
-The figures were measured in seconds on one machine, but only their ratios matter.
+The figures were measured in seconds on one core, but only their ratios matter.
 `jaxschro bench auto` checks the choice.
 """
 
@@ -10,15 +10,15 @@ from jaxschro.solvers.stepping.run import Run
 from jaxschro.solvers.stepping.setup import Setup
 
 _LOADING_JAX = 1.5
-_COMPILING = {"none": 1.5, "paper": 3.0, "bound": 4.0, "all": 5.0}  # one shape, on static data
+_COMPILING = {"none": 2.5, "paper": 5.0, "bound": 6.0, "all": 8.5}  # one shape, on static data
+_COMPILING_TWO_ORDERS = 0.8  # what orders 4, 6 and 8 each add
 # On the host, for each cell and step, with cubic splines:
-_MEASURING = {"none": 0.05e-6, "paper": 0.8e-6, "bound": 0.9e-6, "all": 1.7e-6}
-_SOLVE, _FACTORING = 0.12e-6, 0.5e-6
+_MEASURING = {"none": 0.05e-6, "paper": 0.6e-6, "bound": 0.75e-6, "all": 1.25e-6}
+_SOLVE, _FACTORING = 0.06e-6, 0.22e-6
 _CELLS_OF_OVERHEAD = 60  # what Python costs in each step
-_COMPILED_GAIN, _GAIN_ELSEWHERE = 10, 3  # with Crank-Nicolson's estimates on static data, and not
-_PANEL_BOUND = 0.6  # the cost of the panels' bound over that of Crank-Nicolson's
-_DRIVEN_PANELS, _DRIVEN_STEPS = 3, 1.4  # the cost of measuring on driven data over static
-_COMPILING_DRIVEN, _COMPILING_DRIVEN_ORDER = 1.6, 3  # likewise, of compiling estimates and steps
+_COMPILED_GAIN, _GAIN_ELSEWHERE = 7, 3  # with Crank-Nicolson's estimates, and without
+_PANEL_BOUND = 0.75  # the cost of the panels' bound over that of Crank-Nicolson's
+_MEASURING_DRIVEN, _COMPILING_DRIVEN = 2.6, 1.4  # the cost on driven data over that on static
 _SHAPES = 3  # An adaptive run is expected to compile so many.
 _TELLING = 10  # Its steps say little of the rest until they cost compiling's work over this.
 
@@ -33,16 +33,14 @@ def seconds_saved(setup: Setup) -> float:
     solves = setup.order // 2 * (2 if is_driven and setup.order > 2 else 1)
     measuring = _MEASURING[estimate] * (_PANEL_BOUND if setup.panels and estimate == "bound" else 1)
     stepping = solves * (_SOLVE + _FACTORING * is_driven)
-    is_static = setup.problem.autonomous and not is_driven
-    measuring *= 1 if is_static else _DRIVEN_PANELS if setup.panels else _DRIVEN_STEPS
-    is_tuned = is_static and not setup.panels and estimate != "none"
-    gain = _COMPILED_GAIN if is_tuned else _GAIN_ELSEWHERE
+    measuring *= _MEASURING_DRIVEN if is_driven or not setup.problem.autonomous else 1
+    gain = _GAIN_ELSEWHERE if setup.panels or estimate == "none" else _COMPILED_GAIN
     points_over_cubic = (setup.configuration.degree + 3) / 6
     return points_over_cubic * (stepping + measuring) * (1 - 1 / gain)
 
 
 def seconds_to_compile(setup: Setup) -> float:
-    stepping = (setup.order - 2) / 2 * (_COMPILING_DRIVEN_ORDER if _is_driven(setup) else 1)
+    stepping = (setup.order - 2) / 2 * _COMPILING_TWO_ORDERS
     factor = 1 if setup.problem.autonomous else _COMPILING_DRIVEN
     return _COMPILING[setup.configuration.estimate] * factor + stepping
 
