@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxschro import Problem
 from jaxschro.execution.batch import solve_batch
-from jaxschro.problem.configuration import configure
+from jaxschro.problem.settings import configure
 from jaxschro.results.answers import Observed
 from jaxschro.results.solution import solution_of
 from jaxschro.solvers.choice import solver_for

@@ -10,7 +10,7 @@ from combined import reference
 from combined.model import HALF_LENGTH, Case, Term, Units
 
 from jaxschro import Problem
-from jaxschro.problem.configuration import configure
+from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.family import families
 
 RING = f"{np.pi / HALF_LENGTH!r} * y"

@@ -1,10 +1,11 @@
 """The estimators' totals and a run's history, in memory that does not grow with the steps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxschro.backend.arrays import widen
 from jaxschro.scheme.record import ESTIMATORS, SUMMED, TERMS, TOTALS, accumulate, paper_total
 from jaxschro.shapes import Scalar
 
@@ -16,22 +17,44 @@ _COLUMNS = ("t", "time_step", "unknowns", *_PAPER, *_BOUND, "error")
 
 @dataclass
 class History:
-    """Keeps a row for every `stride`-th step, and doubles the stride when it has `most_rows`."""
+    """Keeps a row for every `stride`-th step, and doubles the stride when it has `most_rows`.
+
+    For a cohort, its arrays have a last axis with an entry for each run.
+    """
 
     final_time: float
     rate_weight: float  # of the summed estimators in the global ones: ε for observables
     most_rows: int
-    initial: float = 0.0  # ‖u0 - U⁰‖ + η(U⁰)
-    steps: int = 0
-    unknowns_integral: float = 0.0
-    totals: np.ndarray = field(default_factory=lambda: np.zeros(len(TOTALS)))
+    initial: Scalar  # ‖u0 - U⁰‖ + η(U⁰)
+    totals: np.ndarray
     # The paper's global estimators take the largest rate of the steady steps. What a mesh change
     # adds is no rate, so it is added in full.
-    largest_rates: np.ndarray = field(default_factory=lambda: np.zeros(len(SUMMED)))
-    one_offs: np.ndarray = field(default_factory=lambda: np.zeros(len(SUMMED)))
+    largest_rates: np.ndarray
+    one_offs: np.ndarray
+    rows: np.ndarray
+    latest: np.ndarray
+    steps: int = 0
+    unknowns_integral: float = 0.0
     stride: int = 1
-    rows: np.ndarray = field(default_factory=lambda: np.zeros((len(_COLUMNS), 0)))
-    latest: Scalar = field(default_factory=lambda: np.zeros((len(_COLUMNS), 0)))
+
+    @classmethod
+    def start(
+        cls, final_time: float, rate_weight: float, most_rows: int, initial: Scalar
+    ) -> "History":
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros((*shape, *np.shape(initial)))
+
+        return cls(
+            final_time,
+            rate_weight,
+            most_rows,
+            initial,
+            totals=zeros(len(TOTALS)),
+            largest_rates=zeros(len(SUMMED)),
+            one_offs=zeros(len(SUMMED)),
+            rows=zeros(len(_COLUMNS), 0),
+            latest=zeros(len(_COLUMNS), 0),
+        )
 
     def add_one_offs(self, **amounts: float) -> None:
         """Add what a jump between two steps costs to the estimators that are named."""
@@ -43,7 +66,7 @@ class History:
         self,
         records: np.ndarray,
         bounds: np.ndarray,
-        others: tuple[float, float],
+        others: tuple[Scalar, Scalar],
         ends: np.ndarray,
         k: float,
         unknowns: int,
@@ -57,7 +80,7 @@ class History:
         """
         count = ends.size
         if self.steps == 0:
-            self.initial += records[TERMS.index("eta_before"), 0]
+            self.initial = self.initial + records[TERMS.index("eta_before"), 0]
         summed = records[: len(SUMMED)]
         if not steady:
             self.one_offs = self.one_offs + summed.sum(axis=1)
@@ -69,8 +92,8 @@ class History:
             self.rows = self.rows[:, 1::2]
         kept = np.append(np.arange(-(self.steps + 1) % self.stride, count, self.stride), count - 1)
         columns = self._columns(totals[:, kept], rates[:, kept], bounds[kept], others)
-        columns |= {"t": ends[kept], "time_step": k, "unknowns": unknowns}
-        rows = np.stack([np.broadcast_to(columns[name], kept.shape) for name in _COLUMNS])
+        columns |= {"t": widen(ends[kept], bounds.ndim), "time_step": k, "unknowns": unknowns}
+        rows = np.stack(np.broadcast_arrays(*(columns[name] for name in _COLUMNS)))
         self.rows, self.latest = np.hstack([self.rows, rows[:, :-1]]), rows[:, -1:]
         self.totals, self.largest_rates = totals[:, -1].copy(), rates[:, -1].copy()
         self.steps += count
@@ -83,7 +106,11 @@ class History:
         return {name: row for name, row in zip(_COLUMNS, rows, strict=True) if name not in absent}
 
     def _columns(
-        self, totals: np.ndarray, rates: np.ndarray, bound: np.ndarray, others: tuple[float, float]
+        self,
+        totals: np.ndarray,
+        rates: np.ndarray,
+        bound: np.ndarray,
+        others: tuple[Scalar, Scalar],
     ) -> dict[str, Any]:
         so_far = dict(zip(TOTALS, totals, strict=True))
         rate = dict(zip(SUMMED, self.rate_weight * (rates + self.one_offs[:, None]), strict=True))

@@ -54,7 +54,7 @@ class Ledger(NamedTuple):
         """Charge the steps' residuals. Returns the new ledger, and the bound after each step."""
         xp, residuals = namespace(self.charges, records), term(records, "residual")
         peaks = term(records, "space_peak") + term(records, "time_peak")
-        ledger = self.enter(charge, residuals.sum())
-        to_come = residuals.sum() - xp.cumsum(residuals)
-        bounds = xp.maximum(self.largest, running_maximum(ledger.spent - to_come + peaks))
+        ledger = self.enter(charge, residuals.sum(axis=0))
+        to_come = residuals.sum(axis=0) - xp.cumsum(residuals, axis=0)
+        bounds = xp.maximum(self.largest, running_maximum(ledger.spent - to_come + peaks, axis=0))
         return Ledger(ledger.charges, peaks[-1], bounds[-1]), bounds

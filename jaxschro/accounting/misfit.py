@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.inputs.row_data import RowData
 from jaxschro.scheme.data import TIME_POINTS
 from jaxschro.scheme.equation import Equation
-from jaxschro.shapes import Array
+from jaxschro.shapes import Array, Scalar
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.misfit import SAFETY, Probes, gauss_probes, product_misfits
 from jaxschro.space.space import Space
@@ -25,27 +25,30 @@ _AT_ONCE = 200_000  # samples, which bounds the memory
 
 
 class Misfit(NamedTuple):
+    """For a cohort, its numbers have a last axis of rows."""
+
     name: str  # of the data
     variable: str
-    effect: float  # on the solution, in L²
+    effect: Any  # on the solution, in L²
     shares: np.ndarray  # of the cells in the effect's square, or of the steps in the effect
-    place: float  # of the largest share
+    place: Any  # of the largest share
 
 
 @dataclass
 class MisfitTotals:
     """Keyed by cause, such as "potential in t"."""
 
-    effects: dict[str, float] = field(default_factory=dict)
-    worst: dict[str, tuple[float, float]] = field(default_factory=dict)  # an effect, and its place
-    wall_mass: float = 0.0
+    effects: dict[str, Any] = field(default_factory=dict)
+    worst: dict[str, tuple[Any, Any]] = field(default_factory=dict)  # an effect, and its place
+    wall_mass: Any = 0.0
     rim_norm: float = 0.0  # the largest so far, of a moving window
 
     def note(self, misfit: Misfit) -> None:
         cause = f"{misfit.name} in {misfit.variable}"
         self.effects[cause] = self.effects.get(cause, 0.0) + misfit.effect
-        if not misfit.effect <= self.worst.get(cause, (-1, 0))[0]:
-            self.worst[cause] = misfit.effect, misfit.place
+        effect, place = self.worst.get(cause, (-1, 0))
+        place = np.where(misfit.effect <= effect, place, misfit.place)[()]
+        self.worst[cause] = np.maximum(misfit.effect, effect), place
 
 
 class MisfitMeter:
@@ -65,8 +68,8 @@ class MisfitMeter:
     @lazy
     def initial(self) -> Misfit:
         probes = self._probes("initial value")
-        squares = probes.misfits(self._initial(probes.known), self._initial(probes.at)) ** 2
-        return self._in_cells("initial value", float(np.sqrt(squares.sum())), squares)
+        squares = probes.misfits(*map(self.data.initial, (probes.known, probes.at))) ** 2
+        return self._in_cells("initial value", np.sqrt(squares.sum(axis=0)), squares)
 
     def in_space(self, start: float, end: float, envelope: Array) -> list[Misfit]:
         """From one time to another."""
@@ -77,18 +80,15 @@ class MisfitMeter:
                 2 if name == "potential" else self.rows.shape[1] + 1
             ):
                 continue
-            effect, shares = 0.0, np.zeros(self.cells.size)
+            effect = shares = np.zeros(())
             for weights, norms in self._norms_in_space(name, start, end):
-                squares = (
-                    np.einsum("cjn,cj->cn", norms, sizes) if name == "potential" else norms
-                ) ** 2
-                effect += float(np.sqrt(squares.sum(axis=0)) @ weights)
-                shares += squares @ weights
-            misfits.append(
-                self._in_cells(
-                    name, effect, shares * effect**2 / (shares.sum() or 1), (start + end) / 2
-                )
-            )
+                if name == "potential":
+                    norms = np.einsum("cjn...,cj...->cn...", norms, sizes)
+                effect = effect + weights @ np.sqrt((norms**2).sum(axis=0))
+                shares = shares + np.einsum("cn...,n->c...", norms**2, weights)
+            total = shares.sum(axis=0)
+            shares = shares * effect**2 / np.where(total, total, 1)
+            misfits.append(self._in_cells(name, effect, shares, (start + end) / 2))
         return misfits
 
     def in_time(
@@ -104,38 +104,44 @@ class MisfitMeter:
                 Probes(times, self.data.surveys[name].t.cuts, known),
                 self._probes(name),
             )
-            felt = self.cell_density(envelope) if name == "potential" else np.ones(self.cells.size)
-            weights = np.outer(
-                cells.gathered(felt * np.diff(self.nodes)), gauss_rule(cells.known.shape[1])[1]
-            ).ravel()
-            squares, x = np.zeros(steps.at.shape), cells.known.ravel()
-            for some in _stretches(x.size, steps.at.size):
+            felt = self.cell_density(envelope)
+            felt = felt if name == "potential" else np.ones_like(felt)
+            felt = cells.gathered(felt * self.data.widened(np.diff(self.nodes)))
+            weights = felt[:, None] * self.data.widened(gauss_rule(cells.known.shape[1])[1])
+            weights, x = weights.reshape(-1, *self.data.shape), cells.known.ravel()
+            squares = np.zeros(steps.at.shape + self.data.shape)
+            for some in _stretches(x.size, squares.size):
                 at_known, probed = (
-                    self._sample(name, x[some], t.clip(*readable).ravel()).T.reshape(*t.shape, -1)
+                    self._sample(name, x[some], t.clip(*readable).ravel())
+                    .swapaxes(0, 1)
+                    .reshape(*t.shape, -1, *self.data.shape)
                     for t in (steps.known, steps.at)
                 )
-                squares += abs(probed - steps.interpolate(at_known)) ** 2 @ weights[some]
+                gaps = abs(probed - steps.interpolate(at_known)) ** 2
+                squares += np.einsum("pqx...,x...->pq...", gaps, weights[some])
             # Cauchy-Schwarz on each piece, since the norm has kinks at the known points.
-            pieces = np.sqrt(steps.weights.sum(axis=1) * (steps.weights * squares).sum(axis=1))
-            effects = SAFETY * steps.spread(np.bincount(steps.owner, pieces))
-            place = steps.at.flat[np.argmax(squares)]
-            misfits.append(Misfit(name, "t", float(effects.sum()), effects, float(place)))
+            pieces = np.einsum(
+                "p,pq,pq...->p...", steps.weights.sum(axis=1), steps.weights, squares
+            )
+            effects = SAFETY * steps.spread(steps.by_cell(np.sqrt(pieces)))
+            place = steps.at.flat[squares.reshape(-1, *self.data.shape).argmax(axis=0)]
+            misfits.append(Misfit(name, "t", effects.sum(axis=0), effects, place))
         return misfits
 
-    def rounding(self, start: float, end: float, envelope: Array, norm: float) -> float:
+    def rounding(self, start: float, end: float, envelope: Array, norm: Scalar) -> Any:
         """What the rounding of the data, and of the energy shift's phase, can do in this time.
 
         The wave's `norm` caps the estimate from its envelope, which covers all of its path.
         """
         widths, times = np.diff(self.nodes), np.linspace(start, end, _ROUNDING_TIMES + 2)[1:-1]
         in_g = self._static_rounding if self.equation.potential is None else self._g_rounding(times)
-        phase = UNIT_ROUNDOFF * abs(float(self.equation.shift))
-        rate = np.sqrt((in_g + phase) ** 2 @ (self.cell_density(envelope) * widths))
+        phase = UNIT_ROUNDOFF * np.abs(self.equation.shift)
+        rate = np.sqrt(widths @ ((in_g + phase) ** 2 * self.cell_density(envelope)))
         if (source := self.equation.source) is None:
-            return float((end - start) * min(rate, (in_g.max() + phase) * norm))
+            return (end - start) * np.minimum(rate, (in_g.max(axis=0) + phase) * norm)
         errors, sizes = self._rounding_of(source, times)
         in_f = errors + phase * end * sizes
-        return float((end - start) * (rate + np.sqrt(in_f**2 @ widths)))
+        return (end - start) * (rate + np.sqrt(widths @ in_f**2))
 
     def window_ends(self, envelope: Array) -> tuple[float, float]:
         """What it costs to fade the wave out over the window's rim: a rate, and a norm.
@@ -158,14 +164,15 @@ class MisfitMeter:
         """B-splines are a partition of unity, so their coefficients bound the spline."""
         return np.asarray(envelope)[self.rows].max(axis=1)
 
-    def wall_mass(self, envelope: Array) -> float:
+    def wall_mass(self, envelope: Array) -> Any:
         """In the outer 2% of the domain, at each end that has no absorber."""
         a, b = self.nodes[[0, -1]]
         left, right = (
             OUTER * (b - a) * (not width) for width in self.data.configuration.absorber or (0, 0)
         )
         inner = np.clip(self.nodes, a + left, b - right)
-        return float(self.cell_density(envelope) @ (np.diff(self.nodes) - np.diff(inner)))
+        outer = np.diff(self.nodes) - np.diff(inner)
+        return outer[outer > 0] @ np.asarray(envelope)[self.rows[outer > 0]].max(axis=1)
 
     @lazy
     def _static_rounding(self) -> np.ndarray:
@@ -174,15 +181,13 @@ class MisfitMeter:
     def _g_rounding(self, times: np.ndarray) -> np.ndarray:
         """The factor that turns the potential into `g` is rounded, and so is their product."""
         errors, sizes = self._rounding_of(self.data.problem.total_potential, times)
-        return (errors + 2 * UNIT_ROUNDOFF * sizes) * float(self.equation.scale)
+        return (errors + 2 * UNIT_ROUNDOFF * sizes) * self.equation.scale
 
     def _rounding_of(self, formula: Formula, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The error and the size in the middle of each cell, as means over the times."""
-        x = (self.nodes[1:, None] + self.nodes[:-1, None]) / 2
-        found = with_rounding(formula, {**self.equation.values, "x": x, "t": times})
-        sizes, errors = (
-            np.broadcast_to(np.abs(part), (x.size, times.size)).mean(axis=1) for part in found
-        )
+        x, t = map(self.data.widened, ((self.nodes[1:, None] + self.nodes[:-1, None]) / 2, times))
+        found = with_rounding(formula, {**self.equation.values, "x": x, "t": t})
+        sizes, errors = (np.broadcast_arrays(abs(part), x, t)[0].mean(axis=1) for part in found)
         return errors, sizes
 
     def _names(self) -> list[str]:
@@ -192,7 +197,7 @@ class MisfitMeter:
         return gauss_probes(self.nodes, self.data.surveys[name].x.cuts, self.space.grid.x.shape[1])
 
     def _sample(self, name: str, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        potential = self.data.problem.total_potential
+        potential, t = self.data.problem.total_potential, self.data.each(self.data.widened(t))
         return np.asarray(
             self.equation.g_anywhere(potential, x, t)
             if name == "potential"
@@ -210,7 +215,8 @@ class MisfitMeter:
         cuts = np.concatenate([[start], cuts[(start < cuts) & (cuts < end)], [end]])
         positions, weights = (np.outer(np.diff(cuts), part) for part in gauss_rule(2))
         times = (cuts[:-1, None] + positions).ravel()
-        for some in _stretches(times.size, self._probes(name).at.size * self.rows.shape[1]):
+        each = self._probes(name).at.size * self.rows.shape[1] * len(self.data.rows)
+        for some in _stretches(times.size, each):
             yield weights.ravel()[some], self._norms(name, times[some])
 
     @lazy
@@ -223,25 +229,26 @@ class MisfitMeter:
             return product_misfits(probes, np.asarray(self.space.basis.values)[self.cells], sample)
         return probes.misfits(sample(probes.known), sample(probes.at))
 
-    def _in_cells(self, name: str, effect: float, squares: np.ndarray, t: float = 0.0) -> Misfit:
-        """The place is that of the piece, in the worst cell, whose data stand out most."""
-        left, right = self.nodes[np.argmax(squares) + np.arange(2)]
-        cuts = self.data.surveys[name].x.cuts
-        cuts = np.concatenate([[left], cuts[(left < cuts) & (cuts < right)], [right]])
-        middles, place = (cuts[1:] + cuts[:-1]) / 2, 0
-        if middles.size > 1:
-            values = (
-                self._initial(middles)
-                if name == "initial value"
-                else self._sample(name, middles, np.array([t]))[:, 0]
-            )
-            place = int(
-                np.argmax(np.diff(cuts) * abs(values - values[np.argmax(np.diff(cuts))]) ** 2)
-            )
-        return Misfit(name, "x", SAFETY * effect, SAFETY**2 * squares, float(middles[place]))
+    def _in_cells(self, name: str, effect: Any, squares: np.ndarray, t: float = 0.0) -> Misfit:
+        worst, places = squares.argmax(axis=0), np.zeros(self.data.shape)
+        for cell in np.unique(worst):
+            places = np.where(worst == cell, self._place_in(cell, name, t), places)
+        return Misfit(name, "x", SAFETY * effect, SAFETY**2 * squares, places[()])
 
-    def _initial(self, x: np.ndarray) -> np.ndarray:
-        return self.data.initial(x)
+    def _place_in(self, cell: int, name: str, t: float) -> Any:
+        """That of the piece whose data stand out most."""
+        left, right = self.nodes[cell : cell + 2]
+        cuts = self.data.surveys[name].x.cuts
+        if not (inner := cuts[(left < cuts) & (cuts < right)]).size:
+            return (left + right) / 2
+        cuts = np.concatenate([[left], inner, [right]])
+        middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+        if name == "initial value":
+            values = self.data.initial(middles)
+        else:
+            values = self._sample(name, middles, np.array([t]))[:, 0]
+        strays = self.data.widened(lengths) * abs(values - values[lengths.argmax()]) ** 2
+        return middles[strays.argmax(axis=0)]
 
 
 def _stretches(count: int, each: int) -> list[slice]:

@@ -48,13 +48,12 @@ def add_up(terms: Iterable[Array]) -> Array:
     return total
 
 
-def running_maximum(array: Array) -> Array:
-    """The maximum so far, along the last axis."""
+def running_maximum(array: Array, axis: int) -> Array:
     if (xp := namespace(array)) is np:
-        return np.maximum.accumulate(array, axis=-1)
+        return np.maximum.accumulate(array, axis=axis)
     from jax import lax
 
-    return lax.cummax(xp.asarray(array), axis=array.ndim - 1)  # JAX's ufunc is a slow loop
+    return lax.cummax(xp.asarray(array), axis=axis)  # JAX's ufunc is a slow loop
 
 
 def stored(array: Array) -> Array:

@@ -52,13 +52,21 @@ def _keep_freed_memory() -> None:
     np.empty(30_000_000, np.uint8)
 
 
-def call(
-    solver: str, function: Callable[..., Any], outputs: int, *arguments: Any, batched: bool = False
-) -> list[np.ndarray]:
-    """Runs `function`, which returns `outputs` arrays. With `batched`, it maps over axis 0."""
-    if solver == "host":
-        _keep_freed_memory()
-        return [np.asarray(array) for array in function(*arguments)]
+def call(solver: str, function: Callable[..., Any], outputs: int, *arguments: Any) -> list[Any]:
+    """Runs `function`, which returns `outputs` arrays, and brings them to the host."""
+    if solver != "host":
+        return [np.asarray(array) for array in launch(function, outputs, arguments)]
+    _keep_freed_memory()
+    return [np.asarray(array) for array in function(*arguments)]
+
+
+def launch(
+    function: Callable[..., Any],
+    outputs: int,
+    arguments: tuple[Any, ...],
+    axes: tuple[int | None, ...] | None = None,
+) -> list[Any]:
+    """Starts compiled code, whose outputs stay on the device. With `axes`, it runs under `vmap`."""
     import jax
 
     from jaxschro.backend.xla import compile_kernel, without_jaxs_cache
@@ -66,10 +74,10 @@ def call(
     leaves, structure = jax.tree.flatten(arguments)
     shapes, device = tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.default_device.value
     with _slots_lock:
-        slot = _slot(function, batched, structure, shapes, device)
+        slot = _slot(function, axes, structure, shapes, device)
 
     def flat(*leaves: Any) -> list[Any]:
-        mapped = jax.vmap(function) if batched else function
+        mapped = jax.vmap(function, axes) if axes else function
         return list(mapped(*jax.tree.unflatten(structure, leaves)))
 
     with jax.enable_x64(True):
@@ -77,11 +85,11 @@ def call(
             if slot.compiled is None:
                 start = time.perf_counter()
                 kind = device and device.device_kind
-                key = repr((function.__name__, batched, structure, shapes, device, kind))
+                key = repr((function.__name__, axes, structure, shapes, device, kind))
                 slot.compiled = cache.load(key, len(leaves), outputs)
                 if slot.compiled is None:
                     with without_jaxs_cache():
                         slot.compiled = compile_kernel(flat).lower(*leaves).compile()
                     cache.store(key, slot.compiled)
                 STOPWATCH.compiling += time.perf_counter() - start
-        return [np.asarray(array) for array in slot.compiled(*leaves)]
+        return slot.compiled(*leaves)

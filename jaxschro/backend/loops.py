@@ -51,14 +51,14 @@ def row(array: Array, index: Any) -> Array:
     return xla.row(array, index)
 
 
-def with_columns(array: Array, start: Any, columns: Array) -> Array:
+def with_slice(array: Array, start: Any, part: Array, axis: int) -> Array:
     """On the host this writes into `array`."""
-    if namespace(array, columns) is np:
-        np.asarray(array)[:, start : start + columns.shape[1]] = columns
+    if namespace(array, part) is np:
+        np.asarray(array)[(slice(None),) * axis + (slice(start, start + part.shape[axis]),)] = part
         return array
     from jax import lax
 
-    return lax.dynamic_update_slice_in_dim(array, columns, start, 1)
+    return lax.dynamic_update_slice_in_dim(array, part, start, axis)
 
 
 def scanned(

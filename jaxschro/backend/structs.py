@@ -31,12 +31,14 @@ def register_structs(register: Callable[[type], Any]) -> None:
 
 
 def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Applies `function` to each array within structs, tuples and lists. None stays None."""
+    """Applies `function` to each array within structs and containers. None stays None."""
     if tree is None:
         return None
     if isinstance(tree, tuple | list):
         parts = [map_arrays(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    if isinstance(tree, dict):
+        return {name: map_arrays(function, part) for name, part in tree.items()}
     kind: Any = type(tree)
     if (layout := _fields(kind)) is None:
         return function(tree)

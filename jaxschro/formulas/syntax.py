@@ -7,6 +7,8 @@ import unicodedata
 import warnings
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxschro.errors import InputError
 
 MAX_LENGTH = 10_000
@@ -86,4 +88,6 @@ def names_in(given: object) -> set[str]:
         return {"lambda" if word == _LAMBDA_STAND_IN else word for word in words}
     if isinstance(given, Mapping):
         given = list(given.values())
+    if isinstance(given, np.ndarray) and given.dtype.kind in "OU":
+        given = given.ravel().tolist()
     return set().union(*map(names_in, given)) if isinstance(given, list | tuple) else set()

@@ -5,14 +5,15 @@ is a power of 2 in the layer's own units, so that the rows of a sweep share a fe
 stands behind the layer, so what passes it comes back too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import POWER
+from jaxschro.shapes import Scalar
 from jaxschro.space.grid import Grid
 
 RADIANS = np.geomspace(0.02, 1e9, 256)  # across a layer, at which its response is tabulated
@@ -21,43 +22,52 @@ _MOST_RADIANS = 300  # that the slabs resolve; faster waves scale from there
 _WEAKEST, _STRONGEST = 5, 700  # times the mean radians: the strengths that are tried
 _FEWEST_POINTS, _MOST_POINTS = 256, 2**16  # of the Fourier transform
 _NOTHING = 1e-14  # of the largest density, in space or in momentum
+_NUDGE = 1e-7  # of the distance between two points, over which the slope of the phase is taken
 _FEW_ARRIVE = 1e-8  # of the mass; then only a drive or a source can send anything to a layer
 
-Sampler = Callable[[np.ndarray], np.ndarray]  # its values have a last axis of rows
+Potential = Callable[[np.ndarray], np.ndarray]  # the last axis of its places stands for the rows
+Initial = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some places, for some of the rows
 
 
 class Layer(NamedTuple):
     width: float
-    strength: float  # of -Im g, at the wall
+    strength: Any  # of -Im g, at the wall; it may have an entry for each row
+
+
+def rung_of(layer: Layer, alpha: Scalar) -> np.ndarray:
+    """The power of 2 that is nearest to the strength, in the layer's own units."""
+    return np.round(np.log2(layer.strength * layer.width**2 / alpha))
 
 
 def layer_strengths(
-    row: Configuration, alpha: float, ends: np.ndarray, initial: Sampler, g: Sampler, grid: Grid
+    row: Configuration, alpha: Scalar, ends: np.ndarray, initial: Initial, g: Potential, grid: Grid
 ) -> np.ndarray:
     """As `(sides, rows)`, for rows that share `row`'s domain and layers and end at these times.
 
-    `g` is the potential at the start, at places whose last axis stands for the rows. `grid`
-    resolves the size of the initial values.
+    `g` is the potential at the start. `grid` resolves the size of the initial values, and on one
+    grid no row's strength depends on the others.
     """
-    x = np.ravel(grid.x)
-    density = np.ravel(grid.weights)[:, None] * abs(initial(x)) ** 2
+    x, alphas = np.ravel(grid.x), np.broadcast_to(alpha, ends.shape)
+    samples = initial(x, np.arange(ends.size))
+    density = np.ravel(grid.weights)[:, None] * abs(samples) ** 2
     has_mass = density.sum(axis=0) > 0
     density = np.where(has_mass, density / np.where(has_mass, density.sum(axis=0), 1), 1 / x.size)
     centre, mean_g = x @ density, (density * g(x[:, None]).real).sum(axis=0)
     spread = has_mass * np.sqrt(np.abs((density * (x[:, None] - centre) ** 2).sum(axis=0)))
-    wavenumbers, weights = _spectrum(initial, x, density)
-    strengths = np.zeros((2, centre.size))
-    for side, (width, edge) in enumerate(zip(row.absorber, edges_of(row), strict=True)):
-        kinetic = wavenumbers**2 + (mean_g - g(np.array([edge])).real) / alpha
-        at_edge = np.sqrt(np.maximum(np.nan_to_num(kinetic), 0))
-        slowest = np.maximum(abs(centre - edge) - 3 * spread, width / 2) / (2 * alpha * ends)
-        arriving = weights * (np.maximum(at_edge, abs(wavenumbers)) >= slowest)
-        arriving *= at_edge > slowest / 4
-        is_guess = ~(arriving.sum(axis=0) >= _FEW_ARRIVE)
-        at_edge = np.where(is_guess, slowest * np.geomspace(1, 8, len(at_edge))[:, None], at_edge)
-        if width:
+    edges, widths = edges_of(row)[:, None], np.array(row.absorber)[:, None]
+    gains = (mean_g - g(edges).real) / alphas
+    slowest = np.maximum(abs(centre - edges) - 3 * spread, widths / 2) / (2 * alphas * ends)
+    strengths = np.zeros((2, ends.size))
+    for rows, wavenumbers, weights in _spectra(initial, x, samples, density):
+        for side in np.flatnonzero(widths):
+            width, least = widths[side, 0], slowest[side, rows]
+            at_edge = np.sqrt(np.maximum(np.nan_to_num(wavenumbers**2 + gains[side, rows]), 0))
+            arriving = weights * (np.maximum(at_edge, abs(wavenumbers)) >= least)
+            arriving *= at_edge > least / 4
+            is_guess = ~(arriving.sum(axis=0) >= _FEW_ARRIVE)
+            at_edge = np.where(is_guess, least * np.geomspace(1, 8, len(at_edge))[:, None], at_edge)
             best = _best_strengths(width * at_edge, np.where(is_guess, 1, arriving))
-            strengths[side] = best * alpha / width**2
+            strengths[side, rows] = best * alphas[rows] / width**2
     if row.periodic:  # they meet at the seam, where a jump would be costly
         strengths = strengths.max(axis=0) * (strengths > 0)
     return strengths
@@ -94,19 +104,27 @@ def _best_strengths(radians: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return 2.0 ** powers[np.argmin(score, axis=0), 0]
 
 
-def _spectrum(
-    initial: Sampler, x: np.ndarray, density: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """By a Fourier transform about the mean wavenumber, so that a fast carrier costs nothing."""
-    start, end = x[(density > _NOTHING * density.max(axis=0)).any(axis=1)][[0, -1]]
-    length = float(end - start) or float(np.ptp(x))
-    step = max(1e-9 * length, 2 * np.spacing(abs(x).max()))
-    local = np.angle(initial(x + step) * initial(x).conj()) / step
-    mean = (density * local).sum(axis=0)
-    spread = np.sqrt((density * (local - mean) ** 2).sum(axis=0)).max()
-    points = 2 ** int(np.ceil(np.log2(np.clip(4 * spread * length, _FEWEST_POINTS, _MOST_POINTS))))
-    y, spacing = np.linspace(start, start + length, points, retstep=True)
-    weights = abs(np.fft.fft(initial(y) * np.exp(-1j * mean * y[:, None]), 4 * points, axis=0)) ** 2
-    weights *= weights > _NOTHING * weights.max(axis=0)
-    wavenumbers = mean + 2 * np.pi * np.fft.fftfreq(4 * points, spacing)[:, None]
-    return wavenumbers, weights / (weights.sum(axis=0) + 1e-300)
+def _spectra(
+    initial: Initial, x: np.ndarray, samples: np.ndarray, density: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yields rows with their wavenumbers and the weights of those.
+
+    They come from a Fourier transform about the mean wavenumber, so a fast carrier costs nothing.
+    """
+    is_filled = density > _NOTHING * density.max(axis=0)
+    starts, ends = x[is_filled.argmax(axis=0)], x[::-1][is_filled[::-1].argmax(axis=0)]
+    lengths = np.where(ends > starts, ends - starts, np.ptp(x))
+    step = max(_NUDGE * np.median(np.diff(x)), 2 * np.spacing(abs(x).max()))
+    local = np.angle(initial(x + step, np.arange(starts.size)) * samples.conj()) / step
+    means = (density * local).sum(axis=0)
+    spreads = np.nan_to_num(np.sqrt((density * (local - means) ** 2).sum(axis=0)))
+    counts = 2 ** np.ceil(np.log2(np.clip(4 * spreads * lengths, _FEWEST_POINTS, _MOST_POINTS)))
+    windows, which = np.unique(np.stack([starts, lengths, counts], 1), axis=0, return_inverse=True)
+    for number, (start, length, count) in enumerate(windows):
+        rows, points = np.flatnonzero(which == number), int(count)
+        y, spacing = np.linspace(start, start + length, points, retstep=True)
+        slow = initial(y, rows) * np.exp(-1j * means[rows] * y[:, None])
+        weights = abs(np.fft.fft(slow, 4 * points, axis=0)) ** 2
+        weights *= weights > _NOTHING * weights.max(axis=0)
+        wavenumbers = means[rows] + 2 * np.pi * np.fft.fftfreq(4 * points, spacing)[:, None]
+        yield rows, wavenumbers, weights / (weights.sum(axis=0) + 1e-300)

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.inputs.absorber import RADIANS, Layer, edges_of, returned_amplitude
+from jaxschro.inputs.absorber import RADIANS, Layer, edges_of, returned_amplitude, rung_of
 from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
+from jaxschro.shapes import Scalar
 
 _MOST_SAMPLES = 2**18  # beyond them a signal is thinned, which bounds its memory
 _LEAST_STANDING = 1e-2  # slow waves have a node at the edge, where noise must not be magnified
 _PATH_POINTS = 200  # at which the potential is sampled along a way
+_OVERSAMPLING = 1.9  # samples for each step, before their count is raised to a power of 2
 _DEGREE = 5  # of the spline through the signal; a step may be as long as a radian
 
 
@@ -23,7 +25,7 @@ class Signal(NamedTuple):
     """The wave at the edges of both layers, at every `stride`-th step."""
 
     times: np.ndarray
-    values: np.ndarray  # (sides, times)
+    values: np.ndarray  # (sides, times), and perhaps a last axis of rows
     stride: int = 1
 
 
@@ -32,9 +34,9 @@ NO_SIGNAL = Signal(np.zeros(0), np.zeros((2, 0), complex))
 
 def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
     kept = slice((times.size - 1) % signal.stride, None, signal.stride)
-    times, values = (
-        np.append(signal.times, times[kept]),
-        np.hstack([signal.values, values[:, kept]]),
+    times = np.append(signal.times, times[kept])
+    values = np.hstack(
+        [signal.values.reshape(2, signal.times.size, *values.shape[2:]), values[:, kept]]
     )
     if times.size > _MOST_SAMPLES:
         return Signal(times[::2], values[:, ::2], 2 * signal.stride)
@@ -63,41 +65,44 @@ def rises(row: Configuration, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarr
     return inside - inside[:, :1]
 
 
-def leak_of(data: RowData, layers: Sequence[Layer], signal: Signal, shift: float) -> float:
-    """In L². The signal is that of the equation with the energy `shift` taken out."""
+def leak_of(data: RowData, layers: Sequence[Layer], signal: Signal, shift: Scalar) -> np.ndarray:
+    """In L², for each row. The signal is that of the equation with the energy `shift` taken out."""
     from scipy.interpolate import make_interp_spline
 
-    times, values = signal.times, signal.values
-    if times.size <= _DEGREE or not values.any():
-        return 0.0
+    row, times, masses = data.configuration, signal.times, np.zeros(data.shape)
+    if times.size <= _DEGREE or not signal.values.any():
+        return masses
+    values, steps = _times_last(signal.values), np.diff(times)
     # The steps that were taken while most of the wave passed resolve it.
-    steps = np.diff(times)
-    flux = (abs(values[:, 1:]) ** 2).sum(axis=0) * steps + 1e-300
-    count = int(np.clip(2 * np.ptp(times) * (flux / steps).sum() / flux.sum(), 64, _MOST_SAMPLES))
-    even, step = np.linspace(times[0], times[-1], count, retstep=True)
-    resampled = make_interp_spline(times, values, _DEGREE, axis=1)(even)
-    alpha = float(data.problem.coefficients(data.configuration.values)[0])
-    potentials = data.real_g(edges_of(data.configuration)[:, None], even) - shift
-    some = np.linspace(
-        0, data.configuration.final_time, _PATH_POINTS if data.problem.time_dependent else 1
-    )
-    climbs = rises(data.configuration, lambda x: data.real_g(x[..., None], some))
-    masses = [
-        returned_mass(layer, alpha, series, float(step), g, rise)
-        for layer, series, g, rise in zip(
-            layers, resampled, potentials, np.median(climbs, axis=2).max(axis=1), strict=True
-        )
-        if layer.width
-    ]
-    return float(np.sqrt(sum(masses)))
+    flux = (abs(values[..., 1:]) ** 2).sum(axis=0) * steps + 1e-300
+    resolving = np.ptp(times) * (flux / steps).sum(axis=-1) / flux.sum(axis=-1)
+    counts = np.exp2(np.ceil(np.log2(np.clip(_OVERSAMPLING * resolving, 64, _MOST_SAMPLES))))
+    spline = make_interp_spline(times, values, _DEGREE, axis=-1)
+    some = np.linspace(0, row.final_time, _PATH_POINTS if data.problem.time_dependent else 1)
+    climbs = rises(row, lambda x: data.real_g(data.widened(x[..., None]), data.widened(some)))
+    climbs = np.median(climbs, axis=2).max(axis=1)[..., None]
+    alpha, edges = np.asarray(data.alpha)[..., None], data.widened(edges_of(row)[:, None])
+    for count in np.unique(counts):
+        even, step = np.linspace(times[0], times[-1], int(count), retstep=True)
+        potentials = _times_last(data.real_g(edges, data.widened(even)) - shift)
+        for layer, series, g, rise in zip(layers, spline(even), potentials, climbs, strict=True):
+            if layer.width:
+                own = Layer(layer.width, np.asarray(layer.strength)[..., None])
+                masses += (counts == count) * returned_mass(own, alpha, series, step, g, rise)
+    return np.sqrt(masses)
+
+
+def _times_last(array: np.ndarray) -> np.ndarray:
+    return np.moveaxis(array, 1, -1)
 
 
 def returned_mass(
-    layer: Layer, alpha: float, series: np.ndarray, step: float, g: np.ndarray, rise: float
+    layer: Layer, alpha: Scalar, series: np.ndarray, step: Scalar, g: np.ndarray, rise: Scalar
 ) -> np.ndarray:
     """From the wave and the potential at the edge, at equal steps along their last axis.
 
-    A wave that the potential's `rise` inside the layer would have turned back counts in full.
+    A wave that the potential's `rise` inside the layer would have turned back counts in full. The
+    layers of all rows stand on one rung of the strengths.
     """
     count, mean = series.shape[-1], g.mean(axis=-1, keepdims=True)
     # A drive only turns the phase there, so the frequencies that remain are kinetic.
@@ -111,7 +116,7 @@ def returned_mass(
     powers = abs(np.fft.fft(faded, 2 * count)) ** 2 * step / (2 * count)
     kinetic = -2 * np.pi * np.fft.fftfreq(2 * count, step) - mean
     wavenumbers = np.sqrt(np.maximum(kinetic, 0) / alpha)
-    response = _response(layer.strength * layer.width**2 / alpha)
+    response = _response(2.0 ** rung_of(layer, alpha).flat[0])
     logarithms = np.log(np.maximum(wavenumbers * layer.width, RADIANS[0]))
     returned = np.exp(np.interp(logarithms, np.log(RADIANS), response))
     returned = np.maximum(returned, kinetic < rise)
@@ -120,6 +125,6 @@ def returned_mass(
 
 def _response(strength: float) -> np.ndarray:
     """The logarithm of the density that returns, over the density at the edge."""
-    amplitude = returned_amplitude(2.0 ** round(np.log2(strength)))
+    amplitude = returned_amplitude(strength)
     standing = np.maximum(abs(1 + amplitude) ** 2, _LEAST_STANDING)
     return np.log(abs(amplitude) ** 2 / standing + 1e-300)

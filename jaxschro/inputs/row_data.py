@@ -1,8 +1,8 @@
 """A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,98 +11,151 @@ from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
-from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.inputs.absorber import Layer, layer_strengths
+from jaxschro.inputs.states import Inexact, with_states
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure, require_finite
-from jaxschro.shapes import Array
+from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.quadrature import integral
-from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
 
 _FINE_POINTS = 24
+_SAMPLES_AT_ONCE = 1_000_000
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
-_SLOPE_MARGIN = 1.01  # for the terms of second order, and for the peaks between the samples
-_PEAK_MARGIN = 10  # of an eigenstate's largest error, over its L² error spread on the least cell
-
-
-class Inexact(NamedTuple):
-    """A function that is known only to within an L² error."""
-
-    formula: Formula
-    error: float = 0.0
-    doubt: str | None = None  # why even that is not assured
+_SEARCHED_OCTAVES = 4  # A layer's strength is rounded by so many for the search, which rows share.
 
 
 @dataclass(frozen=True, eq=False)
 class RowData:
+    """Of one row, or of a cohort (see `cohorts.py`), whose arrays have a last axis of rows."""
+
     problem: Problem
     configuration: Configuration
+    others: Sequence[Configuration] = ()  # the further rows of a cohort
+    known_surveys: Mapping[Formula, Survey] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Sequence[Configuration]) -> "RowData":
+        return cls(problem, rows[0], rows[1:])
+
+    @property
+    def rows(self) -> list[Configuration]:
+        return [self.configuration, *self.others]
 
     @lazy
-    def values(self) -> dict[str, float]:
-        values, walls = (
-            dict(self.configuration.values),
-            (self.configuration.cuts[0], self.configuration.cuts[-1]),
-        )
-        for side, wall, layer in zip(SIDES, walls, self.layers, strict=False):
-            values |= layer_values(
-                side, wall, layer.width, layer.strength * float(self.problem.action(values))
-            )
+    def shape(self) -> tuple[int, ...]:
+        """Of the axis of rows, which a single row lacks."""
+        return (len(self.others) + 1,) if self.others else ()
+
+    def widened(self, array: Any) -> Any:
+        """An array that the rows share, ready to broadcast against theirs."""
+        return np.asarray(array)[..., None] if self.others else array
+
+    def each(self, array: Any) -> Any:
+        """With an entry for each row along its last axis, if it has not yet."""
+        if not self.others:
+            return array
+        return np.broadcast_to(array, np.broadcast_shapes(np.shape(array), self.shape))
+
+    def part(self, places: np.ndarray, surveys: Mapping[Formula, Survey] = {}) -> "RowData":
+        """Some rows of a cohort, with what is known of them so far and with these surveys."""
+        rows = self.rows
+        first, *others = (rows[place] for place in places)
+        part = RowData(self.problem, first, others, {**self.known_surveys, **surveys})
+        if "layers" in vars(self):
+            chosen = places if others else places[0]
+            vars(part)["layers"] = [Layer(width, own[chosen]) for width, own in self.layers]
+        return part
+
+    @lazy
+    def given(self) -> Values:
+        """ε or α, and the parameters. Those in which the rows differ are arrays."""
+        values: dict[str, Scalar] = dict(self.configuration.values)
+        for name, value in values.items():
+            if any(row.values[name] != value for row in self.others):
+                values[name] = np.array([row.values[name] for row in self.rows])
+        return values
+
+    @property
+    def alpha(self) -> Scalar:
+        return self.problem.coefficients(self.given)[0]
+
+    @lazy
+    def values(self) -> dict[str, Any]:
+        """With those of the absorbers."""
+        values, cuts = dict(self.given), self.configuration.cuts
+        for side, wall, layer in zip(SIDES, (cuts[0], cuts[-1]), self.layers, strict=False):
+            strength = layer.strength * self.problem.action(values)
+            values |= layer_values(side, wall, layer.width, strength)
+        return values
+
+    @lazy
+    def searched_values(self) -> Values:
+        values = dict(self.values)
+        for name in values.keys() & {f"{side} strength" for side in SIDES}:
+            mantissa, exponent = np.frexp(values[name])
+            values[name] = np.ldexp(np.sign(mantissa), exponent - exponent % _SEARCHED_OCTAVES)
         return values
 
     @lazy
     def layers(self) -> list[Layer]:
         if not (row := self.configuration).absorber:
             return []
+
+        def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+            some = self if places.size == len(self.rows) else self.part(places)
+            return some.as_given(x).reshape(x.size, -1)
+
+        ends = np.full(len(self.rows), row.final_time)
         strengths = layer_strengths(
-            row,
-            float(self.problem.coefficients(row.values)[0]),
-            np.array([row.final_time]),
-            lambda x: self.initial(x)[..., None],
-            lambda x: self.real_g(x, 0.0),
-            self._fine_grid,
+            row, self.alpha, ends, initial, lambda x: self.real_g(x, 0.0), self._fine_grid
         )
-        return list(map(Layer, row.absorber, strengths[:, 0].tolist()))
+        return list(map(Layer, row.absorber, strengths.reshape(2, *self.shape)))
 
     def real_g(self, x: np.ndarray, t: np.ndarray | float) -> np.ndarray:
-        """The real part of the potential, in the units of `g`."""
-        values = self.configuration.values
-        samples = self.problem.data["potential"].sample(values, x, t)
-        return np.nan_to_num(samples.real) * self.problem.coefficients(values)[1]
+        """The real part of `g`. In a cohort, the last axis of `x` and `t` stands for the rows."""
+        samples = self.problem.data["potential"].sample(self.given, x, self.each(t))
+        return np.nan_to_num(samples.real) * self.problem.coefficients(self.given)[1]
 
     @lazy
     def surveys(self) -> dict[str, Survey]:
         return {"initial value": self.survey_of_start} | self.surveys_of_equation
 
+    @property
+    def equation_data(self) -> dict[str, Formula]:
+        source = {"source": self.problem.data["source"]} if "source" in self.problem.data else {}
+        return {"potential": self.problem.total_potential} | source
+
     @lazy
     def surveys_of_equation(self) -> dict[str, Survey]:
-        formulas = {
-            "potential": self.problem.total_potential,
-            "source": self.problem.data.get("source"),
-        }
-        found = {name: self.survey(datum, self.values) for name, datum in formulas.items() if datum}
+        formulas = self.equation_data.items()
+        found = {name: self.survey(datum, self.searched_values) for name, datum in formulas}
         if self.problem.data["potential"].is_complex:
             self.require_no_gain(found["potential"])
         return found
 
-    def survey(self, formula: Formula, values: dict[str, float]) -> Survey:
+    def survey(self, formula: Formula, values: Values) -> Survey:
+        """In a cohort, the first row stands for all."""
+        if formula in self.known_surveys:
+            return self.known_surveys[formula]
         row = self.configuration
-        return survey(formula, values, (row.cuts[0], row.cuts[-1]), row.final_time)
+        first = {name: float(np.ravel(values[name])[0]) for name in formula.names - {"x", "t"}}
+        return survey(formula, first, (row.cuts[0], row.cuts[-1]), row.final_time)
 
     def initial(self, x: Array) -> np.ndarray:
-        return self.as_given(x) * self.scale
+        samples = self.as_given(x)
+        return samples * self.scale if self.problem.normalize else samples
 
     @lazy
     def norm(self) -> float:
         """From the search, since a mesh may miss the wave."""
-        return self._given_norm * self.scale
+        return float(self._given_norm * self.scale)
 
     @lazy
-    def initial_error(self) -> float:
+    def initial_error(self) -> Any:
         """Of eigenstates, earlier solutions and rounding. Normalising at most doubles it."""
         error = self.carried_error + self.initial_rounding
         if not self.problem.normalize:
@@ -110,7 +163,7 @@ class RowData:
         return 2 * self.scale * error + self.scale * (self.scale * self._given_mass[1])
 
     @property
-    def carried_error(self) -> float:
+    def carried_error(self) -> Any:
         """Of the eigenstates and earlier solutions in the initial value, before normalising."""
         return sum(part.error for part in self._start.values())
 
@@ -139,44 +192,22 @@ class RowData:
             return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
             return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
-        given, numbers = self.configuration.values | {"t": t}, set[float]()
-        formula.tree(given, lambda n: numbers.add(n) or variable("x"))  # type: ignore[func-returns-value]
-        if any(n < 0 or n % 1 or n >= MOST_STATES for n in numbers):
-            raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
-        from jaxschro.spectrum.lowest import spectrum_of  # on demand, for a quick start
+        states = with_states(self.problem, self.configuration, formula, self._fixed | {"t": t})
+        grid = make_grid(self.survey(states.formula, self.given).x.cuts, 4)
+        return states.inexact(grid, lambda moved: self._sample(moved, grid.x))
 
-        spectrum = spectrum_of(self.problem, self.configuration, int(max(numbers)) + 1)
-        tables = {
-            n: apply("table", variable("x"), detail=spectrum.waves[int(n)].as_pieces()[0])
-            for n in numbers
-        }
-        filled, error = Formula(formula.tree(given, tables.__getitem__)), 0.0
-        grid = make_grid(self.survey(filled, {}).x.cuts, 4)
+    @property
+    def _fixed(self) -> dict[str, Scalar]:
+        return {name: value for name, value in self.given.items() if not np.ndim(value)}
 
-        def change(n: float, step: float) -> np.ndarray:
-            moved: dict[float, Node] = tables | {n: tables[n] + step}
-            values = Formula(formula.tree(given, moved.__getitem__)).sample({}, grid.x)
-            return values - filled.sample({}, grid.x)
-
-        for n in numbers:
-            if not (own := spectrum.state_bounds[int(n)]) < UNDETERMINED:
-                raise failure(f"eigenstate({n:g}) is not determined: {spectrum.doubt(int(n))}")
-            nodes = spectrum.waves[int(n)].places
-            step = 1 / np.sqrt(np.ptp(nodes))
-            up, down, further = change(n, step), change(n, -step), change(n, np.e * step)
-            if np.max([abs(up + down), abs(further - np.e * up)]) <= 1e-6 * abs(up).max():
-                error += _SLOPE_MARGIN * own * float(abs(up).max() / step)
-            else:  # with no slope to carry an L² error over, the largest error must serve
-                peak = _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
-                changes = np.fmax(abs(change(n, peak)), abs(change(n, -peak)))
-                error += float(np.sqrt(np.sum(grid.weights * changes**2)))
-        doubts = (notice.explanation.rstrip(".") for notice in spectrum.notices)
-        return Inexact(filled, error, next(doubts, None))
+    def _sample(self, formula: Formula, x: Array) -> np.ndarray:
+        return formula.sample(self.given, self.widened(x), self.each(0.0))
 
     @lazy
-    def initial_rounding(self) -> float:
-        grid, values = make_grid(self.survey_of_start.x.cuts, 4), self.configuration.values
-        return float(start_rounding(self.problem, self.start, values, grid)[0])
+    def initial_rounding(self) -> Any:
+        grid = make_grid(self.survey_of_start.x.cuts, 4)
+        rounding = start_rounding(self.problem, self.start, self.given, grid)
+        return rounding if self.others else float(rounding[0])
 
     @property
     def given_start(self) -> dict[str, Formula]:
@@ -188,48 +219,52 @@ class RowData:
     def _start(self) -> dict[str, Inexact]:
         return {name: self.with_eigenstates(given) for name, given in self.given_start.items()}
 
-    @property
+    @lazy
     def start(self) -> dict[str, Formula]:
-        """The initial value's formulas, with their eigenstates."""
-        return {name: part.formula for name, part in self._start.items()}
+        """The initial value's formulas at t = 0, with their eigenstates."""
+        values = self._fixed | {"t": 0.0}
+        return {
+            name: with_states(self.problem, self.configuration, given, values).formula
+            if given.details("eigenstate")
+            else self.with_eigenstates(given).formula
+            for name, given in self.given_start.items()
+        }
 
     @lazy
     def survey_of_start(self) -> Survey:
         # A fast phase hides nothing, so it is searched without its exponential.
-        return merged(
-            [self.survey(formula, self.configuration.values) for formula in self.start.values()]
-        )
+        return merged([self.survey(formula, self.given) for formula in self.start.values()])
 
     @lazy
     def _fine_grid(self) -> Grid:
         return make_grid(self.survey_of_start.x.cuts, _FINE_POINTS)
 
     def as_given(self, x: Array) -> np.ndarray:
-        return np.asarray(self.problem.initial_value(np, self.configuration.values, x, self.start))
+        return self.each(self.problem.initial_value(np, self.given, self.widened(x), self.start))
 
     @lazy
-    def _given_mass(self) -> tuple[float, float]:
+    def _given_mass(self) -> tuple[Any, Any]:
         """With its error. The search leaves the periods of a fast wave uncut."""
         accuracy = _NORM_ACCURACY if self.problem.normalize else 1e-3
         amplitude = self.start["initial" if "initial" in self.start else "amplitude"]
 
         def density(x: np.ndarray) -> np.ndarray:
-            return abs(amplitude.sample(self.configuration.values, x)) ** 2
+            return np.moveaxis(abs(self._sample(amplitude, x)) ** 2, (0, 1), (-2, -1))
 
         return integral(density, self.survey_of_start.x.cuts, accuracy)
 
     @property
-    def _given_norm(self) -> float:
-        return float(np.sqrt(self._given_mass[0]))
+    def _given_norm(self) -> Any:
+        return np.sqrt(self._given_mass[0])
 
     @lazy
-    def scale(self) -> float:
+    def scale(self) -> Any:
         if not self.problem.normalize:
             return 1.0
-        if not 0 < self._given_norm < np.inf:
-            raise failure(
-                f"the initial value has the norm {self._given_norm:g}, so it cannot be normalised"
-            )
+        norms = np.ravel(self._given_norm)
+        if not (is_usable := (norms > 0) & (norms < np.inf)).all():
+            norm = norms[~is_usable][0]
+            raise failure(f"the initial value has the norm {norm:g}, so it cannot be normalised")
         return 1 / self._given_norm
 
     def require_sound(self) -> None:
@@ -242,12 +277,11 @@ class RowData:
 
     def require_no_gain(self, found: Survey) -> None:
         x, times = make_grid(found.x.cuts, 6).x.ravel(), make_grid(found.t.cuts, 4).x.ravel()
-        for t in (
-            np.array_split(times, 1 + x.size * times.size // 10**6)
-            if self.problem.time_dependent
-            else [times[:1]]
-        ):
-            values = self.problem.data["potential"].sample(self.values, x[:, None], t)
+        times = times if self.problem.time_dependent else times[:1]
+        parts = 1 + x.size * times.size * len(self.rows) // _SAMPLES_AT_ONCE
+        for t in np.array_split(times, min(parts, times.size)):
+            places = self.widened(x[:, None]), self.each(self.widened(t))
+            values = self.problem.data["potential"].sample(self.given, *places).reshape(x.size, -1)
             if (gains := (values.imag > 1e-14 * abs(values)).any(axis=1)).any():
                 raise failure(
                     f"the potential has a positive imaginary part at x = {x[gains][0]:.6g}"

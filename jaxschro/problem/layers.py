@@ -2,6 +2,7 @@
 
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import apply, variable
+from jaxschro.shapes import Scalar
 
 POWER = 3  # Absorption grows as this power of the depth, so that a layer's edge reflects little.
 SIDES = ("left", "right")
@@ -22,7 +23,7 @@ def layer_formulas() -> tuple[Formula, ...]:
     )
 
 
-def layer_values(side: str, wall: float, width: float, strength: float) -> dict[str, float]:
+def layer_values(side: str, wall: float, width: float, strength: Scalar) -> dict[str, Scalar]:
     """The values of the variables in one layer's formula."""
     outwards = 1 if side == "right" else -1
     return {

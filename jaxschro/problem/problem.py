@@ -172,6 +172,17 @@ class Problem:
         }
 
     @property
+    def places(self) -> list[Any]:
+        """The arguments that are places or times. Each may hold expressions."""
+        return [
+            self.domain,
+            self.final_time,
+            self.breakpoints,
+            self.time_breakpoints,
+            self.absorber,
+        ]
+
+    @property
     def time_dependent(self) -> bool:
         return "t" in self.data["potential"].names
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.backend.arrays import namespace
 from jaxschro.backend.lanes import join
-from jaxschro.backend.loops import while_loop, with_columns
+from jaxschro.backend.loops import row, while_loop, with_slice
 from jaxschro.scheme.block import Factors, prepare, run_block
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
@@ -35,11 +35,22 @@ class Limits(NamedTuple):
 NO_LIMITS = Limits(np.zeros((3, len(TERMS))), np.zeros((3, len(TERMS))), np.float64(-1))
 
 
+class Saves(NamedTuple):
+    """Slots for the waves at the next saved times, so that a call need not stop for each."""
+
+    blocks: Array  # (slots,): the steps before the block that holds each time; -1 if none does
+    weights: Array  # (slots, block + 1): of that block's levels
+
+
+NO_SAVES = Saves(np.zeros(0, np.int64), np.zeros((0, 0)))
+
+
 class State(NamedTuple):
     u: Vector
     jumps: Array | np.bool_  # whether the reconstruction may jump here, so the next step pays
     tail: Samples  # u0 - U⁰ at the initial time, and zero later
     pause: Scalar  # the loop ends with the block that takes so many steps, or more
+    saves: Saves = NO_SAVES
 
 
 class Progress(NamedTuple):
@@ -52,6 +63,8 @@ class Progress(NamedTuple):
     envelope: Array  # the largest |coefficient|² so far
     levels: Lanes  # of the last block
     block: Array  # the steps before that block, and those measured in it
+    saved: Array  # (slots, rows)
+    filled: Array  # the number of slots that hold a wave
 
 
 def advance(
@@ -98,11 +111,12 @@ def advance(
             ends.min() <= wanted,
             (taken < wanted) & refused[last_seen],
             join(lanes[..., taken, None])[:, 0],
-            with_columns(so_far.records, so_far.taken, records),
+            with_slice(so_far.records, so_far.taken, records, axis=1),
             xp.stack(seen),
             xp.maximum(so_far.envelope, envelope),
             lanes,
             xp.stack([so_far.taken, wanted]),
+            *_fill_slots(state.saves, so_far, lanes),
         )
 
     first = Progress(
@@ -115,5 +129,25 @@ def advance(
         xp.zeros(state.u.size),
         xp.zeros((state.u.size, 2, options.block + 1)),
         xp.zeros(2, clock.done.dtype),
+        xp.zeros((len(state.saves.blocks), state.u.size), state.u.dtype),
+        xp.zeros_like(clock.done),
     )
     return while_loop(xp, unfinished, run, first)
+
+
+def _fill_slots(saves: Saves, so_far: Progress, levels: Lanes) -> tuple[Array, Array]:
+    """With the waves at the times that lie in the block which follows `so_far`."""
+    if not (slots := len(saves.blocks)):
+        return so_far.saved, so_far.filled
+    xp = namespace(levels)
+
+    def is_due(state: tuple[Array, Array]) -> Array:
+        block = row(saves.blocks, xp.minimum(state[1], slots - 1))
+        return (state[1] < slots) & (block == so_far.taken)
+
+    def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        saved, slot = state
+        wave = join(levels @ row(saves.weights, slot)[: levels.shape[-1], None])
+        return with_slice(saved, slot, wave.T, axis=0), slot + 1
+
+    return while_loop(xp, is_due, fill, (so_far.saved, so_far.filled))

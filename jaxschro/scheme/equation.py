@@ -14,7 +14,10 @@ from jaxschro.space.grid import Grid
 
 @struct
 class Equation:
-    """Data that do not depend on time come as samples, so one compilation serves them all."""
+    """Data that do not depend on time come as samples, so one compilation serves them all.
+
+    On the host, its arrays and the times that it is given may all have a last axis of rows.
+    """
 
     alpha: Scalar
     scale: Scalar  # turns the potential into g
@@ -55,7 +58,7 @@ class Equation:
         if self.potential is not None:
             return self.g_anywhere(self.potential, x, t)
         assert self.steady is not None
-        return self.steady[which][..., None] * self.scale - self.shift
+        return self.steady[which][(slice(None),) * x.ndim + (None,)] * self.scale - self.shift
 
     def _rotated(self, datum: Formula, x: Array, t: Array) -> Array:
         samples = self._sample(datum, x, t)
@@ -68,7 +71,7 @@ class Equation:
     def _sample(self, datum: Formula, x: Array, t: Array) -> Array:
         xp = namespace(x, t)
         library = library_for(xp)
-        samples = datum.evaluate(library, {**self.values, "x": widen(x, x.ndim + 1), "t": t})
+        samples = datum.evaluate(library, {**self.values, "x": widen(x, x.ndim + t.ndim), "t": t})
         return xp.broadcast_to(samples, x.shape + t.shape)
 
 
@@ -77,18 +80,18 @@ def equation_of(problem: Problem, values: Values, grid: Grid, shift: Scalar, xp:
     potential: Formula | None = problem.total_potential
     source, exact = map(problem.data.get, ("source", "exact"))
     assert potential is not None
-    library, steady = library_for(xp), None
+    library, steady, rows = library_for(xp), None, np.shape(shift)
+
+    def sampled(formula: Formula, x: Array) -> Array:
+        samples = formula.evaluate(library, {**values, "x": widen(x, x.ndim + len(rows))})
+        return xp.broadcast_to(samples * 1.0, x.shape + rows)
+
     if not problem.time_dependent:
-        points, nodes = (
-            xp.broadcast_to(potential.evaluate(library, {**values, "x": x}), x.shape) * 1.0
-            for x in (grid.x, grid.nodes)
-        )
-        steady, potential = (points, nodes), None
+        steady, potential = (sampled(potential, grid.x), sampled(potential, grid.nodes)), None
     alpha, scale = map(xp.asarray, problem.coefficients(values))
     needed = {name for datum in (potential, source, exact) if datum for name in datum.names}
     used = {name: value for name, value in values.items() if name in needed}
     layers = None
     if problem.layers:
-        rates = (layer.evaluate(library, {**values, "x": grid.x}) for layer in problem.layers)
-        layers = 2 * scale * xp.stack(list(rates), axis=-1)
+        layers = 2 * scale * xp.stack([sampled(layer, grid.x) for layer in problem.layers], axis=2)
     return Equation(alpha, scale, shift, used, steady, layers, potential, source, exact)

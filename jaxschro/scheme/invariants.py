@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxschro.backend.arrays import namespace
+from jaxschro.backend.arrays import namespace, widen
 from jaxschro.shapes import Array, Scalar
 from jaxschro.space.space import Space
 
@@ -18,13 +18,14 @@ class Invariants(NamedTuple):
 
 
 def invariants(space: Space, alpha: Scalar, g: Array, u: Array) -> Invariants:
-    density, gradient = (
-        space.grid.weights * (values.real**2 + values.imag**2)
-        for values in (space.basis.evaluate(u), space.basis.evaluate(u, 1))
-    )
-    kinetic, g = alpha * gradient.sum(), g.real
+    """`g` is at the grid's points. It and `u` may have a last axis of rows."""
+    xp, g = namespace(g, u), g.real
+    values = space.basis.evaluate(u)
+    density = widen(space.grid.weights, values.ndim) * (values.real**2 + values.imag**2)
+    slopes = space.basis.evaluate(u, 1)
+    kinetic = alpha * xp.tensordot(space.grid.weights, slopes.real**2 + slopes.imag**2)
     return Invariants(
-        density.sum(),
-        kinetic + (g * density).sum(),
-        kinetic + (namespace(g).abs(g) * density).sum(),
+        density.sum(axis=(0, 1)),
+        kinetic + xp.einsum("cq...,cq...->...", g, density),
+        kinetic + xp.einsum("cq...,cq...->...", xp.abs(g), density),
     )

@@ -32,6 +32,11 @@ class Options:
         """The steps that are measured as one."""
         return PANEL if self.panels else 1
 
+    @property
+    def slots(self) -> int:
+        """The waves that a call can save on its way. They take twice the memory of its levels."""
+        return 2 * self.block
+
     def steps_in_block(self, left: Any) -> Any:
         """Given the steps that are left, keeps at least a whole panel for the last block."""
         xp = namespace(left)

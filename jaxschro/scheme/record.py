@@ -34,7 +34,7 @@ def accumulate(totals: Array, records: Records) -> Array:
     """The totals `(TOTALS, steps)` after each of the records `(TERMS, steps)`."""
     xp = namespace(totals, records)
     sums = totals[: len(SUMMED), None] + xp.cumsum(records[: len(SUMMED)], axis=1)
-    peaks = running_maximum(records[len(SUMMED) : len(TOTALS)])
+    peaks = running_maximum(records[len(SUMMED) : len(TOTALS)], axis=1)
     peaks = xp.maximum(totals[len(SUMMED) :, None], peaks)
     return xp.concatenate([sums, peaks])
 

@@ -9,8 +9,8 @@ from jaxschro.analysis.advice import level_warnings
 from jaxschro.errors import InputError
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
-from jaxschro.problem.configuration import configure
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.settings import configure
 from jaxschro.results.status import Ending
 from jaxschro.spectrum.eigenstates import MOST_STATES, Eigenstates
 from jaxschro.spectrum.lowest import spectrum_of

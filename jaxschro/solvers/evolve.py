@@ -23,8 +23,9 @@ from jaxschro.errors import InputError
 from jaxschro.formulas.expression import Expression
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
-from jaxschro.problem.configuration import METHOD_KEYS, Configuration, configure
+from jaxschro.problem.configuration import METHOD_KEYS, Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.settings import configure
 from jaxschro.results.status import Ending
 from jaxschro.scheme.block import prepare, run_block
 from jaxschro.scheme.clock import Clock, inside
@@ -195,14 +196,7 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
             raise InputError(
                 f"the eigenstates depend on {min(moving)}, but are fixed while tracing."
             )
-    fixed = [
-        problem.domain,
-        problem.final_time,
-        problem.breakpoints,
-        problem.time_breakpoints,
-        problem.absorber,
-        *method.values(),
-    ]
+    fixed = [*problem.places, *method.values()]
     known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
     texts = [part for entry in fixed for part in checks.listed(entry) if isinstance(part, str)]
     for text in texts:

@@ -15,6 +15,7 @@ from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 
 _AT_ONCE = 1_000_000  # samples of waves, which bounds the memory
+_IN_CACHE = 50_000  # samples of waves that are multiplied at once
 _MODES_PER_WAVE = 4  # with more, sampling each wave costs less than a matrix in the modes
 
 Weights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
@@ -54,16 +55,44 @@ class Bundle:
         self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
         """`∫ weight conj(u) u`, with these derivatives on the two factors, for each real weight."""
+        if not any(derivatives):
+            return self._from_bands(grid, weights)
+        # On a fine mesh, the bands of the derivatives would cancel to many digits.
         table = np.stack([np.ravel(grid.weights * weight) for weight in weights])
         parts = [table @ (u.conj() * v) for u, v in self._sampled(grid, derivatives)]
         return np.concatenate(parts, axis=1)
 
     def cancellation(self, grid: Grid, weights: Weights) -> np.ndarray:
-        """What `quadratic` may lose because terms cancel. The square of a sample has none."""
-        return np.zeros((len(weights), self.splines.coefficients.shape[1]))
+        """What `quadratic` may lose because terms cancel.
+
+        B-splines add up to 1, so the terms add up to at most `Σ |c|² ∫ |weight| spline`.
+        """
+        terms = self._loads(grid, weights) @ self._squares
+        return UNIT_ROUNDOFF * np.sqrt(len(self._squares)) * terms
+
+    def _from_bands(self, grid: Grid, weights: Weights) -> np.ndarray:
+        """A weight becomes one banded matrix, which serves all waves."""
+        basis, columns = self.splines.basis_on(grid), self.splines.coefficients
+        samples = np.stack([weight * np.ones_like(grid.x) for weight in weights], axis=-1)
+        bands, parts = (
+            np.asarray(basis.assemble(grid, samples)),
+            np.ascontiguousarray(columns, complex).view(float),
+        )
+        forms = bands[0].T @ parts**2
+        for d in range(1, len(bands)):
+            forms += 2 * bands[d, d:].T @ (parts[d:] * parts[:-d])
+        return forms.reshape(len(weights), -1, 2).sum(axis=2)
+
+    def _loads(self, grid: Grid, weights: Weights) -> np.ndarray:
+        basis = self.splines.basis_on(grid)
+        return np.stack([basis.load(grid, abs(own) * np.ones_like(grid.x)) for own in weights])
+
+    @lazy
+    def _squares(self) -> np.ndarray:
+        return self.splines.coefficients.real**2 + self.splines.coefficients.imag**2
 
     def as_splines(self, chosen: np.ndarray) -> Iterator["Bundle"]:
-        """The waves with these indices, in bundles that lose nothing to cancellation."""
+        """The waves with these indices, in bundles where nothing cancels but within a cell."""
         for some in np.array_split(chosen, 1 + chosen.size * self.splines.nodes.size // _AT_ONCE):
             yield Bundle(replace(self.splines, coefficients=self._columns(some)))
 
@@ -72,11 +101,13 @@ class Bundle:
 
     @lazy
     def _envelope(self) -> np.ndarray:
-        return abs(self.splines.coefficients).max(axis=1)
+        return np.sqrt(self._squares.max(axis=1))
 
     def _sampled(self, grid: Grid, derivatives: tuple[int, int]) -> Iterator[list[np.ndarray]]:
         basis, columns = self.splines.basis_on(grid), self.splines.coefficients
-        count = max(1, _AT_ONCE // grid.x.size)
+        if np.array_equal(grid.nodes, self.splines.nodes):
+            basis = replace(basis, first=None)  # it then gathers nothing
+        count = max(1, _IN_CACHE // grid.x.size)
         for start in range(0, columns.shape[1], count):
             some = columns[:, start : start + count]
             values = {order: np.asarray(basis.evaluate(some, order)) for order in {*derivatives}}
@@ -123,9 +154,8 @@ class ModalBundle(Bundle):
         By Cauchy-Schwarz, the terms of a form add up to at most `(Σ |a| r)²`, where a mode's `r²`
         is the sum over the splines of its squared coefficient times `∫ |weight| spline`.
         """
-        basis, modes = self.splines.basis_on(grid), self.splines.coefficients
-        loads = [basis.load(grid, abs(weight) * np.ones_like(grid.x)) for weight in weights]
-        terms = (np.sqrt(np.stack(loads) @ modes**2) @ abs(self.amplitudes)) ** 2
+        modes = self.splines.coefficients
+        terms = (np.sqrt(self._loads(grid, weights) @ self._squares) @ abs(self.amplitudes)) ** 2
         # The errors of a long sum grow like the root of its length.
         return UNIT_ROUNDOFF * np.sqrt(modes.shape).sum() * terms
 
@@ -148,7 +178,7 @@ def bundles_of(waves: Mapping[float, Wave], times: Sequence[float]) -> list[tupl
         (waves[t] for t in times), lambda wave: (wave.nodes.tobytes(), wave.frame)
     ):
         alike = list(group)
-        columns = np.stack([wave.coefficients for wave in alike], axis=1)
+        columns = np.array([wave.coefficients for wave in alike]).T
         bundles.append((len(alike), Bundle(replace(alike[0], coefficients=columns))))
     return bundles
 

@@ -8,8 +8,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from jaxschro.backend.arrays import contract
+from jaxschro.backend.arrays import contract, shift_rows, widen
 from jaxschro.formulas.features.survey import SAME_PLACE, near
+from jaxschro.shapes import Array
 from jaxschro.space.grid import gauss_rule, legendre_values
 
 SAFETY = 2.0  # the factor on whatever probes measure
@@ -68,7 +69,11 @@ class Probes:
         return self.integrals(gaps.real**2 + gaps.imag**2 if np.iscomplexobj(gaps) else gaps**2)
 
     def integrals(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(contract(self.weights[:, None], values)[:, 0], self._firsts)
+        return self.by_cell(contract(self.weights[:, None], values)[:, 0])
+
+    def by_cell(self, values: Array) -> np.ndarray:
+        """Adds up the pieces of each of `cells`."""
+        return np.add.reduceat(values, self._firsts)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From `cells` to all: the others take the larger of their two neighbours among them."""
@@ -77,7 +82,8 @@ class Probes:
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """The converse: each of `cells` sums its own and those of the cells that it stands for."""
         left, right = self._neighbours
-        return np.bincount(left, values) + np.bincount(right, values * (left != right))
+        between = np.add.reduceat(values * widen(left != right, values.ndim), self.cells)
+        return np.add.reduceat(values, self.cells) + shift_rows(between, 1)
 
 
 def product_misfits(
@@ -85,13 +91,12 @@ def product_misfits(
 ) -> np.ndarray:
     """The scheme integrates a factor times a spline, so that is what must be a polynomial.
 
-    `splines` is `(cells, degree + 1, points)`, and `factor` adds an axis to its places. The result
-    is the L² misfit of each product in each cell, as `(cells, degree + 1, that axis)`.
+    `splines` is `(cells, degree + 1, points)`, and `factor` adds axes to its places. The result
+    is the L² misfit of each product in each cell, as `(cells, degree + 1, *those axes)`.
     """
-    splines = splines[probes.cells].swapaxes(1, 2)[..., None]
-    known = factor(probes.known)[:, :, None] * splines
-    probed = factor(probes.at)[:, :, None] * probes.interpolate(splines)
-    return probes.misfits(known, probed)
+    known, probed = (factor(x)[:, :, None] for x in (probes.known, probes.at))
+    splines = np.asarray(widen(splines[probes.cells].swapaxes(1, 2), known.ndim))
+    return probes.misfits(known * splines, probed * probes.interpolate(splines))
 
 
 def gauss_probes(nodes: np.ndarray, cuts: np.ndarray, points: int) -> Probes:

@@ -1,7 +1,7 @@
 """Gauss rules that are refined until they see a weight, and that say what they still miss."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,30 +32,32 @@ def rule_for(weight: Function, cuts: np.ndarray, size: Function, accuracy: float
 
     `size` is roughly that function's modulus. The rule aims at `accuracy` times the integral of
     the product's modulus. It stops short if the weight is too fast, as its misfits then show.
+    The weight may have a first axis of rows, and the rule then serves them all.
     """
-    previous = np.inf
+    previous: Any = np.inf
     while True:
         grid = make_grid(cuts, _POINTS)
         samples, widths = weight(np.asarray(grid.x)), np.asarray(grid.widths)
         tails = abs(samples @ legendre_table(_POINTS)[-_TAIL:].T) ** 2
-        rule = Rule(grid, samples, _MARGIN * np.sqrt(widths * tails.sum(axis=1)))
+        rule = Rule(grid, samples, _MARGIN * np.sqrt(widths * tails.sum(axis=-1)))
         sizes = size(np.asarray(grid.x[:, _POINTS // 2]))
         errors = rule.misfits * np.sqrt(widths) * sizes
-        scale = float((grid.weights * abs(samples)).sum(axis=1) @ sizes)
-        coarse = errors > accuracy * scale / errors.size
-        is_noise = previous / 2 < errors.sum() < _NOISE * scale
-        is_full = cuts.size + (_PARTS - 1) * coarse.sum() > _MOST_PIECES
-        if not errors.sum() > accuracy * scale or is_noise or is_full:
+        scale, total = (grid.weights * abs(samples)).sum(axis=-1) @ sizes, errors.sum(axis=-1)
+        is_noise = (previous / 2 < total) & (total < _NOISE * scale)
+        goes_on = (total > accuracy * scale) & ~is_noise
+        coarse = goes_on[..., None] & (errors > accuracy * scale[..., None] / widths.size)
+        coarse = coarse.reshape(-1, widths.size).any(axis=0)
+        if not goes_on.any() or cuts.size + (_PARTS - 1) * coarse.sum() > _MOST_PIECES:
             return rule
         inner = cuts[:-1][coarse, None] + widths[coarse, None] * np.arange(1, _PARTS) / _PARTS
-        finer, previous = np.union1d(cuts, inner), errors.sum()
+        finer, previous = np.union1d(cuts, inner), total
         if finer.size == cuts.size:
             return rule
         cuts = finer
 
 
-def integral(function: Function, cuts: np.ndarray, accuracy: float) -> tuple[float, float]:
+def integral(function: Function, cuts: np.ndarray, accuracy: float) -> tuple[Any, Any]:
     """Returns the integral of a real function, and a bound on its error."""
     rule = rule_for(function, cuts, np.ones_like, accuracy)
     error = rule.misfits @ np.sqrt(rule.grid.widths)
-    return float(np.sum(rule.grid.weights * rule.samples)), float(error)
+    return np.sum(rule.grid.weights * rule.samples, axis=(-2, -1)), error

@@ -14,8 +14,9 @@ from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, combinations, read_axes
 from jaxschro.problem.checks import about
-from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration, configure
+from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
 from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
+from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
 
@@ -74,7 +75,7 @@ class Study:
         for key in ("observables", "overlaps"):
             object.__setattr__(self, key, self._formulas(key, taken))
         self._require_use(axes)
-        configurations = [configure(self.problem, self.settings, row) for row in combinations(axes)]
+        configurations = configure_rows(self.problem, self.settings, combinations(axes))
         object.__setattr__(self, "configurations", configurations)
         settings = json.loads(json.dumps(self.settings, default=checks.plain))
         description = Description(
@@ -121,14 +122,7 @@ class Study:
             )
             for name in formula.names
         }
-        places = (
-            problem.domain,
-            problem.final_time,
-            problem.breakpoints,
-            problem.time_breakpoints,
-            problem.absorber,
-        )
-        used |= names_in([*places, self.settings, *axes]) | {*problem.definitions.form}
+        used |= names_in([*problem.places, self.settings, *axes]) | {*problem.definitions.form}
         used = problem.definitions.with_all_used(used)
         for name in (name for axis in axes for name in axis):
             if name in map(canonical_name, problem.parameters) and name not in used:

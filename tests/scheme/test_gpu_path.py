@@ -8,7 +8,7 @@ from jax.extend import core
 
 from jaxschro import InputError, solve
 from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
-from jaxschro.problem.configuration import configure
+from jaxschro.problem.settings import configure
 from jaxschro.scheme.advance import NO_LIMITS, advance
 from jaxschro.scheme.block import prepare
 from jaxschro.scheme.options import Options, options_for

@@ -33,7 +33,7 @@ class Adaptive:
             ended = adapt(self.algorithm, setup, key, backend, compiled, monitor, most_work)
         except Ending as ending:
             return outcome_of(setup.configuration, ending), ending
-        run, outcome = ended.run, summarise(ended.run, ended.ending, ended.solver)
+        run, outcome = ended.run, summarise(ended.run, ended.ending, ended.solver)[0]
         if not outcome.waves:
             return outcome, ended.ending
         integral = run.history.unknowns_integral

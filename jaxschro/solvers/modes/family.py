@@ -124,10 +124,13 @@ class Family:
             return np.array([[layer.strength for layer in data.layers] for data in self.data]).T
         grid, parts = make_grid(self.starts.survey.x.cuts, 6), []
         for rows in in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE):
-            initial = partial(self.starts.sample, which=self.starts.of_row[rows])
+            initial = partial(self._initial, rows)
             g = partial(self.own_potential, rows=rows)
             parts.append(layer_strengths(self.first, self.alpha, self.ends[rows], initial, g, grid))
         return np.hstack(parts)
+
+    def _initial(self, rows: np.ndarray, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self.starts.sample(x, self.starts.of_row[rows[places]])
 
     def own_potential(
         self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0

@@ -1,10 +1,14 @@
-"""A run as the plain data of a checkpoint."""
+"""A run as the plain data of a checkpoint, which is always that of a single row."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from jaxschro.accounting.history import History
 from jaxschro.accounting.ledger import Ledger
 from jaxschro.accounting.misfit import MisfitTotals
+from jaxschro.backend.structs import map_arrays
 from jaxschro.inputs.leak import Signal
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.run import Position, Run, Start
@@ -46,6 +50,27 @@ def restore_run(setup: Setup, data: dict[str, Any]) -> Run:
             t: Wave(nodes, coefficients, setup.configuration.periodic)
             for t, nodes, coefficients in data["waves"]
         },
+    )
+
+
+def row_of(run: Run, place: int) -> Run:
+    """One row of a cohort as a run of its own."""
+
+    def pick(part: Any) -> Any:
+        return part[..., place][()] if np.ndim(part) else part
+
+    disc, signal = run.discretisation, run.signal
+    setup = Setup.of(run.setup.data.part(np.array([place])))
+    names = "u", "defect", "start", "history", "ledger", "misfit_totals"
+    return replace(
+        run,
+        discretisation=Discretisation(setup, disc.nodes, disc.capacity, pick(disc.shift)),
+        position=replace(run.position),
+        waves={
+            t: replace(own, coefficients=pick(own.coefficients)) for t, own in run.waves.items()
+        },
+        signal=signal._replace(values=pick(signal.values)) if signal.times.size else signal,
+        **{name: map_arrays(pick, getattr(run, name)) for name in names},
     )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxschro.backend.structs import lazy
 from jaxschro.banded.product import multiply
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.results.status import failure
+from jaxschro.results.status import failure, require_finite
 from jaxschro.scheme.equation import Equation, equation_of
 from jaxschro.scheme.invariants import Invariants, invariants
 from jaxschro.shapes import Array
@@ -23,12 +24,15 @@ from jaxschro.space.wave import Wave, project, solve_mass
 
 @dataclass
 class Discretisation:
-    """The arrays are padded to `capacity` cells, and `shift` is taken off the energy."""
+    """The arrays are padded to `capacity` cells, and `shift` is taken off the energy.
+
+    For a cohort, all but the mesh and its tables has a last axis of rows.
+    """
 
     setup: Setup
     nodes: np.ndarray  # with repeated knots
     capacity: int
-    shift: float = 0.0
+    shift: Any = 0.0
 
     def __post_init__(self) -> None:
         if np.count_nonzero(np.diff(self.nodes)) < self.nodes.size - 1 - self.setup.repeats:
@@ -66,10 +70,11 @@ class Discretisation:
         return rows_of(self.nodes.size - 1, self.configuration.degree)
 
     def equation_on(self, grid: Grid) -> Equation:
-        values = {name: np.float64(value) for name, value in self.setup.data.values.items()}
-        return equation_of(self.problem, values, grid, np.float64(self.shift), np)
+        data = self.setup.data
+        values = {name: np.float64(value) for name, value in data.values.items()}
+        return equation_of(self.problem, values, grid, data.each(np.float64(self.shift)), np)
 
-    def shift_by(self, shift: float) -> None:
+    def shift_by(self, shift: Any) -> None:
         self.shift, self.equation = shift, replace(self.equation, shift=np.float64(shift))
         self.meter.equation = replace(self.meter.equation, shift=shift)
 
@@ -83,8 +88,8 @@ class Discretisation:
     def wave(self, u: Array) -> Wave:
         return Wave(self.nodes, np.array(u[: self.rows]), self.configuration.periodic)
 
-    def norm(self, samples: Array) -> float:
-        return float(np.sqrt(self.cell_squares(samples).sum()))
+    def norm(self, samples: Array) -> Any:
+        return np.sqrt(np.tensordot(self.space.grid.weights, samples.real**2 + samples.imag**2))
 
     def cell_squares(self, samples: Array) -> np.ndarray:
         squares = samples.real**2 + samples.imag**2
@@ -92,7 +97,8 @@ class Discretisation:
 
     def g(self, t: float) -> Array:
         """The real part of the potential term at the quadrature points, less the energy shift."""
-        return self.equation.g(self.space.grid, np.array([t]))[..., 0].real
+        times = np.full((1, *self.setup.data.shape), t)
+        return self.equation.g(self.space.grid, times)[:, :, 0].real
 
     def invariants(self, u: Array, t: float) -> Invariants:
         """The mass and the energy of `u`, with the energy shift put back."""
@@ -100,21 +106,27 @@ class Discretisation:
 
     def hamiltonian(self, t: float) -> Array:
         potential = self.space.basis.assemble(self.space.grid, self.g(t))
-        return self.equation.alpha * self.space.stiffness + potential
+        return self.equation.alpha * self.setup.data.widened(self.space.stiffness) + potential
 
-    def frequencies(self, u: Array, t: float) -> tuple[float, float]:
+    def frequencies(self, u: Array, t: float) -> tuple[Any, Any]:
         """The mean and the standard deviation of the shifted energy of `u`."""
+
+        def product(left: Array, right: Array) -> Array:
+            return (left.real * right.real + left.imag * right.imag).sum(axis=0)
+
         space, samples = self.space, self.space.basis.evaluate(u)
         applied = self.equation.alpha * multiply(space.stiffness, u)
         applied += space.basis.load(space.grid, self.g(t) * samples)
-        mass = self.norm(samples) ** 2 or 1
-        mean = np.vdot(u, applied).real / mass
-        square = np.vdot(applied, solve_mass(self.space, applied)).real / mass
-        return float(mean), float(np.sqrt(max(square - mean**2, 0)))
+        mass = product(u, multiply(space.mass, u))
+        mass = np.where(mass, mass, 1)
+        mean = product(u, applied) / mass
+        square = product(applied, solve_mass(self.space, applied)) / mass
+        return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
     def _require_finite(self, name: str, samples: Array) -> None:
-        if not (finite := np.isfinite(samples)).all():
-            raise failure(f"the {name} is not finite at x = {self.space.grid.x[~finite][0]:.6g}")
+        require_finite(
+            name, samples, self.setup.data.each(self.setup.data.widened(self.space.grid.x))
+        )
 
 
 @lru_cache(maxsize=4)

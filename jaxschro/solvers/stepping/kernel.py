@@ -30,8 +30,6 @@ class Stepping:
         state: State,
         clock: Clock,
         limits: Limits,
-        *,
-        batched: bool = False,
     ) -> Progress:
         if options.solver != "host":
             self._factors = None
@@ -39,5 +37,4 @@ class Stepping:
             self._factors = prepare(options, space, equation, clock.k)
             self._equation, self._order_and_step = equation, (options.order, float(clock.k))
         arguments = options, space, equation, self._factors, state, clock, limits
-        outputs = call(options.solver, advance, len(Progress._fields), *arguments, batched=batched)
-        return Progress(*outputs)
+        return Progress(*call(options.solver, advance, len(Progress._fields), *arguments))

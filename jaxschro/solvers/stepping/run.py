@@ -1,8 +1,9 @@
-"""One configuration on its way from the initial to the final time."""
+"""One configuration, or a cohort of them, on its way from the initial to the final time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,16 @@ from jaxschro.accounting.history import History
 from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.accounting.misfit import Misfit, MisfitTotals
 from jaxschro.backend.arrays import resized
-from jaxschro.backend.lanes import join
 from jaxschro.inputs.leak import NO_SIGNAL, Signal, extended
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import MAX_STEPS, Configuration
 from jaxschro.results.status import Ending, failure
-from jaxschro.scheme.advance import MOST_STEPS, Progress, State
+from jaxschro.scheme.advance import MOST_STEPS, NO_SAVES, Progress, Saves, State
 from jaxschro.scheme.clock import Clock, inside
 from jaxschro.scheme.estimates.panels import interpolation
-from jaxschro.scheme.options import PANEL
+from jaxschro.scheme.options import PANEL, Options
 from jaxschro.scheme.record import edge_values, term
-from jaxschro.shapes import Array, Records
+from jaxschro.shapes import Array, Records, Scalar
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.wave import Wave
@@ -52,15 +52,18 @@ class Position:
 class Start:
     """The invariants at t = 0, and `u0` at the walls as a part of its largest value."""
 
-    mass: float
-    energy: float
-    energy_scale: float
-    wall_value: float
+    mass: Any
+    energy: Any
+    energy_scale: Any
+    wall_value: Any
 
 
 @dataclass
 class Run:
-    """The present wave, and all that has been booked so far. Its methods change it in place."""
+    """The present wave, and all that has been booked so far. Its methods change it in place.
+
+    The rows of a cohort share their position in time. All their arrays have a last axis of rows.
+    """
 
     discretisation: Discretisation
     u: Array  # without the phase of the energy shift
@@ -68,7 +71,7 @@ class Run:
     start: Start
     position: Position
     history: History
-    ledger: Ledger = Ledger()
+    ledger: Ledger
     misfit_totals: MisfitTotals = field(default_factory=MisfitTotals)
     waves: dict[float, Wave] = field(default_factory=dict)
     signal: Signal = NO_SIGNAL
@@ -117,17 +120,43 @@ class Run:
         """Reach the end of this piece in so many equal steps."""
         self.position = replace(self.position, origin=self.t, planned=steps, done=0)
 
-    def state(self, pause: int = MOST_STEPS) -> State:
-        """The input of the next call, which ends with the block that holds the next saved time."""
-        if pending := self._pending():
-            due = round_up((pending[0] - self.position.origin) / self.k) - self.position.done
-            pause = min(pause, max(1, due))
+    def state(self, pause: int = MOST_STEPS, slots: Options | None = None) -> State:
+        """The input of the next call. It ends with the block of the first saved time with no slot.
+
+        `slots` are the call's options, if it has slots.
+        """
+        data, pending, count = self.setup.data, self._pending(), slots.slots if slots else 0
         affordable = max(_FEWEST_PER_CALL, _WORK_PER_CALL // self.discretisation.capacity)
-        tail = np.zeros((*self.discretisation.space.grid.x.shape, 2, 1))
+        pause = min(pause, affordable, MOST_STEPS)
+        if pending[count:]:
+            due = round_up((pending[count] - self.position.origin) / self.k) - self.position.done
+            pause = min(pause, max(1, due))
+        tail = np.zeros((*self.discretisation.space.grid.x.shape, 2, 1, *data.shape))
         if self.defect is not None:
-            tail[..., 0, 0], tail[..., 1, 0] = self.defect.real, self.defect.imag
-        jumps = np.bool_(self.position.jumps is not None)
-        return State(self.u, jumps, tail, np.int64(min(pause, affordable, MOST_STEPS)))
+            tail[:, :, 0, 0], tail[:, :, 1, 0] = self.defect.real, self.defect.imag
+        saves = self._saves(pending[:count], slots, pause) if slots else NO_SAVES
+        return State(
+            self.u, np.bool_(self.position.jumps is not None), tail, np.int64(pause), saves
+        )
+
+    def _saves(self, times: list[float], options: Options, pause: int) -> Saves:
+        blocks, weights = np.full(options.slots, -1), np.zeros((options.slots, options.block + 1))
+        before, left = 0, self.position.left
+        for slot, t in enumerate(times):
+            steps = (t - self.t) / self.k
+            while (
+                steps > before + (size := int(options.steps_in_block(left - before))) + self._slack
+            ):
+                if (before := before + size) >= min(left, pause):
+                    return Saves(blocks, weights)
+            levels, own = interpolation(size, np.clip(steps - before, 0, size), options.grain)
+            blocks[slot], weights[slot, levels] = before, own
+        return Saves(blocks, weights)
+
+    @property
+    def _slack(self) -> float:
+        """In steps: times that are closer differ only by rounding."""
+        return _SAME_TIME * self.configuration.final_time / self.k
 
     def clock(self, most: int = MAX_STEPS) -> Clock:
         position = self.position
@@ -147,25 +176,28 @@ class Run:
         return misfits + meter.in_time(times, self.readable, envelope)
 
     def accept(self, progress: Progress, misfits: list[Misfit] | None = None) -> None:
-        """Book the steps that a call took, and raise if it stopped at something not finite."""
-        taken, envelope, records = int(progress.taken), progress.envelope, progress.records
+        """Book the steps that a call took, and raise if it stopped at something not finite.
+
+        A cohort raises before it books anything, so that its rows can be taken one by one.
+        """
+        taken, envelope, records = int(progress.taken.min()), progress.envelope, progress.records
         meter, totals = self.discretisation.meter, self.misfit_totals
-        if not np.isfinite(progress.u).all():
+        if not np.isfinite(progress.u).all() or (self.setup.data.shape and progress.tripped.any()):
             raise self.overflow()
         if taken:
             misfits = self.measure_misfits(taken, envelope) if misfits is None else misfits
             self.charge_misfits(misfits)
-            totals.wall_mass = max(totals.wall_mass, meter.wall_mass(envelope))
+            totals.wall_mass = np.maximum(totals.wall_mass, meter.wall_mass(envelope))
             self.enter(Charge.WINDOW, self.window_charge(taken, envelope))
             self.enter(Charge.ROUNDING, self.rounding_charge(taken * self.k, envelope))
             if self.setup.is_window:
                 totals.rim_norm = max(totals.rim_norm, meter.window_ends(envelope)[1])
-            self.u = progress.u
-            self.book(records[:, :taken], partial(self._between_levels, progress), steady=True)
-        if progress.refused and not np.isfinite(records[:, taken]).all():
+            self.u, saved = progress.u, iter(progress.saved[: progress.filled.min()])
+            self.book(records[:, :taken], partial(self._wave_after, progress, saved), steady=True)
+        if progress.refused.any() and not np.isfinite(records[:, taken]).all():
             raise self.overflow()
 
-    def enter(self, charge: Charge, amount: float) -> None:
+    def enter(self, charge: Charge, amount: Scalar) -> None:
         self.ledger = self.ledger.enter(charge, amount)
 
     def window_charge(self, steps: int, envelope: Array) -> float:
@@ -178,15 +210,16 @@ class Run:
         rate, norm = self.discretisation.meter.window_ends(envelope)
         return steps * self.k * rate + 2 * max(norm - self.misfit_totals.rim_norm, 0)
 
-    def rounding_charge(self, duration: float, envelope: Array) -> float:
-        norm = float(np.sqrt(self.start.mass))
+    def rounding_charge(self, duration: float, envelope: Array) -> Any:
+        norm = np.sqrt(self.start.mass)
         return self.discretisation.meter.rounding(self.t, self.t + duration, envelope, norm)
 
     def charge_misfits(self, misfits: list[Misfit]) -> None:
         for misfit in misfits:
-            if not np.isfinite(misfit.effect):
-                place = f"{misfit.variable} = {misfit.place:.6g}"
+            if not np.isfinite(misfit.effect).all():
+                place = f"{misfit.variable} = {np.max(misfit.place):.6g}"
                 raise failure(f"the {misfit.name} is not finite near {place}")
+        for misfit in misfits:
             self.misfit_totals.note(misfit)
             self.enter(Charge.MISFIT, misfit.effect)
 
@@ -200,10 +233,10 @@ class Run:
         if self.history.steps == 0:
             self.enter(Charge.INITIAL_VALUE, self.setup.data.initial_error)
         if position.jumps is not None:
-            self.enter(position.jumps, float(term(records, "jump")[0]))
+            self.enter(position.jumps, term(records, "jump")[0])
         effects = self.misfit_totals.effects
         in_time = sum(effect for cause, effect in effects.items() if cause.endswith(" in t"))
-        others = float(self.ledger.spent - self.ledger.charged(Charge.STEP)) - in_time, in_time
+        others = self.ledger.spent - self.ledger.charged(Charge.STEP) - in_time, in_time
         charge = Charge.STEP if steady else Charge.MESH_CHANGE
         self.ledger, bounds = self.ledger.enter_steps(charge, records)
         records, bounds = np.asarray(records), np.asarray(bounds)
@@ -214,7 +247,7 @@ class Run:
         for t in self._pending():
             if t > times[-1] + _SAME_TIME * self.configuration.final_time:
                 break
-            self.save(t, wave_after(float(np.clip((t - times[0]) / k, 0, records.shape[1]))))
+            self.save(t, wave_after(min(max((t - times[0]) / k, 0), records.shape[1])))
         position.done += records.shape[1]
         position.jumps, self.defect = None, None
         if position.done == position.planned:
@@ -223,7 +256,7 @@ class Run:
                 self.plan(self.setup.planned_steps(self.position.piece))
             if not self.finished and self.t in self.setup.time_jumps:
                 self.position.jumps = Charge.TIME_BREAKPOINT
-                self.enter(Charge.TIME_BREAKPOINT, float(term(records, "space_peak")[-1]))
+                self.enter(Charge.TIME_BREAKPOINT, term(records, "space_peak")[-1])
 
     def move_to(self, disc: Discretisation) -> None:
         """Go on with the same mesh, padded to another capacity."""
@@ -242,11 +275,19 @@ class Run:
     def _pending(self) -> list[float]:
         return sorted({*self.configuration.times, *self.compared_times} - self.waves.keys())
 
-    def _between_levels(self, progress: Progress, steps: float) -> Wave:
-        before, measured = map(int, progress.block)
-        grain = PANEL if self.setup.panels else 1
-        levels, weights = interpolation(measured, max(steps - before, 0), grain)
-        return self.discretisation.wave(join(progress.levels[..., levels]) @ weights)
+    def _wave_after(self, progress: Progress, saved: Iterator[Array], steps: float) -> Wave:
+        """Is called for the saved times in turn. They come from the slots while those last."""
+        if (u := next(saved, None)) is None and steps >= progress.taken.min() - self._slack:
+            u = progress.u
+        if u is None:
+            before, measured = progress.block.reshape(2, -1)[:, 0].tolist()
+            grain = PANEL if self.setup.panels else 1
+            levels, weights = interpolation(measured, max(steps - before, 0), grain)
+            real, imaginary = np.tensordot(weights, progress.levels[:, :, levels], (0, 2)).swapaxes(
+                0, 1
+            )
+            u = real + 1j * imaginary
+        return self.discretisation.wave(u)
 
 
 def start_run(disc: Discretisation, u: Array | None = None) -> Run:
@@ -258,7 +299,9 @@ def start_run(disc: Discretisation, u: Array | None = None) -> Run:
     first, values = disc.invariants(u, now), space.basis.evaluate(u)
     if not np.isfinite(first).all():
         raise failure("overflow, or a potential that is not finite, at t = 0")
-    shift = float(first.mean_energy if row.energy_shift == "auto" else row.energy_shift)
+    data, shift = setup.data, first.mean_energy
+    if row.energy_shift != "auto":
+        shift = np.reshape([own.energy_shift for own in data.rows], data.shape)[()]
     if row.energy_shift == "auto" and row.to_tolerance and setup.problem.time_dependent:
         # The potential at the start may be that of a short pulse, so take its median over time.
         times = row.final_time * (np.arange(_SHIFT_SAMPLES) + 0.5) / _SHIFT_SAMPLES
@@ -266,13 +309,17 @@ def start_run(disc: Discretisation, u: Array | None = None) -> Run:
         means = np.tensordot(space.grid.weights * np.abs(values) ** 2, g) / (first.mass or 1)
         shift += float(np.nan_to_num(np.median(means[1:]) - means[0]))
     disc.shift_by(shift)
-    defect, walls = samples - values, setup.data.initial(disc.nodes[[0, -1]])
-    at_wall = np.abs(np.diff(walls) if row.periodic else walls).max() / (np.abs(samples).max() or 1)
-    start = Start(*map(float, (first.mass, first.energy, first.energy_scale, at_wall)))
+    defect, walls = samples - values, data.initial(disc.nodes[[0, -1]])
+    at_wall = np.abs(np.diff(walls, axis=0) if row.periodic else walls).max(axis=0)
+    largest = np.abs(samples).max(axis=(0, 1))
+    start = Start(*first, at_wall / np.where(largest, largest, 1))
     for_observables = row.adaptive and row.adaptive.target == "observables"
     rate_weight = row.values["eps"] if for_observables else 1.0
     most_rows = _ADAPTIVE_ROWS if row.adaptive else _UNIFORM_ROWS
-    history = History(row.final_time, rate_weight, most_rows, initial=disc.norm(defect))
-    run = Run(disc, u, defect, start, Position(planned=setup.planned_steps(0)), history)
+    history = History.start(row.final_time, rate_weight, most_rows, disc.norm(defect))
+    position = Position(planned=setup.planned_steps(0))
+    run = Run(
+        disc, u, defect, start, position, history, Ledger(np.zeros((len(Charge), *data.shape)))
+    )
     run.save(0.0, disc.wave(u))
     return run

@@ -24,15 +24,20 @@ _SHORTEST_STRETCH, _LONGEST_STRETCH = 1e-9, 1 / 16  # of the run
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """One row of a problem, as the solvers with time steps see it."""
+    """One row of a problem, or a cohort of them, as the solvers with time steps see it."""
 
     problem: Problem
     configuration: Configuration
     is_window: bool = False  # its ends are no walls, but those of a moving window
+    cohort: RowData | None = None  # if the data are known already; its first row is the one above
+
+    @classmethod
+    def of(cls, data: RowData) -> "Setup":
+        return cls(data.problem, data.configuration, cohort=data)
 
     @lazy
     def data(self) -> RowData:
-        return RowData(self.problem, self.configuration)
+        return self.cohort or RowData(self.problem, self.configuration)
 
     @property
     def surveys(self) -> dict[str, Survey]:

@@ -5,9 +5,11 @@ Work is counted in cells times steps.
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 
 from jaxschro.backend.kernels import WORK_OF_COMPILING
 from jaxschro.errors import InputError
+from jaxschro.inputs.cohorts import cohorts
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import Ending
@@ -80,10 +82,11 @@ def _shapes(
 ) -> list[tuple[int, list[_Item]]]:
     """Merge neighbouring sizes while that costs less than compiling and wastes little overall."""
     groups: dict[tuple[tuple[int, int, str, str], int], list[_Item]] = {}
-    for item in items:
-        setup = Setup(problem, item[1])
-        method = item[1].degree, setup.order, item[1].estimate, item[1].frame
-        groups.setdefault((method, capacity_for(_size(setup), 16)), []).append(item)
+    sizes = _sizes(problem, [row for _, row in items])
+    for key, row in items:
+        method = row.degree, Setup(problem, row).order, row.estimate, row.frame
+        capacity = capacity_for(sizes.get(id(row), row.cells), 16)
+        groups.setdefault((method, capacity), []).append((key, row))
     steps = {
         key: sum(_padded_steps(row, key[1]) for _, row in group) for key, group in groups.items()
     }
@@ -103,13 +106,14 @@ def _shapes(
     return [(capacity, group) for (_, capacity), group in groups.items()]
 
 
-def _size(setup: Setup) -> int:
-    try:
-        if setup.configuration.frame == "moving":
-            return setup.configuration.cells
-        return setup.cells + setup.repeats
-    except Ending:  # the row will fail again when it is run, and say why
-        return setup.configuration.cells
+def _sizes(problem: Problem, rows: list[Configuration]) -> dict[int, int]:
+    """Keyed by the rows' `id`, for those whose mesh follows from a search of their data."""
+    sizes: dict[int, int] = {}
+    searched = [row for row in rows if row.frame != "moving" and Setup(problem, row).panels]
+    for setup in map(Setup.of, cohorts(problem, searched)):
+        with suppress(Ending):  # the row will fail again when it is run, and say why
+            sizes |= dict.fromkeys(map(id, setup.data.rows), setup.cells + setup.repeats)
+    return sizes
 
 
 def _in_turn(items: list[_Item], share: float) -> Iterator[tuple[list[_Item], int]]:

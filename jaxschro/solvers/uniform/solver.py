@@ -1,28 +1,31 @@
-"""Uniform meshes and steps: rows of one shape, stepped side by side under `vmap`."""
+"""Uniform meshes and steps: rows are prepared and booked in cohorts, and stepped in batches."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from jaxschro.backend.structs import map_arrays
+from jaxschro.inputs.cohorts import cohorts, most_in_a_cohort
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import FINISHED, Ending
-from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Progress
-from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.advance import Progress
 from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.monitor import Cancelled, Monitor
-from jaxschro.solvers.stepping.checkpoint import restore_run, run_data, usable
+from jaxschro.solvers.stepping.checkpoint import restore_run, row_of, run_data, usable
 from jaxschro.solvers.stepping.discretisation import Discretisation
-from jaxschro.solvers.stepping.kernel import Stepping
 from jaxschro.solvers.stepping.run import Run, start_run
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
 from jaxschro.solvers.uniform.batching import batches_by_shape
+from jaxschro.solvers.uniform.calls import InTurn, SideBySide
 
 _MOST_COMPARED, _MOST_COMPARED_VALUES = 256, 10_000_000  # time levels, and their coefficients
-_HOST_WORK_PER_CALL = 2_000_000  # cells times steps, so that Ctrl-C is heard
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,10 @@ class Uniform:
         return batches_by_shape(self, problem, rows, backend, memory)
 
     def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
-        keys = list(batch.rows)
-        for start in range(0, len(keys), batch.width):
-            group = {key: Setup(problem, batch.rows[key]) for key in keys[start:][: batch.width]}
+        keys, largest = list(batch.rows), max(batch.rows.values(), key=lambda row: row.cells)
+        size = batch.width if batch.width > 1 else most_in_a_cohort(largest)
+        for start in range(0, len(keys), size):
+            group = {key: Setup(problem, batch.rows[key]) for key in keys[start:][:size]}
             yield (outcomes := self.solve_group(group, batch, context))
             if len(outcomes) < len(group):
                 raise Cancelled
@@ -44,7 +48,9 @@ class Uniform:
 
 @dataclass
 class _Member:
-    key: str
+    """A single row or a cohort."""
+
+    keys: list[str]
     run: Run
     ending: Ending = FINISHED
 
@@ -52,12 +58,8 @@ class _Member:
     def active(self) -> bool:
         return self.ending is FINISHED and not self.run.finished
 
-    def clock(self) -> Clock:
-        """One that is done, or has failed, idles along with no steps."""
-        if self.active:
-            return self.run.clock()
-        zero, no_steps = np.zeros(()), np.zeros((), np.int64)
-        return Clock(zero, zero + 1, no_steps, no_steps, zero, zero)
+    def row(self, place: int) -> Run:
+        return row_of(self.run, place) if len(self.keys) > 1 else self.run
 
 
 def solve_side_by_side(setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
@@ -66,14 +68,17 @@ def solve_side_by_side(setups: dict[str, Setup], batch: Batch, context: Context)
     Those that want a reference keep their solution at `compared_times` too. Once cancelled, it
     returns those that have finished, if there are any.
     """
-    outcomes, members = {}, []
-    capacity = 0 if batch.backend == "host" else batch.capacity
-    for key, setup in setups.items():
+    outcomes, members = Outcomes(), list[_Member]()
+    saved = {key: context.monitor.resume(key) for key in setups}
+    waiting = list(_in_cohorts(setups, {key for key in setups if saved[key] is not None}))
+    for keys, setup in waiting:
         try:
-            saved = usable(setup, context.monitor.resume(key))
-            members.append(_Member(key, _begin(setup, capacity, saved)))
+            members.append(_Member(keys, _begin(setup, batch, usable(setup, saved[keys[0]]))))
         except Ending as ending:
-            outcomes[key] = outcome_of(setup.configuration, ending)
+            if len(keys) == 1:
+                outcomes[keys[0]] = outcome_of(setup.configuration, ending)
+            else:  # alone, each row shows whether it was the cause
+                waiting += [([key], setups[key]) for key in keys]
     try:
         if members:
             _step_together(members, batch, context.monitor)
@@ -81,8 +86,24 @@ def solve_side_by_side(setups: dict[str, Setup], batch: Batch, context: Context)
         if not (members := [member for member in members if not member.active]):
             raise
     for member in members:
-        outcomes[member.key] = summarise(member.run, member.ending, batch.backend)
+        outcomes.update(
+            zip(member.keys, summarise(member.run, member.ending, batch.backend), strict=True)
+        )
     return outcomes
+
+
+def _in_cohorts(setups: dict[str, Setup], resumed: set[str]) -> Iterator[tuple[list[str], Setup]]:
+    """A row that has a checkpoint or a moving window of its own stays alone."""
+    keys = {id(setup.configuration): key for key, setup in setups.items()}
+    shared = defaultdict(list)
+    for key, setup in setups.items():
+        if key in resumed or setup.is_window:
+            yield [key], setup
+        else:
+            shared[setup.problem].append(setup.configuration)
+    for problem, rows in shared.items():
+        for data in cohorts(problem, rows):
+            yield [keys[id(row)] for row in data.rows], Setup.of(data)
 
 
 def compared_times(setup: Setup) -> tuple[float, ...]:
@@ -96,9 +117,9 @@ def compared_times(setup: Setup) -> tuple[float, ...]:
     return tuple(np.interp(levels, np.cumsum([0, *counts]), setup.time_cuts).tolist())
 
 
-def _begin(setup: Setup, capacity: int, saved: Any) -> Run:
+def _begin(setup: Setup, batch: Batch, saved: Any) -> Run:
     nodes, compared = setup.uniform_nodes(), compared_times(setup)
-    capacity = capacity or nodes.size - 1
+    capacity = nodes.size - 1 if batch.backend == "host" else batch.capacity
     # Format 1 kept no waves at the compared times, so such a run starts again.
     if saved is None or (compared and saved["format"] == 1):
         run = start_run(Discretisation(setup, nodes, capacity))
@@ -109,43 +130,39 @@ def _begin(setup: Setup, capacity: int, saved: Any) -> Run:
     return run
 
 
-def _stacked(trees: Sequence[Any], width: int) -> Any:
-    """Spare places repeat the last member, so that the shape is fixed."""
-    if width == 1:
-        return trees[0]
-    import jax
-
-    from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
-
-    padded = [*trees, *[trees[-1]] * (width - len(trees))]
-    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
-
-
 def _step_together(members: list[_Member], batch: Batch, monitor: Monitor) -> None:
-    meshes, width = [member.run.discretisation for member in members], batch.width
-    capacity = meshes[0].capacity
-    options = members[0].run.setup.options(batch.backend, capacity)
-    space, equation = _stacked([(mesh.space, mesh.equation) for mesh in meshes], width)
-    limits = _stacked([NO_LIMITS] * len(members), width)
-    pause = max(1, _HOST_WORK_PER_CALL // capacity) if batch.backend == "host" else MOST_STEPS
-    stepping = Stepping()
+    """A cohort in which a row fails is replaced in `members` by its rows."""
+    calls = (SideBySide if batch.width > 1 else InTurn)([member.run for member in members], batch)
     while any(member.active for member in members):
         monitor.check()
-        clock = _stacked([member.clock() for member in members], width)
-        state = _stacked([member.run.state(pause) for member in members], width)
-        whole = stepping(options, space, equation, state, clock, limits, batched=width > 1)
-        for place, member in enumerate(members):
-            if member.active:
-                own = whole if width == 1 else Progress(*(part[place] for part in whole))
-                _accept(member, own, monitor)
+        progress = calls.advance([(member.run, member.active) for member in members])
+        members[:] = [
+            part
+            for member, own in zip(members, progress, strict=True)
+            for part in ([member] if own is None else _accepted(member, own, monitor))
+        ]
 
 
-def _accept(member: _Member, progress: Progress, monitor: Monitor) -> None:
-    run = member.run
+def _accepted(member: _Member, progress: Progress, monitor: Monitor) -> list[_Member]:
     try:
-        run.accept(progress)
+        member.run.accept(progress)
     except Ending as ending:
-        member.ending = ending
-    else:
-        fraction = run.t / run.configuration.final_time
-        monitor.passing(member.key, fraction, lambda: {"run": run_data(run)})
+        if len(member.keys) == 1:
+            return [_Member(member.keys, member.run, ending)]
+        return [
+            part
+            for place, key in enumerate(member.keys)
+            for part in _accepted(
+                _Member([key], member.row(place)),
+                map_arrays(itemgetter((..., place)), progress),
+                monitor,
+            )
+        ]
+    fraction = member.run.t / member.run.configuration.final_time
+    for place, key in enumerate(member.keys):
+        monitor.passing(key, fraction, partial(_checkpoint, member, place))
+    return [member]
+
+
+def _checkpoint(member: _Member, place: int) -> dict[str, Any]:
+    return {"run": run_data(member.row(place))}

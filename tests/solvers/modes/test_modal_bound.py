@@ -12,7 +12,7 @@ from combined.report import faults_of
 import sweeps
 from jaxschro import Problem, solve, solve_many
 from jaxschro.accounting.ledger import Charge
-from jaxschro.problem.configuration import configure
+from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import attempt
 from jaxschro.solvers.modes.basis import first_modes

@@ -1,0 +1,303 @@
+"""From the settings that users give to a checked `Configuration` for each row."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError
+from jaxschro.formulas.syntax import names_in
+from jaxschro.problem import checks
+from jaxschro.problem.axes import values_of
+from jaxschro.problem.checks import about
+from jaxschro.problem.configuration import (
+    ADAPTIVE_KEYS,
+    BASES,
+    ESTIMATES,
+    FIRST_CELLS,
+    FIRST_STEPS,
+    FRAMES,
+    LEAST_MODAL_DEGREE,
+    MAX_CELLS,
+    MAX_DEGREE,
+    MAX_STEPS,
+    MAX_TIMES,
+    METHOD_KEYS,
+    ORDERS,
+    RIVAL_OF,
+    UNIFORM_DEGREE,
+    Adaptive,
+    Configuration,
+    default_frame,
+    default_order,
+)
+from jaxschro.problem.problem import RESOLUTIONS, TOLERANCES, Problem
+
+
+def configure(
+    problem: Problem, settings: Mapping[str, Any], swept: Mapping[str, Any] | None = None
+) -> Configuration:
+    """`settings` holds the keys of `method` and `adaptive`, and `times`; `swept` overrides."""
+    return _Resolver(problem, settings, swept or {}).configuration()
+
+
+def configure_rows(
+    problem: Problem, settings: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
+) -> list[Configuration]:
+    """Likewise for each row of a sweep. Rows with the same settings are checked only once."""
+    used = names_in(
+        [*problem.places, [settings.get(key) for key in (*METHOD_KEYS, *ADAPTIVE_KEYS, "times")]]
+    )
+    known, configurations = dict[tuple, Configuration](), []
+    for swept in rows:
+        values = _values_of(problem, swept)
+        changed = [given for name, given in swept.items() if name not in values]
+        deciding = sorted((used | names_in(changed)) & values.keys())
+        if (key := (repr(changed), *(values[name] for name in deciding))) not in known:
+            known[key] = configure(problem, settings, swept)
+        configurations.append(replace(known[key], values=values))
+    return configurations
+
+
+def _values_of(problem: Problem, swept: Mapping[str, Any]) -> dict[str, float]:
+    changed = {name: swept[name] for name in problem.values.keys() & swept.keys()}
+    return problem.definitions.resolve(changed) if changed else dict(problem.values)
+
+
+def with_solve_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a run to a tolerance as `solve` takes it.
+
+    Without the paper's estimators, which belong to order 2, the order and the frame are "auto".
+    """
+    return {**settings, "estimate": settings.get("estimate") or "bound"}
+
+
+def _order(given: Any) -> int | str:
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        return "auto"
+    with suppress(InputError):
+        if (order := checks.number(given)) in ORDERS:
+            return int(order)
+    raise InputError(f'expected 2, 4, 6, 8 or "auto", not {given!r:.60}.')
+
+
+class _Resolver:
+    """Checks one row's settings, fills in the defaults, and evaluates their expressions."""
+
+    def __init__(
+        self, problem: Problem, settings: Mapping[str, Any], swept: Mapping[str, Any]
+    ) -> None:
+        # Where a parameter shares a setting's name, the sweep changes the parameter.
+        self.swept = {name: value for name, value in swept.items() if name not in problem.values}
+        self.problem = problem
+        self.given = {key: value for key, value in settings.items() if value is not None}
+        for name in RIVAL_OF.keys() & swept.keys():
+            self.given.pop(RIVAL_OF[name], None)
+        self.given |= self.swept
+        self.values = _values_of(problem, swept)
+        final_time = swept.get("final_time", problem.final_time)
+        self.cuts, self.time_cuts = problem.geometry(self.values, final_time)
+        self.scope = self.values | {"final_time": self.time_cuts[-1]}
+
+    def key(self, name: str) -> str:
+        """How an error names a setting: with its table, as in `method.cells`."""
+        if name == "tolerance" and name in self.given and name not in self.swept:
+            return name  # It may stand in either of two tables.
+        table = "method" if name in METHOD_KEYS else "output" if name == "times" else "adaptive"
+        return f"{'sweep' if name in self.swept else table}.{name}"
+
+    def read(self, name: str, check: Any, *arguments: Any, default: Any = None) -> Any:
+        if name not in self.given:
+            return default
+        with about(self.key(name)):
+            return check(self.given[name], *arguments)
+
+    def configuration(self) -> Configuration:
+        adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
+        to_tolerance = adaptive is not None and adaptive.tolerance is not None
+        usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
+        degree = self.read("degree", checks.count, MAX_DEGREE, default=usual_degree)
+        self.scope["degree"] = degree
+        cells, steps = self.resolutions(adaptive)
+        if cells == degree == 1:
+            raise InputError(f"{self.key('cells')}: degree 1 needs at least 2 cells.")
+        if self.problem.boundary == "periodic" and cells < 2 * degree:
+            raise InputError(
+                f"{self.key('cells')}: a ring needs at least {2 * degree} at this degree."
+            )
+        order = self.read("order", _order)
+        estimate = self.read(
+            "estimate", checks.choice, ESTIMATES, default="all" if order in (None, 2) else "bound"
+        )
+        order = order or default_order(to_tolerance, estimate)
+        if estimate in ("all", "paper") or (adaptive and not to_tolerance):
+            if order not in (2, "auto"):
+                raise InputError(
+                    f"{self.key('order')}: the paper's estimators and its adaptive algorithm "
+                    'belong to order 2. Use estimate = "bound", and a tolerance if you adapt.'
+                )
+            order, estimate = 2, estimate if "estimate" in self.given else "all"
+        if adaptive and estimate not in ("all", needed := "bound" if to_tolerance else "paper"):
+            raise InputError(f'method.estimate: this adaptive run needs "all" or "{needed}".')
+        return Configuration(
+            self.values,
+            self.cuts,
+            self.time_cuts,
+            degree,
+            cells,
+            steps,
+            estimate,
+            self.read("energy_shift", self.shift, default="auto" if to_tolerance else 0.0),
+            self.read("reference", self.reference, default=False),
+            self.read("times", self.times, default=self.time_cuts[-1:]),
+            adaptive,
+            order,
+            self.problem.boundary,
+            self.problem.absorber_widths(self.values, self.cuts[-1] - self.cuts[0]),
+            self.problem.normalize,
+            self.problem.hbar is not None,
+            frame := self.frame(adaptive, estimate),
+            self.basis(adaptive, estimate, degree, frame),
+        )
+
+    def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
+        """Returns the cells and the steps. Either may be an expression in the other."""
+        space_text = str(self.given.get("cells", self.given.get("mesh_size")))
+        space = "cells", "mesh_size", self.cuts, MAX_CELLS, adaptive and FIRST_CELLS
+        adapts_time = adaptive and (adaptive.tolerance or adaptive.tol_time)
+        time = "steps", "time_step", self.time_cuts, MAX_STEPS, adapts_time and FIRST_STEPS
+        for arguments in (time, space) if "step" in space_text else (space, time):
+            self.resolution(*arguments)
+        return int(self.scope["cells"]), int(self.scope["steps"])
+
+    def resolution(
+        self, name: str, size: str, cuts: tuple[float, ...], most: int, default: Any
+    ) -> None:
+        """Reads a count, or else a size, and puts both into the scope of later expressions."""
+        pieces = np.diff(cuts)
+        if name in self.given and size in self.given:
+            raise InputError(f"{self.key(name)}: give either {name} or {size}, but not both.")
+        if size in self.given:
+            length = self.read(size, checks.positive, self.scope)
+            total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
+            if total > most:
+                raise InputError(
+                    f"{self.key(size)}: it gives more than {most:,} {name}, the limit."
+                )
+        elif name in self.given:
+            total = self.read(name, checks.count, most, self.scope)
+            if total < pieces.size:
+                raise InputError(f"{self.key(name)}: the breakpoints need at least {pieces.size}.")
+        elif default:
+            total = default + pieces.size - 1
+        else:
+            raise InputError(f"method.{name}: give {name} or {size}.")
+        self.scope |= {name: total, size: (cuts[-1] - cuts[0]) / total}
+
+    def frame(self, adaptive: Adaptive | None, estimate: str) -> str:
+        to_tolerance = adaptive is not None and adaptive.tolerance is not None
+        frame = self.read(
+            "frame", checks.choice, FRAMES, default=default_frame(to_tolerance, estimate)
+        )
+        obstacles = {
+            "a source": "source" in self.problem.data,
+            "the paper's adaptive algorithm": adaptive is not None and not to_tolerance,
+        }
+        for name, is_there in obstacles.items():
+            if is_there and frame == "moving":
+                raise InputError(f"{self.key('frame')}: a moving frame does not go with {name}.")
+        return frame
+
+    def basis(self, adaptive: Adaptive | None, estimate: str, degree: int, frame: str) -> str:
+        obstacles = {
+            "a tolerance": adaptive is None or adaptive.tolerance is None,
+            'estimate = "bound"': estimate != "bound",
+            f"a degree of at least {LEAST_MODAL_DEGREE}": degree < LEAST_MODAL_DEGREE,
+            "a fixed frame": frame == "moving",
+            "an equation without a source": "source" in self.problem.data,
+            "a run without compare_uniform": adaptive is not None and adaptive.compare_uniform,
+        }
+        missing = next((name for name, is_missing in obstacles.items() if is_missing), None)
+        wants_steps = self.given.keys() & {"order", *RESOLUTIONS, "max_steps", "max_time_step"}
+        basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
+        if basis == "modes" and missing:
+            raise InputError(f"{self.key('basis')}: modes need {missing}.")
+        return "" if missing else basis
+
+    def shift(self, given: Any) -> float | str:
+        if isinstance(given, str) and given.strip().lower() == "auto":
+            return "auto"
+        return checks.number(given, self.scope)
+
+    def reference(self, given: Any) -> bool | str:
+        if not isinstance(given, str):
+            return checks.flag(given)
+        data = self.problem.data
+        checks.choice(given, ("fft",))
+        if (
+            data["potential"].names & {"x", "t"}
+            or "source" in data
+            or self.problem.total_potential.is_complex
+            or self.problem.boundary == "periodic"
+        ):
+            raise InputError('"fft" needs a constant, real potential between walls, and no source.')
+        return "fft"
+
+    def times(self, given: Any) -> tuple[float, ...]:
+        end = self.time_cuts[-1]
+        if isinstance(given, Mapping):
+            given = {"start": 0, "stop": end, **given}
+        times = [checks.number(time, self.scope) for time in values_of(given, self.scope)]
+        if len(times) > MAX_TIMES:
+            raise InputError(f"the limit is {MAX_TIMES:,} times.")
+        latest = end * (1 + checks.ROUNDING_SLACK)
+        if outside := [time for time in times if not 0 <= time <= latest]:
+            raise InputError(f"{outside[0]:g} is not between 0 and the final time, {end:g}.")
+        return tuple(min(time, end) for time in times)
+
+    def adaptive(self) -> Adaptive:
+        scaled = (*TOLERANCES, "max_time_step")
+        chosen = {name: self.read(name, checks.positive, self.scope) for name in scaled}
+        paper_only = ("theta1", "theta2", "delta1", "delta2", "refine_fraction", "coarsen_fraction")
+        chosen |= {name: self.read(name, checks.number) for name in paper_only}
+        chosen |= {
+            "target": self.read("target", checks.choice, ("solution", "observables")),
+            "max_unknowns": self.read("max_unknowns", checks.count, MAX_CELLS),
+            "max_steps": self.read("max_steps", checks.count, MAX_STEPS),
+            "compare_uniform": self.read("compare_uniform", checks.flag),
+        }
+        adaptive = Adaptive(**{name: value for name, value in chosen.items() if value is not None})
+        by_paper = adaptive.tol_space is not None or adaptive.tol_time is not None
+        rules = {
+            "tolerance": (
+                (adaptive.tolerance is None) == by_paper,
+                "give either tolerance, or the paper's tol_space and tol_time.",
+            ),
+            "target": (
+                adaptive.target == "solution" or (by_paper and self.problem.eps is not None),
+                '"observables" is a heuristic, and needs eps with tol_space or tol_time.',
+            ),
+            "theta1": (0 < adaptive.theta1 <= 1, "must be above 0 and at most 1."),
+            "theta2": (
+                0 <= adaptive.theta2 < adaptive.theta1,
+                "must be at least 0 and below theta1.",
+            ),
+            "delta1": (0 < adaptive.delta1 < 1, "must be between 0 and 1."),
+            "delta2": (adaptive.delta2 > 1, "must be above 1."),
+            "refine_fraction": (
+                0 < adaptive.refine_fraction <= 1,
+                "must be above 0 and at most 1.",
+            ),
+            "coarsen_fraction": (
+                0 <= adaptive.coarsen_fraction < 1,
+                "must be at least 0 and below 1.",
+            ),
+        }
+        for name, (holds, message) in rules.items():
+            if not holds:
+                raise InputError(f"{self.key(name)}: {message}")
+        if not by_paper and (unused := [name for name in paper_only if name in self.given]):
+            raise InputError(f"adaptive.{unused[0]}: it goes with tol_space and tol_time only.")
+        return adaptive

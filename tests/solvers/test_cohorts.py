@@ -1,0 +1,123 @@
+"""A row among many gets what it would get alone."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import well
+
+from jaxschro import Problem, sweep
+from jaxschro.inputs.cohorts import cohorts
+from jaxschro.scheme.options import options_for
+from jaxschro.solvers.stepping import kernel
+from jaxschro.solvers.uniform import calls
+from jaxschro.study.study import Study
+
+POTENTIALS = [
+    "x**2 / 2",
+    "a * x**2 + b * x",
+    "a * exp(-(x - b)**2)",
+    "where(abs(x) < 0.5, a, 0)",
+    "where(x > b / 4, 1, 0)",
+    "x**2 / 2 + b * x * sin(3 * a * t)",
+    "x**2 + where(t > 0.2, a, 0) * x",
+    "x**2 - 1j * a * exp(-x**2)",
+    "x**2 + b * exp(-4000 * (x - 0.3)**2)",
+]
+STARTS = [
+    {"amplitude": "exp(-4 * x**2)", "phase": "b * x"},
+    {"initial": "exp(-3 * a * (x - b / 2)**2 + 4j * b * x)"},
+    {"initial": "a * sin(pi * x / 3)", "boundary": "walls"},
+    {"initial": "exp(-5 * x**2) * hermite(2, a * x)"},
+    {"initial": "exp(a * cos(pi * x / 3))", "boundary": "periodic"},
+]
+RANGES = {"eps": (0.3, 0.6), "a": (0.5, 2), "b": (-1, 1)}
+
+
+def case(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    data = {"potential": pick(*POTENTIALS), **pick(*STARTS)}
+    data |= pick({}, {}, {"absorber": 1}, {"absorber": [0, 0.7]})
+    data |= pick({}, {"normalize": True})
+    data |= pick({}, {}, {"source": "a * exp(-x**2 + 1j * b * t)"}, {"exact": "a * x * t"})
+    if seed % 7 == 0:
+        data = {"potential": "3 * x**2", "initial": "eigenstate(1) * exp(1j * b * x) * a"}
+    problem = Problem((-3, 3), 0.5, eps=0.4, parameters={"a": 1, "b": 0.5}, **data)
+    used = {"eps"}.union(*(formula.names for formula in problem.data.values()))
+    names = [name for name in RANGES if name in used and rng.random() < 0.7] or ["eps"]
+    over = {name: rng.uniform(*RANGES[name], 5) for name in names}
+    settings = {"cells": pick(24, 40), "steps": pick(5, 40, 70), "degree": pick(1, 3, 4)}
+    settings |= pick({}, {"estimate": "none"}, {"order": 4}, {"order": 6, "estimate": "bound"})
+    settings |= pick({}, {"energy_shift": "auto"}, {"energy_shift": "1 / eps"})
+    settings |= pick({}, {"times": {"count": pick(4, 150)}, "observables": {"place": "x"}})
+    return problem, over, settings | {"regions": {"left": [-3, 0]}}
+
+
+def assert_rows_agree(problem, over, settings, solver="host"):
+    together = sweep(problem, over, together=list(over), **settings, solver=solver)
+    for place, row in enumerate(together.rows):
+        own = {name: values[place : place + 1] for name, values in over.items()}
+        alone = sweep(problem, own, **settings, solver="host")
+        for name, value in alone.rows[0].items():
+            if isinstance(value, float):
+                assert row[name] == pytest.approx(value, rel=1e-9, abs=1e-12), name
+            else:
+                assert row[name] == value, name
+        first, second = together[place].outcome, alone[0].outcome
+        assert first.times == second.times and first.hint == second.hint
+        for t in first.times:
+            assert abs(first.waves[t].coefficients - second.waves[t].coefficients).max() < 1e-11
+        for name, series in second.history.items():
+            assert first.history[name] == pytest.approx(series, rel=1e-9, abs=1e-12), name
+    return together
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(24), *(pytest.param(n, marks=pytest.mark.slow) for n in range(24, 300))]
+)
+def test_rows_agree_with_single_runs(seed):
+    assert assert_rows_agree(*case(seed)).ok
+
+
+@pytest.mark.parametrize("solver", ["sequential", "parallel"])
+def test_compiled_rows_agree_with_single_runs(solver):
+    """Two meshes and two lengths share each call, and there are more saved times than slots."""
+    over = {"eps": np.linspace(0.3, 0.5, 8), "cells": [39, 40] * 4, "steps": [70] * 6 + [66] * 2}
+    settings = {"degree": 1, "estimate": "bound", "times": {"count": 100}}
+    assert assert_rows_agree(well(), over, settings, solver).ok
+
+
+@pytest.mark.parametrize("solver", ["host", pytest.param("parallel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("data", "status"),
+    [
+        ({"potential": "x**2 + 0 * sqrt(a)"}, "potential is not finite"),
+        ({"amplitude": "exp(-4 * x**2) * (a + 1)", "normalize": True}, "cannot be normalised"),
+        ({"potential": "x**2 - 1j * a"}, "positive imaginary part"),
+        ({"source": "t**3 * where(a < 0, 1e160, a)"}, "overflow"),
+    ],
+)
+def test_a_row_that_fails_leaves_its_neighbours_alone(data, status, solver, monkeypatch):
+    monkeypatch.setattr(calls, "MOST_STEPS", 1)  # so that the others go on in later calls
+    monkeypatch.setattr(calls, "_HOST_WORK_PER_CALL", 1)
+    problem = well(parameters={"a": 1}, **data)
+    settings = {"degree": 1, "cells": 40, "steps": 70, "estimate": "bound"}
+    results = assert_rows_agree(problem, {"a": [1, -1, 0.9, 0.8]}, settings, solver)
+    assert [bool(re.search(status, text)) for text in results["status"]] == [0, 1, 0, 0]
+
+
+def test_rows_that_differ_only_in_values_form_one_cohort():
+    study = Study(well(), {"cells": 64, "steps": 8}, {"eps": np.linspace(0.2, 0.5, 100)})
+    assert [data.shape for data in cohorts(study.problem, study.configurations)] == [(100,)]
+
+
+def test_saved_times_do_not_interrupt_a_call(monkeypatch):
+    made, real = [], kernel.call
+    monkeypatch.setattr(kernel, "call", lambda *given: made.append(1) or real(*given))
+    count = options_for("all", "host", 40).slots
+    sweep(well(), {"eps": [0.3]}, cells=40, steps=640, times={"count": count}, solver="host")
+    assert len(made) == 1
