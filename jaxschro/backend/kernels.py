@@ -2,8 +2,10 @@
 
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -19,6 +21,7 @@ class Stopwatch:
     """Seconds so far in this process, which the benchmarks read."""
 
     compiling: float = 0.0
+    running: dict[Any, float] = field(default_factory=lambda: defaultdict(float))  # by device
 
 
 STOPWATCH = Stopwatch()
@@ -31,11 +34,19 @@ class _Slot:
 
 
 _slots_lock = threading.Lock()
+_device_locks: dict[Any, threading.Lock] = {}
 
 
 @lru_cache(maxsize=256)
 def _slot(*key: Any) -> _Slot:
     return _Slot()
+
+
+def _turn_on(device: Any) -> Any:
+    """Two threads feed an accelerator, whose memory has room for the work of only one call."""
+    if device is None or device.platform == "cpu":
+        return nullcontext()
+    return _device_locks.setdefault(device, threading.Lock())
 
 
 def forget() -> None:
@@ -44,7 +55,7 @@ def forget() -> None:
 
 
 @lru_cache(maxsize=1)
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc gives a block's temporaries back to the system, and faults them in again for the next.
 
     That can double the host's time. Once a large array is freed, it keeps twice that size.
@@ -56,7 +67,6 @@ def call(solver: str, function: Callable[..., Any], outputs: int, *arguments: An
     """Runs `function`, which returns `outputs` arrays, and brings them to the host."""
     if solver != "host":
         return [np.asarray(array) for array in launch(function, outputs, arguments)]
-    _keep_freed_memory()
     return [np.asarray(array) for array in function(*arguments)]
 
 
@@ -66,7 +76,7 @@ def launch(
     arguments: tuple[Any, ...],
     axes: tuple[int | None, ...] | None = None,
 ) -> list[Any]:
-    """Starts compiled code, whose outputs stay on the device. With `axes`, it runs under `vmap`."""
+    """Runs compiled code, whose outputs stay on the device. With `axes`, it runs under `vmap`."""
     import jax
 
     from jaxschro.backend.xla import compile_kernel, without_jaxs_cache
@@ -92,4 +102,8 @@ def launch(
                         slot.compiled = compile_kernel(flat).lower(*leaves).compile()
                     cache.store(key, slot.compiled)
                 STOPWATCH.compiling += time.perf_counter() - start
-        return slot.compiled(*leaves)
+        with _turn_on(device):
+            start = time.perf_counter()
+            results = jax.block_until_ready(slot.compiled(*leaves))
+            STOPWATCH.running[device] += time.perf_counter() - start
+        return results

@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, adaptivity, sweeps, throughput, waiting
+from jaxschro.bench import accuracy, adaptivity, rows, sweeps, throughput, waiting
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
@@ -27,6 +27,8 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "small": partial(throughput.against_scipy, 256, 128, 2048, False),
     "driven": partial(throughput.against_scipy, 16, 1024, 2048, True),
     "pulse": throughput.pulse,
+    "rows": rows.whole_against_steps,
+    "host": rows.host_time,
     "bound": throughput.cost_of_bound,
     "scaling": throughput.scaling,
     "adaptive": adaptivity.adaptive_against_uniform,
@@ -149,6 +151,8 @@ def _line(entry: Entry) -> str:
         line += f" ({entry['lowest']:.3g} to {entry['highest']:.3g})"
     if entry.get("compile_seconds"):
         line += f"\n  compiling, not included: {entry['compile_seconds']:.1f} s"
+    if "device_waited" in entry:
+        line += f"\n  the device waited for {entry['device_waited']:.0%} of the time"
     details = (f"  {name}: {value}" for name, value in entry.get("details", {}).items())
     return "\n".join([line, *details])
 

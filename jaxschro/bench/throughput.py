@@ -20,7 +20,7 @@ from jaxschro.study.file import read_study
 
 DEGREES = (1, 3)
 _DOMAIN = (-2.0, 2.0)
-_WELL = Problem(
+WELL = Problem(
     _DOMAIN, 1, eps=0.5, potential="x**2 / 2", amplitude="exp(-25 * (x - 0.5)**2)", phase="1 + x"
 )
 PULSE: dict[str, Any] = {
@@ -58,18 +58,22 @@ def scipy_run(eps: float, cells: int, degree: int, steps: int, *, driven: bool) 
     )
 
 
+def compiled(device: str, solver: str) -> str:
+    """What "auto" stands for where compiling is left out, and so always pays."""
+    return compiled_solver(find_devices(device)[0].platform) if solver == "auto" else solver
+
+
 def our_run(count: int, *, driven: bool = False, **settings: Any) -> Results:
-    problem = replace(read_study("experiment-2").problem, exact=None) if driven else _WELL
+    problem = replace(read_study("experiment-2").problem, exact=None) if driven else WELL
     settings.setdefault("estimate", "paper")
     over = {"eps": np.linspace(*_EPS, count)}
     return sweep(problem, over, progress=False, **_compiled_if_free(settings))
 
 
 def _compiled_if_free(settings: dict[str, Any]) -> dict[str, Any]:
-    """Compiling is left out here, so it always pays."""
-    if settings.get("solver") != "auto":
+    if "solver" not in settings:
         return settings
-    return settings | {"solver": compiled_solver(find_devices(settings["device"])[0].platform)}
+    return settings | {"solver": compiled(settings.get("device", "auto"), settings["solver"])}
 
 
 def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:

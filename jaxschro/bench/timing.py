@@ -38,6 +38,22 @@ def compilations() -> Iterator[Compilations]:
         seen.seconds = kernels.STOPWATCH.compiling - started
 
 
+@dataclass
+class DeviceTime:
+    whole: float = 0.0  # seconds
+    running: float = 0.0  # those in which compiled code ran, as a mean over the devices
+
+
+@contextmanager
+def device_time() -> Iterator[DeviceTime]:
+    taken, running = DeviceTime(), kernels.STOPWATCH.running
+    before, start = dict(running), time.perf_counter()
+    yield taken
+    taken.whole = time.perf_counter() - start
+    spans = [span for device in running if (span := running[device] - before.get(device, 0))]
+    taken.running = statistics.fmean(spans or [0])
+
+
 def seconds(program: Callable[[], object]) -> float:
     start = time.perf_counter()
     program()
@@ -53,8 +69,18 @@ def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int)
     """Each returns a measurement. Alternating them makes a drift of the machine hit both alike."""
     with compilations() as compiled:
         top(), bottom()
-    pairs = [(top(), bottom()) for _ in range(repeats)]
-    return medians(pairs) | {"compile_seconds": compiled.seconds}
+    shares: list[float] = []
+
+    def watched(program: Callable[[], float]) -> float:
+        with device_time() as taken:
+            measurement = program()
+        if taken.running:
+            shares.append(1 - taken.running / taken.whole)
+        return measurement
+
+    entry = medians([(watched(top), watched(bottom)) for _ in range(repeats)])
+    entry |= {"device_waited": statistics.median(shares)} if shares else {}
+    return entry | {"compile_seconds": compiled.seconds}
 
 
 def medians(pairs: Sequence[tuple[float, float]]) -> Entry:

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from jaxschro.backend.kernels import keep_freed_memory
 from jaxschro.banded.system import compiled_solver
 from jaxschro.execution.devices import find_devices, is_out_of_memory
 from jaxschro.problem.problem import Problem
@@ -30,6 +31,7 @@ def solve_batch(
     """
     monitor.check()
     problem.require_unchanged()
+    keep_freed_memory()
     try:
         # These settings are local to the thread. Numbers that overflow end in a row's status.
         with ExitStack() as stack, np.errstate(all="ignore"):

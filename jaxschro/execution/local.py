@@ -27,7 +27,7 @@ _DELIVERY = 1.0  # seconds between two deliveries of a batch's rows; each may wr
 class Workers:
     """How many batches run at once."""
 
-    threads: int  # for compiled code: one for each core or accelerator
+    threads: int  # for compiled code: one for each core, or two for each accelerator
     processes: int = 1  # for the host, this one included
     only_if_they_pay: bool = True  # otherwise the processes start at once
 

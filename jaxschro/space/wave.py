@@ -85,8 +85,12 @@ class Wave:
     def as_pieces(self) -> tuple[Pieces, Pieces]:
         """The spline's real and imaginary parts, for a formula."""
         breaks = np.unique(self.nodes)
+        cells, degree = containing_cells(self.nodes, breaks[:-1]), self.degree
+        offsets = np.zeros((cells.size, 1))
+        tables = spline_tables(self.nodes, degree, cells, offsets, degree, self.periodic)
+        own = self.coefficients[cells[:, None] + np.arange(degree + 1)]
         taylor = np.stack(
-            [self.spline(breaks[:-1], d) / factorial(d) for d in range(self.degree, -1, -1)]
+            [(tables[d][..., 0] * own).sum(axis=1) / factorial(d) for d in range(degree, -1, -1)]
         )
         return Pieces.of_polynomials(breaks, taylor.real), Pieces.of_polynomials(
             breaks, taylor.imag

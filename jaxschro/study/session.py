@@ -46,6 +46,7 @@ class Resources:
 SOLVERS = ("auto", "host", "sequential", "parallel")
 RESOURCE_KEYS = tuple(item.name for item in fields(Resources))
 _MOST_WORKERS = 4096  # more than any machine has cores
+_THREADS_PER_ACCELERATOR = 2  # One prepares a batch while the device runs that of the other.
 _PROCESS_MEMORY = 150_000_000  # bytes for Python, NumPy and SciPy in another process
 
 
@@ -95,7 +96,7 @@ def make_plan(
 def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int | None) -> Workers:
     """As many as the budget has room for, if each takes the largest batch."""
     if hardware.platform != "cpu":
-        return Workers(hardware.workers)
+        return Workers(_THREADS_PER_ACCELERATOR * hardware.workers)
     each = max(1, *(batch.memory for batch in batches))
     room = 1 + max(0, budget - each) // (each + _PROCESS_MEMORY)
     processes = min(asked or host_hardware().workers, room)

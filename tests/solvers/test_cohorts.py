@@ -1,16 +1,20 @@
 """A row among many gets what it would get alone."""
 
 import re
+import threading
 
 import numpy as np
 import pytest
-from helpers import well
+from helpers import SHAPE, well
 
 from jaxschro import Problem, sweep
+from jaxschro.bench.timing import in_turn
+from jaxschro.execution.devices import Hardware
 from jaxschro.inputs.cohorts import cohorts
 from jaxschro.scheme.options import options_for
 from jaxschro.solvers.stepping import kernel
-from jaxschro.solvers.uniform import calls
+from jaxschro.solvers.uniform import calls, solver
+from jaxschro.study import session
 from jaxschro.study.study import Study
 
 POTENTIALS = [
@@ -121,3 +125,31 @@ def test_saved_times_do_not_interrupt_a_call(monkeypatch):
     count = options_for("all", "host", 40).slots
     sweep(well(), {"eps": [0.3]}, cells=40, steps=640, times={"count": count}, solver="host")
     assert len(made) == 1
+
+
+def test_the_host_prepares_a_batch_while_the_device_runs_another(monkeypatch):
+    """The CPU stands in for one card, whose first call lasts until a second batch has begun."""
+    card = Hardware("gpu", "a made-up card", 1, 10**9)
+    monkeypatch.setattr(session, "local_hardware", lambda device: card)
+    begun, real_start, real_launch = threading.Semaphore(0), solver.start_run, calls.launch
+    overlapped = []
+
+    def launch(*given):
+        with one_at_a_time:
+            overlapped.append(bool(overlapped) or all(begun.acquire(timeout=20) for _ in "12"))
+            return real_launch(*given)
+
+    one_at_a_time = threading.Lock()
+    monkeypatch.setattr(solver, "start_run", lambda mesh: begun.release() or real_start(mesh))
+    monkeypatch.setattr(calls, "launch", launch)
+    over = {"steps": [8, 800], "eps": [0.3, 0.4]}
+    assert sweep(well(), over, degree=1, cells=40, estimate="none", solver="parallel").ok
+    assert overlapped == [True, True]
+
+
+def test_the_benchmark_reports_how_long_the_device_waited():
+    def program(solver):
+        return lambda: sweep(well(), {"eps": [0.3]}, **SHAPE, steps=8, solver=solver).ok
+
+    assert 0 < in_turn(program("host"), program("sequential"), 1)["device_waited"] < 1
+    assert "device_waited" not in in_turn(program("host"), program("host"), 1)
