@@ -16,6 +16,7 @@ from jaxschro.space.wave import Wave
 
 _AT_ONCE = 1_000_000  # samples of waves, which bounds the memory
 _IN_CACHE = 50_000  # samples of waves that are multiplied at once
+_FEW_WAVES = 16  # up to so many, sampling each costs less than assembling a weight
 _MODES_PER_WAVE = 4  # with more, sampling each wave costs less than a matrix in the modes
 
 Weights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
@@ -55,7 +56,7 @@ class Bundle:
         self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
         """`∫ weight conj(u) u`, with these derivatives on the two factors, for each real weight."""
-        if not any(derivatives):
+        if not any(derivatives) and self.splines.coefficients.shape[1] > _FEW_WAVES:
             return self._from_bands(grid, weights)
         # On a fine mesh, the bands of the derivatives would cancel to many digits.
         table = np.stack([np.ravel(grid.weights * weight) for weight in weights])
