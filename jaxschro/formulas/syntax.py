@@ -82,12 +82,13 @@ def _syntax_message(text: str, source: str, error: Exception) -> str:
 
 
 def names_in(given: object) -> set[str]:
-    """The words in all the texts of nested lists and tables."""
+    """The words in all the texts of nested lists, arrays and tables."""
     if isinstance(given, str):
         words = _WORD.findall(_in_python_spelling(given))
         return {"lambda" if word == _LAMBDA_STAND_IN else word for word in words}
     if isinstance(given, Mapping):
         given = list(given.values())
-    if isinstance(given, np.ndarray) and given.dtype.kind in "OU":
-        given = given.ravel().tolist()
+    # Any kind of array may hold texts, such as a column of pandas.
+    if getattr(getattr(given, "dtype", None), "kind", None) in ("O", "U", "T"):
+        given = np.asarray(given).ravel().tolist()
     return set().union(*map(names_in, given)) if isinstance(given, list | tuple) else set()

@@ -4,6 +4,7 @@ import re
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SHAPE, well
 
@@ -117,6 +118,17 @@ def test_a_row_that_fails_leaves_its_neighbours_alone(data, status, solver, monk
 def test_rows_that_differ_only_in_values_form_one_cohort():
     study = Study(well(), {"cells": 64, "steps": 8}, {"eps": np.linspace(0.2, 0.5, 100)})
     assert [data.shape for data in cohorts(study.problem, study.configurations)] == [(100,)]
+
+
+@pytest.mark.parametrize("kind", [list, np.array, lambda texts: np.array(texts, "T"), pd.Series])
+def test_each_row_gets_its_own_places_from_any_kind_of_array(kind):
+    domain = kind(["-8 * eps", "8 * eps"])
+    problem = Problem(domain, 1, eps=0.25, initial="exp(-x**2)", parameters={"b": 1})
+    settings = {"cells": 8, "steps": 8, "times": kind(["b"])}
+    over = {"eps": [0.25, 0.5], "b": [0.1, 0.2]}
+    rows = Study(problem, settings, over).configurations
+    expected = [((-end, end), (t,)) for end in (2, 4) for t in (0.1, 0.2)]
+    assert [(row.cuts, row.times) for row in rows] == expected
 
 
 def test_saved_times_do_not_interrupt_a_call(monkeypatch):
