@@ -25,6 +25,8 @@ from jaxschro.shapes import Values
 from jaxschro.space.grid import points_for
 
 _SAMPLES_AT_ONCE = 400_000  # so that they stay in the cache
+# Of the data, in all rows together. Probing takes about 1 kB for each, and a table may have many.
+_PIECES_AT_ONCE = 100_000
 
 
 def most_in_a_cohort(row: Configuration) -> int:
@@ -34,8 +36,7 @@ def most_in_a_cohort(row: Configuration) -> int:
 def cohorts(problem: Problem, rows: Sequence[Configuration]) -> Iterator[RowData]:
     """Every row is in one of them. A row whose data are faulty stands alone."""
     for alike in _groups(zip(map(_settings, rows), _single_values(problem, rows), strict=True)):
-        count = -(-alike.size // most_in_a_cohort(rows[alike[0]]))
-        for some in np.array_split(alike, count):
+        for some in _at_most(most_in_a_cohort(rows[alike[0]]), alike):
             yield from _searched(RowData.of(problem, [rows[i] for i in some]))
 
 
@@ -88,7 +89,14 @@ def _by_surveys(
         keys += [rung_of(layer, data.alpha).tolist() for layer in data.layers if layer.width]
     for alike in _groups(zip(*keys, strict=True)):
         surveys = {formula: own[alike[0]] for formula, own in zip(formulas, found, strict=True)}
-        yield data.part(alike, surveys)
+        pieces = sum(own.x.cuts.size + own.t.cuts.size for own in surveys.values())
+        for some in _at_most(_PIECES_AT_ONCE // pieces, alike):
+            yield data.part(some, surveys)
+
+
+def _at_most(size: int, places: np.ndarray) -> list[np.ndarray]:
+    """In parts of about equal size, each of which has at least one."""
+    return np.array_split(places, -(-places.size // max(1, size)))
 
 
 def _groups(keys: Iterable[Hashable]) -> list[np.ndarray]:

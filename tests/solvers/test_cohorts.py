@@ -2,6 +2,7 @@
 
 import re
 import threading
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from jaxschro.execution.devices import Hardware
 from jaxschro.inputs.cohorts import cohorts
 from jaxschro.scheme.options import options_for
 from jaxschro.solvers.stepping import kernel
-from jaxschro.solvers.uniform import calls, solver
+from jaxschro.solvers.uniform import batching, calls, solver
 from jaxschro.study import session
 from jaxschro.study.study import Study
 
@@ -129,6 +130,21 @@ def test_each_row_gets_its_own_places_from_any_kind_of_array(kind):
     rows = Study(problem, settings, over).configurations
     expected = [((-end, end), (t,)) for end in (2, 4) for t in (0.1, 0.2)]
     assert [(row.cuts, row.times) for row in rows] == expected
+
+
+@pytest.mark.parametrize("name", ["potential", "initial"])
+def test_a_long_table_is_not_probed_for_all_rows_at_once(name, monkeypatch):
+    monkeypatch.setattr(batching, "_FEWEST_BATCHES", 1)  # as in a much wider sweep
+    x = np.linspace(-3, 3, 20_001)
+    data = {"initial": "exp(-4 * x**2)", name: (x, np.exp(-4 * x**2))}
+    problem = Problem((-3, 3), 0.3, eps=0.4, normalize=True, **data)
+    over = {"eps": np.linspace(0.39, 0.4, 32)}
+    tracemalloc.start()
+    try:
+        assert sweep(problem, over, cells=64, steps=4, solver="host").ok
+        assert tracemalloc.get_traced_memory()[1] < 150e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_saved_times_do_not_interrupt_a_call(monkeypatch):
