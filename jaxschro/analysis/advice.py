@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.formulas.features.survey import Survey, survey
+from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Configuration
@@ -96,11 +97,19 @@ def unabsorbed_warning(unbound: float, norm: float, bound: float | None) -> list
 
 
 def table_warning(
-    problem: Problem, row: Configuration, grid: Grid, samples: Array, bound: float | None
+    problem: Problem,
+    row: Configuration,
+    grid: Grid,
+    samples: Array,
+    bound: float | None,
+    entry: tuple[int, int] = (0, 0),
 ) -> list[Notice]:
-    """A smooth curve that is interpolated linearly is another problem than the one meant."""
+    """A smooth curve that is interpolated linearly is another problem than the one meant.
+
+    `samples` are those of the wave that this `entry` of the potential acts on.
+    """
     masses, scale = grid.weights * np.abs(samples) ** 2, float(problem.coefficients(row.values)[1])
-    for gap in _interpolation_gaps(problem, row, grid.x):
+    for gap in _interpolation_gaps(problem.entries[entry], row, grid.x):
         effect = row.final_time * scale * np.sqrt(np.sum(masses * abs(gap) ** 2))
         if effect > max(bound or 0, _TABLE_FLOOR * np.sqrt(masses.sum())):
             return [_interpolated_linearly("solution", effect)]
@@ -113,7 +122,7 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
     seen = survey(potential, row.values, (a, b), row.final_time)
     grid = make_grid(np.union1d(found.waves[0].nodes, seen.x.cuts), 6)
     masses, warnings = grid.weights * found.states(grid.x) ** 2, list(seen.notices)
-    for gap in _interpolation_gaps(problem, row, grid.x):
+    for gap in _interpolation_gaps(potential, row, grid.x):
         if ((shifts := abs(np.sum(masses * gap.real, axis=(1, 2)))) > found.bounds).any():
             warnings.append(_interpolated_linearly("levels", shifts.max()))
             break
@@ -131,9 +140,8 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
     return warnings + problem.notices()
 
 
-def _interpolation_gaps(problem: Problem, row: Configuration, x: Array) -> Iterator[np.ndarray]:
+def _interpolation_gaps(potential: Formula, row: Configuration, x: Array) -> Iterator[np.ndarray]:
     """For each smooth curve that is interpolated linearly, how a cubic would move the potential."""
-    potential = problem.data["potential"]
     for table in (table for table in potential.details("table") if not table.cubic):
         bends = abs(np.diff(table.coefficients[0]))
         if bends.size >= 4 and np.median(bends) > _FEW_CORNERS * bends.mean():
@@ -152,7 +160,7 @@ def _interpolated_linearly(what: str, effect: float) -> Notice:
 def _ring_warnings(problem: Problem, row: Configuration, initial_gap: float) -> list[Notice]:
     names = ["initial value"] if initial_gap > _AT_WALLS else []
     x, t = np.linspace(row.cuts[0], row.cuts[-1], 65)[:, None], np.linspace(0, row.final_time, 17)
-    for name in (name for name in ("potential", "source") if name in problem.data):
+    for name in (name for name in problem.data if name.startswith(("potential", "source"))):
         values = problem.data[name].sample(row.values, x, t)
         if abs(values[0] - values[-1]).max() > _AT_WALLS * abs(values).max():
             names.append(name)

@@ -68,6 +68,8 @@ def fft_errors(
 
 
 def has_limit(problem: Problem) -> bool:
+    if problem.is_coupled:
+        return False
     data = problem.data
     is_free = not data["potential"].names & {"x", "t"} and "source" not in data
     is_free &= problem.eps is not None and not (

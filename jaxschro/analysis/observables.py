@@ -54,7 +54,8 @@ def observe(
             if remark is not None:
                 for i, _ in group.members:
                     warnings[i].setdefault(name, remark)
-    _add_means(problem, rows, data, series)
+    if rows:
+        _add_means(problem, rows, data, series)
     return [
         Observed(masses, series.get(i, {}), tuple(warnings[i].values()))
         for i, masses in enumerate(region_masses(outcomes, description))

@@ -74,8 +74,8 @@ def complex_from(real: Array, imaginary: Array) -> Array:
 
 
 def real_times(matrix: Array, array: Array) -> Array:
-    """`matrix @ array` for a real matrix, at half the cost of a complex product."""
-    if array.dtype.kind != "c":
+    """`matrix @ array`, at half the cost of a complex product if the matrix is real."""
+    if array.dtype.kind != "c" or matrix.dtype.kind == "c":
         return matrix @ array
     if namespace(matrix, array) is not np:
         return complex_from(matrix @ array.real, matrix @ array.imag)

@@ -28,8 +28,8 @@ _ARGUMENTS = (
     {name: (count,) for name, count in FUNCTIONS.items()} | ARGUMENTS | {"eigenstate": (1,)}
 )
 ONE_SURFACE = (
-    "the data must be one number at each point. Coupled surfaces or spinors, which need a matrix, "
-    "are beyond jaxschro; if the coupling is weak, solve on each eigenvalue of the matrix."
+    "it must be one number at each point. Coupled surfaces take the potential as N lists of N "
+    'entries, each with its own expression or function, as in [["x", 0.1], [0.1, "-x"]].'
 )
 _ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "pow": "power", "absolute": "abs"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
@@ -114,6 +114,13 @@ class _Compiler:
                 return reduce(_both, tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(_ALIASES.get(name, name), arguments)
+            case ast.Call(
+                func=ast.Name(id="eigenstate"),
+                args=arguments,
+                keywords=[ast.keyword(arg="surface", value=surface)],
+            ):
+                state = self._call("eigenstate", arguments)
+                return apply("eigenstate", *state.operands, detail=self._surface(surface))
             case ast.IfExp():
                 raise InputError(
                     "write where(condition, a, b) in place of 'a if condition else b'."
@@ -135,6 +142,12 @@ class _Compiler:
         elif name in _ARGUMENTS:
             hint = f"It is a function: write {name}(...)."
         raise InputError(f"unknown name '{name}'. {hint}")
+
+    def _surface(self, node: ast.expr) -> int:
+        match node:
+            case ast.Constant(value=int() as number) if not isinstance(number, bool):
+                return number
+        raise InputError(f"surface takes a whole number from 0 on, not {_quoted(node)}.")
 
     def _conditions(self, operands: list[ast.expr]) -> list[Node]:
         if not all(map(_is_condition, operands)):

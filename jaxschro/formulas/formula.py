@@ -2,13 +2,20 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, variable, walk
 from jaxschro.shapes import Array, Scalar, Values
+
+
+class Level(NamedTuple):
+    """The arguments of `eigenstate`."""
+
+    number: float
+    surface: int | None  # None for the surface that the formula belongs to
 
 
 class Formula:
@@ -62,7 +69,7 @@ class Formula:
         return np.broadcast_to(samples, np.broadcast_shapes(np.shape(x), np.shape(t)))
 
     def tree(
-        self, replacements: Mapping[str, Any], eigenstate: Callable[[float], Node] | None = None
+        self, replacements: Mapping[str, Any], eigenstate: Callable[[Level], Node] | None = None
     ) -> Node:
         """Rebuilds the tree, with numbers or trees in place of some names and eigenstates."""
 
@@ -72,7 +79,7 @@ class Formula:
             if step.operation == "constant":
                 return as_node(step.detail)
             if step.operation == "eigenstate" and eigenstate is not None:
-                return eigenstate(operands[0].detail)
+                return eigenstate(Level(operands[0].detail, step.detail))
             return apply(step.operation, *operands, detail=step.detail)
 
         (root,) = walk(self.steps, visit).values()

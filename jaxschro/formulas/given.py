@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.expression import ONE_SURFACE, Expression
+from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tabulated import Tabulated
@@ -80,9 +80,7 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
         try:
             values = np.asarray(given[1], complex)
         except (TypeError, ValueError):
-            raise InputError(
-                f"expected the pair (x, values), with numbers in both; {ONE_SURFACE}"
-            ) from None
+            raise InputError("expected the pair (x, values), with numbers in both.") from None
         real, imaginary = (
             Tabulated(given[0], part, "cubic") for part in (values.real, values.imag)
         )
@@ -91,11 +89,9 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
 
 
 def as_table(given: Any) -> Tabulated | None:
-    if isinstance(given, tuple | list | np.ndarray):
-        entries = np.atleast_1d(np.asarray(given, object))
-        is_formula = (isinstance(entry, str) or callable(entry) for entry in entries.flat)
-        if entries.shape == (2, 2) and any(is_formula):
-            raise InputError(ONE_SURFACE)
-        if len(entries) == 2:
-            return Tabulated(*given)
+    if (
+        isinstance(given, tuple | list | np.ndarray)
+        and len(np.atleast_1d(np.asarray(given, object))) == 2
+    ):
+        return Tabulated(*given)
     return given if isinstance(given, Tabulated) else None

@@ -54,7 +54,7 @@ def escape_energies(
     row: Configuration, g: Callable[[np.ndarray], np.ndarray], starts: np.ndarray
 ) -> np.ndarray:
     """Likewise for many rows, which are the last axis of the places that `g` gets."""
-    peaks = g(np.linspace(starts, edges_of(row)[:, None], _PATH_POINTS)).max(axis=0)
+    peaks = g(np.linspace(starts, edges_of(row)[:, None], _PATH_POINTS)).real.max(axis=0)
     return peaks[np.array(row.absorber) > 0].min(axis=0, initial=np.inf)
 
 

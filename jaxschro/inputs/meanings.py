@@ -1,6 +1,8 @@
 """Which rows of a sweep make the same function of a formula."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import reduce
+from operator import add
 
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.zeros import without_zeros
@@ -15,7 +17,8 @@ def meanings_of(formula: Formula, data: Mapping[int, RowData]) -> dict[int, Hash
     swept, problem = swept_names(values, values[0]), next(iter(data.values())).problem
     fixed = {name: value for name, value in values[0].items() if name not in swept} | {"t": 0}
     # The second pass drops the drives whose sines the first has made zero.
-    at_start = problem.data["potential"]
+    wells = (problem.well(surface) for surface in dict.fromkeys(formula.details("eigenstate")))
+    at_start = Formula(reduce(add, (well.data["potential"].tree({}) for well in wells)))
     for _ in range(2):
         at_start = Formula(without_zeros(at_start.tree(fixed)))
     deciding = sorted(swept & {*formula.names, *at_start.names, *problem.definitions.form})

@@ -175,15 +175,13 @@ class RowData:
         """Rows for which this is equal make the same function of `x` and `t` of the formula."""
         row = self.configuration
         used = tuple(row.values[name] for name in sorted(formula.names - {"x", "t"}))
-        return used, row.cuts, self._well if formula.details("eigenstate") else None
+        return used, row.cuts, tuple(map(self._well, dict.fromkeys(formula.details("eigenstate"))))
 
-    @lazy
-    def _well(self) -> Hashable:
+    def _well(self, surface: int | None) -> Hashable:
         """What decides the eigenstates."""
         from jaxschro.spectrum.lowest import first_potential  # on demand, for a quick start
 
-        alpha = self.problem.coefficients(self.configuration.values)[0]
-        return first_potential(self.problem, self.configuration), float(alpha)
+        return first_potential(self.problem.well(surface), self.configuration), float(self.alpha)
 
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""

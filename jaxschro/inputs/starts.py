@@ -65,9 +65,7 @@ class Starts:
 
     @lazy
     def norms(self) -> np.ndarray:
-        """Roughly, and after any normalising."""
-        if self.data[0].problem.normalize:
-            return np.ones(self.firsts.size)
+        """Roughly."""
         grid, every = make_grid(self.survey.x.cuts, 4), np.arange(self.firsts.size)
         x, weights = np.ravel(grid.x), np.ravel(grid.weights)
         parts = np.array_split(every, min(every.size, 1 + every.size * x.size // _SAMPLES_AT_ONCE))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Formula, Level
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
@@ -32,8 +32,8 @@ class WithStates(NamedTuple):
 
     given: Formula
     values: Values  # those that are filled in too
-    spectrum: Eigenstates
-    tables: dict[float, Node]  # keyed by level
+    spectra: dict[Level, Eigenstates]
+    tables: dict[Level, Node]
 
     @property
     def formula(self) -> Formula:
@@ -44,12 +44,12 @@ class WithStates(NamedTuple):
         formula, error = self.formula, np.float64(0)
         unmoved = sample(formula)
 
-        def change(n: float, step: float) -> np.ndarray:
+        def change(n: Level, step: float) -> np.ndarray:
             moved = self._replace(tables=self.tables | {n: self.tables[n] + step})
             return sample(moved.formula) - unmoved
 
-        for n in self.tables:
-            own, nodes = self.spectrum.state_bounds[int(n)], self.spectrum.waves[int(n)].places
+        for n, spectrum in self.spectra.items():
+            own, nodes = spectrum.state_bounds[int(n.number)], spectrum.waves[int(n.number)].places
             step = 1 / np.sqrt(np.ptp(nodes))
             up, down, further = change(n, step), change(n, -step), change(n, np.e * step)
             bend = np.maximum(abs(up + down), abs(further - np.e * up)).max(axis=(0, 1))
@@ -61,7 +61,8 @@ class WithStates(NamedTuple):
                 changes = np.fmax(abs(change(n, peak)), abs(change(n, -peak)))
                 moves = np.where(is_linear, moves, np.sqrt(np.tensordot(grid.weights, changes**2)))
             error = error + moves
-        doubts = (notice.explanation.rstrip(".") for notice in self.spectrum.notices)
+        notices = (notice for spectrum in self.spectra.values() for notice in spectrum.notices)
+        doubts = (notice.explanation.rstrip(".") for notice in notices)
         return Inexact(formula, error, next(doubts, None))
 
 
@@ -71,16 +72,16 @@ def with_states(
     """The states are those of this row's potential. `values` must decide their levels."""
     from jaxschro.spectrum.lowest import spectrum_of  # on demand, for a quick start
 
-    levels = set[float]()
-    formula.tree(values, lambda n: levels.add(n) or variable("x"))  # type: ignore[func-returns-value]
-    if any(n < 0 or n % 1 or n >= MOST_STATES for n in levels):
+    levels = list[Level]()
+    formula.tree(values, lambda level: levels.append(level) or variable("x"))  # type: ignore[func-returns-value]
+    if any(n < 0 or n % 1 or n >= MOST_STATES for n, _ in levels):
         raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
-    spectrum = spectrum_of(problem, row, int(max(levels)) + 1)
-    for n in levels:
-        if not spectrum.state_bounds[int(n)] < UNDETERMINED:
-            raise failure(f"eigenstate({n:g}) is not determined: {spectrum.doubt(int(n))}")
-    tables = {
-        n: apply("table", variable("x"), detail=spectrum.waves[int(n)].as_pieces()[0])
-        for n in levels
-    }
-    return WithStates(formula, values, spectrum, tables)
+    spectra, tables = {}, {}
+    for level in levels:
+        n, well = int(level.number), problem.well(level.surface)
+        highest = max(int(other.number) for other in levels if other.surface == level.surface)
+        spectrum = spectra[level] = spectrum_of(well, row, highest + 1)
+        if not spectrum.state_bounds[n] < UNDETERMINED:
+            raise failure(f"eigenstate({n}) is not determined: {spectrum.doubt(n)}")
+        tables[level] = apply("table", variable("x"), detail=spectrum.waves[n].as_pieces()[0])
+    return WithStates(formula, values, spectra, tables)

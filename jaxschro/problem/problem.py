@@ -1,6 +1,7 @@
 """The equation and its data."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Literal, Protocol, TypeAlias
@@ -19,6 +20,7 @@ from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.layers import layer_formulas
+from jaxschro.problem.surfaces import by_surface, cause_of_gain, entry_name, gains
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
@@ -61,6 +63,9 @@ class Problem:
     arguments are matched by name: `x`, `t`, `eps` and the parameters. Any other number may be an
     expression in `eps` and the parameters.
 
+    For N coupled surfaces, `potential` is N lists of N such entries, and `initial` or `amplitude`
+    is a list of N.
+
     Example:
         >>> import jaxschro
         >>> problem = jaxschro.Problem(
@@ -86,6 +91,7 @@ class Problem:
         phase: A real function of `x`, by default 0. Its slope is the local momentum.
         initial: The complex initial value. It may also be a table or an earlier `Solution`, and
             an expression may use "eigenstate(n)", the n-th level of the potential at t = 0.
+            "eigenstate(n, surface=j)" is that of one diagonal entry of a matrix.
         source: The right-hand side, a function of `x` and `t`. It is not divided by `eps`.
         exact: The exact solution, if it is known. The column `error` is measured against it.
         breakpoints: Places that become mesh nodes. A uniform run of order 2 and the paper's
@@ -110,10 +116,10 @@ class Problem:
     _: KW_ONLY
     eps: float | str | None = None
     alpha: float | str | None = None
-    potential: Datum | Table = 0
-    amplitude: Wave | None = None
+    potential: Datum | Table | Sequence[Sequence[Datum | Table]] = 0
+    amplitude: Wave | Sequence[Wave] | None = None
     phase: Datum | None = None
-    initial: Wave | None = None
+    initial: Wave | Sequence[Wave] | None = None
     source: Datum | None = None
     exact: Datum | None = None
     breakpoints: Numbers = ()
@@ -130,36 +136,102 @@ class Problem:
     values: dict[str, float] = field(init=False, repr=False)  # eps or alpha, and the parameters
     layers: tuple[Formula, ...] = field(init=False, repr=False)  # the absorbers, left and right
     total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
-    _table: Tabulated | None = field(init=False, repr=False)  # the potential, if it is a table
+    entries: dict[tuple[int, int], Formula] = field(init=False, repr=False)  # of the potential
+    _tables: dict[str, Tabulated] = field(init=False, repr=False)  # the entries that are tables
+    # For coupled surfaces, and for each of their parts, the problems of the diagonal entries.
+    _parts: list["Problem"] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_form()
-        object.__setattr__(self, "definitions", self._read_definitions())
-        object.__setattr__(self, "values", self.definitions.resolve({}))
-        with about("problem.potential"):
-            object.__setattr__(self, "_table", copy.deepcopy(as_table(self.potential)))
+        definitions = self._read_definitions()
+        self._set(definitions=definitions, values=definitions.resolve({}), _tables={}, _parts=[])
+        given = self._given_data()
+        for name in (name for name in given if name.startswith("potential")):
+            with about(f"problem.{name}"):
+                if (table := as_table(given[name])) is not None:
+                    self._tables[name] = copy.deepcopy(table)
         for name in ("domain", "breakpoints", "time_breakpoints", "parameters", "absorber"):
-            object.__setattr__(self, name, copy.copy(getattr(self, name)))
+            self._set(**{name: copy.copy(getattr(self, name))})
         (left, *_, right), _ = self.geometry(self.values, self.final_time)
-        examples = self.examples
-        object.__setattr__(self, "data", {})
-        for name in _DATA:
-            if getattr(self, name) is not None:
-                with about(f"problem.{name}"):
-                    self.data[name] = self._read_formula(name, examples)
+        examples, data = self.examples, {}
+        count = math.isqrt(sum(name.startswith("potential") for name in given))
+        for name, datum in given.items():
+            with about(f"problem.{name}"):
+                data[name] = self._read_formula(name, datum, examples)
+                require_surfaces(data[name], count)
         self.absorber_widths(self.values, right - left)
-        layers = layer_formulas() if self.absorber is not None else ()
-        total = self.data["potential"]
-        if layers:
-            total = Formula(total.tree({}) - 1j * (layers[0].tree({}) + layers[1].tree({})))
-        object.__setattr__(self, "layers", layers)
-        object.__setattr__(self, "total_potential", total)
+        self._set(layers=layer_formulas() if self.absorber is not None else ())
+        if "potential" in data:
+            self._set(**self._of_one_surface(data))
+        else:
+            self._hold_surfaces(data, count)
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _given_data(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in _DATA if getattr(self, name) is not None}
+        start = "initial" if "initial" in given else "amplitude"
+        if (entries := by_surface(self.potential, start, given[start])) is None:
+            return given
+        for name in given.keys() & {"source", "exact"}:
+            raise InputError(f"problem.{name}: it goes with one surface only. Leave it out.")
+        return entries | ({"phase": self.phase} if "phase" in given else {})
+
+    def _of_one_surface(self, data: dict[str, Formula]) -> dict[str, Any]:
+        """The fields that follow from these data."""
+        total = data["potential"]
+        if self.layers:
+            left, right = (layer.tree({}) for layer in self.layers)
+            total = Formula(total.tree({}) - 1j * (left + right))
+        return {"data": data, "entries": {(0, 0): data["potential"]}, "total_potential": total}
+
+    def _hold_surfaces(self, data: dict[str, Formula], count: int) -> None:
+        surfaces, start = range(count), "initial" if self.amplitude is None else "amplitude"
+        matrix = [[data[entry_name(i, j)] for j in surfaces] for i in surfaces]
+        entries = {(i, j): matrix[i][j] for i in surfaces for j in surfaces}
+        # The frozen formulas take the place of the lists, which their owner may change.
+        starts = [data[f"{start}[{i}]"] for i in surfaces]
+        self._set(data=data, entries=entries, potential=matrix, **{start: starts})
+        x, t = self.examples["x"], self.examples["t"]
+        samples = np.array([[entry.sample(self.values, x, t) for entry in row] for row in matrix])
+        if (places := np.flatnonzero(gains(samples[..., None]))).size:
+            cause = cause_of_gain(samples[..., places[0]])
+            raise InputError(f"problem.{cause} at x = {np.take(x, places[0]):.6g}.")
+        for i in surfaces:
+            part, own = copy.copy(self), {"potential": matrix[i][i], start: starts[i]}
+            own |= {"phase": data["phase"]} if "phase" in data else {}
+            vars(part).update(own, normalize=False, **self._of_one_surface(own))
+            self._parts.append(part)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles frozen formulas in place of functions, so workers need not import those."""
         return vars(self) | {
-            name: datum for name, datum in self.data.items() if not isinstance(datum, Expression)
+            name: datum
+            for name, datum in self.data.items()
+            if name in _DATA and not isinstance(datum, Expression)
         }
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the potential was given as a matrix."""
+        return "potential" not in self.data
+
+    @property
+    def surfaces(self) -> int:
+        return math.isqrt(len(self.entries))
+
+    def surface(self, number: int) -> "Problem":
+        """The problem of one diagonal entry and its initial value, which is not normalised."""
+        return self._parts[number] if self.is_coupled else self
+
+    def well(self, surface: int | None) -> "Problem":
+        """The problem whose potential `eigenstate(n, surface=...)` means."""
+        return self if surface is None or not self._parts else self._parts[surface]
+
+    def require_one_surface(self, user: str, advice: str) -> None:
+        if self.is_coupled:
+            raise InputError(f"{user} takes one surface only. {advice}")
 
     @property
     def examples(self) -> Values:
@@ -184,7 +256,7 @@ class Problem:
 
     @property
     def time_dependent(self) -> bool:
-        return "t" in self.data["potential"].names
+        return any("t" in entry.names for entry in self.entries.values())
 
     @property
     def autonomous(self) -> bool:
@@ -282,13 +354,13 @@ class Problem:
             switches = [checks.number(t, values) for t in checks.listed(self.time_breakpoints)]
             if any(t < 0 for t in switches):
                 raise InputError("times must not be negative.")
-        if (table := self._table) is not None:
+        for name, table in self._tables.items():
             slack = END_SLACK * (ends[1] - ends[0])
             if table.outside:
                 jumps += table.x[[0, -1]].tolist()
             elif table.x[0] > ends[0] + slack or table.x[-1] < ends[1] - slack:
                 raise InputError(
-                    f"problem.potential: the table covers [{table.x[0]:g}, {table.x[-1]:g}], "
+                    f"problem.{name}: the table covers [{table.x[0]:g}, {table.x[-1]:g}], "
                     f"but the domain is [{ends[0]:g}, {ends[1]:g}]. Extend it, or give it "
                     'outside = "hold" or "zero".'
                 )
@@ -300,9 +372,8 @@ class Problem:
         described: dict[str, Any] = {}
         for name in (item.name for item in fields(self) if item.init):
             given = getattr(self, name)
-            if name in self.data:
-                datum = self.data[name]
-                described[name] = getattr(datum, "text", None) or {"opaque": datum.identity}
+            if name in _DATA and given is not None:
+                described[name] = _described(self.data.get(name, given))
             elif name == "parameters":
                 described[name] = {
                     key: self.definitions.given[key] for key in map(canonical_name, given)
@@ -358,10 +429,10 @@ class Problem:
             parameters[name] = value
         return Definitions(form, parameters)
 
-    def _read_formula(self, name: str, examples: Values) -> Formula:
-        at_start = name in ("amplitude", "phase")
+    def _read_formula(self, entry: str, given: Any, examples: Values) -> Formula:
+        name = entry.partition("[")[0]
+        at_start, is_wave = name in ("amplitude", "phase"), name in ("initial", "amplitude")
         known = "x", *(() if at_start else "t"), *self.values
-        given, is_wave = getattr(self, name), name in ("initial", "amplitude")
         datum = (as_wave if is_wave else as_formula)(given, known, examples)
         if not is_wave and name != "potential" and as_table(given) is not None:
             raise InputError(
@@ -377,12 +448,25 @@ class Problem:
         if name == "phase" and datum.is_complex:
             raise InputError("must be real.")
         if (
-            name == "potential"
+            entry == "potential"
             and datum.is_complex
             and np.any(datum.evaluate(np, examples).imag > 0)
         ):
             raise InputError("must be real, or have no positive imaginary part.")
         return datum
+
+
+def require_surfaces(formula: Formula, count: int) -> None:
+    """Refuses eigenstates of a surface that the problem lacks."""
+    for surface in formula.details("eigenstate"):
+        if surface is not None and surface >= count:
+            raise InputError(f"there is no surface {surface}; they count from 0 to {count - 1}.")
+
+
+def _described(datum: Any) -> Any:
+    if isinstance(datum, list):
+        return list(map(_described, datum))
+    return getattr(datum, "text", None) or {"opaque": datum.identity}
 
 
 def cut_at(start: float, end: float, points: Sequence[float]) -> tuple[float, ...]:

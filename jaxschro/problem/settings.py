@@ -33,7 +33,7 @@ from jaxschro.problem.configuration import (
     default_frame,
     default_order,
 )
-from jaxschro.problem.problem import RESOLUTIONS, TOLERANCES, Problem
+from jaxschro.problem.problem import PAPER_TOLERANCES, RESOLUTIONS, TOLERANCES, Problem
 
 
 def configure(
@@ -115,6 +115,8 @@ class _Resolver:
             return check(self.given[name], *arguments)
 
     def configuration(self) -> Configuration:
+        if self.problem.is_coupled:
+            self.require_modes()
         adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
         to_tolerance = adaptive is not None and adaptive.tolerance is not None
         usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
@@ -161,6 +163,28 @@ class _Resolver:
             frame := self.frame(adaptive, estimate),
             self.basis(adaptive, estimate, degree, frame),
         )
+
+    def require_modes(self) -> None:
+        """Coupled surfaces are solved in a basis of modes, which takes no time steps."""
+        advice = "Call solve or solve_many with a tolerance, or give one under [method]."
+        if "tolerance" not in self.given or self.given.keys() & set(PAPER_TOLERANCES):
+            raise InputError(
+                f"coupled surfaces take neither a uniform run nor the paper's algorithm. {advice}"
+            )
+        if self.read("estimate", checks.choice, ESTIMATES) != "bound":
+            raise InputError(f"the paper's estimators take one surface only. {advice}")
+        usual = {"order": "auto", "basis": "auto", "frame": "auto", "reference": False}
+        allowed = {"basis": "modes", "frame": "fixed"}
+        of_steps = *RESOLUTIONS, "max_steps", "max_time_step", "compare_uniform"
+        for name in (*usual, *of_steps):
+            given = self.given.get(name, False)
+            given = given.strip().lower() if isinstance(given, str) else given
+            if given not in (False, usual.get(name), allowed.get(name)):
+                raise InputError(
+                    f"{self.key(name)}: coupled surfaces are solved in a basis of modes, in the "
+                    "fixed frame, and the tolerance decides all else. Leave this setting out."
+                )
+        self.given |= {"basis": "modes", "frame": "fixed"}
 
     def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
         """Returns the cells and the steps. Either may be an expression in the other."""

@@ -1,7 +1,7 @@
 """One row's result, as users see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from warnings import warn
 
@@ -88,8 +88,11 @@ class Solution:
         return self.outcome.times
 
     def u(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
-        """The complex solution at the places `x` and at one of `times`, by default the last."""
-        return self.wave(t)(self._places(x))
+        """The complex solution at the places `x` and at one of `times`, by default the last.
+
+        For coupled surfaces it has a first axis with an entry for each.
+        """
+        return _surfaces_first(self.wave(t), self._places(x))
 
     def density(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         """`|u|²`, with the arguments of `u`."""
@@ -98,10 +101,10 @@ class Solution:
     def current(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
         """The flux `2α Im(ū u_x)` of the continuity equation, with the arguments of `u`."""
         wave, x = self.wave(t), self._places(x)
-        return flux(self.numbers["alpha"], wave(x), wave(x, 1))
+        return flux(self.numbers["alpha"], _surfaces_first(wave, x), _surfaces_first(wave, x, 1))
 
     def mass(self, left: float = -np.inf, right: float = np.inf, t: float | None = None) -> float:
-        """The integral of the density from `left` to `right`, which wraps around a ring."""
+        """The integral of the density, on all surfaces, from `left` to `right` or around a ring."""
         if not left <= right:
             raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
         wave = self.wave(t)
@@ -141,8 +144,20 @@ class Solution:
 
     def as_state(self) -> State:
         """Its last wave with its bound, as the initial value of another problem."""
+        if (wave := self.wave()).coefficients.ndim > 1:
+            raise InputError("a solution on coupled surfaces is no single wave.")
+        return self._state(wave)
+
+    def as_states(self) -> list[State]:
+        """Likewise for each of coupled surfaces. For a single one the list is empty."""
+        if not getattr(self.outcome.waves, "surfaces", 0):
+            return []
+        wave = self.wave()
+        return [self._state(replace(wave, coefficients=own)) for own in wave.coefficients.T]
+
+    def _state(self, wave: Wave) -> State:
         doubt = None if self.assured else "it is a solution that is not assured"
-        state, row = self.wave().as_state(self.bound or 0.0, doubt), self.outcome.configuration
+        state, row = wave.as_state(self.bound or 0.0, doubt), self.outcome.configuration
         return state.around_ring(row.cuts[0], row.cuts[-1]) if row.periodic else state
 
     def wave(self, t: float | None = None) -> Wave:
@@ -170,6 +185,11 @@ class Solution:
         """A moving window does not know that it lies on a ring."""
         row = self.outcome.configuration
         return onto_domain(np.asarray(x, float), np.array(row.cuts), True) if row.periodic else x
+
+
+def _surfaces_first(wave: Wave, x: ArrayLike, derivative: int = 0) -> np.ndarray:
+    values = wave(x, derivative)
+    return np.moveaxis(values, -1, 0) if wave.coefficients.ndim > 1 else values
 
 
 def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:

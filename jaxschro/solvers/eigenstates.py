@@ -28,6 +28,9 @@ def eigenstates(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}.")
+    problem.require_one_surface(
+        "eigenstates", "For the levels of a diagonal entry, pass problem.surface(j)."
+    )
     with about("count"):
         count = checks.count(count, MOST_STATES)
     with about("values"):

@@ -16,18 +16,34 @@ from jaxschro.space.wave import Wave
 
 @dataclass(frozen=True, eq=False)
 class ModalWaves(Mapping[float, Wave]):
-    """Keyed by saved time. A wave is made only when it is asked for."""
+    """Keyed by saved time. A wave is made only when it is asked for.
+
+    On coupled surfaces, a wave has a column for each.
+    """
 
     modes: Wave  # in the fixed frame, with a real column for each mode; rows share this very object
     times: tuple[float, ...]  # ascending
     amplitudes: np.ndarray  # (modes, times)
+    owners: np.ndarray | None = None  # for coupled surfaces, the one that each mode lives on
+
+    @property
+    def surfaces(self) -> int:
+        """Zero unless the surfaces are coupled."""
+        return 0 if self.owners is None else int(self.owners.max()) + 1
+
+    def on_surface(self, surface: int) -> "ModalWaves":
+        assert self.owners is not None
+        amplitudes = self.amplitudes * (self.owners == surface)[:, None]
+        return ModalWaves(self.modes, self.times, amplitudes)
 
     def __getitem__(self, t: float) -> Wave:
         if t not in self:
             raise KeyError(t)
         amplitudes = self.amplitudes[:, self.column_of(t), None]
-        coefficients = np.asarray(real_times(self.modes.coefficients, amplitudes))
-        return replace(self.modes, coefficients=coefficients[:, 0])
+        if self.owners is not None:
+            amplitudes = amplitudes * (self.owners[:, None] == np.arange(self.surfaces))
+        columns = np.asarray(real_times(self.modes.coefficients, amplitudes))
+        return replace(self.modes, coefficients=columns if self.surfaces else columns[:, 0])
 
     def __contains__(self, t: Any) -> bool:
         column = self.column_of(t)

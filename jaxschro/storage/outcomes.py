@@ -34,7 +34,12 @@ def outcome_data(outcome: Outcome, bases: Bases) -> dict[str, Any]:
     meshes = [
         (t, None if np.array_equal(nodes, basis.mesh) else nodes) for t, nodes in outcome.meshes
     ]
-    modal = {"basis": basis.digest, "times": waves.times, "amplitudes": waves.amplitudes}
+    modal: dict[str, Any] = {
+        "basis": basis.digest,
+        "times": waves.times,
+        "amplitudes": waves.amplitudes,
+    }
+    modal |= {} if waves.owners is None else {"owners": waves.owners}
     return data | modal | {"meshes": meshes}
 
 
@@ -49,7 +54,9 @@ def outcome_from(data: dict[str, Any], bases: Bases) -> Outcome:
     waves: Mapping[float, Wave]
     if "basis" in data:
         basis = bases.read(data["basis"])
-        waves = ModalWaves(basis.modes, tuple(data["times"]), data["amplitudes"])
+        waves = ModalWaves(
+            basis.modes, tuple(data["times"]), data["amplitudes"], data.get("owners")
+        )
         meshes = [(t, basis.mesh if nodes is None else nodes) for t, nodes in data["meshes"]]
     else:
         waves = {

@@ -1,6 +1,6 @@
 """Reading a study file. Nothing here loads JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -133,11 +133,17 @@ def _problem(tables: _Tables, folder: Path) -> Problem:
     for name in ("domain", "final_time"):
         if name not in given:
             raise InputError(f"problem.{name}: this key is required.")
-    with about("problem.potential"):
-        given["potential"] = _tabulated(given.get("potential", 0), folder)
-    with about("problem.initial"):
-        given["initial"] = _initial(given.get("initial"), folder)
+    given["potential"] = _each(_tabulated, given.get("potential", 0), folder, "problem.potential")
+    given["initial"] = _each(_initial, given.get("initial"), folder, "problem.initial")
     return Problem(**given, parameters=parameters)
+
+
+def _each(read: Callable[[Any, Path], Any], given: Any, folder: Path, key: str) -> Any:
+    """Reads a datum, or each entry in the lists of coupled surfaces."""
+    if isinstance(given, list):
+        return [_each(read, own, folder, f"{key}[{place}]") for place, own in enumerate(given)]
+    with about(key):
+        return read(given, folder)
 
 
 def _initial(given: Any, folder: Path) -> Any:

@@ -87,7 +87,7 @@ def attempt(
     amplitudes = np.nan_to_num(start.amplitudes, posinf=0, neginf=0)  # the bound keeps the NaN
     if family.is_driven:
         evolved = evolve_driven(basis, rows, amplitudes, backend, passing)
-    elif family.statistics.is_real.all():
+    elif family.is_conservative:
         evolved = evolve_static(basis, rows, amplitudes, backend)
     else:
         evolved = evolve_absorbing(basis, rows, amplitudes, backend)

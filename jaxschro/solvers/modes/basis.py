@@ -2,30 +2,37 @@
 
 The basis functions are `φ = U + w`: splines `U` with their reconstructions. For amplitudes `c` the
 function `Φ c` has exactly the residual `Φ (c' + i (Λ + Σ a D) c) + i (r + Σ a E) c`.
+
+On coupled surfaces each basis function lives on one surface. All share the mesh.
 """
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxschro.analysis.advice import OUTER
 from jaxschro.backend.structs import lazy
-from jaxschro.banded.product import multiply
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.inputs.absorber import edges_of
+from jaxschro.solvers.modes.columns import (
+    Columns,
+    column_bound,
+    columns_of,
+    compressed,
+    responses,
+    truncated_factor,
+)
 from jaxschro.solvers.modes.family import Family, Unsuited
+from jaxschro.solvers.modes.terms import Term
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.meshes.breakpoints import knots_at
 from jaxschro.space.misfit import SAFETY, Probes
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns
-from jaxschro.spectrum.dense import best_combinations, dense_pairs, polished
+from jaxschro.spectrum.dense import Pairs, dense_pairs, polished
 from jaxschro.spectrum.hamiltonian import Hamiltonian
 
-_MOST_RESPONSES = 24  # that enrich a basis
-_FAINTEST_RESPONSE = 1e-5  # of the strongest; the Gram matrix that finds them is no sharper
 _COMPRESSION = 0.2  # of a mode's own residual: what compressing the terms' residuals may add to it
 _NEGLIGIBLE = 1e-3  # of the tolerance: likewise, for modes whose own residual is tiny
 _FAINT = 1e-5  # of the norm: less near the walls is left out of their factor
@@ -39,22 +46,40 @@ class Weights(NamedTuple):
     gap: np.ndarray  # of the distance from the reconstruction to the spline
 
 
-class Columns(NamedTuple):
-    """Functions at the quadrature points, as `(cells, points, modes)`."""
+class _Pushed(NamedTuple):
+    """What one term pushes out of the basis, from some modes on to one surface."""
 
-    phi: np.ndarray
-    gaps: np.ndarray  # w
-    residuals: np.ndarray  # r
+    term: int  # among the active ones
+    modes: np.ndarray
+    columns: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     family: Family
     centres: np.ndarray  # the constant that is taken out of each shape, as an exact phase
-    operator: Hamiltonian  # with the terms' means
+    operators: list[Hamiltonian]  # of each surface, with the terms' means
     energies: np.ndarray
     vectors: np.ndarray  # (rows, modes): the splines' coefficients
     plain: int  # so many are eigenmodes; the others are responses to what the terms push out
+    owners: (
+        np.ndarray
+    )  # the surface of each. The eigenmodes go through the surfaces level by level.
+
+    @property
+    def operator(self) -> Hamiltonian:
+        """Any of them serves for the mesh."""
+        return self.operators[0]
+
+    @property
+    def levels(self) -> int:
+        """The eigenmodes on each surface."""
+        return self.plain // len(self.operators)
+
+    @lazy
+    def on(self) -> list[np.ndarray]:
+        """The basis functions of each surface."""
+        return [np.flatnonzero(self.owners == surface) for surface in self.family.surfaces]
 
     @property
     def count(self) -> int:
@@ -73,7 +98,8 @@ class Basis:
     def active(self) -> np.ndarray:
         """The terms that need a matrix: they vary with the row or the time, and are no phase."""
         family, is_real = self.family, self.family.statistics.is_real
-        has_shape = np.array(["x" in term.shape.names for term in family.terms]) | ~is_real
+        has_shape = np.array(["x" in term.shape.names for term in family.terms])
+        has_shape |= ~is_real | ~family.is_everywhere
         is_driven = np.array(["t" in term.coefficient.names for term in family.terms])
         return np.flatnonzero(((family.statistics.amplitudes > 0) | is_driven) & has_shape)
 
@@ -85,10 +111,17 @@ class Basis:
     @lazy
     def matrices(self) -> np.ndarray:
         """`D`, as `(active terms, modes, modes)`."""
-        products = [self._phi.T @ (shape[:, None] * self._phi) for shape in self._shapes]
-        return np.array([(product + product.T) / 2 for product in products]).reshape(
-            -1, self.count, self.count
-        )
+        matrices = np.zeros((self.active.size, self.count, self.count))
+        for matrix, term, shape in zip(matrices, self._terms, self._shapes, strict=True):
+            for source, target in term.targets.items():
+                if source < target and term.is_in(source, target):
+                    continue  # it is the transpose of that entry's block
+                block = self._phi[target].T @ (shape[:, None] * self._phi[source])
+                block = (block + block.T) / 2 if source == target else block
+                matrix[np.ix_(self.on[target], self.on[source])] = block
+                if term.is_in(source, target):
+                    matrix[np.ix_(self.on[source], self.on[target])] = block.T
+        return matrices
 
     @lazy
     def outside(self) -> np.ndarray:
@@ -96,28 +129,27 @@ class Basis:
 
         The first block is the residual of the responses, which cancels much of the others.
         """
-        own = self._scaled(self._columns.residuals[..., self.plain :])
-        blocks = [own, *self._pushed_out]
-        allowed = self._allowed / np.sqrt(len(blocks))
-        scales = np.concatenate(
-            [1 / allowed[self.plain :], np.outer(self.amplitudes, 1 / allowed).ravel()]
-        )
-        if not scales.size:
-            return np.zeros((1, 0, self.count))
-        # A Gram matrix of terms that cancel would lose half of the digits.
-        triangle = linalg.qr(np.hstack(blocks), mode="raw", overwrite_a=True, check_finite=False)[1]
-        _, sizes, directions = linalg.svd(
-            triangle * scales, full_matrices=False, check_finite=False
-        )
-        factor = (sizes[:, None] * directions / scales)[sizes > 1]
-        factor = np.pad(factor, [(0, 0), (self.plain, 0)])
-        return np.ascontiguousarray(factor.reshape(-1, len(blocks), self.count).swapaxes(0, 1))
+        allowed, factors = self._allowed / np.sqrt(1 + self.active.size), []
+        sizes = np.append(1, self.amplitudes)
+        for surface, own in enumerate(self.on):
+            responses = own[self.levels :]
+            residuals = self._scaled(self._columns[surface].residuals[..., self.levels :])
+            parts = [_Pushed(-1, responses, residuals), *self._pushed_out[surface]]
+            blocks = np.concatenate([np.full(part.modes.size, 1 + part.term) for part in parts])
+            modes = np.concatenate([part.modes for part in parts])
+            columns = np.hstack([part.columns for part in parts])
+            factor = truncated_factor(columns, sizes[blocks] / allowed[modes])
+            factors.append(np.zeros((sizes.size, len(factor), self.count)))
+            factors[-1][blocks, :, modes] = factor.T
+        return np.concatenate(factors, axis=1)
 
     @lazy
     def weights(self) -> Weights:
         misfits = np.sqrt(self.count * self._misfit_squares.sum(axis=0))
-        residual = self._own_residuals + self._allowed * bool(self.active.size)
-        return Weights(residual, misfits, _column_bound(self._scaled(self._columns.gaps)))
+        # What compressing drops on each surface may come from the modes of any.
+        dropped = self._allowed * bool(self.active.size) * np.sqrt(len(self.on))
+        gaps = self._joined([column_bound(self._scaled(own.gaps)) for own in self._columns])
+        return Weights(self._own_residuals + dropped, misfits, gaps)
 
     @lazy
     def norm(self) -> float:
@@ -126,9 +158,11 @@ class Basis:
 
     def cell_squares(self, occupation: np.ndarray) -> np.ndarray:
         """The cells' shares in the errors of the mesh, where the modes have such amplitudes."""
-        residuals = self.operator.cell_squares(self._columns.residuals[..., : self.plain])
-        misfits = self.count * self._misfit_squares @ occupation**2
-        return residuals @ occupation[: self.plain] ** 2 + misfits
+        squares = self.count * self._misfit_squares @ occupation**2
+        for columns, own in zip(self._columns, self.on, strict=True):
+            residuals = self.operator.cell_squares(columns.residuals[..., : self.levels])
+            squares += residuals @ occupation[own[: self.levels]] ** 2
+        return squares
 
     def rounding(self, rows: np.ndarray) -> np.ndarray:
         """What rounding can add to the residual of each row, for a wave of norm 1."""
@@ -146,79 +180,77 @@ class Basis:
         """A factor of the mass near the walls that have no absorber, if walls may be a mistake."""
         row, x, (a, b) = self.family.first, np.ravel(self.operator.space.grid.x), self.family.domain
         left, right = (OUTER * (b - a) * (not width) for width in row.absorber or (0, 0))
-        zone = self._phi[((x < a + left) | (x > b - right)) & (row.boundary is None)]
-        return _compressed(zone, _FAINT)
+        zone = ((x < a + left) | (x > b - right)) & (row.boundary is None)
+        return np.vstack(self._apart([compressed(phi[zone], _FAINT) for phi in self._phi]))
 
     @lazy
     def in_layers(self) -> list[np.ndarray]:
-        """For each layer, a factor of the integral of its shape times the density."""
+        """For each layer and then each surface, a factor of the density's weighted integral."""
         x, factors = np.ravel(self.operator.space.grid.x), []
         for term in self.family.terms[len(self.family.own_terms or ()) :]:
             shape = term.shape.sample({}, x)
-            factors.append(_compressed(np.sqrt(shape[shape > 0, None]) * self._phi[shape > 0]))
+            roots = np.sqrt(shape[shape > 0, None])
+            factors += self._apart([compressed(roots * phi[shape > 0]) for phi in self._phi])
         return factors
 
     @lazy
     def at_edges(self) -> np.ndarray:
-        """The modes where the layers begin, as `(sides, modes)`."""
+        """The modes where the layers begin, as `(sides times surfaces, modes)`."""
         if not self.family.first.absorber:
             return np.zeros((0, self.count))
-        return self.splines.spline(edges_of(self.family.first))
+        is_own = self.owners == np.array(self.family.surfaces)[:, None]
+        return np.vstack(self.splines.spline(edges_of(self.family.first))[:, None] * is_own)
 
-    def truncated(self, count: int) -> "Basis":
+    def truncated(self, levels: int) -> "Basis":
+        count = levels * len(self.operators)
         energies, vectors = self.energies[:count], np.ascontiguousarray(self.vectors[:, :count])
-        return replace(self, energies=energies, vectors=vectors, plain=count)
+        owners = self.owners[:count]
+        return replace(self, energies=energies, vectors=vectors, plain=count, owners=owners)
 
     def enriched(self, occupation: np.ndarray) -> "Basis":
         """With the static responses to what the terms push out of modes with such amplitudes."""
-        space, band, grid = self.operator.space, self.operator.band, self.operator.space.grid
-        pushed = np.hstack(self._pushed_out) * np.outer(self.amplitudes, occupation).ravel()
-        squares, mixtures = np.linalg.eigh(pushed.T @ pushed)
-        strong = np.flatnonzero(squares > _FAINTEST_RESPONSE**2 * squares[-1])[-_MOST_RESPONSES:]
-        if not strong.size:
-            return self
-        forces = (pushed @ mixtures[:, strong]).reshape(*grid.x.shape, -1)
-        loads = space.basis.load(grid, forces / np.sqrt(grid.weights + 1e-300)[..., None])
         # The shift is complex, so that it meets no level.
         energy = self.energies @ occupation**2 / (occupation @ occupation)
-        shifted = band - (energy + 0.01j * np.ptp(self.energies)) * space.mass
-        system = space.factor(shifted, "host")
-        known = self.vectors
-        # A wave holds a range of energies, which the responses to the responses serve.
-        for _ in range(max(1, _MOST_RESPONSES // strong.size)):
-            new = np.stack([system.solve(load + 0j).real for load in loads.T], axis=1)
-            for _ in range(2):
-                new /= abs(new).max(axis=0) + 1e-300
-                new -= known @ (known.T @ multiply(space.mass, new))
-                masses, mixtures = np.linalg.eigh(new.T @ multiply(space.mass, new))
-                is_kept = masses > 1e-10 * masses[-1]
-                new = new @ (mixtures[:, is_kept] / np.sqrt(masses[is_kept]))
-            known, loads = np.hstack([known, new]), multiply(space.mass, new)
-            if not new.size:
-                return self
-        energies, responses = best_combinations(space, band, known[:, self.count :])
-        return replace(
-            self,
-            energies=np.append(self.energies, energies),
-            vectors=np.hstack([self.vectors, responses]),
-        )
+        energy += 0.01j * np.ptp(self.energies)
+        energies, vectors, owners = [self.energies], [self.vectors], [self.owners]
+        for surface, parts in enumerate(self._pushed_out):
+            forces = [
+                own.columns * self.amplitudes[own.term] * occupation[own.modes] for own in parts
+            ]
+            known = self.vectors[:, self.on[surface]]
+            if forces and (
+                found := responses(self.operators[surface], known, np.hstack(forces), energy)
+            ):
+                energies.append(found[0])
+                vectors.append(found[1])
+                owners.append(np.full(found[0].size, surface))
+        if len(energies) == 1:
+            return self
+        joined = np.hstack(energies), np.hstack(vectors), np.hstack(owners)
+        return replace(self, energies=joined[0], vectors=joined[1], owners=joined[2])
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        """From a last axis of each surface's basis functions to one of all."""
+        whole = np.zeros((*parts[0].shape[:-1], self.count))
+        for own, part in zip(self.on, parts, strict=True):
+            whole[..., own] = part
+        return whole
+
+    def _apart(self, factors: list[np.ndarray]) -> list[np.ndarray]:
+        """Each surface's factor, with columns of zeros for the others."""
+        wide = [np.zeros((len(factor), self.count)) for factor in factors]
+        for whole, own, factor in zip(wide, self.on, factors, strict=True):
+            whole[:, own] = factor
+        return wide
 
     @lazy
-    def _columns(self) -> Columns:
-        operator, g = self.operator, self.operator.g[..., None]
-        values, gaps, projected = operator.reconstruct(self.vectors)
-        if self.family.first.periodic:  # a constant is free there, and would couple all modes
-            weights = np.asarray(operator.space.grid.weights)
-            gaps = gaps - np.tensordot(weights / weights.sum(), gaps, 2)
-        # A response must cancel a term's jumps, which its reconstruction would smooth away.
-        gaps = gaps * (np.arange(self.count) < self.plain)
-        residuals = projected - self.energies * values + (g - self.energies) * gaps
-        if self.plain < self.count:
-            own, responses = values[..., self.plain :], self.vectors[:, self.plain :]
-            curvatures = operator.space.basis.evaluate(responses, 2)
-            residuals[..., self.plain :] = (g - self.energies[self.plain :]) * own
-            residuals[..., self.plain :] -= operator.alpha * curvatures
-        return Columns(values + gaps, gaps, residuals)
+    def _columns(self) -> list[Columns]:
+        """For each surface."""
+        pairs = zip(self.operators, self.on, strict=True)
+        return [
+            columns_of(operator, self.energies[own], self.vectors[:, own], self.levels)
+            for operator, own in pairs
+        ]
 
     def _scaled(self, samples: np.ndarray) -> np.ndarray:
         """As `(points, modes)`, times the roots of the weights, so that norms are Euclidean."""
@@ -226,8 +258,12 @@ class Basis:
         return (samples * roots[..., None]).reshape(roots.size, -1)
 
     @lazy
-    def _phi(self) -> np.ndarray:
-        return self._scaled(self._columns.phi)
+    def _phi(self) -> list[np.ndarray]:
+        return [self._scaled(own.phi) for own in self._columns]
+
+    @property
+    def _terms(self) -> list[Term]:
+        return [self.family.terms[place] for place in self.active]
 
     @lazy
     def _shapes(self) -> np.ndarray:
@@ -236,15 +272,23 @@ class Basis:
         return _centred_shapes(self.family, self.centres, x)[self.active]
 
     @lazy
-    def _pushed_out(self) -> list[np.ndarray]:
-        """`E` of each active term."""
-        pairs = zip(self._shapes, self.matrices, strict=True)
-        return [shape[:, None] * self._phi - self._phi @ matrix for shape, matrix in pairs]
+    def _pushed_out(self) -> list[list[_Pushed]]:
+        """For each surface, the parts of `E` that land on it."""
+        parts: list[list[_Pushed]] = [[] for _ in self.on]
+        for number, (term, shape) in enumerate(zip(self._terms, self._shapes, strict=True)):
+            for source, target in term.targets.items():
+                block = self.matrices[number][np.ix_(self.on[target], self.on[source])]
+                columns = shape[:, None] * self._phi[source] - self._phi[target] @ block
+                parts[target].append(_Pushed(number, self.on[source], columns))
+        return parts
 
     @lazy
     def _own_residuals(self) -> np.ndarray:
-        own = _column_bound(self._scaled(self._columns.residuals[..., : self.plain]))
-        return np.pad(own, (0, self.count - self.plain))
+        residuals = np.zeros(self.count)
+        for columns, own in zip(self._columns, self.on, strict=True):
+            plain = self._scaled(columns.residuals[..., : self.levels])
+            residuals[own[: self.levels]] = column_bound(plain)
+        return residuals
 
     @lazy
     def _allowed(self) -> np.ndarray:
@@ -257,24 +301,26 @@ class Basis:
         family, operator = self.family, self.operator
         points = tuple(gauss_rule(operator.g.shape[1])[0])
         probes = Probes(np.unique(operator.nodes), family.shapes.x.cuts, points, every_cell=True)
-        known = np.asarray(operator.space.basis.evaluate(self.vectors))[operator.cells]
-        probed = probes.interpolate(known)
         shapes = [_centred_shapes(family, self.centres, x) for x in (probes.known, probes.at)]
-        mixtures = [
-            family.statistics.means,
-            *(np.eye(len(family.terms))[self.active].T * self.amplitudes).T,
-        ]
-        total = 0.0
-        for mixture in mixtures:
-            at_known, at_probes = (np.tensordot(mixture, own, 1)[..., None] for own in shapes)
-            total = total + probes.misfits(at_known * known, at_probes * probed)
-        return (SAFETY * np.asarray(total)) ** 2
+        total = np.zeros((operator.cells.size, self.count))
+        for surface, own in enumerate(self.on):
+            acts = np.array([surface in term.targets for term in family.terms])
+            mixtures = [
+                family.statistics.means * acts,
+                *(np.eye(acts.size)[self.active].T * self.amplitudes).T[acts[self.active]],
+            ]
+            known = np.asarray(operator.space.basis.evaluate(self.vectors[:, own]))[operator.cells]
+            probed = probes.interpolate(known)
+            for mixture in mixtures:
+                at_known, at_probes = (np.tensordot(mixture, at, 1)[..., None] for at in shapes)
+                total[:, own] += probes.misfits(at_known * known, at_probes * probed)
+        return (SAFETY * total) ** 2
 
     @lazy
     def _term_rounding(self) -> tuple[np.ndarray, np.ndarray]:
         """How much each shape, and its rounding, can magnify a wave in this basis."""
         x = np.ravel(self.operator.space.grid.x)
-        reach = np.einsum("pk,pk->p", self._phi, self._phi)
+        reach = sum(np.einsum("pk,pk->p", phi, phi) for phi in self._phi)
         found = [with_rounding(term.shape, {"x": x}) for term in self.family.terms]
         moduli = np.array(
             [[np.broadcast_to(abs(part), x.shape) for part in pair] for pair in found]
@@ -283,52 +329,47 @@ class Basis:
         return sizes, errors
 
 
-def first_modes(family: Family, centres: np.ndarray, coarse: np.ndarray, count: int) -> Basis:
+def first_modes(family: Family, centres: np.ndarray, coarse: np.ndarray, levels: int) -> Basis:
     """By a dense solve."""
-    operator = _operator(family, centres, coarse)
-    energies, vectors = dense_pairs(operator.space, operator.band, count, operator.floor)
-    return Basis(family, centres, operator, energies, vectors, count)
+    operators = _operators(family, centres, coarse)
+    pairs = [dense_pairs(own.space, own.band, levels, own.floor) for own in operators]
+    return _of_pairs(family, centres, operators, pairs)
 
 
 def on_finer_mesh(basis: Basis, nodes: np.ndarray) -> Basis:
     """Its eigenmodes, improved by inverse iteration."""
-    operator = _operator(basis.family, basis.centres, nodes)
-    old, space = basis.vectors[:, : basis.plain], operator.space
-    guesses = transfer_columns(basis.operator.nodes, old, operator.nodes, space)
-    energies, vectors = polished(space, operator.band, guesses, rounds=1)
-    return replace(basis, operator=operator, energies=energies, vectors=vectors)
+    operators, pairs = _operators(basis.family, basis.centres, nodes), []
+    for operator, own in zip(operators, basis.on, strict=True):
+        old, space = basis.vectors[:, own[: basis.levels]], operator.space
+        guesses = transfer_columns(basis.operator.nodes, old, operator.nodes, space)
+        pairs.append(polished(space, operator.band, guesses, rounds=1))
+    return _of_pairs(basis.family, basis.centres, operators, pairs)
 
 
-def static_potential(family: Family, centres: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """`g` with the mean of each coefficient, less the shift."""
-    return np.tensordot(family.statistics.means, _centred_shapes(family, centres, x), 1)
+def _of_pairs(
+    family: Family, centres: np.ndarray, operators: list[Hamiltonian], pairs: list[Pairs]
+) -> Basis:
+    energies, vectors = (np.stack(parts, axis=-1) for parts in zip(*pairs, strict=True))
+    owners, vectors = np.arange(energies.size) % len(pairs), vectors.reshape(len(vectors), -1)
+    return Basis(family, centres, operators, energies.ravel(), vectors, energies.size, owners)
 
 
-def _operator(family: Family, centres: np.ndarray, nodes: np.ndarray) -> Hamiltonian:
+def static_potentials(family: Family, centres: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For each surface, `g` with the mean of each coefficient, less the shift."""
+    is_on = np.array([[term.is_in(j, j) for term in family.terms] for j in family.surfaces])
+    return np.tensordot(family.statistics.means * is_on, _centred_shapes(family, centres, x), 1)
+
+
+def _operators(family: Family, centres: np.ndarray, nodes: np.ndarray) -> list[Hamiltonian]:
     row = family.first
     knots = knots_at(nodes, row.degree, family.cuts, row.cuts, family.rough)
     space = make_space(knots, row.degree, periodic=row.periodic)
-    g = static_potential(family, centres, np.asarray(space.grid.x))
-    if not np.isfinite(g).all():
-        raise Unsuited(f"the potential is not finite at x = {space.grid.x[~np.isfinite(g)][0]:.6g}")
-    return Hamiltonian(knots, space, family.alpha, g)
+    potentials = static_potentials(family, centres, np.asarray(space.grid.x))
+    if not (is_finite := np.isfinite(potentials).all(axis=0)).all():
+        raise Unsuited(f"the potential is not finite at x = {space.grid.x[~is_finite][0]:.6g}")
+    return [Hamiltonian(knots, space, family.alpha, g) for g in potentials]
 
 
 def _centred_shapes(family: Family, centres: np.ndarray, x: np.ndarray) -> np.ndarray:
     pairs = zip(family.terms, centres, strict=True)
     return np.stack([term.shape.sample({}, x) - centre for term, centre in pairs])
-
-
-def _compressed(samples: np.ndarray, negligible: float = UNIT_ROUNDOFF) -> np.ndarray:
-    """A matrix with few rows, whose products have the same norms."""
-    if not samples.size:
-        return samples
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(samples, mode="r"), full_matrices=False)
-    return (sizes[:, None] * directions)[sizes > negligible]
-
-
-def _column_bound(columns: np.ndarray) -> np.ndarray:
-    """Weights `w` with `‖columns c‖ ≤ ‖w c‖`. Errors of different modes are nearly orthogonal."""
-    gram = columns.T @ columns
-    norms = np.sqrt(np.diag(gram)) + 1e-150
-    return norms * np.sqrt(np.linalg.eigvalsh(gram / np.outer(norms, norms))[-1] + 1e-8)

@@ -9,7 +9,10 @@ from jaxschro.solvers.modes.evolution.driven import stages_for
 from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.guess import Guess
 
-MOST_MODES = 1200  # the work that is done once grows like their cube
+MOST_MODES, MOST_MODES_IN_ALL = (
+    1200,
+    2400,
+)  # on a surface; the work that is done once grows like their cube
 # Of the time that splines should take: what a basis may be expected to cost, and may then cost.
 _FIRST_STAKE, _STAKE = 0.5, 0.8
 _USUAL_EXCESS, _USUAL_CELLS = 1.5, 2.7  # a basis's modes over the first guess; its cells for each
@@ -90,7 +93,7 @@ def static_seconds(family: Family, modes: float, rows: np.ndarray) -> float:
     if family.is_driven:
         return 0.0
     coefficients = family.coefficients(rows, np.zeros(()))
-    if family.statistics.is_real.all():
+    if family.is_conservative:
         return np.unique(coefficients, axis=1).shape[1] * _DIAGONALISING * modes**3
     runs = np.unique(np.vstack([coefficients, family.ends[rows]]), axis=1).shape[1]
     return runs * _SQUARING * modes**3

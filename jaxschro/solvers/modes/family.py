@@ -9,22 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.analysis.advice import lowered_tolerance
-from jaxschro.backend.arrays import add_up
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
-from jaxschro.formulas.separation import Inseparable, separate
+from jaxschro.formulas.separation import Inseparable
 from jaxschro.formulas.tree import variable
 from jaxschro.inputs.absorber import layer_strengths
 from jaxschro.inputs.meanings import swept_names
 from jaxschro.inputs.row_data import RowData
-from jaxschro.inputs.starts import NEEDS_ONE_ROW, Starts
+from jaxschro.inputs.starts import Starts
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.solvers.interface import Rows
+from jaxschro.solvers.modes.terms import Term, terms_of
 from jaxschro.space.grid import make_grid
 from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 
@@ -39,17 +40,10 @@ class Unsuited(Exception):
     """The rows cannot be solved in a basis of modes. Its text follows the word "since"."""
 
 
-class Term(NamedTuple):
-    """A part of `g`."""
-
-    coefficient: Formula  # of `t` and the rows' values; it may be complex
-    shape: Formula  # of `x`; it is real
-
-
 class Statistics(NamedTuple):
     """Of the terms' coefficients."""
 
-    means: np.ndarray  # (terms,), real, over rows and time
+    means: np.ndarray  # (terms,), real, over rows and time; zero for a coupling
     amplitudes: np.ndarray  # (terms,): how far they stray from those
     is_real: np.ndarray  # (terms,)
     sizes: np.ndarray  # (terms, rows): the mean modulus over time
@@ -65,12 +59,22 @@ class Family:
     own_terms: Sequence[Term] | None  # without absorbers; None if x and t cannot be parted
 
     @lazy
-    def data(self) -> list[RowData]:
-        return [RowData(self.problem, row) for row in self.rows.values()]
+    def configurations(self) -> list[Configuration]:
+        return list(self.rows.values())
+
+    @property
+    def surfaces(self) -> range:
+        return range(self.problem.surfaces)
+
+    @lazy
+    def data(self) -> list[list[RowData]]:
+        """For each surface, that of each row."""
+        parts = map(self.problem.surface, self.surfaces)
+        return [[RowData(part, row) for row in self.configurations] for part in parts]
 
     @property
     def first(self) -> Configuration:
-        return self.data[0].configuration
+        return self.configurations[0]
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -96,13 +100,24 @@ class Family:
 
     @lazy
     def tolerances(self) -> np.ndarray:
-        norms = self.starts.norms[self.starts.of_row]
+        norms = np.ones(len(self.rows))
+        if not self.problem.normalize:
+            norms = np.linalg.norm([own.norms[own.of_row] for own in self.starts], axis=0)
         pairs = zip(self.asked.tolist(), norms.tolist(), strict=True)
         return np.array([lowered_tolerance(asked, norm) or asked for asked, norm in pairs])
 
     @lazy
-    def starts(self) -> Starts:
-        return Starts(self.data, self.values)
+    def starts(self) -> list[Starts]:
+        """For each surface."""
+        return [Starts(data, self.values) for data in self.data]
+
+    @lazy
+    def start_survey(self) -> Survey:
+        return merged([own.survey for own in self.starts])
+
+    def initial(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As `(surfaces, *places, rows)`, before normalising."""
+        return np.stack([own.sample(x, own.of_row[rows]) for own in self.starts])
 
     @lazy
     def terms(self) -> list[Term]:
@@ -113,35 +128,51 @@ class Family:
             SIDES, self.domain, self.first.absorber, self.problem.layers, strict=False
         ):
             shape = layer.tree(layer_values(side, wall, width, 1.0))
-            terms.append(Term(Formula(-1j * variable(f"{side} strength")), Formula(shape)))
+            strength = Formula(-1j * variable(f"{side} strength"))
+            terms.append(Term(strength, Formula(shape), {own: own for own in self.surfaces}))
         return terms
 
     @lazy
     def strengths(self) -> np.ndarray:
         """Of the layers, as `(sides, rows)`."""
         # A row alone may choose the next strength, and a reference run must have the same one.
-        if len(self.rows) == 1 or any(row.reference is True for row in self.rows.values()):
-            return np.array([[layer.strength for layer in data.layers] for data in self.data]).T
-        grid, parts = make_grid(self.starts.survey.x.cuts, 6), []
-        for rows in in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE):
-            initial = partial(self._initial, rows)
-            g = partial(self.own_potential, rows=rows)
-            parts.append(layer_strengths(self.first, self.alpha, self.ends[rows], initial, g, grid))
-        return np.hstack(parts)
+        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.configurations)
+        if is_alone and len(self.surfaces) == 1:
+            return np.array([[layer.strength for layer in data.layers] for data in self.data[0]]).T
+        tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
+        return np.hstack([self._strengths(rows) for rows in tiles])
 
-    def _initial(self, rows: np.ndarray, x: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return self.starts.sample(x, self.starts.of_row[rows[places]])
+    def _strengths(self, rows: np.ndarray) -> np.ndarray:
+        """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
+        grid, largest = make_grid(self.start_survey.x.cuts, 6), np.zeros(rows.size, int)
+        if len(self.surfaces) > 1:
+            largest = np.argmax([own.norms[own.of_row[rows]] for own in self.starts], axis=0)
+
+        def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+            return self.initial(x, rows[places])[largest[places], :, np.arange(places.size)].T
+
+        potentials = (partial(self.own_potential, rows=rows, entry=(j, j)) for j in self.surfaces)
+        given = self.first, self.alpha, self.ends[rows], initial
+        return np.max([layer_strengths(*given, g, grid) for g in potentials], axis=0)
 
     def own_potential(
-        self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0
+        self,
+        x: np.ndarray,
+        rows: np.ndarray,
+        t: np.ndarray | float = 0.0,
+        *,
+        entry: tuple[int, int],
     ) -> np.ndarray:
-        """`g` without the layers. The last axis of `x` and `t` stands for the rows."""
+        """An entry of `g` without the layers. The last axis of `x` and `t` stands for the rows."""
         values = {name: column[rows] for name, column in self.values.items()}
         terms = (
             term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x)
             for term in self.own_terms or ()
+            if term.is_in(*entry)
         )
-        return np.asarray(add_up(terms))
+        return np.asarray(
+            sum(terms, np.zeros(np.broadcast_shapes(x.shape, np.shape(t), rows.shape)))
+        )
 
     def coefficients(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
         """As `(terms, *times, rows)`. Past a row's final time they keep their last values."""
@@ -173,10 +204,11 @@ class Family:
         means, sizes, errors, lows, highs, imaginary = np.concatenate(parts, axis=2)
         is_constant = lows.min(axis=1) == highs.max(axis=1)
         means = np.where(is_constant, lows[:, 0], np.median(means, axis=1))
+        means *= [not term.is_coupling for term in self.terms]
         reach = np.maximum(highs.max(axis=1) - means, means - lows.min(axis=1))
         amplitudes = np.hypot(reach, imaginary.max(axis=1))
         # The samples could miss an imaginary part that lasts only briefly.
-        may_turn = [a.is_complex and "t" in a.names for a, _ in self.terms]
+        may_turn = [a.is_complex and "t" in a.names for a, *_ in self.terms]
         return Statistics(means, amplitudes, ~(imaginary.any(axis=1) | may_turn), sizes, errors)
 
     @lazy
@@ -205,11 +237,38 @@ class Family:
     def potential_survey(self) -> Survey:
         return merged([self.shapes, self.drive])
 
+    @lazy
+    def is_conservative(self) -> bool:
+        """Whether the matrix seems Hermitian. The bound charges whatever is not."""
+        if self._absorbs.any() or len(self.surfaces) == 1:
+            return not self._absorbs.any()
+        x, every = np.ravel(make_grid(self.shapes.x.cuts, 6).x)[:, None], np.arange(len(self.rows))
+        # A matrix has neither a gain nor a loss if its negative has no gain either.
+        tiles = in_tiles(every, _SAMPLES_AT_ONCE // x.size)
+        return not any(gains(-self.own_matrix(x, rows)).any() for rows in tiles)
+
+    @lazy
+    def is_everywhere(self) -> np.ndarray:
+        """Whether each term is the same on all surfaces, so that a constant in it is a phase."""
+        return np.array([all(term.is_in(j, j) for j in self.surfaces) for term in self.terms])
+
+    @lazy
+    def _absorbs(self) -> np.ndarray:
+        """For each term."""
+        return ~self.statistics.is_real & [not term.is_coupling for term in self.terms]
+
+    def own_matrix(
+        self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """All entries of `own_potential`, as `(surfaces, surfaces, places, rows)`."""
+        entries = [self.own_potential(x, rows, t, entry=entry) for entry in self.problem.entries]
+        return np.reshape(entries, (len(self.surfaces),) * 2 + (-1, rows.size))
+
     def has_rough_terms(self, terms: np.ndarray) -> bool:
         """A layer is only three times differentiable."""
         found = [survey(self.terms[i].shape, {}, self.domain, 1.0).x for i in terms]
         shortest = _NARROW * np.ptp(self.domain)
-        return not self.statistics.is_real[terms].all() or any(
+        return self._absorbs[terms].any() or any(
             own.jumps.size or own.kinks.size or np.diff(own.cuts).min() < shortest for own in found
         )
 
@@ -217,9 +276,9 @@ class Family:
         """Nothing, unless some rows would spoil the basis for the others."""
         if self.own_terms is None:
             raise Unsuited("the potential is no short sum of functions of t times functions of x")
-        is_apart = self._is_faulty()
+        is_apart = np.array(list(map(bool, self.faults)))
         if is_apart.all():
-            raise Unsuited("the potential is not finite, or has a positive imaginary part")
+            raise Unsuited("the potential is not finite, or could make the norm grow")
         if not is_apart.any():
             sizes = self.statistics.sizes[: len(self.own_terms)]
             usual = np.median(sizes, axis=1, keepdims=True)
@@ -235,26 +294,34 @@ class Family:
         )
         return [family for rows in groups for family in families(self.problem, rows)]
 
-    def _is_faulty(self) -> np.ndarray:
-        """Whether each row's potential is not finite, or has a gain."""
-        is_complex = any(term.coefficient.is_complex for term in self.own_terms or ())
-        x = np.ravel(make_grid(self.shapes.x.cuts, 6).x) if is_complex else np.zeros(0)
+    @lazy
+    def faults(self) -> list[str]:
+        """For each row, where its potential is not finite or has a gain; or else nothing."""
+        terms = self.own_terms or ()
+        may_gain = any(
+            term.coefficient.is_complex
+            or not all(term.is_in(*pair) for pair in term.targets.items())
+            for term in terms
+        )
+        x = np.ravel(make_grid(self.shapes.x.cuts, 6).x) if may_gain else np.zeros(0)
         t = np.ravel(make_grid(self.drive.t.cuts, 4).x) if self.is_driven else np.zeros(1)
-        found = []
-        for rows in in_tiles(
-            np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (t.size * (1 + x.size))
-        ):
+        faults, each = [""] * len(self.rows), 1 + x.size * len(self.problem.entries)
+        for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (t.size * each)):
             values = {name: column[rows] for name, column in self.values.items()}
             times = np.minimum(t[:, None], self.ends[rows])
-            a = [term.coefficient.sample(values, 0.0, times) for term in self.own_terms or ()]
-            is_faulty = ~np.isfinite(a).all(axis=(0, 1))
-            for some in (
-                np.array_split(times, 1 + times.size * x.size // _SAMPLES_AT_ONCE) if x.size else ()
+            a = [term.coefficient.sample(values, 0.0, times) for term in terms]
+            for row in rows[~np.isfinite(a).all(axis=(0, 1))]:
+                faults[row] = "the potential is not finite"
+            for some in in_tiles(
+                np.arange(t.size * may_gain), _SAMPLES_AT_ONCE // (rows.size * each)
             ):
-                g = self.own_potential(x[:, None, None], rows, some)
-                is_faulty |= (g.imag > 1e-14 * abs(g)).any(axis=(0, 1))
-            found.append(is_faulty)
-        return np.concatenate(found)
+                matrix = self.own_matrix(x[:, None, None], rows, times[some])
+                found = gains(matrix)
+                for i in np.flatnonzero(found.any(axis=0)):
+                    place = found[:, i].argmax()
+                    cause = cause_of_gain(matrix[:, :, place, i])
+                    faults[rows[i]] = f"{cause} at x = {x[place // some.size]:.6g}"
+        return faults
 
     @lazy
     def rough(self) -> Rough:
@@ -264,7 +331,7 @@ class Family:
     @lazy
     def cuts(self) -> tuple[float, ...]:
         """The places that every mesh has as nodes."""
-        return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.starts.survey.x])])
+        return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.start_survey.x])])
 
     def _values_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         values = {name: column[rows] for name, column in self.values.items()}
@@ -287,17 +354,10 @@ def families(problem: Problem, rows: Rows) -> Iterator[Family]:
 
 
 def _separable(problem: Problem, rows: Rows) -> Iterator[Family]:
-    potential, row = problem.data["potential"], next(iter(rows.values()))
-    first = row.values
-    used = potential.names - {"x", "t"}
-    swept = swept_names([row.values for row in rows.values()], used)
-    fixed = {name: first[name] for name in used - swept}
-    scale = float(problem.coefficients(first)[1])
+    row = next(iter(rows.values()))
+    used = frozenset().union(*(entry.names for entry in problem.entries.values())) - {"x", "t"}
     try:
-        # A coefficient must take an array of rows, and a search must see every shape.
-        if any(map(potential.details, NEEDS_ONE_ROW)) and swept:
-            raise Inseparable(frozenset(swept))
-        terms = separate(potential.tree(fixed), (row.cuts[0], row.cuts[-1]))
+        terms = terms_of(problem, row, swept_names([row.values for row in rows.values()], used))
     except Inseparable as mixed:
         if not (names := sorted(mixed.names - {"t"})):
             yield Family(problem, rows, None)
@@ -308,7 +368,7 @@ def _separable(problem: Problem, rows: Rows) -> Iterator[Family]:
         for group in groups.values():
             yield from _separable(problem, group)
     else:
-        yield Family(problem, rows, [Term(Formula(a * scale), Formula(v)) for a, v in terms])
+        yield Family(problem, rows, terms)
 
 
 def in_tiles(rows: np.ndarray, size: int) -> list[np.ndarray]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.solvers.modes.basis import static_potential
+from jaxschro.solvers.modes.basis import static_potentials
 from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.mesh import Profile, profile_nodes
 from jaxschro.space.grid import make_grid
@@ -12,14 +12,16 @@ from jaxschro.space.grid import make_grid
 FEWEST_MODES = 24  # fewer would be no faster
 _MOST_PILOTS = 8
 _DEVIATIONS = 1.6  # times the root of ln(1 / tolerance); a Gaussian's tail would ask for 2
+_OTHER_SURFACES = 1.5  # times the modes that the wave needs where it starts
+_WITH_COUPLINGS = 1.25  # A coupling mixes each mode with those above it.
 _SLOPE_STEP = 1e-9  # of the domain
 
 
 class Guess(NamedTuple):
     pilots: np.ndarray  # the rows on which a basis is tried first
     centres: np.ndarray  # see `Basis`
-    profile: Profile
-    modes: float
+    profiles: list[Profile]  # for each surface
+    modes: float  # on each surface
     fewest_modes: float  # that the easiest of those rows needs
     bandwidth: float  # from the initial values' mean energy to the highest that matters
     lies_on_jump: bool  # an initial value does not vanish at a jump of the potential
@@ -28,12 +30,15 @@ class Guess(NamedTuple):
 
 def first_guess(family: Family) -> Guess:
     """It costs a few evaluations of the data, so that giving up is cheap."""
-    pilots, starts = extreme_rows(family), family.starts
-    tame = np.union1d(starts.survey.x.cuts, family.shapes.x.cuts)
+    pilots = extreme_rows(family)
+    tame = np.union1d(family.start_survey.x.cuts, family.shapes.x.cuts)
     grid, step = make_grid(tame, 6), _SLOPE_STEP * np.ptp(tame)
     x, step = np.ravel(grid.x), max(step, 4 * np.spacing(abs(tame).max()))
-    u, beside = (np.nan_to_num(starts.sample(at, starts.of_row[pilots])) for at in (x, x + step))
-    weights = np.ravel(grid.weights)[:, None]
+    # The surfaces' places follow one another along the first axis.
+    u, beside = (
+        np.nan_to_num(family.initial(at, pilots).reshape(-1, pilots.size)) for at in (x, x + step)
+    )
+    weights = np.tile(np.ravel(grid.weights), len(family.surfaces))[:, None]
     weights = weights / ((weights * abs(u) ** 2).sum(axis=0) + 1e-300)
     density = weights * abs(u) ** 2
     if not (np.isfinite(density).all() and density.any()):
@@ -41,13 +46,13 @@ def first_guess(family: Family) -> Guess:
     shapes = np.stack([term.shape.sample({}, x) for term in family.terms])
     if not (is_finite := np.isfinite(shapes).all(axis=0)).all():
         raise Unsuited(f"the potential is not finite at x = {x[~is_finite][0]:.6g}")
-    mixed = density.sum(axis=1) / density.sum()
+    mixed = density.reshape(-1, x.size, pilots.size).sum(axis=(0, 2)) / density.sum()
     # A shape that is constant must vanish exactly, and a complex coefficient is no phase.
     centres = np.where(np.ptp(shapes, axis=1) == 0, shapes[:, 0], shapes @ mixed)
-    centres = centres * family.statistics.is_real
+    centres = centres * family.statistics.is_real * family.is_everywhere
     nodes = profile_nodes(family.domain, family.shapes.x.cuts)
-    g = static_potential(family, centres, (nodes[1:] + nodes[:-1]) / 2)
-    profile = Profile(nodes, np.nan_to_num(g), family.alpha)
+    potentials = static_potentials(family, centres, (nodes[1:] + nodes[:-1]) / 2)
+    profiles = [Profile(nodes, np.nan_to_num(g), family.alpha) for g in potentials]
 
     def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = (density * values).sum(axis=0)
@@ -56,20 +61,24 @@ def first_guess(family: Family) -> Guess:
     local = np.angle(beside * u.conj()) / step
     blur = np.sqrt((weights * ((abs(beside) - abs(u)) / step) ** 2).sum(axis=0))
     energy, spread = moments(
-        static_potential(family, centres, x)[:, None] + family.alpha * local**2
+        static_potentials(family, centres, x).reshape(-1, 1) + family.alpha * local**2
     )
     reach = _DEVIATIONS * np.sqrt(np.log(2 + 1 / family.tolerances[pilots]))
     carrier, chirp = moments(local)
     kinetic = family.alpha * reach * blur * (2 * np.hypot(carrier, chirp) + reach * blur)
     bandwidths = np.hypot(reach * spread, kinetic)
-    needs = np.maximum([profile.levels_below(top) for top in energy + bandwidths], FEWEST_MODES)
-    crowding = 2 * moments(x[:, None])[1] * np.hypot(blur, chirp)
+    levels = np.array([[own.levels_below(top) for top in energy + bandwidths] for own in profiles])
+    # A surface far below the wave's own may never be reached with that energy.
+    of_own = (levels * density.reshape(len(levels), x.size, -1).sum(axis=1)).sum(axis=0)
+    needs = np.minimum(levels.max(axis=0), _OTHER_SURFACES * of_own)
+    needs = np.maximum(needs * (_WITH_COUPLINGS if len(levels) > 1 else 1), FEWEST_MODES)
+    crowding = 2 * moments(np.tile(x, len(levels))[:, None])[1] * np.hypot(blur, chirp)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
-    on_jumps = abs(starts.sample(np.asarray(family.rough.jumps), starts.of_row[pilots]))
+    on_jumps = abs(family.initial(np.asarray(family.rough.jumps), pilots))
     lies_on_jump = bool((on_jumps > family.tolerances[pilots] * abs(u).max(axis=0)).any())
     sizes = needs.max(), needs.min(), bandwidths.mean(), lies_on_jump, crowding.mean()
-    return Guess(pilots, centres, profile, *sizes)
+    return Guess(pilots, centres, profiles, *sizes)
 
 
 def extreme_rows(family: Family) -> np.ndarray:

@@ -50,11 +50,14 @@ def profile_nodes(domain: tuple[float, float], tame: np.ndarray) -> np.ndarray:
 
 
 def resolving(
-    nodes: np.ndarray, cuts: Sequence[float], profile: Profile, level: int, radians: float
+    nodes: np.ndarray, cuts: Sequence[float], profiles: list[Profile], level: int, radians: float
 ) -> np.ndarray:
     """No coarser than `nodes`, and with at most so many `radians` of that level in a cell."""
-    local, widths = profile.wavenumbers(profile.energy_of(level)), np.diff(profile.nodes)
-    local = np.hypot(local, _IN_BARRIERS * (local @ widths) / widths[local > 0].sum())
+    widths, local = np.diff(profiles[0].nodes), np.zeros(())
+    for profile in profiles:
+        own = profile.wavenumbers(profile.energy_of(level))
+        own = np.hypot(own, _IN_BARRIERS * (own @ widths) / widths[own > 0].sum())
+        local = np.maximum(local, own)
     both = np.union1d(nodes, profile.nodes)
     middles = (both[1:] + both[:-1]) / 2
     old = 1 / np.diff(nodes)[np.searchsorted(nodes, middles).clip(1, nodes.size - 1) - 1]

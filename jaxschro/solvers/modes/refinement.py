@@ -76,7 +76,7 @@ class Refinement:
         sample = np.unique(rows[(np.arange(_SAMPLE) * 0.618034 % 1 * rows.size).astype(int)])
         full, least, best = costs.row_seconds(basis), _WORTH_A_PASS, []
         for part in _PARTS:
-            small = basis.truncated(int(part * basis.count))
+            small = basis.truncated(int(part * basis.levels))
             passed = self._attempt(small, sample, is_pilot=False).passed.mean()
             if (cost := costs.row_seconds(small) / full + 1 - passed) >= least:
                 break
@@ -87,10 +87,13 @@ class Refinement:
         """The first basis in which most pilots pass, and why the others did not."""
         best: Attempt | None = None
         try:
-            for _ in range(_MOST_ATTEMPTS):
+            for number in range(_MOST_ATTEMPTS):
                 if self.last is None or not self.last.passed.all():
                     self.last = forecast(basis := self._next_basis(pilots), pilots)
-                    if (self.last.ledger.bound > _HOPELESS * self.last.tolerances).all():
+                    is_poor = np.asarray(self.last.ledger.bound > _HOPELESS * self.last.tolerances)
+                    # On a poor mesh, a coupling would seem to need more modes too.
+                    is_first_coupled = number == 0 and len(basis.on) > 1
+                    if is_poor.all() or (is_first_coupled and is_poor.any()):
                         continue
                     self.budget.spend(costs.static_seconds(self.family, basis.count, pilots))
                     self.last = self._attempt(self._enriched(self.last), pilots, is_pilot=True)
@@ -121,14 +124,14 @@ class Refinement:
         of_modes, of_mesh = (
             float((owed / room)[hopeful].max()) for owed in (last.owed_to_modes, last.owed_to_mesh)
         )
-        basis, modes = last.basis, float(last.basis.plain)
+        basis, modes = last.basis, float(last.basis.levels)
         nodes = np.unique(basis.operator.nodes)
         # What is left beside the responses is mostly the mesh's own error, which more modes raise.
         is_cut = (last.start.cut / room)[hopeful].max() > _MESH_AIM
         if basis.plain < basis.count and of_modes < _BESIDE_RESPONSES * of_mesh and not is_cut:
             of_modes, of_mesh = 0.0, (of_mesh + of_modes) / 2
         if of_modes > _MODES_AIM:
-            modes *= self._growth(basis.plain, of_modes)
+            modes *= self._growth(basis.levels, of_modes)
             if family.is_driven:
                 self.budget.drive_has_filled(basis, self.guess)
         # While far too few modes hold the wave, their residuals say little about the mesh.
@@ -155,27 +158,28 @@ class Refinement:
         """The coarsest mesh on which the quadrature sees the data."""
         family = self.family
         nodes = uniform_mesh(family.cuts, _FEWEST_CELLS + len(family.cuts))
-        return seeing(seeing(nodes, family.shapes.x.cuts), family.starts.survey.x.cuts)
+        return seeing(seeing(nodes, family.shapes.x.cuts), family.start_survey.x.cuts)
 
     def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> Basis:
-        family, (_, centres, profile, *_), last = self.family, self.guess, self.last
-        if modes > costs.MOST_MODES and (last is None or last.basis.plain >= costs.MOST_MODES):
-            raise Unsuited(f"it needs more than {costs.MOST_MODES} modes")
-        count, per_degree = int(min(np.ceil(modes), costs.MOST_MODES)), family.first.degree / 5
-        nodes = resolving(nodes, family.cuts, profile, count, _FINE * per_degree)
+        family, (_, centres, profiles, *_), last = self.family, self.guess, self.last
+        most = min(costs.MOST_MODES, costs.MOST_MODES_IN_ALL // len(profiles))
+        if modes > most and (last is None or last.basis.levels >= most):
+            raise Unsuited(f"it needs more than {most * len(profiles)} modes")
+        count, per_degree = int(min(np.ceil(modes), most)), family.first.degree / 5
+        nodes = resolving(nodes, family.cuts, profiles, count, _FINE * per_degree)
         assert family.first.adaptive is not None
         if nodes.size > family.first.adaptive.max_unknowns - family.first.degree:
             raise Unsuited("its mesh needs more unknowns than max_unknowns")
-        if nodes.size * count > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
+        if nodes.size * count * len(profiles) > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
             raise Unsuited(f"{count} modes on {nodes.size} cells need too much memory")
         self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
         self.budget.spend(costs.basis_seconds(family, count, nodes.size))
         self.monitor.check()
-        if last is not None and count == last.basis.plain:
+        if last is not None and count == last.basis.levels:
             return on_finer_mesh(last.basis, nodes)
         if nodes.size <= _DENSE_CELLS:
             return first_modes(family, centres, nodes, count)
-        coarse = resolving(self._roots(), family.cuts, profile, count, _COARSE)
+        coarse = resolving(self._roots(), family.cuts, profiles, count, _COARSE)
         return on_finer_mesh(first_modes(family, centres, coarse, count), nodes)
 
     def _enriched(self, first: Attempt) -> Basis:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes, outcome_of
-from jaxschro.results.status import Ending, stop
+from jaxschro.results.status import Ending, failure, stop
 from jaxschro.solvers.interface import Batch, Context, Rows
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.family import Family, Unsuited, families, in_tiles
@@ -47,7 +47,7 @@ class Modes:
                 for part in parts:
                     yield from self._solve(part, backend, context)
                 return
-            if self.may_decline and (family.starts.survey.unseen or family.potential_survey.unseen):
+            if self.may_decline and (family.start_survey.unseen or family.potential_survey.unseen):
                 return
             guess = first_guess(family)
             is_mixed = guess.modes > _MIXED * guess.fewest_modes
@@ -78,12 +78,16 @@ class Modes:
 
 def _refused(family: Family, refusal: Exception) -> Outcomes:
     """Faulty data get the status that any solver would give them."""
-    outcomes = {}
-    for key, data in zip(family.rows, family.data, strict=True):
-        ending = stop(0, f'no basis of modes serves, since {refusal}; basis = "auto" would go on')
+    outcomes, problem = {}, family.problem
+    advice = "" if problem.is_coupled else '; basis = "auto" would go on'
+    for number, (key, row) in enumerate(family.rows.items()):
+        ending = stop(0, f"no basis of modes serves, since {refusal}{advice}")
         try:
-            data.require_sound()
+            if problem.is_coupled and family.faults[number]:
+                raise failure(family.faults[number])
+            for data in family.data:
+                data[number].require_sound()
         except Ending as fault:
             ending = fault
-        outcomes[key] = outcome_of(data.configuration, ending)
+        outcomes[key] = outcome_of(row, ending)
     return outcomes

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.backend.arrays import real_times
+from jaxschro.inputs.starts import Starts
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.family import in_tiles
 from jaxschro.space.misfit import SAFETY, gauss_probes
@@ -24,33 +25,54 @@ class Start(NamedTuple):
 
 def project(basis: Basis, rows: np.ndarray) -> tuple[Start, np.ndarray]:
     """Also returns the cells' largest shares in the square of a misfit."""
-    starts, grid = basis.family.starts, basis.operator.space.grid
+    parts = [_on_surface(basis, surface, rows) for surface in basis.family.surfaces]
+    amplitudes = np.zeros((basis.count, rows.size), complex)
+    for own, part in zip(basis.on, parts, strict=True):
+        amplitudes[own] = part.amplitudes
+    cut = np.linalg.norm([part.cut for part in parts], axis=0)
+    carried = np.linalg.norm([part.carried for part in parts], axis=0)
+    at_walls, peak = np.max([(part.at_walls, part.peak) for part in parts], axis=0)
+    scale = doubled = np.ones(rows.size)
+    if basis.family.problem.normalize:  # an error also moves the norm, which at most doubles it
+        scale = 1 / np.hypot(np.linalg.norm(amplitudes, axis=0), cut)
+        doubled = 2 * scale
+    squares = np.sum([part.squares for part in parts], axis=0) * doubled**2
+    misfit, at_walls = np.sqrt(squares.sum(axis=0)), at_walls / (peak + 1e-300)
+    start = Start(amplitudes * scale, cut * scale, misfit, carried * doubled, at_walls)
+    return start, np.nan_to_num(squares).max(axis=1)
+
+
+class _Projected(NamedTuple):
+    """Like `Start`, for one surface and before normalising."""
+
+    amplitudes: np.ndarray
+    cut: np.ndarray
+    squares: np.ndarray  # (cells, rows), of the misfit
+    carried: np.ndarray
+    at_walls: np.ndarray
+    peak: np.ndarray
+
+
+def _on_surface(basis: Basis, surface: int, rows: np.ndarray) -> _Projected:
+    starts, grid = basis.family.starts[surface], basis.operator.space.grid
     distinct, of_row = np.unique(starts.of_row[rows], return_inverse=True)
-    parts = [
-        _projected(basis, some) for some in in_tiles(distinct, _SAMPLES_AT_ONCE // grid.x.size)
-    ]
-    fields = zip(*(start for start, _ in parts), strict=True)
-    whole = Start(*(np.concatenate(field, axis=-1)[..., of_row] for field in fields))
-    return whole, np.max([shares for _, shares in parts], axis=0)
+    vectors = basis.vectors[:, basis.on[surface]]
+    tiles = in_tiles(distinct, _SAMPLES_AT_ONCE // grid.x.size)
+    fields = zip(*(_projected(basis, starts, vectors, some) for some in tiles), strict=True)
+    return _Projected(*(np.concatenate(field, axis=-1)[..., of_row] for field in fields))
 
 
-def _projected(basis: Basis, which: np.ndarray) -> tuple[Start, np.ndarray]:
+def _projected(basis: Basis, starts: Starts, vectors: np.ndarray, which: np.ndarray) -> _Projected:
     family, operator = basis.family, basis.operator
-    space, starts, cells = operator.space, family.starts, operator.cells
+    space, cells = operator.space, operator.cells
     weights, samples = np.ravel(space.grid.weights), starts.sample(np.asarray(space.grid.x), which)
-    amplitudes = np.asarray(real_times(basis.vectors.T, space.basis.load(space.grid, samples)))
-    rest = samples - space.basis.evaluate(real_times(basis.vectors, amplitudes))
+    amplitudes = np.asarray(real_times(vectors.T, space.basis.load(space.grid, samples)))
+    rest = samples - space.basis.evaluate(real_times(vectors, amplitudes))
     cut = np.sqrt(weights @ (rest.real**2 + rest.imag**2).reshape(weights.size, -1))
     probes = gauss_probes(np.unique(operator.nodes), starts.survey.x.cuts, samples.shape[1])
     probed = starts.sample(probes.at, which)
     squares = (SAFETY * probes.misfits(samples[cells[probes.cells]], probed)) ** 2
     ends = starts.sample(np.array(family.domain), which)
     at_walls = abs(np.diff(ends, axis=0) if family.first.periodic else ends).max(axis=0)
-    at_walls = at_walls / (abs(samples[:, 0]).max(axis=0) + 1e-300)
-    scale = doubled = np.ones(which.size)
-    if family.problem.normalize:  # an error also moves the norm, which at most doubles it
-        scale = 1 / np.hypot(np.linalg.norm(amplitudes, axis=0), cut)
-        doubled = 2 * scale
-    squares, carried = squares * doubled**2, starts.errors(which) * doubled
-    start = Start(amplitudes * scale, cut * scale, np.sqrt(squares.sum(axis=0)), carried, at_walls)
-    return start, np.nan_to_num(squares).max(axis=1)
+    peak = abs(samples[:, 0]).max(axis=0)
+    return _Projected(amplitudes, cut, squares, starts.errors(which), at_walls, peak)

@@ -1,6 +1,7 @@
 """From an attempt to the outcomes of the rows that passed."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxschro.inputs.leak import escape_energies
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
 from jaxschro.results.status import FINISHED
+from jaxschro.scheme.record import ABSORBED
 from jaxschro.solvers.modes.attempt import Attempt
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.driven import stages_for
@@ -32,24 +34,30 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     history = _history(attempt, places, columns["mean_unknowns"])
     listed = {name: column.tolist() for name, column in columns.items()}
     norms, unbound = np.linalg.norm(first, axis=0).tolist(), _unbound(basis, rows, last)
-    surveys = {"initial value": family.starts.survey, "potential": family.potential_survey}
+    surveys = {"initial value": family.start_survey, "potential": family.potential_survey}
     at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
     at_walls, outcomes = np.maximum(evolved.wall_mass[places], at_the_end), {}
+    owners = basis.owners if family.problem.is_coupled else None
     for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
-        data, numbers = family.data[row], {name: own[i] for name, own in listed.items()}
+        configuration = family.configurations[row]
+        numbers = {name: own[i] for name, own in listed.items()}
+        doubt = next(filter(None, (starts.doubt(row) for starts in family.starts)), None)
+        waves = ModalWaves(
+            basis.splines, saved_times(basis, row), evolved.amplitudes[place], owners
+        )
         contact = advice.Contact(attempt.start.at_walls[place], at_walls[i])
         warnings = [
-            *advice.data_warnings(surveys, family.starts.doubt(row)),
-            *advice.result_warnings(family.problem, data.configuration, numbers, norms[i], contact),
+            *advice.data_warnings(surveys, doubt),
+            *advice.result_warnings(family.problem, configuration, numbers, norms[i], contact),
             *advice.unabsorbed_warning(unbound[i], norms[i], numbers["bound"]),
             *_table_warning(basis, row, last[:, i], numbers["bound"]),
         ]
         if family.tolerances[row] < family.asked[row]:
             warnings.append(advice.tolerance_warning(family.tolerances[row], norms[i]))
         outcome = outcome_of(
-            data.configuration,
+            configuration,
             FINISHED,
-            waves=ModalWaves(basis.splines, saved_times(basis, row), evolved.amplitudes[place]),
+            waves=waves,
             history={name: series[i] for name, series in history.items()},
             meshes=[(0.0, nodes)],
             backend=backend,
@@ -67,7 +75,8 @@ def _columns(
     unknowns = unknowns_of(basis.operator.nodes.size - 1, row.degree, row.periodic)
     masses = [(abs(c) ** 2).sum(axis=0) for c in (first, last)]
     energies = _energies(basis, rows, 0.0, first), _energies(basis, rows, np.inf, last)
-    scale = abs(energies[0]) + (basis.energies - basis.operator.floor) @ abs(first) ** 2
+    floor = min(operator.floor for operator in basis.operators)
+    scale = abs(energies[0]) + (basis.energies - floor) @ abs(first) ** 2
     columns = {
         "basis": "modes",
         "modes": basis.count,
@@ -88,18 +97,17 @@ def _columns(
         "time_reached": family.ends[rows],
     }
     if row.absorber:
-        columns |= {
-            "absorbed_left": evolved.absorbed[places, 0],
-            "absorbed_right": evolved.absorbed[places, 1],
-            "unabsorbed": masses[1],
-            "absorber_leak": evolved.leak[places],
-        }
+        columns |= {"unabsorbed": masses[1], "absorber_leak": evolved.leak[places]}
+        for name, absorbed in zip(ABSORBED, evolved.absorbed[places].T.swapaxes(0, 1), strict=True):
+            columns[name] = absorbed.sum(axis=0)
+            if family.problem.is_coupled:
+                columns |= {f"{name}_{surface}": own for surface, own in enumerate(absorbed)}
     return {name: np.broadcast_to(column, rows.shape) for name, column in columns.items()}
 
 
 def _energies(basis: Basis, rows: np.ndarray, t: float, c: np.ndarray) -> np.ndarray:
     strays, phases = deviations(basis, rows, np.array(t))
-    of_terms = (c.conj() * real_times(basis.matrices, c)).real.sum(axis=1) * strays.real
+    of_terms = ((c.conj() * real_times(basis.matrices, c)).sum(axis=1) * strays).real
     densities = abs(c) ** 2
     return basis.energies @ densities + of_terms.sum(0) + (basis.shift + phases) * densities.sum(0)
 
@@ -123,36 +131,41 @@ def _history(attempt: Attempt, places: np.ndarray, unknowns: np.ndarray) -> dict
 
 
 def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The mass whose energy takes it from the wave's peak to a layer."""
+    """The mass whose energy takes it from the wave's peak to a layer, on its own surface."""
     family, unbound = basis.family, np.zeros(rows.size)
     if not family.first.absorber:
         return unbound
     strays, phases = deviations(basis, rows, np.array(np.inf))
-    nodes, splines = basis.operator.nodes, np.abs(real_times(basis.vectors, last)).argmax(axis=0)
-    peaks = nodes[np.clip(splines - family.first.degree // 2, 0, nodes.size - 1)]
-    thresholds = escape_energies(
-        family.first, lambda x: family.own_potential(x, rows, family.ends[rows]).real, peaks
-    )
     potentials, which = np.unique(strays.real, axis=1, return_inverse=True)
-    for number, own in enumerate(potentials.T):
-        matrix = np.diag(basis.energies + basis.shift) + np.tensordot(own, basis.matrices, 1)
-        (energies, states), alike = np.linalg.eigh(matrix), np.ravel(which) == number
-        masses = np.abs(real_times(states.T, last[:, alike])) ** 2
-        unbound[alike] = (masses * (energies[:, None] > (thresholds - phases)[alike])).sum(axis=0)
+    for j, own in enumerate(basis.on):
+        nodes, c = basis.operator.nodes, last[own]
+        splines = np.abs(real_times(basis.vectors[:, own], c)).argmax(axis=0)
+        peaks = nodes[np.clip(splines - family.first.degree // 2, 0, nodes.size - 1)]
+        g = partial(family.own_potential, rows=rows, t=family.ends[rows], entry=(j, j))
+        thresholds = escape_energies(family.first, g, peaks) - phases
+        blocks, diagonal = basis.matrices[:, own][..., own], basis.energies[own] + basis.shift
+        for number, a in enumerate(potentials.T):
+            energies, states = np.linalg.eigh(np.diag(diagonal) + np.tensordot(a, blocks, 1))
+            alike = np.ravel(which) == number
+            masses = np.abs(real_times(states.T, c[:, alike])) ** 2
+            unbound[alike] += (masses * (energies[:, None] > thresholds[alike])).sum(axis=0)
     return unbound
 
 
 def _table_warning(basis: Basis, row: int, c: np.ndarray, bound: float) -> Iterator[Notice]:
     problem, space = basis.family.problem, basis.operator.space
-    if any(not table.cubic for table in problem.data["potential"].details("table")):
-        samples = space.basis.evaluate(real_times(basis.vectors, c[:, None])[:, 0])
-        configuration = basis.family.data[row].configuration
-        yield from advice.table_warning(problem, configuration, space.grid, samples, bound)
+    for entry, formula in problem.entries.items():
+        if any(not table.cubic for table in formula.details("table")):
+            own, configuration = basis.on[entry[1]], basis.family.configurations[row]
+            samples = space.basis.evaluate(real_times(basis.vectors[:, own], c[own, None])[:, 0])
+            yield from advice.table_warning(
+                problem, configuration, space.grid, samples, bound, entry
+            )
 
 
 def _with_errors(outcome: Outcome, basis: Basis, row: int) -> Outcome:
     """Against an exact solution, at the saved times."""
-    if not (errors := saved_errors(basis.family.data[row], outcome.waves)):
+    if not (errors := saved_errors(basis.family.data[0][row], outcome.waves)):
         return outcome
     outcome.history["error"] = np.full(HISTORY, errors["error"])  # type: ignore[index]
     return outcome.adding(errors)

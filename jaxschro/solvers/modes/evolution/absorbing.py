@@ -4,6 +4,7 @@ The integral of a squared norm over the run is a quadratic form of the first amp
 triangular factor doubles along with the step; the form itself would lose half of the digits.
 """
 
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -21,6 +22,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     Evolved,
     alike,
     deviations,
+    losses,
     nothing_yet,
     padded,
     saved_times,
@@ -82,16 +84,15 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
         result.outside[places], result.wall_mass[places] = np.sqrt(end) * outside, at_walls**2 / end
         result.occupation[places] = occupation.T
         if family.first.absorber:
-            result.absorbed[places] = (
-                2 * family.strengths[:, rows[places]] * np.square(in_layers)
-            ).T
+            result.absorbed[places] = losses(basis, rows[places], np.square(in_layers))
             result.leak[places] = _leak(basis, rows[places], signals, end, energies)
     return result
 
 
 def _centre(basis: Basis) -> float:
     """The energy that is taken out, so that the signals at the edges turn slowly."""
-    return float(basis.energies[0] + basis.energies[basis.plain - 1]) / 2
+    plain = basis.energies[: basis.plain]
+    return float(plain.min() + plain.max()) / 2
 
 
 def _rates(basis: Basis) -> np.ndarray:
@@ -133,7 +134,7 @@ def _propagators(
         _joined(nothing, (own @ to_points).reshape(-1, basis.count))
         for own in (outside, _joined(nothing, of_mesh), basis.near_walls, *basis.in_layers)
     ]
-    fastest = _rates(basis)[0] * end / _SIGNAL_STEP
+    fastest = _rates(basis)[: basis.plain].max() * end / _SIGNAL_STEP
     samples = min(int(np.ceil(np.log2(np.clip(fastest, 64, _MOST_SAMPLES)))), doublings)
     at_edges, recent = basis.at_edges[:, None] + 0j, [step, step]
     for left in range(doublings, 0, -1):
@@ -166,15 +167,15 @@ def _joined(triangle: np.ndarray, more: np.ndarray) -> np.ndarray:
 def _leak(
     basis: Basis, rows: np.ndarray, signals: np.ndarray, end: float, energies: np.ndarray
 ) -> np.ndarray:
-    """`signals` is `(sides, samples, rows)`, with these `energies` taken out."""
+    """`signals` is `(sides times surfaces, samples, rows)`, with these `energies` taken out."""
     family, row, mass = basis.family, basis.family.first, np.zeros(rows.size)
-    g = family.own_potential(edges_of(row)[:, None], rows).real - energies
-    climbs = rises(row, lambda x: family.own_potential(x[..., None], rows).real).max(axis=1)
-    for side, width in enumerate(row.absorber):
-        if width:
-            layer = Layer(width, float(family.strengths[side, rows[0]]))
-            series, step = signals[side].T, end / signals.shape[1]
-            mass += returned_mass(
-                layer, family.alpha, series, step, g[side, :, None], climbs[side, :, None]
-            )
+    step, signals = end / signals.shape[1], signals.reshape(2, -1, *signals.shape[1:])
+    for j in family.surfaces:
+        potential = partial(family.own_potential, rows=rows, entry=(j, j))
+        g = potential(edges_of(row)[:, None]).real - energies
+        climbs = rises(row, lambda x, own=potential: own(x[..., None]).real).max(axis=1)  # type: ignore[misc]
+        for side in np.flatnonzero(row.absorber):
+            layer = Layer(row.absorber[side], float(family.strengths[side, rows[0]]))
+            at_edge = signals[side, j].T, step, g[side, :, None], climbs[side, :, None]
+            mass += returned_mass(layer, family.alpha, *at_edge)
     return np.sqrt(mass)

@@ -22,6 +22,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     HISTORY,
     Evolved,
     deviations,
+    losses,
     nothing_yet,
 )
 from jaxschro.solvers.modes.evolution.saved import Saved
@@ -67,7 +68,7 @@ def evolve_driven(
     `passing` hears the part of the run that is done and the iterations since its last call.
     """
     family, march = basis.family, _March(basis, rows, starts, backend)
-    declared = [t for row in rows for t in family.data[row].configuration.time_cuts[1:]]
+    declared = [t for row in rows for t in family.configurations[row].time_cuts[1:]]
     end = float(march.ends.max())
     cuts = with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])
     for stop in np.union1d(cuts[1:], march.ends).tolist():
@@ -90,7 +91,7 @@ class _March:
         self.result, self.saved = nothing_yet(basis, rows.size), Saved(basis, rows, starts)
         self.result.panels[:] = 0
         self.charges: list[tuple[np.ndarray, np.ndarray]] = []  # the panels' ends, and their cost
-        self.signals: list[Signal] = []  # at the layers' edges, with a last axis of rows
+        self.signals: list[Signal] = []  # at the layers' edges, with axes of surfaces and rows
 
     @property
     def is_live(self) -> np.ndarray:
@@ -149,8 +150,12 @@ class _March:
             for place in np.flatnonzero(is_whole):
                 row, own = self.rows[place], times <= self.ends[place]
                 layers = list(map(Layer, family.first.absorber, family.strengths[:, row].tolist()))
-                signal = Signal(times[own], values[:, own, place])
-                result.leak[place] = leak_of(family.data[row], layers, signal, self.basis.shift)
+                signals = (Signal(times[own], values[:, own, j, place]) for j in family.surfaces)
+                leaks = [
+                    leak_of(data[row], layers, signal, self.basis.shift)
+                    for data, signal in zip(family.data, signals, strict=True)
+                ]
+                result.leak[place] = np.linalg.norm(leaks)
         return result
 
     def _drive(self, edges: np.ndarray) -> _Drive:
@@ -211,8 +216,7 @@ class _March:
         at_walls, *in_layers = panels.zones**2
         result.wall_mass = np.maximum(result.wall_mass, at_walls.max(axis=0))
         if in_layers:
-            rates = 2 * basis.family.strengths[:, self.rows] * np.sum(in_layers, axis=1)
-            result.absorbed += length * rates.T
+            result.absorbed += losses(basis, self.rows, length * np.sum(in_layers, axis=1))
 
     def _move(self, drive: _Drive, length: float, series: Array) -> None:
         (nodes, weights), tables = gauss_rule(self.stages), tables_for(self.stages)
@@ -224,7 +228,8 @@ class _March:
             values = np.einsum("qs,eskr->ekqr", legendre_values(nodes, self.stages + 1), at_edges)
             values *= np.exp(-1j * (phases[:-1, None] + length * tables.butcher @ drive.energy))
             times = drive.edges[:-1, None] + length * nodes
-            self.signals.append(Signal(times.ravel(), values.reshape(2, times.size, -1)))
+            values = values.reshape(2, -1, times.size, self.rows.size).swapaxes(1, 2)
+            self.signals.append(Signal(times.ravel(), values))
         self.c = np.asarray(real_times(tables.to_end[None], series[:, :, -1])[:, 0])
         self.t, self.phase = float(drive.edges[-1]), phases[-1]
         self.result.occupation = np.maximum(self.result.occupation, abs(self.c).T)

@@ -16,7 +16,7 @@ class Evolved:
     amplitudes: list[np.ndarray]  # (modes, saved times) for each row
     occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
     panels: np.ndarray
-    absorbed: np.ndarray  # (rows, sides)
+    absorbed: np.ndarray  # (rows, sides, surfaces)
     growth: np.ndarray  # (rows, HISTORY): the part of the integrals below up to each time
     outside: np.ndarray  # what the terms push out of the basis
     residual: np.ndarray  # what the mesh leaves of the modes' own equation
@@ -33,14 +33,14 @@ def nothing_yet(basis: Basis, count: int) -> Evolved:
     """For so many rows. Over one piece of time, an integral grows at most like a root."""
     growth = np.sqrt(np.arange(1, HISTORY + 1) / HISTORY) * np.ones((count, 1))
     amplitudes, occupation = np.zeros((basis.count, 0), complex), np.zeros((count, basis.count))
-    panels, absorbed = np.ones(count, int), np.zeros((count, 2))
+    panels, absorbed = np.ones(count, int), np.zeros((count, 2, len(basis.on)))
     return Evolved(
         [amplitudes] * count, occupation, panels, absorbed, growth, *np.zeros((9, count))
     )
 
 
 def saved_times(basis: Basis, row: int) -> tuple[float, ...]:
-    configuration = basis.family.data[row].configuration
+    configuration = basis.family.configurations[row]
     return tuple(sorted({0.0, *configuration.times, configuration.final_time}))
 
 
@@ -58,7 +58,7 @@ def alike(basis: Basis, rows: np.ndarray, strays: np.ndarray) -> list[np.ndarray
     """The places among these static rows that have one matrix and the same saved times."""
     groups: dict[object, list[int]] = {}
     for place, (row, own) in enumerate(zip(rows.tolist(), strays.T, strict=True)):
-        configuration = basis.family.data[row].configuration
+        configuration = basis.family.configurations[row]
         key = own.tobytes(), configuration.times, configuration.final_time
         groups.setdefault(key, []).append(place)
     return [np.array(places) for places in groups.values()]
@@ -69,3 +69,9 @@ def padded(indices: np.ndarray, backend: str) -> np.ndarray:
     return (
         indices if backend == "host" else np.resize(indices, 1 << (indices.size - 1).bit_length())
     )
+
+
+def losses(basis: Basis, rows: np.ndarray, in_layers: np.ndarray) -> np.ndarray:
+    """Like `Evolved.absorbed`, from the integrals that go with `Basis.in_layers`."""
+    integrals = in_layers.reshape(2, -1, rows.size)
+    return np.moveaxis(2 * basis.family.strengths[:, None, rows] * integrals, -1, 0)

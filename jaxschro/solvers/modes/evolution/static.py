@@ -1,4 +1,4 @@
-"""Rows with a static, real potential. Each is diagonalised, and is then exact in time."""
+"""Rows with a static, Hermitian potential. Each is diagonalised, and is then exact in time."""
 
 from itertools import groupby
 from typing import NamedTuple
@@ -31,27 +31,34 @@ class Diagonalised(NamedTuple):
     levels: Array
     states: Array
     outside: Array  # the factor of `E`, on the states
+    skew: Array  # at least the norm of the part that is not Hermitian, which is left out
 
 
 def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array) -> Diagonalised:
     """`strays` is `(matrices, terms)`."""
     xp = namespace(energies, strays)
-    levels, states = xp.linalg.eigh(xp.diag(energies) + xp.tensordot(strays, matrices, 1))
-    return Diagonalised(
-        levels, states, (outside[0] + xp.tensordot(strays, outside[1:], 1)) @ states
-    )
+    matrix = xp.tensordot(strays, matrices, 1)
+    skew = (matrix - _adjoint(matrix)) / 2
+    levels, states = xp.linalg.eigh(xp.diag(energies) + (matrix - skew))
+    pushed = (outside[0] + xp.tensordot(strays, outside[1:], 1)) @ states
+    return Diagonalised(levels, states, pushed, xp.linalg.norm(skew, axis=(1, 2)))
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.swapaxes(1, 2).conj()
 
 
 def evolve_exactly(
-    diagonal: Diagonalised, near_walls: Array, starts: Array, times: Array
+    diagonal: Diagonalised, near_walls: Array, rates: Array, starts: Array, times: Array
 ) -> tuple[Array, ...]:
     """`starts` is `(matrices, modes, rows)`, and `times` is `(matrices, times)` with the end last.
 
-    It returns the amplitudes at those times, a bound of their moduli at any time, the integral
-    of the norm of `E c`, the norm of the states left out, and the mean mass near the walls.
+    It returns the amplitudes at those times, a bound of their moduli at any time, the integrals of
+    the norms of `E c` and of `c` times each of the `rates`, the norm of the states left out, and
+    the mean mass near the walls.
     """
-    xp, (levels, states, outside) = namespace(starts), diagonal
-    weights = real_times(states.swapaxes(1, 2), starts)
+    xp, (levels, states, outside, _) = namespace(starts), diagonal
+    weights = real_times(_adjoint(states), starts)
     # A state whose residual would add up to more than itself is cheaper to leave out.
     residuals = xp.linalg.norm(outside, axis=1)[..., None]
     is_kept = residuals * times[:, -1:, None] < 1
@@ -68,19 +75,27 @@ def evolve_exactly(
     halfway = weights * (cosines - 1j * sines)[..., None]
 
     def mean_square(factor: Array) -> Array:
-        gram = (factor.swapaxes(1, 2) @ factor) * means
+        gram = (_adjoint(factor) @ factor) * means
         return abs((halfway.conj() * real_times(gram, halfway)).real.sum(axis=1))
 
-    triangle = (residuals * abs(weights)).sum(axis=1)
-    pushed = (xp.sqrt(mean_square(outside)) + _GRAM_MARGIN * triangle) * times[:, -1:]
+    def integral(factor: Array) -> Array:
+        triangle = (xp.linalg.norm(factor, axis=1)[..., None] * abs(weights)).sum(axis=1)
+        return (xp.sqrt(mean_square(factor)) + _GRAM_MARGIN * triangle) * times[:, -1:]
+
+    pushed = integral(outside)
     at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
-    return amplitudes, xp.abs(states) @ xp.abs(weights), pushed, dropped, at_walls
+    weighted = xp.stack([pushed, *(integral(own[:, None] * states) for own in rates)])
+    return amplitudes, xp.abs(states) @ xp.abs(weights), weighted, dropped, at_walls
 
 
 def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
     """`starts` is `(modes, rows)`."""
     result, ends = nothing_yet(basis, rows.size), basis.family.ends[rows]
     strays, phases = deviations(basis, rows, np.zeros(()))
+    strays = strays if strays.imag.any() else strays.real
+    # A coupling mixes so many modes that their moduli's bound is far above their mean.
+    rates = np.array(basis.weights)[: 2 * (len(basis.on) > 1)]
+    skews, integrals = np.zeros(rows.size), np.zeros((1 + len(rates), rows.size))
     groups = sorted(alike(basis, rows, strays), key=len)
     times = [saved_times(basis, rows[group[0]]) for group in groups]
     most = (_ENTRIES_ON_HOST if backend == "host" else _ENTRIES_COMPILED) // basis.count**2
@@ -89,17 +104,17 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
         for tile in in_tiles(np.array(list(same)), most):
             tile = padded(tile, backend)
             places = np.stack([padded(groups[i], backend) for i in tile])
-            own, saved = strays.real.T[places[:, 0]], np.array([times[i] for i in tile])
+            own, saved = strays.T[places[:, 0]], np.array([times[i] for i in tile])
             # Rows that differ only in their times share the diagonalisation.
             distinct, which = np.unique(own, axis=0, return_inverse=True)
             if backend != "host":
                 distinct, which = own, np.arange(tile.size)
             if known is None or known[0] != distinct.tobytes() or not distinct.size:
                 arguments = basis.energies, basis.matrices, basis.outside, distinct
-                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 3, *arguments))
+                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 4, *arguments))
             diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
-            given = diagonal, basis.near_walls, starts[:, places].swapaxes(0, 1), saved
-            amplitudes, envelope, pushed, dropped, at_walls = call(
+            given = diagonal, basis.near_walls, rates, starts[:, places].swapaxes(0, 1), saved
+            amplitudes, envelope, integrals[:, places], dropped, at_walls = call(
                 backend, evolve_exactly, 5, *given
             )
             turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
@@ -107,8 +122,11 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
             for (i, j), place in np.ndenumerate(places):
                 result.amplitudes[place] = amplitudes[i, :, j]
             result.occupation[places] = envelope.swapaxes(1, 2)
-            result.outside[places], result.wall_mass[places] = pushed, at_walls
+            result.wall_mass[places] = at_walls
+            skews[places] = diagonal.skew[:, None]
             result.dropped[places] = basis.norm * dropped
     residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)
-    result.residual, result.misfit = residual * ends, misfit * ends
+    result.outside, *of_mesh = integrals
+    result.residual, result.misfit = of_mesh or (residual * ends, misfit * ends)
+    result.residual += basis.norm * skews * np.linalg.norm(starts, axis=0) * ends
     return result

@@ -1,0 +1,98 @@
+"""Coupled surfaces: a matrix for the potential, and a list for the initial value."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError
+
+_ROUNDING = 1e-13  # of the largest entry's modulus, by which two couplings may differ
+
+
+def entry_name(row: int, column: int) -> str:
+    return f"potential[{row}][{column}]"
+
+
+def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any] | None:
+    """Each entry under its own name, or None for one surface. `name` is that of the `start`."""
+    if (states := getattr(start, "as_states", None)) is not None:
+        start = states() or start
+    is_listed = _is_list(start) and not _is_pair(start)
+    is_matrix = _is_list(potential) and all(map(_is_list, potential))
+    # Two lists of two numbers may be a table too, so then the initial value decides.
+    if not is_matrix or (_is_pair(potential) and not (is_listed and len(potential[0]) == 2)):
+        if _is_list(potential) and not _are_numbers(potential) and not is_matrix:
+            raise InputError(
+                "problem.potential: a list must be the pair (x, values), or hold a list for each "
+                'surface, as in [["x", 0.1], [0.1, "-x"]].'
+            )
+        if is_listed and not _are_numbers(start):
+            raise InputError(
+                f"problem.{name}: it lists {len(start)} surface(s), but the potential is no "
+                "matrix. Give that as N lists of N entries, or give the pair (x, values) here."
+            )
+        return None
+    count = len(potential)
+    for number, row in enumerate(potential):
+        if len(row) != count:
+            raise InputError(
+                f"problem.potential[{number}]: the matrix must be square, but it has {count} "
+                f"row(s), and this one has {len(row)} entries."
+            )
+    if not is_listed or len(start) != count:
+        raise InputError(
+            f"problem.{name}: Coupled surfaces need a list with an entry for each, so {count} "
+            "here. Write 0 for a surface that starts empty."
+        )
+    entries = {entry_name(i, j): potential[i][j] for i, j in product(range(count), repeat=2)}
+    return entries | {f"{name}[{i}]": own for i, own in enumerate(start)}
+
+
+def gains(matrix: np.ndarray) -> np.ndarray:
+    """Where samples `(N, N, places, rows)` could make the norm grow, as `(places, rows)`."""
+    diagonal = np.einsum("ii...->i...", matrix)
+    found = (diagonal.imag > 1e-14 * abs(diagonal)).any(axis=0)
+    if len(matrix) > 1:
+        excess, is_coupling = _excess(matrix), ~np.eye(len(matrix), dtype=bool)
+        rounding = _ROUNDING * abs(np.nan_to_num(matrix[is_coupling])).max(axis=(0, 1))
+        # Couplings that are not conjugate do no harm where the diagonal absorbs enough.
+        if (is_unequal := (abs(excess[is_coupling]) > rounding).any(axis=0)).any():
+            levels = np.linalg.eigvalsh(np.moveaxis(excess[:, :, is_unequal], -1, 0))
+            allowed = np.broadcast_to(rounding, found.shape)[is_unequal]
+            found[is_unequal] |= levels[:, -1] > allowed
+    return found
+
+
+def cause_of_gain(matrix: np.ndarray) -> str:
+    """For one matrix that has a gain."""
+    excess = _excess(matrix)
+    if excess.diagonal().real.max() > 0:
+        surface = int(excess.diagonal().real.argmax())
+        return f"{entry_name(surface, surface)} has a positive imaginary part"
+    i, j = map(int, np.unravel_index(abs(np.triu(excess, 1)).argmax(), excess.shape))
+    return (
+        f"{entry_name(j, i)} is not the complex conjugate of {entry_name(i, j)}, so the norm could "
+        "grow. They differ"
+    )
+
+
+def _excess(matrix: np.ndarray) -> np.ndarray:
+    """The anti-Hermitian part over i. The norm can grow where that has a positive eigenvalue."""
+    return np.nan_to_num((matrix - matrix.swapaxes(0, 1).conj()) / 2j, posinf=0, neginf=0)
+
+
+def _is_list(given: Any) -> bool:
+    is_array = getattr(given, "ndim", 0) > 0
+    return (isinstance(given, list | tuple | range) or is_array) and len(given) > 0
+
+
+def _are_numbers(given: Any) -> bool:
+    try:
+        return _is_list(given) and np.asarray(given, complex).ndim == 1
+    except (TypeError, ValueError):
+        return False
+
+
+def _is_pair(given: Any) -> bool:
+    return len(given) == 2 and all(map(_are_numbers, given))

@@ -1,0 +1,92 @@
+"""The basis functions of one surface as columns of samples, and the algebra on such columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxschro.banded.product import multiply
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF
+from jaxschro.spectrum.dense import Pairs, best_combinations
+from jaxschro.spectrum.hamiltonian import Hamiltonian
+
+_MOST_RESPONSES = 24  # that enrich a basis
+_FAINTEST_RESPONSE = 1e-5  # of the strongest; the Gram matrix that finds them is no sharper
+
+
+class Columns(NamedTuple):
+    """Functions at the quadrature points, as `(cells, points, modes)`."""
+
+    phi: np.ndarray
+    gaps: np.ndarray  # w
+    residuals: np.ndarray  # r
+
+
+def columns_of(
+    operator: Hamiltonian, energies: np.ndarray, vectors: np.ndarray, plain: int
+) -> Columns:
+    """The first `plain` splines are eigenmodes, and the others are responses."""
+    g, space = operator.g[..., None], operator.space
+    values, gaps, projected = operator.reconstruct(vectors)
+    if space.basis.periodic:  # a constant is free there, and would couple all modes
+        weights = np.asarray(space.grid.weights)
+        gaps = gaps - np.tensordot(weights / weights.sum(), gaps, 2)
+    # A response must cancel a term's jumps, which its reconstruction would smooth away.
+    gaps = gaps * (np.arange(energies.size) < plain)
+    residuals = projected - energies * values + (g - energies) * gaps
+    if plain < energies.size:
+        residuals[..., plain:] = (g - energies[plain:]) * values[..., plain:]
+        residuals[..., plain:] -= operator.alpha * space.basis.evaluate(vectors[:, plain:], 2)
+    return Columns(values + gaps, gaps, residuals)
+
+
+def responses(
+    operator: Hamiltonian, modes: np.ndarray, pushed: np.ndarray, energy: complex
+) -> Pairs | None:
+    """To the strongest `pushed` forces, at an energy. They are orthogonal to the `modes`."""
+    space, grid = operator.space, operator.space.grid
+    squares, mixtures = np.linalg.eigh(pushed.T @ pushed)
+    strong = np.flatnonzero(squares > _FAINTEST_RESPONSE**2 * squares[-1])[-_MOST_RESPONSES:]
+    if not strong.size:
+        return None
+    forces = (pushed @ mixtures[:, strong]).reshape(*grid.x.shape, -1)
+    loads = space.basis.load(grid, forces / np.sqrt(grid.weights + 1e-300)[..., None])
+    system, known = space.factor(operator.band - energy * space.mass, "host"), modes
+    # A wave holds a range of energies, which the responses to the responses serve.
+    for _ in range(max(1, _MOST_RESPONSES // strong.size)):
+        new = np.stack([system.solve(load + 0j).real for load in loads.T], axis=1)
+        for _ in range(2):
+            new /= abs(new).max(axis=0) + 1e-300
+            new -= known @ (known.T @ multiply(space.mass, new))
+            masses, mixtures = np.linalg.eigh(new.T @ multiply(space.mass, new))
+            is_kept = masses > 1e-10 * masses[-1]
+            new = new @ (mixtures[:, is_kept] / np.sqrt(masses[is_kept]))
+            if not new.size:
+                return None
+        known, loads = np.hstack([known, new]), multiply(space.mass, new)
+    return best_combinations(space, operator.band, known[:, modes.shape[1] :])
+
+
+def truncated_factor(columns: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Few rows that give `‖columns c‖` to within `‖c / scales‖`. It overwrites the `columns`."""
+    if not scales.size:
+        return np.zeros((0, 0))
+    # A Gram matrix of terms that cancel would lose half of the digits.
+    triangle = linalg.qr(columns, mode="raw", overwrite_a=True, check_finite=False)[1]
+    _, sizes, directions = linalg.svd(triangle * scales, full_matrices=False, check_finite=False)
+    return (sizes[:, None] * directions / scales)[sizes > 1]
+
+
+def compressed(samples: np.ndarray, negligible: float = UNIT_ROUNDOFF) -> np.ndarray:
+    """A matrix with few rows, whose products have the same norms."""
+    if not samples.size:
+        return samples
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(samples, mode="r"), full_matrices=False)
+    return (sizes[:, None] * directions)[sizes > negligible]
+
+
+def column_bound(columns: np.ndarray) -> np.ndarray:
+    """Weights `w` with `‖columns c‖ ≤ ‖w c‖`. Errors of different modes are nearly orthogonal."""
+    gram = columns.T @ columns
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    return norms * np.sqrt(np.linalg.eigvalsh(gram / np.outer(norms, norms))[-1] + 1e-8)

@@ -1,0 +1,63 @@
+"""The potential of many rows as a short sum of terms, each a coefficient times a shape."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jaxschro.errors import InputError
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.separation import Inseparable, separate
+from jaxschro.inputs.starts import NEEDS_ONE_ROW
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.surfaces import entry_name
+
+
+class Term(NamedTuple):
+    """A part of `g`."""
+
+    coefficient: Formula  # of `t` and the rows' values; it may be complex
+    shape: Formula  # of `x`; it is real
+    # The entries of the matrix that hold it, as {column: row}. It takes a wave on each surface that
+    # is a key to one other surface, or else each to itself.
+    targets: Mapping[int, int]
+
+    @property
+    def is_coupling(self) -> bool:
+        return any(source != target for source, target in self.targets.items())
+
+    def is_in(self, row: int, column: int) -> bool:
+        return self.targets.get(column) == row
+
+
+def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term]:
+    """With this row's values but for the `swept` ones. It may raise `Inseparable`."""
+    scale, terms = float(problem.coefficients(row.values)[1]), list[Term]()
+    for (target, source), entry in problem.entries.items():
+        # A coefficient must take an array of rows, and a search must see every shape.
+        if any(map(entry.details, NEEDS_ONE_ROW)) and swept & entry.names:
+            raise Inseparable(frozenset(swept & entry.names))
+        fixed = {name: row.values[name] for name in entry.names - swept - {"x", "t"}}
+        try:
+            found = separate(entry.tree(fixed), (row.cuts[0], row.cuts[-1]))
+        except Inseparable as mixed:
+            if problem.is_coupled and mixed.names == {"t"}:  # no other solver could take it
+                raise InputError(
+                    f"problem.{entry_name(target, source)}: on coupled surfaces, a driven entry "
+                    "must be a short sum of functions of t times functions of x, as a pulse times "
+                    "a dipole is."
+                ) from None
+            raise
+        for a, v in found:
+            if target == source or not (v.is_constant and v.detail == 0):
+                _add(terms, Term(Formula(a * scale), Formula(v), {source: target}))
+    return terms
+
+
+def _add(terms: list[Term], new: Term) -> None:
+    """Entries that hold the same term share its matrix."""
+    for place, term in enumerate(terms):
+        is_alike = term[:2] == new[:2] and term.is_coupling == new.is_coupling
+        if is_alike and term.targets.keys().isdisjoint(new.targets):
+            terms[place] = term._replace(targets={**term.targets, **new.targets})
+            return
+    terms.append(new)
