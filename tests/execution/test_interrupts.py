@@ -21,8 +21,9 @@ from jaxschro.storage.store import Store
 from jaxschro.study.session import Resources, make_plan
 from jaxschro.study.study import Study
 
-OVER = {"eps": np.linspace(0.2, 0.5, 128)}  # four rows to a batch
-METHOD = {"degree": 1, "cells": 16, "steps": 64, "estimate": "none", "times": [0.1, 0.5]}
+OVER = {"eps": np.linspace(0.2, 0.5, 128)}  # four rows to a batch, which are stepped together
+METHOD = {"degree": 1, "cells": 16, "steps": 64, "estimate": "none"}
+PROBLEM = well(time_breakpoints=[0.1])  # so that a run takes two calls
 
 
 @contextmanager
@@ -49,11 +50,11 @@ def where(request):
             yield {"client": client}
 
 
-def in_the_third_row(monkeypatch, action):
+def in_the_second_batch(monkeypatch, action):
     real, finished, done = Monitor.passing, [], []
 
     def passing(monitor, key, fraction, state):
-        if len(finished) == 2 and not done:
+        if len(finished) == 4 and not done:
             done.append(key)
             action(monitor)
         finished.extend([key] * (fraction == 1))
@@ -87,24 +88,24 @@ def test_ctrl_c_stops_the_runs_and_keeps_checkpoints_and_finished_rows(
         while not monitor.cancelled() and time.monotonic() < deadline:
             time.sleep(0.01)
 
-    finished = in_the_third_row(monkeypatch, press)
+    finished = in_the_second_batch(monkeypatch, press)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            jaxschro.sweep(well(), OVER, **METHOD, **where, out=tmp_path)
+            jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert statuses(tmp_path).count("ok") == len(finished) == 2
-    assert len(list((tmp_path / "checkpoints").glob("*.npz"))) == 1
-    resumed = jaxschro.sweep(well(), OVER, **METHOD, **where, out=tmp_path)
+    assert statuses(tmp_path).count("ok") == len(finished) == 4
+    assert len(list((tmp_path / "checkpoints").glob("*.npz"))) == 4
+    resumed = jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
     assert resumed.ok and len(finished) == 128
 
 
 def test_any_error_leaves_the_table_of_finished_rows(where, tmp_path, monkeypatch):
-    finished = in_the_third_row(monkeypatch, lambda monitor: 1 / 0)
+    finished = in_the_second_batch(monkeypatch, lambda monitor: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        jaxschro.sweep(well(), OVER, **METHOD, **where, out=tmp_path)
-    assert 2 <= statuses(tmp_path).count("ok") == len(finished) < 128
+        jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
+    assert 4 <= statuses(tmp_path).count("ok") == len(finished) < 128
 
 
 def test_a_lost_scheduler_leaves_the_table_of_finished_rows(tmp_path, monkeypatch):
@@ -117,7 +118,7 @@ def test_a_lost_scheduler_leaves_the_table_of_finished_rows(tmp_path, monkeypatc
 
         monkeypatch.setattr(Store, "add", add_and_lose)
         with pytest.raises(ClusterError, match="scheduler was lost"):
-            jaxschro.sweep(well(), OVER, **METHOD, client=client, out=tmp_path)
+            jaxschro.sweep(PROBLEM, OVER, **METHOD, client=client, out=tmp_path)
     assert set(statuses(tmp_path)) == {"ok", "not run"}
 
 

@@ -40,7 +40,7 @@ import jaxschro, watched
 from jaxschro.study import session
 session.plan = watched.watching(*sys.argv[1:])
 print("began", flush=True)
-problem = jaxschro.Problem((-3, 3), 0.5, eps=1, potential="x**2", initial="exp(-4 * x**2)")
+problem = jaxschro.Problem((-3, 3), 0.5, eps=1, initial="exp(-4 * x**2)", time_breakpoints=[0.1])
 try:
     results = jaxschro.sweep(problem, {{"eps": [0.2, 0.3]}}, **{METHOD}, workers=2, out=sys.argv[1] + "/out")
     print(results.ok)
@@ -198,7 +198,7 @@ def test_a_small_sweep_and_one_worker_load_no_library_for_processes():
 import sys, jaxschro
 from jaxschro.execution import backlog, limits
 limits.cores = lambda: 4
-problem = jaxschro.Problem((-3, 3), 0.5, eps=1, potential="x**2", initial="exp(-4 * x**2)")
+problem = jaxschro.Problem((-3, 3), 0.5, eps=1, initial="exp(-4 * x**2)", time_breakpoints=[0.1])
 backlog._TELLING = 30  # The machine may be busy.
 jaxschro.sweep(problem, {{"eps": [0.2, 0.3, 0.4]}}, **{METHOD})
 backlog._TELLING = backlog._WORTH_A_PROCESS = 0
