@@ -8,7 +8,9 @@ from typing import Any
 Row = dict[str, Any]
 
 COMPARED = ("total", "global_total", "bound", "error", "density_error")  # with a uniform run
-ABSORBED_MASSES = ("absorbed_left", "absorbed_right", "unabsorbed")  # each has an error bar
+POPULATIONS = ("surface", "adiabatic")  # of coupled surfaces, each with its number appended
+ABSORBED_SIDES = ("absorbed_left", "absorbed_right")
+ABSORBED_MASSES = (*ABSORBED_SIDES, "unabsorbed")  # each has an error bar
 OF_ABSORBERS = (*ABSORBED_MASSES, "absorber_leak")
 _OF_ADAPTIVE_RUNS = (
     *("mean_unknowns", "total_dofs", "mesh_changes", "time_reached"),

@@ -96,13 +96,13 @@ def potential_energy(bundle: Bundle, potential: Weight) -> np.ndarray:
 
 
 def moments(bundle: Bundle) -> np.ndarray:
-    """The mass, the mean wavenumber and its mean square. They have no bars."""
+    """The mass, and the mass times the mean wavenumber and its mean square. They have no bars."""
     grid = make_grid(np.unique(bundle.splines.nodes), bundle.splines.degree + 1)
     mass = bundle.quadratic(grid, [1.0])[0].real
-    own = bundle.quadratic(grid, [1.0], (0, 1))[0].imag / mass
-    square = bundle.quadratic(grid, [1.0], (1, 1))[0].real / mass
+    own = bundle.quadratic(grid, [1.0], (0, 1))[0].imag
+    square = bundle.quadratic(grid, [1.0], (1, 1))[0].real
     carrier = bundle.splines.frame.wavenumber
-    return np.stack([mass, own + carrier, square + 2 * carrier * own + carrier**2])
+    return np.stack([mass, own + carrier * mass, square + 2 * carrier * own + carrier**2 * mass])
 
 
 def _rule_for_density(bundle: Bundle, weight: Weight, accuracy: float) -> Rule:

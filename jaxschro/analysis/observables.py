@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxschro.analysis.integrals import (
     overlap,
     potential_energy,
 )
+from jaxschro.analysis.populations import by_surface, populations_of
 from jaxschro.columns import MEANS
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import as_node
@@ -30,32 +32,55 @@ from jaxschro.space.bundle import Bundle, bundles_of, joined
 
 _QUADRATURE_SHARE = 0.002  # of a solution's relative error, at which the quadrature aims
 _FINEST, _COARSEST = 1e-13, 1e-8  # of those aims; the last also serves where there is no bound
+_ENDS = ("", "_bound")  # of the names of a series and of its bars
 
 
 def observe(
     problem: Problem,
     outcomes: Sequence[Outcome | None],
     description: Description,
-    observables: Mapping[str, Formula],
-    overlaps: Mapping[str, Formula],
+    observables: Mapping[str, Sequence[Formula]],
+    overlaps: Mapping[str, Sequence[Formula]],
 ) -> list[Observed]:
-    """A bar is NaN unless the run is assured, and so is what it is taken with."""
+    """A bar is NaN unless the run is assured, and so is what it is taken with.
+
+    An observable or an overlap has a formula for each surface.
+    """
     formulas = {**observables, **overlaps}
-    rows = {i: row for i, row in enumerate(outcomes) if formulas and row and row.waves}
-    series = {i: {"t": np.array(row.times)} for i, row in rows.items()}
-    data = {i: RowData(problem, row.configuration) for i, row in rows.items()}
+    is_wanted = formulas or problem.is_coupled
+    rows = {i: row for i, row in enumerate(outcomes) if is_wanted and row and row.waves}
+    series = _blank(rows)
+    parts = by_surface(rows, problem.surfaces) if problem.is_coupled else [rows]
+    data = [
+        {i: RowData(surface, row.configuration) for i, row in rows.items()}
+        for surface in map(problem.surface, range(problem.surfaces))
+    ]
+    energies = {}
+    for i, found in (populations_of(problem, parts) if problem.is_coupled else {}).items():
+        energies[i] = found.potential_energy
+        for name, values, bars in zip(description.populations, *found[:2], strict=True):
+            series[i] |= {name: values, f"{name}_bound": bars}
     warnings: dict[int, dict[str, Notice]] = defaultdict(dict)  # the first about each formula
-    for name, formula in formulas.items():
+    for name, each in formulas.items():
         take = expectation if name in observables else overlap
-        integrate = partial(_with_bars, name, take, rows, data)
-        for group, (values, bars, remark) in integrals_of(formula, rows, data, integrate):
-            group.store(values.real if name in observables else values, series, name)
-            group.store(bars, series, f"{name}_bound")
-            if remark is not None:
-                for i, _ in group.members:
-                    warnings[i].setdefault(name, remark)
-    if rows:
-        _add_means(problem, rows, data, series)
+        terms = [_blank(rows) for _ in parts]
+        for formula, part, own, term in zip(each, parts, data, terms, strict=True):
+            integrate = partial(_with_bars, name, take, part, own)
+            for group, (values, bars, remark) in integrals_of(formula, part, own, integrate):
+                group.store(values.real if name in observables else values, term, "")
+                group.store(bars, term, "_bound")
+                if remark is not None:
+                    for i, _ in group.members:
+                        warnings[i].setdefault(name, remark)
+        labels = description.by_surface(name) if name in observables else []
+        for i in rows:
+            for end in _ENDS:
+                series[i][name + end] = reduce(add, (term[i][end] for term in terms))
+            for label, term in zip(labels, terms, strict=False):
+                series[i] |= {label + end: term[i][end] for end in _ENDS}
+    if formulas:
+        energies = energies or _potential_energies(problem, rows, data[0])
+        _add_means(problem, parts, energies, series)
     return [
         Observed(masses, series.get(i, {}), tuple(warnings[i].values()))
         for i, masses in enumerate(region_masses(outcomes, description))
@@ -68,19 +93,34 @@ def region_masses(
     """At the final time, of the rows that reached it."""
     masses: list[dict[str, float]] = [{} for _ in outcomes]
     finished = {i: row for i, row in enumerate(outcomes) if row and row.status == Status.OK}
+    is_split = description.surfaces and description.regions
+    parts = by_surface(finished, description.surfaces) if is_split else [finished]
     for name, ends in description.regions.items():
-        alike: dict[tuple, list[tuple[int, Bundle]]] = defaultdict(list)
-        for i, row in finished.items():
-            arcs = row.arcs(*(checks.number(end, row.configuration.values) for end in ends))
-            ((_, bundle),) = bundles_of(row.waves, row.times[-1:])
-            alike[bundle.kind, tuple(arcs)].append((i, bundle))
-        for (_, arcs), members in alike.items():
-            bundle = joined([bundle for _, bundle in members])
-            bounds = np.array([finished[i].assured_bound for i, _ in members])
-            total = sum((mass_between(bundle, arc, bounds) for arc in arcs), np.zeros(len(members)))
-            for (i, _), mass in zip(members, total.tolist(), strict=True):
-                masses[i][name] = mass
+        terms, labels = [_masses_in(ends, part) for part in parts], description.by_surface(name)
+        for i in finished:
+            own = [term[i] for term in terms]
+            masses[i] |= {name: sum(own)} | dict(zip(labels, own, strict=False))
     return masses
+
+
+def _masses_in(ends: Sequence[float | str], rows: Rows) -> dict[int, float]:
+    alike: dict[tuple, list[tuple[int, Bundle]]] = defaultdict(list)
+    for i, row in rows.items():
+        arcs = row.arcs(*(checks.number(end, row.configuration.values) for end in ends))
+        ((_, bundle),) = bundles_of(row.waves, row.times[-1:])
+        alike[bundle.kind, tuple(arcs)].append((i, bundle))
+    masses: dict[int, float] = {}
+    for (_, arcs), members in alike.items():
+        bundle = joined([bundle for _, bundle in members])
+        bounds = np.array([rows[i].assured_bound for i, _ in members])
+        total = sum((mass_between(bundle, arc, bounds) for arc in arcs), np.zeros(len(members)))
+        masses.update(zip((i for i, _ in members), total.tolist(), strict=True))
+    return masses
+
+
+def _blank(rows: Rows) -> dict[int, dict[str, np.ndarray]]:
+    """Series for groups to store into."""
+    return {i: {"t": np.array(row.times)} for i, row in rows.items()}
 
 
 def _with_bars(
@@ -121,11 +161,9 @@ def _weight(
     return weight, True, next(iter(found.notices), None)
 
 
-def _add_means(
-    problem: Problem, rows: Rows, data: Mapping[int, RowData], series: Mapping[int, dict]
-) -> None:
-    """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
-
+def _potential_energies(
+    problem: Problem, rows: Rows, data: Mapping[int, RowData]
+) -> dict[int, np.ndarray]:
     def integrate(group: Group, potential: Formula) -> Integral:
         first = data[group.first_row]
         values = first.configuration.values
@@ -133,15 +171,27 @@ def _add_means(
         energies = potential_energy(group.bundle, weight)
         return Integral(energies, energies * np.nan)
 
-    potentials = {i: {"t": own["t"]} for i, own in series.items()}
-    for group, integral in integrals_of(problem.data["potential"], rows, data, integrate):
+    potentials = _blank(rows)
+    for group, integral in integrals_of(problem.entries[0, 0], rows, data, integrate):
         group.store(integral.values.real, potentials, "energy")
-    for group in groups_of(rows):
-        mass, wavenumber, square = moments(group.bundle)
-        energy = np.concatenate([potentials[i]["energy"][times] for i, times in group.members])
-        hbar = group.spread(lambda i: float(problem.action(rows[i].configuration.values)))
-        alpha = group.spread(lambda i: rows[i].numbers["alpha"])
-        means = hbar * wavenumber, hbar * alpha * square + energy / mass
-        for name, mean in zip(MEANS, means, strict=True):
-            group.store(mean, series, name)
-            group.store(mean * np.nan, series, f"{name}_bound")
+    return {i: own["energy"] for i, own in potentials.items()}
+
+
+def _add_means(
+    problem: Problem,
+    parts: Sequence[Rows],
+    potential_energies: Mapping[int, np.ndarray],
+    series: Mapping[int, dict],
+) -> None:
+    """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
+    sums = {i: np.zeros((3, own["t"].size)) for i, own in series.items()}
+    for group in (group for part in parts for group in groups_of(part)):
+        found, start = moments(group.bundle), 0
+        for i, times in group.members:
+            sums[i][:, times] += found[:, start : (start := start + times.stop - times.start)]
+    for i, (mass, wavenumber, square) in sums.items():
+        row = parts[0][i]
+        hbar = float(problem.action(row.configuration.values))
+        totals = hbar * wavenumber, hbar * row.numbers["alpha"] * square + potential_energies[i]
+        for name, total in zip(MEANS, totals, strict=True):
+            series[i] |= {name: total / mass, f"{name}_bound": total * np.nan}

@@ -6,7 +6,7 @@ notebooks, `with_keywords` copies them into a function's signature and docstring
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, TypedDict, TypeVar, get_args
@@ -135,14 +135,15 @@ class OutputKeywords(TypedDict, total=False):
         'Named intervals. {"right": [0, 3]} adds the column `mass_right`, at the final time.',
     ]
     observables: Annotated[
-        Mapping[str, Datum] | None,
+        Mapping[str, Datum | Sequence[Datum]] | None,
         'Named real functions, such as {"position": "x"}. Each is integrated against the density '
-        "at the saved times, with an error bar.",
+        "at the saved times, with an error bar. A list has a function for each coupled surface.",
     ]
     overlaps: Annotated[
-        Mapping[str, Wave] | None,
+        Mapping[str, Wave | Sequence[Wave]] | None,
         'Named states, such as {"ground": "eigenstate(0)"}. The inner product of each with the '
-        "solution is taken at the saved times, with an error bar.",
+        "solution is taken at the saved times, with an error bar. On coupled surfaces a state is a "
+        'list with an entry for each, or names its surface, as in "eigenstate(0, surface=1)".',
     ]
 
 

@@ -57,6 +57,9 @@ def as_dataset(
             along_fields.append(claim(f"{name}_index") if own else label)
             grid = fields[name].reshape(*shape[: len(own)], -1)
             coordinates[label] = [*own, along_fields[-1]], grid
+        if fields["u"].ndim == 4:
+            along_fields.insert(-1, label := claim("surface"))
+            coordinates[label] = label, np.arange(fields["u"].shape[2])
         sampled = {name: fields[name] for name in ("u", "density", "current")}
         for name, values in _in_real_parts(sampled).items():
             variables[claim(name)] = along_fields, values.reshape(shape + values.shape[1:])

@@ -1,11 +1,11 @@
 """The numbers that a user asked for, each with its error bar."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_MASSES
+from jaxschro.columns import ABSORBED_MASSES, ABSORBED_SIDES
 from jaxschro.notices import Notice
 from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome
@@ -45,14 +45,21 @@ def answers_of(outcome: Outcome, observed: Observed, description: Description) -
         for name in ABSORBED_MASSES
         if name in outcome.numbers and name not in description.observables
     }
+    masses |= {
+        column: outcome.numbers[name]
+        for name, column in description.surface_columns.items()
+        if name in outcome.numbers
+    }
     last = {name: series[-1] for name, series in observed.series.items()}
+
+    def of_series(names: Sequence[str]) -> list[Answer]:
+        present = (name for name in names if name in last)
+        return [Answer(name, float(last[name]), float(last[f"{name}_bound"])) for name in present]
+
     return [
+        *of_series(description.populations),
         *(_of_mass(name, mass, outcome.assured_bound) for name, mass in masses.items()),
-        *(
-            Answer(name, float(last[name]), float(last[f"{name}_bound"]))
-            for name in description.observables
-            if name in last
-        ),
+        *of_series(description.with_surfaces(*description.observables)),
         *(
             _of_mass(f"population_{name}", float(abs(last[name]) ** 2), last[f"{name}_bound"])
             for name in description.overlaps
@@ -62,11 +69,23 @@ def answers_of(outcome: Outcome, observed: Observed, description: Description) -
 
 
 def _of_mass(name: str, mass: float, bar_of_root: float) -> Answer:
-    return Answer(name, mass, float(2 * max(mass, 0) ** 0.5 * bar_of_root + bar_of_root**2))
+    return Answer(name, mass, float(bar_of_mass(mass, bar_of_root)))
+
+
+def bar_of_mass(mass: Any, bar_of_root: Any) -> Any:
+    return 2 * ((mass + abs(mass)) / 2) ** 0.5 * bar_of_root + bar_of_root**2
 
 
 def final_columns(description: Description) -> list[str]:
-    names = [*description.observables, *(f"population_{name}" for name in description.overlaps)]
+    """Those of the answers that have a column for their bar."""
+    names = description.with_surfaces(*description.observables)
+    names += [f"population_{name}" for name in description.overlaps]
+    if description.surfaces:
+        masses = description.with_surfaces(*(f"mass_{name}" for name in description.regions))
+        if "absorber" in description.problem:
+            absorbed = description.with_surfaces(*ABSORBED_SIDES) + ["unabsorbed"]
+            masses += [description.surface_columns.get(name, name) for name in absorbed]
+        names = [*description.populations, *masses, *names]
     return [column for name in names for column in (name, f"{name}_bound")]
 
 

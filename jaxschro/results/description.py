@@ -1,8 +1,10 @@
 """A study as its results remember it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+from jaxschro.columns import ABSORBED_SIDES, POPULATIONS
 from jaxschro.problem.axes import Axis
 
 
@@ -18,3 +20,29 @@ class Description:
     settings: dict[str, Any]
     observables: list[str] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)
+
+    @property
+    def surfaces(self) -> int:
+        """How many coupled surfaces the problem has, and 0 if its potential is no matrix."""
+        potential = self.problem.get("potential")
+        return len(potential) if isinstance(potential, list) else 0
+
+    def by_surface(self, *names: str) -> list[str]:
+        """The names of these quantities on each surface."""
+        return [f"{name}_{j}" for name in names for j in range(self.surfaces)]
+
+    def with_surfaces(self, *names: str) -> list[str]:
+        """Each total, followed by its parts."""
+        return [own for name in names for own in (name, *self.by_surface(name))]
+
+    @cached_property
+    def surface_columns(self) -> dict[str, str]:
+        """The columns of populations and absorbed masses. A user's own names go first."""
+        users = {*self.observables, *self.overlaps, *(name for axis in self.axes for name in axis)}
+        names = self.by_surface(*POPULATIONS, *ABSORBED_SIDES)
+        return {name: f"method_{name}" if name in users else name for name in names}
+
+    @cached_property
+    def populations(self) -> list[str]:
+        """The columns of the diabatic populations, and then of the adiabatic ones."""
+        return [self.surface_columns[name] for name in self.by_surface(*POPULATIONS)]

@@ -13,8 +13,10 @@ from jaxschro.space.modal import ModalWaves, sampled
 _AT_ONCE = 4_000_000  # samples in one product, which bounds the memory beside the result
 
 
-def fields_of(solutions: Sequence[Solution | None], points: int) -> dict[str, np.ndarray]:
-    """See `Results.fields`."""
+def fields_of(
+    solutions: Sequence[Solution | None], points: int, surfaces: int
+) -> dict[str, np.ndarray]:
+    """See `Results.fields`. `surfaces` is 0 if the problem is not coupled."""
     present = [solution for solution in solutions if solution is not None]
     if len({len(solution.outcome.configuration.times) for solution in present}) != 1:
         raise InputError("fields need finished rows that save the same number of times.")
@@ -22,7 +24,8 @@ def fields_of(solutions: Sequence[Solution | None], points: int) -> dict[str, np
     domains = [(row.cuts[0], row.cuts[-1]) for row in configurations]
     places = {domain: np.linspace(*domain, points) for domain in set(domains)}
     t = np.array([row.times for row in configurations])
-    u, current = np.full((*t.shape, points), complex(np.nan)), np.full((*t.shape, points), np.nan)
+    shape = (*t.shape, max(surfaces, 1), points)
+    u, current = np.full(shape, complex(np.nan)), np.full(shape, np.nan)
     by_basis: dict[tuple, list[tuple[int, int, ModalWaves, float]]] = defaultdict(list)
     for i, solution in enumerate(solutions):
         if solution is None:
@@ -38,7 +41,9 @@ def fields_of(solutions: Sequence[Solution | None], points: int) -> dict[str, np
             else:
                 u[i, j], current[i, j] = solution.u(x, time), solution.current(x, time)
     for (_, domain), members in by_basis.items():
-        modes = sampled(members[0][2].modes, places[domain])
+        basis = members[0][2]
+        modes = sampled(basis.modes, places[domain])
+        parts = [basis.owners == j for j in range(surfaces)] or [slice(None)]
         count = max(1, _AT_ONCE // len(modes))
         for first in range(0, len(members), count):
             rows, times, owners, alphas = zip(*members[first : first + count], strict=True)
@@ -46,9 +51,13 @@ def fields_of(solutions: Sequence[Solution | None], points: int) -> dict[str, np
                 waves.amplitudes[:, waves.column_of(time)]
                 for waves, time in zip(owners, t[rows, times].tolist(), strict=True)
             ]
-            values, slopes = np.split(real_times(modes, np.array(amplitudes).T), 2)
-            u[rows, times] = values.T
-            current[rows, times] = flux(np.array(alphas), values, slopes).T
+            columns = np.array(amplitudes).T
+            for j, own in enumerate(parts):
+                values, slopes = np.split(real_times(modes[:, own], columns[own]), 2)
+                u[rows, times, j] = values.T
+                current[rows, times, j] = flux(np.array(alphas), values, slopes).T
+    if not surfaces:
+        u, current = u[:, :, 0], current[:, :, 0]
     x = places[domains[0]] if len(places) == 1 else np.array([places[own] for own in domains])
     axes = {"x": x, "t": t[0] if (t == t[0]).all() else t}
     return axes | {"u": u, "density": abs(u) ** 2, "current": current}

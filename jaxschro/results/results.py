@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ORDERS, Row
+from jaxschro.columns import ABSORBED_SIDES, ORDERS, Row
 from jaxschro.errors import suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
@@ -117,7 +117,7 @@ class Results:
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
-        """`t`, and each observable and overlap beside its bound, as `[row, saved time]`."""
+        """`t`, and the populations, observables and overlaps with bars, as `[row, saved time]`."""
         return over_time([row.observables if row else {} for row in self])
 
     @cached_property
@@ -128,12 +128,13 @@ class Results:
     def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
         """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
 
+        Coupled surfaces make that `[configuration, time, surface, point]`.
         `points` equally spaced places are taken, by default those of the study or else 501.
         `x` and `t` gain a leading axis of configurations if those differ in them.
         """
         with about("points"):
             points = checks.count(points or self.description.points or 501, 10**8, least=2)
-        return fields_of(self._solutions, points)
+        return fields_of(self._solutions, points, self.description.surfaces)
 
     def to_xarray(self) -> Any:
         """A Dataset with the swept names as dimensions, and the fields if `points` was set.
@@ -190,11 +191,16 @@ class Results:
         return [as_text([*self.swept, *names], lines, self.swept)]
 
     def _telling_columns(self) -> list[str]:
+        absorbed = self.description.with_surfaces(*ABSORBED_SIDES) * bool(self.description.surfaces)
+        bars_of_absorbed = {f"{name}_bound" for name in absorbed if name in self.columns}
+
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
             usual = _USUAL.get(name, {None, 0, ""})
             by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
+            if name in bars_of_absorbed:
+                is_detail = not tells(name.removesuffix("_bound"))  # an end may have no layer
             return name in self.swept or not (is_detail or values <= usual)
 
         columns = []

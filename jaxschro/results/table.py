@@ -21,7 +21,7 @@ _OF_POWERS = ("quantity", "fitted", "predicted")
 def named_axes(description: Description) -> list[Axis]:
     """The axes by their columns: a parameter may share a result's name, as a depth `D` does."""
     taken = {*NUMBERS, *ORDERS, *REMARKS, *_OF_FIELDS, *_OF_POWERS} - {*NEW_TO_PARAMETERS}
-    taken |= {f"mass_{name}" for name in description.regions}
+    taken |= {f"mass_{name}" for name in description.with_surfaces(*description.regions)}
     taken |= {name for name in final_columns(description) if name.endswith("_bound")}
     clashes = taken & description.problem["parameters"].keys()
     return [
@@ -41,12 +41,14 @@ def tabulate(
     ]
     add_orders(rows, axes)
     filled = set().union(*rows) - ({"alpha"} if "eps" in description.problem else set())
+    final = final_columns(description)
+    absent = ({*ONLY_IF_FILLED} - filled) | {*(final if description.surfaces else ())}
     names = [
         *(name for axis in axes for name in axis),
-        *(name for name in NUMBERS if name in filled or name not in ONLY_IF_FILLED),
+        *(name for name in NUMBERS if name not in absent),
         *(f"method_{name}" for name in NEW_TO_PARAMETERS if f"method_{name}" in filled),
-        *(f"mass_{name}" for name in description.regions),
-        *final_columns(description),
+        *(f"mass_{name}" for name in description.regions if not description.surfaces),
+        *final,
         *ORDERS,
         *REMARKS,
     ]
@@ -60,9 +62,10 @@ def _row(swept: Row, outcome: Outcome | None, observed: Observed, description: D
         return row | {"status": Status.NOT_RUN.value}
     row |= {name: _resolved(outcome.configuration, name) for name in swept.keys() - row.keys()}
     users = swept.keys() & description.problem["parameters"].keys() | {*description.observables}
-    clashes = users.intersection(NEW_TO_PARAMETERS)
+    columns = {name: f"method_{name}" for name in users.intersection(NEW_TO_PARAMETERS)}
+    columns |= description.surface_columns
     for name, number in outcome.numbers.items():
-        row[f"method_{name}" if name in clashes else name] = number
+        row[columns.get(name, name)] = number
     warnings = dict.fromkeys([*outcome.warnings, *observed.warnings])
     row |= {"status": outcome.status_text, "warnings": " ".join(map(str, warnings))}
     if "bound" in outcome.numbers:

@@ -4,12 +4,12 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from jaxschro.columns import MEANS, NEW_TO_OBSERVABLES, NUMBERS, ORDERS
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.given import as_formula, as_wave
 from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, combinations, read_axes
@@ -19,6 +19,7 @@ from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
+from jaxschro.study.weights import read_observable, read_overlap
 
 OUTPUT_KEYS = ("points", "times", "regions", "observables", "overlaps")
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
@@ -45,8 +46,8 @@ class Study:
 
     description: Description = field(init=False)
     configurations: list[Configuration] = field(init=False)
-    observables: dict[str, Formula] = field(init=False)
-    overlaps: dict[str, Formula] = field(init=False)
+    observables: dict[str, list[Formula]] = field(init=False)  # with a formula for each surface
+    overlaps: dict[str, list[Formula]] = field(init=False)  # likewise
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -89,6 +90,7 @@ class Study:
             list(self.overlaps),
         )
         object.__setattr__(self, "description", description)
+        _require_distinct_parts(description)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -113,15 +115,8 @@ class Study:
     def _require_use(self, axes: list[Axis]) -> None:
         """Refuses a sweep over a parameter that nothing uses."""
         problem = self.problem
-        used = {
-            name
-            for formula in (
-                *problem.data.values(),
-                *self.observables.values(),
-                *self.overlaps.values(),
-            )
-            for name in formula.names
-        }
+        formulas = chain(problem.data.values(), *self.observables.values(), *self.overlaps.values())
+        used = {name for formula in formulas for name in formula.names}
         used |= names_in([*problem.places, self.settings, *axes]) | {*problem.definitions.form}
         used = problem.definitions.with_all_used(used)
         for name in (name for axis in axes for name in axis):
@@ -131,11 +126,11 @@ class Study:
                     "same. " + suggestion(name, used & problem.values.keys())
                 )
 
-    def _formulas(self, key: str, taken: set[str]) -> dict[str, Formula]:
+    def _formulas(self, key: str, taken: set[str]) -> dict[str, list[Formula]]:
         """Reads the observables or the overlaps, and adds their names to those `taken`."""
         with about(f"output.{key}"):
             given = checks.table(self.settings.get(key) or {})
-        formulas, problem = {}, self.problem
+        formulas = {}
         for name, datum in given.items():
             with about(f"output.{key}.{name}"):
                 if (
@@ -146,14 +141,8 @@ class Study:
                 ):
                     raise InputError("the name must be a plain word that no column has.")
                 taken.add(name)
-                read = as_wave if key == "overlaps" else as_formula
-                formulas[name] = read(datum, ("x", "t", *problem.values), problem.examples)
-                if key == "observables" and (
-                    formulas[name].is_complex or formulas[name].details("eigenstate")
-                ):
-                    raise InputError("an observable is a real function; states go into overlaps.")
-                if formulas[name].details("eigenstate") and "t" in formulas[name].names:
-                    raise InputError("an overlap with eigenstates cannot depend on t.")
+                read = read_overlap if key == "overlaps" else read_observable
+                formulas[name] = read(datum, self.problem)
         return formulas
 
     def _points(self) -> int | None:
@@ -190,3 +179,24 @@ class Study:
                     if len(places) != 2 or places[0] >= places[1]:
                         raise InputError("expected [left, right] with left < right.")
         return regions
+
+
+def _require_distinct_parts(description: Description) -> None:
+    """On coupled surfaces, regions and observables bring further columns."""
+    if not description.surfaces:
+        return
+    regions, observables = description.regions, description.observables
+    swept = (name for axis in description.axes for name in axis)
+    named = {*observables, *description.overlaps, *swept, *description.surface_columns.values()}
+    for key, names, taken in (
+        ("regions", regions, {*regions}),
+        ("observables", observables, named),
+    ):
+        for name in names:
+            parts = description.by_surface(name)
+            ours = [*parts, *(f"{own}_bound" for own in (name, *parts) if key == "regions")]
+            if clashes := [own for own in ours if own in taken]:
+                raise InputError(
+                    f"output.{key}.{name}: on coupled surfaces it brings a column for "
+                    f"{clashes[0]}, but that name is taken. Rename one of the two."
+                )
