@@ -163,7 +163,7 @@ def _run(options: argparse.Namespace) -> int:
             _write(str(table), sys.stdout)
         finally:
             if not options.no_figures:
-                _draw(results, out, _say)
+                _draw(results, out, _say, study.problem)
         _say(f"Results are in {out}.")
 
     # A batch system ends a job with SIGTERM; treat it like Ctrl-C.
@@ -211,7 +211,9 @@ def _plot(options: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
-def _draw(results: Any, folder: Path, warn: Callable[[str], None]) -> list[Path]:
+def _draw(
+    results: Any, folder: Path, warn: Callable[[str], None], problem: Any = None
+) -> list[Path]:
     # A notebook sets MPLBACKEND to a backend that may be missing here. Writing files needs none.
     backend = os.environ.pop("MPLBACKEND", None)
     try:
@@ -219,7 +221,7 @@ def _draw(results: Any, folder: Path, warn: Callable[[str], None]) -> list[Path]
     finally:
         if backend is not None:
             os.environ["MPLBACKEND"] = backend
-    return list(write_figures(results, folder, warn))
+    return list(write_figures(results, folder, warn, problem))
 
 
 def _bench(options: argparse.Namespace) -> None:

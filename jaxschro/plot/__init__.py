@@ -1,7 +1,7 @@
 """Figures. Each function draws onto the axes it is given, or onto new ones, and returns them."""
 
-from jaxschro.plot.fields import animate, current, density, density_map, snapshot
-from jaxschro.plot.histories import expectation, history, mesh, time_steps, unknowns
+from jaxschro.plot.fields import animate, current, density, density_map, snapshot, surfaces
+from jaxschro.plot.histories import expectation, history, mesh, populations, time_steps, unknowns
 from jaxschro.plot.sweeps import bound_map, convergence, cost, curves, sensitivity
 
 __all__ = [
@@ -16,8 +16,10 @@ __all__ = [
     "expectation",
     "history",
     "mesh",
+    "populations",
     "sensitivity",
     "snapshot",
+    "surfaces",
     "time_steps",
     "unknowns",
 ]

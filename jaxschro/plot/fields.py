@@ -1,13 +1,15 @@
 """Figures of the solution itself."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from PIL import Image
 
 from jaxschro.analysis.free import has_limit, semiclassical_limit
@@ -19,26 +21,72 @@ from jaxschro.results.solution import Solution
 _POINTS = 4001
 _MOST_NODES = 150
 _MOST_FRAMES = 60
+_VISIBLE = 1e-3  # of the largest density
+_HEIGHT = 0.3  # of the range of energies, which the tallest density takes up
+
+
+def surfaces_of(solution: Solution) -> int:
+    """Zero unless they are coupled."""
+    return getattr(solution.outcome.waves, "surfaces", 0)
+
+
+def surfaces(
+    solution: Solution, ax: Axes | None = None, *, problem: Problem, t: float | None = None
+) -> Axes:
+    """Each surface's density, standing on its potential curve, at one of the saved times.
+
+    The dotted curves are the adiabatic levels. The densities have one scale at all saved times.
+    """
+    if problem.surfaces != max(surfaces_of(solution), 1):
+        raise InputError("the problem and the solution differ in their numbers of surfaces.")
+    nodes, count, time = solution.nodes(t), problem.surfaces, solution.times[-1] if t is None else t
+    x = np.linspace(nodes[0], nodes[-1], _POINTS)[1:-1]  # a wall may hold a pole
+    every = [solution.density(x, saved) for saved in some_of(solution.times, _MOST_FRAMES)]
+    peaks = np.reshape(every, (-1, count, x.size)).max(axis=0)
+    is_seen = peaks >= _VISIBLE * peaks.max()
+    values, entries = solution.outcome.configuration.values, problem.entries
+    samples = [[entries[i, j].sample(values, x, time) for j in range(count)] for i in range(count)]
+    matrix = np.nan_to_num(np.transpose(samples, (2, 0, 1)), posinf=0, neginf=0)
+    curves = np.einsum("xjj->jx", matrix).real
+    levels = np.linalg.eigvalsh((matrix + matrix.conj().swapaxes(1, 2)) / 2).T
+    # A steep wall must not set the range, so each curve counts only where its wave goes.
+    reached = np.concatenate([curves[is_seen], levels[0, is_seen.any(axis=0)]])
+    span = np.ptp(reached) or abs(reached).max() or 1
+    heights = _HEIGHT * span / (peaks.max() or 1) * np.atleast_2d(solution.density(x, t))
+    ax = style.axes_or_new(ax)
+    for j, (curve, height) in enumerate(zip(curves, heights, strict=True)):
+        colour = style.with_dashes(j)["color"]
+        ax.plot(x, curve, color=colour, linewidth=1, label=f"surface {j}")
+        ax.fill_between(x, curve, curve + height, color=colour, alpha=0.45, linewidth=0)
+    if count > 1:
+        ax.plot(x, levels.T, "k:", linewidth=0.8)[0].set_label("adiabatic")
+    ax.set_xlim(_around(x, is_seen.any(axis=0)))
+    ax.set_ylim(reached.min() - 0.05 * span, reached.max() + (_HEIGHT + 0.05) * span)
+    return style.legend(style.label(ax, "x", "V, with the density on it", _time_of(solution, t)))
 
 
 def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = None) -> Axes:
-    """The real part and the modulus, above a rug of the grid points."""
+    """The real part and the modulus, or each surface's modulus, above a rug of the grid points."""
     ax, nodes = style.axes_or_new(ax), solution.nodes(t)
     x = np.union1d(nodes[:: -(-nodes.size // 20_000)], np.linspace(nodes[0], nodes[-1], _POINTS))
     u = solution.u(x, t)
-    if abs(solution.wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
-        ax.plot(x, u.real, color=style.COLOURS[0], linewidth=0.6, label="Re u")
-    ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
+    if surfaces_of(solution):
+        _by_surface(ax, x, abs(u))
+    else:
+        if abs(solution.wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
+            ax.plot(x, u.real, color=style.COLOURS[0], linewidth=0.6, label="Re u")
+        ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
     stride, top = -(-nodes.size // _MOST_NODES), abs(u).max() or 1
     text = "grid points" if stride == 1 else f"1 in {stride} grid points"
     ax.plot(
         nodes[::stride],
-        np.full(nodes[::stride].size, -1.15 * top),
+        np.full(nodes[::stride].size, (-0.1 if surfaces_of(solution) else -1.15) * top),
         "k|",
         markeredgewidth=0.5,
         label=text,
     )
-    return style.legend(style.label(ax, "x", "u", _time_of(solution, t)))
+    name = "|u|" if surfaces_of(solution) else "u"
+    return style.legend(style.label(ax, "x", name, _time_of(solution, t)))
 
 
 def density(
@@ -63,16 +111,22 @@ def current(
     return _observable(solution, style.axes_or_new(ax), t, problem, "current")
 
 
-def density_map(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Over x and the saved times."""
-    x, times, values = _densities(solution, 800)
+def density_map(solution: Solution, ax: Axes | None = None, *, surface: int | None = None) -> Axes:
+    """Over x and the saved times, on one `surface` or on all together."""
+    x, times, every = _densities(solution, 800)
+    if surface not in (None, *range(every.shape[1])):
+        raise InputError(
+            f"there is no surface {surface}; they count from 0 to {len(every[0]) - 1}."
+        )
+    values = every.sum(axis=1) if surface is None else every[:, surface]
     ax = style.axes_or_new(ax)
     image = ax.pcolormesh(
         x, times, values, norm=PowerNorm(0.5), cmap=style.COLOUR_MAP, rasterized=True
     )
     ax.set_ylim(times[0], times[-1])
     ax.figure.colorbar(image, ax=ax, label="density |u|²")
-    return style.label(ax, _position_label(solution), "t")
+    title = "" if surface is None else f"surface {surface}"
+    return style.label(ax, _position_label(solution), "t", title)
 
 
 def animate(solution: Solution, file: str | Path | IO[bytes]) -> None:
@@ -83,20 +137,23 @@ def animate(solution: Solution, file: str | Path | IO[bytes]) -> None:
         FigureCanvasAgg(figure),
         style.label(figure.subplots(), _position_label(solution), "density |u|²"),
     )
-    (line,) = ax.plot(x, values[0], color=style.COLOURS[0], linewidth=1, animated=True)
+    lines = _by_surface(ax, x, values[0], animated=True)
+    if surfaces_of(solution):
+        style.legend(ax)
     title = ax.set_title("t = 0", loc="left", fontsize="medium")
     ax.set(xlim=x[[0, -1]], ylim=(0, 1.05 * values.max() or 1))
     canvas.draw()
-    # Only the line and the time are drawn anew in each frame.
+    # Only the lines and the time are drawn anew in each frame.
     figure.set_layout_engine("none")
     title.set_text("")
     canvas.draw()
     background, frames = canvas.copy_from_bbox(figure.bbox), []
-    for index in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
+    for index in some_of(range(len(times)), _MOST_FRAMES):
         canvas.restore_region(background)
-        line.set_ydata(values[index])
+        for line, own in zip(lines, values[index], strict=True):
+            line.set_ydata(own)
+            ax.draw_artist(line)
         title.set_text(f"t = {times[index]:.3g}")
-        ax.draw_artist(line)
         ax.draw_artist(title)
         frames.append(
             Image.fromarray(np.asarray(canvas.buffer_rgba()))
@@ -106,12 +163,28 @@ def animate(solution: Solution, file: str | Path | IO[bytes]) -> None:
     frames[0].save(file, format="GIF", save_all=True, append_images=frames[1:], duration=90, loop=0)
 
 
+def _by_surface(ax: Axes, x: np.ndarray, values: np.ndarray, **look: Any) -> list[Line2D]:
+    return [
+        ax.plot(x, own, linewidth=1, label=f"surface {j}", **style.with_dashes(j), **look)[0]
+        for j, own in enumerate(values)
+    ]
+
+
+def some_of(items: Sequence[Any], most: int) -> list[Any]:
+    """Evenly spread, with the first and the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
 def _observable(
     solution: Solution, ax: Axes, t: float | None, problem: Problem | None, name: str
 ) -> Axes:
     x = _occupied(solution, t)
     values = getattr(solution, name)(x, t)
-    ax.plot(x, values, color=style.COLOURS[0], linewidth=0.7, label="computed")
+    if surfaces_of(solution):
+        _by_surface(ax, x, values)
+        style.legend(ax)
+    else:
+        ax.plot(x, values, color=style.COLOURS[0], linewidth=0.7, label="computed")
     if problem is not None and has_limit(problem):
         time = solution.times[-1] if t is None else t
         limits = semiclassical_limit(problem, x, time, solution.outcome.configuration.values)
@@ -133,13 +206,18 @@ def _occupied(solution: Solution, t: float | None) -> np.ndarray:
     """Points over the part of the domain where the wave can be seen."""
     nodes = solution.nodes(t)
     x = np.linspace(nodes[0], nodes[-1], _POINTS)
-    values = solution.density(x, t)
-    left, right = x[values >= 1e-3 * values.max()][[0, -1]]
+    values = np.atleast_2d(solution.density(x, t)).sum(axis=0)
+    return np.linspace(*_around(x, values >= _VISIBLE * values.max()), _POINTS)
+
+
+def _around(x: np.ndarray, is_seen: np.ndarray) -> tuple[float, float]:
+    left, right = x[is_seen][[0, -1]]
     margin = 0.15 * (right - left) + x[1] - x[0]
-    return np.linspace(max(left - margin, x[0]), min(right + margin, x[-1]), _POINTS)
+    return max(left - margin, x[0]), min(right + margin, x[-1])
 
 
 def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float, ...], np.ndarray]:
+    """The densities are `(times, surfaces, points)`."""
     if len(solution.times) < 3:
         raise InputError('this needs more saved times, such as times={"count": 41}.')
     centres = [
@@ -148,7 +226,8 @@ def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float
     path = list(zip(solution.times, centres, strict=True))
     ends = [solution.nodes(t)[[0, -1]] - centre for t, centre in path]
     x = np.linspace(np.min(ends), np.max(ends), points)
-    return x, solution.times, np.array([solution.density(x + centre, t) for t, centre in path])
+    values = [np.atleast_2d(solution.density(x + centre, t)) for t, centre in path]
+    return x, solution.times, np.array(values)
 
 
 def _follows(solution: Solution) -> bool:

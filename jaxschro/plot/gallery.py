@@ -26,9 +26,14 @@ _VISIBLE_MASS = 1e-3
 _ENOUGH_TIMES = 8  # for a map or an animation
 
 
-def write_figures(results: Results, folder: Path, warn: Callable[[str], None]) -> Iterator[Path]:
-    """Yields those that were drawn. One that fails costs a warning, and none of the others."""
-    for figures in (_of_study, _of_last_row):
+def write_figures(
+    results: Results, folder: Path, warn: Callable[[str], None], problem: Problem | None = None
+) -> Iterator[Path]:
+    """Yields those that were drawn. One that fails costs a warning, and none of the others.
+
+    Without the `problem`, potentials are drawn only if the results can rebuild it.
+    """
+    for figures in (_of_study, partial(_of_last_row, problem=problem)):
         try:
             for name, write in figures(results):
                 try:
@@ -51,7 +56,7 @@ def _of_study(results: Results) -> Iterator[_Drawing]:
         yield name, partial(_write, results.description.title, panels)
 
 
-def _of_last_row(results: Results) -> Iterator[_Drawing]:
+def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing]:
     """The last that has a solution."""
     shown = [
         (run, row)
@@ -63,7 +68,8 @@ def _of_last_row(results: Results) -> Iterator[_Drawing]:
     solution, row = shown[-1]
     swept = style.describe({name: row[name] for name in results.swept})
     caption = "\n".join(filter(None, [results.description.title, swept]))
-    for name, panels in _of_run(solution, _problem_of(results)):
+    is_given = problem is not None and problem.is_coupled
+    for name, panels in _of_run(solution, problem if is_given else _problem_of(results)):
         yield name, partial(_write, caption, panels)
     if len(solution.times) >= _ENOUGH_TIMES:
         yield "density.gif", partial(fields.animate, solution)
@@ -91,10 +97,20 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if not (columns or is_drawn):
         columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
     if columns and len(results) > 1:
-        yield (
-            "sweep.png",
-            _in_rows([partial(sweeps.curves, results, y=column) for column in columns]),
-        )
+        panels = [partial(sweeps.curves, results, y=y) for y in _with_parts(results, columns)]
+        yield "sweep.png", _in_rows(panels, 2 if results.description.surfaces else 3)
+
+
+def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:
+    """The surfaces of a quantity share a panel, unless a second swept axis needs the curves."""
+    description = results.description
+    if not (count := description.surfaces) or len(results.axes) > 1:
+        return columns
+    panels = [description.populations[:count], description.populations[count:]]
+    for name in columns:
+        if not any(name in panel for panel in panels):
+            panels.append([own for own in description.with_surfaces(name) if own in columns])
+    return panels
 
 
 def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
@@ -117,19 +133,28 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
             [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
         )
         yield "mesh.png", [[partial(histories.mesh, solution)]]
-    if names := histories.quantities_of(solution):
+    if count := fields.surfaces_of(solution):
+        kinds = [
+            partial(histories.populations, solution, adiabatic=is_so) for is_so in (False, True)
+        ]
+        yield "populations.png", [kinds]
+    if names := histories.quantities_of(solution)[2 * count :]:
         drawn = [partial(histories.expectation, solution, name=name) for name in names]
         yield "expectations.png", _in_rows(drawn, 2)
     times = solution.times
-    chosen = [times[i] for i in np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))]
-    panels = [partial(fields.snapshot, solution, t=t) for t in chosen]
-    yield "snapshots.png", [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
+    moments: dict[str, Callable[..., Axes]] = {"snapshots.png": fields.snapshot}
+    if count and problem is not None:
+        moments["surfaces.png"] = partial(fields.surfaces, problem=problem)
+    for name, draw in moments.items():
+        panels = [partial(draw, solution, t=t) for t in fields.some_of(times, 4)]
+        yield name, [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
     yield (
         "observables.png",
         [side_by_side(partial(draw, problem=problem)) for draw in (fields.density, fields.current)],
     )
     if len(times) >= _ENOUGH_TIMES:
-        yield "density-map.png", [[partial(fields.density_map, solution)]]
+        maps = [partial(fields.density_map, solution, surface=j) for j in range(count) or [None]]
+        yield "density-map.png", _in_rows(maps)
 
 
 def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]:
@@ -143,9 +168,10 @@ def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
 def _problem_of(results: Results) -> Problem | None:
     """Rebuilt from its stored description, which is possible if its data are all expressions."""
     described = results.description.problem
-    is_opaque = any(
-        isinstance(value, dict) for name, value in described.items() if name != "parameters"
+    data = (
+        np.ravel(np.array(own, object)) for key, own in described.items() if key != "parameters"
     )
+    is_opaque = any(isinstance(entry, dict) for datum in data for entry in datum)
     return None if is_opaque else Problem(**described)
 
 

@@ -7,6 +7,7 @@ from matplotlib.colors import LogNorm
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.plot import style
+from jaxschro.plot.fields import surfaces_of
 from jaxschro.results.solution import Solution
 
 _BOUND = {"bound": "bound", "bound_time": "its part in time", "bound_space": "its part in space"}
@@ -93,8 +94,34 @@ def _staircase(solution: Solution, ax: Axes | None, column: str, name: str) -> A
 
 
 def quantities_of(solution: Solution) -> list[str]:
-    """The names of its observables, overlaps and means."""
+    """The names of its populations, which come first, and its observables, overlaps and means."""
     return [name for name in solution.observables if name != "t" and not name.endswith("_bound")]
+
+
+def populations(solution: Solution, ax: Axes | None = None, *, adiabatic: bool = False) -> Axes:
+    """Those of coupled surfaces over time, with their error bars as bands.
+
+    They are the diabatic ones, unless `adiabatic` is true.
+    """
+    if not (count := surfaces_of(solution)):
+        raise InputError("this needs a solution on coupled surfaces.")
+    ax, series = style.axes_or_new(ax), solution.observables
+    names, t = quantities_of(solution)[count * adiabatic :][:count], series["t"]
+    for index, name in enumerate(names):
+        values, bar, look = series[name], series[f"{name}_bound"], style.with_dashes(index)
+        ends = (values - bar).clip(0), values + bar
+        ax.fill_between(t, *ends, color=look["color"], alpha=0.25, linewidth=0)
+        ax.plot(t, values, marker="." if t.size < 30 else None, label=name, **look)
+    # A bar as wide as the whole mass must not squeeze the curves.
+    top = np.sum([series[name] for name in names], axis=0).max()
+    ax.set_ylim(-0.04 * top, 1.04 * top or 1)
+    title = _widest(np.array([series[f"{name}_bound"] for name in names]))
+    kind = "adiabatic" if adiabatic else "diabatic"
+    return style.legend(style.label(ax, "t", f"{kind} population", title))
+
+
+def _widest(bars: np.ndarray) -> str:
+    return "no bound" if np.isnan(bars).all() else f"± {np.nanmax(bars):.1e} at most"
 
 
 def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None = None) -> Axes:
@@ -112,6 +139,4 @@ def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None 
     ax.plot(t, values, color=style.COLOURS[0], marker="." if t.size < 30 else None)
     if np.ptp(values) < 1e-6 * (size := np.abs(values).max()):  # conserved; do not draw its noise
         ax.set_ylim(values[0] - size / 10, values[0] + size / 10)
-    return style.label(
-        ax, "t", name, "no bound" if np.isnan(bar).all() else f"± {np.nanmax(bar):.1e} at most"
-    )
+    return style.label(ax, "t", name, _widest(bar))

@@ -1,6 +1,8 @@
 """Figures of a whole sweep."""
 
 from collections.abc import Sequence
+from itertools import product
+from os.path import commonprefix
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +20,7 @@ from jaxschro.results.results import Results
 from jaxschro.results.status import Status
 
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
+_KINDS = {"surface": "diabatic population", "adiabatic": "adiabatic population"}
 _ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
 
 
@@ -136,33 +139,38 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
     return style.label(ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], title)
 
 
-def curves(results: Results, ax: Axes | None = None, *, y: str = "bound") -> Axes:
-    """A column against the longest swept axis, with a curve for each value of the others.
+def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] = "bound") -> Axes:
+    """Columns against the longest swept axis, with a curve for each value of the others.
 
     An answer, such as a region's mass, has its error bars. A row that is not assured is a hollow
     circle, and one whose bar is vacuous is a cross. Ten curves or more get a colour bar.
     """
-    if not results.axes or y not in results.columns:
-        raise InputError(f"this needs a sweep that has the column '{y}'.")
+    columns = [y] if isinstance(y, str) else list(y)
+    for column in columns or [""]:
+        if not results.axes or column not in results.columns:
+            raise InputError(f"this needs a sweep that has the column '{column}'.")
     axis = int(np.argmax(shape_of(results.axes)))
     ax, x = style.axes_or_new(ax), next(iter(results.axes[axis]))
-    points = [_point_of(results, index, x, y) for index in range(len(results))]
+    drawn = []
+    for column, series in product(columns, series_along(results.axes, axis)):
+        labels = [column * (len(columns) > 1), style.describe(_fixed(results, axis, series[0]))]
+        own = [_point_of(results, row, x, column) for row in series]
+        drawn.append(Curve(", ".join(filter(None, labels)), own))
+    points = [point for curve in drawn for point in curve.points]
     # A vacuous value must not choose the scale, but a logarithm must not hide it either.
     telling = [point for point in points if not point.is_vacuous]
     if _spans_decades([point.x for point in points]):
         ax.set_xscale("log")
     values = [point.y for point in telling]
-    is_probability = y.startswith(("population_", "absorbed_")) and any(
-        value > 0.1 for value in values
-    )
+    is_probability = columns[0].startswith(("population_", "absorbed_"))
+    is_probability |= columns[0] in results.description.populations or len(columns) > 1
+    is_probability &= any(value > 0.1 for value in values)
     if _spans_decades(values) and not (is_probability or any(point.y <= 0 for point in points)):
         ax.set_yscale("log")
-    drawn = [
-        Curve(style.describe(_fixed(results, axis, series[0])), [points[row] for row in series])
-        for series in series_along(results.axes, axis)
-    ]
     families.draw(ax, drawn)
-    return families.legend(style.label(ax, style.symbol(x), y), drawn)
+    stem = commonprefix(columns).rstrip("_")
+    name = y if isinstance(y, str) else _KINDS.get(stem, stem)
+    return families.legend(style.label(ax, style.symbol(x), name), drawn)
 
 
 def cost(results: Results, ax: Axes | None = None) -> Axes:

@@ -48,6 +48,8 @@ FIGURES = (
         "density.gif",
         "expectations.png",
         "cost.png",
+        "populations.png",
+        "surfaces.png",
     ),
 )
 _OUTPUTS = (
