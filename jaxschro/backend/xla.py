@@ -1,4 +1,4 @@
-"""Hints that make XLA's CPU code fast. No result depends on them."""
+"""Hints that make XLA's code fast. No result depends on them."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxschro.backend.structs import register_structs
 from jaxschro.shapes import Array
@@ -61,13 +63,38 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def stored(array: Array) -> Array:
-    """Compute an array once, in its own shape.
+    """On a CPU, compute an array once, in its own shape.
 
     XLA would recompute it inside each of its users, however costly, or loop over it in a user's
     flattened shape, which does not vectorise. Its optimisation barrier is gone before fusion; a
-    call that may not be inlined is not.
+    call that may not be inlined is not. On a card this does nothing, since memory is slower there
+    than arithmetic.
     """
-    return _hinted(_opaque(array), inlineable="false")[0] if USES_HINTS else array
+    return _STORED.bind(array) if USES_HINTS else array
+
+
+def _behind_a_call(array: Array) -> Array:
+    return _hinted(_opaque(array), inlineable="false")[0]
+
+
+_STORED = Primitive("jaxschro_stored")
+_STORED.def_impl(lambda array: array)
+_STORED.def_abstract_eval(lambda array: array)
+mlir.register_lowering(_STORED, lambda _, array: [array])
+mlir.register_lowering(_STORED, mlir.lower_fun(_behind_a_call, multiple_results=False), "cpu")
+ad.deflinear(_STORED, lambda cotangent: [stored(cotangent)])
+batching.defvectorized(_STORED)
+
+
+@custom_vmap
+def in_any_row(flag: Array) -> Array:
+    """Under `vmap`, one flag for all the rows."""
+    return flag
+
+
+@in_any_row.def_vmap
+def _over_the_rows(rows: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_row(flags.any()), False
 
 
 def _hinted(result: Any, **attributes: str) -> Any:

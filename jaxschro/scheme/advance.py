@@ -1,7 +1,8 @@
 """Blocks of steps in one loop, until the clock stops or a limit trips."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def advance(
     def unfinished(so_far: Progress) -> Array:
         return ~so_far.tripped & (so_far.taken < xp.minimum(state.pause, clock.stop - clock.done))
 
-    def run(so_far: Progress) -> Progress:
+    def run(so_far: Progress, is_live: Array | None) -> Progress:
         now = clock.later(so_far.taken)
         wanted = options.steps_in_block(now.stop - now.done)
         fitted = replace(options, block=int(wanted)) if xp is np else options
@@ -111,12 +112,12 @@ def advance(
             ends.min() <= wanted,
             (taken < wanted) & refused[last_seen],
             join(lanes[..., taken, None])[:, 0],
-            with_slice(so_far.records, so_far.taken, records, axis=1),
+            _written(so_far.records, so_far.taken, records, 1, is_live),
             xp.stack(seen),
             xp.maximum(so_far.envelope, envelope),
             lanes,
             xp.stack([so_far.taken, wanted]),
-            *_fill_slots(state.saves, so_far, lanes),
+            *_fill_slots(options, state.saves, so_far, lanes, is_live),
         )
 
     first = Progress(
@@ -132,22 +133,70 @@ def advance(
         xp.zeros((len(state.saves.blocks), state.u.size), state.u.dtype),
         xp.zeros_like(clock.done),
     )
-    return while_loop(xp, unfinished, run, first)
+    return _loop(options, unfinished, run, first, in_place=("records", "saved"))
 
 
-def _fill_slots(saves: Saves, so_far: Progress, levels: Lanes) -> tuple[Array, Array]:
+class _Slots(NamedTuple):
+    saved: Array
+    filled: Array
+
+
+def _fill_slots(
+    options: Options, saves: Saves, so_far: Progress, levels: Lanes, is_live: Array | None
+) -> _Slots:
     """With the waves at the times that lie in the block which follows `so_far`."""
-    if not (slots := len(saves.blocks)):
-        return so_far.saved, so_far.filled
-    xp = namespace(levels)
+    xp, first = namespace(levels), _Slots(so_far.saved, so_far.filled)
+    if not (count := len(saves.blocks)):
+        return first
 
-    def is_due(state: tuple[Array, Array]) -> Array:
-        block = row(saves.blocks, xp.minimum(state[1], slots - 1))
-        return (state[1] < slots) & (block == so_far.taken)
+    def is_due(slots: _Slots) -> Array:
+        block = row(saves.blocks, xp.minimum(slots.filled, count - 1))
+        due = (slots.filled < count) & (block == so_far.taken)
+        return due if is_live is None else due & is_live
 
-    def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        saved, slot = state
-        wave = join(levels @ row(saves.weights, slot)[: levels.shape[-1], None])
-        return with_slice(saved, slot, wave.T, axis=0), slot + 1
+    def fill(slots: _Slots, due: Array | None) -> _Slots:
+        wave = join(levels @ row(saves.weights, slots.filled)[: levels.shape[-1], None])
+        return _Slots(_written(slots.saved, slots.filled, wave.T, 0, due), slots.filled + 1)
 
-    return while_loop(xp, is_due, fill, (so_far.saved, so_far.filled))
+    return _loop(options, is_due, fill, first, in_place=("saved",))
+
+
+_Carried = TypeVar("_Carried", Progress, _Slots)
+
+
+def _loop(
+    options: Options,
+    goes_on: Callable[[_Carried], Array],
+    turn: Callable[[_Carried, Array | None], _Carried],
+    first: _Carried,
+    in_place: tuple[str, ...],
+) -> _Carried:
+    """A while loop in which rows that run side by side may end at different turns.
+
+    `vmap` would keep a row that has ended by copying all of its arrays in every turn. So on a card
+    `turn` is told whether its row goes on, and itself keeps the large fields that are `in_place`.
+    """
+    xp = namespace(first.saved)
+    if options.solver != "parallel":
+        return while_loop(xp, goes_on, lambda old: turn(old, None), first)
+    from jaxschro.backend.xla import in_any_row
+
+    def guarded(old: _Carried) -> _Carried:
+        new = turn(old, is_live := goes_on(old))
+        kept = {
+            name: xp.where(is_live, after, before)
+            for name, before, after in zip(old._fields, old, new, strict=True)
+            if name not in in_place
+        }
+        return new._replace(**kept)
+
+    return while_loop(xp, lambda old: in_any_row(goes_on(old)), guarded, first)
+
+
+def _written(array: Array, start: Array, part: Array, axis: int, is_live: Array | None) -> Array:
+    """`with_slice`, but for a row that has ended."""
+    if is_live is None:
+        return with_slice(array, start, part, axis)
+    xp = namespace(array, part)
+    places = xp.where(is_live, start, array.shape[axis]) + np.arange(part.shape[axis])
+    return xp.asarray(array).at[(slice(None),) * axis + (places,)].set(part, mode="drop")
