@@ -3,54 +3,29 @@
 import jax
 import numpy as np
 import pytest
-from helpers import SHAPE, well
+from helpers import SHAPE, solve_padded, well
 from jax.extend import core
+from launches import first_batch, first_launch, memory_of
+from traffic import bytes_in_a_turn
 
 from jaxschro import InputError, solve
-from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
-from jaxschro.problem.settings import configure
-from jaxschro.scheme.advance import NO_LIMITS, advance
-from jaxschro.scheme.block import prepare
-from jaxschro.scheme.options import Options, options_for
-from jaxschro.solvers.choice import plan
-from jaxschro.solvers.stepping.discretisation import Discretisation
-from jaxschro.solvers.stepping.run import start_run
-from jaxschro.solvers.stepping.setup import Setup
+from jaxschro.backend import xla
+from jaxschro.scheme.advance import Progress
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRIVEN = well(potential="(1 + t) * x**2", source="exp(-x**2 + 1j * t)", exact="0 * x")
+SAVES = {"times": [0, 0.1, 0.2, 0.5]}
 
 
-def kernel_of(problem, cells, options):
-    """Factoring and stepping together, and arguments for a batch of two."""
-    configuration = configure(problem, {"degree": 3, "cells": cells, "steps": 100})
-    run = start_run(
-        Discretisation(Setup(problem, configuration), np.linspace(-3, 3, cells + 1), cells)
-    )
-
-    def kernel(space, equation, state, clock, limits):
-        return advance(
-            options,
-            space,
-            equation,
-            prepare(options, space, equation, clock.k),
-            state,
-            clock,
-            limits,
-        )
-
-    arguments = (
-        run.discretisation.space,
-        run.discretisation.equation,
-        run.state(),
-        run.clock(),
-        NO_LIMITS,
-    )
-    return kernel, arguments
+def launch_of(problem, solver, **settings):
+    """The kernel of a sweep of two rows, and its batch."""
+    settings = SHAPE | {"steps": 100} | settings
+    problem, batch = first_batch(problem, settings, {"eps": [0.25, 0.3]}, solver)
+    return first_launch(problem, batch), batch
 
 
-def batched(arguments):
-    return jax.tree.map(lambda it: jax.ShapeDtypeStruct((2, *np.shape(it)), it.dtype), arguments)
+def lowered_for(platform, launch):
+    return jax.export.export(jax.jit(launch.function), platforms=[platform])(*launch.shapes)
 
 
 def depth(jaxpr, loops):
@@ -64,20 +39,19 @@ def depth(jaxpr, loops):
         if name == "while":
             loops.append(equation)
         assert "callback" not in name
-        cost = max((depth(it, loops) for it in inner), default=1) * (
+        cost = max((depth(own, loops) for own in inner), default=1) * (
             parameters["length"] if name == "scan" else 1
         )
         start = max(
-            (reached.get(it, 0) for it in equation.invars if isinstance(it, core.Var)), default=0
+            (reached.get(var, 0) for var in equation.invars if isinstance(var, core.Var)), default=0
         )
         reached |= dict.fromkeys(equation.outvars, start + cost)
     return max(reached.values(), default=0)
 
 
 def depth_of(problem, cells, solver, estimate="all"):
-    kernel, arguments = kernel_of(problem, cells, Options(estimate, solver, 32))
-    loops = []
-    longest = depth(jax.make_jaxpr(jax.vmap(kernel))(*batched(arguments)).jaxpr, loops)
+    launch, loops = launch_of(problem, solver, cells=cells, estimate=estimate)[0], []
+    longest = depth(jax.make_jaxpr(launch.function)(*launch.shapes).jaxpr, loops)
     assert len(loops) == 1, "only the loop over blocks of steps has no fixed length"
     return longest
 
@@ -86,11 +60,12 @@ def depth_of(problem, cells, solver, estimate="all"):
     ("problem", "estimate"),
     [
         (well(), "none"),
-        *(pytest.param(it, "all", marks=pytest.mark.slow) for it in (well(), DRIVEN)),
+        *(pytest.param(own, "all", marks=pytest.mark.slow) for own in (well(), DRIVEN)),
     ],
 )
 def test_depth_grows_like_the_logarithm(problem, estimate):
-    small, large = (depth_of(problem, cells, "parallel", estimate) for cells in (1024, 65_536))
+    """Longer meshes take shorter blocks of steps, so their depths would not compare."""
+    small, large = (depth_of(problem, cells, "parallel", estimate) for cells in (256, 16_384))
     print(f"depth {small} and {large}")
     assert small < large <= 2 * small
 
@@ -101,33 +76,90 @@ def test_the_measure_of_depth_sees_row_loops():
     )
 
 
-@pytest.mark.parametrize("problem", [well(), DRIVEN])
-def test_the_kernel_lowers_for_cuda(problem):
-    kernel, arguments = kernel_of(problem, 64, options_for("all", "parallel", 64))
-    leaves, structure = jax.tree.flatten(batched(arguments))
-    flat = jax.jit(
-        lambda *it: jax.tree.leaves(jax.vmap(kernel)(*jax.tree.unflatten(structure, it)))
-    )
-    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
-    assert exported.platforms == ("cuda",)
-    text = exported.mlir_module()
-    assert (
-        "stablehlo.while" in text and "custom_call" not in text and "xla_cpu_small_call" not in text
-    )
+@pytest.mark.parametrize(("problem", "settings"), [(well(absorber=0.5), SAVES), (DRIVEN, {})])
+def test_the_kernel_lowers_for_cuda_without_the_cpus_hints(problem, settings):
+    launch, batch = launch_of(problem, "parallel", cells=64, estimate="all", **settings)
+    text = lowered_for("cuda", launch).mlir_module()
+    assert batch.width == 2 and "stablehlo.while" in text
+    assert not any(word in text for word in ("custom_call", "xla_cpu_small_call", "inlineable"))
 
 
-@pytest.mark.parametrize("estimate", ["all", pytest.param("paper", marks=pytest.mark.slow), "none"])
-def test_the_planners_memory_is_an_upper_estimate(estimate):
-    kernel, arguments = kernel_of(well(), 128, options_for(estimate, "sequential", 128))
-    analysis = jax.jit(kernel).lower(*arguments).compile().memory_analysis()
-    configuration = configure(well(), SHAPE | {"steps": 100, "estimate": estimate})
-    (batch,) = plan(well(), {"row": configuration}, "sequential", 10**9)
-    used = (
-        analysis.temp_size_in_bytes
-        + analysis.argument_size_in_bytes
-        + analysis.output_size_in_bytes
-    )
+def test_the_cpu_keeps_its_hints():
+    launch, _ = launch_of(well(), "parallel", cells=16, estimate="none")
+    assert ("inlineable" in lowered_for("cpu", launch).mlir_module()) == xla.USES_HINTS
+
+
+def test_no_turn_of_a_loop_copies_the_records_or_the_saved_waves():
+    launch, _ = launch_of(well(), "parallel", cells=16, estimate="none", **SAVES)
+    progress = Progress(*jax.eval_shape(launch.function, *launch.shapes))
+    lines = lowered_for("cuda", launch).mlir_module().splitlines()
+    selects = "\n".join(line for line in lines if "stablehlo.select" in line)
+
+    def is_selected(array):
+        return f"<{'x'.join(map(str, array.shape))}x" in selects
+
+    assert is_selected(progress.levels)
+    assert not is_selected(progress.records) and not is_selected(progress.saved)
+
+
+def test_rows_that_end_early_keep_their_records_and_saved_waves():
+    """The second row saves more waves than there are slots, and the last fills none."""
+    rows = [
+        {"degree": 2, "cells": 16, "steps": steps, "estimate": "paper", "times": times}
+        for steps, times in [
+            (150, [0, 0.01, 0.02, 0.4, 0.5]),
+            (40, np.linspace(0, 0.5, 71).tolist()),
+            (5, [0, 0.5]),
+        ]
+    ]
+    together, x = solve_padded(well(), 16, *rows, width=4, solver="parallel"), np.linspace(-3, 3, 9)
+    for ours, alone in zip(together, solve_padded(well(), 16, *rows), strict=True):
+        assert ours["T1"] == pytest.approx(alone["T1"], rel=1e-10)
+        for t in alone.times:
+            assert ours.u(x, t) == pytest.approx(alone.u(x, t), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings"),
+    [
+        (well(), {"estimate": "all"}),
+        (well(), {"estimate": "none"}),
+        (well(absorber=0.5), {"estimate": "none", **SAVES}),
+        pytest.param(well(), {"estimate": "paper"}, marks=pytest.mark.slow),
+        pytest.param(well(absorber=0.5), {"estimate": "all", **SAVES}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_planners_memory_is_an_upper_estimate(problem, settings):
+    launch, batch = launch_of(problem, "sequential", **settings)
+    used = memory_of(xla.compile_kernel(launch.function).lower(*launch.shapes).compile())
     assert used <= batch.memory <= 4 * used
+
+
+def test_bytes_are_counted_for_each_turn_and_only_where_they_are_needed():
+    text = """
+%add_a_row (p: f64[10,100], q: f64[100], i: s64[]) -> f64[10,100] {
+  %p = f64[10,100]{1,0} parameter(0)
+  %q = f64[2,100]{1,0} parameter(1)
+  %i = s64[] parameter(2)
+  %half = f64[1,100]{1,0} slice(%q), slice={[0:1], [0:100]}
+  ROOT %new = f64[10,100]{1,0} dynamic-update-slice(%p, %half, %i, %i)
+}
+%step (s: f64[10,100]) -> f64[10,100] {
+  %s = f64[10,100]{1,0} parameter(0)
+  ROOT %f = f64[10,100]{1,0} fusion(%s, %q, %i), kind=kLoop, calls=%add_a_row
+}
+%block (b: f64[10,100]) -> f64[10,100] {
+  %b = f64[10,100]{1,0} parameter(0)
+  %c = f64[10,100]{1,0} copy(%b)
+  ROOT %w = f64[10,100]{1,0} while(%c), body=%step, backend_config={"known_trip_count":{"n":"5"}}
+}
+ENTRY %main (a: f64[10,100]) -> f64[10,100] {
+  %a = f64[10,100]{1,0} parameter(0)
+  ROOT %outer = f64[10,100]{1,0} while(%a), condition=%goes_on, body=%block
+}
+"""
+    copy, step = 2 * 8000, 800 + 8 + 800
+    assert bytes_in_a_turn(text) == copy + 5 * step
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")

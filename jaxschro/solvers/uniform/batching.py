@@ -13,7 +13,7 @@ from jaxschro.inputs.cohorts import cohorts
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import Ending
-from jaxschro.scheme.options import block_for
+from jaxschro.scheme.options import Options, block_for
 from jaxschro.solvers.interface import Batch, Rows, Solver
 from jaxschro.solvers.stepping.costs import host_is_faster
 from jaxschro.solvers.stepping.setup import Setup
@@ -27,6 +27,19 @@ _FEWEST_BATCHES = 32  # so that all cores stay busy to the end
 _MOST_IN_TURN = 64  # configurations that one batch runs one after the other
 # A few seconds: the most that a crash loses of short runs.
 _WORK_PER_BATCH, _WORK_PER_HOST_BATCH = 3e7, 3e6
+# A card compiles a shape in 10 to 45 seconds, and its memory's bandwidth allows 2e8 to 3e9 cells
+# times steps in each. Both come from `.ci/card`.
+_WORK_OF_COMPILING_FOR_A_CARD = 1e10
+_BATCHES_ON_A_CARD = 2  # at once: one is prepared while the other runs
+# The arrays of a block that a card's estimators hold for each quadrature point: on a static real
+# potential, on an absorbing one, and on data that depend on time. `.ci/card` checks them.
+_MEASURING_ON_A_CARD = {
+    "none": (0, 1, 2),
+    "paper": (1.5, 4, 5.5),
+    "bound": (6, 11, 15),
+    "all": (6, 11.5, 19),
+}
+_BYTES_OF_RECORDS = 1 << 19  # and of all else that does not grow with the mesh
 _Item = tuple[str, Configuration]
 
 
@@ -49,10 +62,9 @@ def batches_by_shape(
     """The backend "auto" plans for a CPU."""
     compiled = "sequential" if backend == "auto" else backend
     share = min(_WORK_PER_BATCH, sum(row.work for row in rows.values()) / _FEWEST_BATCHES)
-    most_waste = _MOST_WASTE_SIDE_BY_SIDE if backend == "parallel" else _MOST_WASTE
     firsts, others = [], []
-    for capacity, items in _shapes(problem, list(rows.items()), most_waste):
-        each = _memory_of(problem, items[0][1], capacity)
+    for capacity, items in _shapes(problem, list(rows.items()), backend == "parallel"):
+        each = _memory_of(problem, [row for _, row in items], compiled, capacity)
         if each > memory:
             raise InputError(
                 f"a configuration of {capacity:,} cells needs about {each / 1e6:,.0f} MB, but the "
@@ -62,7 +74,8 @@ def batches_by_shape(
         on_host = backend == "auto" and host_is_faster([Setup(problem, row) for _, row in items])
         own = "host" if on_host else compiled
         if own == "parallel":
-            parts = _side_by_side(items, int(min(_MOST_SIDE_BY_SIDE, memory / each)))
+            most = min(_MOST_SIDE_BY_SIDE, memory / _BATCHES_ON_A_CARD / each)
+            parts = _side_by_side(items, max(1, int(most)))
         else:
             parts = _in_turn(items, min(share, _WORK_PER_HOST_BATCH) if own == "host" else share)
         first, *rest = (
@@ -77,9 +90,7 @@ def batches_by_shape(
     ]
 
 
-def _shapes(
-    problem: Problem, items: list[_Item], most_waste: float
-) -> list[tuple[int, list[_Item]]]:
+def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[int, list[_Item]]]:
     """Merge neighbouring sizes while that costs less than compiling and wastes little overall."""
     groups: dict[tuple[tuple[int, int, str, str], int], list[_Item]] = {}
     sizes = _sizes(problem, [row for _, row in items])
@@ -90,6 +101,7 @@ def _shapes(
     steps = {
         key: sum(_padded_steps(row, key[1]) for _, row in group) for key, group in groups.items()
     }
+    most_waste = _MOST_WASTE_SIDE_BY_SIDE if on_card else _MOST_WASTE
     room = sum(row.work for _, row in items) / (1 - most_waste)
     room -= sum(capacity * count for (_, capacity), count in steps.items())
     while merges := [
@@ -98,7 +110,7 @@ def _shapes(
         if small[0] == large[0]
     ]:
         cost, small, large = min(merges)
-        if cost > min(room, WORK_OF_COMPILING):
+        if cost > min(room, _WORK_OF_COMPILING_FOR_A_CARD if on_card else WORK_OF_COMPILING):
             break
         room -= cost
         groups[large] += groups.pop(small)
@@ -145,17 +157,48 @@ def _padded_steps(configuration: Configuration, capacity: int) -> int:
     return configuration.steps + -configuration.steps % block_for(capacity)
 
 
-def _memory_of(problem: Problem, configuration: Configuration, capacity: int) -> int:
-    """Counts the arrays of a block; the tests hold it against XLA's own figure."""
-    degree, estimate = configuration.degree, configuration.estimate
-    points = points_for(degree)
+def _memory_of(problem: Problem, rows: list[Configuration], backend: str, capacity: int) -> int:
+    """For each of the rows of one shape, in bytes. An array of a block holds its complex levels."""
+    setup = Setup(problem, rows[0])
+    options = setup.options(backend, capacity)
+    arrays, tables = (_held_on_a_card if backend == "parallel" else _held_on_a_cpu)(setup, options)
+    has_slots = any(
+        row.reference is True or any(0 < t < row.final_time for t in row.times) for row in rows
+    )
+    # A CPU copies the saved waves as they enter and leave its loop.
+    slots = has_slots * options.slots * (1 if backend == "parallel" else 3)
+    numbers = 2 * ((options.block + 1) * arrays + slots) + tables
+    return int(8 * capacity * numbers) + _BYTES_OF_RECORDS
+
+
+def _held_on_a_cpu(setup: Setup, options: Options) -> tuple[float, int]:
+    """The arrays of a block, and the numbers in tables for each cell; tests check them."""
+    problem, row = setup.problem, setup.configuration
+    degree, points = row.degree, points_for(row.degree)
     arrays = {"none": 6, "paper": 16 + points, "bound": 16 + 5 * points, "all": 22 + 5 * points}[
-        estimate
+        row.estimate
     ]
-    if not problem.autonomous or configuration.frame != "fixed":
+    if not problem.autonomous or row.frame != "fixed":
         arrays += 20 * points + 10 * degree
+    elif problem.total_potential.is_complex:
+        arrays += points * (1 if row.estimate == "none" else 6)
     arrays += 3 * points * ("exact" in problem.data)
     tables = 20 * (degree + 1) * points
-    if configuration.order != 2:
+    if options.order != 2:
         arrays, tables = arrays + 30 * degree * problem.time_dependent, 2 * tables
-    return 8 * capacity * (2 * (block_for(capacity) + 1) * arrays + tables) + (1 << 19)
+    return arrays, tables
+
+
+def _held_on_a_card(setup: Setup, options: Options) -> tuple[float, int]:
+    """Likewise. The estimators reuse the memory of the steps, so only the larger counts."""
+    problem, row = setup.problem, setup.configuration
+    degree, points = row.degree, points_for(row.degree)
+    is_driven = problem.time_dependent or row.frame != "fixed"
+    static, absorbing, driven = _MEASURING_ON_A_CARD[row.estimate]
+    per_point = absorbing if problem.total_potential.is_complex else static
+    per_point = driven if is_driven or not problem.autonomous else per_point
+    measuring = points * (per_point + ("exact" in problem.data) / 2)
+    # Cyclic reduction keeps three blocks for each `degree` rows. A drive needs them in each step.
+    matrices = options.order if is_driven and options.order > 2 else options.order // 2
+    stepping = is_driven * degree * (4 * matrices + points / 2)
+    return 4 + max(measuring, stepping), 2 * (degree + 1) * points + 6 * degree * matrices
