@@ -13,7 +13,7 @@ GALLERY = {
     "double-well": ["expectations.png"],
     "driven-well": ["sweep.png"],
     "resolution-map": ["bound-map.png"],
-    "tunnelling": ["sweep.png"],
+    "tunnelling": ["sweep.png", "maps.png"],
     "caustic-tolerance": ["density-map.png", "density.gif"],
     "adaptive-case-2": ["history.png"],
     "adaptive-driven-2": ["effort.png", "mesh.png", "snapshots.png"],

@@ -2,6 +2,7 @@
 
 from jaxschro.plot.fields import animate, current, density, density_map, snapshot, surfaces
 from jaxschro.plot.histories import expectation, history, mesh, populations, time_steps, unknowns
+from jaxschro.plot.maps import heat_map
 from jaxschro.plot.sweeps import bound_map, convergence, cost, curves, sensitivity
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "density",
     "density_map",
     "expectation",
+    "heat_map",
     "history",
     "mesh",
     "populations",

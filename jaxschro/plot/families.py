@@ -9,24 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 
-from jaxschro.plot import style
+from jaxschro.plot import points, style
+from jaxschro.plot.points import Doubt, Point
 
 _MOST_IN_LEGEND = 9  # there are no more markers to tell curves apart
 _MOST_TICKS = 12  # on a colour bar
 _PALEST = 0.9  # the end of the colour map is hard to see on white
-_OUTLIER = 100  # a bar this many times the shortest is not like the others
-_NOT_ASSURED = {"marker": "o", "s": 55, "facecolors": "white", "label": "not assured"}
-_VACUOUS = {"marker": "x", "s": 45, "label": "vacuous error bar"}
-
-
-class Point(NamedTuple):
-    """One row of a sweep."""
-
-    x: float | str
-    y: float  # NaN if it has no value
-    bar: float = np.nan
-    is_assured: bool = True
-    is_vacuous: bool = False
+_MARKS: dict[Doubt, dict[str, Any]] = {
+    Doubt.VACUOUS: {"marker": "X", "s": 55},
+    Doubt.NOT_ASSURED: {"marker": "o", "s": 55},
+    Doubt.UNFINISHED: {"marker": "v", "s": 45},
+    Doubt.NOT_RUN: {"marker": "s", "s": 30},
+}
+_Coloured = list[tuple[Point, Any]]
 
 
 class Curve(NamedTuple):
@@ -34,32 +29,42 @@ class Curve(NamedTuple):
     points: Sequence[Point]
 
 
+def judged(curves: Sequence[Curve]) -> list[Curve]:
+    """With each error bar judged against the values of all the curves."""
+    every = iter(points.judged([point for curve in curves for point in curve.points]))
+    return [Curve(label, [next(every) for _ in own]) for label, own in curves]
+
+
 def draw(ax: Axes, curves: Sequence[Curve], left_out: Sequence[str] = ()) -> None:
     """With their error bars. Set the axes' scales first. The legend will list `left_out`."""
     is_many = len(curves) > _MOST_IN_LEGEND
     shades = colormaps[style.COLOUR_MAP](np.linspace(0, _PALEST, len(curves)))
-    curves, colours = _with_vacuous_bars(curves), []
-    for index, (label, points) in enumerate(curves):
+    coloured: _Coloured = []
+    earlier = ax.dataLim.frozen()
+    for index, (label, own) in enumerate(curves):
+        # A legend would skip a label that starts with an underscore, as a user's name may.
         look: dict[str, Any] = (
             {"color": shades[index], "marker": "o", "markersize": 3}
             if is_many
-            else style.for_quantity(label, index) | {"label": label}
+            else style.for_quantity(label, index) | {"label": " " * label.startswith("_") + label}
         )
-        sound = [point.is_assured and not point.is_vacuous for point in points]
-        x, y = [point.x for point in points], [point.y for point in points]
-        ax.plot(x, y, markevery=sound, **look)
-        colours += [look["color"]] * len(points)
-    every = [point for curve in curves for point in curve.points]
-    shown = [pair for pair in zip(every, colours, strict=True) if np.isfinite(pair[0].y)]
-    _mark(ax, [pair for pair in shown if pair[0].is_vacuous], _VACUOUS)
-    _mark(
-        ax, [pair for pair in shown if not (pair[0].is_assured or pair[0].is_vacuous)], _NOT_ASSURED
-    )
-    _error_bars(ax, [pair for pair in shown if pair[0].bar > 0 and not pair[0].is_vacuous])
-    if len(shown) < len(every):
-        left_out = [*left_out, f"{len(every) - len(shown)} of {len(every)} points (no value)"]
+        x, y = [point.x for point in own], [point.y for point in own]
+        ax.plot(x, y, markevery=[not point.doubt for point in own], **look)
+        coloured += [(point, look["color"]) for point in own]
+    every = [point for point, _ in coloured]
+    ax.dataLim.set(earlier)
+    _make_room(ax, every)
+    limits = ax.dataLim.frozen()
+    _mark_doubts(ax, coloured)
+    _error_bars(ax, [pair for pair in coloured if pair[0].bar > 0 and not pair[0].doubt])
+    ax.dataLim.set(limits)
+    ax.autoscale_view()
+    if missing := sum(not np.isfinite(point.y) for point in every):
+        left_out = [*left_out, f"{missing} of {len(every)} points (no value)"]
     for text in left_out:
         style.note(ax, f"not drawn: {text}")
+    if points.agree(every):
+        style.note(ax, style.AGREEMENT)
     if is_many:
         _colour_bar(ax, [curve.label for curve in curves], shades)
 
@@ -69,45 +74,48 @@ def legend(ax: Axes, curves: Sequence[Curve]) -> Axes:
     return style.legend(ax, below=len(curves) > _MOST_IN_LEGEND)
 
 
-def _with_vacuous_bars(curves: Sequence[Curve]) -> list[Curve]:
-    """A bar that exceeds every value tells nothing, unless all are zero within bars like it."""
-    every = [point for curve in curves for point in curve.points if np.isfinite(point.y)]
-    bars = [point.bar for point in every if point.bar > 0 and not point.is_vacuous]
-    largest, shortest = max((abs(point.y) for point in every), default=0), min(bars, default=0)
-    longest = largest if shortest < largest else _OUTLIER * shortest
-    return [
-        Curve(
-            label,
-            [
-                point._replace(is_vacuous=point.is_vacuous or point.bar > longest)
-                for point in points
-            ],
-        )
-        for label, points in curves
-    ]
-
-
-def _mark(ax: Axes, coloured: list[tuple[Point, Any]], look: dict[str, Any]) -> None:
-    if coloured:
-        points, colours = zip(*coloured, strict=True)
-        outline: dict[str, Any] = {"edgecolors" if "facecolors" in look else "color": colours}
-        x, y = [point.x for point in points], [point.y for point in points]
-        ax.scatter(x, y, zorder=3, **outline, **look)
-
-
-def _error_bars(ax: Axes, coloured: list[tuple[Point, Any]]) -> None:
-    """The axis makes room for a typical bar. One that is much longer runs off the frame."""
-    if not coloured:
-        return
-    points, colours = zip(*coloured, strict=True)
-    y, bars = np.array([(point.y, point.bar) for point in points]).T
-    room = np.minimum(bars, max(np.median(bars), np.ptp(y) / 4))
-    lowest = np.maximum(y - room, y / 2) if ax.get_yscale() == "log" else y - room
-    ax.update_datalim([(1, lowest.min()), (1, (y + room).max())], updatex=False)
+def _make_room(ax: Axes, every: Sequence[Point]) -> None:
+    """For the values that set the scale, and a typical bar. A much longer one runs off."""
+    places = ax.convert_xunits([point.x for point in every])
+    ax.update_datalim([(place, 1) for place in places], updatey=False)
+    if telling := points.setting_the_scale(every):
+        y = np.array([point.y for point in telling], float)
+        bars = np.nan_to_num([0 if point.doubt else point.bar for point in telling])
+        room = np.minimum(bars, max(np.median(bars), np.ptp(y) / 4))
+        lowest = np.maximum(y - room, y / 2) if ax.get_yscale() == "log" else y - room
+        ax.update_datalim([(1, lowest.min()), (1, (y + room).max())], updatex=False)
     ax.autoscale_view()
-    limits = ax.get_ylim()
-    ax.errorbar([point.x for point in points], y, bars, fmt="none", ecolor=colours, elinewidth=1)
-    ax.set_ylim(limits)
+
+
+def _error_bars(ax: Axes, coloured: _Coloured) -> None:
+    if coloured:
+        own, colours = zip(*coloured, strict=True)
+        x, y, bars, _ = zip(*own, strict=True)
+        ax.errorbar(x, y, bars, fmt="none", ecolor=colours, elinewidth=1)
+
+
+def _mark_doubts(ax: Axes, coloured: _Coloured) -> None:
+    """With hollow marks. Those that have no value, or one beyond the scale, sit on the frame."""
+    low, high = sorted(ax.get_ylim())
+    for doubt, look in _MARKS.items():
+        marked = [(point.x, point.y, colour) for point, colour in coloured if point.doubt == doubt]
+        inside = [(x, y, colour) for x, y, colour in marked if low <= y <= high]
+        framed = [(x, float(y > high), colour) for x, y, colour in marked if not low <= y <= high]
+        for marks, transform in ((inside, ax.transData), (framed, ax.get_xaxis_transform())):
+            if marks:
+                x, y, colours = zip(*marks, strict=True)
+                is_beyond = marks is framed and doubt in (Doubt.VACUOUS, Doubt.NOT_ASSURED)
+                ax.scatter(
+                    x,
+                    y,
+                    transform=transform,
+                    label=doubt + "\n(off the scale, on the frame)" * is_beyond,
+                    facecolors="white",
+                    edgecolors=colours,
+                    zorder=3,
+                    clip_on=marks is inside,
+                    **look,
+                )
 
 
 def _colour_bar(ax: Axes, labels: list[str], shades: np.ndarray) -> None:

@@ -75,6 +75,8 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
     else:
         if abs(solution.wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
             ax.plot(x, u.real, color=style.COLOURS[0], linewidth=0.6, label="Re u")
+        else:
+            style.note(ax, "not drawn: Re u (it oscillates too fast)")
         ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
     stride, top = -(-nodes.size // _MOST_NODES), abs(u).max() or 1
     text = "grid points" if stride == 1 else f"1 in {stride} grid points"

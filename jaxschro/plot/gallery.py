@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxschro.errors import StorageError
-from jaxschro.plot import fields, histories, style, sweeps
+from jaxschro.plot import fields, histories, maps, points, style, sweeps
 from jaxschro.problem.problem import Problem
 from jaxschro.results.orders import refinement_axis
 from jaxschro.results.results import Results
@@ -22,7 +22,7 @@ from jaxschro.storage.archive import replacing
 _Panel = Callable[[Axes], object]
 _Layout = tuple[str, Sequence[Sequence[_Panel]]]
 _Drawing = tuple[str, Callable[[IO[bytes]], object]]
-_VISIBLE_MASS = 1e-3
+_MOST_SLICES = 4  # of a sweep over three axes or more, side by side
 _ENOUGH_TIMES = 8  # for a map or an animation
 
 
@@ -67,7 +67,8 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
         return
     solution, row = shown[-1]
     swept = style.describe({name: row[name] for name in results.swept})
-    caption = "\n".join(filter(None, [results.description.title, swept]))
+    remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
+    caption = "\n".join(filter(None, [results.description.title, remark]))
     is_given = problem is not None and problem.is_coupled
     for name, panels in _of_run(solution, problem if is_given else _problem_of(results)):
         yield name, partial(_write, caption, panels)
@@ -90,9 +91,9 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
-    columns = list(dict.fromkeys(answer.name for row in results if row for answer in row.answers))
-    if "unabsorbed" in columns and not (results["unabsorbed"] > _VISIBLE_MASS).any():
-        columns.remove("unabsorbed")  # the other panels then add up to the whole
+    columns = points.answers_in(results)
+    if columns and len(maps.longest_axes(results)) > 1:
+        yield "maps.png", _heat_maps(results, columns)
     is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
     if not (columns or is_drawn):
         columns = [name for name in ("bound", "error") if np.isfinite(results[name]).any()]
@@ -111,6 +112,19 @@ def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str
         if not any(name in panel for panel in panels):
             panels.append([own for own in description.with_surfaces(name) if own in columns])
     return panels
+
+
+def _heat_maps(results: Results, quantities: list[str]) -> list[Sequence[_Panel]]:
+    """With further axes, each quantity has a row of slices, from the first to the last."""
+    up, across = sorted(maps.longest_axes(results)[:2])
+    planes = maps.planes(results, across, up)
+    shown = fields.some_of(list(planes), _MOST_SLICES)
+    panels = [
+        partial(maps.of_plane, results, quantity=quantity, plane=plane, drawn=(across, up))
+        for quantity in quantities
+        for plane in shown
+    ]
+    return _in_rows(panels, len(shown)) if len(shown) > 1 else _in_rows(panels)
 
 
 def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:

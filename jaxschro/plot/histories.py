@@ -36,7 +36,7 @@ def history(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.plot(
             solution.history["t"],
             values,
-            label=text,
+            label=text + " (zero)" * (not values.count()),
             color=style.COLOURS[index],
             linestyle=dashes,
             **width,

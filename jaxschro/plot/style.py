@@ -1,10 +1,13 @@
 """Colours, markers and labels that all figures share."""
 
+import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import NullFormatter
 
 # Okabe and Ito's palette. Markers and dashes differ too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
@@ -12,6 +15,7 @@ _MARKERS = "os^Dv<P>X"
 _DASHES = ("-", "--", "-.", ":")
 _NOTE_WIDTH = 32  # characters, so that a legend stays narrow
 COLOUR_MAP = "viridis"
+AGREEMENT = "the values agree within their error bars"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -75,12 +79,31 @@ def legend(ax: Axes, *, below: bool = False) -> Axes:
     return ax
 
 
+def tidy_ticks(axis: Axis, low: float, high: float) -> None:
+    """Over a decade or less, the default labels of a logarithmic axis run into each other."""
+    if high < 30 * low:
+        steps = (1, 2, 5) if high > 4 * low else range(1, 10)
+        decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        ticks = [m * 10.0**e for e in decades for m in steps if low <= m * 10.0**e <= high]
+        ticks = ticks if len(ticks) > 1 else [low * 1.02, high / 1.02]
+        axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        axis.set_minor_formatter(NullFormatter())
+
+
 def describe(values: Mapping[str, Any]) -> str:
     return ", ".join(
-        f"{symbol(name)} = {value if isinstance(value, str) else format(value, '.4g')}"
-        for name, value in values.items()
-        if value is not None
+        f"{symbol(name)} = {as_text(value)}" for name, value in values.items() if value is not None
     )
+
+
+def as_text(value: float | str) -> str:
+    return value if isinstance(value, str) else format(value, ".4g")
+
+
+def axis_label(name: str, together: Iterable[str]) -> str:
+    """It names what else moves along the axis."""
+    others = ", ".join(symbol(other) for other in together if other != name)
+    return symbol(name) + f" (together with {others})" * bool(others)
 
 
 def symbol(name: str) -> str:

@@ -6,14 +6,12 @@ from os.path import commonprefix
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.ticker import NullFormatter
 
 from jaxschro.columns import OVERALL, Row
 from jaxschro.errors import InputError
-from jaxschro.notices import Code
-from jaxschro.plot import families, style
-from jaxschro.plot.families import Curve, Point
+from jaxschro.plot import families, maps, style
+from jaxschro.plot.families import Curve
+from jaxschro.plot.points import Point, agree, doubt_of, point_of, setting_the_scale, spans_decades
 from jaxschro.problem.axes import shape_of
 from jaxschro.results.orders import eps_series, fit_power, refinement_axis, series_along
 from jaxschro.results.results import Results
@@ -21,6 +19,7 @@ from jaxschro.results.status import Status
 
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
 _KINDS = {"surface": "diabatic population", "adiabatic": "adiabatic population"}
+_MOST_LETTERS = 144  # more cells are too small to hold one each
 _ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
 
 
@@ -69,7 +68,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
             linestyle=dashes,
             label=f"slope of {_SIZE_LABELS[against][-1]}{power}",
         )
-    _tidy_ticks(ax)
+    style.tidy_ticks(ax.xaxis, *ax.get_xlim())
     title = "" if len(every) > 1 else style.describe(every[0][0])
     style.label(ax, _SIZE_LABELS[against], headline if len(every) > 1 else "L² norm", title)
     return families.legend(ax, drawn)
@@ -103,7 +102,7 @@ def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
     if len(every) == 1:
         left_out += _quantities_left_out(rows, list(predicted))
     families.draw(ax, drawn, left_out)
-    _tidy_ticks(ax)
+    style.tidy_ticks(ax.xaxis, *ax.get_xlim())
     title = "Fitted power of ε" + " (the paper's prediction)" * (len(every) == 1)
     style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title)
     return families.legend(ax, drawn)
@@ -115,88 +114,76 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
         raise InputError("this needs bounds, and cells and steps swept independently.")
     in_space, in_time = (refinement_axis(results.axes, count) for count in _SIZE_LABELS)
     assert in_space is not None and in_time is not None
-    indices = np.arange(len(results)).reshape(shape_of(results.axes))
-    plane = np.moveaxis(indices, (in_time, in_space), (-2, -1))[(-1,) * (indices.ndim - 2)]
-    ax, scale = style.axes_or_new(ax), LogNorm()
-    image = ax.pcolormesh(
-        np.ma.masked_invalid(results["bound"][plane]), norm=scale, cmap=style.COLOUR_MAP
-    )
-    for (i, j), index in np.ndenumerate(plane if plane.size <= 144 else []):
-        if (row := results.rows[index])["bound"]:
-            shade = "black" if scale(np.array([row["bound"]]))[0] > 0.6 else "white"
+    ax, plane = style.axes_or_new(ax), maps.planes(results, in_space, in_time)[-1]
+    y_edges, x_edges = (np.arange(size + 1) for size in plane.shape)
+    image = maps.paint(results, ax, "bound", plane, x_edges, y_edges, "bound on the L² error")
+    for (i, j), index in np.ndenumerate(plane if plane.size <= _MOST_LETTERS else []):
+        if not doubt_of(row := results.rows[index]) and row["bound"]:
+            shade = "black" if np.asarray(image.norm(row["bound"])) > 0.6 else "white"
             ax.text(
                 j + 0.5, i + 0.5, row["dominant"][0].upper(), ha="center", va="center", color=shade
             )
     for axis, line, count in ((ax.xaxis, plane[0], "cells"), (ax.yaxis, plane[:, 0], "steps")):
         ticks = np.arange(0, line.size, -(-line.size // 8))
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
-    ax.figure.colorbar(image, ax=ax, label="bound on the L² error")
-    title = "S: space dominates, T: time dominates"
-    fixed = _fixed(results, in_space, plane[0, 0]).keys() - results.axes[in_time].keys()
-    if plane.size < len(results):
-        shown = {name: results.rows[plane[0, 0]][name] for name in sorted(fixed)}
-        title += f"\nonly for {style.describe(shown)}"
-    return style.label(ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], title)
+    only = maps.slice_title(results, plane, (in_space, in_time))
+    title = f"S: space dominates, T: time dominates\n{only}".strip()
+    style.label(ax, _SIZE_LABELS["cells"], _SIZE_LABELS["steps"], title)
+    return style.legend(ax, below=True)
 
 
 def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] = "bound") -> Axes:
     """Columns against the longest swept axis, with a curve for each value of the others.
 
-    An answer, such as a region's mass, has its error bars. A row that is not assured is a hollow
-    circle, and one whose bar is vacuous is a cross. Ten curves or more get a colour bar.
+    An answer, such as a region's mass, has its error bars. Rows in doubt have hollow marks, which
+    the legend explains, and do not set the scale. Ten curves or more get a colour bar.
     """
     columns = [y] if isinstance(y, str) else list(y)
     for column in columns or [""]:
         if not results.axes or column not in results.columns:
             raise InputError(f"this needs a sweep that has the column '{column}'.")
     axis = int(np.argmax(shape_of(results.axes)))
-    ax, x = style.axes_or_new(ax), next(iter(results.axes[axis]))
+    ax, x = style.axes_or_new(ax), maps.leading_name(results.axes[axis])
     drawn = []
     for column, series in product(columns, series_along(results.axes, axis)):
         labels = [column * (len(columns) > 1), style.describe(_fixed(results, axis, series[0]))]
-        own = [_point_of(results, row, x, column) for row in series]
+        own = _along(results, axis, series, column)
         drawn.append(Curve(", ".join(filter(None, labels)), own))
+    drawn = families.judged(drawn)
     points = [point for curve in drawn for point in curve.points]
-    # A vacuous value must not choose the scale, but a logarithm must not hide it either.
-    telling = [point for point in points if not point.is_vacuous]
-    if _spans_decades([point.x for point in points]):
+    if spans_decades([point.x for point in points]):
         ax.set_xscale("log")
-    values = [point.y for point in telling]
+    values = [point.y for point in setting_the_scale(points)]
     is_probability = columns[0].startswith(("population_", "absorbed_"))
     is_probability |= columns[0] in results.description.populations or len(columns) > 1
     is_probability &= any(value > 0.1 for value in values)
-    if _spans_decades(values) and not (is_probability or any(point.y <= 0 for point in points)):
+    if spans_decades(values) and not (is_probability or agree(points)):
         ax.set_yscale("log")
     families.draw(ax, drawn)
     stem = commonprefix(columns).rstrip("_")
     name = y if isinstance(y, str) else _KINDS.get(stem, stem)
-    return families.legend(style.label(ax, style.symbol(x), name), drawn)
+    return families.legend(style.label(ax, style.axis_label(x, results.axes[axis]), name), drawn)
 
 
 def cost(results: Results, ax: Axes | None = None) -> Axes:
-    """Unknowns times steps against ε, for runs to a tolerance, with a curve for each frame."""
+    """Unknowns times steps against ε, for runs to a tolerance, by frame and other swept value."""
     rows = [
-        row
-        for row in results.rows
-        if row["status"] == Status.OK and row.get("mean_unknowns") and row["eps"]
+        row | {"cost": row["mean_unknowns"] * row["steps"]}
+        for row in sorted(results.rows, key=lambda row: row.get("eps") or 0)
+        if row["status"] == Status.OK and row.get("mean_unknowns") and row.get("eps")
     ]
     if not rows:
         raise InputError("this needs adaptive runs with eps.")
+    others = [name for axis in results.axes if "eps" not in axis for name in axis]
+    series: dict[str, list[Row]] = {}
+    for row in rows:
+        fixed = {name: row[name] for name in others} | {"frame": row.get("frame") or "fixed"}
+        series.setdefault(style.describe(fixed), []).append(row)
     ax = style.axes_or_new(ax)
-    for index, frame in enumerate(dict.fromkeys(row.get("frame") for row in rows)):
-        points = sorted(
-            (row["eps"], row["mean_unknowns"] * row["steps"])
-            for row in rows
-            if row.get("frame") == frame
-        )
-        ax.loglog(
-            *zip(*points, strict=True),
-            label=f"frame: {frame or 'fixed'}",
-            **style.with_markers(index),
-        )
-    for text in _rows_left_out(results, [rows]):
-        style.note(ax, f"not drawn: {text}")
-    return style.legend(style.label(ax, "ε", "unknowns × steps"))
+    ax.set(xscale="log", yscale="log")
+    drawn = [Curve(text, _points(own, "eps", "cost")) for text, own in series.items()]
+    families.draw(ax, drawn, _rows_left_out(results, [rows]))
+    return families.legend(style.label(ax, "ε", "unknowns × steps"), drawn)
 
 
 def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]]]:
@@ -216,7 +203,7 @@ def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]
 
 def has_map(results: Results) -> bool:
     axes = {refinement_axis(results.axes, count) for count in _SIZE_LABELS} - {None}
-    return len(axes) == 2 and all(row["bound"] for row in results.rows[-1:]) and all(results)
+    return len(axes) == 2 and any(row["bound"] for row in results.rows) and all(results)
 
 
 def _size(results: Results, index: int, count: str) -> float:
@@ -242,27 +229,19 @@ def _headline(rows: list[Row]) -> str:
 
 
 def _points(rows: list[Row], x: str, y: str) -> list[Point]:
-    """A run that was not asked for a bound makes no claim, and so is not marked."""
-    return [Point(row[x], row[y] or np.nan, is_assured=row["assured"] is not False) for row in rows]
+    return [Point(row[x], row[y] or np.nan, doubt=doubt_of(row)) for row in rows]
 
 
-def _point_of(results: Results, index: int, x: str, y: str) -> Point:
-    row, solution = results.rows[index], results[index]
-    place, value = (np.nan if row[name] is None else row[name] for name in (x, y))
-    for answer in solution.answers if solution else ():
-        if answer.name == y:
-            has_bar = not np.isnan(answer.bar)
-            is_vacuous = np.isinf(answer.bar) or any(
-                warning.code == Code.VACUOUS for warning in solution.outcome.warnings
-            )
-            return Point(place, answer.value, answer.bar, has_bar, has_bar and is_vacuous)
-    is_assured = row["status"] == Status.OK and row["assured"] is not False
-    return Point(place, value, is_assured=is_assured)
-
-
-def _spans_decades(given: Sequence[float | str]) -> bool:
-    values = [value for value in given if not isinstance(value, str) and np.isfinite(value)]
-    return bool(values) and 0 < 30 * min(values) < max(values)
+def _along(results: Results, axis: int, series: list[int], y: str) -> list[Point]:
+    """The points of a curve from left to right, in whatever order they were swept."""
+    x = maps.leading_name(results.axes[axis])
+    places = [results.rows[row][x] for row in series]
+    # A row that was not run has neither its word nor the number behind its expression.
+    if None in places and any(isinstance(row[x], str) for row in results.rows):
+        places = results.axes[axis][x]
+    places = [np.nan if place is None else place for place in places]
+    points = [point_of(results, row, y, place) for row, place in zip(series, places, strict=True)]
+    return points if isinstance(places[0], str) else [points[i] for i in np.argsort(places)]
 
 
 def _rows_left_out(results: Results, drawn: list[list[Row]]) -> list[str]:
@@ -274,14 +253,3 @@ def _quantities_left_out(rows: list[Row], names: Sequence[str]) -> list[str]:
     computed = [name for name in names if any(row[name] is not None for row in rows)]
     absent = [name for name in computed if name not in _present(rows, names)]
     return [f"{', '.join(absent)} (zero, to rounding)"] * bool(absent)
-
-
-def _tidy_ticks(ax: Axes) -> None:
-    """Over a decade or less, the default labels of minor ticks run into each other."""
-    low, high = ax.get_xlim()
-    if high < 30 * low:
-        steps = (1, 2, 5) if high > 4 * low else range(1, 10)
-        ticks = [m * 10.0**e for e in range(-12, 6) for m in steps if low <= m * 10.0**e <= high]
-        ticks = ticks if len(ticks) > 1 else [low * 1.02, high / 1.02]
-        ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        ax.xaxis.set_minor_formatter(NullFormatter())

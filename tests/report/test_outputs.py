@@ -69,6 +69,7 @@ def test_figures_are_redrawn_without_solving(folder, monkeypatch):
         "convergence",
         "sensitivity",
         "bound-map",
+        "maps",
         "sweep",
         "history",
         "snapshots",
@@ -167,13 +168,13 @@ def test_ten_curves_are_all_drawn_with_their_doubts():
     np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], values)
     labels = [label.get_text() for label in ax.figure.axes[1].get_yticklabels()]
     assert labels == [f"b = {b}" for b in range(10)]
-    marks = {marks.get_label(): marks.get_offsets()[:, 1] for marks in ax.collections}
-    np.testing.assert_array_equal(marks["not assured"], values[9])
-    np.testing.assert_array_equal(marks["vacuous error bar"], values[8])
-    assert legend_of(ax) == "vacuous error bar not assured"
+    marked = {"not assured": [], "error bar spans all values": []}
+    for marks in ax.collections[:-1]:
+        marked[marks.get_label().partition("\n")[0]] += marks.get_offsets()[:, 0].tolist()
+    assert [sorted(places) for places in marked.values()] == [over["a"], over["a"]]
     segments = np.array(ax.containers[0].lines[2][0].get_segments())
     assert np.diff(segments[..., 1]).ravel() == pytest.approx(2 * bars[:8].ravel())
-    assert np.ptp(ax.get_ylim()) < 2 * np.ptp(values)
+    assert np.ptp(ax.get_ylim()) < 2 * np.ptp(values[:8])
 
 
 def test_no_series_is_left_out_in_silence():

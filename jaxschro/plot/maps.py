@@ -1,0 +1,257 @@
+"""Heat maps of a quantity over two axes of a sweep."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.colors import LogNorm, Normalize
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.plot import points, style
+from jaxschro.plot.points import Doubt, Point
+from jaxschro.problem import checks
+from jaxschro.problem.axes import Axis, shape_of
+from jaxschro.problem.checks import about
+from jaxschro.results.results import Results
+
+_VEIL = (1, 1, 1, 0.55)  # the colour of a doubtful value still shows through
+_COVERS: dict[Doubt, dict[str, Any]] = {
+    Doubt.VACUOUS: {"facecolor": _VEIL, "hatch": "xxxx"},
+    Doubt.NOT_ASSURED: {"facecolor": _VEIL, "hatch": "////"},
+    Doubt.UNFINISHED: {"facecolor": "0.6"},
+    Doubt.NOT_RUN: {"facecolor": "white", "hatch": ".."},
+}
+_MOST_TICKS = 8
+_SIZEABLE = 0.1  # an answer that reaches this, as a probability does, reads best on a linear scale
+_SAME_VALUE = 1e-9  # relative, so that a computed value finds the swept one
+
+
+def heat_map(
+    results: Results,
+    ax: Axes | None = None,
+    *,
+    quantity: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    at: Mapping[str, float | str] | None = None,
+) -> Axes:
+    """A quantity in colour over two swept names, with a cell for each row.
+
+    Swept values may be uneven and in any order. Cells that failed, were not run or are not
+    assured, and those whose error bar is as large as the range of the values, are covered as the
+    legend says. They do not set the colour scale, which all slices of a sweep share.
+
+    Args:
+        results: A sweep over two axes or more.
+        ax: The axes to draw onto. By default a new figure is made.
+        quantity: An answer, such as "mass_right", or any column of numbers. The default is the
+            first answer, or else "bound".
+        x: The swept name along the horizontal. By default the two longest axes are drawn.
+        y: The swept name along the vertical.
+        at: The values of further swept names, by default their last. The title names the slice.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the sweep lacks two axes, or a name or a value that was given.
+
+    Example:
+        >>> import jaxschro
+        >>> box = jaxschro.Problem(
+        ...     (0, 1), 0.1, eps=1, potential="a * x", initial="sin(pi * x)", boundary="walls",
+        ...     parameters={"a": 1},
+        ... )
+        >>> over = {"a": [1, 2, 4], "eps": [0.5, 1]}
+        >>> results = jaxschro.sweep(box, over, cells=32, steps=32, regions={"left": [0, 0.5]})
+        >>> jaxschro.plot.heat_map(results, quantity="mass_left", x="a").get_ylabel()
+        'ε'
+    """
+    answers = points.answers_in(results)
+    quantities = answers + [name for name in results.columns if results[name].dtype.kind != "U"]
+    quantity = quantity or next(iter(answers), "bound")
+    if quantity not in quantities:
+        raise InputError(
+            f"'{quantity}' is no column of numbers. {suggestion(quantity, quantities)}"
+        )
+    with about("at"):
+        at = checks.table(at or {})
+    across, up = _axes_drawn(results, x, y, list(at))
+    every = planes(results, across, up)
+    chosen = [_index_of(results, name, value) for name, value in at.items()]
+    shape = shape_of(results.axes)
+    fitting = [
+        plane
+        for plane in every
+        if all(np.unravel_index(plane[0, 0], shape)[axis] == index for axis, index in chosen)
+    ]
+    if not fitting:
+        raise InputError("at: these names move together, and no row has all of these values.")
+    return of_plane(results, style.axes_or_new(ax), quantity, fitting[-1], (across, up), (x, y))
+
+
+def of_plane(
+    results: Results,
+    ax: Axes,
+    quantity: str,
+    plane: np.ndarray,
+    drawn: tuple[int, int],
+    names: tuple[str | None, str | None] = (None, None),
+) -> Axes:
+    """One of the `planes` of the `drawn` axes."""
+    columns, x_edges, x_label = _lay_out(ax, "x", results.axes[drawn[0]], names[0])
+    lines, y_edges, y_label = _lay_out(ax, "y", results.axes[drawn[1]], names[1])
+    paint(results, ax, quantity, plane[np.ix_(lines, columns)], x_edges, y_edges)
+    title = slice_title(results, plane, drawn)
+    return style.legend(style.label(ax, x_label, y_label, title), below=True)
+
+
+def longest_axes(results: Results) -> list[int]:
+    """Those with several values, the longest first."""
+    shape = shape_of(results.axes)
+    return sorted((i for i, size in enumerate(shape) if size > 1), key=lambda i: -shape[i])
+
+
+def leading_name(axis: Axis) -> str:
+    """Of names that move together, the first that tells the most rows apart."""
+    return max(axis, key=lambda name: len(set(axis[name])))
+
+
+def planes(results: Results, across: int, up: int) -> np.ndarray:
+    """The numbers of the rows, as `[slice, up, across]`."""
+    shape = shape_of(results.axes)
+    rows = np.moveaxis(np.arange(len(results)).reshape(shape), (up, across), (-2, -1))
+    return rows.reshape(-1, shape[up], shape[across])
+
+
+def slice_title(results: Results, plane: np.ndarray, drawn: tuple[int, int]) -> str:
+    """Empty if the plane is the whole sweep."""
+    if plane.size == len(results):
+        return ""
+    indices = np.unravel_index(plane[0, 0], shape_of(results.axes))
+    fixed = {
+        name: values[indices[i]]
+        for i, axis in enumerate(results.axes)
+        if i not in drawn
+        for name, values in axis.items()
+    }
+    return f"only for {style.describe(fixed)}: one of {len(results) // plane.size} slices"
+
+
+def paint(
+    results: Results,
+    ax: Axes,
+    quantity: str,
+    plane: np.ndarray,
+    x_edges: np.ndarray,
+    y_edges: np.ndarray,
+    label: str = "",
+) -> QuadMesh:
+    """Colours a cell for each row of the plane, covers the doubtful, and adds a colour bar."""
+    every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
+    values = np.ma.masked_invalid(np.array([point.y for point in every], float)[plane])
+    scale = _colour_scale(every)
+    image = ax.pcolormesh(x_edges, y_edges, values, norm=scale, cmap=style.COLOUR_MAP)
+    below, above = (values.data < scale.vmin).any(), (values.data > scale.vmax).any()
+    arrows = (("neither", "max"), ("min", "both"))[int(below)][int(above)]
+    ax.figure.colorbar(image, ax=ax, extend=arrows).set_label(label or quantity, parse_math=False)
+    doubts = np.array([point.doubt or "" for point in every])[plane]
+    for doubt, look in _COVERS.items():
+        i, j = np.nonzero(doubts == doubt)
+        if i.size:
+            across, up = np.add.outer(j, [0, 1, 1, 0]), np.add.outer(i, [0, 0, 1, 1])
+            boxes: Any = np.stack([x_edges[across], y_edges[up]], axis=-1)
+            cover = PolyCollection(boxes, edgecolor="0.15", linewidth=0, label=doubt.value, **look)
+            ax.add_collection(cover, autolim=False)
+    if blank := np.sum(np.ma.getmaskarray(values) & (doubts == "")):
+        style.note(ax, f"blank: {blank} of {plane.size} rows (no value)")
+    if points.agree(every):
+        style.note(ax, style.AGREEMENT)
+    return image
+
+
+def _colour_scale(every: Sequence[Point]) -> Normalize:
+    if not (telling := points.setting_the_scale(every)):
+        return Normalize(0, 1)
+    values, bars = np.array([(point.y, point.bar) for point in telling], float).T
+    low, high, has_bars = values.min(), values.max(), np.isfinite(bars).any()
+    if points.agree(every):  # Their noise must not look like a pattern.
+        return Normalize(low - np.nanmedian(bars), high + np.nanmedian(bars))
+    is_linear = has_bars and (high > _SIZEABLE or (values <= bars).any())
+    is_logarithmic = points.spans_decades([low, high]) and not is_linear
+    return LogNorm(low, high) if is_logarithmic else Normalize(low, high)
+
+
+def _axis_of(results: Results, name: str) -> tuple[int, list[Any]]:
+    """The axis along which a swept name moves, and its values."""
+    for index, axis in enumerate(results.axes):
+        if name in axis:
+            return index, axis[name]
+    raise InputError(f"'{name}' is not swept. {suggestion(name, results.swept)}")
+
+
+def _axes_drawn(results: Results, x: str | None, y: str | None, held: list[str]) -> tuple[int, int]:
+    """Of two that are left to choose, the one that varies faster is the horizontal."""
+    named = [_axis_of(results, name)[0] for name in (x, y) if name is not None]
+    fixed = [_axis_of(results, name)[0] for name in held]
+    if len(set(named)) < len(named) or set(named) & set(fixed):
+        raise InputError("x, y and at must name different axes; names that move together are one.")
+    free = sorted([i for i in longest_axes(results) if i not in named + fixed][: 2 - len(named)])
+    if len(named + free) < 2:
+        raise InputError("a heat map needs two names that are swept independently.")
+    across, up = (free.pop() if name is None else named.pop(0) for name in (x, y))
+    return across, up
+
+
+def _index_of(results: Results, name: str, wanted: float | str) -> tuple[int, int]:
+    """The axis of a swept name, and the place of one of its values."""
+    axis, values = _axis_of(results, name)
+    for index, value in enumerate(values):
+        if isinstance(value, str) or isinstance(wanted, str):
+            if value == wanted:
+                return axis, index
+        elif abs(value - checks.number(wanted)) <= _SAME_VALUE * abs(value):
+            return axis, index
+    nearby = ", ".join(map(str, values[:_MOST_TICKS])) + ", ..." * (len(values) > _MOST_TICKS)
+    raise InputError(f"at: {name} = {wanted!r} is not among the swept values {nearby}.")
+
+
+def _lay_out(
+    ax: Axes, side: str, axis: Axis, name: str | None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The order of an axis's values along one side of the map, their cells' edges, and a label."""
+    (count,) = shape_of([axis])
+    name = name or leading_name(axis)
+    values = axis[name]
+    if len(set(values)) < max(count, 2) or any(isinstance(value, str) for value in values):
+        # Words, expressions and repeated values have no place of their own on a number line.
+        ticks = range(0, count, -(-count // _MOST_TICKS))
+        labels = ["\n".join(style.as_text(own[tick]) for own in axis.values()) for tick in ticks]
+        getattr(ax, f"set_{side}ticks")(ticks, labels, parse_math=False)
+        return np.arange(count), np.arange(count + 1) - 0.5, ", ".join(map(style.symbol, axis))
+    order, places = np.argsort(values), np.sort(values).astype(float)
+    is_logarithmic = places[0] > 0 and _unevenness(np.log(places)) < _unevenness(places) / 2
+    on_paper = np.log(places) if is_logarithmic else places
+    edges, ruler = _edges(on_paper), getattr(ax, f"{side}axis")
+    if is_logarithmic:
+        ax.set(**{f"{side}scale": "log"})
+        edges = np.exp(edges)
+        style.tidy_ticks(ruler, edges[0], edges[-1])
+    labels = [style.as_text(place) for place in places]
+    if np.ptp(on_paper) < _MOST_TICKS * np.diff(on_paper).min() and len(set(labels)) == count:
+        ruler.set_ticks(places, labels)
+        ruler.set_ticks([], minor=True)
+    return order, edges, style.axis_label(name, axis)
+
+
+def _unevenness(places: np.ndarray) -> float:
+    gaps = np.diff(places)
+    return gaps.std() / gaps.mean()
+
+
+def _edges(places: np.ndarray) -> np.ndarray:
+    """Halfway between neighbours, and as far beyond the ends."""
+    padded = np.pad(places, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
