@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import accumulate, product
 from operator import add
 
 import numpy as np
@@ -49,7 +50,7 @@ def observe(
     formulas = {**observables, **overlaps}
     is_wanted = formulas or problem.is_coupled
     rows = {i: row for i, row in enumerate(outcomes) if is_wanted and row and row.waves}
-    series = _blank(rows)
+    series = {i: {"t": np.array(row.times)} for i, row in rows.items()}
     parts = by_surface(rows, problem.surfaces) if problem.is_coupled else [rows]
     data = [
         {i: RowData(surface, row.configuration) for i, row in rows.items()}
@@ -63,7 +64,7 @@ def observe(
     warnings: dict[int, dict[str, Notice]] = defaultdict(dict)  # the first about each formula
     for name, each in formulas.items():
         take = expectation if name in observables else overlap
-        terms = [_blank(rows) for _ in parts]
+        terms = [_blank(series) for _ in parts]
         for formula, part, own, term in zip(each, parts, data, terms, strict=True):
             integrate = partial(_with_bars, name, take, part, own)
             for group, (values, bars, remark) in integrals_of(formula, part, own, integrate):
@@ -73,13 +74,12 @@ def observe(
                     for i, _ in group.members:
                         warnings[i].setdefault(name, remark)
         labels = description.by_surface(name) if name in observables else []
-        for i in rows:
-            for end in _ENDS:
-                series[i][name + end] = reduce(add, (term[i][end] for term in terms))
-            for label, term in zip(labels, terms, strict=False):
-                series[i] |= {label + end: term[i][end] for end in _ENDS}
-    if formulas:
-        energies = energies or _potential_energies(problem, rows, data[0])
+        for i, end in product(rows, _ENDS):
+            series[i][name + end] = reduce(add, [term[i][end] for term in terms])
+        for (label, term), i, end in product(zip(labels, terms, strict=False), rows, _ENDS):
+            series[i][label + end] = term[i][end]
+    if formulas and rows:
+        energies = energies or _potential_energies(problem, rows, data[0], series)
         _add_means(problem, parts, energies, series)
     return [
         Observed(masses, series.get(i, {}), tuple(warnings[i].values()))
@@ -118,9 +118,9 @@ def _masses_in(ends: Sequence[float | str], rows: Rows) -> dict[int, float]:
     return masses
 
 
-def _blank(rows: Rows) -> dict[int, dict[str, np.ndarray]]:
+def _blank(series: Mapping[int, dict]) -> dict[int, dict[str, np.ndarray]]:
     """Series for groups to store into."""
-    return {i: {"t": np.array(row.times)} for i, row in rows.items()}
+    return {i: {"t": own["t"]} for i, own in series.items()}
 
 
 def _with_bars(
@@ -162,7 +162,7 @@ def _weight(
 
 
 def _potential_energies(
-    problem: Problem, rows: Rows, data: Mapping[int, RowData]
+    problem: Problem, rows: Rows, data: Mapping[int, RowData], series: Mapping[int, dict]
 ) -> dict[int, np.ndarray]:
     def integrate(group: Group, potential: Formula) -> Integral:
         first = data[group.first_row]
@@ -171,7 +171,7 @@ def _potential_energies(
         energies = potential_energy(group.bundle, weight)
         return Integral(energies, energies * np.nan)
 
-    potentials = _blank(rows)
+    potentials = _blank(series)
     for group, integral in integrals_of(problem.entries[0, 0], rows, data, integrate):
         group.store(integral.values.real, potentials, "energy")
     return {i: own["energy"] for i, own in potentials.items()}
@@ -184,14 +184,18 @@ def _add_means(
     series: Mapping[int, dict],
 ) -> None:
     """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
-    sums = {i: np.zeros((3, own["t"].size)) for i, own in series.items()}
+    rows, counts = parts[0], [own["t"].size for own in series.values()]
+    starts = dict(zip(series, accumulate(counts, initial=0), strict=False))
+    mass, wavenumber, square = sums = np.zeros((3, sum(counts)))
     for group in (group for part in parts for group in groups_of(part)):
-        found, start = moments(group.bundle), 0
-        for i, times in group.members:
-            sums[i][:, times] += found[:, start : (start := start + times.stop - times.start)]
-    for i, (mass, wavenumber, square) in sums.items():
-        row = parts[0][i]
-        hbar = float(problem.action(row.configuration.values))
-        totals = hbar * wavenumber, hbar * row.numbers["alpha"] * square + potential_energies[i]
-        for name, total in zip(MEANS, totals, strict=True):
-            series[i] |= {name: total / mass, f"{name}_bound": total * np.nan}
+        places = [
+            starts[i] + k for i, times in group.members for k in range(times.start, times.stop)
+        ]
+        sums[:, places] += moments(group.bundle)
+    hbar = np.repeat([problem.action(rows[i].configuration.values) for i in series], counts)
+    alpha = np.repeat([rows[i].numbers["alpha"] for i in series], counts)
+    energy = hbar * alpha * square + np.concatenate([potential_energies[i] for i in series])
+    for name, total in zip(MEANS, (hbar * wavenumber, energy), strict=True):
+        for label, values in ((name, total / mass), (f"{name}_bound", total * np.nan)):
+            for (i, start), count in zip(starts.items(), counts, strict=True):
+                series[i][label] = values[start : start + count]

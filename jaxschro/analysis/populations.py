@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxschro.analysis.groups import Rows
-from jaxschro.analysis.projectors import Pieces, multiplicities, pieces_of, splitting_of
+from jaxschro.analysis.projectors import Pieces, multiplicities, pieces_of, splitting_of, values_of
 from jaxschro.backend.arrays import real_times
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import merged
@@ -16,7 +18,7 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.meanings import swept_names
 from jaxschro.problem.problem import Problem
 from jaxschro.results.answers import bar_of_mass
-from jaxschro.shapes import Values
+from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import gauss_rule, points_for
 from jaxschro.space.modal import ModalWaves
 from jaxschro.space.splines import containing_cells, spline_tables
@@ -25,9 +27,7 @@ from jaxschro.space.wave import Wave
 _QUADRATURE_SHARE = 0.02  # of the bound times the norm, at which the quadrature aims
 _FINEST, _COARSEST = 1e-13, 1e-5  # of those aims, relative to the mass
 _MOST_COEFFICIENTS = 2_000_000  # of the waves of one batch, which bounds the memory
-_MOST_POTENTIALS = 128  # in one batch; each adds the pieces that it needs to the rule of all
-_MANY_WAVES = 32  # so many with one potential get a rule of their own
-_AT_ONCE = 40_000  # samples of waves, so that they stay in the cache
+_AT_ONCE = 2000  # pieces of waves, so that their samples stay in the cache
 
 
 class Populations(NamedTuple):
@@ -103,20 +103,18 @@ def _integrated(
     cuts = np.union1d(modes[0].nodes, seen.x.cuts)
     sums = np.zeros((3 * len(parts) + 1, bounds.size))
     most = max(1, _MOST_COEFFICIENTS // (len(parts) * len(modes[0].coefficients)))
-    for chosen, is_shared in _batches([np.zeros(bounds.size), *varying.values()], most):
-        own = {name: value[chosen[:1] if is_shared else chosen] for name, value in varying.items()}
-        values = {**first.values, **own}
-        coefficients = np.array(
-            [
-                real_times(mode.coefficients, some[:, chosen])
-                for mode, some in zip(modes, amplitudes, strict=True)
-            ]
+    for chosen in _batches([np.zeros(bounds.size), *varying.values()], most):
+        values: dict[str, Scalar] = {"t": 0.0, **first.values}
+        values |= {name: value[chosen[:, 0]] for name, value in varying.items()}
+        some = [own[:, chosen.ravel()] for own in amplitudes]
+        splines = np.array(
+            [real_times(own.coefficients, c) for own, c in zip(modes, some, strict=True)]
         )
-        masses = sum(np.linalg.norm(some[:, chosen], axis=0) ** 2 for some in amplitudes)
+        coefficients = splines.reshape(*splines.shape[:2], *chosen.shape)
+        masses = (abs(np.concatenate(some)) ** 2).sum(axis=0).reshape(chosen.shape)
         aims = np.fmin(_QUADRATURE_SHARE * bounds[chosen] * masses**0.5, _COARSEST * masses)
         aims = np.maximum(aims, _FINEST * masses) / cuts.size + np.finfo(float).tiny
-        shares = _shares(modes[0], coefficients, aims, is_shared)
-        points = points_for(modes[0].degree)
+        shares, points = _shares(modes[0], coefficients, aims), points_for(modes[0].degree)
         for pieces in pieces_of(splitting, values, cuts, points, shares):
             sums[:, chosen] += _sums(pieces, modes[0], coefficients, problem.entries[0, 0], values)
     if seen.unseen:
@@ -124,28 +122,24 @@ def _integrated(
     return sums
 
 
-def _batches(columns: list[np.ndarray], most: int) -> Iterator[tuple[np.ndarray, bool]]:
-    """Indices of waves, and whether they share a potential, as those with equal `columns` do."""
+def _batches(columns: list[np.ndarray], most: int) -> Iterator[np.ndarray]:
+    """Indices as `(potentials, waves of each)`. Waves with equal `columns` share a potential."""
     _, kinds, counts = np.unique(columns, axis=1, return_inverse=True, return_counts=True)
     order = np.argsort(kinds.ravel(), kind="stable")
-    is_common = (counts >= _MANY_WAVES) | (counts.size == 1)
-    alike = np.split(order, np.cumsum(counts)[:-1])
-    for kind in np.flatnonzero(is_common):
-        for first in range(0, counts[kind], most):
-            yield alike[kind][first : first + most], True
-    others, most = order[~np.repeat(is_common, counts)], min(most, _MOST_POTENTIALS)
-    for first in range(0, others.size, most):
-        yield others[first : first + most], False
+    for count in np.unique(counts):
+        alike = order[np.repeat(counts == count, counts)].reshape(-1, count)
+        height = max(1, most // count)
+        for row, column in product(range(0, len(alike), height), range(0, count, most)):
+            yield alike[row : row + height, column : column + most]
 
 
 def _shares(
-    splines: Wave, coefficients: np.ndarray, aims: np.ndarray, is_shared: bool
-) -> Callable[[np.ndarray], np.ndarray]:
+    splines: Wave, coefficients: np.ndarray, aims: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """B-splines are a partition of unity, so their coefficients bound the density."""
-    shares = (coefficients.real**2 + coefficients.imag**2).sum(axis=0) / aims
-    shares = shares.max(axis=1, keepdims=True) if is_shared else shares
-    nearby = np.arange(splines.degree + 1)
-    return lambda x: shares[containing_cells(splines.nodes, x)[:, None] + nearby].max(axis=1)
+    shares = ((coefficients.real**2 + coefficients.imag**2).sum(axis=0) / aims).max(axis=2)
+    on_cells = sliding_window_view(shares, splines.degree + 1, axis=0).max(axis=2)
+    return lambda x, owners: on_cells[containing_cells(splines.nodes, x), owners]
 
 
 def _sums(
@@ -153,45 +147,52 @@ def _sums(
 ) -> np.ndarray:
     """For each wave: the populations, what the adiabatic ones may miss, and the potential energy.
 
-    `coefficients` are `(surfaces, splines, waves)`, and `offset` is what the matrix lacks.
+    `coefficients` are `(surfaces, splines, potentials, waves)`. `offset` is what the matrix lacks.
     """
-    (surfaces, _, waves), nodes, degree = coefficients.shape, splines.nodes, splines.degree
-    abscissae, weights = gauss_rule(points_for(degree))
-    cells = containing_cells(nodes, pieces.left)
-    within = pieces.widths[:, None] * abscissae
-    offsets = (pieces.left - nodes[cells])[:, None] + within
-    (table,) = spline_tables(nodes, degree, cells, offsets, 0, splines.periodic)
-    table = table.swapaxes(1, 2) * np.sqrt(pieces.widths[:, None] * weights)[..., None]
+    (surfaces, _, potentials, waves), owners = coefficients.shape, pieces.owners
+    cells, table = _splines_on(pieces, splines)
+    x = pieces.left + pieces.widths * gauss_rule(table.shape[1])[0][:, None]
+    weights = _weights(pieces, offset.evaluate(np, values_of(values, owners) | {"x": x}).real)
+    sums, count = np.zeros((potentials, weights.shape[1], waves)), max(1, _AT_ONCE // waves)
+    triangle = np.transpose(np.triu_indices(surfaces)).tolist()
+    for some in (slice(first, first + count) for first in range(0, cells.size, count)):
+        nearby = cells[some, None] + np.arange(splines.degree + 1)
+        own = np.ascontiguousarray(coefficients[:, nearby, owners[some, None]])
+        u = (table[some] @ own.view(float)).view(complex)
+        products = [u[i].conj() * u[j] for i, j in triangle]
+        if not np.iscomplexobj(weights):
+            products = [entry.real for entry in products]
+        forms = (weights[some] @ np.concatenate(products, axis=1)).real
+        present, starts = np.unique(owners[some], return_index=True)
+        sums[present] += np.add.reduceat(forms, starts)
+    return sums.swapaxes(0, 1)
+
+
+def _weights(pieces: Pieces, offset: Array) -> np.ndarray:
+    """Each of the sums is a matrix between two waves: `(pieces, sums, triangle × points)`."""
+    surfaces = len(pieces.doubts)
     rows, columns = np.triu_indices(surfaces)
-    diagonal = rows == columns
-    energy = pieces.matrix.copy()
-    energy[diagonal] += offset.evaluate(
-        np, {**values, "x": (pieces.left[:, None] + within)[..., None]}
-    ).real
-    operators = np.concatenate([pieces.projectors, energy[None]])
-    operators *= multiplicities(surfaces)[:, None, None, None]
-    sums, count = np.zeros((3 * surfaces + 1, waves)), max(1, _AT_ONCE // (weights.size * waves))
-    for first in range(0, cells.size, count):
-        some = slice(first, first + count)
-        nearby = coefficients[:, cells[some, None] + np.arange(degree + 1)]
-        u = (table[some] @ np.ascontiguousarray(nearby).view(float)).view(complex)
-        forms, masses = np.zeros((surfaces + 1, waves)), []
-        for entry, (i, j) in enumerate(zip(rows, columns, strict=True)):
-            product, weight = u[i].conj() * u[j], operators[:, entry, some]
-            forms += _contracted(weight.real, product.real)
-            if i == j:
-                masses.append(product.real.sum(axis=1))
-            elif np.iscomplexobj(weight):
-                forms -= _contracted(weight.imag, product.imag)
-        missed = _contracted(pieces.doubts[:, some], np.sum(masses, axis=0))
-        sums += np.concatenate([np.sum(masses, axis=1), forms[:-1], missed, forms[-1:]])
-    return sums
+    identity = (rows == columns)[:, None, None]
+    weights = np.empty(
+        (pieces.left.size, 3 * surfaces + 1, *pieces.matrix.shape[:2]), pieces.matrix.dtype
+    )
+    diabatic, adiabatic, missed, energy = np.split(
+        np.moveaxis(weights, 0, -1), surfaces * np.arange(1, 4)
+    )
+    diabatic[:] = np.equal.outer(range(surfaces), rows)[..., None, None] * identity
+    adiabatic[:] = pieces.projectors * multiplicities(surfaces)[:, None, None]
+    missed[:] = pieces.doubts[:, None, None] * identity
+    energy[:] = pieces.matrix * multiplicities(surfaces)[:, None, None] + offset * identity
+    return weights.reshape(*weights.shape[:2], -1)
 
 
-def _contracted(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Sums over all but the first axis of the weights, and the last of both, which is of waves."""
-    samples = samples.reshape(-1, samples.shape[-1])
-    weights = weights.reshape(len(weights), len(samples), -1)
-    if weights.shape[2] == 1:
-        return np.ascontiguousarray(weights[..., 0]) @ np.ascontiguousarray(samples)
-    return np.einsum("kpw,pw->kw", weights, samples)
+def _splines_on(pieces: Pieces, splines: Wave) -> tuple[np.ndarray, np.ndarray]:
+    """The cells, and their splines as `(pieces, points, splines)` times the weights' roots."""
+    nodes, (abscissae, weights) = splines.nodes, gauss_rule(points_for(splines.degree))
+    # Most pieces recur in other potentials.
+    distinct, which = np.unique(pieces.left + 1j * pieces.widths, return_inverse=True)
+    left, widths = distinct.real, distinct.imag[:, None]
+    cells = containing_cells(nodes, left)
+    offsets = (left - nodes[cells])[:, None] + widths * abscissae
+    (table,) = spline_tables(nodes, splines.degree, cells, offsets, 0, splines.periodic)
+    return cells[which], (table.swapaxes(1, 2) * np.sqrt(widths * weights)[..., None])[which]

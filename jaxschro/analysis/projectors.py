@@ -1,13 +1,13 @@
 """The pointwise projectors onto the adiabatic surfaces, and pieces on which a Gauss rule sees them.
 
 A Hermitian matrix is held as its upper triangle, along a first axis in the order of
-`np.triu_indices`. Samples are `(pieces, points, potentials)`, so one rule serves many potentials.
+`np.triu_indices`. Samples are `(points, pieces)`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,11 @@ _WELL_BELOW = 0.25
 _MARGIN = 4.0
 _NOISE = 16 * UNIT_ROUNDOFF  # of a matrix's norm: what diagonalising it and summing may lose
 _EMPTY = 0.1  # of the mass that a piece may miscount; one that holds less is not examined
-_MOST_SAMPLES = 20_000_000  # that refining may add to one rule; beyond them the bar grows instead
-_AT_ONCE = 40_000  # samples, so that they stay in the cache
+_MOST_PIECES = 1_000_000  # that refining may add to one rule; beyond them the bar grows instead
+_AT_ONCE = 2000  # pieces, so that their samples stay in the cache
+
+# The matrix, its projectors, their doubts, and those doubts that finer pieces can lessen.
+_Examined = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Pieces(NamedTuple):
@@ -34,9 +37,10 @@ class Pieces(NamedTuple):
 
     left: np.ndarray
     widths: np.ndarray
-    matrix: np.ndarray  # (triangle, pieces, points, potentials), at the Gauss points
+    owners: np.ndarray  # the potential that each belongs to, in ascending order
+    matrix: np.ndarray  # (triangle, points, pieces), at the Gauss points
     projectors: np.ndarray  # likewise, with a first axis of levels
-    doubts: np.ndarray  # (levels, pieces, potentials): the part of the mass that may be miscounted
+    doubts: np.ndarray  # (levels, pieces): the part of the mass that may be miscounted
 
 
 def splitting_of(problem: Problem) -> list[Formula]:
@@ -64,91 +68,86 @@ def pieces_of(
     values: Values,
     cuts: np.ndarray,
     points: int,
-    shares: Callable[[np.ndarray], np.ndarray],
+    shares: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Iterator[Pieces]:
     """A rule for each projector times a polynomial of degree `2 * (points - 3)` between `cuts`.
 
-    The `values` may have an axis of potentials. `shares` gives the density near some places, as
-    `(places, potentials)`, in units of the mass that one piece may miscount.
+    The `values` may be arrays over several potentials, each of which gets its own pieces. `shares`
+    bounds the density near some places and for these potentials, in units of the mass that one
+    piece may miscount.
     """
-    potentials = np.broadcast(0, *values.values()).size
-    slack, each = SAME_PLACE * abs(cuts).max(), potentials * (points + 2)
-    every, spare = np.column_stack([cuts[:-1], cuts[1:]]), _MOST_SAMPLES // each
-    while every.size:
-        masses, finer = np.diff(every) * shares(every.mean(axis=1)), []
-        holds_mass = masses.max(axis=1) > _EMPTY
-        for is_needed in (False, True):
-            chosen, count = np.flatnonzero(holds_mass == is_needed), max(1, _AT_ONCE // each)
-            for some in (chosen[first : first + count] for first in range(0, chosen.size, count)):
-                left, right = every[some].T
-                x = _probes(left, right, points, slack)
-                examine = _examined if is_needed else _guessed
-                matrix, projectors, doubts, curable = examine(splitting, values, x, potentials)
-                coarse = (curable * masses[some] > 1).any(axis=(0, 2))
-                coarse &= (right - left > 4 * slack) & (spare > 0)
+    potentials, slack = np.broadcast(0, *values.values()).size, SAME_PLACE * abs(cuts).max()
+    every_left, every_right = (np.tile(ends, potentials) for ends in (cuts[:-1], cuts[1:]))
+    every_owner, spare = np.repeat(np.arange(potentials), cuts.size - 1), _MOST_PIECES
+    while every_left.size:
+        masses = (every_right - every_left) * shares(every_left, every_owner)
+        is_coarse = np.zeros(masses.size, bool)
+        for examine, chosen in ((_guessed, masses <= _EMPTY), (_examined, masses > _EMPTY)):
+            for some in _in_parts(np.flatnonzero(chosen)):
+                left, right, owners = every_left[some], every_right[some], every_owner[some]
+                own = values_of(values, owners) | {"x": _probes(left, right, points, slack)}
+                matrix, projectors, doubts, curable = examine(splitting, own)
+                coarse = (curable * masses[some] > 1).any(axis=0) & (right - left > 4 * slack)
+                is_coarse[some] = coarse & (spare > 0)
                 spare -= 2 * coarse.sum()
-                finer.append(every[some[coarse]])
-                if (kept := np.flatnonzero(~coarse)).size:
-                    yield Pieces(
-                        left[kept],
-                        (right - left)[kept],
-                        matrix[:, kept, :points],
-                        projectors[:, :, kept, :points],
-                        doubts[:, kept],
-                    )
-        left, right = np.concatenate(finer).T
-        every = np.column_stack([left, (left + right) / 2, (left + right) / 2, right]).reshape(
-            -1, 2
-        )
+                if (kept := np.flatnonzero(~is_coarse[some])).size:
+                    places = left[kept], (right - left)[kept], owners[kept]
+                    matrix, projectors = matrix[:, :points, kept], projectors[:, :, :points, kept]
+                    yield Pieces(*places, matrix, projectors, doubts[:, kept])
+        left, right = every_left[is_coarse], every_right[is_coarse]
+        middles, every_owner = (left + right) / 2, np.repeat(every_owner[is_coarse], 2)
+        every_left, every_right = np.ravel([left, middles], "F"), np.ravel([middles, right], "F")
+
+
+def values_of(values: Values, owners: np.ndarray) -> dict[str, Any]:
+    """For each piece, those of its potential."""
+    return {name: np.take(own, owners) if np.ndim(own) else own for name, own in values.items()}
+
+
+def _in_parts(indices: np.ndarray) -> Iterator[np.ndarray]:
+    return (indices[first : first + _AT_ONCE] for first in range(0, indices.size, _AT_ONCE))
 
 
 def _probes(left: np.ndarray, right: np.ndarray, points: int, slack: float) -> np.ndarray:
     """The Gauss points, and then the ends. Those lie just within, since the potential may jump."""
-    x = left[:, None] + (right - left)[:, None] * gauss_rule(points)[0]
-    inset = np.minimum(slack, x[:, 0] - left)
-    return np.column_stack([x, left + inset, right - inset])[..., None]
+    x = left + (right - left) * gauss_rule(points)[0][:, None]
+    inset = np.minimum(slack, x[0] - left)
+    return np.vstack([x, left + inset, right - inset])
 
 
-def _sampled(
-    splitting: list[Formula], values: Values, x: np.ndarray, potentials: int
-) -> np.ndarray:
-    samples = [entry.evaluate(np, {**values, "x": x}) for entry in splitting]
-    return np.stack([np.broadcast_to(entry, (*x.shape[:2], potentials)) for entry in samples])
+def _sampled(splitting: list[Formula], values: Mapping[str, Any]) -> np.ndarray:
+    return np.stack([entry.sample(values, values["x"], values["t"]) for entry in splitting])
 
 
-def _guessed(
-    splitting: list[Formula], values: Values, x: np.ndarray, potentials: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Like `_examined`, for pieces with so little mass that all of it may be in doubt."""
-    matrix = _sampled(splitting, values, x, potentials)
-    levels, projectors = _diagonalised(matrix[:, :, x.shape[1] // 2 - 1, None])
-    doubts = np.ones_like(levels[:, :, 0])
+def _guessed(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
+    """For pieces with so little mass that all of it may be in doubt."""
+    matrix = _sampled(splitting, values)
+    levels, projectors = _diagonalised(matrix[:, :1])
+    doubts = np.ones_like(levels[:, 0])
     return matrix, np.broadcast_to(projectors, (len(levels), *matrix.shape)), doubts, 0 * doubts
 
 
-def _examined(
-    splitting: list[Formula], values: Values, x: np.ndarray, potentials: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The matrix, its projectors, their doubts, and those doubts that finer pieces can lessen.
+def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
+    """A piece is wild for a level if the matrix varies on it by nearly the gap beside that level.
 
-    A piece is wild for a level if the matrix varies on it by nearly as much as the gap beside that
-    level. The projector may then turn between the samples, so all of the mass there is in doubt.
+    The projector may then turn between the samples, so all of the mass there is in doubt.
     """
-    matrix, points = _sampled(splitting, values, x, potentials), x.shape[1] - 2
+    matrix, points = _sampled(splitting, values), len(values["x"]) - 2
     (levels, projectors), middle = _diagonalised(matrix), points // 2
 
-    def norm(triangle: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.tensordot(multiplicities(len(levels)), abs(triangle) ** 2, 1))
+    def largest_norm(triangle: np.ndarray) -> np.ndarray:
+        squares = np.tensordot(multiplicities(len(levels)), (triangle * triangle.conj()).real, 1)
+        return np.sqrt(squares.max(axis=-2))
 
-    outer = {**values, "x": x[:, [0, points - 1]]}
+    outer = {**values, "x": values["x"][[0, points - 1]]}
     errors = [with_rounding(entry, outer)[1] + np.zeros_like(outer["x"]) for entry in splitting]
-    rounding = norm(np.stack(np.broadcast_arrays(*errors))).max(axis=1)
-    rounding = rounding + _NOISE * norm(matrix[:, :, middle])
-    variation = norm(matrix - matrix[:, :, middle, None]).max(axis=1)
-    steps = np.diff(levels[:, :, middle], axis=0, prepend=-np.inf, append=np.inf)
+    central = matrix[:, middle, None]
+    rounding = largest_norm(np.stack(errors)) + _NOISE * largest_norm(central)
+    variation = largest_norm(matrix - central)
+    steps = np.diff(levels[:, middle], axis=0, prepend=-np.inf, append=np.inf)
     gaps = np.minimum(steps[:-1], steps[1:])
     is_tame = variation + rounding < _WELL_BELOW * gaps
-    misfits = norm(np.moveaxis(_misfit_table(points) @ projectors, 1, 0)).max(axis=2)
+    misfits = largest_norm(_misfit_table(points) @ projectors.swapaxes(0, 1))
     noise = np.divide(_MARGIN * rounding, gaps, out=np.ones_like(gaps), where=is_tame) + _NOISE
     doubts = np.where(is_tame, np.minimum(_MARGIN * misfits + noise, 1), 1)
     is_curable = np.where(is_tame, misfits > noise, ~(variation <= rounding))

@@ -148,8 +148,9 @@ def test_a_gap_that_an_offset_rounds_away_is_in_doubt(spread):
     assert (series["adiabatic_0_bound"] > 0.99).all()
 
 
-def test_driven_rows_each_get_their_own_levels():
-    coupling = "a * cos(b * t) * exp(-x**2)"
+@pytest.mark.parametrize("is_driven", [False, True])
+def test_rows_each_get_their_own_levels(is_driven):
+    coupling = f"a * cos(b * {'t' if is_driven else 1}) * exp(-x**2)"
     problem = wells(
         potential=[["x**2 / 2", coupling], [coupling, "x**2 / 2 + x - 0.3"]],
         parameters={"a": 1, "b": 1},
@@ -159,7 +160,7 @@ def test_driven_rows_each_get_their_own_levels():
     for solution in results:
 
         def matrix(x, t, a=solution["a"], b=solution["b"]):
-            own = a * np.cos(b * t) * np.exp(-(x**2))
+            own = a * np.cos(b * (t if is_driven else 1)) * np.exp(-(x**2))
             return [[0, own], [own, x - 0.3]]
 
         truth = [projected(solution, matrix, t, [0.3])[1] for t in solution.times]
