@@ -105,12 +105,15 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
 def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:
     """The surfaces of a quantity share a panel, unless a second swept axis needs the curves."""
     description = results.description
-    if not (count := description.surfaces) or len(results.axes) > 1:
+    if count := description.surfaces:  # An end without a layer would add empty panels.
+        columns = [name for name in columns if "absorbed_" not in name or results[name].any()]
+    if not count or len(results.axes) > 1:
         return columns
     panels = [description.populations[:count], description.populations[count:]]
     for name in columns:
         if not any(name in panel for panel in panels):
-            panels.append([own for own in description.with_surfaces(name) if own in columns])
+            # The total comes last, so that each surface keeps its colour.
+            panels.append([own for own in (*description.by_surface(name), name) if own in columns])
     return panels
 
 
