@@ -103,7 +103,7 @@ def semiclassical_limit(
             }
         ),
     )
-    (a, *_, b), _ = problem.geometry(values, problem.final_time)
+    (a, *_, b), _ = problem.geometry(values)
     y, spacing = np.linspace(a, b, _RAYS, retstep=True)
     start_density = abs(problem.data["amplitude"].sample(values, y)) ** 2
     speed = np.gradient(problem.data["phase"].sample(values, y), spacing, edge_order=2)

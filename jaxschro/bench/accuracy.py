@@ -50,7 +50,7 @@ class Race:
 
     def best_of_ours(self, target: float, resources: dict[str, Any]) -> partial:
         """Searched on the host; run by whichever solver is faster once it is compiled."""
-        (a, *_, b), _ = self.problem.geometry(self.problem.values, 1)
+        (a, *_, b), _ = self.problem.geometry(self.problem.values)
         x = np.linspace(a, b, 4001)
 
         def error(order: int, cells: int, steps: int) -> float:

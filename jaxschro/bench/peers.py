@@ -45,7 +45,7 @@ def _sampled(
     problem: Problem, points: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     values, eps = problem.values, problem.values["eps"]
-    (a, *_, b), (*_, end) = problem.geometry(values, problem.final_time)
+    (a, *_, b), (*_, end) = problem.geometry(values)
     x = np.linspace(a, b, points + 1)[1:-1]
     kinetic = eps / 2 * (np.pi * np.arange(1, points) / (b - a)) ** 2
     u0 = np.asarray(problem.initial_value(np, values, x))

@@ -2,7 +2,7 @@
 
 import ast
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError, suggestion
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.arrays import READINGS
+from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.special import ARGUMENTS
 from jaxschro.formulas.syntax import parse
+from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.formulas.tree import Node, apply, as_node, variable
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
@@ -24,9 +26,8 @@ _BINARY = "minimum maximum arctan2 hypot heaviside power mod logaddexp"
 FUNCTIONS = (
     dict.fromkeys(_UNARY.split(), 1) | dict.fromkeys(_BINARY.split(), 2) | {"where": 3, "clip": 3}
 )
-_ARGUMENTS = (
-    {name: (count,) for name, count in FUNCTIONS.items()} | ARGUMENTS | {"eigenstate": (1,)}
-)
+_ARGUMENTS = {name: (count,) for name, count in FUNCTIONS.items()} | ARGUMENTS
+_ARGUMENTS |= {"eigenstate": (1, 2), "pieces": (2,), "spline": (2,), "random": (2,)}
 ONE_SURFACE = (
     "it must be one number at each point. Coupled surfaces take the potential as N lists of N "
     'entries, each with its own expression or function, as in [["x", 0.1], [0.1, "-x"]].'
@@ -57,18 +58,26 @@ _TESTS: dict[type, Callable[[Node, Node], Node]] = {
 
 
 class Expression(Formula):
-    def __init__(self, text: str, known: Collection[str]) -> None:
-        syntax = parse(text)
+    def __init__(
+        self, text: str, known: Collection[str], tables: Mapping[str, Tabulated] = {}
+    ) -> None:
+        syntax, compiler = parse(text), _Compiler(known, tables)
         # Python 3.13 leaves empty lists out, which would change the keys of stored rows.
         whole: dict[str, Any] = {"show_empty": True} if sys.version_info >= (3, 13) else {}
-        super().__init__(_Compiler(known).compile(syntax), ast.dump(syntax, **whole))
+        root = compiler.compile(syntax)
+        called = (f" {name}: {tables[name].identity()}" for name in sorted(compiler.called))
+        super().__init__(root, ast.dump(syntax, **whole) + "".join(called))
         self.text = text
         self.has_stray_e = "e" not in known and _has_stray_e(syntax)
 
 
+def is_function(name: str) -> bool:
+    return name in _ARGUMENTS or name in _ALIASES
+
+
 class _Compiler:
-    def __init__(self, known: Collection[str]) -> None:
-        self.known = known
+    def __init__(self, known: Collection[str], tables: Mapping[str, Tabulated]) -> None:
+        self.known, self.tables, self.called = known, tables, set[str]()
 
     def compile(self, node: ast.expr) -> Node:
         try:
@@ -121,6 +130,8 @@ class _Compiler:
             ):
                 state = self._call("eigenstate", arguments)
                 return apply("eigenstate", *state.operands, detail=self._surface(surface))
+            case ast.Subscript(value=array, slice=index):
+                return apply("entry", self._array(array), self._index(index))
             case ast.IfExp():
                 raise InputError(
                     "write where(condition, a, b) in place of 'a if condition else b'."
@@ -134,12 +145,14 @@ class _Compiler:
             return variable(name)
         if name in CONSTANTS:
             return as_node(CONSTANTS[name])
+        if name == "initial":
+            return Node("eigenstate", Initial(), [as_node(0), variable("x")])
         hint = suggestion(name, [*self.known, *CONSTANTS])
         if name in ("i", "j", "I"):
             hint = "The imaginary unit is written 1j."
         elif name in ("hbar", "eV", "m_e"):
             hint = f"Declare it as a parameter, or write constants.{name}."
-        elif name in _ARGUMENTS:
+        elif name in _ARGUMENTS or name in self.tables:
             hint = f"It is a function: write {name}(...)."
         raise InputError(f"unknown name '{name}'. {hint}")
 
@@ -157,11 +170,21 @@ class _Compiler:
     def _call(self, name: str, arguments: list[ast.expr]) -> Node:
         if name in self.known and name not in _ARGUMENTS:
             raise InputError(f"'{name}' is no function. Write a product as {name}*(...).")
+        if name in self.tables:
+            if len(arguments) != 1:
+                raise InputError(f"the table {name} takes 1 argument, not {len(arguments)}.")
+            self.called.add(name)
+            return apply("table", self._real(arguments[0]), detail=self.tables[name].pieces())
         if name not in _ARGUMENTS:
-            raise InputError(f"unknown function '{name}'. {suggestion(name, _ARGUMENTS)}")
+            hint = suggestion(name, [*self.tables, *_ARGUMENTS])
+            raise InputError(f"unknown function '{name}'. {hint}")
         if len(arguments) not in _ARGUMENTS[name]:
             counts = " or ".join(map(str, _ARGUMENTS[name]))
             raise InputError(f"{name} takes {counts} argument(s), not {len(arguments)}.")
+        if name in READINGS:
+            return apply(name, self._array(arguments[0]), self._real(arguments[1]))
+        if name == "random":
+            return self._random(arguments)
         operands = list(map(self.compile, arguments))
         if name in ("eigenstate", "hermite", "laguerre"):
             first = operands[0]
@@ -172,8 +195,33 @@ class _Compiler:
             ):
                 raise InputError(f"{name} takes a whole number from 0 on as its first argument.")
         if name == "eigenstate":
-            operands.append(variable("x"))
+            if any("x" in Formula(time).names or time.is_complex for time in operands[1:]):
+                raise InputError("eigenstate takes a time as its second argument.")
+            operands.insert(1, variable("x"))
         return apply(name, *operands)
+
+    def _real(self, node: ast.expr) -> Node:
+        if (tree := self.compile(node)).is_complex:
+            raise TypeError
+        return tree
+
+    def _array(self, node: ast.expr) -> Node:
+        if isinstance(node, ast.List):
+            raise InputError("a list cannot stand in an expression. Make it a parameter.")
+        return self.compile(node)
+
+    def _index(self, node: ast.expr) -> Node:
+        match node:
+            case ast.Constant(value=int() as number) if not isinstance(number, bool):
+                return as_node(number)
+        raise InputError(f"an index is a whole number from 0 on, not {_quoted(node)}.")
+
+    def _random(self, arguments: list[ast.expr]) -> Node:
+        """It stays a step even with numbers for arguments, so that no operation is folded on it."""
+        operands = list(map(self._real, arguments))
+        if any(Formula(operand).names & {"x", "t"} for operand in operands):
+            raise InputError("the count and the seed of random cannot depend on x or t.")
+        return Node("random", None, operands)
 
 
 def _physical_constant(name: str) -> float:

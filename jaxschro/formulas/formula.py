@@ -2,12 +2,15 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, numbers_of
 from jaxschro.formulas.operations import compute
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, variable, walk
+from jaxschro.formulas.tables import PastEnds
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
 from jaxschro.shapes import Array, Scalar, Values
 
 
@@ -15,7 +18,20 @@ class Level(NamedTuple):
     """The arguments of `eigenstate`."""
 
     number: float
-    surface: int | None  # None for the surface that the formula belongs to
+    surface: "int | Initial | None"  # None for the surface that the formula belongs to
+    time: float = 0.0
+
+
+class Initial:
+    """In place of a surface, it marks the initial value as a state."""
+
+    identity, is_complex = "initial", True
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Initial)
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
 
 
 class Formula:
@@ -28,6 +44,38 @@ class Formula:
         self.names = frozenset(step.detail for step in self.steps if step.operation == "variable")
         # Tables with the same values may differ in what reading past their ends means.
         self.past_ends = tuple(table.past_ends for table in self.details("table"))
+
+    @property
+    def may_overreach(self) -> bool:
+        """Whether it reads a table or an array whose ends must not be passed."""
+        return any(map(self.details, ("pieces", "spline"))) or bool(
+            set(self.past_ends) - {PastEnds.MEANT}
+        )
+
+    @cached_property
+    def array_names(self) -> frozenset[str]:
+        """The names that decide the entries of its arrays."""
+        names: set[str] = set()
+        for node in nodes_of(self.steps) if any(map(self.details, ON_ARRAYS)) else ():
+            if node.operation in READINGS:
+                names |= Formula(node.operands[0]).names
+        return frozenset(names)
+
+    def with_random_named(self, values: Values) -> tuple["Formula", dict[str, Any]]:
+        """Compiled code cannot draw, so each random array gets a name. Returns their values too."""
+        if not self.details("random"):
+            return self, {}
+        arrays = {}
+
+        def visit(index: int, step: Step, operands: list[Node]) -> Node:
+            node = Node(step.operation, step.detail, operands)
+            if step.operation != "random":
+                return node
+            arrays[name := f"random {node.digest.hex()}"] = Formula(node).evaluate(np, values)
+            return variable(name)
+
+        (root,) = walk(self.steps, visit).values()
+        return Formula(root), arrays
 
     @property
     def _key(self) -> tuple[Any, ...]:
@@ -53,8 +101,8 @@ class Formula:
 
         def visit(index: int, step: Step, operands: list[Any]) -> Any:
             if step.operation == "variable":
-                return library.asarray(values[step.detail], float)
-            if library is not np:
+                return library.asarray(numbers_of(values[step.detail]), float)
+            if library is not np and step.operation not in (*READINGS, "opaque"):
                 operands = library.before_broadcasting(operands)
             value = compute(library, step.operation, step.detail, *operands)
             return disturb(step, operands, value) if disturb else value
@@ -79,7 +127,8 @@ class Formula:
             if step.operation == "constant":
                 return as_node(step.detail)
             if step.operation == "eigenstate" and eigenstate is not None:
-                return eigenstate(Level(operands[0].detail, step.detail))
+                number, _, *time = (operand.detail for operand in operands)
+                return eigenstate(Level(number, step.detail, *time))
             return apply(step.operation, *operands, detail=step.detail)
 
         (root,) = walk(self.steps, visit).values()

@@ -1,18 +1,21 @@
 """Turns data, in any form that users give them, into a formula."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Mapping
 from numbers import Number
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.arrays import READINGS, Entries
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.formulas.tracing.function import freeze
-from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.formulas.tree import Node, Step, apply, nodes_of, variable
 from jaxschro.shapes import Values
 
 
@@ -53,11 +56,19 @@ def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> Stat
 
 
 def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
-    """`examples` has a typical number for each name, and a few for `x` and `t`."""
+    """`examples` has the value of each name and each named table, and a few `x` and `t`."""
+    tables = {name: own for name, own in examples.items() if isinstance(own, Tabulated)}
+    require_kinds(formula := _read(given, known, examples, tables), examples)
+    return formula
+
+
+def _read(
+    given: Any, known: Collection[str], examples: Values, tables: Mapping[str, Tabulated]
+) -> Formula:
     if isinstance(given, Formula):
         return given
     if isinstance(given, str):
-        return Expression(given, known)
+        return Expression(given, known, tables)
     if isinstance(given, Number) and not isinstance(given, bool):
         return Expression(str(given), known)
     if (table := as_table(given)) is not None:
@@ -95,3 +106,48 @@ def as_table(given: Any) -> Tabulated | None:
     ):
         return Tabulated(*given)
     return given if isinstance(given, Tabulated) else None
+
+
+def require_kinds(formula: Formula, values: Values, *, may_be_array: bool = False) -> None:
+    """Refuses an array where a number is needed, and the reverse."""
+
+    def is_array(step: Step) -> bool:
+        is_named = step.operation == "variable" and isinstance(values.get(step.detail), Entries)
+        return is_named or step.operation in ("array", "random")
+
+    def require(step: Step, wanted: bool) -> None:
+        name = step.detail if step.operation == "variable" else "random(...)"
+        if is_array(step) and not wanted:
+            raise InputError(
+                f"{name} is an array, but a number is needed. Read it with pieces({name}, s), "
+                f"spline({name}, s) or {name}[i], and compute with what that gives."
+            )
+        if wanted and not is_array(step):
+            raise InputError(
+                "only an array can be read, by pieces, spline or an index. That is a parameter "
+                "which is a list of numbers, or random(count, seed)."
+            )
+
+    nodes = nodes_of(formula.steps) if formula.details("entry") else []
+    for step in (step for step in formula.steps if step.operation != "opaque"):
+        for place, operand in enumerate(step.operands):
+            require(formula.steps[operand], place == 0 and step.operation in READINGS)
+        if (
+            step.operation == "entry"
+            and (index := formula.steps[step.operands[1]]).operation == "constant"
+        ):
+            array = Formula(nodes[step.operands[0]]).evaluate(np, values)
+            if index.detail >= len(array):
+                raise InputError(f"the index {index.detail:g} lies past an array of {len(array)}.")
+    require(formula.steps[-1], may_be_array and is_array(formula.steps[-1]))
+
+
+def named_table(given: Any) -> Tabulated:
+    """From a `Tabulated`, the pair (x, values) or the name of a file."""
+    if isinstance(given, str | Path):
+        return Tabulated.read(given)
+    if (table := as_table(given)) is None:
+        raise InputError(
+            f"expected a file, a Tabulated or the pair (x, values), not {given!r:.60}."
+        )
+    return copy.deepcopy(table)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.formulas.arrays import READINGS, drawn, read
 from jaxschro.formulas.special import SPECIAL, on_host
 
 COMPARISONS = ("less", "less_equal", "equal")
@@ -44,8 +45,14 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
     if operation in SPECIAL:
         special = on_host if library is np else library.special
         return special(operation, *operands)
+    if operation in READINGS:
+        return read(library, operation, *operands)
     match operation:
-        case "eigenstate":  # stands in until the potential is known; see `inputs/row_data.py`
+        case "array":
+            return detail.array
+        case "random":
+            return drawn(*operands).array
+        case "eigenstate":  # stands in until the potential is known; see `inputs/states.py`
             return operands[1] * 0
         case "constant":
             return detail if library is np else library.enter(detail)

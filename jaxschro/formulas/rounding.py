@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.formulas.arrays import numbers_of
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import CONDITIONS, compute
 from jaxschro.formulas.tree import Step, walk
@@ -14,6 +15,7 @@ UNIT_ROUNDOFF = 2.0**-53
 _MAGNIFICATION = 2.0**10
 # For these operations, rounding only moves the places of the jumps.
 _STEPWISE = {*CONDITIONS, "floor", "ceil", "round", "trunc", "floor_divide", "sign", "lookup"}
+_GIVEN = {"constant", "array", "random", "entry", "pieces"}  # their values are data, not results
 _EXACT = {"negative", "abs", "real", "imag", "conj", "where", "minimum", "maximum", "clip"}
 _ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unlike functions
 
@@ -26,11 +28,11 @@ def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndar
 
     def visit(index: int, step: Step, operands: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         if step.operation == "variable":
-            value = np.asarray(values[step.detail], float)
+            value = np.asarray(numbers_of(values[step.detail]), float)
             return value, UNIT_ROUNDOFF * abs(value) if step.detail in ("x", "t") else None
         arguments = [value for value, _ in operands]
         result = compute(np, step.operation, step.detail, *arguments)
-        if step.operation == "constant" or step.operation in _STEPWISE:
+        if step.operation in _GIVEN or step.operation in _STEPWISE:
             return result, None
         roundings = 0 if step.operation in _EXACT else 1 if step.operation in _ARITHMETIC else 2
         total = roundings * UNIT_ROUNDOFF * np.abs(result)

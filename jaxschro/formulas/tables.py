@@ -18,6 +18,7 @@ class PastEnds(Enum):
     MEANT = "meant"  # its maker has said what lies there
     AS_WRITTEN = "as written"  # `jnp.interp` holds its ends, which its user may have overlooked
     UNKNOWN = "unknown"
+    ARRAY = "array"  # likewise, but it is an array parameter, read from 0 to 1
 
 
 class Pieces:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxschro.formulas.arrays import READINGS, Entries, as_table, drawn
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, compute
 
 T = TypeVar("T")
@@ -59,6 +60,8 @@ class Node:
 def as_node(value: Any) -> Node:
     if isinstance(value, Node):
         return value
+    if isinstance(value, Entries):
+        return Node("array", value)
     return Node("constant", np.complex128(value) if np.iscomplexobj(value) else np.float64(value))
 
 
@@ -71,7 +74,11 @@ def apply(operation: str, *operands: Any, detail: Any = None) -> Node:
     nodes = [as_node(operand) for operand in operands]
     if operation in ("less", "less_equal") and any(node.is_complex for node in nodes):
         raise TypeError("complex numbers have no order")
-    is_constant = operation != "opaque" and all(node.is_constant for node in nodes)
+    if operation in READINGS and nodes[0].operation == "array":
+        (operation, detail), nodes = as_table(operation, nodes[0].detail), nodes[1:]
+    is_constant = operation not in ("opaque", "array") and all(node.is_constant for node in nodes)
+    if is_constant and operation == "random":
+        return as_node(drawn(*(node.detail for node in nodes)))
     # A table that is read past its ends stays, so that the survey finds it.
     if is_constant and (operation != "table" or detail.covers(nodes[0].detail)):
         with np.errstate(all="ignore"):
@@ -142,3 +149,23 @@ def walk(steps: Sequence[Step], visit: Callable[[int, Step, list[T]], T]) -> dic
         for done in step.last_uses:
             del results[done]
     return results
+
+
+def without_zeros(root: Node) -> Node:
+    """Drops the terms with a factor of zero.
+
+    It takes zero times anything for zero, also where that is not finite.
+    """
+
+    def visit(index: int, step: Step, operands: list[Node]) -> Node:
+        is_zero = [operand.is_constant and operand.detail == 0 for operand in operands]
+        if step.operation == "multiply" and any(is_zero):
+            return as_node(0)
+        if step.operation in ("add", "subtract") and is_zero[1]:
+            return operands[0]
+        if step.operation == "add" and is_zero[0]:
+            return operands[1]
+        return Node(step.operation, step.detail, operands)
+
+    (result,) = walk(flatten([root])[0], visit).values()
+    return result

@@ -5,13 +5,14 @@ from functools import reduce
 from operator import add
 
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.zeros import without_zeros
+from jaxschro.formulas.tree import without_zeros
 from jaxschro.inputs.row_data import RowData
+from jaxschro.inputs.states import are_first_eigenstates
 
 
 def meanings_of(formula: Formula, data: Mapping[int, RowData]) -> dict[int, Hashable]:
     """An eigenstate's meaning takes a tree to find, so rows that must agree in it ask once."""
-    if not (data and formula.details("eigenstate")):
+    if not (data and formula.details("eigenstate") and are_first_eigenstates(formula)):
         return {i: own.meaning_of(formula) for i, own in data.items()}
     values = [own.configuration.values for own in data.values()]
     swept, problem = swept_names(values, values[0]), next(iter(data.values())).problem

@@ -11,8 +11,15 @@ from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.formulas.tree import apply, as_node
 from jaxschro.inputs.absorber import Layer, layer_strengths
-from jaxschro.inputs.states import Inexact, with_states
+from jaxschro.inputs.states import (
+    Inexact,
+    KnownState,
+    WithStates,
+    are_first_eigenstates,
+    with_states,
+)
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
@@ -142,7 +149,7 @@ class RowData:
         if formula in self.known_surveys:
             return self.known_surveys[formula]
         row = self.configuration
-        first = {name: float(np.ravel(values[name])[0]) for name in formula.names - {"x", "t"}}
+        first = {name: np.ravel(values[name]).item(0) for name in formula.names - {"x", "t"}}
         return survey(formula, first, (row.cuts[0], row.cuts[-1]), row.final_time)
 
     def initial(self, x: Array) -> np.ndarray:
@@ -160,7 +167,7 @@ class RowData:
         error = self.carried_error + self.initial_rounding
         if not self.problem.normalize:
             return error
-        return 2 * self.scale * error + self.scale * (self.scale * self._given_mass[1])
+        return 2 * self.scale * error + self.scale * (self.scale * self.given_mass[1])
 
     @property
     def carried_error(self) -> Any:
@@ -175,13 +182,14 @@ class RowData:
         """Rows for which this is equal make the same function of `x` and `t` of the formula."""
         row = self.configuration
         used = tuple(row.values[name] for name in sorted(formula.names - {"x", "t"}))
-        return used, row.cuts, tuple(map(self._well, dict.fromkeys(formula.details("eigenstate"))))
+        if not formula.details("eigenstate"):
+            return used, row.cuts
+        if not are_first_eigenstates(formula):
+            return tuple(row.values.values()), row.cuts
+        from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start
 
-    def _well(self, surface: int | None) -> Hashable:
-        """What decides the eigenstates."""
-        from jaxschro.spectrum.lowest import first_potential  # on demand, for a quick start
-
-        return first_potential(self.problem.well(surface), self.configuration), float(self.alpha)
+        wells = map(self.problem.well, dict.fromkeys(formula.details("eigenstate")))
+        return used, row.cuts, float(self.alpha), *(potential_at(own, row, 0.0) for own in wells)
 
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""
@@ -190,13 +198,26 @@ class RowData:
             return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
             return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
-        states = with_states(self.problem, self.configuration, formula, self._fixed | {"t": t})
+        states = self._with_states(formula, t)
         grid = make_grid(self.survey(states.formula, self.given).x.cuts, 4)
         return states.inexact(grid, lambda moved: self._sample(moved, grid.x))
 
-    @property
-    def _fixed(self) -> dict[str, Scalar]:
-        return {name: value for name, value in self.given.items() if not np.ndim(value)}
+    def _with_states(self, formula: Formula, t: float) -> WithStates:
+        values = {name: value for name, value in self.given.items() if not np.ndim(value)}
+        row, initial = self.configuration, lambda: self._initial_state
+        return with_states(self.problem, row, formula, values | {"t": t}, initial)
+
+    @lazy
+    def _initial_state(self) -> KnownState:
+        trees = {name: formula.tree(self.given) for name, formula in self.start.items()}
+        turn = apply("exp", 1j * (as_node(trees.pop("phase", 0)) / self.problem.action(self.given)))
+        (amplitude,), scale, error = trees.values(), self.scale, self.initial_error
+        if parts := [RowData(own, self.configuration) for own in self.problem.normalised_together]:
+            mass, missed = np.sum([part.given_mass for part in parts], axis=0)
+            scale = mass**-0.5
+            error = 2 * scale * sum(part.initial_error for part in parts) + missed / mass
+        found = self.survey_of_start
+        return KnownState(amplitude * turn * scale, error, found.x.cuts, self.doubt or found.unseen)
 
     def _sample(self, formula: Formula, x: Array) -> np.ndarray:
         return formula.sample(self.given, self.widened(x), self.each(0.0))
@@ -220,9 +241,8 @@ class RowData:
     @lazy
     def start(self) -> dict[str, Formula]:
         """The initial value's formulas at t = 0, with their eigenstates."""
-        values = self._fixed | {"t": 0.0}
         return {
-            name: with_states(self.problem, self.configuration, given, values).formula
+            name: self._with_states(given, 0.0).formula
             if given.details("eigenstate")
             else self.with_eigenstates(given).formula
             for name, given in self.given_start.items()
@@ -241,9 +261,11 @@ class RowData:
         return self.each(self.problem.initial_value(np, self.given, self.widened(x), self.start))
 
     @lazy
-    def _given_mass(self) -> tuple[Any, Any]:
+    def given_mass(self) -> tuple[Any, Any]:
         """With its error. The search leaves the periods of a fast wave uncut."""
-        accuracy = _NORM_ACCURACY if self.problem.normalize else 1e-3
+        accuracy = (
+            _NORM_ACCURACY if self.problem.normalize or self.problem.normalised_together else 1e-3
+        )
         amplitude = self.start["initial" if "initial" in self.start else "amplitude"]
 
         def density(x: np.ndarray) -> np.ndarray:
@@ -253,7 +275,7 @@ class RowData:
 
     @property
     def _given_norm(self) -> Any:
-        return np.sqrt(self._given_mass[0])
+        return np.sqrt(self.given_mass[0])
 
     @lazy
     def scale(self) -> Any:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.arrays import ON_ARRAYS
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.space.grid import make_grid
 
-NEEDS_ONE_ROW = ("eigenstate", "hermite", "laguerre", "opaque")  # they take no array of values
+# These operations take no column of rows for their values.
+NEEDS_ONE_ROW = ("eigenstate", "hermite", "laguerre", "opaque", *ON_ARRAYS)
 _SAMPLES_AT_ONCE = 1_000_000
 
 

@@ -1,18 +1,18 @@
-"""Formulas with their eigenstates filled in, and how far the states' errors can move them."""
+"""Formulas with their states filled in, and how far the states' errors can move them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.formula import Formula, Level
+from jaxschro.formulas.formula import Formula, Initial, Level
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure
 from jaxschro.shapes import Values
 from jaxschro.space.grid import Grid
-from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED, Eigenstates
+from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
 
 _SLOPE_MARGIN = 1.01  # for the terms of second order, and for the peaks between the samples
 _PEAK_MARGIN = 10  # of an eigenstate's largest error, over its L² error spread on the least cell
@@ -27,61 +27,91 @@ class Inexact(NamedTuple):
     doubt: str | None = None  # why even that is not assured
 
 
+class KnownState(NamedTuple):
+    """What stands in a formula for an eigenstate, or for the initial value."""
+
+    tree: Node
+    error: float  # in L²
+    nodes: np.ndarray  # between which it is tame
+    doubt: str | None
+
+
 class WithStates(NamedTuple):
-    """A formula that uses eigenstates, with a table for each of them."""
+    """A formula that uses states, with what is known of each."""
 
     given: Formula
     values: Values  # those that are filled in too
-    spectra: dict[Level, Eigenstates]
-    tables: dict[Level, Node]
+    states: dict[Level, KnownState]
 
     @property
     def formula(self) -> Formula:
-        return Formula(self.given.tree(self.values, self.tables.__getitem__))
+        return Formula(self.given.tree(self.values, lambda level: self.states[level].tree))
 
     def inexact(self, grid: Grid, sample: Callable[[Formula], np.ndarray]) -> Inexact:
         """`sample` gives a formula at the grid's points, perhaps with a last axis of rows."""
         formula, error = self.formula, np.float64(0)
         unmoved = sample(formula)
 
-        def change(n: Level, step: float) -> np.ndarray:
-            moved = self._replace(tables=self.tables | {n: self.tables[n] + step})
-            return sample(moved.formula) - unmoved
+        def change(level: Level, step: complex) -> np.ndarray:
+            moved = self.states[level]._replace(tree=self.states[level].tree + step)
+            return sample(self._replace(states=self.states | {level: moved}).formula) - unmoved
 
-        for n, spectrum in self.spectra.items():
-            own, nodes = spectrum.state_bounds[int(n.number)], spectrum.waves[int(n.number)].places
-            step = 1 / np.sqrt(np.ptp(nodes))
-            up, down, further = change(n, step), change(n, -step), change(n, np.e * step)
-            bend = np.maximum(abs(up + down), abs(further - np.e * up)).max(axis=(0, 1))
-            slope = abs(up).max(axis=(0, 1))
-            moves = _SLOPE_MARGIN * own * slope / step
-            # With no slope to carry an L² error over, the largest error must serve.
-            if not (is_linear := bend <= _LINEAR * slope).all():
-                peak = _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
-                changes = np.fmax(abs(change(n, peak)), abs(change(n, -peak)))
-                moves = np.where(is_linear, moves, np.sqrt(np.tensordot(grid.weights, changes**2)))
-            error = error + moves
-        notices = (notice for spectrum in self.spectra.values() for notice in spectrum.notices)
-        doubts = (notice.explanation.rstrip(".") for notice in notices)
+        for level, (tree, own, nodes, _) in self.states.items():
+            for direction in (1, 1j) if tree.is_complex else (1,):
+                step = direction / np.sqrt(np.ptp(nodes))
+                up, down, further = (change(level, factor * step) for factor in (1, -1, np.e))
+                bend = np.maximum(abs(up + down), abs(further - np.e * up)).max(axis=(0, 1))
+                slope = abs(up).max(axis=(0, 1))
+                moves = _SLOPE_MARGIN * own * slope / abs(step)
+                # With no slope to carry an L² error over, the largest error must serve.
+                if not (is_linear := bend <= _LINEAR * slope).all():
+                    peak = direction * _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
+                    changes = np.fmax(abs(change(level, peak)), abs(change(level, -peak)))
+                    at_most = np.sqrt(np.tensordot(grid.weights, changes**2))
+                    moves = np.where(is_linear, moves, at_most)
+                error = error + moves
+        doubts = filter(None, (state.doubt for state in self.states.values()))
         return Inexact(formula, error, next(doubts, None))
 
 
 def with_states(
-    problem: Problem, row: Configuration, formula: Formula, values: Values
+    problem: Problem,
+    row: Configuration,
+    formula: Formula,
+    values: Values,
+    initial: Callable[[], KnownState],
 ) -> WithStates:
-    """The states are those of this row's potential. `values` must decide their levels."""
-    from jaxschro.spectrum.lowest import spectrum_of  # on demand, for a quick start
+    """The eigenstates are those of this row's potential. `values` must decide their levels."""
+    levels, states = _levels_in(formula, values), {}
+    if any(n < 0 or n % 1 or n >= MOST_STATES for n, *_ in levels):
+        raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
+    for level in levels:
+        if isinstance(level.surface, Initial):
+            states[level] = initial()
+        else:
+            count = 1 + max(int(other.number) for other in levels if other[1:] == level[1:])
+            states[level] = _eigenstate(problem.well(level.surface), row, level, count)
+    return WithStates(formula, values, states)
 
+
+def are_first_eigenstates(formula: Formula) -> bool:
+    """Whether all of its states follow from the potential at t = 0 alone."""
+    states = (step for step in formula.steps if step.operation == "eigenstate")
+    return not any(len(step.operands) > 2 or step.detail == Initial() for step in states)
+
+
+def _levels_in(formula: Formula, values: Values) -> list[Level]:
     levels = list[Level]()
     formula.tree(values, lambda level: levels.append(level) or variable("x"))  # type: ignore[func-returns-value]
-    if any(n < 0 or n % 1 or n >= MOST_STATES for n, _ in levels):
-        raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
-    spectra, tables = {}, {}
-    for level in levels:
-        n, well = int(level.number), problem.well(level.surface)
-        highest = max(int(other.number) for other in levels if other.surface == level.surface)
-        spectrum = spectra[level] = spectrum_of(well, row, highest + 1)
-        if not spectrum.state_bounds[n] < UNDETERMINED:
-            raise failure(f"eigenstate({n}) is not determined: {spectrum.doubt(n)}")
-        tables[level] = apply("table", variable("x"), detail=spectrum.waves[n].as_pieces()[0])
-    return WithStates(formula, values, spectra, tables)
+    return levels
+
+
+def _eigenstate(problem: Problem, row: Configuration, level: Level, count: int) -> KnownState:
+    from jaxschro.spectrum.lowest import spectrum_of  # on demand, for a quick start
+
+    spectrum, n = spectrum_of(problem, row, count, level.time), int(level.number)
+    if not spectrum.state_bounds[n] < UNDETERMINED:
+        raise failure(f"eigenstate({n}) is not determined: {spectrum.doubt(n)}")
+    wave, doubt = spectrum.waves[n], spectrum.unseen
+    tree = apply("table", variable("x"), detail=wave.as_pieces()[0])
+    return KnownState(tree, spectrum.state_bounds[n], wave.places, doubt)

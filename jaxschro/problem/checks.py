@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.arrays import Entries
 from jaxschro.formulas.expression import Expression
+from jaxschro.formulas.given import require_kinds
 
 # Numbers that differ by this relative amount are taken to differ only by rounding.
 ROUNDING_SLACK = 1e-12
@@ -34,7 +36,7 @@ def number(given: Any, values: Mapping[str, float] | None = None) -> float:
     value = given
     try:
         if isinstance(given, str):
-            value = _expression(given, tuple(values or ())).evaluate(np, values or {})
+            value = evaluated(given, values or {})
         # A sweep checks every number again for each row, and NumPy's tests are slow.
         if type(value) not in (float, int) and (
             isinstance(value, bool | np.bool_ | bytes) or np.ndim(value) or np.iscomplexobj(value)
@@ -48,6 +50,26 @@ def number(given: Any, values: Mapping[str, float] | None = None) -> float:
     if not math.isfinite(value):
         raise InputError(f"expected a finite number, not {given!r}.")
     return value
+
+
+def evaluated(text: str, values: Mapping[str, Any], *, may_be_array: bool = False) -> Any:
+    expression = _expression(text, tuple(values))
+    if expression.details("eigenstate"):
+        raise InputError("a state cannot stand where a number is needed.")
+    require_kinds(expression, values, may_be_array=may_be_array)
+    if expression.may_overreach and not expression.tree(values).is_constant:
+        raise InputError("it reads an array outside 0 to 1.")
+    return expression.evaluate(np, values)
+
+
+def number_or_array(given: Any, values: Mapping[str, Any]) -> float | Entries:
+    if isinstance(given, str):
+        value = evaluated(given, values, may_be_array=True)
+        return Entries(value) if np.ndim(value) else number(given, values)
+    if isinstance(given, Entries):
+        return given
+    is_array = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
+    return Entries(given) if is_array else number(given)
 
 
 def positive(given: Any, values: Mapping[str, float] | None = None) -> float:

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
+from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.problem.problem import RESOLUTIONS
 
 MAX_CELLS = 4_000_000
@@ -59,7 +62,7 @@ ADAPTIVE_KEYS = tuple(item.name for item in fields(Adaptive))
 class Configuration:
     """One row of a study. In an adaptive run, `cells` and `steps` only say how it starts."""
 
-    values: dict[str, float]  # eps or alpha, and the parameters
+    values: dict[str, Any]  # eps or alpha, the final time, and the parameters, with their arrays
     cuts: tuple[float, ...]  # the domain's ends and the breakpoints
     time_cuts: tuple[float, ...]
     degree: int
@@ -95,7 +98,11 @@ class Configuration:
         return self.cells * self.steps
 
     def as_data(self) -> dict[str, Any]:
-        return vars(self) | {"adaptive": self.adaptive and dict(vars(self.adaptive))}
+        values = {
+            name: numbers_of(own) for name, own in self.values.items() if name != "final_time"
+        }
+        adaptive = self.adaptive and dict(vars(self.adaptive))
+        return vars(self) | {"values": values, "adaptive": adaptive}
 
     def identity(self) -> dict[str, Any]:
         """The settings from which a row's key is made.
@@ -104,6 +111,9 @@ class Configuration:
         that older releases stored keep their keys, and are reused.
         """
         data = self.as_data()
+        data["values"] |= {
+            name: own.identity for name, own in self.values.items() if isinstance(own, Entries)
+        }
         if self.order == default_order(self.to_tolerance, self.estimate):
             del data["order"]
         if self.frame == default_frame(self.to_tolerance, self.estimate):
@@ -119,7 +129,12 @@ class Configuration:
             key: tuple(data.get(key, ())) for key in ("cuts", "time_cuts", "times", "absorber")
         }
         adaptive = data["adaptive"] and Adaptive(**data["adaptive"])
-        return cls(**{**data, **lists, "adaptive": adaptive})
+        values = {
+            name: Entries(own) if isinstance(own, np.ndarray) else own
+            for name, own in data["values"].items()
+        }
+        values["final_time"] = data["time_cuts"][-1]
+        return cls(**{**data, **lists, "values": values, "adaptive": adaptive})
 
 
 def default_order(to_tolerance: bool, estimate: str) -> int | str:

@@ -4,14 +4,16 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any, Literal, Protocol, TypeAlias
+from pathlib import Path
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.expression import Expression
-from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.given import as_formula, as_table, as_wave
+from jaxschro.formulas.arrays import Entries
+from jaxschro.formulas.expression import Expression, is_function
+from jaxschro.formulas.formula import Formula, Initial
+from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table
 from jaxschro.formulas.syntax import canonical_name, is_usable_name
 from jaxschro.formulas.tables import END_SLACK
 from jaxschro.formulas.tabulated import Tabulated
@@ -60,8 +62,8 @@ class Problem:
 
     The data (`potential`, `amplitude`, `phase`, `initial`, `source` and `exact`) are numbers,
     expressions such as "x**2 / 2", or `jax.numpy` functions that act point by point. A function's
-    arguments are matched by name: `x`, `t`, `eps` and the parameters. Any other number may be an
-    expression in `eps` and the parameters.
+    arguments are matched by name: `x`, `t`, `eps`, `final_time`, the parameters and the tables.
+    Any other number may be an expression in `eps`, `final_time` and the parameters.
 
     For N coupled surfaces, `potential` is N lists of N such entries, and `initial` or `amplitude`
     is a list of N.
@@ -90,7 +92,8 @@ class Problem:
         amplitude: The initial value is amplitude * exp(1j * phase / eps), or the same with `hbar`.
         phase: A real function of `x`, by default 0. Its slope is the local momentum.
         initial: The complex initial value. It may also be a table or an earlier `Solution`, and
-            an expression may use "eigenstate(n)", the n-th level of the potential at t = 0.
+            an expression may use "eigenstate(n)", the n-th level of the potential at t = 0,
+            or "eigenstate(n, t)", that at another time.
             "eigenstate(n, surface=j)" is that of one diagonal entry of a matrix.
         source: The right-hand side, a function of `x` and `t`. It is not divided by `eps`.
         exact: The exact solution, if it is known. The column `error` is measured against it.
@@ -98,7 +101,8 @@ class Problem:
             algorithm need the jumps of the data listed here; other runs find them.
         time_breakpoints: Times that become time levels, likewise.
         parameters: Named numbers that the data use and that a sweep can vary. They may be
-            expressions in one another.
+            expressions in one another. A list of numbers is an array, which an expression reads
+            with "pieces(c, s)" or "spline(c, s)", and which a function may index.
         hbar: The form with units, in which α = hbar / (2 particle_mass) and g = potential / hbar.
             For SI units, write "constants.hbar".
         particle_mass: The mass that goes with `hbar`, such as "constants.m_e".
@@ -106,6 +110,8 @@ class Problem:
             that this is meant, and silences the warning that the wave reaches them.
         absorber: The width of an absorbing layer inside each end, or the widths (left, right).
         normalize: True scales the initial value to norm 1.
+        tables: Named tables that the data call, as in "dipole(x) * field(t)". Each is a
+            `Tabulated`, the pair (x, values), or the name of a file.
 
     Raises:
         InputError: If an argument cannot be used. The message names it and the cause.
@@ -124,35 +130,42 @@ class Problem:
     exact: Datum | None = None
     breakpoints: Numbers = ()
     time_breakpoints: Numbers = ()
-    parameters: Mapping[str, float | str] = field(default_factory=dict)
+    parameters: Mapping[str, float | str | Numbers] = field(default_factory=dict)
     hbar: float | str | None = None
     particle_mass: float | str | None = None
     boundary: Literal["walls", "periodic"] | None = None
     absorber: float | str | Numbers | None = None
     normalize: bool = False
+    tables: Mapping[str, Table | str | Path] = field(default_factory=dict)
 
     definitions: Definitions = field(init=False, repr=False)
     data: dict[str, Formula] = field(init=False, repr=False)
-    values: dict[str, float] = field(init=False, repr=False)  # eps or alpha, and the parameters
+    values: dict[str, Any] = field(init=False, repr=False)  # eps or alpha, and the parameters
     layers: tuple[Formula, ...] = field(init=False, repr=False)  # the absorbers, left and right
     total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
     entries: dict[tuple[int, int], Formula] = field(init=False, repr=False)  # of the potential
-    _tables: dict[str, Tabulated] = field(init=False, repr=False)  # the entries that are tables
+    _entry_tables: dict[str, Tabulated] = field(
+        init=False, repr=False
+    )  # the entries that are tables
     # For coupled surfaces, and for each of their parts, the problems of the diagonal entries.
     _parts: list["Problem"] = field(init=False, repr=False)
+    _scales_with_others: bool = field(init=False, repr=False, default=False)
 
     def __post_init__(self) -> None:
         self._check_form()
         definitions = self._read_definitions()
-        self._set(definitions=definitions, values=definitions.resolve({}), _tables={}, _parts=[])
+        self._set(
+            definitions=definitions, values=dict(definitions.values), _entry_tables={}, _parts=[]
+        )
+        self._set(tables=self._read_tables())
         given = self._given_data()
         for name in (name for name in given if name.startswith("potential")):
             with about(f"problem.{name}"):
                 if (table := as_table(given[name])) is not None:
-                    self._tables[name] = copy.deepcopy(table)
+                    self._entry_tables[name] = copy.deepcopy(table)
         for name in ("domain", "breakpoints", "time_breakpoints", "parameters", "absorber"):
             self._set(**{name: copy.copy(getattr(self, name))})
-        (left, *_, right), _ = self.geometry(self.values, self.final_time)
+        (left, *_, right), _ = self.geometry(self.values)
         examples, data = self.examples, {}
         count = math.isqrt(sum(name.startswith("potential") for name in given))
         for name, datum in given.items():
@@ -201,7 +214,12 @@ class Problem:
         for i in surfaces:
             part, own = copy.copy(self), {"potential": matrix[i][i], start: starts[i]}
             own |= {"phase": data["phase"]} if "phase" in data else {}
-            vars(part).update(own, normalize=False, **self._of_one_surface(own))
+            vars(part).update(
+                own,
+                normalize=False,
+                _scales_with_others=self.normalize,
+                **self._of_one_surface(own),
+            )
             self._parts.append(part)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -225,6 +243,11 @@ class Problem:
         """The problem of one diagonal entry and its initial value, which is not normalised."""
         return self._parts[number] if self.is_coupled else self
 
+    @property
+    def normalised_together(self) -> list["Problem"]:
+        """For one surface of a normalised state, all of them; otherwise nothing."""
+        return self._parts if self._scales_with_others else []
+
     def well(self, surface: int | None) -> "Problem":
         """The problem whose potential `eigenstate(n, surface=...)` means."""
         return self if surface is None or not self._parts else self._parts[surface]
@@ -235,10 +258,11 @@ class Problem:
 
     @property
     def examples(self) -> Values:
-        """The named numbers, with sample points `x` and `t` at which to try out the data."""
-        (left, *_, right), (*_, end) = self.geometry(self.values, self.final_time)
+        """The named values and tables, with points `x` and `t` at which to try out the data."""
+        (left, *_, right), (*_, end) = self.geometry(self.values)
         return {
             **self.values,
+            **cast(Values, self.tables),
             "x": left + (right - left) * _EXAMPLE_FRACTIONS,
             "t": end * _EXAMPLE_FRACTIONS,
         }
@@ -331,9 +355,7 @@ class Problem:
         ]
         return stray_es + defaults
 
-    def geometry(
-        self, values: Mapping[str, float], final_time: float | str
-    ) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def geometry(self, values: Mapping[str, float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """Returns the ends with the breakpoints between them, first in space and then in time."""
         with about("problem.domain"):
             if any(np.ndim(end) for end in checks.listed(self.domain)):
@@ -344,8 +366,6 @@ class Problem:
             ends = [checks.number(end, values) for end in checks.listed(self.domain)]
             if len(ends) != 2 or not _SHORTEST_DOMAIN < ends[1] - ends[0] < _LONGEST_DOMAIN:
                 raise InputError(f"expected [left, right] with left < right, not {self.domain}.")
-        with about("problem.final_time"):
-            end_time = checks.positive(final_time, values)
         with about("problem.breakpoints"):
             jumps = [checks.number(x, values) for x in checks.listed(self.breakpoints)]
             if outside := [x for x in jumps if not ends[0] <= x <= ends[1]]:
@@ -354,7 +374,7 @@ class Problem:
             switches = [checks.number(t, values) for t in checks.listed(self.time_breakpoints)]
             if any(t < 0 for t in switches):
                 raise InputError("times must not be negative.")
-        for name, table in self._tables.items():
+        for name, table in self._entry_tables.items():
             slack = END_SLACK * (ends[1] - ends[0])
             if table.outside:
                 jumps += table.x[[0, -1]].tolist()
@@ -365,7 +385,7 @@ class Problem:
                     'outside = "hold" or "zero".'
                 )
             jumps += table.jumps
-        return cut_at(ends[0], ends[1], jumps), cut_at(0.0, end_time, switches)
+        return cut_at(ends[0], ends[1], jumps), cut_at(0.0, values["final_time"], switches)
 
     def describe(self) -> dict[str, Any]:
         """The arguments as plain data; a function or a table stands as its fingerprint."""
@@ -376,8 +396,13 @@ class Problem:
                 described[name] = _described(self.data.get(name, given))
             elif name == "parameters":
                 described[name] = {
-                    key: self.definitions.given[key] for key in map(canonical_name, given)
+                    key: checks.plain(own.array) if isinstance(own, Entries) else own
+                    for key in map(canonical_name, given)
+                    for own in [self.definitions.given[key]]
                 }
+            elif name == "tables":
+                identities = {key: table.identity() for key, table in given.items()}
+                described |= {name: identities} if given else {}
             elif name in ("boundary", "normalize"):
                 described |= {name: given} if given else {}
             elif given is not None:
@@ -427,7 +452,19 @@ class Problem:
                     f"parameters.{key}: this name is taken, or is not a plain word; choose another."
                 )
             parameters[name] = value
-        return Definitions(form, parameters)
+        return Definitions(form, self.final_time, parameters)
+
+    def _read_tables(self) -> dict[str, Tabulated]:
+        with about("tables"):
+            given, tables = checks.table(self.tables), {}
+        for key, table in given.items():
+            with about(f"tables.{key}"):
+                name = canonical_name(key)
+                is_taken = name in (*_RESERVED, *self.values, *tables) or is_function(name)
+                if is_taken or not is_usable_name(name):
+                    raise InputError("this name is taken, or is not a plain word; choose another.")
+                tables[name] = named_table(table)
+        return tables
 
     def _read_formula(self, entry: str, given: Any, examples: Values) -> Formula:
         name = entry.partition("[")[0]
@@ -436,9 +473,11 @@ class Problem:
         datum = (as_wave if is_wave else as_formula)(given, known, examples)
         if not is_wave and name != "potential" and as_table(given) is not None:
             raise InputError(
-                "only the potential and the initial value can be tables. Call a Tabulated from a "
-                "function."
+                "only the potential and the initial value can be tables. Name it under tables, and "
+                "call it in an expression."
             )
+        if Initial() in datum.details("eigenstate"):
+            raise InputError("unknown name 'initial'. It stands for the initial value in overlaps.")
         if not is_wave and datum.details("eigenstate"):
             raise InputError("eigenstate(n) goes into initial, amplitude and overlaps only.")
         try:
@@ -459,7 +498,7 @@ class Problem:
 def require_surfaces(formula: Formula, count: int) -> None:
     """Refuses eigenstates of a surface that the problem lacks."""
     for surface in formula.details("eigenstate"):
-        if surface is not None and surface >= count:
+        if isinstance(surface, int) and surface >= count:
             raise InputError(f"there is no surface {surface}; they count from 0 to {count - 1}.")
 
 

@@ -47,12 +47,16 @@ def configure_rows(
     problem: Problem, settings: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
 ) -> list[Configuration]:
     """Likewise for each row of a sweep. Rows with the same settings are checked only once."""
-    used = names_in(
+    # A seed is checked when its array is drawn, which must not wait until the row is solved.
+    seeded = [formula for formula in problem.data.values() if formula.details("random")]
+    used = {"final_time"} | names_in(
         [*problem.places, [settings.get(key) for key in (*METHOD_KEYS, *ADAPTIVE_KEYS, "times")]]
     )
     known, configurations = dict[tuple, Configuration](), []
     for swept in rows:
         values = _values_of(problem, swept)
+        for formula in seeded:
+            formula.with_random_named(values)
         changed = [given for name, given in swept.items() if name not in values]
         deciding = sorted((used | names_in(changed)) & values.keys())
         if (key := (repr(changed), *(values[name] for name in deciding))) not in known:
@@ -97,9 +101,8 @@ class _Resolver:
             self.given.pop(RIVAL_OF[name], None)
         self.given |= self.swept
         self.values = _values_of(problem, swept)
-        final_time = swept.get("final_time", problem.final_time)
-        self.cuts, self.time_cuts = problem.geometry(self.values, final_time)
-        self.scope = self.values | {"final_time": self.time_cuts[-1]}
+        self.cuts, self.time_cuts = problem.geometry(self.values)
+        self.scope = dict(self.values)
 
     def key(self, name: str) -> str:
         """How an error names a setting: with its table, as in `method.cells`."""

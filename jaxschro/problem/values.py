@@ -1,4 +1,4 @@
-"""The named numbers of a problem, each of which may be an expression in the others."""
+"""The named numbers and arrays of a problem, each of which may be an expression in the others."""
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
@@ -15,16 +16,18 @@ from jaxschro.shapes import Values
 
 
 class Definitions:
-    def __init__(self, form: Mapping[str, Any], parameters: Mapping[str, Any]) -> None:
+    def __init__(
+        self, form: Mapping[str, Any], final_time: Any, parameters: Mapping[str, Any]
+    ) -> None:
         """`form` is `eps`, or `alpha`, or `hbar` and `particle_mass`."""
-        self.form, self.given = tuple(form), {**form, **parameters}
+        self.form, self.given = tuple(form), {**form, "final_time": final_time, **parameters}
         for name, given in form.items():
             if callable(given) or names_in(given) & {"x", "t"}:
                 raise InputError(
                     f"problem.{name}: it must be one number. A mass that varies with x or t is "
                     "beyond jaxschro; a change of variables can often move it into the potential."
                 )
-        values = self.resolve({})
+        self.values = values = self.resolve({})
         self.given = {
             name: definition if self.uses(name) else values[name]
             for name, definition in self.given.items()
@@ -41,32 +44,37 @@ class Definitions:
 
     def resolve(self, swept: Mapping[str, Any]) -> dict[str, float]:
         """Evaluates and checks every definition, with `swept` replacing some of them."""
-        given, values = self.given | dict(swept), dict[str, float]()
+        given, values = self.given | dict(swept), dict[str, Any]()
         for name in _in_dependency_order(given):
-            table = "sweep" if name in swept else "problem" if name in self.form else "parameters"
+            is_positive = name in (*self.form, "final_time")
+            table = "sweep" if name in swept else "problem" if is_positive else "parameters"
             with about(f"{table}.{name}"):
                 scope = {other: values.get(other, np.nan) for other in given if other != name}
-                values[name] = (checks.positive if name in self.form else checks.number)(
-                    given[name], scope
-                )
+                check = checks.positive if is_positive else checks.number_or_array
+                values[name] = check(given[name], scope)
+                if name in swept:
+                    _require_same_kind(values[name], self.values[name])
         return self._with_alpha({name: values[name] for name in given})
 
     def traced(self, changed: Values, library: Any) -> Values:
         """Like `resolve`, but with no checks, since JAX may be tracing the `changed` values."""
-        given, values = self.given | dict(changed), dict[str, Any]()
-        for name in _in_dependency_order(given):
-            value = given[name]
-            values[name] = (
-                Expression(value, tuple(values)).evaluate(library, values)
-                if isinstance(value, str)
-                else value
-            )
+        values = {name: numbers_of(value) for name, value in self.values.items()} | dict(changed)
+        for name in _in_dependency_order(self.given):
+            if name not in changed and self.with_all_used({name}) & changed.keys():
+                expression = Expression(self.given[name], tuple(values))
+                formula, arrays = expression.with_random_named(values)
+                values[name] = formula.evaluate(library, values | arrays)
         return self._with_alpha(values)
 
     def _with_alpha(self, values: dict[str, Any]) -> dict[str, Any]:
         if "hbar" not in self.form:
             return values
         return values | {"alpha": values["hbar"] / (2 * values["particle_mass"])}
+
+
+def _require_same_kind(value: float | Entries, own: float | Entries) -> None:
+    if isinstance(value, Entries) != isinstance(own, Entries):
+        raise InputError(f"it is {own} in the problem, so it cannot become {value}.")
 
 
 def _in_dependency_order(given: Mapping[str, Any]) -> list[str]:

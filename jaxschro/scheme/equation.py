@@ -77,8 +77,12 @@ class Equation:
 
 def equation_of(problem: Problem, values: Values, grid: Grid, shift: Scalar, xp: Any) -> Equation:
     """`xp` is NumPy on the host and `jax.numpy` in a trace. `values` include the absorbers' own."""
-    potential: Formula | None = problem.total_potential
-    source, exact = map(problem.data.get, ("source", "exact"))
+    values, named = dict(values), []
+    for datum in (problem.total_potential, *map(problem.data.get, ("source", "exact"))):
+        formula, arrays = datum.with_random_named(values) if datum else (None, {})
+        values |= arrays
+        named.append(formula)
+    potential, source, exact = named
     assert potential is not None
     library, steady, rows = library_for(xp), None, np.shape(shift)
 

@@ -20,7 +20,10 @@ from jaxschro.backend.arrays import add_up
 from jaxschro.backend.lanes import join, split
 from jaxschro.banded.system import compiled_solver
 from jaxschro.errors import InputError
+from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.formulas.expression import Expression
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tree import nodes_of
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import METHOD_KEYS, Configuration
@@ -106,7 +109,7 @@ def evolve(
 ) -> Evolution:
     """Solve on a uniform mesh, with `values` in place of the problem's eps, alpha or parameters.
 
-    `values` may be traced. `method` takes `degree`, `cells` or `mesh_size`, `steps` or
+    `values` may be traced, and an array keeps its length. `method` takes `degree`, `cells` or `mesh_size`, `steps` or
     `time_step`, `order` and `energy_shift`; these fix shapes, so they cannot be.
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -131,7 +134,10 @@ def evolve(
     )
     # Absorbers keep the strength that suits the problem's own values.
     traced = {**setup.data.values, **problem.definitions.traced(given, elementary.LIBRARY)}
-    every = {name: jnp.asarray(value, float) for name, value in traced.items()}
+    # The seeds of random arrays stay on the host, which draws them.
+    every = {
+        name: jnp.asarray(own, float) if name in given else own for name, own in traced.items()
+    }
     nodes = setup.uniform_nodes()
     host_space = make_space(nodes, configuration.degree, periodic=configuration.periodic)
     equation = equation_of(problem, every, host_space.grid, jnp.zeros(()), jnp)
@@ -139,6 +145,9 @@ def evolve(
         name: setup.data.with_eigenstates(datum).formula if datum.details("eigenstate") else datum
         for name, datum in problem.data.items()
     }
+    for name in start:
+        start[name], arrays = start[name].with_random_named(every)
+        every |= arrays
     samples = problem.initial_value(elementary.LIBRARY, every, host_space.grid.x, start)
     if problem.normalize:
         samples /= jnp.sqrt(jnp.sum(host_space.grid.weights * (samples.real**2 + samples.imag**2)))
@@ -173,7 +182,8 @@ def _setup(
     except Ending as ending:
         raise InputError(f"evolve: {ending}.") from None
     for name in traced if setup.panels else ():
-        value = problem.values[name]
+        if isinstance(value := problem.values[name], Entries):
+            continue
         with suppress(InputError, Ending):
             nearby = configure(problem, method, {name: value * (1 + _NUDGE) or _NUDGE})
             other = layout(Setup(problem, nearby))
@@ -189,15 +199,29 @@ def _setup(
 
 
 def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
-    if arrays := [name for name, value in given.items() if np.ndim(value)]:
-        raise InputError(f"{arrays[0]} must be a single number; use jax.vmap for several.")
+    for name, value in given.items():
+        if np.shape(value) != (shape := np.shape(numbers_of(problem.values[name]))):
+            kind = (
+                f"an array of {shape[0]} numbers, as in the problem" if shape else "a single number"
+            )
+            raise InputError(f"{name} must be {kind}; use jax.vmap for several.")
+    definitions = problem.definitions
+    texts = [text for text in definitions.given.values() if isinstance(text, str)]
+    for formula in (*problem.data.values(), *(Expression(text, problem.values) for text in texts)):
+        draws = (node for node in nodes_of(formula.steps) if node.operation == "random")
+        seeds = {name for node in draws for name in Formula(node).names}
+        if moving := definitions.with_all_used(seeds) & given.keys():
+            raise InputError(
+                f"random cannot be traced in {min(moving)}. Make its array a parameter, and pass "
+                "other entries for that."
+            )
     for formula in (datum for datum in problem.data.values() if datum.details("eigenstate")):
         used = {*formula.names, *problem.data["potential"].names, *problem.definitions.form}
         if moving := problem.definitions.with_all_used(used) & given.keys():
             raise InputError(
                 f"the eigenstates depend on {min(moving)}, but are fixed while tracing."
             )
-    fixed = [*problem.places, *method.values()]
+    fixed = [*problem.places, "final_time", *method.values()]
     known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
     texts = [part for entry in fixed for part in checks.listed(entry) if isinstance(part, str)]
     for text in texts:

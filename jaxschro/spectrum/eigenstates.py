@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxschro.errors import InputError
+from jaxschro.formulas.given import State
 from jaxschro.notices import Notice
 from jaxschro.report.terminal import as_text
 from jaxschro.space.wave import Wave
@@ -42,6 +44,21 @@ class Eigenstates:
     def states(self, x: ArrayLike) -> np.ndarray:
         """As `[state, point]`."""
         return np.stack([wave(x).real for wave in self.waves])
+
+    def state(self, n: int) -> State:
+        """The state `n` with its bound, as an `initial` value or an overlap of another problem."""
+        if not 0 <= n < len(self):
+            raise InputError(f"there is no state {n}; they count from 0 to {len(self) - 1}.")
+        wave, is_known = self.waves[n], self.state_bounds[n] < UNDETERMINED
+        doubt = self.unseen if is_known else f"its state is not determined: {self.doubt(n)}"
+        state = wave.as_state(float(self.state_bounds[n]), doubt)
+        return state.around_ring(*wave.nodes[[0, -1]]) if wave.periodic else state
+
+    @property
+    def unseen(self) -> str | None:
+        """Why the bounds are not assured, if they are not."""
+        causes = (own for own in self.notices if own.code.withdraws_assurance)
+        return next((cause.explanation.rstrip(".") for cause in causes), None)
 
     def doubt(self, n: int) -> str:
         """Why the state `n` is not determined, if its `state_bounds` says so."""

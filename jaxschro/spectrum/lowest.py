@@ -1,4 +1,4 @@
-"""The lowest eigenstates of the real potential at `t = 0`, with bounds from their residuals."""
+"""The lowest eigenstates of the real potential at one time, with bounds from their residuals."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -11,8 +11,7 @@ from jaxschro.banded.product import multiply
 from jaxschro.formulas.features.survey import Survey, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
-from jaxschro.formulas.tree import apply
-from jaxschro.formulas.zeros import without_zeros
+from jaxschro.formulas.tree import apply, without_zeros
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
@@ -44,17 +43,19 @@ _FEW_STATES, _MOST_WELLS = 16, 2048  # small spectra take tens of kB, so those o
 _CROWDED, _DEEPEST_FLOOR = 3, 20  # tame pieces in a cell, and halvings to part them
 
 
-def first_potential(problem: Problem, configuration: Configuration) -> Formula:
-    """The real part of `g` at `t = 0`. Rows that differ in a drive that is still off share it."""
-    tree = without_zeros(problem.data["potential"].tree(configuration.values | {"t": 0}))
+def potential_at(problem: Problem, configuration: Configuration, t: float) -> Formula:
+    """The real part of `g`. Rows that differ in a drive that is still off share it."""
+    tree = without_zeros(problem.data["potential"].tree(configuration.values | {"t": t}))
     scale = float(problem.coefficients(configuration.values)[1])
     return Formula((apply("real", tree) if tree.is_complex else tree) * scale)
 
 
-def spectrum_of(problem: Problem, configuration: Configuration, count: int) -> Eigenstates:
+def spectrum_of(
+    problem: Problem, configuration: Configuration, count: int, t: float = 0.0
+) -> Eigenstates:
     """Rows with one potential share it. Its warnings are those that withdraw the assurance."""
     alpha, scale = map(float, problem.coefficients(configuration.values))
-    g = first_potential(problem, configuration)
+    g = potential_at(problem, configuration, t)
     # A few more than asked for, so that nearby requests share, and the last one has a neighbour.
     computed = 4 * ((count + 1) // 4 + 1)
     kept = _kept_small if computed <= _FEW_STATES else _kept_large

@@ -21,14 +21,16 @@ from jaxschro.study.study import OUTPUT_KEYS, Study
 from jaxschro.study.toml import parse_toml, parse_value
 
 STUDY_FORMAT = 1
-_PROBLEM_KEYS = tuple(key.name for key in fields(Problem) if key.init and key.name != "parameters")
+_PROBLEM_KEYS = tuple(
+    key.name for key in fields(Problem) if key.init and key.name not in ("parameters", "tables")
+)
 _KEYS = {
     "problem": _PROBLEM_KEYS,
     "method": (*METHOD_KEYS, "tolerance"),
     "adaptive": ADAPTIVE_KEYS,
     "output": OUTPUT_KEYS,
 }
-_TABLES = (*_KEYS, "parameters", "sweep")
+_TABLES = (*_KEYS, "parameters", "tables", "sweep")
 _Tables = dict[str, dict[str, Any]]
 
 
@@ -135,7 +137,11 @@ def _problem(tables: _Tables, folder: Path) -> Problem:
             raise InputError(f"problem.{name}: this key is required.")
     given["potential"] = _each(_tabulated, given.get("potential", 0), folder, "problem.potential")
     given["initial"] = _each(_initial, given.get("initial"), folder, "problem.initial")
-    return Problem(**given, parameters=parameters)
+    named = {}
+    for name, table in tables["tables"].items():
+        with about(f"tables.{name}"):
+            named[name] = _tabulated({"file": table} if isinstance(table, str) else table, folder)
+    return Problem(**given, parameters=parameters, tables=named)
 
 
 def _each(read: Callable[[Any, Path], Any], given: Any, folder: Path, key: str) -> Any:
@@ -201,10 +207,12 @@ def _apply(tables: _Tables, change: str) -> None:
         undeclared = tables["sweep"].keys() & _used_names(tables) - set(SWEEPABLE)
         homes |= dict.fromkeys(tables["sweep"].keys() - homes.keys(), "sweep")
         homes |= dict.fromkeys(undeclared, "parameters")
+        homes |= dict.fromkeys(tables["tables"], "tables")
         homes |= dict.fromkeys(tables["parameters"], "parameters")
         if key not in homes:
             raise InputError(f"unknown key '{key}'. {suggestion(key, homes)}")
         can_sweep = key in (*SWEEPABLE, *SWEEPABLE_IF_FREE, *UNITS) or homes[key] == "parameters"
+        can_sweep &= not isinstance(tables["parameters"].get(key), list)
         table = "sweep" if can_sweep and isinstance(value, list | dict) else homes[key]
     if table not in _TABLES:
         raise InputError(f"unknown table '{table}'. {suggestion(table, _TABLES)}")

@@ -45,6 +45,10 @@ def survey_each(
     names = sorted(formula.names - COORDINATES)
     if not names:
         return [survey(formula, {}, domain, end)] * len(next(iter(values.values())))
+    if arrays := [
+        name for name in names if name in formula.array_names or values[name].dtype == object
+    ]:
+        return _with_arrays_filled_in(formula, values, arrays, domain, end)
     # Sorting makes neighbours of the rows that need the same cuts.
     table = np.stack([values[name] for name in names], axis=1).astype(float)
     table, which = np.unique(table, axis=0, return_inverse=True)
@@ -75,6 +79,22 @@ def survey_each(
         except Unsearchable:
             waiting.extend(rows[:, None])
     return [surveys[row] for row in which.ravel().tolist()]
+
+
+def _with_arrays_filled_in(
+    formula: Formula,
+    values: Mapping[str, np.ndarray],
+    names: list[str],
+    domain: tuple[float, float],
+    end: float,
+) -> list[Survey]:
+    """Rows that agree in these names have the same tables, and are searched together."""
+    surveys: dict[int, Survey] = {}
+    for rows in _groups(zip(*(values[name] for name in names), strict=True)):
+        filled = Formula(formula.tree({name: values[name][rows[0]] for name in names}))
+        own = {name: column[rows] for name, column in values.items()}
+        surveys.update(zip(rows, survey_each(filled, own, domain, end), strict=True))
+    return [surveys[row] for row in range(len(surveys))]
 
 
 def _groups(labels: Iterable[Hashable]) -> list[list[int]]:

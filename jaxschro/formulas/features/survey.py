@@ -21,6 +21,10 @@ _FEWEST_PIECES = 4
 _BLIND_PIECES = 512  # equal pieces, where the search has failed
 _MOST_PROBES = 512  # values of the other variable at which a jump is looked for
 _NONE = np.zeros(0)
+_PAST_ENDS = {
+    PastEnds.UNKNOWN: 'a table {}. Extend it, or give it outside = "hold" or "zero"',
+    PastEnds.ARRAY: "an array {}. It spans 0 to 1; to hold its ends, write clip(s, 0, 1)",
+}
 
 
 class Partition(NamedTuple):
@@ -81,7 +85,7 @@ def _survey(
     except OverBudget as error:
         unseen = _too_much(error, variables)
     whole = concluded(search, found, formula, dict(values), unseen)
-    if set(formula.past_ends) <= {PastEnds.MEANT}:
+    if not formula.may_overreach:
         return whole
     return _with_table_ends(whole, root, rectangle)
 
@@ -145,9 +149,12 @@ def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey
             "is for that. If it is meant, say so with left and right.",
         )
         found = found._replace(notices=(notice,))
-    if text := texts.get(PastEnds.UNKNOWN, ""):
-        cause = f'a table {text}. Extend it, or give it outside = "hold" or "zero"'
-        found = found._replace(unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause)
+    for kind, advice in _PAST_ENDS.items():
+        if kind in texts:
+            cause = advice.format(texts[kind])
+            found = found._replace(
+                unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause
+            )
     return found
 
 

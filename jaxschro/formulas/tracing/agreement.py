@@ -13,7 +13,8 @@ _SINGLE = 1e-6  # a function may round to single precision on the way, which a t
 _ROUNDING = 2e-15  # of one operation, in NumPy or in XLA
 _TRIALS = 24  # each has an even chance to cross a jump that lies within the rounding
 _MARGIN = 8  # on the largest change that the trials show
-_EXACT = {*CONDITIONS, "constant", "where", "lookup", "floor", "ceil", "round", "trunc", "sign"}
+_EXACT = {*CONDITIONS, "constant", "where", "lookup", "entry"}
+_EXACT |= {"floor", "ceil", "round", "trunc", "sign"}
 
 
 def agrees(formula: Formula, values: Values, expected: Array) -> bool:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.arrays import numbers_of
 from jaxschro.formulas.expression import ONE_SURFACE
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.tabulated import stray_reads
+from jaxschro.formulas.tabulated import Tabulated, stray_reads
 from jaxschro.formulas.tracing.agreement import agrees
 from jaxschro.formulas.tree import Node, apply, as_node, variable
 from jaxschro.shapes import Values
@@ -25,6 +26,7 @@ _MIXING = {
     "cumsum": "a running sum",
 }
 _MISMATCH = "steps that NumPy computes otherwise, such as integers that overflow or a branch cut"
+_NO_DEFAULT = inspect.Parameter.empty
 _TIMES_COMPARED = 13  # at each of the examples' places
 
 
@@ -37,12 +39,21 @@ class FrozenFunction(Formula):
 class ByName:
     """Calls a function with those of the values that its arguments name."""
 
-    def __init__(self, function: Callable[..., Any], known: Collection[str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], known: Collection[str], examples: Values
+    ) -> None:
         try:
             parameters = _free_parameters(function)
         except (TypeError, ValueError):
             advice = "wrap this function in one with named arguments: lambda x: ..."
             raise InputError(advice) from None
+        self.tables = {
+            name: table for name in parameters if isinstance(table := examples.get(name), Tabulated)
+        }
+        # A function may have had a default of this name before the problem supplied it.
+        if "final_time" in parameters and parameters["final_time"].default is not _NO_DEFAULT:
+            known = set(known) - {"final_time"}
+        parameters = {name: own for name, own in parameters.items() if name not in self.tables}
         for name, given in parameters.items():
             is_starred = given.kind in (given.VAR_KEYWORD, given.VAR_POSITIONAL)
             if name not in known and given.default is given.empty and not is_starred:
@@ -51,23 +62,24 @@ class ByName:
                     + suggestion(name, known)
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
+        self.shapes = {name: np.shape(numbers_of(examples[name])) for name in self.names}
         self.positional = sum(parameters[key].kind.name == "POSITIONAL_ONLY" for key in self.names)
         defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
         self.replaced_defaults = {
             name: f"{default!s:.40}"
             for name, default in defaults.items()
-            if default is not inspect.Parameter.empty and default is not None
+            if default is not _NO_DEFAULT and default is not None
         }
 
     def __call__(self, *values: Any) -> Any:
         by_name = list(zip(self.names, values, strict=True))[self.positional :]
-        return self.function(*values[: self.positional], **dict(by_name))
+        return self.function(*values[: self.positional], **dict(by_name), **self.tables)
 
     def trace(self, x: tuple[int, ...], t: tuple[int, ...]) -> Any:
         """Returns the jaxpr for these shapes of `x` and `t`."""
         import jax
 
-        arguments = [np.ones({"x": x, "t": t}.get(name, ())) for name in self.names]
+        arguments = [np.ones((self.shapes | {"x": x, "t": t})[name]) for name in self.names]
         try:
             with jax.enable_x64(True):
                 # A fresh function, or JAX would reuse a trace made before a global changed.
@@ -114,7 +126,7 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
     from jaxschro.formulas.tracing.opaque import Opaque
     from jaxschro.formulas.tracing.primitives import Untranslatable
 
-    call, translator = ByName(function, known), Translator()
+    call, translator = ByName(function, known, examples), Translator()
     try:
         with stray_reads() as reads:
             first, second = (_tree(translator, call, *sizes) for sizes in ((3, 2), (4, 3)))
@@ -146,7 +158,9 @@ def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bo
 
     x, t = np.reshape(examples["x"], (-1, 1)), np.ravel(examples["t"])[:_TIMES_COMPARED]
     values, traced = {**examples, "x": x, "t": t}, call.trace(x.shape, t.shape)
-    (expected,) = replay(traced, [np.asarray(values[name], float) for name in call.names])
+    (expected,) = replay(
+        traced, [np.asarray(numbers_of(values[name]), float) for name in call.names]
+    )
     return agrees(formula, values, expected)
 
 
@@ -155,9 +169,10 @@ def _tree(translator: "Translator", call: ByName, points: int, times: int) -> No
     shapes: Mapping[str, tuple[int, ...]] = {"x": (points, 1), "t": (times,)}
     arguments = []
     for name in call.names:
-        nodes = np.empty(shapes.get(name, ()), object)
+        nodes = np.empty(shapes.get(name, call.shapes[name]), object)
         for i in range(nodes.size):
-            nodes.flat[i] = node = variable(name)
+            is_entry = nodes.ndim and name not in shapes
+            nodes.flat[i] = node = apply("entry", variable(name), i) if is_entry else variable(name)
             node.points = {"x": 1 << i, "t": 1 << (points + i)}.get(name, 0)
         arguments.append(nodes)
     (result,) = translator.run(call.trace(shapes["x"], shapes["t"]), arguments)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -162,9 +162,33 @@ def _indexed(
     if flat.dtype != object:
         return np.asarray(array.ravel()[flat])
     if array.dtype == object:
-        return None
+        pattern = _pattern([as_node(entry) for entry in array.flat])
+        return None if pattern is None else each(pattern, flat)
     real, imaginary = (
         each(partial(apply, "lookup", detail=Lookup(part.ravel())), flat)
         for part in (array.real, array.imag)
     )
     return each(lambda a, b: a + 1j * b, real, imaginary) if np.iscomplexobj(array) else real
+
+
+def _pattern(nodes: list[Node]) -> Callable[[Node], Node] | None:
+    """A rule that gives each of the nodes from its place, if they differ only in their numbers."""
+    first = nodes[0]
+    if all(node.digest == first.digest for node in nodes):
+        return lambda place: first
+    if any(node.operation != first.operation for node in nodes):
+        return None
+    if first.is_constant:
+        numbers = np.array([node.detail for node in nodes])
+        if np.iscomplexobj(numbers):
+            return None
+        if (np.diff(numbers) == 1).all():
+            return lambda place: place + first
+        return partial(apply, "lookup", detail=Lookup(numbers))
+    if not first.operands or any(node.detail != first.detail for node in nodes):
+        return None
+    rules = [_pattern(list(own)) for own in zip(*(node.operands for node in nodes), strict=True)]
+    if not all(rules):
+        return None
+    operands = cast(list[Callable[[Node], Node]], rules)
+    return lambda at: apply(first.operation, *(rule(at) for rule in operands), detail=first.detail)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.shapes import Array, Values
 
 _CHUNK = 2048  # a jaxpr has fixed shapes, so it sees this many points at a time
@@ -26,16 +27,18 @@ class Opaque:
         self.names, self.trace, self.cause = names, trace, cause
         # Nothing tells two callbacks apart, so no two are ever taken for the same.
         self.identity = uuid.uuid4().hex
-        self._examples = [np.asarray(examples[name], float) for name in names]
+        self._examples = [np.asarray(numbers_of(examples[name]), float) for name in names]
+        self._arrays = {name for name in names if isinstance(examples[name], Entries)}
         self._compile()
         self.first_values = self.evaluate(np, *self._examples)
         self.is_complex = np.iscomplexobj(self.first_values)
 
     def evaluate(self, library: Any, *operands: Array) -> Array:
         xp: Any = np if library is np else jnp
-        shape = np.broadcast_shapes(*map(np.shape, operands))
+        given = dict(zip(self.names, operands, strict=True))
+        shape = np.broadcast_shapes(*(np.shape(given[key]) for key in given.keys() - self._arrays))
         size = int(np.prod(shape))
-        given, count = dict(zip(self.names, operands, strict=True)), -(-size // _CHUNK)
+        count = -(-size // _CHUNK)
         chunks = {
             name: xp.resize(xp.broadcast_to(given[name], shape), (count, _CHUNK))
             for name in given.keys() & {"x", "t"}
@@ -54,7 +57,10 @@ class Opaque:
 
     def is_pointwise(self) -> bool:
         """Checks that a few examples, in reverse order, give what they gave among all."""
-        few = [example[2::-1] if example.ndim else example for example in self._examples]
+        few = [
+            own[2::-1] if name in ("x", "t") else own
+            for name, own in zip(self.names, self._examples, strict=True)
+        ]
         expected = self.first_values[2::-1] if self.first_values.ndim else self.first_values
         return _agree(self.evaluate(np, *few), expected)
 

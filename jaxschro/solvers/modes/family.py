@@ -226,7 +226,7 @@ class Family:
         searched = [
             term.coefficient
             for term in self.own_terms or ()
-            if "t" in term.coefficient.names or term.coefficient.past_ends
+            if "t" in term.coefficient.names or term.coefficient.may_overreach
         ]
         return merged(
             [merged(survey_each(formula, values, self.domain, end)) for formula in searched]

@@ -85,7 +85,10 @@ def extreme_rows(family: Family) -> np.ndarray:
     """Those nearest to the corners of the sweep, which are usually the hardest."""
     if len(family.rows) <= _MOST_PILOTS // 2:
         return np.arange(len(family.rows))
-    columns = [*family.values.values(), family.ends, np.log(family.tolerances)]
+    numbers = (
+        own for name, own in family.values.items() if own.dtype != object and name != "final_time"
+    )
+    columns = [*numbers, family.ends, np.log(family.tolerances)]
     swept = np.array([(own - own.min()) / np.ptp(own) for own in columns if np.ptp(own)])
     if not swept.size:
         return np.zeros(1, int)

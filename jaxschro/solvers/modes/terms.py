@@ -33,12 +33,15 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term
     """With this row's values but for the `swept` ones. It may raise `Inseparable`."""
     scale, terms = float(problem.coefficients(row.values)[1]), list[Term]()
     for (target, source), entry in problem.entries.items():
-        # A coefficient must take an array of rows, and a search must see every shape.
-        if any(map(entry.details, NEEDS_ONE_ROW)) and swept & entry.names:
-            raise Inseparable(frozenset(swept & entry.names))
         fixed = {name: row.values[name] for name in entry.names - swept - {"x", "t"}}
+        filled = Formula(tree := entry.tree(fixed))
+        # A coefficient must take a column of rows, and a search must see every shape.
+        if filled.array_names:
+            raise Inseparable(filled.array_names)
+        if any(map(filled.details, NEEDS_ONE_ROW)) and swept & entry.names:
+            raise Inseparable(frozenset(swept & entry.names))
         try:
-            found = separate(entry.tree(fixed), (row.cuts[0], row.cuts[-1]))
+            found = separate(tree, (row.cuts[0], row.cuts[-1]))
         except Inseparable as mixed:
             if problem.is_coupled and mixed.names == {"t"}:  # no other solver could take it
                 raise InputError(

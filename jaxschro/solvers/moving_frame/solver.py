@@ -97,7 +97,7 @@ def _completed(outcome: Outcome, whole: Setup) -> Outcome:
     """With what belongs to the user's problem, and not to a window. Errors are at saved times."""
     row, problem, waves = whole.configuration, whole.problem, outcome.waves
     numbers, warnings = dict[str, float](), problem.notices()
-    for formula in (formula for formula in problem.data.values() if formula.past_ends):
+    for formula in (formula for formula in problem.data.values() if formula.may_overreach):
         warnings += whole.data.survey(formula, row.values).notices
     if waves:
         first, last = (waves[outcome.times[end]].mass() for end in (0, -1))

@@ -190,7 +190,9 @@ def _setup_in_frame(
             "be reached",
         )
     doubt = data.doubt or data.surveys["initial value"].unseen
-    if PastEnds.UNKNOWN in potential.past_ends:  # it may end outside the window
+    if {PastEnds.UNKNOWN, PastEnds.ARRAY} & set(
+        potential.past_ends
+    ):  # it may end outside the window
         doubt = doubt or data.survey(potential, {}).unseen
     form: dict[str, Any] = {name: row.values[name] for name in problem.definitions.form}
     amplitude, error = amplitude * data.scale, data.initial_error + SAFETY * beyond + rounding

@@ -9,6 +9,7 @@ import numpy as np
 from jaxschro.accounting.misfit import MisfitMeter
 from jaxschro.backend.structs import lazy
 from jaxschro.banded.product import multiply
+from jaxschro.formulas.arrays import numbers_of
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure, require_finite
@@ -40,7 +41,9 @@ class Discretisation:
         row = self.configuration
         self.space = _space(self.nodes.tobytes(), row.degree, self.capacity, row.periodic)
         self.equation = self.equation_on(self.space.grid)
-        with_values = replace(self.equation, values=self.setup.data.values)
+        with_values = replace(
+            self.equation, values={**self.equation.values, **self.setup.data.values}
+        )
         self.meter = MisfitMeter(
             self.setup.data, self.nodes, self.space, with_values, panels=self.setup.panels
         )
@@ -71,7 +74,7 @@ class Discretisation:
 
     def equation_on(self, grid: Grid) -> Equation:
         data = self.setup.data
-        values = {name: np.float64(value) for name, value in data.values.items()}
+        values = {name: np.float64(numbers_of(value)) for name, value in data.values.items()}
         return equation_of(self.problem, values, grid, data.each(np.float64(self.shift)), np)
 
     def shift_by(self, shift: Any) -> None:

@@ -4,6 +4,7 @@ Runs keep their rows along the last axis, and the kernels take them along the fi
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -123,7 +124,13 @@ _IDLE = Clock(*np.array([0.0, 1.0]), *np.zeros(2, np.int64), *np.zeros(2))
 
 
 def _equation_of(run: Run) -> Equation:
-    return map_arrays(run.setup.data.each, run.discretisation.equation)
+    """With the run's axis of rows on every array."""
+    data, equation = run.setup.data, run.discretisation.equation
+    values = {
+        name: value if isinstance(data.values.get(name), np.ndarray) else data.widened(value)
+        for name, value in equation.values.items()
+    }
+    return map_arrays(data.each, replace(equation, values=values))
 
 
 def _saves_on_the_way(run: Run) -> bool:
