@@ -19,6 +19,7 @@ OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
 LEAST_UNBOUND = 1e-4  # of the mass; the split by energy is no sharper
 _AT_WALLS = 1e-6  # of the mass, or of the initial value's peak: less is not worth a warning
 _TABLE_FLOOR = 1e-6  # of the norm: likewise, for the effect of interpolating linearly
+_TABLE_TIMES = 34  # at which that effect is sampled, if the potential is driven
 _LEAK = 1e-3  # of the norm: likewise, for what absorbers return
 _SMALL_NORM, _PART_OF_SMALL_NORM = 0.1, 0.01  # such a wave is solved to this part at least
 _FEW_CORNERS = 1e-3  # a table whose median bend is below this part of the mean is meant as lines
@@ -109,8 +110,10 @@ def table_warning(
     `samples` are those of the wave that this `entry` of the potential acts on.
     """
     masses, scale = grid.weights * np.abs(samples) ** 2, float(problem.coefficients(row.values)[1])
-    for gap in _interpolation_gaps(problem.entries[entry], row, grid.x):
-        effect = row.final_time * scale * np.sqrt(np.sum(masses * abs(gap) ** 2))
+    # Multiples of the golden ratio avoid the knots of a table in time.
+    t = row.final_time * (np.arange(_TABLE_TIMES if problem.time_dependent else 1) * 0.618034 % 1)
+    for gap in _interpolation_gaps(problem.entries[entry], row, grid.x[..., None], t):
+        effect = row.final_time * scale * np.sqrt(np.tensordot(masses, abs(gap) ** 2)).mean()
         if effect > max(bound or 0, _TABLE_FLOOR * np.sqrt(masses.sum())):
             return [_interpolated_linearly("solution", effect)]
     return []
@@ -140,13 +143,15 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
     return warnings + problem.notices()
 
 
-def _interpolation_gaps(potential: Formula, row: Configuration, x: Array) -> Iterator[np.ndarray]:
+def _interpolation_gaps(
+    potential: Formula, row: Configuration, x: Array, t: Array | float = 0.0
+) -> Iterator[np.ndarray]:
     """For each smooth curve that is interpolated linearly, how a cubic would move the potential."""
     for table in (table for table in potential.details("table") if not table.cubic):
         bends = abs(np.diff(table.coefficients[0]))
         if bends.size >= 4 and np.median(bends) > _FEW_CORNERS * bends.mean():
             cubic = potential.with_detail(table, Pieces(table.x, table.values, cubic=True))
-            yield cubic.sample(row.values, x) - potential.sample(row.values, x)
+            yield cubic.sample(row.values, x, t) - potential.sample(row.values, x, t)
 
 
 def _interpolated_linearly(what: str, effect: float) -> Notice:

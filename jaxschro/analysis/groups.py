@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.arrays import ON_ARRAYS
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.separation import Inseparable, separate
-from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import Step, nodes_of
 from jaxschro.inputs.meanings import meanings_of, swept_names
 from jaxschro.inputs.row_data import RowData
@@ -90,7 +90,7 @@ def integrals_of(
     left = dict(rows)
     modal = {i: row for i, row in rows.items() if isinstance(row.waves, ModalWaves)}
     # An eigenstate depends on x and on the potential, which its tree does not show.
-    if modal and not formula.details("eigenstate"):
+    if modal and not any(map(formula.details, ("eigenstate", *ON_ARRAYS, "opaque"))):
         for group, terms in _separated(formula, modal, formula.names - {"x", "t"}):
             factors, errors = _coefficients(group, terms.coefficients, rows)
             owners = group.spread(lambda i: i)
@@ -165,7 +165,7 @@ def _by_terms(
         return None
     integrals, bars = np.stack([part[:2] for part in parts], axis=1)
     # Only a search of the whole formula says whether such coefficients leave it a bar.
-    if not np.isnan(bars).all() and any(map(_needs_search, terms.coefficients)):
+    if not np.isnan(bars).all() and any(own.may_overreach for own in terms.coefficients):
         return None
     errors = errors + (len(parts) + 2) * UNIT_ROUNDOFF * abs(factors)
     bars = (abs(factors) + errors) * bars.real + errors * abs(integrals)
@@ -181,7 +181,3 @@ def _is_well_conditioned(bundle: Bundle, shapes: list[Formula], factors: np.ndar
     whole = (factors.conj() * (gram @ factors)).sum(axis=0).real
     apart = (np.sqrt(gram.diagonal()) @ abs(factors)) ** 2
     return np.isfinite(apart) & (apart <= _MOST_CANCELLATION**2 * whole)
-
-
-def _needs_search(coefficient: Formula) -> bool:
-    return bool(coefficient.details("opaque") or set(coefficient.past_ends) - {PastEnds.MEANT})

@@ -57,7 +57,7 @@ def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> Stat
 
 def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
     """`examples` has the value of each name and each named table, and a few `x` and `t`."""
-    tables = {name: own for name, own in examples.items() if isinstance(own, Tabulated)}
+    tables: Any = {name: own for name, own in examples.items() if isinstance(own, Tabulated)}
     require_kinds(formula := _read(given, known, examples, tables), examples)
     return formula
 

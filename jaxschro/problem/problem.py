@@ -456,7 +456,7 @@ class Problem:
 
     def _read_tables(self) -> dict[str, Tabulated]:
         with about("tables"):
-            given, tables = checks.table(self.tables), {}
+            given, tables = checks.table(self.tables), dict[str, Tabulated]()
         for key, table in given.items():
             with about(f"tables.{key}"):
                 name = canonical_name(key)

@@ -41,11 +41,12 @@ def plan(
     groups: dict[Solver, dict[str, Configuration]] = {}
     for key, row in rows.items():
         groups.setdefault(solver_for(problem, row, declined), {})[key] = row
-    return [
-        batch
-        for solver, group in groups.items()
-        for batch in solver.batches(problem, group, backend, memory)
-    ]
+    with np.errstate(all="ignore"):  # Numbers that overflow end in a row's status.
+        return [
+            batch
+            for solver, group in groups.items()
+            for batch in solver.batches(problem, group, backend, memory)
+        ]
 
 
 def solve_alone(

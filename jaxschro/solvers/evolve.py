@@ -109,8 +109,9 @@ def evolve(
 ) -> Evolution:
     """Solve on a uniform mesh, with `values` in place of the problem's eps, alpha or parameters.
 
-    `values` may be traced, and an array keeps its length. `method` takes `degree`, `cells` or `mesh_size`, `steps` or
-    `time_step`, `order` and `energy_shift`; these fix shapes, so they cannot be.
+    `values` may be traced, and an array keeps its length. `method` takes `degree`, `cells` or
+    `mesh_size`, `steps` or `time_step`,
+    `order` and `energy_shift`; these fix shapes, so they cannot be.
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError(

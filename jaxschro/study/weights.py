@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_wave
 from jaxschro.problem.problem import Problem, require_surfaces
 
@@ -20,17 +20,17 @@ def read_observable(given: Any, problem: Problem) -> list[Formula]:
 
 
 def read_overlap(given: Any, problem: Problem) -> list[Formula]:
-    """A single formula lies on the surface that its eigenstates name."""
+    """A single formula lies on the surface that its eigenstates name; `initial` on all."""
     if problem.is_coupled and hasattr(given, "as_states"):
         given = given.as_states() or given
     formulas = _read(as_wave, given, problem)
     for formula in formulas:
         require_surfaces(formula, problem.surfaces)
-        if formula.details("eigenstate") and "t" in formula.names:
-            raise InputError("an overlap with eigenstates cannot depend on t.")
     if _is_listed(given) or not problem.is_coupled:
         return formulas
     named = set(formulas[0].details("eigenstate"))
+    if named == {Initial()}:
+        return formulas * problem.surfaces
     if len(named) != 1 or None in named:
         example = [given if isinstance(given, str) else "state", *[0] * (problem.surfaces - 1)]
         raise InputError(
