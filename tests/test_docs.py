@@ -43,6 +43,8 @@ def test_the_tutorials_commands(tmp_path):
     [
         ("README.md", "True "),
         ("docs/frames.md", "moving True"),
+        ("docs/own-data.md", "reaches 1.000, assured: True"),
+        ("docs/surfaces.md", ""),
         ("docs/physics.md", "absorbed_right = 0."),
         ("docs/tutorial.md", "transmits 0.500000"),
     ],

@@ -58,9 +58,13 @@ def populations_of(problem: Problem, parts: Sequence[Rows]) -> dict[int, Populat
     """`parts` are the rows `by_surface`."""
     splitting, rows = splitting_of(problem), parts[0]
     alike: dict[tuple, list[int]] = defaultdict(list)
-    is_driven = any("t" in entry.names for entry in problem.entries.values())
+    is_driven = problem.time_dependent
+    arrays = sorted({name for entry in problem.entries.values() for name in entry.array_names})
     for i, row in rows.items():
-        alike[id(_modal(rows, i).modes), is_driven and row.configuration.final_time].append(i)
+        drawn = (row.configuration.values[name] for name in arrays)
+        alike[id(_modal(rows, i).modes), is_driven and row.configuration.final_time, *drawn].append(
+            i
+        )
     found = {}
     for members in alike.values():
         sums = _integrated(problem, splitting, parts, members)

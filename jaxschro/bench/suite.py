@@ -12,8 +12,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, adaptivity, rows, sweeps, throughput, waiting
+from jaxschro.bench import accuracy, adaptivity, sweeps, waiting
 from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.bench.uniform import rows, throughput
 from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
 from jaxschro.problem import checks
@@ -33,6 +34,7 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "scaling": throughput.scaling,
     "adaptive": adaptivity.adaptive_against_uniform,
     "splitting": accuracy.against_peers,
+    "controls": waiting.many_controls,
     "wait": waiting.small_runs,
     **_SWEEPS,
 }

@@ -8,14 +8,16 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxschro.api import solve
 from jaxschro.bench.accuracy import Race
 from jaxschro.bench.exact import packet_in_well
-from jaxschro.bench.throughput import PULSE
-from jaxschro.bench.timing import Entry, in_turn, once, seconds
+from jaxschro.bench.timing import Entry, in_turn, medians, once, seconds
+from jaxschro.bench.uniform.throughput import PULSE
 from jaxschro.problem.problem import Problem
+from jaxschro.solvers.evolve import evolve
 
 _README = """
 import jaxschro
@@ -108,3 +110,20 @@ def _twenty(different: bool, resources: dict[str, Any]) -> float:
             solve(problem, cells=128, steps=200, progress=False, **resources)
 
     return seconds(runs)
+
+
+def many_controls(repeats: int, **resources: Any) -> Iterator[Entry]:
+    """A lattice on a ring is shaken by a phase that is constant on equal pieces of time."""
+
+    def compiling(count: int) -> float:
+        phases = np.cos(15.2 * np.arange(count) / count)
+        potential = "-2.5 * cos(x + pieces(c, t / final_time))"
+        data: dict[str, Any] = {"potential": potential, "initial": 1, "parameters": {"c": phases}}
+        lattice = Problem((0, "2 * pi"), 7.6, alpha=1, boundary="periodic", **data)
+        slopes = jax.grad(lambda c: evolve(lattice, {"c": c}, cells=32, steps=800).mass(0, 1))
+        jax.clear_caches()
+        with jax.enable_x64(True):
+            return seconds(lambda: jax.jit(slopes).lower(phases).compile())
+
+    entry = medians([(compiling(400), compiling(1)) for _ in range(repeats)])
+    yield {"what": "compiling a gradient: 400 controls / one, s"} | entry

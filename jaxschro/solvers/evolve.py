@@ -24,6 +24,7 @@ from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import nodes_of
+from jaxschro.inputs.meanings import deciding_names
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import METHOD_KEYS, Configuration
@@ -216,8 +217,13 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
                 f"random cannot be traced in {min(moving)}. Make its array a parameter, and pass "
                 "other entries for that."
             )
+    untraced = {
+        name: value
+        for name, value in problem.values.items()
+        if not definitions.with_all_used({name}) & given.keys()
+    }
     for formula in (datum for datum in problem.data.values() if datum.details("eigenstate")):
-        used = {*formula.names, *problem.data["potential"].names, *problem.definitions.form}
+        used = deciding_names(problem, formula, untraced)
         if moving := problem.definitions.with_all_used(used) & given.keys():
             raise InputError(
                 f"the eigenstates depend on {min(moving)}, but are fixed while tracing."

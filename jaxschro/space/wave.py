@@ -107,7 +107,8 @@ class Wave:
     def mass(self, left: float = -np.inf, right: float = np.inf) -> float:
         position = self.frame.position
         grid = make_grid(np.clip(self.nodes, left - position, right - position), self.degree + 1)
-        return float(np.tensordot(grid.weights, abs(self.spline(grid.x)) ** 2).sum())
+        density = abs(self.spline(grid.x)) ** 2
+        return float(np.sum(widen(grid.weights, density.ndim) * density))
 
     def blend(self, other: "Wave", fraction: float) -> "Wave":
         """Linear interpolation towards `other`; between two meshes it lives on their union."""

@@ -330,3 +330,15 @@ def test_bad_rows_are_refused_before_any_is_solved(over, cause):
     problem = oscillator("c[0] * spline(random(4, seed), t / 3)", parameters={"c": C, "seed": 0})
     with pytest.raises(InputError, match=cause):
         solve_many(problem, over, tolerance=1e-3)
+
+
+def test_coupled_surfaces_take_tables_and_arrays():
+    """Equal wells turn into each other by the integral of the coupling."""
+    coupling = "half(t) * pieces(random(3, seed), t / final_time)"
+    more = {"parameters": {"seed": 0}, "tables": {"half": ([0, END], [0.5, 0.5])}}
+    matrix = [["x**2 / 2", coupling], [coupling, "x**2 / 2"]]
+    problem = oscillator(matrix, initial=[GROUND, 0], **more)
+    results = solve_many(problem, {"seed": [1, 2]}, tolerance=1e-5)
+    angles = [np.random.RandomState(seed).standard_normal(3).sum() / 2 for seed in (1, 2)]
+    assert (abs(results["surface_1"] - np.sin(angles) ** 2) <= results["surface_1_bound"]).all()
+    assert (abs(results["adiabatic_0"] - 0.5) <= results["adiabatic_0_bound"]).all()

@@ -4,7 +4,7 @@ import pytest
 from helpers import DATA, ESTIMATORS, read_csv, solve_padded
 
 import jaxschro
-from jaxschro.bench.throughput import our_run, scipy_run
+from jaxschro.bench.uniform.throughput import our_run, scipy_run
 from jaxschro.study.file import read_study
 
 RECOMPUTED = read_csv(DATA / "recomputed.csv")

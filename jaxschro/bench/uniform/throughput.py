@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxschro.api import sweep
 from jaxschro.banded.system import compiled_solver
-from jaxschro.bench import baseline
 from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.bench.uniform import baseline
 from jaxschro.execution.devices import find_devices
 from jaxschro.problem.problem import Problem
 from jaxschro.results.results import Results

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxschro.api import sweep
-from jaxschro.bench.throughput import WELL, compiled
 from jaxschro.bench.timing import DeviceTime, Entry, device_time, in_turn, medians
+from jaxschro.bench.uniform.throughput import WELL, compiled
 from jaxschro.problem.problem import Problem
 
 _WIDE, _ALONE = 256, 8  # rows in the wide batch, and those that are solved one by one beside it

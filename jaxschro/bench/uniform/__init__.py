@@ -1,0 +1,1 @@
+"""Benchmarks of uniform runs, and the SciPy program that they are measured against."""
