@@ -6,7 +6,6 @@
 # ruff: noqa: SLF001  (like a test, it looks inside the solver)
 import os
 import sys
-from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -21,10 +20,10 @@ from traffic import bytes_in_a_turn
 
 from jaxschro.backend.xla import compile_kernel
 from jaxschro.scheme.options import block_for
+from jaxschro.solvers.modes.costs import row_bytes
 from jaxschro.solvers.modes.refinement import Refinement
 
 ROWS = 256
-PROBE = 1e8  # bytes: a budget so small that it decides the size of a tile of modes
 DRIVEN = {"potential": "x**2 / 2 + x * sin(3 * t)"}
 SOURCE, EXACT = {"source": "exp(-x**2 + 1j * t)"}, {"exact": "exp(-x**2 - 1j * t)"}
 ABSORBER, RING = {"absorber": 0.5}, {"boundary": "periodic"}
@@ -99,22 +98,22 @@ def of_steps(variant):
 
 
 def of_modes(changes):
-    """The kernels of the last tile of rows, against the budget that such a tile would fill."""
+    """The kernels of the largest tile of rows."""
     settings = {"basis": "modes", "tolerance": 1e-4, "estimate": "bound"}
-    problem = well(**changes, eps=0.05, parameters={"a": 0})
-    over = {"a": np.linspace(-0.1, 0.1, 190)}
+    problem = well(**changes, eps=0.02, parameters={"a": 0})
+    over = {"a": np.linspace(-0.1, 0.1, 500)}
     attempt, tiles = Refinement._attempt, []
 
     def noted(refinement, basis, rows, **keywords):
-        tiles.append((rows.size, replace(refinement, memory=PROBE)._tile(basis), {}))
+        tiles.append((rows.size, row_bytes(basis, "parallel"), {}))
         return attempt(refinement, basis, rows, **keywords)
 
     with patch.object(Refinement, "_attempt", noted):
         batch = first_batch(problem, settings, over, "parallel")
         watch(*batch, lambda launch: tiles[-1][2].update({launch.name: launch}))
-    rows, fitting, launches = max(tiles, key=itemgetter(0))
+    rows, each, launches = max(tiles, key=itemgetter(0))
     compiled, seconds = zip(*map(compiled_for_card, launches.values()), strict=True)
-    return Figures(max(map(memory_of, compiled)), PROBE * rows / fitting, np.nan, sum(seconds))
+    return Figures(max(map(memory_of, compiled)), rows * each, np.nan, sum(seconds))
 
 
 def main(names):

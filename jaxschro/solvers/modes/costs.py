@@ -1,4 +1,4 @@
-"""Rough seconds on one core. Only their ratios matter: they decide when "auto" gives up."""
+"""Rough seconds on one core, whose ratios decide when "auto" gives up; and the memory of a tile."""
 
 from dataclasses import dataclass
 
@@ -28,6 +28,13 @@ _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells a
 _SETTING_UP, _HANDLING = 0.01, 2e-4  # a basis; a row
 _DIAGONALISING, _SQUARING = 1e-9, 6e-8  # for each matrix, times modes cubed
 _ITERATION, _PRODUCT, _ENTRY = 5e-5, 2e-10, 3e-8  # for each; each multiplication; each amplitude
+# Bytes for each row. On the host: for each entry of its matrix, or each amplitude if it is driven.
+_HOST_ENTRY_BYTES, _HOST_AMPLITUDE_BYTES = 100, 1000
+# In compiled code, as `.ci/card` checks: for each entry of a Gram matrix, for each driven
+# amplitude, for each mode under an absorber, and for each value that is saved or sampled.
+_GRAM_BYTES, _AMPLITUDE_BYTES, _ABSORBING_BYTES, _VALUE_BYTES = 28, 240, 400, 32
+_STATIC_TILE = 512  # rows that are solved and handed in together
+_DRIVEN_TILE = {"host": 2**15, "compiled": 2**21}  # amplitudes at a panel's stages
 
 
 @dataclass
@@ -109,3 +116,29 @@ def row_seconds(basis: Basis) -> float:
     if basis.family.is_driven:
         return iteration_seconds(basis, 2) - iteration_seconds(basis, 1)
     return _HANDLING + _DIAGONALISING * basis.count**3
+
+
+def row_bytes(basis: Basis, backend: str) -> float:
+    family, modes = basis.family, basis.count
+    if family.is_driven:
+        each = _HOST_AMPLITUDE_BYTES if backend == "host" else _AMPLITUDE_BYTES
+        return each * modes * stages_for(family.tolerances.min())
+    if backend == "host":
+        return _HOST_ENTRY_BYTES * modes**2
+    saved = _VALUE_BYTES * modes * len(family.first.times)
+    if family.is_conservative:
+        grams = 1 + bool(basis.near_walls.size) + 2 * (len(basis.on) > 1)
+        return _GRAM_BYTES * grams * modes**2 + saved
+    radians = np.ptp(basis.energies) * family.ends.max()  # the edges are sampled about that often
+    return float(_ABSORBING_BYTES * modes + _VALUE_BYTES * radians * len(basis.on) + saved)
+
+
+def rows_in_a_tile(basis: Basis, backend: str, memory: float) -> int:
+    """The most that are solved together within so many bytes."""
+    family, fitting = basis.family, memory / row_bytes(basis, backend)
+    if family.is_driven:
+        amplitudes = _DRIVEN_TILE["host" if backend == "host" else "compiled"]
+        return int(min(fitting, amplitudes / (basis.count * stages_for(family.tolerances.min()))))
+    rows = int(min(fitting, _STATIC_TILE))
+    # Compiled code pads a tile to a power of 2.
+    return rows if backend == "host" else (1 << rows.bit_length()) // 2

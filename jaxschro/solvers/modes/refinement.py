@@ -8,7 +8,6 @@ import numpy as np
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
-from jaxschro.solvers.modes.evolution.driven import stages_for
 from jaxschro.solvers.modes.family import Family, Unsuited, in_tiles
 from jaxschro.solvers.modes.guess import Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
@@ -30,8 +29,6 @@ _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
 _MANY_ROWS, _SAMPLE = 200, 10  # from so many rows on, this many try a smaller basis first
 _PARTS = 0.8, 0.65, 0.52, 0.4  # of the basis, which they try
 _WORTH_A_PASS = 1.0  # its cost, with that of the rows that are repeated, over the cost without it
-_STATIC_TILE = 512  # rows that are solved and handed in together
-_DRIVEN_TILE = {"host": 2**15, "compiled": 2**21}  # amplitudes at a panel's stages
 _WARMED_UP = 0.05  # of a driven run, after which its cost can be foretold
 
 
@@ -191,11 +188,7 @@ class Refinement:
         return basis.enriched(occupation) if occupation.any() else basis
 
     def _tile(self, basis: Basis) -> int:
-        if not self.family.is_driven:
-            return int(min(_STATIC_TILE, self.memory / (100 * basis.count**2)))
-        most = _DRIVEN_TILE["host" if self.backend == "host" else "compiled"]
-        amplitudes = min(most, self.memory / _BYTES_PER_SAMPLE)
-        return int(amplitudes / (basis.count * stages_for(self.family.tolerances.min())))
+        return costs.rows_in_a_tile(basis, self.backend, self.memory)
 
     def _attempt(self, basis: Basis, rows: np.ndarray, *, is_pilot: bool) -> Attempt:
         keys, seconds = list(self.family.rows), 0.0
