@@ -88,7 +88,13 @@ def make_plan(
         device = "cpu" if solver == "host" else device
         hardware = local_hardware(device) if client is None else cluster_hardware(client, device)
         if solver == "auto" and hardware.platform != "cpu":
-            solver, batches = compiled_solver(hardware.platform), []
+            from jaxschro.solvers.uniform.batching import host_beats_a_card
+
+            is_uniform = batches and all(batch.capacity for batch in batches)
+            if is_uniform and host_beats_a_card(study.problem, batches):
+                solver, hardware, batches = "host", host_hardware(), []
+            else:
+                solver, batches = compiled_solver(hardware.platform), []
         batches = batches or planned(solver, memory or hardware.memory)
     return Plan(hardware, batches, _workers(hardware, batches, memory or hardware.memory, asked))
 

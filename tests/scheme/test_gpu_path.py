@@ -10,7 +10,10 @@ from traffic import bytes_in_a_turn
 
 from jaxschro import InputError, solve
 from jaxschro.backend import xla
+from jaxschro.execution.devices import Hardware
 from jaxschro.scheme.advance import Progress
+from jaxschro.study import session
+from jaxschro.study.study import Study
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRIVEN = well(potential="(1 + t) * x**2", source="exp(-x**2 + 1j * t)", exact="0 * x")
@@ -160,6 +163,22 @@ ENTRY %main (a: f64[10,100]) -> f64[10,100] {
 """
     copy, step = 2 * 8000, 800 + 8 + 800
     assert bytes_in_a_turn(text) == copy + 5 * step
+
+
+@pytest.mark.parametrize(
+    ("rows", "without_a_card", "with_a_card"),
+    [(2, "host", "host"), (20, "sequential", "host"), (200, "sequential", "parallel")],
+)
+def test_a_card_is_taken_only_if_that_repays_its_compiling(
+    rows, without_a_card, with_a_card, monkeypatch
+):
+    settings = {"degree": 3, "cells": 1024, "steps": 1024, "estimate": "all"}
+    study = Study(well(), settings, {"eps": np.linspace(0.2, 0.3, rows)})
+    for platform, backend in ("cpu", without_a_card), ("gpu", with_a_card):
+        hardware = Hardware(platform, "a device", 1, 10**10)
+        monkeypatch.setattr(session, "local_hardware", lambda _, hardware=hardware: hardware)
+        batches = session.make_plan(study, session.Resources()).batches
+        assert {batch.backend for batch in batches} == {backend}
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")

@@ -19,6 +19,7 @@ _CELLS_OF_OVERHEAD = 60  # what Python costs in each step
 _COMPILED_GAIN, _GAIN_ELSEWHERE = 7, 3  # with Crank-Nicolson's estimates, and without
 _PANEL_BOUND = 0.75  # the cost of the panels' bound over that of Crank-Nicolson's
 _MEASURING_DRIVEN, _COMPILING_DRIVEN = 2.6, 1.4  # the cost on driven data over that on static
+_COMPILING_FOR_A_CARD = 4  # times as long as for a CPU; `.ci/card` shows it
 _SHAPES = 3  # An adaptive run is expected to compile so many.
 _TELLING = 10  # Its steps say little of the rest until they cost compiling's work over this.
 
@@ -45,11 +46,12 @@ def seconds_to_compile(setup: Setup) -> float:
     return _COMPILING[setup.configuration.estimate] * factor + stepping
 
 
-def host_is_faster(setups: Sequence[Setup]) -> bool:
+def host_is_faster(setups: Sequence[Setup], *, than_a_card: bool = False) -> bool:
     """Decide for uniform runs that would share one compiled shape."""
     rows = (setup.configuration for setup in setups)
     work = sum((row.cells + _CELLS_OF_OVERHEAD) * row.steps for row in rows)
-    return work * seconds_saved(setups[0]) < _LOADING_JAX + seconds_to_compile(setups[0])
+    compiling = seconds_to_compile(setups[0]) * (_COMPILING_FOR_A_CARD if than_a_card else 1)
+    return work * seconds_saved(setups[0]) < _LOADING_JAX + compiling
 
 
 def work_left(run: Run) -> float:

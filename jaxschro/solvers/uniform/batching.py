@@ -56,6 +56,16 @@ def waste(batches: list[Batch]) -> float:
     return 1 - useful / sum(map(padded_work, batches))
 
 
+def host_beats_a_card(problem: Problem, batches: list[Batch]) -> bool:
+    """Whether the host would finish each shape before it is compiled for a card."""
+    shapes: dict[tuple, list[Setup]] = {}
+    for batch in batches:
+        if batch.backend != "host":
+            for setup in (Setup(problem, row) for row in batch.rows.values()):
+                shapes.setdefault((_method_of(setup), batch.capacity), []).append(setup)
+    return all(host_is_faster(setups, than_a_card=True) for setups in shapes.values())
+
+
 def batches_by_shape(
     solver: Solver, problem: Problem, rows: Rows, backend: str, memory: float
 ) -> list[Batch]:
@@ -95,7 +105,7 @@ def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[i
     groups: dict[tuple[tuple[int, int, str, str], int], list[_Item]] = {}
     sizes = _sizes(problem, [row for _, row in items])
     for key, row in items:
-        method = row.degree, Setup(problem, row).order, row.estimate, row.frame
+        method = _method_of(Setup(problem, row))
         capacity = capacity_for(sizes.get(id(row), row.cells), 16)
         groups.setdefault((method, capacity), []).append((key, row))
     steps = {
@@ -116,6 +126,11 @@ def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[i
         groups[large] += groups.pop(small)
         steps[large] += steps.pop(small)
     return [(capacity, group) for (_, capacity), group in groups.items()]
+
+
+def _method_of(setup: Setup) -> tuple[int, int, str, str]:
+    row = setup.configuration
+    return row.degree, setup.order, row.estimate, row.frame
 
 
 def _sizes(problem: Problem, rows: list[Configuration]) -> dict[int, int]:
