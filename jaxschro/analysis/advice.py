@@ -86,13 +86,20 @@ def tolerance_warning(lowered: float, norm: float) -> Notice:
     return Notice(Code.TOLERANCE, f"{cause}, so {lowered:.3g} was taken in its place.")
 
 
-def unabsorbed_warning(unbound: float, norm: float, bound: float | None) -> list[Notice]:
-    """`unbound` is the mass that is left with enough energy to reach a layer."""
-    if not unbound > max(2 * (bound or 0) * norm, LEAST_UNBOUND * norm**2):
+def unabsorbed_warning(
+    unbound: float, norm: float, numbers: Mapping[str, Any], least: float = LEAST_UNBOUND
+) -> list[Notice]:
+    """`unbound` is the mass that is left with enough energy to reach a layer.
+
+    It matters once it exceeds the `least` part of the mass, and the bar of what was absorbed.
+    """
+    absorbed = sum(max(numbers.get(name, 0), 0) for name in ("absorbed_left", "absorbed_right"))
+    bound = numbers.get("bound", 0)
+    if not unbound > max(2 * bound * (absorbed**0.5 + bound), least * norm**2):
         return []
     text = (
-        f"a mass of about {unbound:.2g} is still on its way out, so absorbed_left and "
-        "absorbed_right are not yet the reflection and the transmission. Run for longer."
+        f"a mass of about {unbound:.2g} is still on its way out, so the absorbed masses are not "
+        "yet the final reflection, transmission or yield. Run for longer."
     )
     return [Notice(Code.UNABSORBED, text)]
 

@@ -150,6 +150,8 @@ class _Compiler:
         hint = suggestion(name, [*self.known, *CONSTANTS])
         if name in ("i", "j", "I"):
             hint = "The imaginary unit is written 1j."
+        elif name in ("x", "t"):
+            hint = f"This value cannot depend on {name}. Write a function out where it is used."
         elif name in ("hbar", "eV", "m_e"):
             hint = f"Declare it as a parameter, or write constants.{name}."
         elif name in _ARGUMENTS or name in self.tables:
@@ -174,7 +176,9 @@ class _Compiler:
             if len(arguments) != 1:
                 raise InputError(f"the table {name} takes 1 argument, not {len(arguments)}.")
             self.called.add(name)
-            return apply("table", self._real(arguments[0]), detail=self.tables[name].pieces())
+            pieces = self.tables[name].pieces()
+            pieces.name = name
+            return apply("table", self._real(arguments[0]), detail=pieces)
         if name not in _ARGUMENTS:
             hint = suggestion(name, [*self.tables, *_ARGUMENTS])
             raise InputError(f"unknown function '{name}'. {hint}")

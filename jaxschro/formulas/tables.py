@@ -24,6 +24,8 @@ class PastEnds(Enum):
 class Pieces:
     """Interpolates linearly or by cubic splines, apart at each repeated `x`; constant beyond."""
 
+    name = ""  # under which an expression calls it, for messages
+
     def __init__(
         self,
         x: np.ndarray,

@@ -83,6 +83,8 @@ def test_a_named_table_past_its_end(outside, assured):
     for potential in ("x**2 / 2 + field(t) * x", lambda x, t, field: x**2 / 2 + field(t) * x):
         solution = solve(oscillator(potential, tables=tables), **OUTPUTS)
         assert solution.assured == assured
+        if not assured and isinstance(potential, str):
+            assert "a table named field that ends at 1 is read at" in " ".join(solution.warnings)
         if assured:
             assert_forced(solution, lambda t: t / 2 if t < 1 else 0.5 * (outside == "hold"), [1])
 
@@ -313,6 +315,7 @@ TABLE = {"tables": {"f": ([0, 1], [0, 1])}}
         ("spline(random(1e9, 0), t)", {}, "1 to 5,000 entries"),
         ("spline(random(5, 0.5), t)", {}, "whole seed"),
         ("spline(random(5, t), t)", {}, "cannot depend on x or t"),
+        ("c", {"parameters": {"c": "2 * x"}}, "parameters.c: .*cannot depend on x"),
         ("initial", {}, "in overlaps"),
         ("x", {"initial": "eigenstate(0, x)"}, "takes a time"),
     ],
@@ -342,3 +345,15 @@ def test_coupled_surfaces_take_tables_and_arrays():
     angles = [np.random.RandomState(seed).standard_normal(3).sum() / 2 for seed in (1, 2)]
     assert (abs(results["surface_1"] - np.sin(angles) ** 2) <= results["surface_1_bound"]).all()
     assert (abs(results["adiabatic_0"] - 0.5) <= results["adiabatic_0_bound"]).all()
+
+
+@pytest.mark.parametrize(("end", "warns"), [(2, True), (14, False)])
+def test_a_small_yield_that_is_still_on_its_way_draws_a_warning(end, warns):
+    pulse = "0.005 * where(t < 1, sin(pi * t)**2, 0) * cos(2 * t)"
+    matrix = [["4 * x**2", pulse], [pulse, "4 - 2 * x"]]
+    problem = Problem(
+        (-3, 9), end, eps=1, potential=matrix, initial=["eigenstate(0)", 0], absorber=[0, 5]
+    )
+    solution = solve(problem, tolerance=1e-4)
+    assert solution["surface_1"] + solution["absorbed_right_1"] < 1e-5
+    assert any(text.startswith("unabsorbed") for text in solution.warnings) == warns

@@ -32,7 +32,7 @@ def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
         (x, t), is_sure = found
         value = float(Formula(argument).sample({}, x, t))
         end = table.ends[int(value > table.ends.mean())]
-        text = f"that ends at {end:.10g} "
+        text = f"named {table.name} " * bool(table.name) + f"that ends at {end:.10g} "
         text += f"is read at {value:.10g}" if is_sure else "may be read past that end"
         names = Formula(condition).names
         places = [f"{name} = {at:.6g}" for name, at in (("x", x), ("t", t)) if name in names]

@@ -21,6 +21,8 @@ from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations, saved_
 from jaxschro.space.ends import unknowns_of
 from jaxschro.space.modal import ModalWaves
 
+_LEAST_YIELD = 1e-10  # of the mass
+
 
 def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     """The arithmetic is done for all rows at once, and the loop only hands it out."""
@@ -38,6 +40,8 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
     at_walls, outcomes = np.maximum(evolved.wall_mass[places], at_the_end), {}
     owners = basis.owners if family.problem.is_coupled else None
+    # A weak pulse lifts little, and all of that may still be on its way.
+    least_unbound = _LEAST_YIELD if family.problem.is_coupled else advice.LEAST_UNBOUND
     for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
         configuration = family.configurations[row]
         numbers = {name: own[i] for name, own in listed.items()}
@@ -49,7 +53,7 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
         warnings = [
             *advice.data_warnings(surveys, doubt),
             *advice.result_warnings(family.problem, configuration, numbers, norms[i], contact),
-            *advice.unabsorbed_warning(unbound[i], norms[i], numbers["bound"]),
+            *advice.unabsorbed_warning(unbound[i], norms[i], numbers, least_unbound),
             *_table_warning(basis, row, last[:, i], numbers["bound"]),
         ]
         if family.tolerances[row] < family.asked[row]:

@@ -105,7 +105,7 @@ def _completed(outcome: Outcome, whole: Setup) -> Outcome:
     if waves and row.absorber and "unabsorbed" not in outcome.numbers:
         numbers |= dict.fromkeys(OF_ABSORBERS, 0.0) | {"unabsorbed": last}
         if outcome.status == Status.OK and _can_escape(whole, waves[row.final_time].frame):
-            warnings += unabsorbed_warning(last, first**0.5, outcome.numbers.get("bound"))
+            warnings += unabsorbed_warning(last, first**0.5, outcome.numbers)
     if waves:
         numbers |= saved_errors(whole.data, waves)
     return replace(outcome, configuration=row).adding(numbers, warnings)

@@ -131,7 +131,7 @@ def _warnings(run: Run, seen: _Row) -> Iterator[Notice]:
     at_walls = 0 if setup.is_window else seen.own(run.start.wall_value)
     contact = advice.Contact(at_walls, seen.own(run.misfit_totals.wall_mass))
     yield from advice.result_warnings(setup.problem, row, numbers, norm, contact)
-    yield from advice.unabsorbed_warning(unbound, norm, bound)
+    yield from advice.unabsorbed_warning(unbound, norm, numbers)
     owed_to_window = run.ledger.charged(Charge.WINDOW) if setup.is_window else 0
     if not row.to_tolerance and owed_to_window > (bound or _ASSUMED_ERROR * norm) / 2:
         yield Notice(
