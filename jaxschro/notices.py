@@ -18,6 +18,7 @@ class Code(StrEnum):
     OVERLAP = "overlap"
     REFERENCE = "reference"
     RING = "ring"
+    SPARSE = "sparse"
     TABLE = "table"
     TOLERANCE = "tolerance"
     TOL_SPACE = "tol-space"

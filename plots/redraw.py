@@ -12,6 +12,8 @@ GALLERY = {
     "electron-barrier": ["sweep.png"],
     "double-well": ["expectations.png"],
     "driven-well": ["sweep.png"],
+    "harmonics": ["spectra.png"],
+    "absorption": ["spectra.png"],
     "resolution-map": ["bound-map.png"],
     "tunnelling": ["sweep.png", "maps.png"],
     "caustic-tolerance": ["density-map.png", "density.gif"],

@@ -21,6 +21,9 @@ PLAIN = Case(
     regions={"right": (0.0, 5.0)},
     observables={"position": Term("y")},
     overlaps={"ground": Term("eigenstate(0)")},
+    momentum_regions={"forward": (0.0, np.inf)},
+    times=tuple(np.linspace(0, 0.7, 16)[1:-1].tolist()),
+    spectra=("position", "ground"),
     levels=2,
 )
 
@@ -57,5 +60,5 @@ def test_every_kind_of_number_is_convicted_if_another_problem_is_solved(monkeypa
     convicted = {c.kind for c in checks.check(PLAIN).comparisons if c.is_outside}
     assert convicted >= {
         *("wave", "mass", "absorbed", "observable", "overlap", "population"),
-        *("energy", "eigenstate"),
+        *("energy", "eigenstate", "momentum", "spectrum"),
     }

@@ -8,6 +8,7 @@ from operator import add
 
 import numpy as np
 
+from jaxschro.analysis.aliasing import aliasing
 from jaxschro.analysis.groups import Group, Integral, Rows, groups_of, integrals_of
 from jaxschro.analysis.integrals import (
     Weight,
@@ -17,6 +18,7 @@ from jaxschro.analysis.integrals import (
     overlap,
     potential_energy,
 )
+from jaxschro.analysis.momenta import momentum_masses
 from jaxschro.analysis.populations import by_surface, populations_of
 from jaxschro.columns import MEANS
 from jaxschro.formulas.formula import Formula
@@ -81,8 +83,12 @@ def observe(
     if formulas and rows:
         energies = energies or _potential_energies(problem, rows, data[0], series)
         _add_means(problem, parts, energies, series)
+    for i, row in rows.items():
+        if notice := aliasing(problem, row, series[i], description.spectra):
+            warnings[i]["the spectra"] = notice
+    momenta = momentum_masses(outcomes, description)
     return [
-        Observed(masses, series.get(i, {}), tuple(warnings[i].values()))
+        Observed(masses, series.get(i, {}), tuple(warnings[i].values()), momenta[i])
         for i, masses in enumerate(region_masses(outcomes, description))
     ]
 

@@ -145,6 +145,16 @@ class OutputKeywords(TypedDict, total=False):
         "solution is taken at the saved times, with an error bar. On coupled surfaces a state is a "
         'list with an entry for each, or names its surface, as in "eigenstate(0, surface=1)".',
     ]
+    momentum_regions: Annotated[
+        Mapping[str, Numbers] | None,
+        'Named intervals of momentum, whose ends may be infinite. {"forward": [0, math.inf]} adds '
+        "the column `momentum_forward`: the mass there at the final time, with an error bar.",
+    ]
+    spectra: Annotated[
+        Sequence[str] | str | None,
+        "Names of observables or overlaps whose spectra are checked, written and drawn. They need "
+        "equally spaced `times`. See `Solution.spectrum`.",
+    ]
 
 
 class ResourceKeywords(TypedDict, total=False):

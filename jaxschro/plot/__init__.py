@@ -3,6 +3,7 @@
 from jaxschro.plot.fields import animate, current, density, density_map, snapshot, surfaces
 from jaxschro.plot.histories import expectation, history, mesh, populations, time_steps, unknowns
 from jaxschro.plot.maps import heat_map
+from jaxschro.plot.spectra import momentum, spectrum
 from jaxschro.plot.sweeps import bound_map, convergence, cost, curves, sensitivity
 
 __all__ = [
@@ -18,9 +19,11 @@ __all__ = [
     "heat_map",
     "history",
     "mesh",
+    "momentum",
     "populations",
     "sensitivity",
     "snapshot",
+    "spectrum",
     "surfaces",
     "time_steps",
     "unknowns",

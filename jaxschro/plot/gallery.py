@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxschro.errors import StorageError
-from jaxschro.plot import fields, histories, maps, points, style, sweeps
+from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
+from jaxschro.results.description import Description
 from jaxschro.results.orders import refinement_axis
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
@@ -71,6 +72,8 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
     caption = "\n".join(filter(None, [results.description.title, remark]))
     is_given = problem is not None and problem.is_coupled
     for name, panels in _of_run(solution, problem if is_given else _problem_of(results)):
+        yield name, partial(_write, caption, panels)
+    for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
     if len(solution.times) >= _ENOUGH_TIMES:
         yield "density.gif", partial(fields.animate, solution)
@@ -172,6 +175,20 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
     if len(times) >= _ENOUGH_TIMES:
         maps = [partial(fields.density_map, solution, surface=j) for j in range(count) or [None]]
         yield "density-map.png", _in_rows(maps)
+
+
+def _of_transforms(solution: Solution, description: Description) -> Iterator[_Layout]:
+    if regions := description.momentum_regions:
+        draw = partial(spectra.momentum, solution)
+        yield (
+            "momenta.png",
+            [[partial(draw, t=0), partial(draw, t=solution.times[-1], regions=regions)]],
+        )
+    if description.spectra and solution.outcome.status == Status.OK:
+        yield (
+            "spectra.png",
+            [[partial(spectra.spectrum, solution, name=name)] for name in description.spectra],
+        )
 
 
 def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]:

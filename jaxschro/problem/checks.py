@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -70,6 +70,14 @@ def number_or_array(given: Any, values: Mapping[str, Any]) -> float | Entries:
         return given
     is_array = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
     return Entries(given) if is_array else number(given)
+
+
+def end(given: Any, values: Mapping[str, float]) -> float:
+    """The end of a range: a `number`, or an infinite one as a float or as text."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if math.isinf(float(given)) and str(given).strip(" +-") not in values:
+            return float(given)
+    return number(given, values)
 
 
 def positive(given: Any, values: Mapping[str, float] | None = None) -> float:

@@ -86,6 +86,16 @@ class Configuration:
         return self.boundary == "periodic"
 
     @property
+    def circumference(self) -> float | None:
+        """None unless the domain is a ring."""
+        return self.cuts[-1] - self.cuts[0] if self.periodic else None
+
+    @property
+    def hbar(self) -> float:
+        """`Problem.action`, for results that are loaded without their problem."""
+        return self.values["hbar"] if self.has_units else self.values.get("eps", 1.0)
+
+    @property
     def to_tolerance(self) -> bool:
         return self.adaptive is not None and self.adaptive.tolerance is not None
 

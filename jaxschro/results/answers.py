@@ -20,6 +20,7 @@ class Observed(NamedTuple):
     masses: Mapping[str, float] = {}  # of the regions, at the final time
     series: Series = {}
     warnings: tuple[Notice, ...] = ()
+    momenta: Sequence["Answer"] = ()  # the masses in the regions of momentum, at the final time
 
 
 class Answer(NamedTuple):
@@ -59,6 +60,7 @@ def answers_of(outcome: Outcome, observed: Observed, description: Description) -
     return [
         *of_series(description.populations),
         *(_of_mass(name, mass, outcome.assured_bound) for name, mass in masses.items()),
+        *observed.momenta,
         *of_series(description.with_surfaces(*description.observables)),
         *(
             _of_mass(f"population_{name}", float(abs(last[name]) ** 2), last[f"{name}_bound"])
@@ -78,7 +80,7 @@ def bar_of_mass(mass: Any, bar_of_root: Any) -> Any:
 
 def final_columns(description: Description) -> list[str]:
     """Those of the answers that have a column for their bar."""
-    names = description.with_surfaces(*description.observables)
+    names = description.momenta + description.with_surfaces(*description.observables)
     names += [f"population_{name}" for name in description.overlaps]
     if description.surfaces:
         masses = description.with_surfaces(*(f"mass_{name}" for name in description.regions))

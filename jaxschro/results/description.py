@@ -20,6 +20,8 @@ class Description:
     settings: dict[str, Any]
     observables: list[str] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)
+    momentum_regions: dict[str, list[float | str]] = field(default_factory=dict)
+    spectra: list[str] = field(default_factory=list)
 
     @property
     def surfaces(self) -> int:
@@ -38,8 +40,16 @@ class Description:
     @cached_property
     def surface_columns(self) -> dict[str, str]:
         """The columns of populations and absorbed masses. A user's own names go first."""
+        return self._after_users(self.by_surface(*POPULATIONS, *ABSORBED_SIDES))
+
+    @cached_property
+    def momenta(self) -> list[str]:
+        """The columns of the regions of momentum, each followed by those of its surfaces."""
+        names = self.with_surfaces(*(f"momentum_{name}" for name in self.momentum_regions))
+        return list(self._after_users(names).values())
+
+    def _after_users(self, names: list[str]) -> dict[str, str]:
         users = {*self.observables, *self.overlaps, *(name for axis in self.axes for name in axis)}
-        names = self.by_surface(*POPULATIONS, *ABSORBED_SIDES)
         return {name: f"method_{name}" if name in users else name for name in names}
 
     @cached_property

@@ -13,8 +13,10 @@ from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
 from jaxschro.results.answers import Answer, Observed
 from jaxschro.results.outcome import Outcome
+from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
 from jaxschro.space.ends import onto_domain
+from jaxschro.space.fourier import transform
 from jaxschro.space.wave import Wave
 
 _SAME_TIME = 1e-9  # of the run: a time that was typed with ten digits still finds its wave
@@ -109,6 +111,51 @@ class Solution:
             raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
         wave = self.wave(t)
         return sum(wave.mass(*arc) for arc in self.outcome.arcs(left, right))
+
+    def momentum(self, p: ArrayLike, t: float | None = None) -> np.ndarray:
+        """The amplitude `∫ u exp(-ipx / ħ) dx / √(2πħ)` at the momenta `p`.
+
+        Its squared size integrates over `p` to the mass, and its L² error is within `bound`. Here
+        ħ is `hbar`, `eps`, or 1 in the form with `alpha`. On a ring of length `L` the integral is
+        over one turn. The allowed momenta are then the multiples of `2πħ / L`, and each one's
+        population is that spacing times the squared size. For coupled surfaces there is a first
+        axis with an entry for each.
+
+        Args:
+            p: Finite momenta, in an array of any shape.
+            t: One of `times`, by default the last.
+        """
+        wave, hbar, p = self.wave(t), self.outcome.configuration.hbar, np.asarray(p)
+        if p.dtype.kind not in "fiu" or not np.isfinite(p).all():
+            raise InputError("momentum: p must hold finite real numbers.")
+        amplitudes = transform(wave, p.ravel().astype(float) / hbar).T / np.sqrt(hbar)
+        return amplitudes.reshape(wave.coefficients.shape[1:] + p.shape)
+
+    def spectrum(self, name: str) -> Spectrum:
+        """The spectrum of an observable or an overlap, from equally spaced saved times.
+
+        For an observable `a`, the amplitude is `Σ w (a - mean) exp(iωt)`. The weights `w` are
+        Hann's window and add up to 1, so `A cos(ωt)` gives a line whose power is `A² / 4`.
+
+        For an overlap `c`, it is `∫ w c exp(iEt / ħ) dt / (πħ)`, where `w` is Bohman's window and
+        falls from 1 at the start to 0 at the end. The real part for an autocorrelation has a line
+        at each level, whose area over the energy is that level's weight.
+
+        Args:
+            name: That of an observable or an overlap. It need not be listed in `spectra`, but only
+                those that are get a warning if the saved times are too sparse.
+
+        Returns:
+            The arrays `frequency` (angular), `energy`, `intensity` and `amplitude`, and the error
+            bars `intensity_bound` and `amplitude_bound`. The bars are those of the samples, and
+            say nothing of what lies between the samples.
+
+        Raises:
+            InputError: If the name is unknown, the run did not finish, or the times do not suit.
+        """
+        if self.outcome.status != Status.OK:
+            raise InputError(f"this run has no spectrum; its status is: {self.status}")
+        return spectrum_of(self.observables, name, self.outcome.configuration.hbar)
 
     def nodes(self, t: float | None = None) -> np.ndarray:
         """The mesh at one of `times`, by default the last."""

@@ -12,14 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro import __version__
+from jaxschro.analysis.momenta import momentum_masses
 from jaxschro.analysis.observables import region_masses
 from jaxschro.errors import InputError
+from jaxschro.notices import Code, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.report.formats import as_csv, series_as_csv
 from jaxschro.results.answers import Observed
 from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome, Outcomes
 from jaxschro.results.results import Results
+from jaxschro.results.solution import Solution
+from jaxschro.results.spectra import Spectrum
+from jaxschro.results.status import Status
 from jaxschro.storage.archive import (
     DIGEST_LENGTH,
     FORMAT_VERSION,
@@ -50,6 +55,8 @@ FIGURES = (
         "cost.png",
         "populations.png",
         "surfaces.png",
+        "momenta.png",
+        "spectra.png",
     ),
 )
 _OUTPUTS = (
@@ -59,6 +66,7 @@ _OUTPUTS = (
     "eps-powers.csv",
     "fields.npz",
     "observables.csv",
+    "spectra.csv",
     OBSERVED,
     *FIGURES,
 )
@@ -119,7 +127,13 @@ class Store:
         if any(series := [solution.observables if solution else {} for solution in results]):
             swept = [{name: row[name] for name in results.swept} for row in results.rows]
             texts["observables.csv"] = series_as_csv(series, swept)
-            write_archive(self.folder / OBSERVED, dict(zip(self.keys, series, strict=True)))
+            if self.description.spectra:
+                spectra = [_spectra_of(solution, self.description.spectra) for solution in results]
+                texts["spectra.csv"] = series_as_csv(spectra, swept)
+            rows = zip(self.keys, results, strict=True)
+            warnings = {key: solution.warnings for key, solution in rows if solution}
+            content: dict[str, Any] = dict(zip(self.keys, series, strict=True))
+            write_archive(self.folder / OBSERVED, content | {"warnings": warnings})
         for name, text in texts.items():
             with replacing(self.folder / name) as file:
                 file.write(text.encode())
@@ -142,8 +156,9 @@ class Store:
             and all(
                 (record["study"]["settings"].get(key) or {}).items()
                 <= (description.settings.get(key) or {}).items()
-                for key in ("observables", "overlaps")
+                for key in ("observables", "overlaps", "momentum_regions")
             )
+            and set(record["study"].get("spectra", ())) <= set(description.spectra)
         ):
             return
         places = (self.folder / "previous" / str(number) for number in itertools.count(1))
@@ -186,11 +201,34 @@ def load(folder: str | Path) -> Results:
     stored = _read_batches(home / "batches", bases, record["fingerprint"], set(record["rows"]))
     outcomes = [stored[key].outcome if key in stored else None for key in record["rows"]]
     description, series = Description(**record["study"]), read_archive(folder / OBSERVED) or {}
+    masses, momenta = region_masses(outcomes, description), momentum_masses(outcomes, description)
+    warnings = series.get("warnings", {})
     observed = [
-        Observed(masses, series.get(key, {}) if key in stored else {})
-        for key, masses in zip(record["rows"], region_masses(outcomes, description), strict=True)
+        Observed(masses[i], series.get(key, {}), _notices(warnings.get(key, ())), momenta[i])
+        if key in stored
+        else Observed()
+        for i, key in enumerate(record["rows"])
     ]
     return Results(description, outcomes, observed)
+
+
+def _notices(warnings: Sequence[str]) -> tuple[Notice, ...]:
+    parts = (warning.partition(": ") for warning in warnings)
+    return tuple(Notice(Code(code), explanation) for code, _, explanation in parts)
+
+
+def _spectra_of(solution: Solution | None, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """One after the other, since each has its own frequencies."""
+    if solution is None or solution.outcome.status != Status.OK:
+        return {}
+    spectra = [solution.spectrum(name) for name in names]
+    columns = dict(
+        zip(Spectrum._fields, map(np.concatenate, zip(*spectra, strict=True)), strict=True)
+    )
+    amplitude = columns.pop("amplitude")
+    labels = np.repeat(names, [spectrum.energy.size for spectrum in spectra])
+    parts = {"amplitude_real": amplitude.real, "amplitude_imag": amplitude.imag}
+    return {"spectrum": labels, **columns, **parts}
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:

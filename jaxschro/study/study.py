@@ -19,9 +19,18 @@ from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
+from jaxschro.study.transforms import read_momentum_regions, read_spectra, require_distinct_momenta
 from jaxschro.study.weights import read_observable, read_overlap
 
-OUTPUT_KEYS = ("points", "times", "regions", "observables", "overlaps")
+OUTPUT_KEYS = (
+    "points",
+    "times",
+    "regions",
+    "observables",
+    "overlaps",
+    "momentum_regions",
+    "spectra",
+)
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
 _OTHER_COLUMNS = ("assured", "warnings", "status", "density", "current")
 MAX_FIELD_VALUES = 100_000_000
@@ -78,7 +87,7 @@ class Study:
         self._require_use(axes)
         configurations = configure_rows(self.problem, self.settings, combinations(axes))
         object.__setattr__(self, "configurations", configurations)
-        settings = json.loads(json.dumps(self.settings, default=checks.plain))
+        settings = json.loads(json.dumps(self.settings, default=checks.plain), parse_constant=str)
         description = Description(
             self.title,
             axes,
@@ -88,9 +97,14 @@ class Study:
             settings,
             list(self.observables),
             list(self.overlaps),
+            read_momentum_regions(self.settings.get("momentum_regions"), configurations),
+            read_spectra(
+                self.settings.get("spectra"), self.observables, self.overlaps, configurations
+            ),
         )
         object.__setattr__(self, "description", description)
         _require_distinct_parts(description)
+        require_distinct_momenta(description)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from combined import terms
 from combined.model import EARLIER, HALF_LENGTH, Case, Packet, Quadratic, Term, Units
-from combined.reference import final_packet
+from combined.reference import final_packet, normal_wavenumbers
 from combined.terms import TURN, number, place, power_of_ten
 
 # A run that needs more than this stops, and is not assured. That keeps every case cheap.
@@ -37,7 +37,25 @@ def draw(seed: int) -> Case:
         case = _with_outputs(replace(case, method=_method(stream("method"))), stream("outputs"))
         case = _with_breakpoints(case, stream("breakpoints"))
     case = replace(case, is_stored=stream("storage").random() < 0.3)
-    return _with_times(_with_offset(case, stream("offset")), stream("times"))
+    case = _with_times(_with_offset(case, stream("offset")), stream("times"))
+    return _with_spectra(_with_momenta(case, stream("momenta")), stream("spectra"))
+
+
+def _with_momenta(case: Case, rng: Random) -> Case:
+    centre, width = 0.0, 2.0
+    if case.quadratic is not None:
+        centre, width = normal_wavenumbers(final_packet(case), case.units.eps)
+    low, high = sorted(centre + width * rng.uniform(-2, 2) for _ in range(2))
+    regions = {"band": (low, high), "open": rng.choice([(-np.inf, low), (high, np.inf)])}
+    return replace(case, momentum_regions=regions)
+
+
+def _with_spectra(case: Case, rng: Random) -> Case:
+    """They need equally spaced times, each of which costs a comparison."""
+    if rng.random() > 0.15:
+        return case
+    times = tuple(np.linspace(0, case.duration, 16)[1:-1].tolist())
+    return replace(case, times=times, spectra=(*case.observables, *case.overlaps))
 
 
 def _units(rng: Random, eps: float) -> Units:

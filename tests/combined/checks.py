@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxschro
-from combined import reference
+from combined import momenta, reference
 from combined.model import EARLIER, Case, Term
 from combined.reference import COARSE, FINE, FINEST, Truth, Wave, quadrature
 from combined.statement import absorber_rates, outputs_of, problem_of
@@ -247,7 +247,54 @@ def _integrals(run: Run) -> Iterator[Comparison]:
         yield from run.compare(kind, name, run.row[name], run.row[f"{name}_bound"], terms_of)
 
 
-_CHECKS = (_waves, _masses, _absorbed, _integrals)
+def _momenta(run: Run) -> Iterator[Comparison]:
+    for name, ends in run.case.momentum_regions.items():
+        yield from run.compare(
+            "momentum",
+            name,
+            run.row[f"momentum_{name}"],
+            run.row[f"momentum_{name}_bound"],
+            lambda truth, ends=ends: momenta.terms(run.case, truth.waves[-1], *ends),
+        )
+
+
+def _spectra(run: Run) -> Iterator[Comparison]:
+    """At the tallest line, and at two other frequencies."""
+    case, units = run.case, run.case.units
+    t, s = units.time * np.array(run.times), np.array(run.times) / case.duration
+    for name in case.spectra:
+        found, is_overlap = run.solution.spectrum(name), name in case.overlaps
+        term = {**case.observables, **case.overlaps}[name]
+        integrals = [
+            _integral(term, own, i, is_overlap=is_overlap) for i, own in enumerate(run.times)
+        ]
+        samples = {
+            id(truth): np.array([terms_of(truth).sum() for terms_of in integrals])
+            for truth in (run.coarse, run.fine)
+        }
+        for index in (np.nan_to_num(found.intensity).argmax(), 1, -1):
+            weights = np.exp(1j * found.frequency[index] * t)
+            if is_overlap:
+                weights *= (1 - s) * np.cos(np.pi * s) + np.sin(np.pi * s) / np.pi
+                weights *= np.where(s == 0, 0.5, 1) * t[1] / (np.pi * units.action)
+            else:
+                hann = np.hanning(t.size) / np.hanning(t.size).sum()
+                weights = hann * (weights - hann @ weights)
+            terms = {key: weights * own for key, own in samples.items()}
+            intensities = {
+                key: own.real if is_overlap else abs(own.sum()) ** 2 for key, own in terms.items()
+            }
+            for part, truths in (("amplitude", terms), ("intensity", intensities)):
+                yield from run.compare(
+                    "spectrum",
+                    f"{part} of {name} at {index}",
+                    getattr(found, part)[index],
+                    getattr(found, f"{part}_bound")[index],
+                    lambda truth, truths=truths: truths[id(truth)],
+                )
+
+
+_CHECKS = (_waves, _masses, _absorbed, _integrals, _momenta, _spectra)
 
 
 def _levels(case: Case, spectrum: Any) -> Iterator[Comparison]:

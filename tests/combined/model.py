@@ -12,7 +12,7 @@ HALF_LENGTH = 5.0
 _NAMES = "sin cos exp tanh sqrt abs where hypot sinc logaddexp sign arctan minimum maximum pi"
 _DESCRIBED = (
     *("phase", "source", "boundary", "absorber", "normalize", "breakpoints", "time_breakpoints"),
-    *("style", "method", "is_stored", "times"),
+    *("style", "method", "is_stored", "times", "momentum_regions", "spectra"),
 )
 
 
@@ -136,6 +136,8 @@ class Case:
     regions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     observables: Mapping[str, Term] = field(default_factory=dict)
     overlaps: Mapping[str, Term] = field(default_factory=dict)
+    momentum_regions: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # wavenumbers
+    spectra: tuple[str, ...] = ()
     is_stored: bool = False  # then what is checked is read back from a folder
     levels: int = 0  # how many are asked of `eigenstates`
 

@@ -50,6 +50,7 @@ class Wave:
     at: Callable[[np.ndarray], np.ndarray]
     breaks: np.ndarray
     wavenumber: float = 0.0
+    normal: tuple[float, float] | None = None  # the mean and deviation of a Gaussian's wavenumbers
 
     def times(self, factor: complex) -> "Wave":
         return replace(self, at=lambda y: factor * self.at(y))
@@ -184,7 +185,16 @@ def _gaussian(packet: Packet, eps: float) -> Wave:
 
     reach = 9 * np.sqrt(eps / packet.curvature.imag)
     wavenumber = (abs(packet.momentum) + abs(packet.curvature) * reach) / eps
-    return Wave(at, packet.centre + reach * np.linspace(-1, 1, 25), wavenumber)
+    return Wave(
+        at,
+        packet.centre + reach * np.linspace(-1, 1, 25),
+        wavenumber,
+        normal_wavenumbers(packet, eps),
+    )
+
+
+def normal_wavenumbers(packet: Packet, eps: float) -> tuple[float, float]:
+    return packet.momentum / eps, abs(packet.curvature) / np.sqrt(2 * eps * packet.curvature.imag)
 
 
 class Elements:

@@ -49,6 +49,11 @@ def outputs_of(case: Case, earlier: Solution | None) -> dict[str, Any]:
         "regions": {name: [units.x(y) for y in ends] for name, ends in case.regions.items()},
         "observables": {name: _formula(case, [a], 1.0) for name, a in case.observables.items()},
         "overlaps": {name: _wave(case, term, earlier) for name, term in case.overlaps.items()},
+        "momentum_regions": {
+            name: [units.action * k / units.length for k in ends]
+            for name, ends in case.momentum_regions.items()
+        },
+        "spectra": case.spectra,
     }
 
 

@@ -1,0 +1,68 @@
+"""Warns where the saved times are too sparse for a spectrum.
+
+The samples' bars say nothing of what lies between the samples. These two signs of aliasing are
+estimates, and a weak line far outside the band shows in neither.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxschro.notices import Code, Notice
+from jaxschro.problem.problem import Problem
+from jaxschro.results.answers import Series
+from jaxschro.results.outcome import Outcome
+from jaxschro.results.spectra import even_part, spectrum_of
+from jaxschro.results.status import Status
+from jaxschro.space.grid import make_grid, points_for
+from jaxschro.space.wave import Wave
+
+_REACH = 4  # standard deviations of the energy, which hold all but 1e-4 of a Gaussian
+_WAVES = 5  # so many are looked at, since a drive changes the spread
+_RIM = 10  # The outer tenth of the band should be empty.
+_VISIBLE = 1e-3  # of the tallest line's amplitude
+
+
+def aliasing(problem: Problem, row: Outcome, series: Series, names: Sequence[str]) -> Notice | None:
+    """The warning about a row's spectra, if it needs one."""
+    if not names or row.status != Status.OK:
+        return None
+    t, hbar = series["t"], row.configuration.hbar
+    spacing = np.diff(t[even_part(t, is_overlap=False)]).mean()
+    some = t[np.linspace(0, t.size - 1, _WAVES).astype(int)].tolist()
+    spread = max(_energy_spread(problem, row, row.waves[time], time) for time in some)
+    if _REACH * spread > np.pi * hbar / spacing:
+        count = 2 ** np.ceil(np.log2(_REACH * spread * t[-1] / (np.pi * hbar))) + 1
+        cause = f"the state's energies, so lines may stand at wrong places. Save {count:.0f}"
+    elif crowded := [name for name in names if _fills_its_band(series, name, hbar)]:
+        cause = f"the spectrum of {crowded[0]}, which reaches the end of its band. Save more"
+    else:
+        return None
+    return Notice(Code.SPARSE, f"the saved times are too far apart for {cause} of them.")
+
+
+def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
+    spectrum = spectrum_of(series, name, hbar)
+    is_overlap = np.iscomplexobj(series[name])
+    # An overlap's imaginary part falls slowly, since its window starts with a jump.
+    heights = abs(spectrum.intensity if is_overlap else spectrum.amplitude)
+    sure, width = heights - np.nan_to_num(spectrum.amplitude_bound), heights.size // _RIM
+    rim = np.roll(sure, width // 2)[:width] if is_overlap else sure[-width:]
+    return bool(rim.max() > _VISIBLE * heights.max())
+
+
+def _energy_spread(problem: Problem, row: Outcome, wave: Wave, t: float) -> float:
+    """The standard deviation of the energy, without what absorbs."""
+    own, (position, carrier, _) = row.configuration, wave.frame
+    grid = make_grid(np.unique(wave.nodes), points_for(wave.degree))
+    basis, columns = wave.basis_on(grid), wave.coefficients.reshape(len(wave.coefficients), -1)
+    u, slope, curvature = (np.asarray(basis.evaluate(columns, order)) for order in range(3))
+    # The carrier's own kinetic energy is a constant, which does not change the spread.
+    image = -own.hbar * row.numbers["alpha"] * (curvature + 2j * carrier * slope)
+    for (i, j), entry in problem.entries.items():
+        potential = entry.sample(own.values, grid.x + position, t)
+        image[..., i] += (potential.real if i == j else potential) * u[..., j]
+    u, image = (part * np.sqrt(grid.weights)[..., None] for part in (u, image))
+    if not (mass := np.vdot(u, u).real):
+        return 0.0
+    return float(np.linalg.norm(image - np.vdot(u, image).real / mass * u) / np.sqrt(mass))

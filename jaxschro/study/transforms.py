@@ -1,0 +1,69 @@
+"""Reads the regions of momentum and the spectra that a study asks for."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.syntax import names_in
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.configuration import Configuration
+from jaxschro.results.description import Description
+from jaxschro.results.spectra import even_part
+
+
+def read_momentum_regions(
+    given: Any, rows: Sequence[Configuration]
+) -> dict[str, list[float | str]]:
+    """An infinite end becomes text, since JSON has no such number."""
+    with about("output.momentum_regions"):
+        given = checks.table({} if given is None else given)
+    regions: dict[str, list[float | str]] = {}
+    for name, region in given.items():
+        with about(f"output.momentum_regions.{name}"):
+            if not name.isidentifier():
+                raise InputError("the name must be a plain word.")
+            ends = checks.listed(region)
+            for row in rows if names_in(ends) & rows[0].values.keys() else rows[:1]:
+                momenta = [checks.end(end, row.values) for end in ends]
+                if len(momenta) != 2 or momenta[0] >= momenta[1]:
+                    raise InputError("expected [lowest, highest] with lowest < highest.")
+            regions[name] = [
+                end if isinstance(end, str) else p if math.isfinite(p) else str(p)
+                for end, p in zip(ends, momenta, strict=True)
+            ]
+    return regions
+
+
+def require_distinct_momenta(description: Description) -> None:
+    regions = description.with_surfaces(*description.momentum_regions)
+    for name, count in Counter([*regions, *(f"{name}_bound" for name in regions)]).items():
+        if count > 1:
+            raise InputError(
+                f"output.momentum_regions.{name}: another region brings a column of that name. "
+                "Rename one of the two."
+            )
+
+
+def read_spectra(
+    given: Any,
+    observables: Collection[str],
+    overlaps: Collection[str],
+    rows: Sequence[Configuration],
+) -> list[str]:
+    names, known = [] if given is None else checks.listed(given), [*observables, *overlaps]
+    with about("output.spectra"):
+        for name in names:
+            if not isinstance(name, str):
+                raise InputError(f"expected names of observables or overlaps, not {name!r:.60}.")
+            if name not in known:
+                raise InputError(
+                    f"no observable or overlap is named {name!r}. {suggestion(name, known)}"
+                )
+        for times, end in {(row.times, row.final_time) for row in rows if names}:
+            even_part(np.union1d(times, [0, end]), is_overlap=bool({*names} & {*overlaps}))
+    return list(dict.fromkeys(names))
