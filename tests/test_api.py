@@ -36,7 +36,7 @@ def test_the_keywords_are_the_keys_of_a_study_file():
     assert names(keywords.ResourceKeywords) == set(RESOURCE_KEYS)
     page = (ROOT / "docs/study-file.md").read_text("utf-8")
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", page, re.MULTILINE))
-    problem_keys = inspect.signature(Problem).parameters.keys() - {"parameters"}
+    problem_keys = inspect.signature(Problem).parameters.keys() - {"parameters", "tables"}
     assert set(re.findall(r"`(\w+)`", first_cells)) == {*SETTING_KEYS, *problem_keys}
 
 

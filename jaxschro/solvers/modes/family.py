@@ -266,7 +266,10 @@ class Family:
 
     def has_rough_terms(self, terms: np.ndarray) -> bool:
         """A layer is only three times differentiable."""
-        found = [survey(self.terms[i].shape, {}, self.domain, 1.0).x for i in terms]
+        # A coupling leads to the modes of another surface, which are as rough as that is.
+        is_coupling = any(self.terms[i].is_coupling for i in terms)
+        felt = self.terms if is_coupling else [self.terms[i] for i in terms]
+        found = [survey(term.shape, {}, self.domain, 1.0).x for term in felt]
         shortest = _NARROW * np.ptp(self.domain)
         return self._absorbs[terms].any() or any(
             own.jumps.size or own.kinks.size or np.diff(own.cuts).min() < shortest for own in found
