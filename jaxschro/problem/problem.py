@@ -22,7 +22,7 @@ from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.layers import layer_formulas
-from jaxschro.problem.surfaces import by_surface, cause_of_gain, entry_name, gains
+from jaxschro.problem.surfaces import by_surface, cause_of_gain, entry_name, gains, tied_to_wells
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
@@ -212,7 +212,8 @@ class Problem:
             cause = cause_of_gain(samples[..., places[0]])
             raise InputError(f"problem.{cause} at x = {np.take(x, places[0]):.6g}.")
         for i in surfaces:
-            part, own = copy.copy(self), {"potential": matrix[i][i], start: starts[i]}
+            first = tied_to_wells(starts[i], i, [matrix[j][j] for j in surfaces])
+            part, own = copy.copy(self), {"potential": matrix[i][i], start: first}
             own |= {"phase": data["phase"]} if "phase" in data else {}
             vars(part).update(
                 own,
@@ -241,6 +242,9 @@ class Problem:
 
     def surface(self, number: int) -> "Problem":
         """The problem of one diagonal entry and its initial value, which is not normalised."""
+        if not (isinstance(number, int | np.integer) and 0 <= number < self.surfaces):
+            last = self.surfaces - 1
+            raise InputError(f"there is no surface {number!r}; they count from 0 to {last}.")
         return self._parts[number] if self.is_coupled else self
 
     @property

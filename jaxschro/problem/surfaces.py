@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.formula import Formula
 
 _ROUNDING = 1e-13  # of the largest entry's modulus, by which two couplings may differ
 
@@ -49,6 +50,13 @@ def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any] | None:
     return entries | {f"{name}[{i}]": own for i, own in enumerate(start)}
 
 
+def tied_to_wells(start: Formula, own: int, wells: list[Formula]) -> Formula:
+    """A surface can be solved alone, and then its stored rows depend on the wells that it names."""
+    if not (others := sorted(set(start.details("eigenstate")) - {None, own})):
+        return start
+    return Formula(start.tree({}), f"{start.identity} in {[wells[j].identity for j in others]}")
+
+
 def gains(matrix: np.ndarray) -> np.ndarray:
     """Where samples `(N, N, places, rows)` could make the norm grow, as `(places, rows)`."""
     diagonal = np.einsum("ii...->i...", matrix)
@@ -89,7 +97,8 @@ def _is_list(given: Any) -> bool:
 
 def _are_numbers(given: Any) -> bool:
     try:
-        return _is_list(given) and np.asarray(given, complex).ndim == 1
+        is_flat = _is_list(given) and np.asarray(given, complex).ndim == 1
+        return is_flat and not any(isinstance(entry, str) for entry in given)
     except (TypeError, ValueError):
         return False
 

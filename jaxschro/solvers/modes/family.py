@@ -26,7 +26,7 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.solvers.interface import Rows
 from jaxschro.solvers.modes.terms import Term, terms_of
-from jaxschro.space.grid import make_grid
+from jaxschro.space.grid import gauss_rule, make_grid
 from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 
 _MOST_SAMPLED_PIECES = 500  # of time, on which the coefficients' means and sizes are taken
@@ -307,16 +307,16 @@ class Family:
             for term in terms
         )
         x = np.ravel(make_grid(self.shapes.x.cuts, 6).x) if may_gain else np.zeros(0)
-        t = np.ravel(make_grid(self.drive.t.cuts, 4).x) if self.is_driven else np.zeros(1)
         faults, each = [""] * len(self.rows), 1 + x.size * len(self.problem.entries)
-        for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (t.size * each)):
+        count = len(self._sampled_times(np.arange(1)))
+        for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (count * each)):
             values = {name: column[rows] for name, column in self.values.items()}
-            times = np.minimum(t[:, None], self.ends[rows])
+            times = self._sampled_times(rows)
             a = [term.coefficient.sample(values, 0.0, times) for term in terms]
             for row in rows[~np.isfinite(a).all(axis=(0, 1))]:
                 faults[row] = "the potential is not finite"
             for some in in_tiles(
-                np.arange(t.size * may_gain), _SAMPLES_AT_ONCE // (rows.size * each)
+                np.arange(count * may_gain), _SAMPLES_AT_ONCE // (rows.size * each)
             ):
                 matrix = self.own_matrix(x[:, None, None], rows, times[some])
                 found = gains(matrix)
@@ -325,6 +325,14 @@ class Family:
                     cause = cause_of_gain(matrix[:, :, place, i])
                     faults[rows[i]] = f"{cause} at x = {x[place // some.size]:.6g}"
         return faults
+
+    def _sampled_times(self, rows: np.ndarray) -> np.ndarray:
+        """As `(times, rows)`. A row's last piece is cut where it ends, and keeps all its points."""
+        if not self.is_driven:
+            return np.zeros((1, rows.size))
+        cuts = np.minimum(self.drive.t.cuts[:, None], self.ends[rows])
+        times = cuts[:-1] + np.diff(cuts, axis=0) * gauss_rule(4)[0][:, None, None]
+        return times.swapaxes(0, 1).reshape(-1, rows.size)
 
     @lazy
     def rough(self) -> Rough:
