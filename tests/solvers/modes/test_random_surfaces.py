@@ -1,0 +1,91 @@
+"""On coupled surfaces, no assured number lies outside its bar against independent splitting."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from coupled import splitting
+from coupled.cases import draw
+
+from jaxschro.problem.settings import configure
+from jaxschro.solvers.modes.family import families
+
+SHARP = 0.1  # of a bar: the reference is refined until its own error is below this
+FINEST_LEVEL = 3
+
+
+class Comparison(NamedTuple):
+    name: str
+    error: float
+    bar: float
+    uncertainty: float  # of the reference
+
+
+def strengths_of(case):
+    """The layers' strengths are part of the problem, and the solver chooses them."""
+    if not case.absorber:
+        return [()] * len(case.rows)
+    problem, settings = case.problem, case.settings | {"estimate": "bound"}
+    rows = {str(i): configure(problem, settings, row) for i, row in enumerate(case.rows)}
+    found = {}
+    for family in families(problem, rows):
+        found |= dict(zip(family.rows, map(tuple, family.strengths.T), strict=True))
+    return [found[key] for key in rows]
+
+
+def compared(solution, rough, fine):
+    x, weights = splitting.quadrature(16)
+    for t, other, wave in zip(solution.times, rough.waves, fine.waves, strict=True):
+        gaps = np.array([solution.u(x, t), other(x)]) - wave(x)
+        error, uncertainty = np.sqrt((abs(gaps) ** 2 @ weights).sum(axis=1))
+        yield Comparison("wave", error, solution.bound, uncertainty)
+    series, answers = solution.observables, {answer.name: answer for answer in solution.answers}
+    assert answers.keys() <= fine.numbers.keys()
+    for name, truth in fine.numbers.items():
+        uncertainties = abs(truth - rough.numbers[name])
+        if name in series:
+            for own in zip(
+                abs(series[name] - truth), series[f"{name}_bound"], uncertainties, strict=True
+            ):
+                yield Comparison(name, *own)
+        if name in answers:
+            _, value, bar = answers[name]
+            yield Comparison(name, abs(value - truth[-1]), bar, uncertainties[-1])
+
+
+def checked(seed):
+    """The comparisons of each row."""
+    case, rows = draw(seed), []
+    for solution, *row in zip(case.solve(), case.rows, strengths_of(case), strict=True):
+        assert solution.assured and solution.bound <= case.tolerance, (seed, solution.status)
+        row = splitting.Row(case, *row)
+        fine = splitting.solve(row, 0)
+        for level in range(1, FINEST_LEVEL + 1):
+            rough, fine = fine, splitting.solve(row, level)
+            found = list(compared(solution, rough, fine))
+            if all(own.uncertainty <= SHARP * own.bar for own in found):
+                break
+        assert not [own for own in found if not own.error <= own.bar + own.uncertainty], seed
+        rows.append(found)
+    return rows
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_few_random_problems_keep_to_their_bars(seed):
+    for found in checked(seed):
+        assert {"wave", "adiabatic_1", "mass_middle_1", "step_1", "all"} <= {c.name for c in found}
+        assert all(own.uncertainty < own.bar for own in found if own.name == "wave")
+
+
+@pytest.mark.slow
+def test_200_random_problems_keep_to_their_bars():
+    rows = [found for seed in range(200) for found in checked(seed)]
+    every, ratios = [own for found in rows for own in found], defaultdict(list)
+    for own in every:
+        if own.uncertainty <= SHARP * own.bar:
+            ratios[own.name.rstrip("_012")].append(own.error / own.bar)
+    sharp = sum(map(len, ratios.values()))
+    print(f"{len(rows)} rows, {len(every)} numbers, {sharp} with a sharp reference; error / bar:")
+    print({name: round(float(max(own)), 3) for name, own in ratios.items()})
+    assert sharp > 0.95 * len(every)
