@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxschro.api import solve_many
-from jaxschro.bench.sweep_peers import GridProblem
+from jaxschro.bench.sweep_peers import CoupledGridProblem, GridProblem
 from jaxschro.problem.problem import Problem
 from jaxschro.results.results import Results
 
@@ -202,6 +202,40 @@ HARMONICS = Case(
         "overlaps": {"ground": "eigenstate(0)"},
     },
     known={"population_ground": {0: 0.4286}},
+)
+
+# Tully's single avoided crossing, in atomic units.
+CROSSING = Case(
+    "crossing",
+    {
+        "domain": (-25, 25),
+        "final_time": 2400,
+        "hbar": 1,
+        "particle_mass": 2000,
+        "potential": [
+            ["0.01 * sign(x) * (1 - exp(-1.6 * abs(x)))", "0.005 * exp(-x**2)"],
+            ["0.005 * exp(-x**2)", "-0.01 * sign(x) * (1 - exp(-1.6 * abs(x)))"],
+        ],
+        "initial": ["exp(-(x + 6)**2 + 1j * k * x)", "0"],
+        "normalize": True,
+    },
+    1e-3,
+    {"k": np.linspace(10, 20, 101)},
+    known={"surface_1": {0: 0.847000, 50: 0.676937, 100: 0.507653}},
+)
+
+
+def _single_crossing(x: np.ndarray) -> np.ndarray:
+    curve, coupling = 0.01 * np.sign(x) * (1 - np.exp(-1.6 * abs(x))), 0.005 * np.exp(-(x**2))
+    return np.array([[curve, coupling], [coupling, -curve]])
+
+
+CROSSING_ON_GRID = CoupledGridProblem(
+    (-25, 25),
+    2400,
+    mass=2000,
+    potential=_single_crossing,
+    initial=lambda x, k: np.outer([(2 / np.pi) ** 0.25, 0], np.exp(-((x + 6) ** 2) + 1j * k * x)),
 )
 
 SHORT_WELL = Case("double well, T = 6", WELL_MAP.statement, 1e-5, {"a": [0.3], "b": [0.05]})

@@ -45,6 +45,22 @@ class GridProblem:
 
 
 @dataclass(frozen=True)
+class CoupledGridProblem:
+    """The equation `i u_t = -u_xx / (2 mass) + potential(x) u`, for a wave that meets no wall.
+
+    Attributes:
+        potential: A NumPy function that gives the Hermitian matrix, as `[row, column, place]`.
+        initial: A NumPy function of `x` and the row's numbers, as `[surface, place]`, of norm 1.
+    """
+
+    domain: tuple[float, float]
+    final_time: float
+    mass: float
+    potential: Callable[[np.ndarray], np.ndarray]
+    initial: Callable[..., np.ndarray]
+
+
+@dataclass(frozen=True)
 class RingWaves:
     """Each row's final wave, at equally spaced points of a ring that begins at `start`."""
 
@@ -53,8 +69,8 @@ class RingWaves:
     values: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The trigonometric interpolants, as `[row, place]`."""
-        k = _wavenumbers(self.values.shape[1], self.period)
+        """The trigonometric interpolants, as `[row, place]` or `[row, surface, place]`."""
+        k = _wavenumbers(self.values.shape[-1], self.period)
         return np.fft.fft(self.values, norm="forward") @ np.exp(1j * np.outer(k, x - self.start))
 
 
@@ -122,6 +138,36 @@ def _split_rows(
         return u * kick(-_KICKS[0], problem.final_time)
 
     return jax.lax.map(solve_row, (rows, potentials), batch_size=min(len(rows), _ROWS_AT_ONCE))
+
+
+def strang(problem: CoupledGridProblem, rows: np.ndarray, points: int, steps: int) -> RingWaves:
+    """Strang's splitting on coupled surfaces. The rows share the exponential of the matrix."""
+    (start, end), step = problem.domain, problem.final_time / steps
+    x = np.linspace(start, end, points, endpoint=False)
+    levels, states = np.linalg.eigh(np.moveaxis(problem.potential(x), -1, 0))
+    kick = np.einsum("xin,xn,xjn->ijx", states, np.exp(-1j * step * levels), states.conj())
+    half_drift = np.exp(-0.25j * step / problem.mass * _wavenumbers(points, end - start) ** 2)
+    u0 = np.array([problem.initial(x, *row) for row in rows], complex)
+    with jax.enable_x64(True):
+        return RingWaves(start, end - start, np.asarray(_strang_rows(kick, half_drift, u0, steps)))
+
+
+@jax.jit
+def _strang_rows(
+    kick: jax.Array, half_drift: jax.Array, u0: jax.Array, steps: jax.Array
+) -> jax.Array:
+    drift = half_drift**2
+
+    def advance(_: jax.Array, spectrum: jax.Array) -> jax.Array:
+        u = jnp.fft.ifft(spectrum)
+        # Written out, the sum over a few surfaces joins the products in one loop.
+        return drift * jnp.fft.fft(sum(kick[:, j] * u[j] for j in range(len(kick))))
+
+    def solve_row(u: jax.Array) -> jax.Array:
+        spectrum = jax.lax.fori_loop(0, steps, advance, half_drift * jnp.fft.fft(u))
+        return jnp.fft.ifft(spectrum / half_drift)
+
+    return jax.lax.map(solve_row, u0, batch_size=min(len(u0), _ROWS_AT_ONCE))
 
 
 def _sine_grid(problem: GridProblem, points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,14 @@ from jaxschro.bench import sweep_cases as cases
 from jaxschro.bench.exact import parabola_in_box, sech_squared_transmission
 from jaxschro.bench.search import cheapest
 from jaxschro.bench.sweep_cases import Case
-from jaxschro.bench.sweep_peers import GridProblem, RingWaves, diagonalise, split
+from jaxschro.bench.sweep_peers import (
+    CoupledGridProblem,
+    GridProblem,
+    RingWaves,
+    diagonalise,
+    split,
+    strang,
+)
 from jaxschro.bench.timing import Entry, medians, once, seconds
 from jaxschro.results.results import Results
 
@@ -27,12 +34,15 @@ from jaxschro.results.results import Results
 _POINTS = (32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 180, 192, 224, 256)
 _FINE_POINTS = 384
 _FINE_STEPS = 8192
+_COUPLED_POINTS = (360, 384, 400, 432, 448, 480, 512, 576, 640, 768)
+_FINE_COUPLED_POINTS = 2048
 _PLACES = 2048  # at which an L² distance is taken; several to the shortest wave of a fine run
 _INNER_ROWS = 4  # that are checked beside the corners
 _ENOUGH_SECONDS = 2  # after which a timing is steady without more repeats
 _SHIPPED = ("double-well", "driven-well", "electron-barrier", "tunnelling")
 
 Answer = TypeVar("Answer")
+OnGrid = TypeVar("OnGrid", bound=GridProblem | CoupledGridProblem)
 
 
 @dataclass
@@ -76,6 +86,14 @@ def splitting_peer(case: Case, problem: GridProblem) -> Peer:
     return Peer("splitting", f"{points} points, {steps} steps", cheap, fine)
 
 
+def strang_peer(case: Case, problem: CoupledGridProblem) -> Peer:
+    fine = partial(strang, problem, points=_FINE_COUPLED_POINTS, steps=_FINE_STEPS)
+    error = _corner_error(case, partial(strang, problem), fine)
+    points, steps = cheapest(error, _COUPLED_POINTS, case.tolerance)
+    cheap = partial(strang, problem, points=points, steps=steps)
+    return Peer("Strang splitting", f"{points} points, {steps} steps", cheap, fine)
+
+
 def diagonalising_peer(case: Case, problem: GridProblem) -> Peer:
     fine = partial(diagonalise, problem, points=_FINE_POINTS)
     error = _corner_error(case, partial(diagonalise, problem), fine)
@@ -86,8 +104,8 @@ def diagonalising_peer(case: Case, problem: GridProblem) -> Peer:
 
 def against_peers(
     case: Case,
-    problem: GridProblem,
-    searches: Sequence[Callable[[Case, GridProblem], Peer]],
+    problem: OnGrid,
+    searches: Sequence[Callable[[Case, OnGrid], Peer]],
     repeats: int,
     **resources: Any,
 ) -> Iterator[Entry]:
@@ -105,6 +123,7 @@ def against_peers(
             peer.name: f"{peer.resolution}; largest error {error:.2e} on {len(checked)} rows",
             "ours": _summary(ours.answer),
             "our error against the fine peer": _errors(ours.answer, checked, truth, x),
+            **_known_values(case, ours.answer),
         }
         yield from _cold_and_warm(
             f"{case.name}: ours / {peer.name}", ours, timed, len(rows), details
@@ -215,6 +234,7 @@ LINES: dict[str, Callable[..., Iterator[Entry]]] = {
         against_peers, cases.WELL_MAP, cases.WELL_MAP_ON_GRID, [diagonalising_peer, splitting_peer]
     ),
     "pulse-map": partial(against_peers, cases.PULSE_MAP, cases.PULSE_MAP_ON_GRID, [splitting_peer]),
+    "crossing": partial(against_peers, cases.CROSSING, cases.CROSSING_ON_GRID, [strang_peer]),
     "energy-scan": energy_scan,
     "slow-packets": partial(by_basis, [cases.SLOW_PACKETS], 15),  # its rows are not alike
     "ladder": partial(by_basis, [cases.LADDER, cases.LONG_LADDER], 1),
@@ -275,7 +295,7 @@ def _places(case: Case) -> np.ndarray:
 
 
 def _distances(waves: np.ndarray, others: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.sqrt(x[1] - x[0]) * np.linalg.norm(waves - others, axis=1)
+    return np.sqrt(x[1] - x[0]) * np.linalg.norm((waves - others).reshape(len(waves), -1), axis=1)
 
 
 def _errors(results: Results, rows: list[int], truth: np.ndarray, x: np.ndarray) -> str:

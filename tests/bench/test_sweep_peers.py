@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxschro.bench.exact import packet_in_well, parabola_in_box
-from jaxschro.bench.sweep_peers import GridProblem, diagonalise, split
+from jaxschro.bench.sweep_peers import CoupledGridProblem, GridProblem, diagonalise, split, strang
 
 
 def distance(waves, exact, x):
@@ -54,3 +54,23 @@ def test_splitting_has_order_4_on_a_driven_oscillator():
     coarse, fine = (distance(split(problem, forces, 64, n)(x), exact, x) for n in (16, 32))
     assert fine < 1e-7
     assert coarse / fine == pytest.approx(16, rel=0.1)
+
+
+def test_strang_splitting_has_order_2_on_coupled_wells():
+    """The wells are equal, so a ground state only turns among them."""
+    mixing, x = np.array([[0, 0.3 + 0.4j], [0.3 - 0.4j, 0]]), np.linspace(-6, 6, 301)
+    problem = CoupledGridProblem(
+        (-6, 6),
+        2,
+        mass=2,
+        potential=lambda x: np.eye(2)[..., None] * x**2 + mixing[..., None],
+        initial=lambda x, height: np.outer([height, 0], np.exp(-(x**2))),
+    )
+    exact = np.outer([np.cos(1), -2j * mixing[1, 0] * np.sin(1)], np.exp(-(x**2) - 1j))
+    heights = np.array([[1.0], [0.5]])
+    coarse, fine = (
+        distance(strang(problem, heights, 64, n)(x), heights[..., None] * exact, x)
+        for n in (64, 128)
+    )
+    assert fine < 1e-4
+    assert coarse / fine == pytest.approx(4, rel=0.05)
