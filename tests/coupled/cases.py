@@ -49,6 +49,7 @@ class Case:
     is_ring: bool
     absorber: tuple[float, float] | None
     normalize: bool
+    has_kinks: bool  # the last surface is a linear table
     rows: list[dict[str, float]]
     tolerance: float
 
@@ -129,7 +130,7 @@ def draw(seed):
     elif not is_ring and "j" not in matrix[-1][-1] and dice.chance(0.3):
         matrix[-1][-1] = Table(_curve(dice, x, is_confined), dice.choice([1, 3, 3]))
     matrix[0][0] += f" + 0.5 * b * sin({x})"
-    is_rough = any(isinstance(entry, Table) and entry.degree == 1 for entry in matrix[-1])
+    has_kinks = any(isinstance(entry, Table) and entry.degree == 1 for entry in matrix[-1])
     # Layers need many more modes, so those problems are shorter, fewer and looser.
     end, most_rows = (dice.number(0.5, 0.9), 2) if has_layers else (dice.number(0.6, 1.5), 3)
     return Case(
@@ -140,8 +141,9 @@ def draw(seed):
         is_ring,
         (3.0 if is_ring else 2.5, 3.0) if has_layers else None,
         dice.chance(0.5),
+        has_kinks,
         [{name: dice.number(0, 1) for name in "ab"} for _ in range(dice.randint(1, most_rows))],
-        10 ** dice.uniform(-3.7 if is_rough or has_layers else -6, -3),
+        10 ** dice.uniform(-3.7 if has_kinks or has_layers else -6, -3),
     )
 
 

@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from coupled.cases import HALF_LENGTH, OBSERVABLE, REGION, TARGET, Case, Ground, sample
 
 _EXTRAPOLATION = {1: 1 / 24, 2: -16 / 15, 3: 81 / 40}  # weights by the multiple of the steps
-_PANELS = np.linspace(-HALF_LENGTH, HALF_LENGTH, 49)  # the region's ends are among their edges
+_PANELS = np.linspace(-HALF_LENGTH, HALF_LENGTH, 385)  # the region's ends are among their edges
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,15 @@ def solve(row, level):
         u = np.hstack([0 * u[:, :1], u[:, 1:], 0 * u[:, :1], -u[:, :0:-1]])
     weight = 2 * HALF_LENGTH / x.size
     u /= np.linalg.norm(u) * weight**0.5 if row.case.normalize else 1
-    runs = [_march(row, x, u, multiple * 6 << level) for multiple in _EXTRAPOLATION]
+    steps = (60 if row.case.has_kinks else 6) << level  # Kinks send out fast waves.
+    runs = [_march(row, x, u, multiple * steps) for multiple in _EXTRAPOLATION]
     samples, lost = (
         np.tensordot(list(_EXTRAPOLATION.values()), part, 1) for part in zip(*runs, strict=True)
     )
     fine = np.linspace(-HALF_LENGTH, (2 * images - 1) * HALF_LENGTH, 4 * x.size + 1)
     waves = [_interpolant(fine, own) for own in samples]
     found = [
-        _numbers(row, wave, t, 10 + 2 * level)
-        for wave, t in zip(waves, row.case.times, strict=True)
+        _numbers(row, wave, t, 3 + level) for wave, t in zip(waves, row.case.times, strict=True)
     ]
     numbers = {name: np.array([own[name] for own in found]) for name in found[0]}
     for side, masses in zip(("left", "right"), weight * lost.T.swapaxes(0, 1), strict=True):
@@ -88,6 +88,9 @@ def _march(row, x, u, steps):
         step, taken = (end - start) / steps, lost[-1].copy()
         middles = start + step * (np.arange(steps)[:, None] + 0.5)
         exponents = -1j * step / case.eps * row.matrix(x, middles)
+        if case.has_kinks:  # Euler and Maclaurin's correction for kinks at points of the grid.
+            line = exponents[-1, -1]
+            line += (np.roll(line, 1, axis=1) - 2 * line + np.roll(line, -1, axis=1)) / 12
         diagonals = np.exp(np.einsum("iinx->nix", exponents) / 2)
         couplings = np.moveaxis(exponents * (1 - identity), 2, 0)
         drift, damping = np.exp(-0.5j * step * kinetic), np.exp(-step / 2 * rates.sum(axis=0))

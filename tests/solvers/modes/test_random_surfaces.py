@@ -1,6 +1,7 @@
 """On coupled surfaces, no assured number lies outside its bar against independent splitting."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,12 @@ from coupled import splitting
 from coupled.cases import draw
 
 from jaxschro.problem.settings import configure
+from jaxschro.solvers.modes.attempt import attempt
+from jaxschro.solvers.modes.basis import first_modes
 from jaxschro.solvers.modes.family import families
+from jaxschro.solvers.modes.guess import first_guess
+from jaxschro.space.meshes.mesh import uniform_mesh
+from jaxschro.space.modal import ModalWaves
 
 SHARP = 0.1  # of a bar: the reference is refined until its own error is below this
 FINEST_LEVEL = 3
@@ -22,20 +28,24 @@ class Comparison(NamedTuple):
     uncertainty: float  # of the reference
 
 
+def families_of(case):
+    problem, settings = case.problem, case.settings | {"estimate": "bound"}
+    rows = {str(i): configure(problem, settings, row) for i, row in enumerate(case.rows)}
+    return list(families(problem, rows))
+
+
 def strengths_of(case):
     """The layers' strengths are part of the problem, and the solver chooses them."""
     if not case.absorber:
         return [()] * len(case.rows)
-    problem, settings = case.problem, case.settings | {"estimate": "bound"}
-    rows = {str(i): configure(problem, settings, row) for i, row in enumerate(case.rows)}
     found = {}
-    for family in families(problem, rows):
+    for family in families_of(case):
         found |= dict(zip(family.rows, map(tuple, family.strengths.T), strict=True))
-    return [found[key] for key in rows]
+    return [found[key] for key in sorted(found)]
 
 
 def compared(solution, rough, fine):
-    x, weights = splitting.quadrature(16)
+    x, weights = splitting.quadrature(4)
     for t, other, wave in zip(solution.times, rough.waves, fine.waves, strict=True):
         gaps = np.array([solution.u(x, t), other(x)]) - wave(x)
         error, uncertainty = np.sqrt((abs(gaps) ** 2 @ weights).sum(axis=1))
@@ -76,6 +86,28 @@ def test_a_few_random_problems_keep_to_their_bars(seed):
     for found in checked(seed):
         assert {"wave", "adiabatic_1", "mass_middle_1", "step_1", "all"} <= {c.name for c in found}
         assert all(own.uncertainty < own.bar for own in found if own.name == "wave")
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(8), pytest.param(range(8, 100), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_the_bound_holds_in_a_basis_that_is_far_too_small(seeds):
+    """The couplings then push much out of the basis, and the mesh has its own errors."""
+    (x, weights), ratios = splitting.quadrature(4), []
+    for seed in seeds:
+        case = replace(draw(seed), tolerance=0.3)
+        family = families_of(case)[0]
+        nodes = uniform_mesh(family.cuts, 30 + seed % 31)
+        basis = first_modes(family, first_guess(family).centres, nodes, 19 + seed % 7)
+        found = attempt(basis, np.arange(1), "host", lambda *_: None)
+        if not np.isfinite(amplitudes := found.evolved.amplitudes[0]).all():
+            continue  # A driven row ends once it has overspent.
+        waves = ModalWaves(basis.splines, case.times, amplitudes, basis.owners)
+        truth = splitting.solve(splitting.Row(case, case.rows[0], strengths_of(case)[0]), 1).waves
+        gaps = np.array([waves[t](x).T - wave(x) for t, wave in zip(waves, truth, strict=True)])
+        ratios.append(np.sqrt((abs(gaps) ** 2 @ weights).sum(axis=1).max()) / found.ledger.bound[0])
+    print(len(ratios), "rows; error / bound:", np.quantile(ratios, [0, 0.5, 1]))
+    assert len(ratios) > len(seeds) / 2 and max(ratios) <= 1
 
 
 @pytest.mark.slow
