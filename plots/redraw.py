@@ -1,6 +1,9 @@
 """Redraw the gallery: `python plots/redraw.py`. It runs the studies that `results/` lacks."""
 
+import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from jaxschro.cli import main
@@ -14,6 +17,7 @@ GALLERY = {
     "driven-well": ["sweep.png"],
     "harmonics": ["spectra.png"],
     "absorption": ["spectra.png"],
+    "avoided-crossing": ["sweep.png", "surfaces.png"],
     "resolution-map": ["bound-map.png"],
     "tunnelling": ["sweep.png", "maps.png"],
     "caustic-tolerance": ["density-map.png", "density.gif"],
@@ -27,3 +31,9 @@ for study, figures in GALLERY.items():
         raise SystemExit(f"{study} failed")
     for figure in figures:
         shutil.copy(Path("results", study, figure), Path(__file__).parent / f"{study}-{figure}")
+
+tutorial = (Path(__file__).parent.parent / "docs/tutorial.md").read_text("utf-8")
+code = "".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL))
+subprocess.run([sys.executable, "-c", code], cwd="results", check=True)
+for figure in re.findall(r'savefig\("(.*?)"\)', code):
+    shutil.copy(Path("results", figure), Path(__file__).parent / f"tutorial-{figure}")

@@ -34,19 +34,23 @@ def test_the_readmes_study(tmp_path):
 
 
 def test_the_tutorials_commands(tmp_path):
-    assert r"\begin{tabular}" in shell("".join(blocks("docs/tutorial.md", "sh")), tmp_path)
-    assert (tmp_path / "results/well/density-map.png").exists()
+    printed = shell("".join(blocks("docs/tutorial.md", "sh")), tmp_path)
+    assert r"\begin{tabular}" in printed and (tmp_path / "results/well/density-map.png").exists()
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    printed = python("".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
+    assert printed == "".join(blocks("docs/tutorial.md", "text"))
 
 
 @pytest.mark.parametrize(
     ("page", "expected"),
     [
-        ("README.md", "True "),
+        ("README.md", "True True"),
         ("docs/frames.md", "moving True"),
         ("docs/own-data.md", "reaches 1.000, assured: True"),
         ("docs/surfaces.md", ""),
         ("docs/physics.md", "absorbed_right = 0."),
-        ("docs/tutorial.md", "transmits 0.500000"),
     ],
 )
 def test_the_code(page, expected, tmp_path):
