@@ -81,6 +81,8 @@ def _make_room(ax: Axes, every: Sequence[Point]) -> None:
     if telling := points.setting_the_scale(every):
         y = np.array([point.y for point in telling], float)
         bars = np.nan_to_num([0 if point.doubt else point.bar for point in telling])
+        if ax.get_yscale() == "log":  # Noise far below its bar must not add decades.
+            y = np.maximum(y, bars)
         room = np.minimum(bars, max(np.median(bars), np.ptp(y) / 4))
         lowest = np.maximum(y - room, y / 2) if ax.get_yscale() == "log" else y - room
         ax.update_datalim([(1, lowest.min()), (1, (y + room).max())], updatex=False)

@@ -18,11 +18,13 @@ from jaxschro.plot import style
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
+ENOUGH_TIMES = 8  # for a curve over time, a map or an animation
 _POINTS = 4001
 _MOST_NODES = 150
 _MOST_FRAMES = 60
 _VISIBLE = 1e-3  # of the largest density
 _HEIGHT = 0.3  # of the range of energies, which the tallest density takes up
+_FAINT = 0.1  # of the largest surface; a smaller one is magnified
 
 
 def surfaces_of(solution: Solution) -> int:
@@ -30,12 +32,25 @@ def surfaces_of(solution: Solution) -> int:
     return getattr(solution.outcome.waves, "surfaces", 0)
 
 
+def magnifications(sizes: np.ndarray, is_real: np.ndarray) -> list[float]:
+    """A round factor for each faint surface, which keeps it below the largest. Noise gets none."""
+    factors = []
+    for size, is_so in zip(sizes, is_real, strict=True):
+        room = sizes.max() / size if is_so and 0 < size < _FAINT * sizes.max() else 1
+        decade = 10 ** np.floor(np.log10(room))
+        factors.append(
+            float(decade * (5 if room >= 5 * decade else 2 if room >= 2 * decade else 1))
+        )
+    return factors
+
+
 def surfaces(
     solution: Solution, ax: Axes | None = None, *, problem: Problem, t: float | None = None
 ) -> Axes:
-    """Each surface's density, standing on its potential curve, at one of the saved times.
+    """The potential curves, and each surface's density, at one of the saved times.
 
-    The dotted curves are the adiabatic levels. The densities have one scale at all saved times.
+    A density stands on a level line at its mean potential energy, and has one scale at all saved
+    times. The legend states the factor of a faint one. The dotted curves are the adiabatic levels.
     """
     if problem.surfaces != max(surfaces_of(solution), 1):
         raise InputError("the problem and the solution differ in their numbers of surfaces.")
@@ -43,26 +58,36 @@ def surfaces(
     x = np.linspace(nodes[0], nodes[-1], _POINTS)[1:-1]  # a wall may hold a pole
     every = [solution.density(x, saved) for saved in some_of(solution.times, _MOST_FRAMES)]
     peaks = np.reshape(every, (-1, count, x.size)).max(axis=0)
-    is_seen = peaks >= _VISIBLE * peaks.max()
+    is_real = np.trapezoid(every, x).reshape(-1, count).max(axis=0) > (solution.bound or 0) ** 2
+    factors = np.array(magnifications(peaks.max(axis=1), is_real))[:, None]
+    is_seen = factors * peaks >= _VISIBLE * peaks.max()
     values, entries = solution.outcome.configuration.values, problem.entries
     samples = [[entries[i, j].sample(values, x, time) for j in range(count)] for i in range(count)]
     matrix = np.nan_to_num(np.transpose(samples, (2, 0, 1)), posinf=0, neginf=0)
     curves = np.einsum("xjj->jx", matrix).real
     levels = np.linalg.eigvalsh((matrix + matrix.conj().swapaxes(1, 2)) / 2).T
-    # A steep wall must not set the range, so each curve counts only where its wave goes.
-    reached = np.concatenate([curves[is_seen], levels[0, is_seen.any(axis=0)]])
+    # A steep wall must not set the range, so each curve counts only where its wave goes. One
+    # that has no wave counts where the others' is densest.
+    densest = curves[:, peaks.sum(axis=0).argmax()]
+    reached = np.concatenate([curves[is_seen], levels[0, is_seen.any(axis=0)], densest])
     span = np.ptp(reached) or abs(reached).max() or 1
-    heights = _HEIGHT * span / (peaks.max() or 1) * np.atleast_2d(solution.density(x, t))
+    densities = factors * np.atleast_2d(solution.density(x, t)) / (peaks.max() or 1)
     ax = style.axes_or_new(ax)
-    for j, (curve, height) in enumerate(zip(curves, heights, strict=True)):
+    for j, (curve, own, (factor,)) in enumerate(zip(curves, densities, factors, strict=True)):
         colour = style.with_dashes(j)["color"]
-        ax.plot(x, curve, color=colour, linewidth=1, label=f"surface {j}")
-        ax.fill_between(x, curve, curve + height, color=colour, alpha=0.45, linewidth=0)
+        text = f"surface {j}" + f",\ndensity × {factor:g}" * bool(factor > 1)
+        ax.plot(x, curve, color=colour, linewidth=1, label=text)
+        if (is_drawn := own >= _VISIBLE).any():
+            base = np.average(curve, weights=own * is_drawn)
+            top = base + _HEIGHT * span * own
+            ax.fill_between(x, base, top, where=is_drawn, color=colour, alpha=0.45, linewidth=0)
     if count > 1:
         ax.plot(x, levels.T, "k:", linewidth=0.8)[0].set_label("adiabatic")
     ax.set_xlim(_around(x, is_seen.any(axis=0)))
     ax.set_ylim(reached.min() - 0.05 * span, reached.max() + (_HEIGHT + 0.05) * span)
-    return style.legend(style.label(ax, "x", "V, with the density on it", _time_of(solution, t)))
+    return style.legend(
+        style.label(ax, "x", "V, and the density at its mean V", _time_of(solution, t))
+    )
 
 
 def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = None) -> Axes:

@@ -24,7 +24,6 @@ _Panel = Callable[[Axes], object]
 _Layout = tuple[str, Sequence[Sequence[_Panel]]]
 _Drawing = tuple[str, Callable[[IO[bytes]], object]]
 _MOST_SLICES = 4  # of a sweep over three axes or more, side by side
-_ENOUGH_TIMES = 8  # for a map or an animation
 
 
 def write_figures(
@@ -54,7 +53,11 @@ def write_figures(
 
 def _of_study(results: Results) -> Iterator[_Drawing]:
     for name, panels in _of_sweep(results):
-        yield name, partial(_write, results.description.title, panels)
+        remarks = results.headline.remarks * (name in ("sweep.png", "maps.png"))
+        yield (
+            name,
+            partial(_write, "\n".join([results.description.title, *remarks]).strip(), panels),
+        )
 
 
 def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing]:
@@ -75,7 +78,7 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
         yield name, partial(_write, caption, panels)
     for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
-    if len(solution.times) >= _ENOUGH_TIMES:
+    if len(solution.times) >= fields.ENOUGH_TIMES:
         yield "density.gif", partial(fields.animate, solution)
 
 
@@ -94,7 +97,7 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
         yield "cost.png", [[partial(sweeps.cost, results)]]
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
-    columns = points.answers_in(results)
+    columns = results.headline.names
     if columns and len(maps.longest_axes(results)) > 1:
         yield "maps.png", _heat_maps(results, columns)
     is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
@@ -108,15 +111,15 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
 def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:
     """The surfaces of a quantity share a panel, unless a second swept axis needs the curves."""
     description = results.description
-    if count := description.surfaces:  # An end without a layer would add empty panels.
-        columns = [name for name in columns if "absorbed_" not in name or results[name].any()]
-    if not count or len(results.axes) > 1:
+    if not (count := description.surfaces) or len(results.axes) > 1:
         return columns
-    panels = [description.populations[:count], description.populations[count:]]
+    kinds = [description.populations[:count], description.populations[count:]]
+    panels: list[list[str]] = []
     for name in columns:
         if not any(name in panel for panel in panels):
-            # The total comes last, so that each surface keeps its colour.
-            panels.append([own for own in (*description.by_surface(name), name) if own in columns])
+            group = next((kind for kind in kinds if name in kind), None)
+            group = group or [*description.by_surface(name), name]  # parts take the first colours
+            panels.append([own for own in group if own in columns])
     return panels
 
 
@@ -172,7 +175,7 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
         "observables.png",
         [side_by_side(partial(draw, problem=problem)) for draw in (fields.density, fields.current)],
     )
-    if len(times) >= _ENOUGH_TIMES:
+    if len(times) >= fields.ENOUGH_TIMES:
         maps = [partial(fields.density_map, solution, surface=j) for j in range(count) or [None]]
         yield "density-map.png", _in_rows(maps)
 

@@ -1,5 +1,7 @@
 """Figures of one run over time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
@@ -7,7 +9,7 @@ from matplotlib.colors import LogNorm
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.plot import style
-from jaxschro.plot.fields import surfaces_of
+from jaxschro.plot.fields import ENOUGH_TIMES, magnifications, surfaces_of
 from jaxschro.results.solution import Solution
 
 _BOUND = {"bound": "bound", "bound_time": "its part in time", "bound_space": "its part in space"}
@@ -99,33 +101,47 @@ def quantities_of(solution: Solution) -> list[str]:
 
 
 def populations(solution: Solution, ax: Axes | None = None, *, adiabatic: bool = False) -> Axes:
-    """Those of coupled surfaces over time, with their error bars as bands.
+    """Those of coupled surfaces over time, with their error bars.
 
-    They are the diabatic ones, unless `adiabatic` is true.
+    They are the diabatic ones, unless `adiabatic` is true. The legend states the factor by which
+    a faint one is magnified.
     """
     if not (count := surfaces_of(solution)):
         raise InputError("this needs a solution on coupled surfaces.")
     ax, series = style.axes_or_new(ax), solution.observables
     names, t = quantities_of(solution)[count * adiabatic :][:count], series["t"]
-    for index, name in enumerate(names):
-        values, bar, look = series[name], series[f"{name}_bound"], style.with_dashes(index)
-        ends = (values - bar).clip(0), values + bar
-        ax.fill_between(t, *ends, color=look["color"], alpha=0.25, linewidth=0)
-        ax.plot(t, values, marker="." if t.size < 30 else None, label=name, **look)
+    values, bars = (np.array([series[name + end] for name in names]) for end in ("", "_bound"))
+    factors = magnifications(values.max(axis=1), np.sum(values <= bars, axis=1) < t.size)
+    for index, (name, factor) in enumerate(zip(names, factors, strict=True)):
+        text = name + f" × {factor:g}" * (factor > 1)
+        look = style.with_dashes(index) | {"label": text}
+        _over_time(ax, t, factor * values[index], factor * bars[index], look)
     # A bar as wide as the whole mass must not squeeze the curves.
-    top = np.sum([series[name] for name in names], axis=0).max()
+    top = values.sum(axis=0).max()
     ax.set_ylim(-0.04 * top, 1.04 * top or 1)
-    title = _widest(np.array([series[f"{name}_bound"] for name in names]))
     kind = "adiabatic" if adiabatic else "diabatic"
-    return style.legend(style.label(ax, "t", f"{kind} population", title))
+    return style.legend(style.label(ax, "t", f"{kind} population", _title(t, bars)))
 
 
-def _widest(bars: np.ndarray) -> str:
-    return "no bound" if np.isnan(bars).all() else f"± {np.nanmax(bars):.1e} at most"
+def _over_time(
+    ax: Axes, t: np.ndarray, values: np.ndarray, bar: np.ndarray, look: dict[str, Any]
+) -> None:
+    """A curve in a band. Few times get points, since a line would claim what lies between them."""
+    if t.size < ENOUGH_TIMES:
+        ax.plot(t, values, "o", color=look["color"], label=look.get("label"))
+        ax.vlines(t, values - bar, values + bar, color=look["color"], linewidth=1)
+    else:
+        ax.fill_between(t, values - bar, values + bar, color=look["color"], alpha=0.25, linewidth=0)
+        ax.plot(t, values, marker="." if t.size < 30 else None, **look)
+
+
+def _title(t: np.ndarray, bars: np.ndarray) -> str:
+    widest = "no bound" if np.isnan(bars).all() else f"± {np.nanmax(bars):.1e} at most"
+    return widest + "\nfor a curve, set times = {count = 41}" * (t.size < ENOUGH_TIMES)
 
 
 def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None = None) -> Axes:
-    """An observable over time, or an overlap's squared size, with its error bar as a band."""
+    """An observable over time, or an overlap's squared size, with its error bar."""
     names = quantities_of(solution)
     if (name := name or next(iter(names), "")) not in names:
         raise InputError(
@@ -135,8 +151,7 @@ def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None 
     if np.iscomplexobj(values):
         name, values, bar = f"|{name}|²", abs(values) ** 2, 2 * abs(values) * bar + bar**2
     ax = style.axes_or_new(ax)
-    ax.fill_between(t, values - bar, values + bar, color=style.COLOURS[0], alpha=0.25, linewidth=0)
-    ax.plot(t, values, color=style.COLOURS[0], marker="." if t.size < 30 else None)
+    _over_time(ax, t, values, bar, {"color": style.COLOURS[0]})
     if np.ptp(values) < 1e-6 * (size := np.abs(values).max()):  # conserved; do not draw its noise
         ax.set_ylim(values[0] - size / 10, values[0] + size / 10)
-    return style.label(ax, "t", name, _widest(bar))
+    return style.label(ax, "t", name, _title(t, bar))

@@ -153,7 +153,8 @@ def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] =
     points = [point for curve in drawn for point in curve.points]
     if spans_decades([point.x for point in points]):
         ax.set_xscale("log")
-    values = [point.y for point in setting_the_scale(points)]
+    # A value within its bar of zero may be noise, whose decades mean nothing.
+    values = [point.y for point in setting_the_scale(points) if not 0 < point.y <= point.bar]
     is_probability = columns[0].startswith(("population_", "absorbed_"))
     is_probability |= columns[0] in results.description.populations or len(columns) > 1
     is_probability &= any(value > 0.1 for value in values)

@@ -1,6 +1,7 @@
 """Tables for a terminal: a wide one is cut into several that each fit."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 
 from jaxschro.columns import ORDERS, Row
@@ -30,6 +31,19 @@ def as_text(columns: Sequence[str], rows: Sequence[Row], keys: Sequence[str] = (
             parts.append(list(keys))
         parts[-1] += unit
     return "\n".join(_render([cells[name] for name in part]) for part in parts)
+
+
+def as_ranges(columns: Sequence[str], rows: Sequence[Row]) -> str:
+    """A short paragraph with each column's value, or its least and its greatest."""
+    entries = []
+    for name in columns:
+        values = sorted({row[name] for row in rows} - {None}, key=lambda v: (isinstance(v, str), v))
+        is_text = any(isinstance(value, str) for value in values)
+        texts = (shown(name, value) for value in (values if is_text else values[:1] + values[-1:]))
+        entries.append(f"{name} = " + (" or " if is_text else " to ").join(dict.fromkeys(texts)))
+    # A line may break between entries only.
+    text = ", ".join(entry.replace(" ", "\N{NO-BREAK SPACE}") for entry in entries)
+    return textwrap.fill(text, WIDTH).replace("\N{NO-BREAK SPACE}", " ") + "\n"
 
 
 def _render(columns: list[list[str]]) -> str:

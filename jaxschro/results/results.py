@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_SIDES, ORDERS, Row
+from jaxschro.columns import ABSORBED_SIDES, ORDERS, REMARKS, Row
 from jaxschro.errors import suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report import formats
 from jaxschro.report.labelled import as_dataset
-from jaxschro.report.terminal import WIDTH, as_text
-from jaxschro.results.answers import Observed, answers_of, over_time
+from jaxschro.report.terminal import WIDTH, as_ranges, as_text
+from jaxschro.results.answers import Observed, over_time
 from jaxschro.results.description import Description
 from jaxschro.results.fields import fields_of
+from jaxschro.results.headline import Headline, headline_of, shown_answers
 from jaxschro.results.orders import eps_powers
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.solution import Solution, solution_of
@@ -65,7 +66,7 @@ class Results:
         self.swept = [name for axis in self.axes for name in axis]
         self.columns, self.rows = tabulate(description, outcomes, observed)
         self._solutions = [
-            solution_of(outcome, seen, answers_of(outcome, seen, description), row)
+            solution_of(outcome, seen, shown_answers(outcome, seen, description), row)
             if outcome
             else None
             for outcome, seen, row in zip(outcomes, observed, self.rows, strict=True)
@@ -125,6 +126,11 @@ class Results:
         """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
         return eps_powers(self.rows, self.axes)
 
+    @cached_property
+    def headline(self) -> Headline:
+        """The answers to print and draw. This serves figures, and may change between releases."""
+        return headline_of([row.answers for row in self if row], self.description)
+
     def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
         """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
 
@@ -146,20 +152,9 @@ class Results:
         return as_dataset(self.axes, columns, fields, self.observables, self.description.title)
 
     def __repr__(self) -> str:
-        columns, rows = self._telling_columns(), self.rows[:_SUMMARY_ROWS]
+        rows = self.rows[:_SUMMARY_ROWS]
         parts = [textwrap.fill(self.description.title, WIDTH) + "\n"] * bool(self.description.title)
-        parts += self._answers(rows)
-        answered = {
-            answer.name + end
-            for row in self
-            for answer in (row.answers if row else ())
-            for end in ("", "_bound")
-        }
-        parts.append(
-            as_text(
-                [name for name in columns if name not in answered - {*self.swept}], rows, self.swept
-            )
-        )
+        parts += [*self._answers(rows), self._details(rows)]
         if len(self) > len(rows):
             parts.append(f"... and {len(self) - len(rows):,} more rows.\n")
         if 0 < len(powers := self.eps_powers) <= _SUMMARY_ROWS // 2:
@@ -185,10 +180,22 @@ class Results:
             {answer.name: answer.text for answer in solution.answers} if solution else {}
             for solution in self._solutions[: len(rows)]
         ]
-        if not (names := list(dict.fromkeys(name for own in texts for name in own))):
+        if not (names := self.headline.names):
             return []
         lines = [row | dict.fromkeys(names) | own for row, own in zip(rows, texts, strict=True)]
-        return [as_text([*self.swept, *names], lines, self.swept)]
+        remarks = "".join(textwrap.fill(text, WIDTH) + "\n" for text in self.headline.remarks)
+        return [as_text([*self.swept, *names], lines, self.swept) + remarks]
+
+    def _details(self, rows: list[Row]) -> str:
+        """Beside answers they shrink to ranges, unless the sweep is one of convergence."""
+        answered = {answer.name for row in self if row for answer in row.answers}
+        answered |= {f"{name}_bound" for name in answered}
+        columns = [name for name in self._telling_columns() if name not in answered - {*self.swept}]
+        if not answered or ORDERS.keys() & columns:
+            return as_text(columns, rows, self.swept)
+        return as_ranges(
+            [name for name in columns if name not in (*self.swept, *REMARKS)], self.rows
+        )
 
     def _telling_columns(self) -> list[str]:
         absorbed = self.description.with_surfaces(*ABSORBED_SIDES) * bool(self.description.surfaces)
@@ -210,7 +217,10 @@ class Results:
         return columns
 
     def _remarks(self) -> list[str]:
-        """Each warning, failure and hint once, with the rows that it concerns, counted from 1."""
+        """Each warning, failure and hint once, with the rows that it concerns, counted from 1.
+
+        The last remark counts the assured rows.
+        """
         concerned: dict[str, list[int]] = {}
         for number, solution in enumerate(self, 1):
             if solution is not None:
@@ -219,10 +229,22 @@ class Results:
                 notes += [f"hint: {solution.hint}"] * (solution.hint is not None)
                 for note in notes:
                     concerned.setdefault(note, []).append(number)
-        remarks = []
-        for note, numbers in list(concerned.items())[:12]:
-            listed = ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
-            remarks.append(note if len(numbers) == len(self) else f"{note} (row {listed})")
-        return remarks + [f"... and {len(concerned) - 12} more in the table."] * (
-            len(concerned) > 12
+        remarks = [
+            note if len(numbers) == len(self) else f"{note} ({_listed(numbers)})"
+            for note, numbers in list(concerned.items())[:12]
+        ]
+        remarks += [f"... and {len(concerned) - 12} more in the table."] * (len(concerned) > 12)
+        doubted = [number for number, row in enumerate(self.rows, 1) if not row["assured"]]
+        count = (
+            f"Assured: {len(self) - len(doubted):,} of {len(self):,} row{'s' * (len(self) != 1)}"
         )
+        if all(row["bound"] is None for row in self.rows):
+            return [*remarks, f"{count}, since no bound was computed."]
+        return [
+            *remarks,
+            count + f" (not {_listed(doubted)})" * (0 < len(doubted) < len(self)) + ".",
+        ]
+
+
+def _listed(numbers: list[int]) -> str:
+    return "row " + ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)

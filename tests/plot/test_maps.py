@@ -181,6 +181,24 @@ def test_small_answers_get_a_logarithm_only_above_their_bars():
         assert isinstance(drawn(results).collections[0].norm, LogNorm) == is_logarithmic
 
 
+def test_noise_below_its_bar_adds_no_decades_to_a_curve():
+    def axes_of(*values):
+        results = made_up([{"a": [0, 1, 2]}], lambda a: (values[a], 1e-7, "ok"))
+        return drawn(results, plot.curves, y="q")
+
+    assert axes_of(1e-13, 0.01, 0.02).get_yscale() == "linear"
+    ax = axes_of(1e-13, 1e-5, 0.02)
+    assert ax.get_yscale() == "log" and 1e-9 < ax.get_ylim()[0] < 1e-7
+
+
+def test_the_print_is_brief_and_counts_the_assured_rows():
+    lines = repr(doubtful()).splitlines()
+    assert lines[-1] == "Assured: 8 of 12 rows (not row 1, 6, 8, 12)."
+    assert "bound = 0 to 170" in repr(doubtful())
+    assert sum(line.split()[:2] == ["3", "20"] for line in lines) == 1
+    assert repr(made_up(GRID)).endswith("Assured: 12 of 12 rows.")
+
+
 def test_the_bound_map_and_the_cost_mark_their_doubts():
     def row(cells, steps=1, eps=1):
         is_odd = (cells, steps, eps) in ((8, 4, 1), (8, 1, 0.1))
