@@ -116,11 +116,11 @@ def _parser() -> argparse.ArgumentParser:
         "cases",
         nargs="*",
         metavar="CASE",
-        help="batch (default), single, small, driven, cores, workers, "
-        "scaling, bound, process, adaptive, splitting, wait, auto, sweeps, or all "
-        "(sweeps:well-map is one line of sweeps)",
+        help="batch, single, small, driven, pulse, rows, host, cores, workers, scaling, bound, "
+        "process, adaptive, splitting, controls, wait, auto, sweeps, or all (sweeps:well-map is "
+        "one line of sweeps; the default is a choice that takes about 20 minutes)",
     )
-    add("--repeats", type=int, default=5, help="timings behind each median (default: 5)")
+    add("--repeats", type=int, default=3, help="timings behind each median (default: 3)")
     add("--json", metavar="FILE", help="also write the figures here")
     add(
         "--device",
@@ -227,9 +227,7 @@ def _draw(
 def _bench(options: argparse.Namespace) -> None:
     from jaxschro.bench.suite import run_benchmarks
 
-    run_benchmarks(
-        options.cases or ["batch"], options.repeats, options.json, options.device, options.solver
-    )
+    run_benchmarks(options.cases, options.repeats, options.json, options.device, options.solver)
 
 
 def _say(message: str) -> None:

@@ -17,7 +17,8 @@ from jaxschro.api.keywords import (
 from jaxschro.errors import InputError
 from jaxschro.problem import checks
 from jaxschro.problem.configuration import ADAPTIVE_KEYS
-from jaxschro.problem.problem import PAPER_TOLERANCES, TOLERANCES, Numbers, Problem
+from jaxschro.problem.problem import Numbers, Problem
+from jaxschro.problem.reading import PAPER_TOLERANCES, TOLERANCES
 from jaxschro.problem.settings import with_solve_defaults
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution

@@ -39,6 +39,11 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     **_SWEEPS,
 }
 CASES = (*_ON_ONE_CORE, "cores", "workers", "process", "auto")
+# Those behind the manual's headline figures, which take about 20 minutes together.
+DEFAULT = (
+    *("sweeps:well-map", "sweeps:pulse-map", "sweeps:crossing", "rows", "host", "workers"),
+    *("batch", "single", "driven", "pulse", "controls", "wait"),
+)
 # Rows, cells and steps. On the host they take many times as long as the start of a process.
 _SHARED_OUT = {"cores": (32, 1024, 2048), "workers": (256, 256, 256)}
 _PIN = (
@@ -52,7 +57,7 @@ def run_benchmarks(
     cases: Sequence[str], repeats: int, file: str | None, device: str, solver: str
 ) -> None:
     with about("bench"):
-        cases = [checks.choice(case, (*CASES, "sweeps", "all")) for case in cases]
+        cases = [checks.choice(case, (*CASES, "sweeps", "all")) for case in cases or DEFAULT]
     cases = [part for case in cases for part in (_SWEEPS if case == "sweeps" else [case])]
     with about("--repeats"):
         checks.count(repeats, 1000)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.formulas.arrays import Entries, numbers_of
-from jaxschro.problem.problem import RESOLUTIONS
+from jaxschro.problem.reading import RESOLUTIONS
 
 MAX_CELLS = 4_000_000
 MAX_STEPS = 1_000_000_000

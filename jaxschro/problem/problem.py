@@ -11,34 +11,32 @@ import numpy as np
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import Entries
-from jaxschro.formulas.expression import Expression, is_function
-from jaxschro.formulas.formula import Formula, Initial
-from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table
-from jaxschro.formulas.syntax import canonical_name, is_usable_name
-from jaxschro.formulas.tables import END_SLACK
+from jaxschro.formulas.expression import Expression
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.given import as_table
+from jaxschro.formulas.syntax import canonical_name
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.formulas.tracing.function import FrozenFunction
 from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
+from jaxschro.problem.geometry import cuts_of
 from jaxschro.problem.layers import layer_formulas
+from jaxschro.problem.reading import (
+    SWEEPABLE,
+    UNITS,
+    read_definitions,
+    read_formula,
+    read_tables,
+    require_surfaces,
+)
 from jaxschro.problem.surfaces import by_surface, cause_of_gain, entry_name, gains, tied_to_wells
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
-RESOLUTIONS = ("cells", "mesh_size", "steps", "time_step")
-PAPER_TOLERANCES = ("tol_space", "tol_time")
-TOLERANCES = ("tolerance", *PAPER_TOLERANCES)
-SWEEPABLE = ("eps", "alpha", "final_time", "degree", *RESOLUTIONS, "energy_shift", *TOLERANCES)
-# These names are not reserved. If a parameter has one of them, a sweep changes the parameter.
-SWEEPABLE_IF_FREE = ("order", "frame", "basis")
-UNITS = ("hbar", "particle_mass")
-_RESERVED = {"x", "t", "pi", "together", *SWEEPABLE}
 _DATA = ("potential", "amplitude", "phase", "initial", "source", "exact")
 # Multiples of the golden ratio cover [0, 1] evenly, and avoid the round numbers where data jump.
 _EXAMPLE_FRACTIONS = np.arange(1, 62) * 0.618034 % 1
-# Between these, the square of a length and its inverse are far from overflow.
-_SHORTEST_DOMAIN, _LONGEST_DOMAIN = 1e-100, 1e100
 
 
 class EarlierSolution(Protocol):
@@ -144,20 +142,20 @@ class Problem:
     layers: tuple[Formula, ...] = field(init=False, repr=False)  # the absorbers, left and right
     total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
     entries: dict[tuple[int, int], Formula] = field(init=False, repr=False)  # of the potential
-    _entry_tables: dict[str, Tabulated] = field(
-        init=False, repr=False
-    )  # the entries that are tables
+    _entry_tables: dict[str, Tabulated] = field(init=False, repr=False)  # among those entries
     # For coupled surfaces, and for each of their parts, the problems of the diagonal entries.
     _parts: list["Problem"] = field(init=False, repr=False)
     _scales_with_others: bool = field(init=False, repr=False, default=False)
 
     def __post_init__(self) -> None:
         self._check_form()
-        definitions = self._read_definitions()
+        form = {name: getattr(self, name) for name in ("eps", "alpha", *UNITS)}
+        form = {name: given for name, given in form.items() if given is not None}
+        definitions = read_definitions(form, self.final_time, self.parameters)
         self._set(
             definitions=definitions, values=dict(definitions.values), _entry_tables={}, _parts=[]
         )
-        self._set(tables=self._read_tables())
+        self._set(tables=read_tables(self.tables, self.values))
         given = self._given_data()
         for name in (name for name in given if name.startswith("potential")):
             with about(f"problem.{name}"):
@@ -170,7 +168,7 @@ class Problem:
         count = math.isqrt(sum(name.startswith("potential") for name in given))
         for name, datum in given.items():
             with about(f"problem.{name}"):
-                data[name] = self._read_formula(name, datum, examples)
+                data[name] = read_formula(name, datum, self.values, examples)
                 require_surfaces(data[name], count)
         self.absorber_widths(self.values, right - left)
         self._set(layers=layer_formulas() if self.absorber is not None else ())
@@ -203,9 +201,8 @@ class Problem:
         surfaces, start = range(count), "initial" if self.amplitude is None else "amplitude"
         matrix = [[data[entry_name(i, j)] for j in surfaces] for i in surfaces]
         entries = {(i, j): matrix[i][j] for i in surfaces for j in surfaces}
-        # The frozen formulas take the place of the lists, which their owner may change.
         starts = [data[f"{start}[{i}]"] for i in surfaces]
-        self._set(data=data, entries=entries, potential=matrix, **{start: starts})
+        self._set(data=data, entries=entries)
         x, t = self.examples["x"], self.examples["t"]
         samples = np.array([[entry.sample(self.values, x, t) for entry in row] for row in matrix])
         if (places := np.flatnonzero(gains(samples[..., None]))).size:
@@ -225,11 +222,16 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles frozen formulas in place of functions, so workers need not import those."""
+        given = {name: self._formulas_of(name) for name in _DATA if getattr(self, name) is not None}
         return vars(self) | {
-            name: datum
-            for name, datum in self.data.items()
-            if name in _DATA and not isinstance(datum, Expression)
+            name: datum for name, datum in given.items() if not isinstance(datum, Expression)
         }
+
+    def _formulas_of(self, name: str) -> Any:
+        """The formula of an argument, or for coupled surfaces its lists of formulas."""
+        if name in self.data:
+            return self.data[name]
+        return [self._formulas_of(f"{name}[{place}]") for place in range(self.surfaces)]
 
     @property
     def is_coupled(self) -> bool:
@@ -360,36 +362,9 @@ class Problem:
         return stray_es + defaults
 
     def geometry(self, values: Mapping[str, float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """Returns the ends with the breakpoints between them, first in space and then in time."""
-        with about("problem.domain"):
-            if any(np.ndim(end) for end in checks.listed(self.domain)):
-                raise InputError(
-                    "it must be one interval, [left, right]: jaxschro has one dimension. For two "
-                    "wells, take an interval that holds both, with a high potential between them."
-                )
-            ends = [checks.number(end, values) for end in checks.listed(self.domain)]
-            if len(ends) != 2 or not _SHORTEST_DOMAIN < ends[1] - ends[0] < _LONGEST_DOMAIN:
-                raise InputError(f"expected [left, right] with left < right, not {self.domain}.")
-        with about("problem.breakpoints"):
-            jumps = [checks.number(x, values) for x in checks.listed(self.breakpoints)]
-            if outside := [x for x in jumps if not ends[0] <= x <= ends[1]]:
-                raise InputError(f"{outside[0]:g} lies outside the domain.")
-        with about("problem.time_breakpoints"):
-            switches = [checks.number(t, values) for t in checks.listed(self.time_breakpoints)]
-            if any(t < 0 for t in switches):
-                raise InputError("times must not be negative.")
-        for name, table in self._entry_tables.items():
-            slack = END_SLACK * (ends[1] - ends[0])
-            if table.outside:
-                jumps += table.x[[0, -1]].tolist()
-            elif table.x[0] > ends[0] + slack or table.x[-1] < ends[1] - slack:
-                raise InputError(
-                    f"problem.{name}: the table covers [{table.x[0]:g}, {table.x[-1]:g}], "
-                    f"but the domain is [{ends[0]:g}, {ends[1]:g}]. Extend it, or give it "
-                    'outside = "hold" or "zero".'
-                )
-            jumps += table.jumps
-        return cut_at(ends[0], ends[1], jumps), cut_at(0.0, values["final_time"], switches)
+        """The ends with the breakpoints between them, first in space and then in time."""
+        places = self.domain, self.breakpoints, self.time_breakpoints
+        return cuts_of(*places, self._entry_tables, values)
 
     def describe(self) -> dict[str, Any]:
         """The arguments as plain data; a function or a table stands as its fingerprint."""
@@ -397,7 +372,7 @@ class Problem:
         for name in (item.name for item in fields(self) if item.init):
             given = getattr(self, name)
             if name in _DATA and given is not None:
-                described[name] = _described(self.data.get(name, given))
+                described[name] = _described(self._formulas_of(name))
             elif name == "parameters":
                 described[name] = {
                     key: checks.plain(own.array) if isinstance(own, Entries) else own
@@ -440,82 +415,8 @@ class Problem:
         if self.potential is None:
             raise InputError("problem.potential: write 0 for no potential.")
 
-    def _read_definitions(self) -> Definitions:
-        form = {
-            name: getattr(self, name)
-            for name in ("eps", "alpha", *UNITS)
-            if getattr(self, name) is not None
-        }
-        with about("parameters"):
-            given = checks.table(self.parameters)
-        taken, parameters = {*form, *_RESERVED} - ({"alpha"} if "eps" in form else set()), {}
-        for key, value in given.items():
-            name = canonical_name(key)
-            if name in taken or name in parameters or not is_usable_name(name):
-                raise InputError(
-                    f"parameters.{key}: this name is taken, or is not a plain word; choose another."
-                )
-            parameters[name] = value
-        return Definitions(form, self.final_time, parameters)
-
-    def _read_tables(self) -> dict[str, Tabulated]:
-        with about("tables"):
-            given, tables = checks.table(self.tables), dict[str, Tabulated]()
-        for key, table in given.items():
-            with about(f"tables.{key}"):
-                name = canonical_name(key)
-                is_taken = name in (*_RESERVED, *self.values, *tables) or is_function(name)
-                if is_taken or not is_usable_name(name):
-                    raise InputError("this name is taken, or is not a plain word; choose another.")
-                tables[name] = named_table(table)
-        return tables
-
-    def _read_formula(self, entry: str, given: Any, examples: Values) -> Formula:
-        name = entry.partition("[")[0]
-        at_start, is_wave = name in ("amplitude", "phase"), name in ("initial", "amplitude")
-        known = "x", *(() if at_start else "t"), *self.values
-        datum = (as_wave if is_wave else as_formula)(given, known, examples)
-        if not is_wave and name != "potential" and as_table(given) is not None:
-            raise InputError(
-                "only the potential and the initial value can be tables. Name it under tables, and "
-                "call it in an expression."
-            )
-        if Initial() in datum.details("eigenstate"):
-            raise InputError("unknown name 'initial'. It stands for the initial value in overlaps.")
-        if not is_wave and datum.details("eigenstate"):
-            raise InputError("eigenstate(n) goes into initial, amplitude and overlaps only.")
-        try:
-            datum.sample(self.values, np.zeros(1))
-        except TypeError:
-            raise InputError("it applies a function of real numbers to a complex one.") from None
-        if name == "phase" and datum.is_complex:
-            raise InputError("must be real.")
-        if (
-            entry == "potential"
-            and datum.is_complex
-            and np.any(datum.evaluate(np, examples).imag > 0)
-        ):
-            raise InputError("must be real, or have no positive imaginary part.")
-        return datum
-
-
-def require_surfaces(formula: Formula, count: int) -> None:
-    """Refuses eigenstates of a surface that the problem lacks."""
-    for surface in formula.details("eigenstate"):
-        if isinstance(surface, int) and surface >= count:
-            raise InputError(f"there is no surface {surface}; they count from 0 to {count - 1}.")
-
 
 def _described(datum: Any) -> Any:
     if isinstance(datum, list):
         return list(map(_described, datum))
     return getattr(datum, "text", None) or {"opaque": datum.identity}
-
-
-def cut_at(start: float, end: float, points: Sequence[float]) -> tuple[float, ...]:
-    """The interval's ends with the points inside it; points that differ by rounding are one."""
-    slack, cuts = checks.ROUNDING_SLACK * (end - start), [start]
-    for point in sorted(points):
-        if cuts[-1] + slack < point < end - slack:
-            cuts.append(point)
-    return (*cuts, end)

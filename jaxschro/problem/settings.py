@@ -33,7 +33,8 @@ from jaxschro.problem.configuration import (
     default_frame,
     default_order,
 )
-from jaxschro.problem.problem import PAPER_TOLERANCES, RESOLUTIONS, TOLERANCES, Problem
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.reading import PAPER_TOLERANCES, RESOLUTIONS, TOLERANCES
 
 
 def configure(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.columns import ORDERS, OVERALL, Row
 from jaxschro.problem.axes import Axis, shape_of
-from jaxschro.problem.problem import RESOLUTIONS
+from jaxschro.problem.reading import RESOLUTIONS
 from jaxschro.results.status import Status
 
 

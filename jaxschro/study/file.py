@@ -15,7 +15,8 @@ from jaxschro.problem import checks
 from jaxschro.problem.axes import values_of
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, RIVAL_OF
-from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, UNITS, Problem
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE, UNITS
 from jaxschro.problem.settings import with_solve_defaults
 from jaxschro.study.study import OUTPUT_KEYS, Study
 from jaxschro.study.toml import parse_toml, parse_value

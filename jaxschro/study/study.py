@@ -15,7 +15,8 @@ from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, combinations, read_axes
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
-from jaxschro.problem.problem import SWEEPABLE, SWEEPABLE_IF_FREE, Problem
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest

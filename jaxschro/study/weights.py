@@ -8,7 +8,8 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_wave
-from jaxschro.problem.problem import Problem, require_surfaces
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.reading import require_surfaces
 
 
 def read_observable(given: Any, problem: Problem) -> list[Formula]:

@@ -1,5 +1,7 @@
 """Named tables, arrays, `final_time` and states by reference, against closed forms."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -357,3 +359,10 @@ def test_a_small_yield_that_is_still_on_its_way_draws_a_warning(end, warns):
     solution = solve(problem, tolerance=1e-4)
     assert solution["surface_1"] + solution["absorbed_right_1"] < 1e-5
     assert any(text.startswith("unabsorbed") for text in solution.warnings) == warns
+
+
+def test_replacing_the_tables_of_coupled_surfaces_reaches_their_entries():
+    matrix = [["x**2 / 2", "f(t)"], ["f(t)", "x**2 / 2"]]
+    first = oscillator(matrix, initial=[GROUND, 0], tables={"f": ([0, END], [0.1, 0.1])})
+    second = replace(first, tables={"f": ([0, END], [0.2, 0.2])})
+    assert solve(second, tolerance=1e-5)["surface_1"] == pytest.approx(np.sin(0.6) ** 2, abs=1e-4)

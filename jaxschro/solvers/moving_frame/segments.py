@@ -7,7 +7,7 @@ import numpy as np
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import variable
 from jaxschro.problem.configuration import Configuration
-from jaxschro.problem.problem import cut_at
+from jaxschro.problem.geometry import cut_at
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status, stop
 from jaxschro.scheme.record import ESTIMATORS

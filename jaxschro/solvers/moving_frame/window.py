@@ -11,7 +11,8 @@ from jaxschro.formulas.given import State
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import apply, variable
 from jaxschro.inputs.row_data import RowData
-from jaxschro.problem.problem import Problem, cut_at
+from jaxschro.problem.geometry import cut_at
+from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import stop
 from jaxschro.solvers.moving_frame.packet import Packet, find_packet, norm_beyond

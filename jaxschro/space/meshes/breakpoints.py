@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.formulas.features.survey import Partition, near
-from jaxschro.problem.problem import cut_at
+from jaxschro.problem.geometry import cut_at
 from jaxschro.space.splines import with_smoothness
 
 _MOST_JUMPS, _MOST_KINKS = 5000, 200  # more are left to refinement

@@ -1,0 +1,87 @@
+"""Reads and checks a problem's parameters, tables and data, and says which names are taken."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxschro.errors import InputError
+from jaxschro.formulas.expression import is_function
+from jaxschro.formulas.formula import Formula, Initial
+from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table
+from jaxschro.formulas.syntax import canonical_name, is_usable_name
+from jaxschro.formulas.tabulated import Tabulated
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.values import Definitions
+from jaxschro.shapes import Values
+
+RESOLUTIONS = ("cells", "mesh_size", "steps", "time_step")
+PAPER_TOLERANCES = ("tol_space", "tol_time")
+TOLERANCES = ("tolerance", *PAPER_TOLERANCES)
+SWEEPABLE = ("eps", "alpha", "final_time", "degree", *RESOLUTIONS, "energy_shift", *TOLERANCES)
+# These names are not reserved. If a parameter has one of them, a sweep changes the parameter.
+SWEEPABLE_IF_FREE = ("order", "frame", "basis")
+UNITS = ("hbar", "particle_mass")
+_RESERVED = {"x", "t", "pi", "together", *SWEEPABLE}
+
+
+def read_definitions(form: Mapping[str, Any], final_time: Any, given: Any) -> Definitions:
+    """`form` is `eps`, or `alpha`, or `hbar` and `particle_mass`; `given` are the parameters."""
+    with about("parameters"):
+        given = checks.table(given)
+    taken, parameters = {*form, *_RESERVED} - ({"alpha"} if "eps" in form else set()), {}
+    for key, value in given.items():
+        name = canonical_name(key)
+        if name in taken or name in parameters or not is_usable_name(name):
+            raise InputError(
+                f"parameters.{key}: this name is taken, or is not a plain word; choose another."
+            )
+        parameters[name] = value
+    return Definitions(form, final_time, parameters)
+
+
+def read_tables(given: Any, values: Values) -> dict[str, Tabulated]:
+    with about("tables"):
+        given, tables = checks.table(given), dict[str, Tabulated]()
+    for key, table in given.items():
+        with about(f"tables.{key}"):
+            name = canonical_name(key)
+            is_taken = name in (*_RESERVED, *values, *tables) or is_function(name)
+            if is_taken or not is_usable_name(name):
+                raise InputError("this name is taken, or is not a plain word; choose another.")
+            tables[name] = named_table(table)
+    return tables
+
+
+def read_formula(entry: str, given: Any, values: Values, examples: Values) -> Formula:
+    """`entry` names the datum, as "phase" or "potential[0][1]" do."""
+    name = entry.partition("[")[0]
+    at_start, is_wave = name in ("amplitude", "phase"), name in ("initial", "amplitude")
+    known = "x", *(() if at_start else "t"), *values
+    datum = (as_wave if is_wave else as_formula)(given, known, examples)
+    if not is_wave and name != "potential" and as_table(given) is not None:
+        raise InputError(
+            "only the potential and the initial value can be tables. Name it under tables, and "
+            "call it in an expression."
+        )
+    if Initial() in datum.details("eigenstate"):
+        raise InputError("unknown name 'initial'. It stands for the initial value in overlaps.")
+    if not is_wave and datum.details("eigenstate"):
+        raise InputError("eigenstate(n) goes into initial, amplitude and overlaps only.")
+    try:
+        datum.sample(values, np.zeros(1))
+    except TypeError:
+        raise InputError("it applies a function of real numbers to a complex one.") from None
+    if name == "phase" and datum.is_complex:
+        raise InputError("must be real.")
+    if entry == "potential" and datum.is_complex and np.any(datum.evaluate(np, examples).imag > 0):
+        raise InputError("must be real, or have no positive imaginary part.")
+    return datum
+
+
+def require_surfaces(formula: Formula, count: int) -> None:
+    """Refuses eigenstates of a surface that the problem lacks."""
+    for surface in formula.details("eigenstate"):
+        if isinstance(surface, int) and surface >= count:
+            raise InputError(f"there is no surface {surface}; they count from 0 to {count - 1}.")
