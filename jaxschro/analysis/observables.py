@@ -158,9 +158,7 @@ def _weight(
         unknown = Weight(Formula(as_node(np.nan)), values, np.array(data.configuration.cuts))
         return unknown, False, Notice(Code.OVERLAP, f"{name} {ending}.")
     found = data.survey(fixed.formula, data.configuration.values)
-    # With t still a name, its rounding is seen too.
-    is_timed = "t" in formula.names and not formula.details("eigenstate")
-    weight = Weight(formula if is_timed else fixed.formula, values, found.x.cuts, fixed.error)
+    weight = Weight(fixed.timed or fixed.formula, values, found.x.cuts, fixed.error)
     if doubt := fixed.doubt or found.unseen:
         return weight, False, Notice(Code.BAR, f"{name} has none: {doubt}.")
     return weight, True, next(iter(found.notices), None)

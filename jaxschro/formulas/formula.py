@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, numbers_of
+from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, Entries, numbers_of
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
@@ -77,6 +77,12 @@ class Formula:
         (root,) = walk(self.steps, visit).values()
         return Formula(root), arrays
 
+    def array_lengths(self, values: Values) -> tuple[int, ...]:
+        """Of the arrays that it names or draws."""
+        named = [values[name] for name in sorted(self.names & values.keys())]
+        arrays = [own.array for own in named if isinstance(own, Entries)]
+        return tuple(map(len, [*arrays, *self.with_random_named(values)[1].values()]))
+
     @property
     def _key(self) -> tuple[Any, ...]:
         return self.identity, self.names, self.past_ends
@@ -127,7 +133,7 @@ class Formula:
             if step.operation == "constant":
                 return as_node(step.detail)
             if step.operation == "eigenstate" and eigenstate is not None:
-                number, _, *time = (operand.detail for operand in operands)
+                number, _, *time = (own.detail if own.is_constant else np.nan for own in operands)
                 return eigenstate(Level(number, step.detail, *time))
             return apply(step.operation, *operands, detail=step.detail)
 

@@ -1,7 +1,7 @@
 """Turns data, in any form that users give them, into a formula."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Number
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.arrays import READINGS, Entries
+from jaxschro.formulas.arrays import READINGS, Entries, numbers_of
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tabulated import Tabulated
-from jaxschro.formulas.tracing.function import freeze
+from jaxschro.formulas.tracing.function import FrozenFunction, freeze
 from jaxschro.formulas.tree import Node, Step, apply, nodes_of, variable
 from jaxschro.shapes import Values
 
@@ -140,6 +140,24 @@ def require_kinds(formula: Formula, values: Values, *, may_be_array: bool = Fals
             if index.detail >= len(array):
                 raise InputError(f"the index {index.detail:g} lies past an array of {len(array)}.")
     require(formula.steps[-1], may_be_array and is_array(formula.steps[-1]))
+
+
+def require_arrays(formula: Formula, rows: Iterable[Values]) -> None:
+    """Refuses the rows of a sweep whose seed, or whose count of entries, does not suit it."""
+    traced = formula.lengths if isinstance(formula, FrozenFunction) else {}
+    if not (traced or formula.array_names):
+        return
+    by_lengths = {}
+    for values in rows:
+        by_lengths[formula.array_lengths(values)] = values
+        for name, length in traced.items():
+            if (own := len(numbers_of(values[name]))) != length:
+                raise InputError(
+                    f"a function takes {name} with the problem's {length} entries, but a row gives "
+                    f"it {own}. To sweep the count, write an expression."
+                )
+    for values in by_lengths.values():
+        require_kinds(formula, values)
 
 
 def named_table(given: Any) -> Tabulated:

@@ -185,7 +185,7 @@ class RowData:
         if not formula.details("eigenstate"):
             return used, row.cuts
         if not are_first_eigenstates(formula):
-            return tuple(row.values.values()), row.cuts
+            return frozenset(row.values.items()), row.cuts  # A stored row has another order.
         from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start
 
         wells = map(self.problem.well, dict.fromkeys(formula.details("eigenstate")))
@@ -197,7 +197,9 @@ class RowData:
             turns = max(1, round_up(float(np.ptp(self.configuration.cuts)) / formula.period))
             return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
-            return Inexact(Formula(formula.tree({"t": t})) if "t" in formula.names else formula)
+            if "t" not in formula.names:
+                return Inexact(formula)
+            return Inexact(Formula(formula.tree({"t": t})), timed=formula)
         states = self._with_states(formula, t)
         grid = make_grid(self.survey(states.formula, self.given).x.cuts, 4)
         return states.inexact(grid, lambda moved: self._sample(moved, grid.x))

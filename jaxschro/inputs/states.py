@@ -25,6 +25,7 @@ class Inexact(NamedTuple):
     formula: Formula
     error: Any = 0.0
     doubt: str | None = None  # why even that is not assured
+    timed: Formula | None = None  # with `t` still a name, so that its rounding is seen too
 
 
 class KnownState(NamedTuple):
@@ -46,6 +47,14 @@ class WithStates(NamedTuple):
     @property
     def formula(self) -> Formula:
         return Formula(self.given.tree(self.values, lambda level: self.states[level].tree))
+
+    @property
+    def timed(self) -> Formula | None:
+        """The states are met in the same order, whatever else is filled in."""
+        if "t" not in self.given.names:
+            return None
+        levels = iter(_levels_in(self.given, self.values))
+        return Formula(self.given.tree({}, lambda _: self.states[next(levels)].tree))
 
     def inexact(self, grid: Grid, sample: Callable[[Formula], np.ndarray]) -> Inexact:
         """`sample` gives a formula at the grid's points, perhaps with a last axis of rows."""
@@ -71,7 +80,7 @@ class WithStates(NamedTuple):
                     moves = np.where(is_linear, moves, at_most)
                 error = error + moves
         doubts = filter(None, (state.doubt for state in self.states.values()))
-        return Inexact(formula, error, next(doubts, None))
+        return Inexact(formula, error, next(doubts, None), self.timed)
 
 
 def with_states(
@@ -85,6 +94,8 @@ def with_states(
     levels, states = _levels_in(formula, values), {}
     if any(n < 0 or n % 1 or n >= MOST_STATES for n, *_ in levels):
         raise failure(f"eigenstate(n) takes a whole number from 0 to {MOST_STATES - 1}")
+    if not np.isfinite([level.time for level in levels]).all():
+        raise failure("eigenstate has a time that is not finite, or is read past a table's end")
     for level in levels:
         if isinstance(level.surface, Initial):
             states[level] = initial()

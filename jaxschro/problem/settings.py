@@ -48,16 +48,12 @@ def configure_rows(
     problem: Problem, settings: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
 ) -> list[Configuration]:
     """Likewise for each row of a sweep. Rows with the same settings are checked only once."""
-    # A seed is checked when its array is drawn, which must not wait until the row is solved.
-    seeded = [formula for formula in problem.data.values() if formula.details("random")]
     used = {"final_time"} | names_in(
         [*problem.places, [settings.get(key) for key in (*METHOD_KEYS, *ADAPTIVE_KEYS, "times")]]
     )
     known, configurations = dict[tuple, Configuration](), []
     for swept in rows:
         values = _values_of(problem, swept)
-        for formula in seeded:
-            formula.with_random_named(values)
         changed = [given for name, given in swept.items() if name not in values]
         deciding = sorted((used | names_in(changed)) & values.keys())
         if (key := (repr(changed), *(values[name] for name in deciding))) not in known:

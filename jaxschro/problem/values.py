@@ -53,7 +53,7 @@ class Definitions:
                 check = checks.positive if is_positive else checks.number_or_array
                 values[name] = check(given[name], scope)
                 if name in swept:
-                    _require_same_kind(values[name], self.values[name])
+                    _require_numbers(values[name], self.values[name])
         return self._with_alpha({name: values[name] for name in given})
 
     def traced(self, changed: Values, library: Any) -> Values:
@@ -72,8 +72,10 @@ class Definitions:
         return values | {"alpha": values["hbar"] / (2 * values["particle_mass"])}
 
 
-def _require_same_kind(value: float | Entries, own: float | Entries) -> None:
-    if isinstance(value, Entries) != isinstance(own, Entries):
+def _require_numbers(value: float | Entries, own: float | Entries) -> None:
+    if isinstance(own, Entries):
+        raise InputError(f"it is {own}, and an array cannot be swept. Sweep a factor or a seed.")
+    if isinstance(value, Entries):
         raise InputError(f"it is {own} in the problem, so it cannot become {value}.")
 
 

@@ -111,8 +111,8 @@ def evolve(
     """Solve on a uniform mesh, with `values` in place of the problem's eps, alpha or parameters.
 
     `values` may be traced, and an array keeps its length. `method` takes `degree`, `cells` or
-    `mesh_size`, `steps` or `time_step`,
-    `order` and `energy_shift`; these fix shapes, so they cannot be.
+    `mesh_size`, `steps` or `time_step`, `order` and `energy_shift`; these fix shapes, so they
+    cannot be.
     """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError(
@@ -123,6 +123,12 @@ def evolve(
     checks.table(method, set(METHOD_KEYS) - {"reference", "frame", "basis"})
     with about("values"):
         given = checks.table(values or {}, problem.definitions.given)
+        # The problem's own `values` may be passed, and they hold its final time.
+        if (
+            isinstance(end := given.get("final_time"), float)
+            and end == problem.values["final_time"]
+        ):
+            given = {name: own for name, own in given.items() if name != "final_time"}
         _check_values(problem, method, given)
     configuration = configure(problem, method | {"estimate": estimate})
     # The data are searched on the host, also under the user's own jit.
@@ -207,6 +213,8 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
                 f"an array of {shape[0]} numbers, as in the problem" if shape else "a single number"
             )
             raise InputError(f"{name} must be {kind}; use jax.vmap for several.")
+    if "final_time" in given:
+        raise InputError("final_time fixes the steps, so it cannot change. Make another problem.")
     definitions = problem.definitions
     texts = [text for text in definitions.given.values() if isinstance(text, str)]
     for formula in (*problem.data.values(), *(Expression(text, problem.values) for text in texts)):

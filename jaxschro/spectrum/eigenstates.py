@@ -1,6 +1,7 @@
 """The lowest eigenstates of a potential."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,8 +48,8 @@ class Eigenstates:
 
     def state(self, n: int) -> State:
         """The state `n` with its bound, as an `initial` value or an overlap of another problem."""
-        if not 0 <= n < len(self):
-            raise InputError(f"there is no state {n}; they count from 0 to {len(self) - 1}.")
+        if not isinstance(n, Integral) or not 0 <= n < len(self):
+            raise InputError(f"there is no state {n!r}; they count from 0 to {len(self) - 1}.")
         wave, is_known = self.waves[n], self.state_bounds[n] < UNDETERMINED
         doubt = self.unseen if is_known else f"its state is not determined: {self.doubt(n)}"
         state = wave.as_state(float(self.state_bounds[n]), doubt)

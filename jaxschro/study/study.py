@@ -1,7 +1,7 @@
 """A problem with its settings, sweep and outputs: all that a study file holds."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -10,6 +10,7 @@ from typing import Any
 from jaxschro.columns import MEANS, NEW_TO_OBSERVABLES, NUMBERS, ORDERS
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.given import require_arrays
 from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, combinations, read_axes
@@ -88,6 +89,9 @@ class Study:
         self._require_use(axes)
         configurations = configure_rows(self.problem, self.settings, combinations(axes))
         object.__setattr__(self, "configurations", configurations)
+        with about("sweep"):
+            for formula in self._all_formulas():
+                require_arrays(formula, (row.values for row in configurations))
         settings = json.loads(json.dumps(self.settings, default=checks.plain), parse_constant=str)
         description = Description(
             self.title,
@@ -127,11 +131,14 @@ class Study:
             notices.append(_ORDER_2_NOTICE)
         return notices
 
+    def _all_formulas(self) -> Iterator[Formula]:
+        data = self.problem.data.values()
+        return chain(data, *self.observables.values(), *self.overlaps.values())
+
     def _require_use(self, axes: list[Axis]) -> None:
         """Refuses a sweep over a parameter that nothing uses."""
         problem = self.problem
-        formulas = chain(problem.data.values(), *self.observables.values(), *self.overlaps.values())
-        used = {name for formula in formulas for name in formula.names}
+        used = {name for formula in self._all_formulas() for name in formula.names}
         used |= names_in([*problem.places, self.settings, *axes]) | {*problem.definitions.form}
         used = problem.definitions.with_all_used(used)
         for name in (name for axis in axes for name in axis):

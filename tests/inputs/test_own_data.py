@@ -1,6 +1,7 @@
 """Named tables, arrays, `final_time` and states by reference, against closed forms."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -366,3 +367,82 @@ def test_replacing_the_tables_of_coupled_surfaces_reaches_their_entries():
     first = oscillator(matrix, initial=[GROUND, 0], tables={"f": ([0, END], [0.1, 0.1])})
     second = replace(first, tables={"f": ([0, END], [0.2, 0.2])})
     assert solve(second, tolerance=1e-5)["surface_1"] == pytest.approx(np.sin(0.6) ** 2, abs=1e-4)
+
+
+def test_stored_rows_do_not_share_the_initial_value_of_other_rows(tmp_path):
+    problem = oscillator(
+        "x**2 / 2", initial="pi**-0.25 * exp(-(x - a)**2 / 2)", parameters={"a": 2}
+    )
+    settings = {"cells": 96, "steps": 200, "degree": 4, "order": 4, "solver": "host"}
+    settings |= {"overlaps": {"auto": "initial"}, "out": tmp_path}
+    sweep(problem, {"a": [2], "final_time": [3]}, **settings)
+    found = sweep(problem, {"a": [2, 3], "final_time": [2, 3]}, **settings)
+    exact = np.exp(-(found["a"] ** 2) * (1 - np.cos(found["final_time"])))
+    assert (abs(found["population_auto"] - exact) <= found["population_auto_bound"]).all()
+
+
+@pytest.mark.parametrize(
+    ("potential", "outputs", "over", "cause"),
+    [
+        ("x * c[2]", {}, {"n": [2, 3]}, "index 2 lies past an array of 2"),
+        ("x * random(n, 0)[2]", {}, {"n": [3, 2]}, "index 2 lies past an array of 2"),
+        (lambda x, c: x * jnp.mean(c), {}, {"n": [3, 6]}, "3 entries, but a row gives it 6"),
+        ("x", {"observables": {"a": "x * c[2]"}}, {"n": [2]}, "index 2 lies past"),
+        ("x", {"overlaps": {"a": "random(1, n)[0]"}}, {"n": [1, 0.5]}, "whole"),
+        ("x * c[0]", {}, {"c": ["random(3, 1)"]}, "an array cannot be swept"),
+    ],
+)
+def test_every_rows_array_must_suit_its_readers(potential, outputs, over, cause):
+    problem = oscillator(potential, parameters={"c": "random(n, 0)", "n": 3})
+    with pytest.raises(InputError, match=cause):
+        solve_many(problem, over, tolerance=1e-3, **outputs)
+
+
+def test_arrays_of_different_lengths_run_side_by_side():
+    problem = oscillator("x**2 / 2 + x * spline(random(n, 1), t / 3)", parameters={"n": 3})
+    settings = {"cells": 48, "steps": 64, "degree": 3, "estimate": "none"}
+    found = sweep(problem, {"n": [3, 5]}, **settings, observables={"p": "x"}, solver="parallel")
+    for n, place in zip((3, 5), found["p"], strict=True):
+        knots = np.linspace(0, END, n)
+        force = CubicSpline(knots, np.random.RandomState(1).standard_normal(n))
+        assert place == pytest.approx(displacement(force, knots).real, abs=0.01)
+
+
+@pytest.mark.parametrize("reading", ["pieces(c, t / final_time)", "f(t / final_time)"])
+def test_a_pulse_that_is_stretched_with_the_final_time_is_assured_in_one_basis(reading):
+    problem = oscillator(f"x**2 / 2 + x * {reading}", parameters={"c": C}, **TABLE)
+    results = solve_many(problem, {"final_time": [END, 4]}, **OUTPUTS, basis="modes")
+    assert results["assured"].all()
+    force = READINGS.get(reading, lambda t: t / END)
+    assert_forced(results[0], force, np.linspace(0, END, 6))
+
+
+@pytest.mark.parametrize("state", ["eigenstate(0, f(7))", "eigenstate(f(7))"])
+def test_an_eigenstate_that_is_named_past_a_tables_end_is_unknown(state):
+    solution = solve(oscillator("x**2 / 2 + t", **TABLE), tolerance=1e-3, overlaps={"a": state})
+    assert np.isnan(solution.observables["a"]).all() and "eigenstate" in solution.warnings[0]
+
+
+@pytest.mark.parametrize("state", ["initial", "eigenstate(0, t)"])
+def test_the_rounding_of_a_fast_phase_beside_a_state_is_in_the_bar(state):
+    rate, t = 1e13 + 1, 0.7
+    overlaps = {"a": f"{state} * exp(1j * {rate} * t)"}
+    found = solve(oscillator("x**2 / 2"), tolerance=1e-7, overlaps=overlaps, times=[t]).observables
+    lost = float(Fraction(rate) * Fraction(t) - Fraction(rate * t))
+    exact = np.exp(-1j * rate * t) * np.exp(-1j * (lost + t / 2))
+    place = list(found["t"]).index(t)
+    assert abs(found["a"][place] - exact) <= found["a_bound"][place]
+
+
+@pytest.mark.parametrize("n", [-1, 2, 0.5, "0"])
+def test_a_state_that_is_not_there(n):
+    with pytest.raises(InputError, match="there is no state"):
+        jaxschro.eigenstates(oscillator("x**2 / 2"), 2).state(n)
+
+
+@pytest.mark.usefixtures("x64")
+def test_evolve_takes_the_problems_own_values_but_no_other_final_time():
+    problem, method = oscillator("x**2 / 2"), {"degree": 2, "cells": 60, "steps": 4}
+    assert evolve(problem, problem.values, **method).mass(0, 9) == pytest.approx(0.5, abs=1e-3)
+    with pytest.raises(InputError, match="final_time fixes the steps"):
+        evolve(problem, {"final_time": 1.0}, **method)

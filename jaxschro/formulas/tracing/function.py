@@ -34,6 +34,7 @@ class FrozenFunction(Formula):
     def __init__(self, root: Node, call: "ByName") -> None:
         super().__init__(root)
         self.replaced_defaults = call.replaced_defaults
+        self.lengths = {name: shape[0] for name, shape in call.array_shapes.items()}
 
 
 class ByName:
@@ -63,6 +64,9 @@ class ByName:
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
         self.shapes = {name: np.shape(numbers_of(examples[name])) for name in self.names}
+        self.array_shapes = {
+            name: shape for name, shape in self.shapes.items() if shape and name not in ("x", "t")
+        }
         self.positional = sum(parameters[key].kind.name == "POSITIONAL_ONLY" for key in self.names)
         defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
         self.replaced_defaults = {

@@ -222,16 +222,24 @@ class Family:
     @lazy
     def drive(self) -> Survey:
         """The search of all coefficients, in `t`."""
-        values, end = self.values, float(self.ends.max())
         searched = [
             term.coefficient
             for term in self.own_terms or ()
             if "t" in term.coefficient.names or term.coefficient.may_overreach
         ]
-        return merged(
-            [merged(survey_each(formula, values, self.domain, end)) for formula in searched]
-            or [self.shapes]
-        )
+        return merged(list(map(self._searched, searched)) or [self.shapes])
+
+    def _searched(self, coefficient: Formula) -> Survey:
+        def until_last_end(rows: np.ndarray) -> Survey:
+            values = {name: column[rows] for name, column in self.values.items()}
+            end = float(self.ends[rows].max())
+            return merged(survey_each(coefficient, values, self.domain, end))
+
+        found = until_last_end(np.arange(self.ends.size))
+        if coefficient.may_overreach and (found.unseen or found.notices):
+            # A table may end with its row, as it does if it is read at t / final_time.
+            return merged([until_last_end(self.ends == end) for end in np.unique(self.ends)])
+        return found
 
     @lazy
     def potential_survey(self) -> Survey:

@@ -41,6 +41,7 @@ _MEASURING_ON_A_CARD = {
 }
 _BYTES_OF_RECORDS = 1 << 19  # and of all else that does not grow with the mesh
 _Item = tuple[str, Configuration]
+_Method = tuple[int, int, str, str, tuple[tuple[int, ...], ...]]  # The last are arrays' lengths.
 
 
 def padded_work(batch: Batch) -> int:
@@ -102,7 +103,7 @@ def batches_by_shape(
 
 def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[int, list[_Item]]]:
     """Merge neighbouring sizes while that costs less than compiling and wastes little overall."""
-    groups: dict[tuple[tuple[int, int, str, str], int], list[_Item]] = {}
+    groups: dict[tuple[_Method, int], list[_Item]] = {}
     sizes = _sizes(problem, [row for _, row in items])
     for key, row in items:
         method = _method_of(Setup(problem, row))
@@ -128,9 +129,10 @@ def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[i
     return [(capacity, group) for (_, capacity), group in groups.items()]
 
 
-def _method_of(setup: Setup) -> tuple[int, int, str, str]:
-    row = setup.configuration
-    return row.degree, setup.order, row.estimate, row.frame
+def _method_of(setup: Setup) -> _Method:
+    row, data = setup.configuration, setup.problem.data.values()
+    lengths = [datum.array_lengths(row.values) for datum in data if datum.array_names]
+    return row.degree, setup.order, row.estimate, row.frame, tuple(lengths)
 
 
 def _sizes(problem: Problem, rows: list[Configuration]) -> dict[int, int]:
