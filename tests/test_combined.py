@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from combined import checks, reference
-from combined.cases import draw
+from combined.cases import OWN_DATA_FROM, draw
 from combined.model import Case, Term, Units
 from combined.report import faults_of, summary
 
@@ -40,8 +40,12 @@ def test_a_few_combined_cases():
     assert_no_faults(range(12))
 
 
+def test_a_few_cases_with_named_tables_and_arrays():
+    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 5))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 500, 100))
+@pytest.mark.parametrize("first", [*range(0, 500, 100), OWN_DATA_FROM])
 def test_many_combined_cases(first):
     assert_no_faults(range(first, first + 100))
 

@@ -10,12 +10,23 @@ from typing import Any
 import numpy as np
 
 from combined import terms
-from combined.model import EARLIER, HALF_LENGTH, Case, Packet, Quadratic, Term, Units
+from combined.model import (
+    EARLIER,
+    HALF_LENGTH,
+    INITIAL,
+    Case,
+    Packet,
+    Quadratic,
+    Table,
+    Term,
+    Units,
+)
 from combined.reference import final_packet, normal_wavenumbers
 from combined.terms import TURN, number, place, power_of_ten
 
 # A run that needs more than this stops, and is not assured. That keeps every case cheap.
 _LIMITS = {"max_steps": 3000, "max_unknowns": 1500}
+OWN_DATA_FROM = 1_000_000  # From this seed on, cases have named tables, arrays and `initial`.
 
 
 def draw(seed: int) -> Case:
@@ -38,7 +49,32 @@ def draw(seed: int) -> Case:
         case = _with_breakpoints(case, stream("breakpoints"))
     case = replace(case, is_stored=stream("storage").random() < 0.3)
     case = _with_times(_with_offset(case, stream("offset")), stream("times"))
-    return _with_spectra(_with_momenta(case, stream("momenta")), stream("spectra"))
+    case = _with_spectra(_with_momenta(case, stream("momenta")), stream("spectra"))
+    return _with_own_data(case, stream("own data")) if seed >= OWN_DATA_FROM else case
+
+
+def _with_own_data(case: Case, rng: Random) -> Case:
+    """A Gaussian's reference allows no other potential, and nor does one that is no text."""
+    if case.quadratic is not None:
+        return case
+    knots, count, seed = np.arange(-6.0, 7), rng.randint(2, 7), rng.randrange(1000)
+    values = np.cos(TURN * knots + number(rng, 0, 6))
+    table = Table(knots, values, rng.choice(["linear", "cubic"]))
+    entries = np.random.RandomState(seed).standard_normal(count)
+
+    def term(duration: float | None) -> Term:
+        array = rng.choice(["c", f"random({count}, {seed})"])
+        return terms.times_table(terms.array_read(rng, entries, array, duration), "curve", table)
+
+    is_text = all(own.traced is None and own.table is None for own in case.potential)
+    return replace(
+        case,
+        potential=case.potential + (term(rng.choice([case.duration, None])),) * is_text,
+        observables={**case.observables, "own": term(None)},
+        overlaps={**case.overlaps, "auto": INITIAL},
+        arrays={"c": entries},
+        tables={"curve": table},
+    )
 
 
 def _with_momenta(case: Case, rng: Random) -> Case:

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxschro
 from combined import momenta, reference
-from combined.model import EARLIER, Case, Term
+from combined.model import EARLIER, INITIAL, Case, Term
 from combined.reference import COARSE, FINE, FINEST, Truth, Wave, quadrature
 from combined.statement import absorber_rates, outputs_of, problem_of
 
@@ -222,10 +222,11 @@ def _absorbed(run: Run) -> Iterator[Comparison]:
 def _integral(term: Term, s: float, index: int, *, is_overlap: bool) -> Callable:
     def terms_of(truth: Truth) -> np.ndarray:
         wave = truth.waves[index]
-        other = truth.earlier if term is EARLIER else term
+        other = truth.earlier if term is EARLIER else truth.waves[0] if term is INITIAL else term
         breaks = np.union1d(wave.breaks, np.clip(other.breaks, *wave.breaks[[0, -1]]))
         y, weights = quadrature(breaks, other.wavenumber + is_overlap * wave.wavenumber)
-        samples, values = reference.sample(term, y, s, truth.names), wave.at(y)
+        samples = other.at(y) if term is INITIAL else reference.sample(term, y, s, truth.names)
+        values = wave.at(y)
         return weights * (samples.conj() * values if is_overlap else samples * abs(values) ** 2)
 
     return terms_of

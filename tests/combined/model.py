@@ -72,6 +72,7 @@ class Term:
     table: Table | None = None  # if jaxschro gets the bare table
     label: str = ""
     is_cut_short: bool = False  # it reads a table past its ends
+    is_text_only: bool = False  # no function could say what its text does
 
     @property
     def is_driven(self) -> bool:
@@ -89,6 +90,8 @@ class Term:
 
 # Stands for the final wave of `Case.earlier`, as an initial value or in an overlap.
 EARLIER = Term("earlier(y)")
+# Stands for the case's own initial value, in an overlap.
+INITIAL = Term("initial")
 
 
 @dataclass(frozen=True)
@@ -138,6 +141,8 @@ class Case:
     overlaps: Mapping[str, Term] = field(default_factory=dict)
     momentum_regions: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # wavenumbers
     spectra: tuple[str, ...] = ()
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # that texts read
+    tables: Mapping[str, Table] = field(default_factory=dict)  # likewise
     is_stored: bool = False  # then what is checked is read back from a folder
     levels: int = 0  # how many are asked of `eigenstates`
 

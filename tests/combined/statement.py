@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from combined.model import EARLIER, HALF_LENGTH, Case, Term, evaluate
+from combined.model import EARLIER, HALF_LENGTH, INITIAL, Case, Term, evaluate
 from jaxschro import Problem, Solution, Tabulated
 from jaxschro.inputs.row_data import RowData
 
@@ -36,7 +37,8 @@ def problem_of(case: Case, earlier: Solution | None) -> Problem:
         normalize=case.normalize,
         breakpoints=[units.x(y) for y in case.breakpoints],
         time_breakpoints=[units.time * s for s in case.time_breakpoints],
-        parameters=scales if case.style == "parameters" else {},
+        parameters={**(scales if case.style == "parameters" else {}), **case.arrays},
+        tables={name: Tabulated(*astuple(table)) for name, table in case.tables.items()},
         **form,
         **start,
     )
@@ -64,6 +66,8 @@ def absorber_rates(case: Case, problem: Problem, solution: Solution) -> tuple[fl
 
 
 def _wave(case: Case, term: Term, earlier: Solution | None) -> Any:
+    if term is INITIAL:
+        return "initial"
     return earlier if term is EARLIER else _formula(case, [term], case.units.length**-0.5)
 
 
@@ -72,8 +76,8 @@ def _formula(case: Case, terms: Sequence[Term], scale: float, offset: float = 0.
     if (table := terms[0].table) is not None:
         x, values = case.units.x(table.knots), scale * table.values
         return (x, values) if values.dtype == complex else Tabulated(x, values, table.interpolation)
-    has_states = any("eigenstate" in term.text for term in terms)
-    wants_text = has_states or case.style in ("text", "parameters")
+    needs_text = any("eigenstate" in term.text or term.is_text_only for term in terms)
+    wants_text = needs_text or case.style in ("text", "parameters")
     if wants_text and all(term.traced is None for term in terms):
         return _text(case, terms, scale, offset)
     return _function(case, terms, scale, offset)

@@ -151,6 +151,40 @@ def called_table(rng: Random) -> Term:
     )
 
 
+def array_read(rng: Random, entries: np.ndarray, array: str, duration: float | None) -> Term:
+    """The `array` has these entries. It is spread over the `duration`, or else over the domain."""
+    reading, count = rng.choice(["pieces", "spline"]), entries.size
+    knots = np.linspace(0, 1, count + (reading == "pieces"))
+
+    def read(z: np.ndarray) -> np.ndarray:
+        if reading == "spline":
+            return CubicSpline(knots, entries)(z)
+        return entries[np.clip(np.asarray(z * count).astype(int), 0, count - 1)]
+
+    if duration is None:
+        return Term(
+            f"{reading}({array}, clip((y / {HALF_LENGTH} + 1) / 2, 0, 1))",
+            tuple(HALF_LENGTH * (2 * knots - 1)),
+            plain=lambda y, s: read((y / HALF_LENGTH + 1) / 2),
+        )
+    return Term(
+        f"{reading}({array}, s / {duration})",
+        time_breaks=tuple(duration * knots),
+        plain=lambda y, s: read(s / duration),
+    )
+
+
+def times_table(term: Term, name: str, table: Table) -> Term:
+    curve = interpolant(table)
+    return replace(
+        term,
+        text=f"{term.text} * {name}(y)",
+        breaks=(*term.breaks, *table.knots),
+        plain=lambda y, s: term.plain(y, s) * curve(y),
+        is_text_only=True,
+    )
+
+
 def tabled_pulse(rng: Random, duration: float) -> Term:
     knots = np.linspace(-0.125, 1.125, 11) * duration
     values = np.array([number(rng, -1, 1) for _ in knots])
