@@ -13,6 +13,7 @@ from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.tree import apply, as_node
 from jaxschro.inputs.absorber import Layer, layer_strengths
+from jaxschro.inputs.gains import SINGLE_GAIN, hidden_gains
 from jaxschro.inputs.states import (
     Inexact,
     KnownState,
@@ -305,9 +306,9 @@ class RowData:
             places = self.widened(x[:, None]), self.each(self.widened(t))
             values = self.problem.data["potential"].sample(self.given, *places).reshape(x.size, -1)
             if (gains := (values.imag > 1e-14 * abs(values)).any(axis=1)).any():
-                raise failure(
-                    f"the potential has a positive imaginary part at x = {x[gains][0]:.6g}"
-                )
+                raise failure(f"{SINGLE_GAIN} at x = {x[gains][0]:.6g}")
+        if hidden := next(filter(None, hidden_gains(self.problem, self.rows)), None):
+            raise failure(hidden)
 
 
 def start_rounding(

@@ -89,6 +89,19 @@ def test_gain_is_refused_wherever_it_hides():
     )
 
 
+@pytest.mark.parametrize("basis", ["splines", "modes"])
+@pytest.mark.parametrize("when", ["1", "(1 - 400 * (t - 3.3)**2)"])
+def test_a_gain_between_the_samples_of_a_loss_is_refused(basis, when):
+    """The loss outweighs it except within 0.015 of the well's bottom, where the wave is."""
+    potential, state = f"(50 - 10j) * (x - 0.2)**2 + 1j * a * {when}", "exp(-2500 * (x - 0.2)**2)"
+    problem = Problem(
+        (-1, 1.3), 4, eps=0.002, potential=potential, initial=state, parameters={"a": 0}
+    )
+    good, bad = jaxschro.solve_many(problem, {"a": [0, 0.002]}, tolerance=1e-2, basis=basis).rows
+    assert good["assured"] and "positive imaginary part" in bad["status"]
+    assert float(bad["status"].rpartition("x = ")[2]) == pytest.approx(0.2, abs=0.015)
+
+
 def on_ring(u0, alpha, g, length, modes=128):
     """In the Fourier basis; `g` is static and may be complex."""
     x, k = (

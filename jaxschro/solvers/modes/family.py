@@ -17,6 +17,7 @@ from jaxschro.formulas.rounding import with_rounding
 from jaxschro.formulas.separation import Inseparable
 from jaxschro.formulas.tree import variable
 from jaxschro.inputs.absorber import layer_strengths
+from jaxschro.inputs.gains import hidden_gains
 from jaxschro.inputs.meanings import swept_names
 from jaxschro.inputs.row_data import RowData
 from jaxschro.inputs.starts import Starts
@@ -315,7 +316,8 @@ class Family:
             for term in terms
         )
         x = np.ravel(make_grid(self.shapes.x.cuts, 6).x) if may_gain else np.zeros(0)
-        faults, each = [""] * len(self.rows), 1 + x.size * len(self.problem.entries)
+        faults = hidden_gains(self.problem, self.configurations)
+        each = 1 + x.size * len(self.problem.entries)
         count = len(self._sampled_times(np.arange(1)))
         for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (count * each)):
             values = {name: column[rows] for name, column in self.values.items()}

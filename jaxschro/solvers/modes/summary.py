@@ -12,7 +12,7 @@ from jaxschro.backend.arrays import real_times
 from jaxschro.inputs.leak import escape_energies
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
-from jaxschro.results.status import FINISHED, failure
+from jaxschro.results.status import FINISHED
 from jaxschro.scheme.record import ABSORBED
 from jaxschro.solvers.modes.attempt import Attempt
 from jaxschro.solvers.modes.basis import Basis
@@ -22,8 +22,6 @@ from jaxschro.space.ends import unknowns_of
 from jaxschro.space.modal import ModalWaves
 
 _LEAST_YIELD = 1e-10  # of the mass
-_ORTHONORMAL = 1e-8  # of the norm: the amplitudes give it at least so closely
-_GAIN = "the norm grows, so the potential has a gain. It must be Hermitian, or only absorb"
 
 
 def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
@@ -47,9 +45,6 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
         configuration = family.configurations[row]
         numbers = {name: own[i] for name, own in listed.items()}
-        if _has_grown(evolved.amplitudes[place], numbers["bound"]):
-            outcomes[keys[row]] = outcome_of(configuration, failure(_GAIN))
-            continue
         doubt = next(filter(None, (starts.doubt(row) for starts in family.starts)), None)
         waves = ModalWaves(
             basis.splines, saved_times(basis, row), evolved.amplitudes[place], owners
@@ -73,12 +68,6 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
         )
         outcomes[keys[row]] = _with_errors(outcome.adding(numbers, warnings), basis, row)
     return outcomes
-
-
-def _has_grown(amplitudes: np.ndarray, bound: float) -> bool:
-    """Beside a loss, a gain can hide between the samples of the potential. It voids the bound."""
-    norms = np.linalg.norm(amplitudes, axis=0)
-    return bool((norms - np.minimum.accumulate(norms)).max() > 2 * bound + _ORTHONORMAL * norms[0])
 
 
 def _columns(

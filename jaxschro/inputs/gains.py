@@ -1,0 +1,85 @@
+"""Finds a gain that lies between the samples of a potential that absorbs elsewhere.
+
+Where the potential has a gain an error can grow, so no bound holds.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache, reduce
+from itertools import product
+
+import numpy as np
+
+from jaxschro.formulas.features.lowering import Unsearchable, real_trees
+from jaxschro.formulas.features.places import place_where
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.surfaces import cause_of_gain, gains
+
+_HARMLESS = 1e-6  # A smaller gain multiplies an error by less than 1 plus this, in the whole run.
+# Enclosures of terms that cancel never decide. Samples then do, which crowd where there is doubt.
+_MOST_PIECES = 20_000
+SINGLE_GAIN = "the potential has a positive imaginary part"
+_MARGIN = "harmless gain"  # the name of that rate in a condition
+
+
+def hidden_gains(problem: Problem, rows: Iterable[Configuration]) -> list[str]:
+    """For each row, what gains and where; or else nothing."""
+    if not any(problem.entries[j, j].is_complex for j in range(problem.surfaces)):
+        return ["" for _ in rows]  # Only a loss can hide a gain from the samples.
+    condition = _condition(tuple(problem.entries.values()), problem.surfaces)
+    return [_gain_of(problem, row, condition) for row in rows]
+
+
+def _gain_of(problem: Problem, row: Configuration, condition: Formula) -> str:
+    margin = _HARMLESS / (row.final_time * float(problem.coefficients(row.values)[1]))
+    values = {**row.values, _MARGIN: margin}
+    used = tuple((name, values[name]) for name in sorted(condition.names - {"x", "t"}))
+    if (place := _place(condition, used, (row.cuts[0], row.cuts[-1]), row.final_time)) is None:
+        return ""
+    samples = [entry.sample(row.values, *place) for entry in problem.entries.values()]
+    matrix = np.reshape(samples, (problem.surfaces,) * 2)
+    if not gains(matrix[..., None, None]).any():  # It was only rounding.
+        return ""
+    cause = cause_of_gain(matrix) if problem.is_coupled else SINGLE_GAIN
+    return f"{cause} at x = {place[0]:.6g}"
+
+
+@lru_cache(maxsize=256)
+def _place(
+    condition: Formula, values: tuple[tuple[str, float], ...], domain: tuple, end: float
+) -> np.ndarray | None:
+    rectangle = np.array([domain, (0.0, end)])
+    try:
+        found = place_where(condition.tree(dict(values)), rectangle, _MOST_PIECES)
+    except Unsearchable:  # The survey fails too, so the row is not assured.
+        return None
+    return found[0] if found and found[1] else None
+
+
+@lru_cache(maxsize=16)
+def _condition(entries: tuple[Formula, ...], count: int) -> Formula:
+    """There is a gain where the elimination of the matrix of losses meets a negative pivot."""
+    matrix = dict(zip(product(range(count), repeat=2), entries, strict=True))
+    trees = {place: entry.tree({}) for place, entry in matrix.items()}
+    losses = {(i, j): (trees[i, j] - apply("conj", trees[j, i])) * 0.5j for i, j in trees}
+    for i, j in trees:
+        if i == j:
+            losses[i, i] = variable(_MARGIN) - _imaginary_part(trees[i, i])
+        elif trees[i, j].digest == trees[j, i].digest:  # An enclosure of V - V is not zero.
+            losses[i, j] = -_imaginary_part(trees[i, j])
+    is_negative = []
+    for k in range(count):
+        is_negative.append(apply("less", pivot := apply("real", losses[k, k]), 0))
+        for i, j in product(range(k + 1, count), repeat=2):
+            losses[i, j] -= losses[i, k] * losses[k, j] / pivot
+    return Formula(reduce(lambda a, b: apply("either", a, b), is_negative))
+
+
+def _imaginary_part(tree: Node) -> Node:
+    """Without the names that only the real part uses, so that a sweep of those is searched once."""
+    try:
+        return real_trees(tree)[1]
+    except Unsearchable:
+        return apply("imag", tree)
