@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--format", **formats, help="the format of the printed table")
     add("--dry-run", action="store_true", help="print batches, padding, memory and work, and stop")
     add("--no-figures", action="store_true", help="do not draw figures")
-    add("--device", **devices, help="auto takes a GPU if there is one")
+    add("--device", **devices, help="auto runs compiled code on a GPU if there is one")
     add(
         "--solver",
         **solvers,

@@ -112,7 +112,7 @@ def region_masses(
 def _masses_in(ends: Sequence[float | str], rows: Rows) -> dict[int, float]:
     alike: dict[tuple, list[tuple[int, Bundle]]] = defaultdict(list)
     for i, row in rows.items():
-        arcs = row.arcs(*(checks.number(end, row.configuration.values) for end in ends))
+        arcs = row.arcs(*(checks.end(end, row.configuration.values) for end in ends))
         ((_, bundle),) = bundles_of(row.waves, row.times[-1:])
         alike[bundle.kind, tuple(arcs)].append((i, bundle))
     masses: dict[int, float] = {}

@@ -162,7 +162,8 @@ class ResourceKeywords(TypedDict, total=False):
 
     out: Annotated[str | Path | None, "A folder in which to store results, and to resume from."]
     device: Annotated[
-        Literal["auto", "cpu", "gpu"], 'Where to compute. "auto" takes a GPU if there is one.'
+        Literal["auto", "cpu", "gpu"],
+        'Where to compute. "auto" runs compiled code on a GPU if there is one.',
     ]
     solver: Annotated[
         Literal["auto", "host", "sequential", "parallel"],

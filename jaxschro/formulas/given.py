@@ -66,6 +66,8 @@ def _read(
     given: Any, known: Collection[str], examples: Values, tables: Mapping[str, Tabulated]
 ) -> Formula:
     if isinstance(given, Formula):
+        if missing := given.names - {"x", "t", *known}:
+            raise InputError(f"unknown name {min(missing)!r}.")
         return given
     if isinstance(given, str):
         return Expression(given, known, tables)

@@ -79,6 +79,8 @@ def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Term] 
             return first + _product([Term(as_node(-1), _ONE)], last)
         case "negative":
             return _product([Term(as_node(-1), _ONE)], first)
+        case "conj":
+            return [Term(*map(_conjugate, term)) for term in first]
         case "multiply" | "both":
             return _product(first, last)
         case "square":
@@ -99,6 +101,10 @@ def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Term] 
         case "exp" | "sin" | "cos":
             return _of_a_sum(step.operation, first, domain)
     return None
+
+
+def _conjugate(factor: Node) -> Node:
+    return apply("conj", factor) if factor.is_complex else factor
 
 
 def _product(first: list[Term], second: list[Term]) -> list[Term]:

@@ -43,21 +43,10 @@ from jaxschro.storage.reuse import is_reusable
 
 RECORD, OBSERVED = "record.json", "observables.npz"
 FIGURES = (
-    *("convergence.png", "sensitivity.png", "bound-map.png", "sweep.png", "history.png"),
-    *(
-        "effort.png",
-        "mesh.png",
-        "snapshots.png",
-        "observables.png",
-        "density-map.png",
-        "density.gif",
-        "expectations.png",
-        "cost.png",
-        "populations.png",
-        "surfaces.png",
-        "momenta.png",
-        "spectra.png",
-    ),
+    *("convergence.png", "sensitivity.png", "cost.png", "bound-map.png", "maps.png", "sweep.png"),
+    *("history.png", "effort.png", "mesh.png", "snapshots.png", "observables.png"),
+    *("density-map.png", "density.gif", "expectations.png", "populations.png", "surfaces.png"),
+    *("momenta.png", "spectra.png"),
 )
 _OUTPUTS = (
     "results.csv",

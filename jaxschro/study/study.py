@@ -21,7 +21,7 @@ from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
-from jaxschro.study.transforms import read_momentum_regions, read_spectra, require_distinct_momenta
+from jaxschro.study.transforms import read_regions, read_spectra, require_distinct_momenta
 from jaxschro.study.weights import read_observable, read_overlap
 
 OUTPUT_KEYS = (
@@ -97,12 +97,12 @@ class Study:
             self.title,
             axes,
             self._points(),
-            self._regions(),
+            read_regions("regions", self.settings, configurations),
             self.problem.describe(),
             settings,
             list(self.observables),
             list(self.overlaps),
-            read_momentum_regions(self.settings.get("momentum_regions"), configurations),
+            read_regions("momentum_regions", self.settings, configurations),
             read_spectra(
                 self.settings.get("spectra"), self.observables, self.overlaps, configurations
             ),
@@ -180,27 +180,6 @@ class Study:
             if len({len(row.times) for row in self.configurations}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points
-
-    def _regions(self) -> dict[str, list[float | str]]:
-        with about("output.regions"):
-            given = checks.table(self.settings.get("regions") or {})
-        regions: dict[str, list[float | str]] = {}
-        for name, ends in given.items():
-            with about(f"output.regions.{name}"):
-                names = self.problem.values.keys()
-                regions[name] = [
-                    end if names_in(end) & names else checks.number(end)
-                    for end in checks.listed(ends)
-                ]
-                if not name.isidentifier() or name == "drift":
-                    raise InputError("the name must be a plain word, and not 'drift'.")
-                for row in (
-                    self.configurations if names_in(regions[name]) else self.configurations[:1]
-                ):
-                    places = [checks.number(end, row.values) for end in regions[name]]
-                    if len(places) != 2 or places[0] >= places[1]:
-                        raise InputError("expected [left, right] with left < right.")
-        return regions
 
 
 def _require_distinct_parts(description: Description) -> None:

@@ -1,8 +1,8 @@
-"""Reads the regions of momentum and the spectra that a study asks for."""
+"""Reads the regions and the spectra that a study asks for."""
 
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,25 +16,26 @@ from jaxschro.results.description import Description
 from jaxschro.results.spectra import even_part
 
 
-def read_momentum_regions(
-    given: Any, rows: Sequence[Configuration]
+def read_regions(
+    key: str, settings: Mapping[str, Any], rows: Sequence[Configuration]
 ) -> dict[str, list[float | str]]:
-    """An infinite end becomes text, since JSON has no such number."""
-    with about("output.momentum_regions"):
-        given = checks.table({} if given is None else given)
+    """Of `x` or of momentum. An infinite end becomes text, since JSON has no such number."""
+    with about(f"output.{key}"):
+        given = checks.table(settings.get(key) or {})
+    first, last = ("left", "right") if key == "regions" else ("lowest", "highest")
     regions: dict[str, list[float | str]] = {}
     for name, region in given.items():
-        with about(f"output.momentum_regions.{name}"):
-            if not name.isidentifier():
-                raise InputError("the name must be a plain word.")
-            ends = checks.listed(region)
-            for row in rows if names_in(ends) & rows[0].values.keys() else rows[:1]:
-                momenta = [checks.end(end, row.values) for end in ends]
-                if len(momenta) != 2 or momenta[0] >= momenta[1]:
-                    raise InputError("expected [lowest, highest] with lowest < highest.")
+        with about(f"output.{key}.{name}"):
+            if not name.isidentifier() or (key, name) == ("regions", "drift"):
+                raise InputError("the name must be a plain word, and not 'drift'.")
+            ends, names = checks.listed(region), rows[0].values.keys()
+            for row in rows if names_in(ends) & names else rows[:1]:
+                places = [checks.end(end, row.values) for end in ends]
+                if len(places) != 2 or places[0] >= places[1]:
+                    raise InputError(f"expected [{first}, {last}] with {first} < {last}.")
             regions[name] = [
-                end if isinstance(end, str) else p if math.isfinite(p) else str(p)
-                for end, p in zip(ends, momenta, strict=True)
+                end if names_in(end) & names else place if math.isfinite(place) else str(place)
+                for end, place in zip(ends, places, strict=True)
             ]
     return regions
 

@@ -350,3 +350,12 @@ def test_a_noisy_path_ends_in_a_status():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert solve(problem, tolerance=1e-3, frame="moving").status.startswith(("ok", "stopped"))
+
+
+@pytest.mark.parametrize("boundary", ["walls", "periodic"])
+def test_an_infinite_end_of_a_region_is_the_domains(boundary, tmp_path):
+    problem = Problem((-9, 9), 1, eps=1, initial="exp(-x**2)", normalize=True, boundary=boundary)
+    regions = {"left": [-np.inf, 0], "right": [0, "inf"], "all": ["-inf", np.inf]}
+    jaxschro.solve_many(problem, {"tolerance": [1e-5]}, regions=regions, out=tmp_path)
+    (row,) = jaxschro.load(tmp_path).rows
+    assert [row[f"mass_{name}"] for name in regions] == pytest.approx([0.5, 0.5, 1], abs=3e-5)

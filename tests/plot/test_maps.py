@@ -20,6 +20,7 @@ from jaxschro.results.description import Description
 from jaxschro.results.outcome import outcome_of
 from jaxschro.results.results import Results
 from jaxschro.results.status import FINISHED, failure, stop
+from jaxschro.storage.store import FIGURES
 
 VACUOUS, OFF_SCALE = "error bar spans all values", " (off the scale, on the frame)"
 GRID = [{"a": [1, 2, 3]}, {"b": [10, 20, 30, 40]}]
@@ -245,6 +246,7 @@ def test_the_gallery_maps_every_answer_and_names_its_slices(tmp_path, monkeypatc
     results, figures = jaxschro.sweep(problem, over, cells=128, steps=32, **asked), []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     assert next(write_figures(results, tmp_path, pytest.fail)).name == "maps.png"
+    assert "maps.png" in FIGURES  # or a changed study would keep the stale one
     panels = [ax for ax in figures[0].axes if ax.get_title()]
     assert [ax.get_title()[:14] for ax in panels] == 2 * ["only for c = 0", "only for c = 1"]
     np.testing.assert_array_equal(

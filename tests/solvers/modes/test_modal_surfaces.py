@@ -1,5 +1,6 @@
 """Coupled surfaces meet closed forms, and bad ones get an error that names the entry."""
 
+import dataclasses
 import pickle
 
 import jax.numpy as jnp
@@ -298,10 +299,34 @@ def test_the_gain_of_a_short_row_is_found_beside_a_long_one(data):
     )
 
 
-def test_a_gain_between_the_samples_shows_in_the_norm():
+def test_a_gain_between_the_samples_is_found():
     """The loss makes up for the couplings, except within 0.015 of the well's bottom."""
     well, state = "(50 - 10j) * (x - 0.2)**2", "exp(-2500 * (x - 0.2)**2)"
     data = {"potential": [[well, "a"], ["-a", well]], "initial": [state, f"1j * {state}"]}
     problem = Problem((-1, 1.3), 10, eps=0.002, parameters={"a": 0}, normalize=True, **data)
     good, bad = solve_many(problem, {"a": [0, 0.002]}, tolerance=1e-2).rows
-    assert good["assured"] and bad["status"].startswith("failed: the norm grows")
+    assert good["assured"] and "potential[1][0] is not the complex conjugate" in bad["status"]
+
+
+def test_surfaces_may_decay_through_one_channel():
+    """The matrix of losses has rank one, so one combination is dark and the other decays."""
+    loss = "-0.25j"
+    problem = wells([[f"{WELL} + {loss}", loss], [loss, f"{WELL} + {loss}"]], normalize=True)
+    (row,) = solve_many(problem, {"tolerance": [1e-5]}).rows
+    assert abs(row["surface_1"] - (1 - np.exp(-1)) ** 2 / 4) <= row["surface_1_bound"]
+
+
+def test_a_driven_coupling_may_be_written_with_conj():
+    upper = "0.3 * x * exp(1j * t)"
+    by_conj, by_hand = (
+        solve(wells([[WELL, upper], [lower, WELL]], [GROUND, 0]), tolerance=1e-5)
+        for lower in (f"conj({upper})", "0.3 * x * exp(-1j * t)")
+    )
+    x = np.linspace(-3, 3, 13)
+    assert by_conj.assured and np.allclose(by_conj.u(x), by_hand.u(x), atol=1e-5)
+
+
+def test_a_surface_names_the_parameter_that_it_lost():
+    surface = wells([[f"a * {WELL}", 1], [1, WELL]], parameters={"a": 1}).surface(0)
+    with pytest.raises(InputError, match="unknown name 'a'"):
+        dataclasses.replace(surface, parameters={})
