@@ -45,9 +45,14 @@ def test_a_few_cases_with_named_tables_and_arrays():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [*range(0, 500, 100), OWN_DATA_FROM])
+@pytest.mark.parametrize("first", range(0, 500, 100))
 def test_many_combined_cases(first):
     assert_no_faults(range(first, first + 100))
+
+
+@pytest.mark.slow
+def test_many_cases_with_named_tables_and_arrays():
+    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 60))
 
 
 def test_the_reference_meets_an_exact_solution():
