@@ -65,11 +65,15 @@ class Results:
         self.description, self.axes = description, named_axes(description)
         self.swept = [name for axis in self.axes for name in axis]
         self.columns, self.rows = tabulate(description, outcomes, observed)
-        self._solutions = [
-            solution_of(outcome, seen, shown_answers(outcome, seen, description), row)
-            if outcome
-            else None
-            for outcome, seen, row in zip(outcomes, observed, self.rows, strict=True)
+        self._outcomes, self._observed = outcomes, observed
+
+    @cached_property
+    def _solutions(self) -> list[Solution | None]:
+        """Many sweeps are read only by their columns."""
+        return [
+            outcome
+            and solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row)
+            for outcome, seen, row in zip(self._outcomes, self._observed, self.rows, strict=True)
         ]
 
     @property
