@@ -71,8 +71,9 @@ class Results:
     def _solutions(self) -> list[Solution | None]:
         """Many sweeps are read only by their columns."""
         return [
-            outcome
-            and solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row)
+            solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row)
+            if outcome
+            else None
             for outcome, seen, row in zip(self._outcomes, self._observed, self.rows, strict=True)
         ]
 

@@ -31,11 +31,6 @@ class ModalWaves(Mapping[float, Wave]):
         """Zero unless the surfaces are coupled."""
         return 0 if self.owners is None else int(self.owners.max()) + 1
 
-    def on_surface(self, surface: int) -> "ModalWaves":
-        assert self.owners is not None
-        amplitudes = self.amplitudes * (self.owners == surface)[:, None]
-        return ModalWaves(self.modes, self.times, amplitudes)
-
     def __getitem__(self, t: float) -> Wave:
         if t not in self:
             raise KeyError(t)
