@@ -16,7 +16,7 @@ from jaxschro.space.grid import Grid, make_grid
 from jaxschro.spectrum.eigenstates import Eigenstates
 
 OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
-LEAST_UNBOUND = 1e-4  # of the mass; the split by energy is no sharper
+LEAST_UNBOUND = 1e-4  # of the mass; ten times what the split by energy can miss
 _AT_WALLS = 1e-6  # of the mass, or of the initial value's peak: less is not worth a warning
 _TABLE_FLOOR = 1e-6  # of the norm: likewise, for the effect of interpolating linearly
 _TABLE_TIMES = 34  # at which that effect is sampled, if the potential is driven
@@ -98,7 +98,7 @@ def unabsorbed_warning(
     if not unbound > max(2 * bound * (absorbed**0.5 + bound), least * norm**2):
         return []
     text = (
-        f"a mass of about {unbound:.2g} is still on its way out, so the absorbed masses are not "
+        f"a mass of up to {unbound:.2g} is still on its way out, so the absorbed masses are not "
         "yet the final reflection, transmission or yield. Run for longer."
     )
     return [Notice(Code.UNABSORBED, text)]

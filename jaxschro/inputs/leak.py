@@ -17,6 +17,7 @@ from jaxschro.shapes import Scalar
 _MOST_SAMPLES = 2**18  # beyond them a signal is thinned, which bounds its memory
 _LEAST_STANDING = 1e-2  # slow waves have a node at the edge, where noise must not be magnified
 _PATH_POINTS = 200  # at which the potential is sampled along a way
+_TAIL = 1e-6  # of the mass; less may be the error of a run with a loose tolerance
 _OVERSAMPLING = 1.9  # samples for each step, before their count is raised to a power of 2
 _DEGREE = 5  # of the spline through the signal; a step may be as long as a radian
 
@@ -53,9 +54,22 @@ def escape_energy(data: RowData, t: float, start: float) -> float:
 def escape_energies(
     row: Configuration, g: Callable[[np.ndarray], np.ndarray], starts: np.ndarray
 ) -> np.ndarray:
-    """Likewise for many rows, which are the last axis of the places that `g` gets."""
+    """Likewise for many rows, which are the last axis of the places that `g` gets.
+
+    The way to each layer may have its own start.
+    """
     peaks = g(np.linspace(starts, edges_of(row)[:, None], _PATH_POINTS)).real.max(axis=0)
     return peaks[np.array(row.absorber) > 0].min(axis=0, initial=np.inf)
+
+
+def outermost(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """How far the `masses`, as `(places, rows)`, reach to the left and to the right.
+
+    A wave that leaks out of a well reaches beyond the barrier, although its peak does not.
+    """
+    to_the_left = np.cumsum(masses, axis=0)
+    shares = np.array([_TAIL, 1 - _TAIL])[:, None, None]
+    return x[np.argmax(to_the_left >= shares * to_the_left[-1], axis=1)]
 
 
 def rises(row: Configuration, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxschro.spectrum.dense import (
 
 # By so many e-folds the integral for a sign reaches below and above the scales of the energies.
 _BELOW, _ABOVE = 8, 4
+_STRIDE = 0.75  # e-folds between its points. It errs by about 2 exp(-π² / stride) of the mass.
 _MOST_DENSE = 600  # unknowns; beyond them Lanczos is faster than a dense solve
 _MOST_BISECTIONS = 40  # levels that these do not part are one cluster to Lanczos too
 _RESTARTS, _LANCZOS_TOLERANCE = 30, 1e-7  # inverse iteration does the rest
@@ -46,17 +47,18 @@ def lowest_pairs(
 def mass_above(
     space: Space, band: Band, u: Vector, energy: float, scales: tuple[float, float]
 ) -> float:
-    """The mass of `u` in the levels above an energy, to about 1e-4 of its own.
+    """The mass of `u` in the levels above an energy, to about 1e-5 of its own.
 
     `scales` are the least and the typical distance of its levels from that energy. The sign of
     `H - energy` is an integral of resolvents, taken here by the trapezoid rule in a logarithm.
     """
     load, terms = multiply(space.mass, u), []
-    for height in np.exp(np.arange(np.log(scales[0]) - _BELOW, np.log(scales[1]) + _ABOVE)):
+    lowest, highest = np.log(scales[0]) - _BELOW, np.log(scales[1]) + _ABOVE
+    for height in np.exp(np.arange(lowest, highest, _STRIDE)):
         system = space.factor(band - (energy + 1j * height) * space.mass, "host")
         terms.append(height * np.vdot(load, system.solve(load + 0j)).real)
-    # Beyond both ends the terms fall by a factor e each.
-    signed = 2 / np.pi * (sum(terms) + (terms[0] + terms[-1]) / (np.e - 1))
+    # Beyond both ends the terms fall geometrically.
+    signed = 2 / np.pi * _STRIDE * (sum(terms) + (terms[0] + terms[-1]) / np.expm1(_STRIDE))
     return float(np.vdot(u, load).real + signed) / 2
 
 

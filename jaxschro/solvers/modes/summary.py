@@ -9,7 +9,7 @@ from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
 from jaxschro.analysis.free import saved_errors
 from jaxschro.backend.arrays import real_times
-from jaxschro.inputs.leak import escape_energies
+from jaxschro.inputs.leak import escape_energies, outermost
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
 from jaxschro.results.status import FINISHED
@@ -135,18 +135,19 @@ def _history(attempt: Attempt, places: np.ndarray, unknowns: np.ndarray) -> dict
 
 
 def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The mass whose energy takes it from the wave's peak to a layer, on its own surface."""
+    """The mass whose energy takes it from the wave's front to a layer, on its own surface."""
     family, unbound = basis.family, np.zeros(rows.size)
     if not family.first.absorber:
         return unbound
     strays, phases = deviations(basis, rows, np.array(np.inf))
     potentials, which = np.unique(strays.real, axis=1, return_inverse=True)
     for j, own in enumerate(basis.on):
-        nodes, c = basis.operator.nodes, last[own]
-        splines = np.abs(real_times(basis.vectors[:, own], c)).argmax(axis=0)
-        peaks = nodes[np.clip(splines - family.first.degree // 2, 0, nodes.size - 1)]
+        c, places = last[own], np.arange(len(basis.vectors)) - family.first.degree // 2
+        x = np.take(basis.operator.nodes, places, mode="clip")  # about where each spline stands
+        squares = np.abs(real_times(basis.vectors[:, own], c)) ** 2
+        fronts = outermost(x, squares * np.gradient(x)[:, None])
         g = partial(family.own_potential, rows=rows, t=family.ends[rows], entry=(j, j))
-        thresholds = escape_energies(family.first, g, peaks) - phases
+        thresholds = escape_energies(family.first, g, fronts) - phases
         blocks, diagonal = basis.matrices[:, own][..., own], basis.energies[own] + basis.shift
         for number, a in enumerate(potentials.T):
             energies, states = np.linalg.eigh(np.diag(diagonal) + np.tensordot(a, blocks, 1))

@@ -11,7 +11,7 @@ from jaxschro.analysis import advice
 from jaxschro.analysis.free import fft_errors
 from jaxschro.columns import NUMBERS
 from jaxschro.formulas.features.survey import Partition
-from jaxschro.inputs.leak import escape_energies, leak_of
+from jaxschro.inputs.leak import escape_energies, leak_of, outermost
 from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Configuration
@@ -179,7 +179,7 @@ def _remedy(partition: Partition, variable: str, place: float) -> str:
 
 
 def _unbound_masses(run: Run, left: Array) -> np.ndarray:
-    """Of the mass that is `left`, the part whose energy takes it from its peak to a layer."""
+    """Of the mass that is `left`, the part whose energy takes it from its front to a layer."""
     mesh, data, t, row = run.discretisation, run.setup.data, run.data_time, run.configuration
     masses = np.zeros(len(data.rows))
     is_telling = np.ravel(left > advice.LEAST_UNBOUND * run.start.mass)
@@ -187,9 +187,10 @@ def _unbound_masses(run: Run, left: Array) -> np.ndarray:
         return masses
     from jaxschro.spectrum.eigenpairs import mass_above  # on demand, for a quick start
 
-    sizes = np.abs(mesh.space.basis.evaluate(run.u)).reshape(-1, masses.size)
-    peaks = np.ravel(mesh.space.grid.x)[sizes.argmax(axis=0)]
-    thresholds = escape_energies(row, lambda x: data.real_g(x, t), peaks) - mesh.shift
+    grid = mesh.space.grid
+    densities = np.abs(mesh.space.basis.evaluate(run.u)).reshape(-1, masses.size) ** 2
+    fronts = outermost(np.ravel(grid.x), densities * np.ravel(grid.weights)[:, None])
+    thresholds = escape_energies(row, lambda x: data.real_g(x, t), fronts) - mesh.shift
     mean, spread = mesh.frequencies(run.u, t)
     least, typical = 1 / row.final_time, abs(mean - thresholds) + spread
     u, bands = run.u.reshape(-1, masses.size), mesh.hamiltonian(t)
