@@ -50,10 +50,13 @@ class Tabulated:
         file: str | Path,
         interpolation: str = "linear",
         decimal: str | None = None,
-        columns: Sequence[int] | None = None,
+        columns: Sequence[int | str] | None = None,
         outside: str | None = None,
     ) -> "Tabulated":
-        """Reads a text file. `decimal` settles its decimal mark; `columns` count from 1."""
+        """Reads a text file. `decimal` settles its decimal mark.
+
+        `columns` are two headings, or two numbers that count from 1.
+        """
         if decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
         return cls(*read_columns(Path(file), decimal, columns), interpolation, outside)

@@ -18,6 +18,7 @@ _PALEST = 0.9  # the end of the colour map is hard to see on white
 _MARKS: dict[Doubt, dict[str, Any]] = {
     Doubt.VACUOUS: {"marker": "X", "s": 55},
     Doubt.NOT_ASSURED: {"marker": "o", "s": 55},
+    Doubt.NOT_FINAL: {"marker": "D", "s": 35},
     Doubt.UNFINISHED: {"marker": "v", "s": 45},
     Doubt.NOT_RUN: {"marker": "s", "s": 30},
 }

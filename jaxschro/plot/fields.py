@@ -14,6 +14,7 @@ from PIL import Image
 
 from jaxschro.analysis.free import has_limit, semiclassical_limit
 from jaxschro.errors import InputError
+from jaxschro.inputs.absorber import edges_of
 from jaxschro.plot import style
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
@@ -112,6 +113,10 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
         markeredgewidth=0.5,
         label=text,
     )
+    if (row := solution.outcome.configuration).absorber and solution["frame"] == "fixed":
+        layers = zip(("absorber", None), nodes[[0, -1]], edges_of(row), strict=True)
+        for label, wall, edge in layers:
+            ax.axvspan(wall, edge, color="0.9", linewidth=0, zorder=0, label=label)
     name = "|u|" if surfaces_of(solution) else "u"
     return style.legend(style.label(ax, "x", name, _time_of(solution, t)))
 
@@ -224,6 +229,9 @@ def _observable(
             linestyle="--",
             label="limit ε → 0",
         )
+        style.legend(ax)
+    if solution.bound and np.sum(solution.mass(t=t)) < solution.bound**2:
+        style.note(ax, "What is left is smaller than the error bound, and may be noise.")
         style.legend(ax)
     text = "density |u|²" if name == "density" else "current 2α Im(ū ∂u/∂x)"
     return style.label(ax, "x", text, _time_of(solution, t))

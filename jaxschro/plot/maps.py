@@ -20,6 +20,7 @@ _VEIL = (1, 1, 1, 0.55)  # the colour of a doubtful value still shows through
 _COVERS: dict[Doubt, dict[str, Any]] = {
     Doubt.VACUOUS: {"facecolor": _VEIL, "hatch": "xxxx"},
     Doubt.NOT_ASSURED: {"facecolor": _VEIL, "hatch": "////"},
+    Doubt.NOT_FINAL: {"facecolor": "none", "hatch": "||"},
     Doubt.UNFINISHED: {"facecolor": "0.6"},
     Doubt.NOT_RUN: {"facecolor": "white", "hatch": ".."},
 }

@@ -20,6 +20,7 @@ class Doubt(StrEnum):
 
     VACUOUS = "error bar spans all values"
     NOT_ASSURED = "not assured"
+    NOT_FINAL = "mass still on its way out"
     UNFINISHED = "failed or stopped"
     NOT_RUN = "not run"
 
@@ -54,7 +55,9 @@ def point_of(results: Results, index: int, quantity: str, x: float | str = np.na
                 return Point(x, value, doubt=Doubt.NOT_ASSURED)
             codes = {warning.code for warning in solution.outcome.warnings}
             is_vacuous = np.isinf(bar) or Code.VACUOUS in codes
-            return Point(x, value, bar, Doubt.VACUOUS if is_vacuous else None)
+            is_early = Code.UNABSORBED in codes and name.startswith("absorbed_")
+            doubt = Doubt.VACUOUS if is_vacuous else Doubt.NOT_FINAL if is_early else None
+            return Point(x, value, bar, doubt)
     return Point(x, np.nan if row.get(quantity) is None else row[quantity], doubt=doubt)
 
 
@@ -84,7 +87,7 @@ def agree(points: Sequence[Point]) -> bool:
 def setting_the_scale(points: Sequence[Point]) -> list[Point]:
     """Those beyond doubt, or else all that have a value."""
     valued = [point for point in points if np.isfinite(point.y)]
-    return [point for point in valued if not point.doubt] or valued
+    return [point for point in valued if point.doubt in (None, Doubt.NOT_FINAL)] or valued
 
 
 def spans_decades(given: Sequence[float | str]) -> bool:

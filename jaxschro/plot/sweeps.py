@@ -161,7 +161,7 @@ def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] =
     if spans_decades(values) and not (is_probability or agree(points)):
         ax.set_yscale("log")
     families.draw(ax, drawn)
-    stem = commonprefix(columns).rstrip("_")
+    stem = commonprefix(columns).rpartition("_")[0] or commonprefix(columns)
     name = y if isinstance(y, str) else _KINDS.get(stem, stem)
     return families.legend(style.label(ax, style.axis_label(x, results.axes[axis]), name), drawn)
 

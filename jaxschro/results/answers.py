@@ -34,7 +34,8 @@ class Answer(NamedTuple):
         if not self.bar > 0:
             return f"{self.value:.6g}" + " (no bound)" * (self.bar != 0)
         size, uncertainty = np.floor(np.log10([abs(self.value) or self.bar, self.bar]))
-        return f"{self.value:.{np.clip(size - uncertainty + 2, 2, 15):.0f}g} +/- {self.bar:.1e}"
+        digits = int(np.clip(size - uncertainty + 2, 2, 15))
+        return f"{self.value:#.{digits}g}".removesuffix(".") + f" +/- {self.bar:.1e}"
 
 
 def answers_of(outcome: Outcome, observed: Observed, description: Description) -> list[Answer]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_SIDES, ORDERS, REMARKS, Row
-from jaxschro.errors import suggestion
+from jaxschro.columns import ORDERS, REMARKS, Row
+from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report import formats
@@ -111,6 +111,9 @@ class Results:
         if columns is None:
             columns = self.columns if format == "csv" else self._telling_columns()
         with about("columns"):
+            if headings := [name for name in columns if str(name).startswith("order(")]:
+                orders = ", ".join(name for name in self._telling_columns() if name in ORDERS)
+                raise InputError(f"{headings[0]} is only a heading. The orders here: {orders}.")
             checks.table(dict.fromkeys(columns), self.columns)
         if format == "text":
             return as_text(columns, self.rows, [name for name in self.swept if name in columns])
@@ -203,16 +206,14 @@ class Results:
         )
 
     def _telling_columns(self) -> list[str]:
-        absorbed = self.description.with_surfaces(*ABSORBED_SIDES) * bool(self.description.surfaces)
-        bars_of_absorbed = {f"{name}_bound" for name in absorbed if name in self.columns}
-
         def tells(name: str) -> bool:
             values = {row[name] for row in self.rows}
             usual = _USUAL.get(name, {None, 0, ""})
             by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
-            if name in bars_of_absorbed:
-                is_detail = not tells(name.removesuffix("_bound"))  # an end may have no layer
+            is_detail |= name == "mass_drift" and "absorber" in self.description.problem
+            if name.startswith("absorbed_") and (mass := name.removesuffix("_bound")) != name:
+                is_detail = mass in self.columns and not tells(mass)  # an end may have no layer
             return name in self.swept or not (is_detail or values <= usual)
 
         columns = []

@@ -52,7 +52,11 @@ def tabulate(
         *ORDERS,
         *REMARKS,
     ]
-    columns = list(dict.fromkeys(names))
+    # A mass's bar follows it, unless the user has given that name to something else.
+    bars = filled - {*names}
+    columns = [
+        column for name in dict.fromkeys(names) for column in (name, *({f"{name}_bound"} & bars))
+    ]
     return columns, [{name: row.get(name) for name in columns} for row in rows]
 
 
@@ -70,9 +74,10 @@ def _row(swept: Row, outcome: Outcome | None, observed: Observed, description: D
     row |= {"status": outcome.status_text, "warnings": " ".join(map(str, warnings))}
     if "bound" in outcome.numbers:
         row["assured"] = outcome.assured
-    for name, value, bar in answers_of(outcome, observed, description):
-        own = {name: value, f"{name}_bound": None if np.isnan(bar) else bar}
-        row |= {column: entry for column, entry in own.items() if column not in swept}
+    answers = answers_of(outcome, observed, description)
+    own = {f"{name}_bound": None if np.isnan(bar) else bar for name, _, bar in answers}
+    own |= {name: value for name, value, _ in answers}
+    row |= {column: entry for column, entry in own.items() if column not in swept}
     return row
 
 

@@ -154,6 +154,30 @@ def test_mass_on_its_way_out_draws_a_warning_and_bound_mass_does_not():
     assert trapped["unabsorbed"] == pytest.approx(1, abs=2e-3) and not trapped.warnings
 
 
+@pytest.mark.parametrize("basis", ["splines", "modes"])
+def test_mass_that_leaks_from_a_well_draws_a_warning_and_mass_that_cannot_does_not(basis):
+    """The peak lies between two barriers that are higher than its energy."""
+    potential = "height * (exp(-((x - 3) / width)**2) + exp(-((x + 3) / width)**2))"
+    problem = Problem(
+        (-20, 20), 6, eps=1, potential=potential, absorber=8,
+        initial="exp(-x**2)", normalize=True, parameters={"height": 3, "width": 0.4},
+    )  # fmt: skip
+    over = {"height": [3, 40], "width": [0.4, 1], "together": ["height", "width"]}
+    leaking, held = jaxschro.solve_many(problem, over, tolerance=1e-3, basis=basis)
+    assert leaking.mass(-2.5, 2.5) > 0.5 and "unabsorbed" in codes(leaking)
+    assert held.mass(-3, 3) > 0.9999 and "unabsorbed" not in codes(held)
+
+
+def test_every_mass_has_a_column_for_its_bar_unless_the_name_is_taken():
+    problem = Problem((-9, 9), 1, eps=1, initial="exp(-x**2)", normalize=True, absorber=3)
+    regions = {"a_bound": [0, 9], "a": [-9, 9], "b": [0, 9]}
+    (row,) = jaxschro.solve_many(problem, {"tolerance": [1e-4]}, regions=regions).rows
+    assert row["mass_a_bound"] == row["mass_b"] > 0.4
+    for name in ("mass_b", "absorbed_left", "absorbed_right", "unabsorbed"):
+        expected = 2 * row[name] ** 0.5 * row["bound"] + row["bound"] ** 2
+        assert row[f"{name}_bound"] == pytest.approx(expected)
+
+
 def test_a_users_own_unabsorbed_keeps_its_name():
     packet = {"eps": 1, "initial": "exp(-x**2 + 4j * x)", "absorber": 4}
     problem = Problem((-9, 9), 0.1, **packet, potential="unabsorbed", parameters={"unabsorbed": 0})

@@ -446,3 +446,13 @@ def test_evolve_takes_the_problems_own_values_but_no_other_final_time():
     assert evolve(problem, problem.values, **method).mass(0, 9) == pytest.approx(0.5, abs=1e-3)
     with pytest.raises(InputError, match="final_time fixes the steps"):
         evolve(problem, {"final_time": 1.0}, **method)
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+def test_columns_may_be_chosen_by_their_headings(mark, tmp_path):
+    text = "A pulse\nenvelope,phase,t (fs)\n5,0,1\n7,0,2\n"
+    (file := tmp_path / "pulse.csv").write_text(text.replace(",", mark))
+    table = jaxschro.Tabulated.read(file, columns=["t (fs)", "envelope"])
+    assert (table.x.tolist(), table.values.tolist()) == ([1, 2], [5, 7])
+    with pytest.raises(InputError, match="no header with each of"):
+        jaxschro.Tabulated.read(file, columns=["t", "envelope"])

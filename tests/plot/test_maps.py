@@ -259,3 +259,23 @@ def test_the_example_in_the_help_runs():
     example = doctest.DocTestParser().get_doctest(plot.heat_map.__doc__, {}, "heat_map", None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
+
+
+def test_a_scan_marks_what_is_not_final_and_shows_its_layers():
+    problem = jaxschro.Problem(
+        (-25, 25), 14, eps=1, initial="exp(-x**2 / 8 + 1j * k * x)", absorber=10,
+        normalize=True, parameters={"k": 1},
+    )  # fmt: skip
+    results = jaxschro.solve_many(problem, {"k": [1.5, 4, 5]}, tolerance=1e-3)
+    ax = drawn(results, plot.curves, y="absorbed_right")
+    (marks,) = (own for own in ax.collections if own.get_label() == "mass still on its way out")
+    assert marks.get_offsets().tolist() == [[1.5, results["absorbed_right"][0]]]
+    assert "absorber" in legend_of(drawn(results[0], plot.snapshot))
+    assert "may be noise" in " ".join(legend_of(drawn(results[2], plot.density)))
+    assert drawn(results[0], plot.density).get_legend() is None
+
+
+def test_the_heading_of_an_order_leads_to_its_column():
+    results = jaxschro.sweep(well(), {"cells": [32, 64]}, steps=8)
+    with pytest.raises(InputError, match="order_S0"):
+        results.table(columns=["cells", "order(h)"])

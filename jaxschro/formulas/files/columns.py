@@ -4,7 +4,9 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,17 +66,10 @@ def _rank(heading: str) -> int:
 
 
 def read_columns(
-    path: Path, decimal: str | None, columns: Sequence[int] | None = None
+    path: Path, decimal: str | None, chosen: Sequence[int | str] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    if columns is not None and not (
-        isinstance(columns, list | tuple)
-        and len(columns) == 2
-        and all(type(column) is int and column > 0 for column in columns)
-    ):
-        raise InputError(
-            f"columns must be two whole numbers from 1 on, such as [1, 2], not {columns!r}."
-        )
     lines, readings = _lines(path), {}
+    columns = None if chosen is None else _numbered(path, lines, chosen)
     for delimiter in _DELIMITERS:
         rows = _without_thousands(_split(lines, delimiter, keep_empty=bool(columns)), delimiter)
         readings[delimiter] = _chosen(rows, columns, delimiter)
@@ -99,6 +94,27 @@ def read_columns(
     if columns is None and [bool(_POSITION.match(name)) for name in header] == [False, True]:
         values = values[:, ::-1]
     return values[:, 0], values[:, 1]
+
+
+def _numbered(path: Path, lines: list[tuple[int, str]], chosen: Sequence[Any]) -> list[int]:
+    """The two columns, counted from 1, which were `chosen` by their numbers or their headings."""
+    is_pair = isinstance(chosen, list | tuple) and len(chosen) == 2
+    if is_pair and all(type(column) is int and column > 0 for column in chosen):
+        return list(chosen)
+    if not (is_pair and all(isinstance(column, str) and column for column in chosen)):
+        raise InputError(
+            "columns must be two whole numbers from 1 on, such as [1, 2], or two headings, "
+            f"not {chosen!r}."
+        )
+    for delimiter in _DELIMITERS:
+        for (_, row), (_, below) in pairwise(_split(lines, delimiter, keep_empty=True)):
+            # A heading that the delimiter cuts in two would shift those after it.
+            if len(row) == len(below) and all(row.count(heading) == 1 for heading in chosen):
+                return [row.index(heading) + 1 for heading in chosen]
+    raise InputError(
+        f"{path} has no header with each of {list(chosen)} once. Give the columns' numbers, as in "
+        "columns = [1, 2]."
+    )
 
 
 def _fault(cells: list[str], read: list[str], columns: Sequence[int] | None) -> str:
