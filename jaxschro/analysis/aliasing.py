@@ -1,13 +1,14 @@
 """Warns where the saved times are too sparse for a spectrum.
 
-The samples' bars say nothing of what lies between the samples. These two signs of aliasing are
-estimates, and a weak line far outside the band shows in neither.
+The samples' bars say nothing of what lies between the samples. These signs of aliasing are
+estimates, and a weak line far outside the band shows in none.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxschro.columns import MEANS
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.results.answers import Series
@@ -44,6 +45,14 @@ def aliasing(problem: Problem, row: Outcome, series: Series, names: Sequence[str
 def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
     spectrum = spectrum_of(series, name, hbar)
     is_overlap = np.iscomplexobj(series[name])
+    if is_overlap:
+        # A drive can carry the whole state out of the band, and leave its spread small.
+        _, mean_energy = MEANS
+        energies, sizes = series[mean_energy][1:], abs(series[name][1:])
+        is_outside = (energies < spectrum.energy[0]) | (energies > spectrum.energy[-1])
+        sure = sizes - np.nan_to_num(series[f"{name}_bound"][1:])
+        if sure[is_outside].sum() > _VISIBLE * sizes.sum():
+            return True
     # An overlap's imaginary part falls slowly, since its window starts with a jump.
     heights = abs(spectrum.intensity if is_overlap else spectrum.amplitude)
     sure, width = heights - np.nan_to_num(spectrum.amplitude_bound), heights.size // _RIM

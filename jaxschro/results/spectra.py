@@ -69,8 +69,9 @@ def spectrum_of(series: Series, name: str, hbar: float) -> Spectrum:
         # Half of Bohman's window. Its transform is nowhere negative.
         weights = ((1 - s) * np.cos(np.pi * s) + np.sin(np.pi * s) / np.pi) * spacing / np.pi / hbar
         weights[0] /= 2
-        _, mean_energy = MEANS
-        centre = np.round(np.nan_to_num(series[mean_energy][0]) / hbar / step)
+        # A potential that is switched on moves the lines away from the energy at the start.
+        (_, mean_energy), loudest = MEANS, 1 + abs(weights * samples)[1:].argmax()
+        centre = np.round(np.nan_to_num(series[mean_energy][loudest]) / hbar / step)
         lattice = centre + np.arange(size) - size // 2
     else:
         weights = np.sin(np.pi * s) ** 2

@@ -106,6 +106,22 @@ def test_a_spectrum_that_reaches_the_end_of_its_band_warns():
     assert "dipole, which reaches the end of its band" in warning
 
 
+def test_the_band_follows_a_potential_that_is_switched_on():
+    """The offset is the width of the band, so the samples alone do not show it."""
+    settings = {"tolerance": 1e-3, "times": {"count": 101}, "spectra": "auto", **OUTPUTS}
+    potential = "where(t > when, 21 + (x - 1)**2 / 2, x**2 / 2)"
+    problem = Problem(
+        (-7, 8), 30, eps=1, potential=potential, initial="eigenstate(0)", parameters={"when": 0}
+    )
+    at_once, later = jaxschro.solve_many(problem, {"when": [0, 5]}, **settings)
+    found = at_once.spectrum("auto")
+    for n in range(3):
+        near = abs(found.energy - (21.5 + n)) < 0.5
+        area = np.trapezoid(found.intensity[near], found.energy[near])
+        assert area == pytest.approx(stats.poisson.pmf(n, 0.5), abs=5e-3)
+    assert not at_once.warnings and later.warnings[0].startswith("sparse")
+
+
 def test_coupled_surfaces_show_their_splitting():
     well = "x**2 / 2"
     pair = Problem((-7, 7), 60, eps=1, potential=[[well, 2], [2, well]], initial=[GROUND, 0])
