@@ -3,33 +3,59 @@
 Where the potential has a gain an error can grow, so no bound holds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import lru_cache, reduce
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
+from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.places import place_where
+from jaxschro.formulas.features.survey import merged
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.surfaces import cause_of_gain, gains
+from jaxschro.space.grid import make_grid
 
 _HARMLESS = 1e-6  # A smaller gain multiplies an error by less than 1 plus this, in the whole run.
 # Enclosures of terms that cancel never decide. Samples then do, which crowd where there is doubt.
 _MOST_PIECES = 20_000
+_MOST_SAMPLES = 200_000  # of a row's couplings; more would cost more than the search
+_ROUNDING = 1e-14  # of a coupling, by which two ways to write it may differ
 SINGLE_GAIN = "the potential has a positive imaginary part"
 _MARGIN = "harmless gain"  # the name of that rate in a condition
 
 
-def hidden_gains(problem: Problem, rows: Iterable[Configuration]) -> list[str]:
+def hidden_gains(problem: Problem, rows: Sequence[Configuration]) -> list[str]:
     """For each row, what gains and where; or else nothing."""
-    if not any(problem.entries[j, j].is_complex for j in range(problem.surfaces)):
-        return ["" for _ in rows]  # Only a loss can hide a gain from the samples.
-    condition = _condition(tuple(problem.entries.values()), problem.surfaces)
-    return [_gain_of(problem, row, condition) for row in rows]
+    # Only a loss can hide a gain from the samples, and a coupling's gain needs two to hide it.
+    diagonal = (problem.entries[j, j] for j in range(problem.surfaces))
+    conditions = [_condition((entry,), 1) for entry in diagonal if entry.is_complex]
+    if len(conditions) > 1 and not _has_conjugate_couplings(problem, rows):
+        conditions.append(_condition(tuple(problem.entries.values()), problem.surfaces))
+    return [
+        next(filter(None, (_gain_of(problem, row, own) for own in conditions)), "") for row in rows
+    ]
+
+
+def _has_conjugate_couplings(problem: Problem, rows: Sequence[Configuration]) -> bool:
+    """Enclosures cannot show that, but samples on tame pieces can. The rows share a domain."""
+    values = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
+    domain, end = (rows[0].cuts[0], rows[0].cuts[-1]), max(row.final_time for row in rows)
+    for i, j in combinations(range(problem.surfaces), 2):
+        pair = problem.entries[i, j], problem.entries[j, i]
+        seen = merged([own for entry in pair for own in survey_each(entry, values, domain, end)])
+        x, t = (make_grid(own.cuts, 4).x.ravel() for own in (seen.x, seen.t))
+        if x.size * t.size > _MOST_SAMPLES:
+            return False
+        for row in rows:
+            upper, lower = (entry.sample(row.values, x[:, None], t) for entry in pair)
+            if not abs(upper - lower.conj()).max() <= _ROUNDING * abs(upper).max():
+                return False
+    return True
 
 
 def _gain_of(problem: Problem, row: Configuration, condition: Formula) -> str:

@@ -102,6 +102,25 @@ def test_a_gain_between_the_samples_of_a_loss_is_refused(basis, when):
     assert float(bad["status"].rpartition("x = ")[2]) == pytest.approx(0.2, abs=0.015)
 
 
+@pytest.mark.parametrize(
+    ("first", "upper", "lower", "second"),
+    [
+        ("{dip} + 1j * a", "x * exp(1j * t)", "x * exp(-1j * t)", "0"),
+        ("{dip} + 1j * a", "x * exp(1j * t)", "x * exp(-1j * t)", "-0.1j"),
+        ("{dip}", "1j * a", "1j * a", "{dip}"),
+    ],
+)
+def test_couplings_do_not_hide_a_gain(first, upper, lower, second):
+    dip = "-0.1j * ((x - 0.513)**2 + (t - 0.71)**2)"
+    potential = [[first.format(dip=dip), upper], [lower, second.format(dip=dip)]]
+    problem = Problem(
+        (-7, 7), 2, eps=1, potential=potential, initial=["exp(-x**2)", 0], parameters={"a": 0}
+    )
+    good, bad = jaxschro.solve_many(problem, {"a": [0, 2e-6]}, tolerance=1e-2).rows
+    assert good["assured"] and bad["status"].startswith("failed")
+    assert float(bad["status"].rpartition("x = ")[2]) == pytest.approx(0.513, abs=0.005)
+
+
 def on_ring(u0, alpha, g, length, modes=128):
     """In the Fourier basis; `g` is static and may be complex."""
     x, k = (
