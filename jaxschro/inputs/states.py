@@ -124,5 +124,5 @@ def _eigenstate(problem: Problem, row: Configuration, level: Level, count: int) 
     if not spectrum.state_bounds[n] < UNDETERMINED:
         raise failure(f"eigenstate({n}) is not determined: {spectrum.doubt(n)}")
     wave, doubt = spectrum.waves[n], spectrum.unseen
-    tree = apply("table", variable("x"), detail=wave.as_pieces()[0])
+    tree = apply("table", variable("x"), detail=wave.real_pieces)
     return KnownState(tree, spectrum.state_bounds[n], wave.places, doubt)

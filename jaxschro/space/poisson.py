@@ -21,6 +21,7 @@ from jaxschro.backend.arrays import (
 from jaxschro.shapes import Array
 from jaxschro.space.basis import Basis
 from jaxschro.space.grid import Grid, gauss_rule
+from jaxschro.space.splines import knots_of
 
 
 def local_kernel(grid: Grid, basis: Basis) -> Array:
@@ -31,6 +32,8 @@ def local_kernel(grid: Grid, basis: Basis) -> Array:
     """
     xp, r, cells = namespace(grid.nodes), basis.degree, grid.widths.size
     knots = xp.concatenate([xp.full(r, grid.nodes[0]), grid.nodes, xp.full(r, grid.nodes[-1])])
+    if basis.periodic:
+        knots = knots_of(grid.nodes, r, periodic=True)
     greville = add_up(knots[i : i + cells + r] for i in range(1, r + 1)) / r
     active = xp.stack([greville[j : j + cells] for j in range(r + 1)], axis=1)
     nearby = xp.stack([knots[m : m + cells] for m in range(2, 2 * r)], axis=1)
@@ -44,6 +47,13 @@ def nodal_values_from_local(moments: Array) -> Array:
     cells, count = moments.shape[:2]
     total = overlap_add(stored(moments), 0, cells + count - 1)
     return stored(total[count // 2 - 1 :][: cells + 1])
+
+
+def nodal_values_on_a_ring(moments: np.ndarray) -> np.ndarray:
+    """Likewise, on the host and with no padding. They are free by a constant."""
+    cells, count = moments.shape[:2]
+    total = add_up(np.roll(moments[:, m], m + 1 - count // 2, axis=0) for m in range(count))
+    return np.asarray(total)[np.arange(cells + 1) % cells]
 
 
 def nodal_values(grid: Grid, load: Array, point_loads: Array | None) -> Array:

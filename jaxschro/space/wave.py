@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
 from typing import NamedTuple
 
@@ -95,6 +96,11 @@ class Wave:
         return Pieces.of_polynomials(breaks, taylor.real), Pieces.of_polynomials(
             breaks, taylor.imag
         )
+
+    @cached_property
+    def real_pieces(self) -> Pieces:
+        """It is kept, since a row needs an eigenstate to start, for its error and in overlaps."""
+        return self.as_pieces()[0]
 
     def as_state(self, error: float, doubt: str | None) -> State:
         position, wavenumber, angle = self.frame

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.backend.arrays import contract
 from jaxschro.backend.structs import lazy
 from jaxschro.banded.product import multiply
 from jaxschro.scheme.estimates.samples import Sampled, Spline, make_sampler
+from jaxschro.shapes import Array
 from jaxschro.space.misfit import gauss_probes, product_misfits
-from jaxschro.space.poisson import point_values
+from jaxschro.space.poisson import local_kernel, nodal_values_on_a_ring, point_values
 from jaxschro.space.space import Space
 from jaxschro.space.wave import solve_mass
 
@@ -51,7 +53,12 @@ class Hamiltonian:
         spline = Spline(v, solve_mass(space, multiply(self.band, v)) / alpha, 0 * v, None)
         sampler = make_sampler(grid, space.basis, alpha, None, for_paper=False, for_bound=True)
         sampled = Sampled(grid, sampler, spline, alpha, self.g[:, :, None, None], None)
-        parts = sampled.v, point_values(sampled.bubbles, sampled.nodal_gaps), sampled.energy
+        if space.basis.periodic:  # A running sum would carry rounding to where g is huge.
+            moments = contract(local_kernel(grid, space.basis), sampled.load)
+            at_nodes: Array | None = nodal_values_on_a_ring(np.asarray(moments))
+        else:
+            at_nodes = sampled.nodal_gaps
+        parts = sampled.v, point_values(sampled.bubbles, at_nodes), sampled.energy
         return Reconstruction(*(np.asarray(part)[:, :, 0] for part in parts))
 
     def cell_squares(self, samples: np.ndarray) -> np.ndarray:

@@ -211,3 +211,12 @@ def test_the_mass_above_an_energy_is_that_of_a_full_diagonalisation(energy):
     masses = abs(states.T @ dense(space.mass) @ u[1:-1]) ** 2
     found = mass_above(space, band, u, energy, (0.2, abs(energy) + 4))
     assert found == pytest.approx(masses[levels > energy].sum(), abs=2e-4 * masses.sum())
+
+
+@pytest.mark.parametrize("eps", [1e-4, 1e-6])
+def test_a_narrow_state_on_a_ring_is_as_sharp_as_between_walls(eps):
+    """The pendulum's lowest level, by the expansion of Mathieu's values (DLMF 28.8.1)."""
+    pendulum = {"potential": "1 + cos(x)", "initial": "eigenstate(0)", "boundary": "periodic"}
+    found = eigenstates(Problem((0, 2 * np.pi), 1, eps=eps, **pendulum), 1)
+    assert not found.warnings and found.state_bounds[0] < 1e-8
+    assert abs(found.energies[0] - (eps / 2 - eps**2 / 32 - eps**3 / 512)) <= found.bounds[0]
