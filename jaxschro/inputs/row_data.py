@@ -25,6 +25,7 @@ from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.surfaces import gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import Grid, make_grid
@@ -305,8 +306,8 @@ class RowData:
         for t in np.array_split(times, min(parts, times.size)):
             places = self.widened(x[:, None]), self.each(self.widened(t))
             values = self.problem.data["potential"].sample(self.given, *places).reshape(x.size, -1)
-            if (gains := (values.imag > 1e-14 * abs(values)).any(axis=1)).any():
-                raise failure(f"{SINGLE_GAIN} at x = {x[gains][0]:.6g}")
+            if (is_gain := gains(values[None, None]).any(axis=1)).any():
+                raise failure(f"{SINGLE_GAIN} at x = {x[is_gain][0]:.6g}")
         if hidden := next(filter(None, hidden_gains(self.problem, self.rows)), None):
             raise failure(hidden)
 

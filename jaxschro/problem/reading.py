@@ -13,6 +13,7 @@ from jaxschro.formulas.syntax import canonical_name, is_usable_name
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
+from jaxschro.problem.surfaces import gains
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Values
 
@@ -75,8 +76,10 @@ def read_formula(entry: str, given: Any, values: Values, examples: Values) -> Fo
         raise InputError("it applies a function of real numbers to a complex one.") from None
     if name == "phase" and datum.is_complex:
         raise InputError("must be real.")
-    if entry == "potential" and datum.is_complex and np.any(datum.evaluate(np, examples).imag > 0):
-        raise InputError("must be real, or have no positive imaginary part.")
+    if entry == "potential" and datum.is_complex:
+        samples = np.reshape(datum.evaluate(np, examples), (1, 1, -1, 1))
+        if gains(samples).any():
+            raise InputError("must be real, or have no positive imaginary part.")
     return datum
 
 

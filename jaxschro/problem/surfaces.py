@@ -60,7 +60,9 @@ def tied_to_wells(start: Formula, own: int, wells: list[Formula]) -> Formula:
 def gains(matrix: np.ndarray) -> np.ndarray:
     """Where samples `(N, N, places, rows)` could make the norm grow, as `(places, rows)`."""
     diagonal = np.einsum("ii...->i...", matrix)
-    found = (diagonal.imag > 1e-14 * abs(diagonal)).any(axis=0)
+    # Where a loss cancels to zero, as |x| + x does, rounding leaves a trace of either sign.
+    losses = np.nan_to_num(abs(diagonal.imag), posinf=0).max(axis=1, keepdims=True)
+    found = (diagonal.imag > 1e-14 * (abs(diagonal) + losses)).any(axis=0)
     if len(matrix) > 1:
         excess, is_coupling = _excess(matrix), ~np.eye(len(matrix), dtype=bool)
         rounding = _ROUNDING * abs(np.nan_to_num(matrix[is_coupling])).max(axis=(0, 1))

@@ -121,6 +121,20 @@ def test_couplings_do_not_hide_a_gain(first, upper, lower, second):
     assert float(bad["status"].rpartition("x = ")[2]) == pytest.approx(0.513, abs=0.005)
 
 
+@pytest.mark.parametrize("basis", ["splines", "modes"])
+def test_a_loss_that_cancels_to_rounding_is_no_gain(basis):
+    rounded, exact = (
+        solve(
+            Problem((-7, 7), 2, eps=1, potential=f"-1j * {loss}", initial="exp(-x**2 + 2j * x)"),
+            tolerance=1e-3,
+            basis=basis,
+        )
+        for loss in ("(abs(x - 5) + x - 5)", "2 * maximum(x - 5, 0)")
+    )
+    x = np.linspace(-7, 7, 29)
+    assert rounded.assured and np.allclose(rounded.u(x), exact.u(x), atol=2e-3)
+
+
 def on_ring(u0, alpha, g, length, modes=128):
     """In the Fourier basis; `g` is static and may be complex."""
     x, k = (
