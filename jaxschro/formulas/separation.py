@@ -21,7 +21,7 @@ _Domain = tuple[float, float] | None
 
 class Term(NamedTuple):
     coefficient: Node  # it does not depend on x
-    shape: Node  # it depends on x alone, if on anything
+    shape: Node  # it depends on x alone, if on anything; or on x and t, where that is allowed
 
 
 class Inseparable(Exception):
@@ -36,16 +36,14 @@ class _Part(NamedTuple):
     names: frozenset[str]
     terms: list[Term]
     power: int = 1  # the highest to which the factors of a term were raised apart
-
-    @property
-    def is_mixed(self) -> bool:
-        return self.names > {"x"}
+    is_mixed: bool = False  # whether it is neither a shape nor a coefficient
 
 
-def separate(root: Node, domain: _Domain = None) -> list[Term]:
+def separate(root: Node, domain: _Domain = None, *, may_move: bool = False) -> list[Term]:
     """The shapes are real, and at most one term has a coefficient that is a real constant.
 
     Fewer trees are refused if the `domain` of `x` is given, since fewer shapes can overflow on it.
+    If they `may_move`, shapes depend on `t` too, and only the other names are taken out of them.
     """
 
     def visit(index: int, step: Step, operands: list[_Part]) -> _Part:
@@ -54,7 +52,7 @@ def separate(root: Node, domain: _Domain = None) -> list[Term]:
         names = frozenset(own).union(*(operand.names for operand in operands))
         if "x" not in names:
             return _Part(node, names, [Term(node, _ONE)])
-        if names == {"x"}:
+        if names <= ({"x", "t"} if may_move else {"x"}):
             return _Part(node, names, [Term(_ONE, node)])
         exponent = {"whole_power": step.detail, "square": 2}.get(step.operation, 1)
         power = abs(exponent) * max(operand.power for operand in operands)
@@ -64,7 +62,7 @@ def separate(root: Node, domain: _Domain = None) -> list[Term]:
             cause = operands[-1 if step.operation == "divide" else 0]
             is_cause = step.operation in ("divide", "where") and cause.is_mixed
             raise Inseparable((cause.names if is_cause else names) - {"x"})
-        return _Part(node, names, terms, power)
+        return _Part(node, names, terms, power, is_mixed=True)
 
     (whole,) = walk(flatten([root])[0], visit).values()
     return _collected(part for term in whole.terms for part in _with_real_shapes(term))

@@ -1,6 +1,6 @@
 """Seeded random sweeps on two or three surfaces, whose rows differ by `a` and `b` in (0, 1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from random import Random
 
@@ -145,6 +145,22 @@ def draw(seed):
         [{name: dice.number(0, 1) for name in "ab"} for _ in range(dice.randint(1, most_rows))],
         10 ** dice.uniform(-3.7 if has_kinks or has_layers else -6, -3),
     )
+
+
+def draw_moving(seed):
+    """With a bump that moves in a coupling, and perhaps one on the diagonal."""
+    case, dice = draw(seed), _Dice(-1 - seed)
+    x, matrix = f"(2 * sin{_ANGLE})" if case.is_ring else "x", list(map(list, case.potential))
+
+    def bump():
+        path = dice.choice(["2 * t", "sin(3 * t)", "(1 + b) * t", "t**2"])
+        return dice.choice([f"exp(-({x} - {path})**2)", f"0.5 / (1 + ({x} + {path})**2)"])
+
+    coupling = dice.choice(["0.5", "a", "a * cos(2 * t + b)"]) + f" * {bump()}"
+    matrix[0][1] += f" + {coupling}"
+    matrix[1][0] += f" + {coupling}"
+    matrix[0][0] += dice.choice(["", f" - {bump()}", f" - 0.5j * {bump()}"])
+    return replace(case, potential=matrix, tolerance=max(case.tolerance, 1e-4))
 
 
 def _curve(dice, x, is_confined):

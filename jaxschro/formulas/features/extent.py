@@ -1,4 +1,4 @@
-"""What a tree in `x`, or in `t` and names, can reach while the names' values are unknown."""
+"""What a tree in `x` and `t`, or in `t` and names, can reach while their values are unknown."""
 
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ def extent(root: Node, domain: tuple[float, float] | None) -> Extent:
     except Unsearchable:
         return Extent(np.nan, np.nan, False)
     is_shape = any(step.operation == "variable" and step.detail == "x" for step in steps)
+    if is_shape:  # The pieces are those of `x`.
+        coordinates["t"] = Range(np.zeros(1), anything.high)
 
     def visit(index: int, step: Step, operands: list[Range]) -> Range:
         if step.operation == "constant":

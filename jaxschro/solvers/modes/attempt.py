@@ -38,6 +38,12 @@ class Attempt:
         return np.linalg.norm(self.basis.weights.gap[:, None] * self.start.amplitudes, axis=0)
 
     @lazy
+    def of_moving(self) -> np.ndarray:
+        """What the terms miss of shapes that move. The wave is within its tolerance of `u`."""
+        family, rows = self.basis.family, self.rows
+        return family.standing.misfit * family.ends[rows] * (family.norms[rows] + self.tolerances)
+
+    @lazy
     def ledger(self) -> Ledger:
         basis, start, evolved = self.basis, self.start, self.evolved
         norms, ends = np.linalg.norm(start.amplitudes, axis=0), basis.family.ends[self.rows]
@@ -48,7 +54,7 @@ class Attempt:
             Charge.TRUNCATION: evolved.outside,
             Charge.MODES: evolved.residual,
             Charge.STEP: evolved.defect,
-            Charge.MISFIT: start.misfit + evolved.misfit + evolved.time_misfit,
+            Charge.MISFIT: start.misfit + evolved.misfit + evolved.time_misfit + self.of_moving,
             Charge.ROUNDING: norms * (ends * basis.rounding(self.rows) + of_products),
         }
         ledger = Ledger(np.zeros((len(Charge), self.rows.size)), evolved.gap)
@@ -76,7 +82,9 @@ class Attempt:
 
     @property
     def unavoidable(self) -> np.ndarray:
-        return np.asarray(self.start.carried + self.ledger.charged(Charge.ROUNDING))
+        return np.asarray(
+            self.start.carried + self.of_moving + self.ledger.charged(Charge.ROUNDING)
+        )
 
 
 def attempt(

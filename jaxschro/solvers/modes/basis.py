@@ -187,7 +187,7 @@ class Basis:
     def in_layers(self) -> list[np.ndarray]:
         """For each layer and then each surface, a factor of the density's weighted integral."""
         x, factors = np.ravel(self.operator.space.grid.x), []
-        for term in self.family.terms[len(self.family.own_terms or ()) :]:
+        for term in self.family.layers:
             shape = term.shape.sample({}, x)
             roots = np.sqrt(shape[shape > 0, None])
             factors += self._apart([compressed(roots * phi[shape > 0]) for phi in self._phi])

@@ -18,6 +18,7 @@ from jaxschro.formulas.separation import Inseparable
 from jaxschro.formulas.tree import variable
 from jaxschro.inputs.absorber import layer_strengths
 from jaxschro.inputs.gains import hidden_gains
+from jaxschro.inputs.low_rank import MOST_PRODUCTS, low_rank
 from jaxschro.inputs.meanings import swept_names
 from jaxschro.inputs.row_data import RowData
 from jaxschro.inputs.starts import Starts
@@ -33,12 +34,20 @@ from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 _MOST_SAMPLED_PIECES = 500  # of time, on which the coefficients' means and sizes are taken
 _OUTLIER = 30  # times the median size of a coefficient: such rows get a basis of their own
 _NARROW = 1 / 300  # of the domain: a shorter tame piece holds a narrow feature
+_FOR_MOVING = 0.02  # of the tolerance, which the misfit of a shape that moves may take
 _SAMPLES_AT_ONCE = 1_000_000
 _ROWS_AT_ONCE = 128  # whose samples are held together
 
 
 class Unsuited(Exception):
     """The rows cannot be solved in a basis of modes. Its text follows the word "since"."""
+
+
+class Standing(NamedTuple):
+    """The potential without the layers, in terms whose shapes do not move."""
+
+    terms: list[Term]
+    misfit: float  # the most by which their sum differs from `g`, as a matrix
 
 
 class Statistics(NamedTuple):
@@ -57,7 +66,7 @@ class Family:
 
     problem: Problem
     rows: Rows
-    own_terms: Sequence[Term] | None  # without absorbers; None if x and t cannot be parted
+    exact_terms: Sequence[Term]  # without absorbers; there are none if x and t cannot be parted
 
     @lazy
     def configurations(self) -> list[Configuration]:
@@ -100,11 +109,15 @@ class Family:
         return np.array([row.adaptive and row.adaptive.tolerance for row in self.rows.values()])
 
     @lazy
+    def norms(self) -> np.ndarray:
+        """Of the initial values."""
+        if self.problem.normalize:
+            return np.ones(len(self.rows))
+        return np.linalg.norm([own.norms[own.of_row] for own in self.starts], axis=0)
+
+    @lazy
     def tolerances(self) -> np.ndarray:
-        norms = np.ones(len(self.rows))
-        if not self.problem.normalize:
-            norms = np.linalg.norm([own.norms[own.of_row] for own in self.starts], axis=0)
-        pairs = zip(self.asked.tolist(), norms.tolist(), strict=True)
+        pairs = zip(self.asked.tolist(), self.norms.tolist(), strict=True)
         return np.array([lowered_tolerance(asked, norm) or asked for asked, norm in pairs])
 
     @lazy
@@ -121,10 +134,35 @@ class Family:
         return np.stack([own.sample(x, own.of_row[rows]) for own in self.starts])
 
     @lazy
+    def standing(self) -> Standing:
+        """Each shape that moves is replaced by a short sum of those that stand."""
+        terms, misfit = list[Term](), 0.0
+        for term in self.exact_terms:
+            if "t" not in term.shape.names:
+                terms.append(term)
+                continue
+            times = self._sampled_times(np.arange(len(self.rows)))
+            size = abs(term.coefficient.sample(self.values, 0.0, times)).max()
+            rate = _FOR_MOVING * (self.tolerances / (self.ends * self.norms + 1e-300)).min()
+            allowed = 10 ** np.floor(np.log10(rate / (size + 1e-300)))  # so that families share it
+            if (found := low_rank(term.shape, self.domain, self.ends.max(), allowed)) is None:
+                raise Unsuited(
+                    f"a part of the potential that moves is no sum of {MOST_PRODUCTS} functions of "
+                    "t times functions of x. Make it smoother or wider, or loosen the tolerance"
+                )
+            misfit += size * found.misfit
+            for a, v in found.products:
+                terms.append(Term(Formula(term.coefficient.tree({}) * a), Formula(v), term.targets))
+        return Standing(terms, misfit)
+
+    @lazy
     def terms(self) -> list[Term]:
         """The layers come last, left and then right."""
-        assert self.own_terms is not None
-        terms = list(self.own_terms)
+        return self.standing.terms + self.layers
+
+    @lazy
+    def layers(self) -> list[Term]:
+        terms = []
         for side, wall, width, layer in zip(
             SIDES, self.domain, self.first.absorber, self.problem.layers, strict=False
         ):
@@ -167,8 +205,8 @@ class Family:
         """An entry of `g` without the layers. The last axis of `x` and `t` stands for the rows."""
         values = {name: column[rows] for name, column in self.values.items()}
         terms = (
-            term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x)
-            for term in self.own_terms or ()
+            term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x, t)
+            for term in self.exact_terms
             if term.is_in(*entry)
         )
         return np.asarray(
@@ -214,21 +252,23 @@ class Family:
 
     @lazy
     def is_driven(self) -> bool:
-        return any("t" in term.coefficient.names for term in self.own_terms or ())
+        return any("t" in a.names | v.names for a, v, _ in self.exact_terms)
 
     @lazy
     def shapes(self) -> Survey:
-        return merged([survey(term.shape, {}, self.domain, 1.0) for term in self.terms])
+        terms, end = (*self.exact_terms, *self.layers), float(self.ends.max())
+        return merged([survey(term.shape, {}, self.domain, end) for term in terms])
 
     @lazy
     def drive(self) -> Survey:
-        """The search of all coefficients, in `t`."""
+        """The search of all coefficients, and of the shapes that move, in `t`."""
         searched = [
             term.coefficient
-            for term in self.own_terms or ()
+            for term in self.exact_terms
             if "t" in term.coefficient.names or term.coefficient.may_overreach
         ]
-        return merged(list(map(self._searched, searched)) or [self.shapes])
+        moves = any("t" in term.shape.names for term in self.exact_terms)
+        return merged([*map(self._searched, searched), *[self.shapes] * (moves or not searched)])
 
     def _searched(self, coefficient: Formula) -> Survey:
         def until_last_end(rows: np.ndarray) -> Survey:
@@ -286,13 +326,13 @@ class Family:
 
     def parts(self) -> list["Family"]:
         """Nothing, unless some rows would spoil the basis for the others."""
-        if self.own_terms is None:
+        if not self.exact_terms:
             raise Unsuited("the potential is no short sum of functions of t times functions of x")
         is_apart = np.array(list(map(bool, self.faults)))
         if is_apart.all():
             raise Unsuited("the potential is not finite, or could make the norm grow")
         if not is_apart.any():
-            sizes = self.statistics.sizes[: len(self.own_terms)]
+            sizes = self.statistics.sizes[: len(self.standing.terms)]
             usual = np.median(sizes, axis=1, keepdims=True)
             is_apart = ((sizes > _OUTLIER * usual) & (usual > 0)).any(axis=0)
         if is_apart.all() or not is_apart.any():
@@ -309,7 +349,7 @@ class Family:
     @lazy
     def faults(self) -> list[str]:
         """For each row, where its potential is not finite or has a gain; or else nothing."""
-        terms = self.own_terms or ()
+        terms = self.exact_terms
         may_gain = any(
             term.coefficient.is_complex
             or not all(term.is_in(*pair) for pair in term.targets.items())
@@ -381,7 +421,7 @@ def _separable(problem: Problem, rows: Rows) -> Iterator[Family]:
         terms = terms_of(problem, row, swept_names([row.values for row in rows.values()], used))
     except Inseparable as mixed:
         if not (names := sorted(mixed.names - {"t"})):
-            yield Family(problem, rows, None)
+            yield Family(problem, rows, ())
             return
         groups: dict[tuple[float, ...], dict[str, Configuration]] = defaultdict(dict)
         for key, row in rows.items():

@@ -3,20 +3,18 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxschro.errors import InputError
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.separation import Inseparable, separate
 from jaxschro.inputs.starts import NEEDS_ONE_ROW
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.surfaces import entry_name
 
 
 class Term(NamedTuple):
     """A part of `g`."""
 
     coefficient: Formula  # of `t` and the rows' values; it may be complex
-    shape: Formula  # of `x`; it is real
+    shape: Formula  # of `x`; it is real. Among a family's exact terms it may move with `t`.
     # The entries of the matrix that hold it, as {column: row}. It takes a wave on each surface that
     # is a key to one other surface, or else each to itself.
     targets: Mapping[int, int]
@@ -32,6 +30,7 @@ class Term(NamedTuple):
 def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term]:
     """With this row's values but for the `swept` ones. It may raise `Inseparable`."""
     scale, terms = float(problem.coefficients(row.values)[1]), list[Term]()
+    domain = row.cuts[0], row.cuts[-1]
     for (target, source), entry in problem.entries.items():
         fixed = {name: row.values[name] for name in entry.names - swept - {"x", "t"}}
         filled = Formula(tree := entry.tree(fixed))
@@ -41,15 +40,11 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term
         if any(map(filled.details, NEEDS_ONE_ROW)) and swept & entry.names:
             raise Inseparable(frozenset(swept & entry.names))
         try:
-            found = separate(tree, (row.cuts[0], row.cuts[-1]))
+            found = separate(tree, domain)
         except Inseparable as mixed:
-            if problem.is_coupled and mixed.names == {"t"}:  # no other solver could take it
-                raise InputError(
-                    f"problem.{entry_name(target, source)}: on coupled surfaces, a driven entry "
-                    "must be a short sum of functions of t times functions of x, as a pulse times "
-                    "a dipole is."
-                ) from None
-            raise
+            if not (problem.is_coupled and mixed.names == {"t"}):
+                raise
+            found = separate(tree, domain, may_move=True)  # No other solver could take it.
         for a, v in found:
             if target == source or not (v.is_constant and v.detail == 0):
                 _add(terms, Term(Formula(a * scale), Formula(v), {source: target}))

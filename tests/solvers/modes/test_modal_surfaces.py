@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from scipy import constants
 from scipy.linalg import expm
 from scipy.special import erf
 
@@ -269,10 +270,23 @@ def test_a_function_for_one_surface_says_what_to_use():
         jaxschro.eigenstates(wells(), 1)
 
 
-def test_a_moving_coupling_is_refused():
-    bump = "exp(-(x - t)**2)"
-    with pytest.raises(InputError, match=r"potential\[0\]\[1\]: .* a pulse times a dipole"):
-        solve(wells([[WELL, bump], [bump, WELL]]), tolerance=1e-3)
+@pytest.mark.filterwarnings("ignore:the run stopped")
+@pytest.mark.parametrize("coupling", ["x > t", "exp(-(30 * (x - 2 * t))**2)"])
+def test_a_coupling_that_moves_and_is_too_sharp_stops_with_the_cause(coupling):
+    problem = wells([[WELL, coupling], [coupling, WELL]])
+    (row,) = solve_many(problem, {"tolerance": [1e-3]}).rows
+    assert "a part of the potential that moves is no sum of 64" in row["status"]
+
+
+def test_two_wells_that_move_together_keep_rabis_populations_in_si_units():
+    well = "-3e-19 * exp(-((x - 2e5 * t) / 1e-9)**2)"
+    problem = Problem(
+        (-9e-9, 9e-9), 5e-15, hbar="constants.hbar", particle_mass="constants.m_e",
+        potential=[[well, "c"], ["c", well]], initial=["eigenstate(0)", 0], parameters={"c": 0},
+    )  # fmt: skip
+    for row in solve_many(problem, {"c": [1e-20, 2e-20]}, tolerance=1e-4).rows:
+        lifted = np.sin(row["c"] * 5e-15 / constants.hbar) ** 2
+        assert abs(row["surface_1"] - lifted) <= row["surface_1_bound"] < 2e-4
 
 
 @pytest.mark.parametrize(

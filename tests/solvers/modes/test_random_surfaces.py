@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from coupled import splitting
-from coupled.cases import draw
+from coupled.cases import draw, draw_moving
 
 from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.attempt import attempt
@@ -64,7 +64,7 @@ def compared(solution, rough, fine):
             yield Comparison(name, abs(value - truth[-1]), bar, uncertainties[-1])
 
 
-def checked(seed):
+def checked(seed, draw=draw):
     """The comparisons of each row."""
     case, rows = draw(seed), []
     for solution, *row in zip(case.solve(), case.rows, strengths_of(case), strict=True):
@@ -121,3 +121,30 @@ def test_200_random_problems_keep_to_their_bars():
     print(f"{len(rows)} rows, {len(every)} numbers, {sharp} with a sharp reference; error / bar:")
     print({name: round(float(max(own)), 3) for name, own in ratios.items()})
     assert sharp > 0.95 * len(every)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(3), pytest.param(range(3, 40), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_entries_that_move_keep_to_their_bars(seeds):
+    for found in (row for seed in seeds for row in checked(seed, draw_moving)):
+        assert all(own.uncertainty < own.bar for own in found if own.name == "wave")
+
+
+def test_what_the_terms_miss_of_a_moving_shape_is_charged(monkeypatch):
+    """Each sum is cut so short that its misfit is nearly all of the error."""
+    monkeypatch.setattr("jaxschro.solvers.modes.family._FOR_MOVING", 3e4)
+    bump = "exp(-(x - 3 * t + 1)**2)"
+    matrix = [["x**2 / 2", bump], [bump, "x**2 / 2"]]
+    case = replace(draw(0), potential=matrix, initial=["exp(-x**2)", "0"], tolerance=1e-5)
+    case = replace(case, is_ring=False, eps=1.0, rows=case.rows[:1])
+    (family,) = families_of(case)
+    basis = first_modes(family, first_guess(family).centres, uniform_mesh(family.cuts, 200), 50)
+    found, (x, weights) = (
+        attempt(basis, np.arange(1), "host", lambda *_: None),
+        splitting.quadrature(4),
+    )
+    wave = ModalWaves(basis.splines, case.times, found.evolved.amplitudes[0], basis.owners)
+    truth = splitting.solve(splitting.Row(case, case.rows[0], ()), 2).waves[-1]
+    error = np.sqrt((abs(wave[case.times[-1]](x).T - truth(x)) ** 2 @ weights).sum())
+    assert found.ledger.bound[0] - found.of_moving[0] < error <= found.ledger.bound[0]
