@@ -255,8 +255,8 @@ BOX = Case(
     1e-5,
 )
 
-README = Case(
-    "README example",
+PACKET = Case(
+    "smooth packet",
     {
         "domain": (-3, 3),
         "final_time": 1,

@@ -144,7 +144,7 @@ def by_basis(
 
     The cases differ only in their number of rows, and share that sample.
     """
-    cases.README.solve(**resources)  # Loading the solvers should not count against the first basis.
+    cases.PACKET.solve(**resources)  # Loading the solvers should not count against the first basis.
     sample = alike[0].thinned(sampled)
     splines = Timed(partial(sample.solve, basis="splines", **resources)).run_until_steady(repeats)
     for case in alike:
@@ -179,16 +179,16 @@ def long_time(repeats: int, **resources: Any) -> Iterator[Entry]:
 
 
 def rough_box(repeats: int, **resources: Any) -> Iterator[Entry]:
-    box, readme = (Timed(partial(c.solve, **resources)) for c in (cases.BOX, cases.README))
-    _run_in_turn([box, readme], repeats)
+    box, packet = (Timed(partial(c.solve, **resources)) for c in (cases.BOX, cases.PACKET))
+    _run_in_turn([box, packet], repeats)
     x = _places(cases.BOX)
     truth = parabola_in_box(x, cases.BOX.statement["final_time"])[None]
     details = {
         "box": _summary(box.answer),
-        "README example": _summary(readme.answer),
+        "smooth packet": _summary(packet.answer),
         "our error against the series": _errors(box.answer, [0], truth, x),
     }
-    yield _warm("parabola in a box / README example", box, readme, 1, details)
+    yield _warm("parabola in a box / smooth packet", box, packet, 1, details)
 
 
 def more_rows(repeats: int, **resources: Any) -> Iterator[Entry]:
@@ -214,12 +214,12 @@ def more_rows(repeats: int, **resources: Any) -> Iterator[Entry]:
 
 def auto_on_cases(repeats: int, **resources: Any) -> Iterator[Entry]:
     """The cases whose own lines time only the default basis."""
-    for case in (cases.README, cases.WELL_MAP, cases.PULSE_MAP, cases.ENERGY_SCAN):
+    for case in (cases.PACKET, cases.WELL_MAP, cases.PULSE_MAP, cases.ENERGY_SCAN):
         yield from by_basis([case], 1, repeats, **resources)
 
 
 def auto_on_shipped(repeats: int, **resources: Any) -> Iterator[Entry]:
-    cases.README.solve(**resources)
+    cases.PACKET.solve(**resources)
     for name in _SHIPPED:
         study = partial(run, name, progress=False, **resources)
         auto, modes, splines = (

@@ -19,7 +19,7 @@ from jaxschro.bench.uniform.throughput import PULSE
 from jaxschro.problem.problem import Problem
 from jaxschro.solvers.evolve import evolve
 
-_README = """
+_PACKET = """
 import jaxschro
 problem = jaxschro.Problem(
     (-3, 3), 1, eps=0.05, potential="x**2 / 2", amplitude="exp(-10 * (x - 1)**2)"
@@ -46,7 +46,7 @@ _PULSES = [(4, 5, 4), (4, 5, 16), (4, 5, 32), (4, 5, 128), (2, 3, 16), (2, 3, 64
 
 
 def small_runs(repeats: int, **resources: Any) -> Iterator[Entry]:
-    answer = partial(_fresh, _README + "assert jaxschro.solve(problem, tolerance=1e-6).assured")
+    answer = partial(_fresh, _PACKET + "assert jaxschro.solve(problem, tolerance=1e-6).assured")
     entry = in_turn(answer, partial(_fresh, "import jax, scipy.linalg"), repeats)
     yield {"what": "fresh process, to 1e-6 / importing JAX and SciPy, s"} | entry
     race = Race("", *packet_in_well(0.05, 10.0, 1, wall=3))
@@ -61,7 +61,7 @@ def choices(repeats: int) -> Iterator[Entry]:
     """Each is a fresh process with no cache, timed once."""
     for rows, cells, steps in _SIZES:
         over = {"eps": np.linspace(0.05, 0.1, rows).tolist()}
-        sweep = f"{_README}jaxschro.sweep(problem, {over}, cells={cells}, steps={steps}"
+        sweep = f"{_PACKET}jaxschro.sweep(problem, {over}, cells={cells}, steps={steps}"
         yield _choice(f"{rows} x {cells} cells x {steps} steps", sweep)
     for order, degree, rows in _PULSES:
         over = {"w": np.linspace(1.5, 2.5, rows).tolist()}
