@@ -254,6 +254,10 @@ class Family:
     def is_driven(self) -> bool:
         return any("t" in a.names | v.names for a, v, _ in self.exact_terms)
 
+    @property
+    def moves(self) -> bool:
+        return any("t" in term.shape.names for term in self.exact_terms)
+
     @lazy
     def shapes(self) -> Survey:
         terms, end = (*self.exact_terms, *self.layers), float(self.ends.max())
@@ -267,8 +271,8 @@ class Family:
             for term in self.exact_terms
             if "t" in term.coefficient.names or term.coefficient.may_overreach
         ]
-        moves = any("t" in term.shape.names for term in self.exact_terms)
-        return merged([*map(self._searched, searched), *[self.shapes] * (moves or not searched)])
+        of_shapes = [self.shapes] * (self.moves or not searched)
+        return merged([*map(self._searched, searched), *of_shapes])
 
     def _searched(self, coefficient: Formula) -> Survey:
         def until_last_end(rows: np.ndarray) -> Survey:

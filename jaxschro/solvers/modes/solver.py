@@ -41,7 +41,9 @@ class Modes:
 
     def _solve(self, family: Family, backend: str, context: Context) -> Iterator[Outcomes]:
         """Rows that are left over try again on their own, where the others cannot hinder them."""
-        left, is_mixed = dict(family.rows), False
+        left = dict(family.rows)
+        # A shape that moves may have a short sum only for the shorter or the looser rows.
+        is_mixed = family.moves and bool(np.ptp(family.ends) or np.ptp(family.asked))
         try:
             if parts := family.parts():
                 for part in parts:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.separation import Inseparable, separate
+from jaxschro.formulas.tree import Node
 from jaxschro.inputs.starts import NEEDS_ONE_ROW
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
@@ -44,11 +45,28 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term
         except Inseparable as mixed:
             if not (problem.is_coupled and mixed.names == {"t"}):
                 raise
-            found = separate(tree, domain, may_move=True)  # No other solver could take it.
+            # No other solver could take it. A steep wall would spoil the sum for what moves.
+            parts = _without_and_with_time(tree)
+            found = [term for part in parts for term in separate(part, domain, may_move=True)]
         for a, v in found:
             if target == source or not (v.is_constant and v.detail == 0):
                 _add(terms, Term(Formula(a * scale), Formula(v), {source: target}))
     return terms
+
+
+def _without_and_with_time(tree: Node) -> list[Node]:
+    """A sum's parts that lack `t`, if there are any, and then the others."""
+    parts, pending = dict[bool, Node](), [(tree, 1)]
+    while pending:
+        node, sign = pending.pop()
+        if node.operation in ("add", "subtract"):
+            pending += zip(
+                node.operands, (sign, sign if node.operation == "add" else -sign), strict=True
+            )
+        else:
+            has_time, part = "t" in Formula(node).names, node if sign > 0 else -node
+            parts[has_time] = parts[has_time] + part if has_time in parts else part
+    return [parts[key] for key in sorted(parts)]
 
 
 def _add(terms: list[Term], new: Term) -> None:

@@ -278,6 +278,28 @@ def test_a_coupling_that_moves_and_is_too_sharp_stops_with_the_cause(coupling):
     assert "a part of the potential that moves is no sum of 64" in row["status"]
 
 
+@pytest.mark.filterwarnings("ignore:1 of 2 runs did not finish")
+def test_a_row_that_moves_too_far_does_not_stop_a_shorter_one():
+    well = f"{WELL} + exp(-(8 * (x - 4 * t + 2))**2)"
+    problem = wells([[well, 0.5], [0.5, well]], normalize=True)
+    short, long = solve_many(problem, {"final_time": [0.1, 2]}, tolerance=1e-2).rows
+    assert "no sum of 64" in long["status"] and short["assured"]
+    assert abs(short["surface_1"] - np.sin(0.05) ** 2) <= short["surface_1_bound"] < 2e-3
+
+
+@pytest.mark.filterwarnings("ignore:walls")
+def test_a_pole_at_a_wall_may_stand_beside_a_part_that_moves():
+    """The moving part cancels but for the phase exp(-i t), so this is hydrogen's ground state."""
+    moving = "exp(-(x - t)**2)"
+    well = f"sin({moving})**2 - (1 / x - cos({moving})**2)"
+    problem = Problem(
+        (0, 16), 1, eps=1, potential=[[well, 0.5], [0.5, well]], initial=["2 * x * exp(-x)", 0]
+    )
+    solution, x = solve(problem, tolerance=1e-3), X + 8
+    exact = np.outer(rabi(0, 0.5, 1), 2 * x * np.exp(-x - 0.5j))
+    assert solution.assured and distance(solution.u(x), exact) <= solution.bound <= 1e-3
+
+
 def test_two_wells_that_move_together_keep_rabis_populations_in_si_units():
     well = "-3e-19 * exp(-((x - 2e5 * t) / 1e-9)**2)"
     problem = Problem(
