@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxschro.analysis.advice import LEAST_UNBOUND
 from jaxschro.errors import StorageError
 from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
@@ -98,6 +99,8 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
     columns = results.headline.names
+    if "unabsorbed" in columns and _has_all_left(results):
+        columns = [name for name in columns if name != "unabsorbed"]
     if columns and len(maps.longest_axes(results)) > 1:
         yield "maps.png", _heat_maps(results, columns)
     is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
@@ -106,6 +109,14 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if columns and len(results) > 1:
         panels = [partial(sweeps.curves, results, y=y) for y in _with_parts(results, columns)]
         yield "sweep.png", _in_rows(panels, 2 if results.description.surfaces else 3)
+
+
+def _has_all_left(results: Results) -> bool:
+    """What is left would then be drawn as noise."""
+    if "absorbed_left" not in results.columns:
+        return False
+    absorbed = results["absorbed_left"] + results["absorbed_right"]
+    return bool((results["unabsorbed"] < LEAST_UNBOUND * absorbed).all())
 
 
 def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:

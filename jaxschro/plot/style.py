@@ -35,7 +35,8 @@ def with_markers(index: int) -> dict[str, Any]:
 
 
 def for_quantity(name: str, index: int) -> dict[str, Any]:
-    """The three overall quantities look the same in every panel."""
+    """The three overall quantities look the same in every panel, also with a fitted power."""
+    name = name.partition(":")[0]
     overall = {
         "total": ("0.55", "-", "P"),
         "bound": ("black", "-", "."),

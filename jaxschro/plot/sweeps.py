@@ -179,6 +179,8 @@ def cost(results: Results, ax: Axes | None = None) -> Axes:
     series: dict[str, list[Row]] = {}
     for row in rows:
         fixed = {name: row[name] for name in others} | {"frame": row.get("frame") or "fixed"}
+        if row.get("basis") == "modes":  # Their steps are of another kind.
+            fixed["basis"] = "modes"
         series.setdefault(style.describe(fixed), []).append(row)
     ax = style.axes_or_new(ax)
     ax.set(xscale="log", yscale="log")
