@@ -148,7 +148,8 @@ class Family:
             if (found := low_rank(term.shape, self.domain, self.ends.max(), allowed)) is None:
                 raise Unsuited(
                     f"a part of the potential that moves is no sum of {MOST_PRODUCTS} functions of "
-                    "t times functions of x. Make it smoother or wider, or loosen the tolerance"
+                    "t times functions of x. It must be finite. Make it smoother or wider, or "
+                    "loosen the tolerance"
                 )
             misfit += size * found.misfit
             for a, v in found.products:
