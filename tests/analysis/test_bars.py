@@ -216,7 +216,9 @@ def test_a_solution_has_every_column_of_its_row():
     output = {"regions": {"left": [-3, 0]}, "observables": {"position": "x"}}
     results = sweep(problem, {"w": [1, 2], "steps": [10, 20]}, **SHAPE, **output)
     assert {name: results[3][name] for name in results.columns} == results.rows[3]
-    assert results[3]["status"] == "ok" and results[3]["mass_left"] == results[3].mass(-3, 0)
+    assert results[3]["status"] == "ok"
+    # One is summed with the other rows, and the other alone.
+    assert results[3]["mass_left"] == pytest.approx(results[3].mass(-3, 0), rel=1e-14, abs=0)
     with pytest.raises(KeyError, match="mass_left"):
         results[3]["mass_lefft"]
 

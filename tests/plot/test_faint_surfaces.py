@@ -59,7 +59,8 @@ def test_adiabatic_populations_that_differ_are_printed():
     potential = [["x**2 / 2", 0.5], [0.5, "x**2 / 2"]]
     wells = jaxschro.Problem((-6, 6), 1, eps=1, potential=potential, initial=["eigenstate(0)", 0])
     text = repr(jaxschro.solve_many(wells, {"final_time": [0.5]}, tolerance=1e-3))
-    assert "adiabatic_1" in text.splitlines()[0] and "Equal" not in text
+    assert ["final_time", "adiabatic_1"] in map(str.split, text.splitlines())
+    assert "Equal" not in text
 
 
 def test_a_faint_surface_is_magnified_by_the_stated_factor(results):
