@@ -75,6 +75,12 @@ class _Library:
             for operand, shape in zip(operands, shapes, strict=True)
         ]
 
+    def before_exact_division(self, numerator: Any, divisor: Any) -> list[Any]:
+        """XLA would multiply by the reciprocal of a single number, and 49 / 49 would not be 1."""
+        if isinstance(numerator, Pair) or isinstance(divisor, Pair):
+            return [numerator, divisor]
+        return [numerator, jnp.where(jnp.isnan(numerator), 1.0, divisor)]
+
     def special(self, name: str, *values: Any) -> Any:
         return parts(in_trace(name)(*map(whole, values)))
 
@@ -101,6 +107,15 @@ class _Library:
 
     def cos(self, value: Any) -> Any:
         return parts(jnp.cos(whole(value))) if isinstance(value, Pair) else _sine_cosine(value)[1]
+
+    def log2(self, value: Any) -> Any:
+        """Exact at the powers of two, as NumPy's is, so that its `floor` is the same."""
+        result = jnp.log2(whole(value))
+        if isinstance(value, Pair):
+            return parts(result)
+        nearest = jnp.round(result)
+        is_whole = (2.0**nearest == value) & jnp.isfinite(result)
+        return result + jax.lax.stop_gradient(jnp.where(is_whole, nearest - result, 0))
 
     def exp(self, value: Any) -> Any:
         if isinstance(value, Pair):

@@ -10,7 +10,17 @@ import numpy as np
 from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, Entries, numbers_of
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.tables import PastEnds
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
+from jaxschro.formulas.tree import (
+    Node,
+    Step,
+    apply,
+    as_node,
+    flatten,
+    nodes_of,
+    on_plateaus,
+    variable,
+    walk,
+)
 from jaxschro.shapes import Array, Scalar, Values
 
 
@@ -110,9 +120,12 @@ class Formula:
                 return library.asarray(numbers_of(values[step.detail]), float)
             if library is not np and step.operation not in (*READINGS, "opaque"):
                 operands = library.before_broadcasting(operands)
+                if step.operation == "divide" and index in plateaus:
+                    operands = library.before_exact_division(*operands)
             value = compute(library, step.operation, step.detail, *operands)
             return disturb(step, operands, value) if disturb else value
 
+        plateaus = () if library is np else on_plateaus(self.steps)
         with np.errstate(all="ignore"):
             (result,) = walk(self.steps, visit).values()
         return result if library is np else library.leave(result)

@@ -14,6 +14,7 @@ from jaxschro.formulas.special import SPECIAL, on_host
 
 COMPARISONS = ("less", "less_equal", "equal")
 CONDITIONS = {*COMPARISONS, "isnan", "both", "either", "not"}
+STAIRS = ("floor", "ceil", "round", "trunc")
 REAL_VALUED = {*CONDITIONS, "real", "imag", "abs", "angle"}
 _WITH_BRANCH_CUT = {
     *("sqrt", "power", "angle", "log", "log2", "log10", "log1p"),
@@ -60,8 +61,10 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
             return operands[0] ** detail
         case "table" | "lookup" | "opaque":
             return detail.evaluate(library, *operands)
-        case "log_two_cosh":
-            return library.logaddexp(operands[0], -operands[0])
+        case "plateau":
+            return compute(library, detail, None, *operands[1:])
+        case "nan_if":
+            return library.where(operands[1], np.nan, operands[0])
         case "sech":
             return 1 / library.cosh(*operands)
         case "stop_gradient" if library is np:

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxschro.formulas.arrays import READINGS, Entries, as_table, drawn
-from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, compute
+from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, STAIRS, compute
 
 T = TypeVar("T")
+_STEPWISE = {*CONDITIONS, *STAIRS, "floor_divide", "sign", "heaviside", "lookup", "pieces"}
+_JUMPING = {*_STEPWISE, "mod", "fmod"}
+_LEVELLING = {*_STEPWISE, "minimum", "maximum", "clip", "where", "table"}
 
 
 class Node:
@@ -149,6 +152,25 @@ def walk(steps: Sequence[Step], visit: Callable[[int, Step, list[T]], T]) -> dic
         for done in step.last_uses:
             del results[done]
     return results
+
+
+def on_plateaus(steps: Sequence[Step]) -> set[int]:
+    """The steps that may be constant along a stretch, and on whose value a jump depends.
+
+    One rounding error there decides the whole stretch, as in `minimum(t, 49) / 49 >= 1`.
+    """
+    sloping, level, deciding = set[int](), set[int](), set[int]()
+    for index, step in enumerate(steps):
+        if step.operation == "variable" and step.detail in ("x", "t"):
+            sloping.add(index)
+        elif not sloping.isdisjoint(step.operands):
+            (level if step.operation in _LEVELLING else sloping).add(index)
+        elif not level.isdisjoint(step.operands):
+            level.add(index)
+    for index in reversed(range(len(steps))):
+        if index in deciding or steps[index].operation in _JUMPING:
+            deciding.update((index, *steps[index].operands))
+    return {index for index in level & deciding if sloping.isdisjoint(steps[index].operands)}
 
 
 def without_zeros(root: Node) -> Node:

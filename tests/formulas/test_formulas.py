@@ -10,17 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import SHAPE, well
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from jax import lax
 from scipy import special
 
 from jaxschro import InputError, Tabulated, solve, sweep
-from jaxschro.formulas.expression import FUNCTIONS, Expression
+from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.features import survey as survey_module
-from jaxschro.formulas.features.enclosures import Site
-from jaxschro.formulas.features.lowering import real_trees
-from jaxschro.formulas.features.search import Search
 from jaxschro.formulas.features.survey import survey
 
 METHOD = SHAPE | {"steps": 20}
@@ -184,46 +179,6 @@ def test_a_functions_identity_is_the_same_under_every_jax():
         return jnp.where(abs(x) < 1, jnp.sin(t) * x**2, jnp.exp(-x)) + jnp.interp(x, GRID, GRID**2)
 
     assert well(potential=potential).data["potential"].identity.startswith("tree c8eb602d4a401b73")
-
-
-def texts(parts):
-    calls = [
-        st.builds(lambda *it, name=name: f"{name}({', '.join(it)})", *[parts] * count)
-        for name, count in FUNCTIONS.items()
-    ]
-    operations = st.builds(
-        "({} {} {})".format,
-        parts,
-        st.sampled_from(["+", "-", "*", "/", "**", "//", "<", ">="]),
-        parts,
-    )
-    return st.one_of(*calls) | operations
-
-
-@given(
-    st.recursive(
-        st.sampled_from(["x", "t", "x", "0.7", "-2", "3", "(x + 1j * t)"]), texts, max_leaves=5
-    ),
-    st.integers(0, 999),
-)
-@example("power(log(x), floor(t))", 0)
-@settings(max_examples=600)
-def test_an_enclosure_holds_every_value(text, seed):
-    rng = np.random.default_rng(seed)
-    corners = rng.uniform(-3, 3, (2, 1, 20))
-    boxes = corners + np.array([[0], [1]]) * 10 ** rng.uniform(-3, 0.5, (2, 1, 20))
-    points = boxes[:, :1] + rng.uniform(size=(2, 30, 20)) * np.diff(boxes, axis=1)
-    try:
-        formula = Expression(text, ("x", "t"))
-        values, parts = formula.sample({}, *points), real_trees(formula.tree({}))
-    except (InputError, TypeError, survey_module.Unsearchable):
-        return
-    for part, value in zip(parts, (values.real, values.imag), strict=True):
-        # The search reports only the largest size, so each side is tested with a shifted tree.
-        for shift in (-100, 100):
-            search = Search([part + shift], np.array([[-3, 7], [-3, 7]]))
-            size = search._enclose([Site(it.detail, True) for it in search.steps], boxes).high
-            assert not (abs(value + shift) > size * (1 + 1e-9))[np.isfinite(values)].any(), text
 
 
 def found(text, domain=(-60.0, 60.0), end=10.0):

@@ -220,6 +220,8 @@ def _outcome(steps: Sequence[Step], place: int, value: float) -> Range | None:
             return Range(value, value)
         if step.operation == "constant":
             return Range(step.detail, step.detail) if np.isfinite(step.detail) else None
+        if step.operation == "nan_if":
+            return operands[0]
         if step.operation in _LOGIC and all(operands):
             return RULES[step.operation](Site(step.detail, judged=False), *operands)
         return Range(np.float64(0), np.float64(1)) if step.operation in CONDITIONS else None

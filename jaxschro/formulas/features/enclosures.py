@@ -8,11 +8,12 @@ last place at most.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.operations import compute
+from jaxschro.formulas.operations import STAIRS, compute
 
 _WIDEST = 4.0  # the span of the argument of exp or sin that a few probes still resolve
 DEPTH = 40.0  # this many e-folds below its peak, an operation is lost in the rounding
@@ -91,19 +92,22 @@ def _unless(irrelevant: Any, a: Range) -> Range:
 def _multiply(site: Site, a: Range, b: Range) -> Range:
     if b.low is b.high:
         a, b = b, a
-    if a.low is a.high and not np.ndim(a.low) and a.low != 0:
+    if a.low is a.high and np.all((a.low != 0) & np.isfinite(a.low)):
         ends = a.low * b.low, a.low * b.high
-        return site.result(*(ends if a.low >= 0 else ends[::-1]), b)
-    if a.low is a.high and np.all(a.low):  # each piece has the factor of its row
-        ends = a.low * b.low, a.low * b.high
-        return site.result(np.where(a.low >= 0, *ends), np.where(a.low >= 0, *ends[::-1]), b)
+        if not np.ndim(a.low):
+            return site.result(*(ends if a.low > 0 else ends[::-1]), b)
+        # Each piece has the factor of its row.
+        return site.result(np.where(a.low > 0, *ends), np.where(a.low > 0, *ends[::-1]), b)
     corners = [p * q for p in a[:2] for q in b[:2]]
-    low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)
-    no_a, no_b = a.largest == 0, b.largest == 0
-    is_zero = (no_a & ~np.isnan(b.low)) | (no_b & ~np.isnan(a.low))
-    low, high = (np.where(is_zero, 0.0, end) for end in (low, high))
-    result = site.result(low, high, _unless(no_b, a), _unless(no_a, b))
-    return result._replace(undefined=_union(a.undefined, b.undefined))
+    low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
+    undefined = _union(a.undefined, b.undefined)
+    if np.isnan(low).any():  # Beside zero times infinity lie products as small as one likes.
+        is_number = ~(np.isnan(a.low) | np.isnan(b.low))
+        corners = [np.where(np.isnan(corner) & is_number, 0.0, corner) for corner in corners]
+        undefined = undefined | (np.isnan(low) & np.isinf(np.maximum(a.smallest, b.smallest)))
+        low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)
+    result = site.result(low, high, _unless(b.largest == 0, a), _unless(a.largest == 0, b))
+    return result._replace(undefined=undefined)
 
 
 def _not(site: Site, a: Range) -> Range:
@@ -112,8 +116,11 @@ def _not(site: Site, a: Range) -> Range:
 
 def _reciprocal(site: Site, a: Range) -> Range:
     smallest, largest = a.smallest, a.largest
-    low = np.where((smallest > 0) | (a.low == 0), 1 / a.high, -np.inf)
-    high = np.where((smallest > 0) | (a.low == 0), abs(1 / a.low) * np.sign(a.high), np.inf)
+    # Where the divisor is zero throughout, the sign of that zero decides.
+    is_negative = (a.high < 0) | ((largest == 0) & np.signbit(a.low) & np.signbit(a.high))
+    is_signed, sign = is_negative | ~(a.low < 0), np.where(is_negative, -1, 1)
+    low = np.where(is_signed, sign / abs(a.high), -np.inf)
+    high = np.where(is_signed, sign / abs(a.low), np.inf)
     matters = np.isfinite(site.allowed(-np.log(largest), -np.log(smallest)))
     wild = (largest > _RATIO * smallest) & matters
     return site.result(low, high, a, wild=wild)
@@ -249,9 +256,33 @@ def _extreme(choose: Any, site: Site, a: Range, b: Range) -> Range:
     return site.result(choose(a.low, b.low), choose(a.high, b.high), *operands, switches=switches)
 
 
-def _floor(site: Site, a: Range) -> Range:
-    low, high = np.floor(a.low), np.floor(a.high)
-    return site.result(low, high, _unless((low == high) | site.judged, a), switches=low < high)
+def _stairs(function: Any, site: Site, a: Range) -> Range:
+    low, high = function(a.low), function(a.high)
+    result = site.result(low, high, _unless((low == high) | site.judged, a), switches=low < high)
+    return result._replace(undefined=a.undefined)
+
+
+def _nan_if(site: Site, a: Range, condition: Range) -> Range:
+    low, high = (np.where(condition.low > 0, np.nan, end) for end in a[:2])
+    return Range(low, high, a.wild, a.switches, a.undefined | (condition.high > 0))
+
+
+def _plateau(site: Site, rewritten: Range, *operands: Range) -> Range:
+    """Mends the rounding of a rewritten operation, which decides a whole plateau: 49 / 49 is 1."""
+    ends = product(*(operand[:2] for operand in operands))
+    corners = [compute(np, site.detail, None, *corner) for corner in ends]
+    is_flat = reduce(np.logical_and, (operand.low == operand.high for operand in operands))
+    low = np.where(is_flat, corners[0], reduce(np.fmin, corners, rewritten.low))
+    high = np.where(is_flat, corners[0], reduce(np.fmax, corners, rewritten.high))
+    is_missed = (low < high) & (rewritten.width == 0)
+    return site.result(low, high, rewritten, *(_unless(~is_missed, part) for part in operands))
+
+
+def _logaddexp(site: Site, a: Range, b: Range) -> Range:
+    """It bends only where its operands are close."""
+    gap = Range(a.low - b.high, a.high - b.low)
+    low, high = np.logaddexp(a.low, b.low), np.logaddexp(a.high, b.high)
+    return site.result(low, high, a, b, wild=gap.width > 2 + gap.smallest / 2)
 
 
 def _extremes(entries: np.ndarray, first: Any, last: Any) -> tuple[Any, Any]:
@@ -301,7 +332,7 @@ RULES: dict[str, Callable[..., Range]] = {
     "airy_ai": _airy,
     **{
         name: partial(_sigmoid, name)
-        for name in ("tanh", "erf", "erfc", "arctan", "arcsinh", "expit", "sech", "log_two_cosh")
+        for name in ("tanh", "erf", "erfc", "arctan", "arcsinh", "expit", "sech")
     },
     **{name: partial(_singular, name, (0, np.inf), (0,)) for name in ("log", "sqrt")},
     **{name: partial(_singular, name, (-1, 1), (-1, 1)) for name in ("arcsin", "arctanh")},
@@ -310,12 +341,16 @@ RULES: dict[str, Callable[..., Range]] = {
     "abs": lambda site, a: site.result(
         a.smallest, a.largest, a, switches=(a.low < 0) & (a.high >= 0)
     ),
-    "floor": _floor,
+    **{name: partial(_stairs, getattr(np, name)) for name in STAIRS},
+    "logaddexp": _logaddexp,
+    "nan_if": _nan_if,
+    "plateau": _plateau,
     "less": lambda site, a, b: _test(site, a.high < b.low, a.low < b.high, a, b),
     "less_equal": lambda site, a, b: _test(site, a.high <= b.low, a.low <= b.high, a, b),
     "equal": _equal,
     "arctan2": _angle,
     "isnan": _isnan,
+    "signbit": lambda site, a: _condition(site, np.signbit(a.high), np.signbit(a.low), a),
     "not": _not,
     "both": _multiply,
     "either": lambda site, a, b: _not(site, _multiply(site, _not(site, a), _not(site, b))),
@@ -329,7 +364,10 @@ RULES: dict[str, Callable[..., Range]] = {
     "within": lambda site, a: site.result(*(np.clip(end, *site.detail) for end in a[:2]), a),
 }
 # These make nothing of their own to search for, whatever their operands depend on.
-PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "lookup", "within"}
+PASSIVE = {
+    *("add", "subtract", "multiply", "not", "both", "either"),
+    *("where", "lookup", "within", "nan_if", "plateau"),
+}
 
 
 def is_passive(operation: str, detail: Any) -> bool:

@@ -9,11 +9,13 @@ import numpy as np
 from jaxschro.formulas.features.enclosures import RULES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED
 from jaxschro.formulas.special import polynomial
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, on_plateaus, walk
 
 _Parts = tuple[Node, Node]  # real and imaginary
 _ZERO = as_node(0)
 _COMPLEX_ONE = as_node(1), _ZERO
+# These can give a whole number exactly, where their rewritten forms miss it by rounding.
+_INEXACT = {"divide", "floor_divide", "mod", "fmod", "power", "log2", "log10", "hypot"}
 
 
 class Unsearchable(Exception):
@@ -34,10 +36,15 @@ def real_trees(root: Node) -> _Parts:
             raise Unsearchable(detail.cause)
         if takes_complex:
             return _complex(operation, detail, *operands)
-        return _real(operation, *(real for real, _ in operands), detail=detail), _ZERO
+        reals = [real for real, _ in operands]
+        rewritten = _real(operation, *reals, detail=detail)
+        if index in plateaus and operation in _INEXACT:
+            return Node("plateau", operation, [rewritten, *reals]), _ZERO
+        return rewritten, _ZERO
 
-    complex_steps: set[int] = set()
-    (parts,) = walk(flatten([root])[0], visit).values()
+    steps, _ = flatten([root])
+    complex_steps, plateaus = set[int](), on_plateaus(steps)
+    (parts,) = walk(steps, visit).values()
     return parts
 
 
@@ -90,6 +97,8 @@ def _power(a: Node, b: Node) -> Node:
     # A negative base has a power wherever the exponent is whole.
     sign = _where(_less(a, 0), _real("cos", b * np.pi), 1)
     power = _times(sign, _exp(_times(b, _real("log", _real("abs", a)))))
+    if not (a.is_constant and a.detail >= 0):
+        power = _nan_if(power, apply("both", _less(a, 0), _less(_floor(b), b)))
     # NaN to the power 0 is 1, and so is 1 to the power NaN.
     for unknown, other, neutral in ((a, b, 0), (b, a, 1)):
         if not unknown.is_constant and (not other.is_constant or _is(other, neutral)):
@@ -106,6 +115,13 @@ def _where(condition: Node, a: Any, b: Any) -> Node:
     return apply("where", condition, a, b)
 
 
+def _nan_if(a: Node, condition: Node) -> Node:
+    """A comparison with NaN is false, so a rewritten operation must keep its NaNs."""
+    if condition.is_constant:
+        return as_node(np.nan) if condition.detail else a
+    return Node("nan_if", None, [a, condition])
+
+
 def _equal(a: Node, b: Node) -> Node:
     # The derivative of a maximum asks which operand it equals, which intervals cannot decide.
     for one, extreme in ((a, b), (b, a)):
@@ -117,11 +133,19 @@ def _equal(a: Node, b: Node) -> Node:
     return apply("not", apply("isnan", a)) if a.digest == b.digest else apply("equal", a, b)
 
 
+def _remainder(stairs: str, a: Node, b: Node) -> Node:
+    remainder = a - b * _real(stairs, _over(a, b))
+    varies = any(
+        step.detail in ("x", "t") for step in flatten([b])[0] if step.operation == "variable"
+    )
+    return _nan_if(remainder, _real("equal", b, 0)) if varies else remainder
+
+
 def _size(a: Node, b: Node) -> Node:
     return _add(_whole_power(a, 2), _whole_power(b, 2))
 
 
-_exp, _less, _floor = (partial(_real, name) for name in ("exp", "less", "floor"))
+_exp, _less, _floor, _isnan = (partial(_real, name) for name in ("exp", "less", "floor", "isnan"))
 _REWRITES: dict[str, Callable[..., Node]] = {
     "add": _add,
     "subtract": lambda a, b: _ZERO if a.digest == b.digest else a - b,
@@ -143,16 +167,14 @@ _REWRITES: dict[str, Callable[..., Node]] = {
     "log10": lambda a: apply("log", a) * (1 / np.log(10)),
     "arccos": lambda a: np.pi / 2 - apply("arcsin", a),
     "hypot": lambda a, b: apply("sqrt", _size(a, b)),
-    "logaddexp": lambda a, b: (a + b) * 0.5 + apply("log_two_cosh", (a - b) * 0.5),
-    "angle": lambda a: _where(_less(a, 0), np.pi, 0),
-    "sign": lambda a: _less(0, a) - _less(a, 0),
-    "heaviside": lambda a, at_zero: _where(_less(0, a), 1, _where(_less(a, 0), 0, at_zero)),
-    "ceil": lambda a: _floor(a * -1) * -1,
-    "round": lambda a: _floor(a + 0.5),
-    "trunc": lambda a: _where(_less(a, 0), _real("ceil", a), _floor(a)),
+    "angle": lambda a: _nan_if(_real("signbit", a) * np.pi, _isnan(a)),
+    "sign": lambda a: _nan_if(_less(0, a) - _less(a, 0), _isnan(a)),
+    "heaviside": lambda a, at_zero: _nan_if(
+        _where(_less(0, a), 1, _where(_less(a, 0), 0, at_zero)), _isnan(a)
+    ),
     "floor_divide": lambda a, b: _floor(_over(a, b)),
-    "mod": lambda a, b: a - b * _floor(_over(a, b)),
-    "fmod": lambda a, b: a - b * _real("trunc", _over(a, b)),
+    "mod": partial(_remainder, "floor"),
+    "fmod": partial(_remainder, "trunc"),
     "imag": lambda a: _ZERO,
     **dict.fromkeys(("real", "conj", "stop_gradient"), lambda a: a),
 }

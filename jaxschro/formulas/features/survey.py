@@ -11,6 +11,7 @@ from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import BOTH, MOST_PIECES, Found, OverBudget, Search, T, X
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.operations import COMPARISONS, STAIRS
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import Node
 from jaxschro.notices import Code, Notice
@@ -176,7 +177,7 @@ def _degrees(search: Search) -> np.ndarray:
             degrees.append(parts.sum(axis=0))
         elif step.operation == "whole_power":
             degrees.append(parts[0] * min(step.detail, HIGH_POWER))
-        elif step.operation in ("less", "less_equal", "equal", "floor", "lookup", "isnan"):
+        elif step.operation in (*COMPARISONS, *STAIRS, "lookup", "isnan", "signbit"):
             degrees.append(np.zeros(2))
         else:
             degrees.append(parts.max(axis=0))

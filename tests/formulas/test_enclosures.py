@@ -1,0 +1,112 @@
+"""An enclosure that misses a value lets the search miss a feature."""
+
+import random
+
+import jax
+import numpy as np
+import pytest
+
+from jaxschro import InputError, Problem, solve
+from jaxschro.backend.elementary import LIBRARY
+from jaxschro.formulas.expression import FUNCTIONS, Expression
+from jaxschro.formulas.features.enclosures import Site
+from jaxschro.formulas.features.lowering import Unsearchable, real_trees
+from jaxschro.formulas.features.search import Search
+
+LEAVES = ["x", "t", "x", "0.7", "-2", "3", "(x + 1j * t)"]
+OPERATORS = ["+", "-", "*", "/", "**", "//", "<", ">="]
+# Each is true for t between 49 and 50, by arithmetic that is exact.
+AT_49 = [
+    "mod(floor(t), 49) == 0",
+    "floor(floor(t) / 49) == 1",
+    "floor(t) // 49 == 1",
+    "log10(floor(t) + 951) >= 3",
+    "log2(floor(t) - 41) >= 3",
+    "floor(t) ** 0.5 >= 7",
+    "round(floor(t) - 0.5) == 48",
+    "minimum(t, 49) / 49 >= 1",
+    "where(t < 49, t, 49) // 49 == 1",
+]
+
+
+def drawn_text(draws, depth):
+    if depth == 0 or draws.random() < 0.15:
+        return draws.choice(LEAVES)
+    name, count = draws.choice(list(FUNCTIONS.items()))
+    is_operator = draws.random() < 0.25
+    depths = [depth - 1, *(draws.randrange(depth) for _ in range(1 if is_operator else count - 1))]
+    parts = [drawn_text(draws, own) for own in draws.sample(depths, len(depths))]
+    if is_operator:
+        return f"({parts[0]} {draws.choice(OPERATORS)} {parts[1]})"
+    return f"{name}({', '.join(parts)})"
+
+
+def assert_encloses(text, seed):
+    rng = np.random.default_rng(seed)
+    corners = rng.uniform(-3, 3, (2, 1, 20))
+    boxes = corners + np.array([[0], [1]]) * 10 ** rng.uniform(-3, 0.5, (2, 1, 20))
+    points = boxes[:, :1] + rng.uniform(size=(2, 30, 20)) * np.diff(boxes, axis=1)
+    formula = Expression(text, ("x", "t"))
+    values, parts = formula.sample({}, *points), real_trees(formula.tree({}))
+    for part, value in zip(parts, (values.real, values.imag), strict=True):
+        # The search reports only the largest size, so each side is tested with a shifted tree.
+        for shift in (-100, 100):
+            search = Search([part + shift], np.array([[-3, 7], [-3, 7]]))
+            size = search._enclose([Site(step.detail, True) for step in search.steps], boxes).high
+            assert not (abs(value + shift) > size * (1 + 1e-9))[np.isfinite(values)].any(), text
+
+
+def test_an_enclosure_holds_every_value():
+    draws, checked = random.Random(0), 0
+    for seed in range(4000):
+        try:
+            assert_encloses(drawn_text(draws, draws.randint(1, 4)), seed)
+        except (InputError, TypeError, Unsearchable):
+            continue
+        checked += 1
+    assert checked > 3000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "power(log(x), floor(t))",
+        "logaddexp(x, log(floor(x)))",
+        "exp(-1 / maximum(x, 0)) + t",
+        "exp(1 / -maximum(x, 0)) + t",
+        "tanh(1 / floor(t))",
+        "0 ** floor(x)",
+        "(x < 0) ** floor(x)",
+        "(t ** x) >= -2",
+        "floor(log1p(x)) < 5",
+        "sign(arcsin(x)) < 2",
+        "heaviside(sqrt(x), 0) < 2",
+        "mod(x, floor(t)) < 9",
+        "angle(ceil(x))",
+        "angle(round(x))",
+        "round(floor(x) / 2)",
+        "mod(0.7 // x, 0.7)",
+        "cos(maximum(x, 0)) // 0.1",
+        "mod(49 * floor(x), 49)",
+    ],
+)
+def test_infinities_nans_and_ties_are_enclosed(text):
+    for seed in range(5):
+        assert_encloses(text, seed)
+
+
+@pytest.mark.parametrize("condition", AT_49)
+def test_a_kick_on_one_plateau_is_found(condition):
+    kick = f"where(({condition}) & (abs(t - 49.3217) < 1e-5), 5e4, 0)"
+    problem = Problem((0, np.pi), 49.9, eps=1, potential=kick, initial="sqrt(2 / pi) * sin(x)")
+    solution = solve(problem, tolerance=1e-3)
+    exact = np.sqrt(2 / np.pi) * np.exp(-49.9j / 2 - 1j)
+    assert solution.assured and solution.u(np.pi / 2) == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("condition", AT_49)
+def test_compiled_code_rounds_a_plateau_as_the_host_does(condition, x64):
+    formula, t = Expression(condition, ("t",)), np.arange(42, 60) + 0.5
+    compiled = jax.jit(lambda t: formula.evaluate(LIBRARY, {"t": t}))(t)
+    assert compiled[7] == 1 and list(compiled) == list(formula.sample({}, 0.0, t))
