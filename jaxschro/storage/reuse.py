@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from jaxschro.formulas.features.lowering import INEXACT
 from jaxschro.formulas.features.survey import Partition, near
+from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.formulas.tree import on_plateaus
 from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Code
 from jaxschro.problem.problem import Problem
@@ -39,6 +42,8 @@ def still_holds(data: RowData, version: int, bound: float | None, shift: float) 
         datum.details("eigenstate") for datum in problem.data.values()
     ):
         return False
+    if any(map(_may_hide_a_feature, problem.data.values())):
+        return False
     try:
         with np.errstate(all="ignore"):
             return (
@@ -48,6 +53,12 @@ def still_holds(data: RowData, version: int, bound: float | None, shift: float) 
             )
     except Ending:
         return False
+
+
+def _may_hide_a_feature(formula: Formula) -> bool:
+    """Earlier searches misjudged some arithmetic on plateaus, and `logaddexp` of an infinity."""
+    operations = {formula.steps[index].operation for index in on_plateaus(formula.steps)}
+    return bool(operations & {*INEXACT, "round"} or formula.details("logaddexp"))
 
 
 def _uncharged(data: RowData, shift: float) -> float:

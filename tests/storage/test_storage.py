@@ -253,6 +253,9 @@ def test_a_newer_format_is_refused(tmp_path):
         ({"absorber": 1}, False),
         ({"amplitude": "eigenstate(0)"}, False),
         ({"potential": "1e12 + x**2 / 2"}, False),
+        ({"potential": "x**2 * minimum(t, 0.1) / 0.1"}, True),
+        ({"potential": "x**2 * (minimum(t, 0.1) / 0.1 >= 1)"}, False),
+        ({"potential": "logaddexp(0, x)"}, False),
         ({"potential": lambda x: Tabulated([-1, 1], [0, 1])(x)}, False),
     ],
 )

@@ -15,7 +15,7 @@ _Parts = tuple[Node, Node]  # real and imaginary
 _ZERO = as_node(0)
 _COMPLEX_ONE = as_node(1), _ZERO
 # These can give a whole number exactly, where their rewritten forms miss it by rounding.
-_INEXACT = {"divide", "floor_divide", "mod", "fmod", "power", "log2", "log10", "hypot"}
+INEXACT = {"divide", "floor_divide", "mod", "fmod", "power", "log2", "log10", "hypot"}
 
 
 class Unsearchable(Exception):
@@ -38,7 +38,7 @@ def real_trees(root: Node) -> _Parts:
             return _complex(operation, detail, *operands)
         reals = [real for real, _ in operands]
         rewritten = _real(operation, *reals, detail=detail)
-        if index in plateaus and operation in _INEXACT:
+        if index in plateaus and operation in INEXACT:
             return Node("plateau", operation, [rewritten, *reals]), _ZERO
         return rewritten, _ZERO
 
