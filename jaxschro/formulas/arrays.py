@@ -82,14 +82,22 @@ def read(library: Any, reading: str, array: Array, s: Any) -> Array:
         whole = library.clip(library.floor(library.nan_to_num(position)), 0, last)
         return library.asarray(whole).astype(int)
 
-    if reading != "spline" or count == 1:
-        return array[place(s if reading == "entry" else s * count, count - 1)]
+    if reading == "entry" or count == 1:
+        return array[place(s, count - 1)]
+    if reading == "pieces":  # The knots decide, as in `as_table`: 15 / 22 * 22 is below 15.
+        nearest = place(s * count + 0.5, count)
+        is_before = s < library.asarray(_knots(count))[nearest]
+        return array[(nearest - is_before).clip(0, count - 1)]
     near, pulls = _slope_weights(count)
     slopes, position = (array[near] * pulls).sum(axis=1), library.clip(s, 0, 1) * (count - 1)
     left = place(position, count - 2)
     y, rise = position - left, array[left + 1] - array[left]
     bend = (1 - y) * (slopes[left] - rise) - y * (slopes[left + 1] - rise)
     return array[left] + y * (rise + (1 - y) * bend)
+
+
+def _knots(count: int) -> np.ndarray:
+    return np.arange(count + 1) / count
 
 
 @lru_cache(maxsize=16)
@@ -102,7 +110,7 @@ def as_table(reading: str, entries: Entries) -> tuple[str, Pieces | Lookup]:
         return "table", Pieces(
             np.linspace(0, 1, count), array, cubic=True, past_ends=PastEnds.ARRAY
         )
-    ends = np.repeat(np.arange(count + 1) / count, 2)[1:-1]
+    ends = np.repeat(_knots(count), 2)[1:-1]
     return "table", Pieces(ends, np.repeat(array, 2), past_ends=PastEnds.ARRAY)
 
 

@@ -167,9 +167,10 @@ def on_plateaus(steps: Sequence[Step]) -> set[int]:
             (level if step.operation in _LEVELLING else sloping).add(index)
         elif not level.isdisjoint(step.operands):
             level.add(index)
-    for index in reversed(range(len(steps))):
-        if index in deciding or steps[index].operation in _JUMPING:
-            deciding.update((index, *steps[index].operands))
+    for index, step in reversed(list(enumerate(steps))):
+        jumps = step.detail.jumps.size if step.operation == "table" else step.operation in _JUMPING
+        if jumps or index in deciding:
+            deciding.update((index, *step.operands))
     return {index for index in level & deciding if sloping.isdisjoint(steps[index].operands)}
 
 

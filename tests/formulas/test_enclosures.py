@@ -6,12 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from jaxschro import InputError, Problem, solve
+from jaxschro import InputError, Problem, evolve, solve
 from jaxschro.backend.elementary import LIBRARY
 from jaxschro.formulas.expression import FUNCTIONS, Expression
 from jaxschro.formulas.features.enclosures import Site
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import Search
+from jaxschro.formulas.features.survey import survey
 
 LEAVES = ["x", "t", "x", "0.7", "-2", "3", "(x + 1j * t)"]
 OPERATORS = ["+", "-", "*", "/", "**", "//", "<", ">="]
@@ -110,3 +111,37 @@ def test_compiled_code_rounds_a_plateau_as_the_host_does(condition, x64):
     formula, t = Expression(condition, ("t",)), np.arange(42, 60) + 0.5
     compiled = jax.jit(lambda t: formula.evaluate(LIBRARY, {"t": t}))(t)
     assert compiled[7] == 1 and list(compiled) == list(formula.sample({}, 0.0, t))
+
+
+def with_one_piece(potential, count, piece):
+    """Its entry is 1, and the run ends 0.9 after the piece begins."""
+    parameters = {"c": list(np.eye(count)[piece])}
+    box = {"eps": 1, "initial": "sqrt(2 / pi) * sin(x)", "parameters": parameters}
+    return Problem((0, np.pi), piece + 0.9, potential=potential, **box)
+
+
+def test_a_kick_on_a_plateau_at_the_jump_of_a_table_is_found():
+    kick = "pieces(c, floor(t) / 6) * exp(-((t - 5.3217) / 1e-3)**2) / (1e-3 * sqrt(pi))"
+    solution = solve(with_one_piece(kick, 6, 5), tolerance=1e-3)
+    exact = np.sqrt(2 / np.pi) * np.exp(-5.9j / 2 - 1j)
+    assert solution.assured and solution.u(np.pi / 2) == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.optimised
+def test_every_solver_reads_the_piece_that_begins_at_a_knot(x64):
+    problem = with_one_piece("pieces(c, floor(t) / 22)", 22, 15)
+    exact = np.sqrt(2 / np.pi) * np.exp(-15.9j / 2 - 0.9j)
+    for basis in ("splines", "modes"):
+        solution = solve(problem, tolerance=1e-4, basis=basis)
+        assert solution.assured and solution.u(np.pi / 2) == pytest.approx(exact, abs=1e-4)
+    evolved = evolve(problem, degree=3, cells=16, steps=636)
+    assert evolved.u(np.pi / 2) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_bump_in_a_comparison_needs_no_more_cuts_than_the_bump():
+    bump = "exp(-1 / maximum(1 - (x - t)**2, 0))"
+    alone, compared = (
+        survey(Expression(text, ("x", "t")), {}, (-3.0, 3.0), 5.0)
+        for text in (bump, f"where({bump} > 0, {bump}, 0)")
+    )
+    assert not compared.unseen and compared.x.cuts.size <= 2 * alone.x.cuts.size

@@ -193,6 +193,8 @@ class _Rewriter:
 def _as_sum(node: Node, parts: list[_Sum]) -> _Sum:
     if node.is_constant:
         return _Sum({}, float(node.detail))
+    if node.operation == "plateau":
+        return parts[0]
     if node.operation in ("add", "subtract"):
         return parts[0].plus(parts[1], 1 if node.operation == "add" else -1)
     if node.operation == "multiply":

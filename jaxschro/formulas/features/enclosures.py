@@ -363,11 +363,9 @@ RULES: dict[str, Callable[..., Range]] = {
     "edge": _edge,
     "within": lambda site, a: site.result(*(np.clip(end, *site.detail) for end in a[:2]), a),
 }
+WRAPPERS = ("within", "nan_if", "plateau")  # They only correct the range of their first operand.
 # These make nothing of their own to search for, whatever their operands depend on.
-PASSIVE = {
-    *("add", "subtract", "multiply", "not", "both", "either"),
-    *("where", "lookup", "within", "nan_if", "plateau"),
-}
+PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "lookup", *WRAPPERS}
 
 
 def is_passive(operation: str, detail: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.features.enclosures import DEPTH, Range, can_fade
+from jaxschro.formulas.features.enclosures import DEPTH, WRAPPERS, Range, can_fade
 from jaxschro.formulas.tree import Step
 
 _ROUNDING = np.finfo(float).eps / 4  # a term this much smaller than its sum does not change it
@@ -61,7 +61,7 @@ class Fading:
         parts = [self._remnants[place] for place in step.operands]
         if not parts:
             return _Remnant(np.False_, 0.0)
-        if step.operation == "within":
+        if step.operation in WRAPPERS:
             return parts[0]
         if step.operation == "multiply":
             spared = sum(
