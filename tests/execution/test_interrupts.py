@@ -132,7 +132,7 @@ def test_rows_that_finish_early_side_by_side_are_kept():
     )
     with pytest.raises(Cancelled):
         solve_batch(study.problem, batch, "cpu", 0, monitor, solved)
-    assert batch.width == 2 and [it["steps"] for it in solved.values()] == [2048]
+    assert batch.width == 2 and [row.numbers["steps"] for row in solved.values()] == [2048]
 
 
 def test_a_sweep_in_a_basis_of_modes_on_a_cluster(tmp_path):
