@@ -79,6 +79,9 @@ def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Term] 
             return _product([Term(as_node(-1), _ONE)], first)
         case "conj":
             return [Term(*map(_conjugate, term)) for term in first]
+        case "real" | "imag":
+            parts = (part for term in first for part in _with_real_shapes(term))
+            return [Term(apply(step.operation, a), v) for a, v in parts]
         case "multiply" | "both":
             return _product(first, last)
         case "square":

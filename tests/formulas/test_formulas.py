@@ -149,6 +149,10 @@ def test_what_is_not_pointwise_is_refused(function, cause):
         lambda x, t: jnp.einsum(
             "...i,i", jnp.stack(jnp.broadcast_arrays(x, t, x * t), -1), GRID[1:4]
         ),
+        lambda x, t: jnp.polyval(GRID, x * t) + jnp.log2(1 + x**2) + jax.scipy.special.ndtr(x),
+        lambda x, t: (
+            abs((t - (2 + 1j) * x) / (1 + t) + x) * jnp.imag(x * (1j - t) - t + 3 / (x + 1j))
+        ),
         lambda x, t: jnp.exp(-((x[..., None] - jnp.linspace(-1, 1, 300)) ** 2)).max(axis=-1),
         lambda x, t: (
             jnp.nan_to_num(jnp.sqrt(1 - x**2))

@@ -90,6 +90,8 @@ def test_the_terms_of_random_expressions_add_up(domain):
         (lambda x, t, a, b: b * jnp.exp(-((t / a) ** 2)) * (jnp.abs(x) < 1), 1),
         (lambda x, t, a, b: jnp.where((x > 0) & (t < b), a, 0), 1),
         (lambda x, t, a, b: jnp.exp(-(x**2) - (t - a) ** 2) - 1j * b * x**4, 2),
+        (lambda x, t, a, b: a * x - 1j * b * x**2 * (x > 1), 2),
+        (lambda x, t, a, b: jnp.real(jnp.exp(1j * b * t) * jnp.exp(2j * x)), 2),
         (lambda x, t, a, b: a * jnp.interp(x, jnp.arange(-3.0, 4), jnp.arange(7.0) ** 2), 1),
     ],
 )

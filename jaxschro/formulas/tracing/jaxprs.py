@@ -18,6 +18,7 @@ from jaxschro.formulas.tree import Node, apply
 _MOST_NODES = 300_000  # a function with more operations stays opaque
 _LONGEST_SPELLING = 30  # the most primitives in a library function that becomes one node
 _MOST_FOLDED = 256  # longer arrays of constants are left to JAX
+_ON_BITS = ("bitcast_convert_type", "and")  # No tree computes these, but spellings are compared.
 CALLS = {
     *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"),
     *("checkpoint", "remat", "remat2"),
@@ -84,6 +85,8 @@ class Translator:
             result = found
         elif is_constant:
             return by_jax(equation, operands)
+        elif self._spells_out and name in _ON_BITS:
+            result = each(lambda *entries: Node(name, str(dtype), entries), *operands)
         else:
             raise Untranslatable(f"JAX's {name}")
         return [as_numbers(result, dtype)]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from jaxschro.formulas.tables import PastEnds, Pieces
 from jaxschro.formulas.tracing.node_arrays import Arrays
@@ -23,6 +24,7 @@ _POINTWISE: dict[str, tuple[Callable[..., Any], int, Callable[..., Node]]] = {
     "softplus": (jax.nn.softplus, 1, partial(apply, "logaddexp", 0)),
     "logaddexp": (jnp.logaddexp, 2, partial(apply, "logaddexp")),
     "sinc": (jnp.sinc, 1, partial(apply, "sinc")),
+    "ndtr": (ndtr, 1, lambda a: 0.5 * apply("erfc", a * -math.sqrt(0.5))),
     "hypot": (jnp.hypot, 2, partial(apply, "hypot")),
 }
 _NEAR_ZERO = 0.25  # beyond it the derivatives of sinc lose few digits

@@ -1,12 +1,12 @@
 """JAX's elementwise primitives as nodes of a tree."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.tree import Node, apply
+from jaxschro.formulas.tree import Node, apply, as_node
 
 
 class Untranslatable(Exception):
@@ -15,7 +15,7 @@ class Untranslatable(Exception):
 
 _SAME_NAME = (
     "add sin cos tan sinh cosh tanh exp expm1 log log1p sqrt cbrt abs sign floor ceil erf erfc "
-    "real imag conj stop_gradient"
+    "log2 real imag conj stop_gradient"
 )
 _RENAMED = (
     {name: name for name in _SAME_NAME.split()}
@@ -32,7 +32,9 @@ _RULES: dict[str, Callable[..., Node]] = {
     "square": lambda a: apply("whole_power", a, detail=2),
     "rsqrt": lambda a: 1 / apply("sqrt", a),
     "exp2": lambda a: apply("power", 2, a),
-    "complex": lambda a, b: a + 1j * b,
+    "complex": lambda a, b: _rejoined(a, b) or a + 1j * b,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *rising: reduce(lambda total, c: total * x + c, rising[::-1]),
     "clamp": lambda low, a, high: apply("clip", a, low, high),
     "is_finite": lambda a: apply("less", apply("abs", a), np.inf),
     "shift_right_logical": lambda a, b: apply("floor", a / apply("power", 2, b)),
@@ -92,3 +94,32 @@ def _converted(before: str, after: str, value: Node) -> Node:
         return _RULES["ne"](value, 0)
     value = apply("real", value) if value.is_complex else value
     return apply("trunc", value) if after in "iu" and before in "fc" else value
+
+
+def _rejoined(real: Node, imaginary: Node) -> Node | None:
+    """Newer JAX combines a complex number with a real one part by part. This undoes that."""
+    if (number := _whole_of(real, imaginary)) is not None:
+        return number
+    operation = real.operation
+    for place in (0, 1) if operation in ("add", "subtract", "multiply", "divide") else ():
+        other, part = real.operands[1 - place], imaginary
+        if operation in ("multiply", "divide"):
+            is_alike = (
+                part.operation == operation and part.operands[1 - place].digest == other.digest
+            )
+            if not is_alike or (operation, place) == ("divide", 1):
+                continue
+            part = part.operands[place]
+        elif (operation, place) == ("subtract", 1):
+            part = part.operands[0] if part.operation == "negative" else -part
+        if (number := _whole_of(real.operands[place], part)) is not None:
+            return apply(operation, *((number, other + 0j) if place == 0 else (other + 0j, number)))
+    return None
+
+
+def _whole_of(real: Node, imaginary: Node) -> Node | None:
+    if real.is_constant and imaginary.is_constant:
+        return as_node(complex(real.detail, imaginary.detail))
+    if (real.operation, imaginary.operation) != ("real", "imag"):
+        return None
+    return real.operands[0] if real.operands[0].digest == imaginary.operands[0].digest else None
