@@ -1,31 +1,64 @@
-"""A progress bar on standard error, weighted by work. It is silent unless that is a terminal."""
+"""How far a sweep has come, weighted by work: a bar on a terminal, and plain lines elsewhere."""
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+_LINE_SECONDS = 30.0  # often enough to show life, and an hour's log stays short
+
 
 @contextmanager
-def progress_bar(work: Mapping[str, int], wanted: bool) -> Iterator[Callable[[str, float], None]]:
+def showing_progress(
+    work: Mapping[str, int], wanted: bool, say: Callable[[str], None]
+) -> Iterator[Callable[[str, float], None]]:
     """Yields a function that takes a row's key and the fraction of it that is done."""
-    if not (wanted and work and sys.stderr.isatty()):
+    if not (wanted and work):
         yield lambda key, fraction: None
         return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    done, lock = dict.fromkeys(work, 0.0), threading.Lock()
-    columns: tuple = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("Solving", total=sum(work.values()))
+    done, lock, total = dict.fromkeys(work, 0.0), threading.Lock(), sum(work.values())
+    with _bar(total) if sys.stderr.isatty() else _lines(total, say) as advance:
 
         def report(key: str, fraction: float) -> None:
             with lock:
                 if key in done:
-                    bar.advance(task, work[key] * (fraction - done[key]))
+                    advance(work[key] * (fraction - done[key]))
                     done[key] = fraction
 
         yield report
+
+
+@contextmanager
+def _bar(total: int) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns: tuple = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Solving", total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def _lines(total: int, say: Callable[[str], None]) -> Iterator[Callable[[float], None]]:
+    """A thread writes them, since no row reports while code compiles or modes are made."""
+    done, start, ended = 0.0, time.monotonic(), threading.Event()
+
+    def advance(amount: float) -> None:
+        nonlocal done
+        done += amount
+
+    def write() -> None:
+        while not ended.wait(_LINE_SECONDS):
+            say(f"About {done / total:.0%} is done after {time.monotonic() - start:.0f} s.")
+
+    writer = threading.Thread(target=write, daemon=True)
+    writer.start()
+    try:
+        yield advance
+    finally:
+        ended.set()
+        writer.join()

@@ -25,7 +25,7 @@ from jaxschro.solvers.choice import plan
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.storage.store import Store
-from jaxschro.study.progress import progress_bar
+from jaxschro.study.progress import showing_progress
 from jaxschro.study.study import Study
 
 
@@ -212,7 +212,7 @@ def run_study(
         rows = zip(study.keys, study.configurations, strict=True)
         work = {key: row.work for key, row in rows if key not in outcomes}
         try:
-            with progress_bar(work, resources.progress) as monitor.report:
+            with showing_progress(work, resources.progress, say) as monitor.report:
                 run(chosen)
                 if declined := [key for key in work if key not in outcomes]:
                     run(make_plan(study, resources, client, declined))
