@@ -27,10 +27,16 @@ class Stopwatch:
 STOPWATCH = Stopwatch()
 
 
+@dataclass(frozen=True)
+class _Kernel:
+    code: Any
+    is_from_disk: bool
+
+
 class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.compiled: Any = None
+        self.kernel: _Kernel | None = None
 
 
 _slots_lock = threading.Lock()
@@ -90,20 +96,35 @@ def launch(
         mapped = jax.vmap(function, axes) if axes else function
         return list(mapped(*jax.tree.unflatten(structure, leaves)))
 
-    with jax.enable_x64(True):
-        with slot.lock:
-            if slot.compiled is None:
-                start = time.perf_counter()
-                kind = device and device.device_kind
-                key = repr((function.__name__, axes, structure, shapes, device, kind))
-                slot.compiled = cache.load(key, len(leaves), outputs)
-                if slot.compiled is None:
-                    with without_jaxs_cache():
-                        slot.compiled = compile_kernel(flat).lower(*leaves).compile()
-                    cache.store(key, slot.compiled)
-                STOPWATCH.compiling += time.perf_counter() - start
+    def prepared(may_load: bool) -> _Kernel:
+        start, kind = time.perf_counter(), device and device.device_kind
+        key = repr((function.__name__, axes, structure, shapes, device, kind))
+        code = cache.load(key, len(leaves), outputs) if may_load else None
+        if not (is_from_disk := code is not None):
+            with without_jaxs_cache():
+                code = compile_kernel(flat).lower(*leaves).compile()
+            cache.store(key, code)
+        STOPWATCH.compiling += time.perf_counter() - start
+        return _Kernel(code, is_from_disk)
+
+    def run(kernel: _Kernel) -> list[Any]:
         with _turn_on(device):
             start = time.perf_counter()
-            results = jax.block_until_ready(slot.compiled(*leaves))
+            results = jax.block_until_ready(kernel.code(*leaves))
             STOPWATCH.running[device] += time.perf_counter() - start
         return results
+
+    with jax.enable_x64(True):
+        with slot.lock:
+            kernel = slot.kernel = slot.kernel or prepared(may_load=True)
+        try:
+            return run(kernel)
+        except jax.errors.JaxRuntimeError:
+            if not kernel.is_from_disk:
+                raise
+        # JAX leaves out the machine code when it stores a kernel that it had only loaded. Such a
+        # file loads, and fails only when it runs.
+        with slot.lock:
+            if slot.kernel is kernel:
+                slot.kernel = prepared(may_load=False)
+        return run(slot.kernel)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 
+import jax
 import pytest
 from helpers import STUDY, command, well
 
@@ -40,6 +41,35 @@ def test_a_warm_cache_skips_tracing_and_a_damaged_one_does_no_harm(solved, tmp_p
     (path,) = (tmp_path / "cache").iterdir()
     path.write_bytes(path.read_bytes()[:-100] + bytes(100))
     assert solved() and not solved()
+
+
+def test_a_stored_kernel_that_loads_but_cannot_run_is_replaced(solved, monkeypatch):
+    assert solved()
+    load = cache.load
+
+    def without_machine_code(*arguments):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function broadcast_add_fusion not found")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "load", lambda *key: load(*key) and without_machine_code)
+        assert solved()
+    assert not solved()
+
+
+def test_a_kernel_that_was_stored_again_after_loading_does_no_harm(solved, monkeypatch):
+    """JAX 0.10 stores such a kernel without its machine code."""
+    solved()
+    load = cache.load
+
+    def load_and_store(key, *counts):
+        cache.store(key, kernel := load(key, *counts))
+        return kernel
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "load", load_and_store)
+        assert not solved()
+    solved()
+    assert not solved()
 
 
 def test_formulas_in_the_code_are_in_its_key_and_the_size_is_limited(solved, tmp_path, monkeypatch):
