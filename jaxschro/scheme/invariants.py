@@ -20,12 +20,18 @@ class Invariants(NamedTuple):
 def invariants(space: Space, alpha: Scalar, g: Array, u: Array) -> Invariants:
     """`g` is at the grid's points. It and `u` may have a last axis of rows."""
     xp, g = namespace(g, u), g.real
-    values = space.basis.evaluate(u)
-    density = widen(space.grid.weights, values.ndim) * (values.real**2 + values.imag**2)
-    slopes = space.basis.evaluate(u, 1)
-    kinetic = alpha * xp.tensordot(space.grid.weights, slopes.real**2 + slopes.imag**2)
+    values, slopes = space.basis.evaluate(u), space.basis.evaluate(u, 1)
+    weights, g = widen(space.grid.weights, values.ndim), widen(g, values.ndim)
+    density = weights * (values.real**2 + values.imag**2)
+    kinetic = alpha * _summed(weights * (slopes.real**2 + slopes.imag**2))
     return Invariants(
-        density.sum(axis=(0, 1)),
-        kinetic + xp.einsum("cq...,cq...->...", g, density),
-        kinetic + xp.einsum("cq...,cq...->...", xp.abs(g), density),
+        _summed(density), kinetic + _summed(g * density), kinetic + _summed(xp.abs(g) * density)
     )
+
+
+def _summed(samples: Array) -> Array:
+    """Over cells and points, in an order that is the same for a row alone and among others.
+
+    A resumed row goes on alone, and its drifts, which may be mere rounding, should not change.
+    """
+    return samples.reshape(-1, *samples.shape[2:]).T.copy().sum(axis=-1)

@@ -14,6 +14,7 @@ from helpers import DATA, ROOT, SHAPE, STUDY, caustic, command, read_csv, true_e
 
 import jaxschro
 from jaxschro import InputError, StorageError, Tabulated, load, solve, solve_adaptive, sweep
+from jaxschro.solvers import monitor
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.solvers.uniform import solver as uniform
 from jaxschro.study.file import read_study
@@ -201,6 +202,26 @@ def test_ctrl_c_leaves_a_partial_table_and_two_runs_share_a_folder(long_study, t
         messages = first.communicate()[1] + second.communicate()[1]
     assert first.returncode == second.returncode == 0 and "40 reused" in messages
     assert (tmp_path / "results.csv").read_text() == table
+
+
+@pytest.mark.parametrize("long_study", [("sequential", 5000, 0)], indirect=True, ids=["compiled"])
+@pytest.mark.parametrize("written", [1, 2])
+@pytest.mark.slow
+def test_rows_that_resume_alone_give_their_cohorts_table(
+    long_study, written, tmp_path, monkeypatch
+):
+    study, solver, _, table = long_study
+    write, checkpoints = monitor.write_archive, []
+
+    def write_and_interrupt(*arguments):
+        if len(checkpoints) >= written:
+            raise KeyboardInterrupt
+        checkpoints.append(write(*arguments))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(monitor, "write_archive", write_and_interrupt)
+        jaxschro.run(study, out=tmp_path, solver=solver, checkpoint_seconds=0)
+    assert jaxschro.run(study, out=tmp_path, solver=solver).table("csv") == table
 
 
 def test_format_1_opens_whole():
