@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import count
@@ -14,6 +14,7 @@ from jaxschro.errors import ClusterError, InputError
 from jaxschro.execution.batch import solve_batch
 from jaxschro.execution.delivery import Delivery
 from jaxschro.execution.devices import Hardware, local_hardware
+from jaxschro.execution.process import GLANCE
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes, outcome_of
 from jaxschro.results.status import Ending, Status
@@ -61,7 +62,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 def cluster_hardware(client: Any, device: str) -> Hardware:
     """One worker stands for all, but for their memory; this waits until there is one."""
-    worker = client.submit(local_hardware, device, pure=False).result()
+    worker = _fetch(client.submit(local_hardware, device, pure=False))
     shares = list(client.run(_memory_of_a_thread).values())
     # Dask pauses a worker at 80% of its limit, and the libraries need room too.
     memory = min(
@@ -88,16 +89,12 @@ def run_on_cluster(
 
     folder = None if monitor.folder is None else str(monitor.folder.resolve())
     order = _Order(uuid.uuid4().hex, device, folder, monitor.interval)
-    pending = {
-        client.submit(_work, _Task(problem, batch, order), pure=False, priority=-i): batch
-        for i, batch in enumerate(batches)
-    }
-
+    pending: dict[Any, Batch] = {}
     known_modes: dict[str, Wave] = {}
 
     def receive(future: Any) -> Exception | None:
         try:
-            delivery = future.result()
+            delivery = _fetch(future)
             solved, error = delivery.rows(known_modes), delivery.error
         except KilledWorker:
             rows, error = pending[future].rows, None
@@ -116,17 +113,40 @@ def run_on_cluster(
         return error
 
     try:
+        for place, batch in enumerate(batches):
+            task = _Task(problem, batch, order)
+            pending[client.submit(_work, task, pure=False, priority=-place)] = batch
         for future in as_completed(list(pending), loop=client.loop):
             if (error := receive(future)) is not None:
                 raise error
-    finally:
+    except BaseException:
         # The cluster may be gone, and that must not hide why the sweep ended.
         with suppress(Exception):
-            if pending and client.status == "running" and client.run(_stop, order.token):
+            if client.status == "running" and client.run(_stop, order.token):
                 for future in as_completed(list(pending), loop=client.loop, timeout=_PATIENCE):
                     receive(future)
         with suppress(Exception):
             client.cancel(list(pending))
+        raise
+
+
+def _fetch(future: Any) -> Any:
+    """The future's result. Ctrl-C ends the wait for it, but not the transfer.
+
+    Dask would cancel the transfer, and that can leave its client unable to fetch anything again.
+    """
+    fetched: Future[Any] = Future()
+
+    def transfer() -> None:
+        try:
+            fetched.set_result(future.result())
+        except BaseException as error:
+            fetched.set_exception(error)
+
+    threading.Thread(target=transfer, daemon=True).start()
+    while wait([fetched], GLANCE).not_done:  # On Windows, Ctrl-C cannot end a wait with no timeout.
+        pass
+    return fetched.result()
 
 
 def _stop(token: str) -> None:

@@ -4,13 +4,15 @@ import _thread
 import signal
 import threading
 import time
+import zipfile
 from contextlib import contextmanager
+from itertools import count
 
 import dask
 import numpy as np
 import oracles
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 from helpers import SHAPE, read_csv, true_error, well
 
 import jaxschro
@@ -35,8 +37,8 @@ def cluster(**options):
         dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
         LocalCluster(
             processes=False, **{"n_workers": 1, "threads_per_worker": 1} | local | options
-        ) as it,
-        Client(it, timeout=2) as client,
+        ) as own,
+        Client(own, timeout=2) as client,
     ):
         yield client
 
@@ -78,27 +80,88 @@ def as_on_windows():
     _thread.interrupt_main()
 
 
+def until_cancelled(monitor):
+    deadline = time.monotonic() + 30
+    while not monitor.cancelled() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return monitor.cancelled()
+
+
+@contextmanager
+def ending_by_ctrl_c():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("interrupt", [as_on_unix, as_on_windows])
 def test_ctrl_c_stops_the_runs_and_keeps_checkpoints_and_finished_rows(
     interrupt, where, tmp_path, monkeypatch
 ):
     def press(monitor):
         interrupt()
-        deadline = time.monotonic() + 30
-        while not monitor.cancelled() and time.monotonic() < deadline:
-            time.sleep(0.01)
+        until_cancelled(monitor)
 
     finished = in_the_second_batch(monkeypatch, press)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with ending_by_ctrl_c():
+        jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
     assert statuses(tmp_path).count("ok") == len(finished) == 4
     assert len(list((tmp_path / "checkpoints").glob("*.npz"))) == 4
     resumed = jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
     assert resumed.ok and len(finished) == 128
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "fatal_call"),
+    [(Client, "submit", 20), (Client, "_gather_remote", 2), (zipfile.ZipFile, "open", 1)],
+    ids=["submitting", "fetching", "storing"],
+)
+def test_ctrl_c_amid_the_clients_own_work_loses_no_rows_and_leaves_the_client_usable(
+    owner, name, fatal_call, tmp_path, monkeypatch
+):
+    real, calls = getattr(owner, name), count(1)
+    first_batch_done, stopped = threading.Event(), threading.Event()
+
+    def interrupted(*arguments, **keywords):
+        if next(calls) == fatal_call:
+            first_batch_done.wait(30)
+            as_on_unix()
+            time.sleep(0.3)  # until the main thread has seen it
+        return real(*arguments, **keywords)
+
+    def hold(monitor):
+        first_batch_done.set()
+        if until_cancelled(monitor):
+            stopped.set()
+
+    finished = in_the_second_batch(monkeypatch, hold)
+    with cluster() as client:
+        monkeypatch.setattr(owner, name, interrupted)
+        with ending_by_ctrl_c():
+            jaxschro.sweep(PROBLEM, OVER, **METHOD, client=client, out=tmp_path)
+        assert statuses(tmp_path).count("ok") == len(finished) == 4 and stopped.is_set()
+        assert jaxschro.sweep(PROBLEM, OVER, **METHOD, client=client, out=tmp_path).ok
+
+
+def test_ctrl_c_ends_the_wait_for_a_result_that_was_lost_with_the_last_worker(
+    tmp_path, monkeypatch
+):
+    real = Future.result
+
+    def lost(future):
+        if future.key.startswith("_work"):
+            (worker,) = client.cluster.workers.values()
+            client.cluster.sync(worker.close)
+            as_on_unix()
+        return real(future)
+
+    monkeypatch.setattr(Future, "result", lost)
+    with cluster() as client, ending_by_ctrl_c():
+        jaxschro.sweep(PROBLEM, {"eps": [0.2]}, **METHOD, client=client, out=tmp_path)
+    assert statuses(tmp_path) == ["not run"]
 
 
 def test_any_error_leaves_the_table_of_finished_rows(where, tmp_path, monkeypatch):
@@ -106,6 +169,15 @@ def test_any_error_leaves_the_table_of_finished_rows(where, tmp_path, monkeypatc
     with pytest.raises(ZeroDivisionError):
         jaxschro.sweep(PROBLEM, OVER, **METHOD, **where, out=tmp_path)
     assert 4 <= statuses(tmp_path).count("ok") == len(finished) < 128
+
+
+def test_after_a_failed_write_no_batch_is_waited_for_in_vain(tmp_path, monkeypatch):
+    real, calls, given_up = Store.add, count(1), []
+    monkeypatch.setattr(Store, "add", lambda *both: real(*both) if next(calls) > 1 else 1 / 0)
+    monkeypatch.setattr(Client, "cancel", lambda client, futures: given_up.extend(futures))
+    with cluster() as client, pytest.raises(ZeroDivisionError):
+        jaxschro.sweep(PROBLEM, OVER, **METHOD, client=client, out=tmp_path)
+    assert not given_up and "not run" in statuses(tmp_path)
 
 
 def test_a_lost_scheduler_leaves_the_table_of_finished_rows(tmp_path, monkeypatch):
