@@ -12,7 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, adaptivity, sweeps, waiting
+from jaxschro.bench import accuracy, adaptivity, waiting
+from jaxschro.bench.sweeps.lines import LINES
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.bench.uniform import rows, throughput
 from jaxschro.errors import InputError
@@ -21,7 +22,7 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.storage.archive import FORMAT_VERSION, replacing
 
-_SWEEPS = {f"sweeps:{name}": line for name, line in sweeps.LINES.items()}
+_SWEEPS = {f"sweeps:{name}": line for name, line in LINES.items()}
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
     "single": partial(throughput.against_scipy, 1, 8192, 2048, False),

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxschro.bench.sweep_cases import WELL_MAP, WELL_MAP_ON_GRID
-from jaxschro.bench.sweep_peers import diagonalise
-from jaxschro.bench.sweeps import diagonalising_peer
+from jaxschro.bench.sweeps.cases import WELL_MAP, WELL_MAP_ON_GRID
+from jaxschro.bench.sweeps.comparison import diagonalising_peer
+from jaxschro.bench.sweeps.peers import diagonalise
 
 
 def test_a_peer_gets_the_cheapest_grid_that_solves_the_users_problem():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxschro.bench.exact import packet_in_well, parabola_in_box
-from jaxschro.bench.sweep_peers import CoupledGridProblem, GridProblem, diagonalise, split, strang
+from jaxschro.bench.sweeps.peers import CoupledGridProblem, GridProblem, diagonalise, split, strang
 
 
 def distance(waves, exact, x):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 import jaxschro
-from jaxschro.bench.sweep_cases import PULSE_MAP_ON_GRID
-from jaxschro.bench.sweep_peers import split
+from jaxschro.bench.sweeps.cases import PULSE_MAP_ON_GRID
+from jaxschro.bench.sweeps.peers import split
 
 
 def test_the_shipped_pulse_map_shares_modes_and_meets_splitting():

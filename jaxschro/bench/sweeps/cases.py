@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxschro.api import solve_many
-from jaxschro.bench.sweep_peers import CoupledGridProblem, GridProblem
+from jaxschro.bench.sweeps.peers import CoupledGridProblem, GridProblem
 from jaxschro.problem.problem import Problem
 from jaxschro.results.results import Results
 
