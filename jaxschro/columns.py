@@ -1,6 +1,7 @@
 """The columns of the table of results, in their order. `docs/outputs.md` explains each.
 
-A solver fills a column by putting its name into its outcome's `numbers`.
+A solver fills a column by putting its name into its outcome's `numbers`. `names.py`
+decides what happens if a user has taken that name.
 """
 
 from typing import Any
@@ -18,18 +19,8 @@ _OF_ADAPTIVE_RUNS = (
 )
 _OF_UNIFORM_TWINS = tuple(f"uniform_{name}" for name in COMPARED)
 NUMBERS = (
-    *(
-        "eps",
-        "alpha",
-        "degree",
-        "order",
-        "frame",
-        "basis",
-        "modes",
-        "cells",
-        "steps",
-        "energy_shift",
-    ),
+    *("eps", "alpha", "degree", "order", "frame", "basis", "modes"),
+    *("cells", "steps", "energy_shift"),
     *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
     *("bound", "bound_space", "bound_time", "dominant"),
     *("error", "error_uncertainty", "density_error", "effectivity_total", "effectivity_bound"),
@@ -41,17 +32,14 @@ NUMBERS = (
 REMARKS = ("assured", "warnings", "status")
 MEANS = ("mean_momentum", "mean_energy")  # they come with any observable
 
-# Columns that a table has only if some row fills them. A new column belongs here.
-ONLY_IF_FILLED = (
-    *("alpha", "order", "frame", "basis", "modes", "error_uncertainty", "density_error"),
-    *OF_ABSORBERS,
-    *_OF_ADAPTIVE_RUNS,
-    *_OF_UNIFORM_TWINS,
+# A table has these even if they are empty, and any other number only if some row fills it.
+ALWAYS_SHOWN = (
+    *("eps", "degree", "cells", "steps", "energy_shift"),
+    *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
+    *("bound", "bound_space", "bound_time", "dominant"),
+    *("error", "effectivity_total", "effectivity_bound", "mass_drift", "energy_drift"),
 )
-# Columns whose names users may have taken first. Theirs stay, and ours get the prefix `method_`.
-# A new column belongs here too.
-NEW_TO_OBSERVABLES = ("unabsorbed", "basis", "modes")
-NEW_TO_PARAMETERS = ("order", "frame", "error_uncertainty", *OF_ABSORBERS, *NEW_TO_OBSERVABLES)
+TEXT_COLUMNS = ("frame", "basis", "dominant", "warnings", "status")
 
 OVERALL = ("total", "bound", "error")
 # The column of each order of convergence, with its quantity and the count that refines it.

@@ -113,7 +113,9 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
         markeredgewidth=0.5,
         label=text,
     )
-    if (row := solution.outcome.configuration).absorber and solution["frame"] == "fixed":
+    if (row := solution.outcome.configuration).absorber and solution.numbers.get(
+        "frame"
+    ) == "fixed":
         layers = zip(("absorber", None), nodes[[0, -1]], edges_of(row), strict=True)
         for label, wall, edge in layers:
             ax.axvspan(wall, edge, color="0.9", linewidth=0, zorder=0, label=label)
@@ -267,7 +269,7 @@ def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float
 
 def _follows(solution: Solution) -> bool:
     """Against the whole domain, a packet in a moving frame may be too narrow to see."""
-    return solution["frame"] == "moving"
+    return solution.numbers.get("frame") == "moving"
 
 
 def _position_label(solution: Solution) -> str:

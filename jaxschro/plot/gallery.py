@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxschro.analysis.advice import LEAST_UNBOUND
+from jaxschro.columns import ABSORBED_MASSES
 from jaxschro.errors import StorageError
 from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
@@ -99,8 +100,9 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
     if sweeps.has_map(results):
         yield "bound-map.png", [[partial(sweeps.bound_map, results)]]
     columns = results.headline.names
-    if "unabsorbed" in columns and _has_all_left(results):
-        columns = [name for name in columns if name != "unabsorbed"]
+    unabsorbed = results.description.names.ours["unabsorbed"]
+    if unabsorbed in columns and _has_all_left(results):
+        columns = [name for name in columns if name != unabsorbed]
     if columns and len(maps.longest_axes(results)) > 1:
         yield "maps.png", _heat_maps(results, columns)
     is_drawn = results.eps_powers or refinement_axis(results.axes, "cells") is not None
@@ -113,10 +115,8 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
 
 def _has_all_left(results: Results) -> bool:
     """What is left would then be drawn as noise."""
-    if "absorbed_left" not in results.columns:
-        return False
-    absorbed = results["absorbed_left"] + results["absorbed_right"]
-    return bool((results["unabsorbed"] < LEAST_UNBOUND * absorbed).all())
+    left, right, rest = (results[name] for name in results.description.columns_of(ABSORBED_MASSES))
+    return bool((rest < LEAST_UNBOUND * (left + right)).all())
 
 
 def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:

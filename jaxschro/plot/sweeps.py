@@ -177,10 +177,11 @@ def cost(results: Results, ax: Axes | None = None) -> Axes:
         raise InputError("this needs adaptive runs with eps.")
     others = [name for axis in results.axes if "eps" not in axis for name in axis]
     series: dict[str, list[Row]] = {}
+    frame, basis = results.description.columns_of(["frame", "basis"])
     for row in rows:
-        fixed = {name: row[name] for name in others} | {"frame": row.get("frame") or "fixed"}
-        if row.get("basis") == "modes":  # Their steps are of another kind.
-            fixed["basis"] = "modes"
+        fixed = {name: row[name] for name in others} | {frame: row.get(frame) or "fixed"}
+        if row.get(basis) == "modes":  # Their steps are of another kind.
+            fixed[basis] = "modes"
         series.setdefault(style.describe(fixed), []).append(row)
     ax = style.axes_or_new(ax)
     ax.set(xscale="log", yscale="log")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.columns import ORDERS, Row
+from jaxschro.names import giving_way
 from jaxschro.report.latex import escaped
 
 _LATEX_NAMES = {"eps": r"$\varepsilon$", "alpha": r"$\alpha$"} | {
@@ -32,13 +33,13 @@ def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
 
 def series_as_csv(series: Sequence[Mapping[str, np.ndarray]], swept: Sequence[Row]) -> str:
     """A line for each row, counted from 1, and saved time. An overlap also stands as two parts."""
-    lines = []
-    for number, (quantities, own) in enumerate(zip(series, swept, strict=True), 1):
-        parts = (f"{name}_{part}" for name in quantities for part in ("real", "imag"))
-        ours = {"row", *quantities, *parts}
-        own = {f"parameter_{name}" if name in ours else name: own[name] for name in own}
+    names = {name for quantities in series for name in quantities}
+    ours = {"row", *names, *(f"{name}_{part}" for name in names for part in ("real", "imag"))}
+    of_swept, lines = giving_way(swept[0], to=ours, prefix="parameter_"), []
+    for number, (quantities, row) in enumerate(zip(series, swept, strict=True), 1):
+        place = {"row": number} | {of_swept[name]: value for name, value in row.items()}
         for values in zip(*(column.tolist() for column in quantities.values()), strict=True):
-            line, extra = {"row": number, **own}, dict[str, float]()
+            line, extra = dict(place), dict[str, float]()
             for name, value in zip(quantities, values, strict=True):
                 line[name] = None if value != value else value
                 if isinstance(value, complex):

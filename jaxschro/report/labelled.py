@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
+from jaxschro.names import giving_way
 from jaxschro.problem.axes import Axis, shape_of
 
 
@@ -33,10 +34,9 @@ def as_dataset(
     taken = set(coordinates)
 
     def claim(name: str) -> str:
-        while name in taken:
-            name = f"output_{name}"
-        taken.add(name)
-        return name
+        (free,) = giving_way([name], to=taken, prefix="output_").values()
+        taken.add(free)
+        return free
 
     # The column of an observable is the last value of its series.
     variables = {

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_MASSES, ABSORBED_SIDES
 from jaxschro.notices import Notice
 from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome
@@ -43,13 +42,8 @@ def answers_of(outcome: Outcome, observed: Observed, description: Description) -
     if outcome.status != Status.OK:
         return []
     masses = {f"mass_{name}": mass for name, mass in observed.masses.items()} | {
-        name: outcome.numbers[name]
-        for name in ABSORBED_MASSES
-        if name in outcome.numbers and name not in description.observables
-    }
-    masses |= {
-        column: outcome.numbers[name]
-        for name, column in description.surface_columns.items()
+        description.names.ours[name]: outcome.numbers[name]
+        for name in description.absorbed
         if name in outcome.numbers
     }
     last = {name: series[-1] for name, series in observed.series.items()}
@@ -77,19 +71,6 @@ def _of_mass(name: str, mass: float, bar_of_root: float) -> Answer:
 
 def bar_of_mass(mass: Any, bar_of_root: Any) -> Any:
     return 2 * ((mass + abs(mass)) / 2) ** 0.5 * bar_of_root + bar_of_root**2
-
-
-def final_columns(description: Description) -> list[str]:
-    """Those of the answers that have a column for their bar."""
-    names = description.momenta + description.with_surfaces(*description.observables)
-    names += [f"population_{name}" for name in description.overlaps]
-    if description.surfaces:
-        masses = description.with_surfaces(*(f"mass_{name}" for name in description.regions))
-        if "absorber" in description.problem:
-            absorbed = description.with_surfaces(*ABSORBED_SIDES) + ["unabsorbed"]
-            masses += [description.surface_columns.get(name, name) for name in absorbed]
-        names = [*description.populations, *masses, *names]
-    return [column for name in names for column in (name, f"{name}_bound")]
 
 
 def over_time(rows: Sequence[Series]) -> dict[str, np.ndarray]:

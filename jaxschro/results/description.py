@@ -1,10 +1,12 @@
 """A study as its results remember it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from jaxschro.columns import ABSORBED_SIDES, POPULATIONS
+from jaxschro.names import ColumnNames, UsersNames, name_columns
 from jaxschro.problem.axes import Axis
 
 
@@ -31,28 +33,58 @@ class Description:
 
     def by_surface(self, *names: str) -> list[str]:
         """The names of these quantities on each surface."""
-        return [f"{name}_{j}" for name in names for j in range(self.surfaces)]
+        return self.users_names.parts_of(*names)
 
     def with_surfaces(self, *names: str) -> list[str]:
         """Each total, followed by its parts."""
-        return [own for name in names for own in (name, *self.by_surface(name))]
+        return [part for name in names for part in (name, *self.by_surface(name))]
 
     @cached_property
-    def surface_columns(self) -> dict[str, str]:
-        """The columns of populations and absorbed masses. A user's own names go first."""
-        return self._after_users(self.by_surface(*POPULATIONS, *ABSORBED_SIDES))
+    def users_names(self) -> UsersNames:
+        return UsersNames(
+            swept=[name for axis in self.axes for name in axis],
+            parameters=self.problem["parameters"],
+            regions=self.regions,
+            observables=self.observables,
+            overlaps=self.overlaps,
+            momentum_regions=self.momentum_regions,
+            surfaces=self.surfaces,
+        )
+
+    @cached_property
+    def names(self) -> ColumnNames:
+        return name_columns(self.users_names)
 
     @cached_property
     def momenta(self) -> list[str]:
         """The columns of the regions of momentum, each followed by those of its surfaces."""
         names = self.with_surfaces(*(f"momentum_{name}" for name in self.momentum_regions))
-        return list(self._after_users(names).values())
-
-    def _after_users(self, names: list[str]) -> dict[str, str]:
-        users = {*self.observables, *self.overlaps, *(name for axis in self.axes for name in axis)}
-        return {name: f"method_{name}" if name in users else name for name in names}
+        return self.columns_of(names)
 
     @cached_property
     def populations(self) -> list[str]:
         """The columns of the diabatic populations, and then of the adiabatic ones."""
-        return [self.surface_columns[name] for name in self.by_surface(*POPULATIONS)]
+        return self.columns_of(self.by_surface(*POPULATIONS))
+
+    @cached_property
+    def absorbed(self) -> list[str]:
+        """The names of the masses that the layers take and leave, if there are layers."""
+        if "absorber" not in self.problem:
+            return []
+        return [*self.with_surfaces(*ABSORBED_SIDES), "unabsorbed"]
+
+    @cached_property
+    def answers(self) -> list[str]:
+        """The columns of all answers, in their order."""
+        return [
+            *self.populations,
+            *self.with_surfaces(*(f"mass_{name}" for name in self.regions)),
+            *self.columns_of(self.absorbed),
+            *self.momenta,
+            *self.with_surfaces(*self.observables),
+            *(f"population_{name}" for name in self.overlaps),
+        ]
+
+    def columns_of(self, names: Iterable[str]) -> list[str]:
+        """Where these quantities of jaxschro's stand, given the user's names."""
+        return [self.names.ours[name] for name in names]

@@ -22,12 +22,14 @@ def shown_answers(outcome: Outcome, observed: Observed, description: Description
     present = [side for side, width in widths if width]
 
     def columns(*sides: str) -> list[str]:
-        names = description.with_surfaces(*sides)
-        own = (description.surface_columns.get(name, name) for name in names)
-        return [name for name in own if name not in description.observables]
+        return description.columns_of(description.with_surfaces(*sides))
 
     answers = {answer.name: answer for answer in answers_of(outcome, observed, description)}
-    unnamed = [*columns(*present), *description.populations, *columns("unabsorbed")[:1]]
+    unnamed = [
+        *columns(*present),
+        *description.populations,
+        *description.columns_of(["unabsorbed"]),
+    ]
     ours = {*unnamed, *columns(*ABSORBED_SIDES)}
     names = [name for name in answers if name not in ours] + unnamed
     return [answers[name] for name in names if name in answers]
@@ -51,11 +53,12 @@ def headline_of(rows: Sequence[Sequence[Answer]], description: Description) -> H
         abs(one.value - other.value) <= other.bar <= short for one, other in pairs
     )
     repeated = adiabatic * is_repeated
+    of_surfaces = populations + description.columns_of(description.by_surface(*ABSORBED_SIDES))
     zero = [
         name
-        for name, own in by_name.items()
-        if name in description.surface_columns.values() and name not in repeated
-        if all(abs(answer.value) <= answer.bar <= short for answer in own)
+        for name, answers in by_name.items()
+        if name in of_surfaces and name not in repeated
+        if all(abs(answer.value) <= answer.bar <= short for answer in answers)
     ]
     remarks = []
     if zero:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ORDERS, REMARKS, Row
+from jaxschro.columns import ORDERS, REMARKS, TEXT_COLUMNS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
@@ -26,7 +26,6 @@ from jaxschro.results.status import Status
 from jaxschro.results.table import named_axes, tabulate
 
 FORMATS = ("text", "csv", "markdown", "latex")
-_TEXT_COLUMNS = ("dominant", "warnings", "status")
 _DETAILS = ("bound_space", "bound_time", "energy_drift", "time_reached", "order_D", "total_dofs")
 _USUAL: dict[str, set] = {
     "status": {Status.OK},
@@ -40,8 +39,9 @@ _SUMMARY_ROWS = 60
 class Results:
     """The rows of a sweep, as a table and as one `Solution` each.
 
-    `results["bound"]` is a column as an array, with NaN for what is empty. `results[0]` is the
-    first row's `Solution`, and iterating gives all of them. The last swept name varies fastest.
+    `results["bound"]` is a column as an array, with NaN for what is empty. `results["assured"]` is
+    true or false for every row. `results[0]` is the first row's `Solution`, and iterating gives all
+    of them. The last swept name varies fastest.
 
     Attributes:
         columns: The names of the columns.
@@ -70,8 +70,9 @@ class Results:
     @cached_property
     def _solutions(self) -> list[Solution | None]:
         """Many sweeps are read only by their columns."""
+        known = self.description.names.documented
         return [
-            solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row)
+            solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row, known)
             if outcome
             else None
             for outcome, seen, row in zip(self._outcomes, self._observed, self.rows, strict=True)
@@ -92,12 +93,21 @@ class Results:
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
             return self._solutions[key]
-        if key not in self.columns:
-            raise KeyError(f"no column '{key}'. {suggestion(key, self.columns)}")
-        values = [row[key] for row in self.rows]
-        if key in _TEXT_COLUMNS or any(isinstance(value, str) for value in values):
+        ours, values = self.description.names.ours, self._entries(key)
+        if key == "assured":
+            return np.array(values, bool)
+        is_text = key in (ours.get(name, name) for name in TEXT_COLUMNS)
+        if is_text or any(isinstance(value, str) for value in values):
             return np.array([value or "" for value in values])
         return np.array([np.nan if value is None else value for value in values])
+
+    def _entries(self, column: str) -> list[Any]:
+        """The table leaves out some columns that no row fills, and `alpha` beside `eps`."""
+        if column in self.columns:
+            return [row[column] for row in self.rows]
+        if column not in self.description.names.documented:
+            raise KeyError(f"no column '{column}'. {suggestion(column, self.columns)}")
+        return [outcome and outcome.numbers.get(column) for outcome in self._outcomes]
 
     def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
         """The table as text.
@@ -114,15 +124,22 @@ class Results:
             if headings := [name for name in columns if str(name).startswith("order(")]:
                 orders = ", ".join(name for name in self._telling_columns() if name in ORDERS)
                 raise InputError(f"{headings[0]} is only a heading. The orders here: {orders}.")
-            checks.table(dict.fromkeys(columns), self.columns)
+            checks.table(
+                dict.fromkeys(columns), [*self.columns, *self.description.names.documented]
+            )
+        rows = self.rows
+        for name in set(columns) - set(self.columns):
+            rows = [
+                row | {name: entry} for row, entry in zip(rows, self._entries(name), strict=True)
+            ]
         if format == "text":
-            return as_text(columns, self.rows, [name for name in self.swept if name in columns])
+            return as_text(columns, rows, [name for name in self.swept if name in columns])
         writers = {
             "csv": formats.as_csv,
             "markdown": formats.as_markdown,
             "latex": formats.as_latex,
         }
-        return writers[format](columns, self.rows)
+        return writers[format](columns, rows)
 
     @property
     def observables(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """One row's result, as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from warnings import warn
@@ -59,10 +59,11 @@ class Solution:
     meshes: list[tuple[float, np.ndarray]]
     uniform: "Solution | None"
     observables: dict[str, np.ndarray]
-    # These three serve tables and figures, and may change between releases.
+    # These serve tables and figures, and may change between releases.
     outcome: Outcome
     answers: Sequence[Answer]
     row: Row
+    documented: Collection[str] = NUMBERS  # columns that are empty if the row lacks them
 
     @property
     def bound(self) -> float | None:
@@ -162,10 +163,10 @@ class Solution:
         return self.wave(t).places
 
     def __getitem__(self, column: str) -> Any:
-        row = {"status": self.status, "assured": self.assured} | self.numbers | self.row
-        if column in row or column in NUMBERS:
+        row = {"status": self.status} | self.numbers | self.row | {"assured": self.assured}
+        if column in row or column in self.documented:
             return row.get(column)
-        raise KeyError(f"no column '{column}'. {suggestion(column, [*NUMBERS, *row])}")
+        raise KeyError(f"no column '{column}'. {suggestion(column, [*self.documented, *row])}")
 
     def __repr__(self) -> str:
         def listing(names: Sequence[str]) -> str:
@@ -244,7 +245,11 @@ def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
 
 
 def solution_of(
-    outcome: Outcome, observed: Observed, answers: Sequence[Answer], row: Row
+    outcome: Outcome,
+    observed: Observed,
+    answers: Sequence[Answer],
+    row: Row,
+    documented: Collection[str] = NUMBERS,
 ) -> Solution:
     """The one place where a `Solution` is built."""
     return Solution(
@@ -259,4 +264,5 @@ def solution_of(
         outcome,
         answers,
         row,
+        documented,
     )

@@ -7,11 +7,11 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
-from jaxschro.columns import MEANS, NEW_TO_OBSERVABLES, NUMBERS, ORDERS
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import require_arrays
 from jaxschro.formulas.syntax import canonical_name, names_in
+from jaxschro.names import require_usable
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, combinations, read_axes
 from jaxschro.problem.checks import about
@@ -21,7 +21,7 @@ from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
 from jaxschro.storage.archive import digest
-from jaxschro.study.transforms import read_regions, read_spectra, require_distinct_momenta
+from jaxschro.study.transforms import read_regions, read_spectra
 from jaxschro.study.weights import read_observable, read_overlap
 
 OUTPUT_KEYS = (
@@ -34,7 +34,6 @@ OUTPUT_KEYS = (
     "spectra",
 )
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
-_OTHER_COLUMNS = ("assured", "warnings", "status", "density", "current")
 MAX_FIELD_VALUES = 100_000_000
 # Raise this when a release corrects results, so that stored ones are computed again.
 _NUMERICS_REVISION = 1
@@ -71,21 +70,8 @@ class Study:
             [*known, *SWEEPABLE_IF_FREE, *self.problem.definitions.given],
             self.problem.values,
         )
-        taken = {
-            "t",
-            "x",
-            "u",
-            "row",
-            "saved",
-            "saved_time",
-            *(name for name in NUMBERS if name not in NEW_TO_OBSERVABLES),
-            *ORDERS,
-            *MEANS,
-            *_OTHER_COLUMNS,
-            *(name for axis in axes for name in axis),
-        }
         for key in ("observables", "overlaps"):
-            object.__setattr__(self, key, self._formulas(key, taken))
+            object.__setattr__(self, key, self._formulas(key))
         self._require_use(axes)
         configurations = configure_rows(self.problem, self.settings, combinations(axes))
         object.__setattr__(self, "configurations", configurations)
@@ -108,8 +94,7 @@ class Study:
             ),
         )
         object.__setattr__(self, "description", description)
-        _require_distinct_parts(description)
-        require_distinct_momenta(description)
+        require_usable(description.users_names)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -148,21 +133,13 @@ class Study:
                     "same. " + suggestion(name, used & problem.values.keys())
                 )
 
-    def _formulas(self, key: str, taken: set[str]) -> dict[str, list[Formula]]:
-        """Reads the observables or the overlaps, and adds their names to those `taken`."""
+    def _formulas(self, key: str) -> dict[str, list[Formula]]:
+        """Reads the observables or the overlaps."""
         with about(f"output.{key}"):
             given = checks.table(self.settings.get(key) or {})
         formulas = {}
         for name, datum in given.items():
             with about(f"output.{key}.{name}"):
-                if (
-                    not name.isidentifier()
-                    or name in taken
-                    or name.endswith(("_bound", "_real", "_imag"))
-                    or name.startswith(("mass_", "population_"))
-                ):
-                    raise InputError("the name must be a plain word that no column has.")
-                taken.add(name)
                 read = read_overlap if key == "overlaps" else read_observable
                 formulas[name] = read(datum, self.problem)
         return formulas
@@ -180,24 +157,3 @@ class Study:
             if len({len(row.times) for row in self.configurations}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points
-
-
-def _require_distinct_parts(description: Description) -> None:
-    """On coupled surfaces, regions and observables bring further columns."""
-    if not description.surfaces:
-        return
-    regions, observables = description.regions, description.observables
-    swept = (name for axis in description.axes for name in axis)
-    named = {*observables, *description.overlaps, *swept, *description.surface_columns.values()}
-    for key, names, taken in (
-        ("regions", regions, {*regions}),
-        ("observables", observables, named),
-    ):
-        for name in names:
-            parts = description.by_surface(name)
-            ours = [*parts, *(f"{own}_bound" for own in (name, *parts) if key == "regions")]
-            if clashes := [own for own in ours if own in taken]:
-                raise InputError(
-                    f"output.{key}.{name}: on coupled surfaces it brings a column for "
-                    f"{clashes[0]}, but that name is taken. Rename one of the two."
-                )

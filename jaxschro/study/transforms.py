@@ -1,7 +1,6 @@
 """Reads the regions and the spectra that a study asks for."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import Configuration
-from jaxschro.results.description import Description
 from jaxschro.results.spectra import even_part
 
 
@@ -26,8 +24,6 @@ def read_regions(
     regions: dict[str, list[float | str]] = {}
     for name, region in given.items():
         with about(f"output.{key}.{name}"):
-            if not name.isidentifier() or (key, name) == ("regions", "drift"):
-                raise InputError("the name must be a plain word, and not 'drift'.")
             ends, names = checks.listed(region), rows[0].values.keys()
             for row in rows if names_in(ends) & names else rows[:1]:
                 places = [checks.end(end, row.values) for end in ends]
@@ -38,16 +34,6 @@ def read_regions(
                 for end, place in zip(ends, places, strict=True)
             ]
     return regions
-
-
-def require_distinct_momenta(description: Description) -> None:
-    regions = description.with_surfaces(*description.momentum_regions)
-    for name, count in Counter([*regions, *(f"{name}_bound" for name in regions)]).items():
-        if count > 1:
-            raise InputError(
-                f"output.momentum_regions.{name}: another region brings a column of that name. "
-                "Rename one of the two."
-            )
 
 
 def read_spectra(

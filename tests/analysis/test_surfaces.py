@@ -205,8 +205,8 @@ def test_a_users_own_names_keep_their_columns():
         ({"overlaps": {"a": "eigenstate(0, surface=2)"}}, "no surface 2"),
         ({"observables": {"a": "x", "a_1": "x"}}, "observables.a: .* a_1"),
         ({"observables": {"surface": "x"}}, "surface_0"),
-        ({"regions": {"a": [0, 1], "a_0": [0, 2]}}, "regions.a: .* a_0"),
-        ({"regions": {"a": [0, 1], "a_bound": [0, 2]}}, "regions.a: .* a_bound"),
+        ({"regions": {"a": [0, 1], "a_0": [0, 2]}}, "regions.a: .* mass_a_0"),
+        ({"regions": {"a": [0, 1], "a_bound": [0, 2]}}, "regions.a: .* mass_a_bound"),
     ],
 )
 def test_bad_outputs_are_refused(output, message):
