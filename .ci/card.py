@@ -15,9 +15,10 @@ import jax
 import numpy as np
 from helpers import well
 from jax.experimental import topologies
-from launches import first_batch, first_launch, memory_of, watch
+from launches import first_batch, first_launch, watch
 from traffic import bytes_in_a_turn
 
+from jaxschro.backend.kernels import bytes_held
 from jaxschro.backend.xla import compile_kernel
 from jaxschro.scheme.options import block_for
 from jaxschro.solvers.modes.costs import row_bytes
@@ -94,7 +95,7 @@ def of_steps(variant):
     compiled, seconds = compiled_for_card(first_launch(problem, batch))
     work = batch.width * batch.capacity * block_for(batch.capacity)
     moved = bytes_in_a_turn(compiled.as_text()) / work
-    return Figures(memory_of(compiled), batch.memory, moved, seconds)
+    return Figures(bytes_held(compiled), batch.memory, moved, seconds)
 
 
 def of_modes(changes):
@@ -113,7 +114,7 @@ def of_modes(changes):
         watch(*batch, lambda launch: tiles[-1][2].update({launch.name: launch}))
     rows, each, launches = max(tiles, key=itemgetter(0))
     compiled, seconds = zip(*map(compiled_for_card, launches.values()), strict=True)
-    return Figures(max(map(memory_of, compiled)), rows * each, np.nan, sum(seconds))
+    return Figures(max(map(bytes_held, compiled)), rows * each, np.nan, sum(seconds))
 
 
 def main(names):

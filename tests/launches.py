@@ -61,9 +61,3 @@ def first_launch(problem, batch):
 
     watch(problem, batch, stop)
     return launches[0]
-
-
-def memory_of(compiled):
-    """XLA's own figure, in bytes."""
-    sizes = compiled.memory_analysis()
-    return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes

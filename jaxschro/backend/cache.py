@@ -6,6 +6,7 @@ Nothing here may fail a run: a file that cannot be read or written is as good as
 import hashlib
 import os
 import platform
+import re
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from typing import Any
 
 MOST_BYTES = 500_000_000  # beyond this, the kernels that were used longest ago are deleted
 _VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+_CUSTOM_CALL, _LAPACK = re.compile(r'custom_call @"?([\w.$-]+)'), "lapack_"
 
 
 @dataclass
@@ -49,6 +51,8 @@ def load(key: str, leaves: int, outputs: int) -> Any:
         kernel = deserialize_and_load(
             content[32:], takes, gives, backend=device.client, execution_devices=[device]
         )
+        if _LAPACK in kernel.as_text():
+            _set_up_lapack(device)
     except Exception:
         return None
     with suppress(OSError):
@@ -56,8 +60,27 @@ def load(key: str, leaves: int, outputs: int) -> Any:
     return kernel
 
 
-def store(key: str, kernel: Any) -> None:
-    if (path := _path(key)) is None:
+def _set_up_lapack(device: Any) -> None:
+    """jaxlib finds LAPACK's routines only as it lowers a call to one. Without them, it crashes."""
+    import jax
+
+    with jax.default_device(device):
+        jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix)).lower(
+            jax.ShapeDtypeStruct((2, 2), "float32")
+        )
+
+
+def _runs_without_lowering(lowered: Any) -> bool:
+    """Lowering a call out of XLA may set something up that a new process would then lack."""
+    from jaxschro.backend.xla import IS_TRIED
+
+    targets = _CUSTOM_CALL.findall(lowered.as_text())
+    return all(IS_TRIED and target.startswith(_LAPACK) for target in targets)
+
+
+def store(key: str, lowered: Any, kernel: Any) -> None:
+    """`kernel` is what `lowered` was compiled to."""
+    if (path := _path(key)) is None or not _runs_without_lowering(lowered):
         return
     draft = path.with_name(f"{uuid.uuid4().hex}.kernel")
     with suppress(Exception):

@@ -17,14 +17,16 @@ WORK_OF_COMPILING = 5e7  # cells times steps that take about as long as one shap
 
 
 @dataclass
-class Stopwatch:
-    """Seconds so far in this process, which the benchmarks read."""
+class Usage:
+    """What compiled code has taken so far in this process, which the benchmarks read."""
 
-    compiling: float = 0.0
+    compiling: float = 0.0  # seconds
     running: dict[Any, float] = field(default_factory=lambda: defaultdict(float))  # by device
+    planned_bytes: float = 0  # the most that a solver has planned for one batch or tile
+    kernel_bytes: int = 0  # the most that one kernel holds, by XLA's count
 
 
-STOPWATCH = Stopwatch()
+USAGE = Usage()
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,13 @@ def _turn_on(device: Any) -> Any:
     if device is None or device.platform == "cpu":
         return nullcontext()
     return _device_locks.setdefault(device, threading.Lock())
+
+
+def bytes_held(kernel: Any) -> int:
+    """By XLA's count, where it gives one."""
+    sizes = getattr(kernel, "memory_analysis", lambda: None)()
+    parts = "temp", "argument", "output"
+    return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
 
 
 def forget() -> None:
@@ -102,16 +111,18 @@ def launch(
         code = cache.load(key, len(leaves), outputs) if may_load else None
         if not (is_from_disk := code is not None):
             with without_jaxs_cache():
-                code = compile_kernel(flat).lower(*leaves).compile()
-            cache.store(key, code)
-        STOPWATCH.compiling += time.perf_counter() - start
+                lowered = compile_kernel(flat).lower(*leaves)
+                code = lowered.compile()
+            cache.store(key, lowered, code)
+            USAGE.kernel_bytes = max(USAGE.kernel_bytes, bytes_held(code))
+        USAGE.compiling += time.perf_counter() - start
         return _Kernel(code, is_from_disk)
 
     def run(kernel: _Kernel) -> list[Any]:
         with _turn_on(device):
             start = time.perf_counter()
             results = jax.block_until_ready(kernel.code(*leaves))
-            STOPWATCH.running[device] += time.perf_counter() - start
+            USAGE.running[device] += time.perf_counter() - start
         return results
 
     with jax.enable_x64(True):

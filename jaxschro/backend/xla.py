@@ -16,9 +16,9 @@ from jaxschro.shapes import Array
 
 # The hints are experimental, and XLA aborts the process on one that it takes badly.
 TRIED_VERSIONS = (0, 10), (0, 12)
-USES_HINTS = TRIED_VERSIONS[0] <= jax.__version_info__[:2] <= TRIED_VERSIONS[1]
+IS_TRIED = TRIED_VERSIONS[0] <= jax.__version_info__[:2] <= TRIED_VERSIONS[1]
 # XLA leaves half of an AVX-512 register idle unless it is asked not to.
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if USES_HINTS else None
+_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512} if IS_TRIED else None
 register_structs(jax.tree_util.register_dataclass)
 _in_kernel = ContextVar("in_kernel", default=False)
 
@@ -43,7 +43,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     The CPU runtime otherwise dispatches every operation of every row. That emitter knows no
     scatter, which is what `vmap` makes of a row update, so a batch runs one member at a time.
     """
-    if not USES_HINTS:
+    if not IS_TRIED:
         return function
 
     @jax.jit
@@ -70,7 +70,7 @@ def stored(array: Array) -> Array:
     call that may not be inlined is not. On a card this does nothing, since memory is slower there
     than arithmetic.
     """
-    return _STORED.bind(array) if USES_HINTS else array
+    return _STORED.bind(array) if IS_TRIED else array
 
 
 def _behind_a_call(array: Array) -> Array:

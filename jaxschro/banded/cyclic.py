@@ -58,13 +58,13 @@ def factor(band: Band) -> CyclicFactors:
             odd += widen(is_padding[:, None, None] * np.eye(odd.shape[1]), odd.ndim)
         below_even, to_left = _halves(below)
         from_right = shift_rows(below_even, -1)
-        inverse = _invert(odd)
+        inverse = invert(odd)
         left, right = _product(inverse, to_left), _product(inverse, _transposed(from_right))
         levels.append(Reduction(inverse, left, right))
         diagonal = even - _product(_transposed(to_left), left)
         diagonal -= shift_rows(_product(from_right, right), 1)
         below = shift_rows(-_product(from_right, left), 1)
-    return CyclicFactors(tuple(levels), _invert(diagonal))
+    return CyclicFactors(tuple(levels), invert(diagonal))
 
 
 def _blocks(band: Band) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ def _product(left: Array, right: Array) -> Array:
     return add_up(left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2]))
 
 
-def _invert(blocks: Array) -> Array:
+def invert(blocks: Array) -> Array:
     """Gauss-Jordan elimination in place, on all blocks at once."""
     width = blocks.shape[1]
     for p in range(width):

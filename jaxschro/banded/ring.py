@@ -39,6 +39,16 @@ def factor_on_ring(band: Band, seam: Array, solver: str) -> System:
     columns = [widen(seam[:, j], band.ndim - 1) for j in range(seam.shape[1])]
     modes = [column - interior.solve(mask * applied(column)) for column in columns]
     stacked, loads = xp.stack(modes, axis=1), xp.stack(list(map(applied, modes)), axis=1)
-    inverse = xp.linalg.inv(xp.einsum("ri...,rj...->...ij", stacked, loads))
-    responses = xp.einsum("ri...,...ij->rj...", stacked, inverse)
+    inverse = _inverse(xp.einsum("ri...,rj...->ij...", stacked, loads))
+    responses = xp.einsum("ri...,ij...->rj...", stacked, inverse)
     return System(None, RingFactors(interior, mask, stacked, responses), interior.layout)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Over the first two axes. The bound trusts this, so compiled code leaves it to no library."""
+    if namespace(matrix) is np:
+        inverse = np.linalg.inv(np.moveaxis(np.asarray(matrix), (0, 1), (-2, -1)))
+        return np.moveaxis(inverse, (-2, -1), (0, 1))
+    from jaxschro.banded.cyclic import invert
+
+    return invert(matrix[None])[0]

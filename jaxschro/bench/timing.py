@@ -29,13 +29,13 @@ def compilations() -> Iterator[Compilations]:
         if event.endswith("backend_compile_duration"):
             seen.count += 1
 
-    started = kernels.STOPWATCH.compiling
+    started = kernels.USAGE.compiling
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-        seen.seconds = kernels.STOPWATCH.compiling - started
+        seen.seconds = kernels.USAGE.compiling - started
 
 
 @dataclass
@@ -46,7 +46,7 @@ class DeviceTime:
 
 @contextmanager
 def device_time() -> Iterator[DeviceTime]:
-    taken, running = DeviceTime(), kernels.STOPWATCH.running
+    taken, running = DeviceTime(), kernels.USAGE.running
     before, start = dict(running), time.perf_counter()
     yield taken
     taken.whole = time.perf_counter() - start

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 
 import jax
 import pytest
@@ -62,7 +63,7 @@ def test_a_kernel_that_was_stored_again_after_loading_does_no_harm(solved, monke
     load = cache.load
 
     def load_and_store(key, *counts):
-        cache.store(key, kernel := load(key, *counts))
+        cache.store(key, jax.jit(abs).lower(1.0), kernel := load(key, *counts))
         return kernel
 
     with monkeypatch.context() as patch:
@@ -94,3 +95,44 @@ def test_no_cache_holds_even_if_the_variable_is_set(tmp_path):
         command(*arguments), env=environment, cwd=tmp_path, check=True, capture_output=True
     )
     assert not list(tmp_path.glob("cache/*"))
+
+
+KERNELS = """
+import sys, jaxschro
+from jaxschro.backend import xla
+real, compiled = xla.compile_kernel, []
+xla.compile_kernel = lambda function: compiled.append(function) or real(function)
+ring = {"eps": 1, "potential": sys.argv[1], "initial": "exp(cos(x))", "boundary": "periodic"}
+problem = jaxschro.Problem((0, "2 * pi"), 1, **ring, parameters={"a": 1})
+results = jaxschro.solve_many(problem, {"a": [1, 2]}, solver="sequential", **eval(sys.argv[2]))
+print(bool(compiled), results.ok, results[0].u(1.0))
+"""
+MESH, MODES = {"degree": 2, "cells": 16, "steps": 8, "estimate": "none"}, {"tolerance": 1e-3, "basis": "modes"}  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("potential", "settings", "is_stored"),
+    [
+        ("a * cos(x)", MESH, True),
+        ("a * cos(x)", MODES, True),
+        ("a * cos(x) * t", MODES, True),
+        ("a * airy_ai(t + cos(x))", MESH, False),
+    ],
+    ids=["a ring", "static modes", "driven modes", "a callback"],
+)
+def test_a_stored_kernel_runs_in_a_new_process(potential, settings, is_stored, tmp_path):
+    environment = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
+    first, second = (
+        subprocess.run(
+            [sys.executable, "-c", KERNELS, potential, repr(settings)],
+            env=os.environ | environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout.split()
+        for _ in range(2)
+    )
+    assert first[:2] == ["True", "True"] and second == [str(not is_stored), *first[1:]]

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from helpers import SHAPE, solve_padded, well
 from jax.extend import core
-from launches import first_batch, first_launch, memory_of
+from launches import first_batch, first_launch
 from traffic import bytes_in_a_turn
 
 from jaxschro import InputError, solve
 from jaxschro.backend import xla
+from jaxschro.backend.kernels import bytes_held
 from jaxschro.execution.devices import Hardware
 from jaxschro.scheme.advance import Progress
 from jaxschro.study import session
@@ -89,7 +90,7 @@ def test_the_kernel_lowers_for_cuda_without_the_cpus_hints(problem, settings):
 
 def test_the_cpu_keeps_its_hints():
     launch, _ = launch_of(well(), "parallel", cells=16, estimate="none")
-    assert ("inlineable" in lowered_for("cpu", launch).mlir_module()) == xla.USES_HINTS
+    assert ("inlineable" in lowered_for("cpu", launch).mlir_module()) == xla.IS_TRIED
 
 
 def test_no_turn_of_a_loop_copies_the_records_or_the_saved_waves():
@@ -134,7 +135,7 @@ def test_rows_that_end_early_keep_their_records_and_saved_waves():
 )
 def test_the_planners_memory_is_an_upper_estimate(problem, settings):
     launch, batch = launch_of(problem, "sequential", **settings)
-    used = memory_of(xla.compile_kernel(launch.function).lower(*launch.shapes).compile())
+    used = bytes_held(xla.compile_kernel(launch.function).lower(*launch.shapes).compile())
     assert used <= batch.memory <= 4 * used
 
 
