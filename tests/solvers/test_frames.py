@@ -272,7 +272,8 @@ def test_a_checkpoint_serves_only_its_own_window(room, tmp_path, monkeypatch):
         if 0.6 < fraction < 1:
             raise KeyboardInterrupt
 
-    settings = {"tolerance": 1e-6, "times": {"count": 9}, "out": tmp_path, "checkpoint_seconds": 0}
+    # So many steps take many calls, and each reports its progress.
+    settings = {"tolerance": 1e-6, "max_time_step": 0.002, "out": tmp_path, "checkpoint_seconds": 0}
     monkeypatch.setattr(Monitor, "passing", crashing)
     with pytest.raises(KeyboardInterrupt):
         solve(problem, **settings)

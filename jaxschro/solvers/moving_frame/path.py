@@ -22,7 +22,7 @@ _DEEPEST_SUM = 12  # how deep into nested sums a constant term is looked for
 _ROUNDING = 2e-16  # of one operation
 _ACTION_POINTS = 14, 20  # two Gauss rules, whose difference estimates the action's error
 _STENCIL = 2e-4  # the step of the differences, as a part of the domain; it suits order 4
-_PATH_ACCURACY, _FLOW_ACCURACY = 1e-10, 1e-4  # the flow only sizes the window, so it may be rough
+_PATH_ACCURACY, _FLOW_ACCURACY = 3e-11, 1e-4  # the flow only sizes the window, so it may be rough
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def classical_path(
     state = np.array([start[0], start[1] / mass, 1, 0, 0, 1])
     knots, flows, fits = [0.0], [state[2:]], []
     fractions = gauss_rule(_FIT_POINTS)[0]
-    fit = np.linalg.inv(polynomial.polyvander(fractions, _FIT_POINTS - 1))
+    powers = polynomial.polyvander(fractions, _FIT_POINTS - 1)
     tolerances = np.repeat([_PATH_ACCURACY, _FLOW_ACCURACY], [2, 4]) * units
     for first, last in zip(cuts[:-1], cuts[1:], strict=True):
         margin = 1e-12 * (last - first)  # so that a jump in time is read from this side
@@ -124,7 +124,8 @@ def classical_path(
         times = solved.t[:-1, None] + np.diff(solved.t)[:, None] * fractions
         places = solved.sol(times.ravel())[0].reshape(times.shape)
         values = potential.sample({}, places[..., None] + offsets, times[..., None])
-        fits += list(-(values - values[..., 2:3]) @ slope / mass @ fit.T)
+        accelerations = -(values - values[..., 2:3]) @ slope / mass
+        fits += list(np.linalg.solve(powers, accelerations.T).T)  # An inverse would lose 6 digits.
         knots += list(solved.t[1:])
         flows += list(solved.y[2:, 1:].T)
         state = solved.y[:, -1]
