@@ -12,6 +12,7 @@ class Code(StrEnum):
     ABSORBER = "absorber"
     BAR = "bar"
     DEFAULT = "default"
+    DEGENERATE = "degenerate"
     EULER = "euler"
     HEURISTIC = "heuristic"
     ORDER = "order"
@@ -38,6 +39,12 @@ class Notice(NamedTuple):
 
     code: Code
     explanation: str
+
+    @classmethod
+    def read(cls, text: str) -> "Notice":
+        """The reverse of `str`."""
+        code, _, explanation = text.partition(": ")
+        return cls(Code(code), explanation)
 
     def __str__(self) -> str:
         return f"{self.code}: {self.explanation}"

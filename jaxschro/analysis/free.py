@@ -15,6 +15,10 @@ from jaxschro.space.wave import Wave
 _MOST_POINTS = 2**22
 _EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass where the mesh has no cells
 _RAYS = 50_001
+LIMIT_NEEDS = (
+    "a constant potential that is real, an amplitude and a phase that do not depend on eps, the "
+    "form with eps, and no source, absorber, ring or normalize"
+)
 
 
 def saved_errors(data: RowData, waves: Mapping[float, Wave]) -> dict[str, float]:
@@ -89,10 +93,7 @@ def semiclassical_limit(
     the walls. `values` replaces parameters of the problem.
     """
     if not has_limit(problem):
-        raise InputError(
-            "the semiclassical limit needs a constant potential, no source, and an amplitude and "
-            "a phase that do not depend on eps."
-        )
+        raise InputError(f"the semiclassical limit needs {LIMIT_NEEDS}.")
     x, values = (
         np.asarray(x, float),
         problem.definitions.resolve(

@@ -57,7 +57,7 @@ def drawn(count: Any, seed: Any) -> Entries:
     if count % 1 or seed % 1 or not 0 <= seed < _MOST_SEEDS:
         raise InputError(
             f"random takes a whole count and a whole seed from 0 to {_MOST_SEEDS - 1:,}, not "
-            f"{count:g} and {seed:g}."
+            f"{count:,.15g} and {seed:,.15g}."
         )
     return _drawn(_require_count(int(count)), int(seed))
 

@@ -35,6 +35,16 @@ ONE_SURFACE = (
 _ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "pow": "power", "absolute": "abs"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 }
+_NO_MOMENTUM = (
+    "If it is a number, declare it as a parameter. An expression cannot hold the momentum: the "
+    "kinetic energy is already in the equation, a term A(t) * p becomes the potential -A'(t) * x "
+    "by a change of gauge, and momentum_regions measures momenta."
+)
+_DELTAS = ("delta", "dirac", "diracdelta", "δ")
+_NO_DELTA = (
+    "For Dirac's delta, write a narrow peak of area 1, such as exp(-(x / 0.01)**2) / "
+    "(0.01 * sqrt(pi)), and narrow it until the answer settles."
+)
 _HIGHEST_WHOLE_POWER = 64  # up to here `x**n` is computed by multiplications
 _both, _either = partial(apply, "both"), partial(apply, "either")
 _JOINS = {ast.And: _both, ast.BitAnd: _both, ast.Or: _either, ast.BitOr: _either}
@@ -156,6 +166,8 @@ class _Compiler:
             hint = f"Declare it as a parameter, or write constants.{name}."
         elif name in _ARGUMENTS or name in self.tables:
             hint = f"It is a function: write {name}(...)."
+        elif name in ("p", "px", "p_x") and "x" in self.known:
+            hint = _NO_MOMENTUM
         raise InputError(f"unknown name '{name}'. {hint}")
 
     def _surface(self, node: ast.expr) -> int:
@@ -181,6 +193,7 @@ class _Compiler:
             return apply("table", self._real(arguments[0]), detail=pieces)
         if name not in _ARGUMENTS:
             hint = suggestion(name, [*self.tables, *_ARGUMENTS])
+            hint = _NO_DELTA if name.lower().replace("_", "") in _DELTAS else hint
             raise InputError(f"unknown function '{name}'. {hint}")
         if len(arguments) not in _ARGUMENTS[name]:
             counts = " or ".join(map(str, _ARGUMENTS[name]))

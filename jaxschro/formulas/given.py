@@ -59,6 +59,8 @@ def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
     """`examples` has the value of each name and each named table, and a few `x` and `t`."""
     tables: Any = {name: own for name, own in examples.items() if isinstance(own, Tabulated)}
     require_kinds(formula := _read(given, known, examples, tables), examples)
+    if isinstance(formula, FrozenFunction):
+        formula.require_indices_inside(examples)
     return formula
 
 
@@ -140,7 +142,9 @@ def require_kinds(formula: Formula, values: Values, *, may_be_array: bool = Fals
         ):
             array = Formula(nodes[step.operands[0]]).evaluate(np, values)
             if index.detail >= len(array):
-                raise InputError(f"the index {index.detail:g} lies past an array of {len(array)}.")
+                raise InputError(
+                    f"the index {index.detail:,.15g} lies past an array of {len(array)}."
+                )
     require(formula.steps[-1], may_be_array and is_array(formula.steps[-1]))
 
 

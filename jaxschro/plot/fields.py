@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
+from warnings import warn
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from jaxschro.analysis.free import has_limit, semiclassical_limit
+from jaxschro.analysis.free import LIMIT_NEEDS, has_limit, semiclassical_limit
 from jaxschro.errors import InputError
 from jaxschro.inputs.absorber import edges_of
 from jaxschro.plot import style
@@ -130,7 +131,7 @@ def density(
     t: float | None = None,
     problem: Problem | None = None,
 ) -> Axes:
-    """Given the `problem`, beside its semiclassical limit, if it has one."""
+    """Given the `problem`, beside its semiclassical limit. If that is not known, it warns."""
     return _observable(solution, style.axes_or_new(ax), t, problem, "density")
 
 
@@ -231,6 +232,10 @@ def _observable(
             linestyle="--",
             label="limit ε → 0",
         )
+        style.legend(ax)
+    elif problem is not None:
+        warn(f"the semiclassical limit is not drawn: it needs {LIMIT_NEEDS}.", stacklevel=3)
+        style.note(ax, "not drawn: the limit ε → 0 (it is not known for this problem)")
         style.legend(ax)
     if solution.bound and np.sum(solution.mass(t=t)) < solution.bound**2:
         style.note(ax, "What is left is smaller than the error bound, and may be noise.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.collections import Collection, PolyCollection, QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 
 from jaxschro.errors import InputError, suggestion
@@ -24,6 +24,8 @@ _COVERS: dict[Doubt, dict[str, Any]] = {
     Doubt.UNFINISHED: {"facecolor": "0.6"},
     Doubt.NOT_RUN: {"facecolor": "white", "hatch": ".."},
 }
+_RIM: dict[str, Any] = {"edgecolor": "0.15", "linewidth": 0.5}
+_INKED_AREA, _MARK_AREAS = 15_000, (9, 150)  # in square points: of all marks, and the range for one
 _MOST_TICKS = 8
 _SIZEABLE = 0.1  # an answer that reaches this, as a probability does, reads best on a linear scale
 _SAME_VALUE = 1e-9  # relative, so that a computed value finds the swept one
@@ -44,8 +46,10 @@ def heat_map(
     assured, and those whose error bar is as large as the range of the values, are covered as the
     legend says. They do not set the colour scale, which all slices of a sweep share.
 
+    Two names that move `together`, such as those of random samples, get a mark for each row.
+
     Args:
-        results: A sweep over two axes or more.
+        results: A sweep over two names or more.
         ax: The axes to draw onto. By default a new figure is made.
         quantity: An answer, such as "mass_right", or any column of numbers. The default is the
             first answer, or else "bound".
@@ -57,7 +61,7 @@ def heat_map(
         The axes.
 
     Raises:
-        InputError: If the sweep lacks two axes, or a name or a value that was given.
+        InputError: If the sweep lacks two names, or a name or a value that was given.
 
     Example:
         >>> import jaxschro
@@ -79,10 +83,11 @@ def heat_map(
         )
     with about("at"):
         at = checks.table(at or {})
-    across, up = _axes_drawn(results, x, y, list(at))
-    every = planes(results, across, up)
     chosen = [_index_of(results, name, value) for name, value in at.items()]
-    shape = shape_of(results.axes)
+    if (paired := _paired_names(results, x, y, list(at))) is not None:
+        return _scattered(results, style.axes_or_new(ax), quantity, paired, chosen)
+    across, up = _axes_drawn(results, x, y, list(at))
+    every, shape = planes(results, across, up), shape_of(results.axes)
     fitting = [
         plane
         for plane in every
@@ -91,6 +96,58 @@ def heat_map(
     if not fitting:
         raise InputError("at: these names move together, and no row has all of these values.")
     return of_plane(results, style.axes_or_new(ax), quantity, fitting[-1], (across, up), (x, y))
+
+
+def _paired_names(
+    results: Results, x: str | None, y: str | None, held: list[str]
+) -> tuple[str, str] | None:
+    """Two names that move together, if they are asked for or if there are no two axes to draw."""
+    named = {_axis_of(results, name)[0] for name in (x, y) if name is not None}
+    free = {*longest_axes(results)} - {_axis_of(results, name)[0] for name in held}
+    candidates = named if x and y else named | free
+    if len(candidates) != 1 or not candidates <= free or (x and x == y):
+        return None
+    axis = results.axes[candidates.pop()]
+    spare = [name for name in axis if name not in (x, y) and len(set(axis[name])) > 1]
+    if len(spare) < [x, y].count(None):
+        return None
+    return x or spare.pop(0), y or spare.pop(0)
+
+
+def _scattered(
+    results: Results, ax: Axes, quantity: str, names: tuple[str, str], held: list[tuple[int, int]]
+) -> Axes:
+    """A mark for each row along the axis of these names. Other axes are `held`, or at their end."""
+    along, shape = _axis_of(results, names[0])[0], shape_of(results.axes)
+    if len(set(held)) > len(dict(held)):
+        raise InputError("at: these names move together, and no row has all of these values.")
+    index = [slice(None) if i == along else dict(held).get(i, -1) for i in range(len(shape))]
+    rows = np.arange(len(results)).reshape(shape)[tuple(index)]
+    every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
+    values, doubts = np.array([every[row].y for row in rows]), [every[row].doubt for row in rows]
+    x, y = (np.array(results.axes[along][name]) for name in names)
+    for side, places in zip("xy", (x, y), strict=True):
+        if points.spans_decades(places.tolist()) and _is_logarithmic(np.unique(places)):
+            ax.set(**{f"{side}scale": "log"})
+    size = float(np.clip(_INKED_AREA / rows.size, *_MARK_AREAS))
+    marks = ax.scatter(x, y, size, values, norm=_colour_scale(every), cmap=style.COLOUR_MAP)
+    _add_colour_bar(ax, marks, values, quantity)
+    for doubt, look in _COVERS.items():
+        if (is_doubted := np.array([found == doubt for found in doubts])).any():
+            ax.scatter(x[is_doubted], y[is_doubted], size, label=doubt.value, **_RIM | look)
+    if points.agree(every):
+        style.note(ax, style.AGREEMENT)
+    title = slice_title(results, rows[None], (along, along))
+    return style.legend(
+        style.label(ax, style.symbol(names[0]), style.symbol(names[1]), title), below=True
+    )
+
+
+def _add_colour_bar(ax: Axes, image: Collection, values: np.ndarray, label: str) -> None:
+    """Arrows show that some values lie off the scale."""
+    below, above = (values < image.norm.vmin).any(), (values > image.norm.vmax).any()
+    arrows = (("neither", "max"), ("min", "both"))[int(below)][int(above)]
+    ax.figure.colorbar(image, ax=ax, extend=arrows).set_label(label, parse_math=False)
 
 
 def of_plane(
@@ -155,9 +212,7 @@ def paint(
     values = np.ma.masked_invalid(np.array([point.y for point in every], float)[plane])
     scale = _colour_scale(every)
     image = ax.pcolormesh(x_edges, y_edges, values, norm=scale, cmap=style.COLOUR_MAP)
-    below, above = (values.data < scale.vmin).any(), (values.data > scale.vmax).any()
-    arrows = (("neither", "max"), ("min", "both"))[int(below)][int(above)]
-    ax.figure.colorbar(image, ax=ax, extend=arrows).set_label(label or quantity, parse_math=False)
+    _add_colour_bar(ax, image, values.data, label or quantity)
     doubts = np.array([point.doubt or "" for point in every])[plane]
     for doubt, look in _COVERS.items():
         i, j = np.nonzero(doubts == doubt)
@@ -198,10 +253,10 @@ def _axes_drawn(results: Results, x: str | None, y: str | None, held: list[str])
     named = [_axis_of(results, name)[0] for name in (x, y) if name is not None]
     fixed = [_axis_of(results, name)[0] for name in held]
     if len(set(named)) < len(named) or set(named) & set(fixed):
-        raise InputError("x, y and at must name different axes; names that move together are one.")
+        raise InputError("x and y must be different names, and at must name different axes.")
     free = sorted([i for i in longest_axes(results) if i not in named + fixed][: 2 - len(named)])
     if len(named + free) < 2:
-        raise InputError("a heat map needs two names that are swept independently.")
+        raise InputError("a heat map needs two names that are swept independently or together.")
     across, up = (free.pop() if name is None else named.pop(0) for name in (x, y))
     return across, up
 
@@ -233,7 +288,7 @@ def _lay_out(
         getattr(ax, f"set_{side}ticks")(ticks, labels, parse_math=False)
         return np.arange(count), np.arange(count + 1) - 0.5, ", ".join(map(style.symbol, axis))
     order, places = np.argsort(values), np.sort(values).astype(float)
-    is_logarithmic = places[0] > 0 and _unevenness(np.log(places)) < _unevenness(places) / 2
+    is_logarithmic = _is_logarithmic(places)
     on_paper = np.log(places) if is_logarithmic else places
     edges, ruler = _edges(on_paper), getattr(ax, f"{side}axis")
     if is_logarithmic:
@@ -245,6 +300,10 @@ def _lay_out(
         ruler.set_ticks(places, labels)
         ruler.set_ticks([], minor=True)
     return order, edges, style.axis_label(name, axis)
+
+
+def _is_logarithmic(places: np.ndarray) -> bool:
+    return bool(places[0] > 0 and _unevenness(np.log(places)) < _unevenness(places) / 2)
 
 
 def _unevenness(places: np.ndarray) -> float:

@@ -92,9 +92,9 @@ def count(given: Any, most: int, values: Mapping[str, float] | None = None, leas
     value = number(given, values)
     computed = isinstance(given, str) and values and _expression(given, tuple(values)).names
     if not computed and abs(value - round(value)) > COUNT_SLACK:
-        raise InputError(f"must be a whole number, not {value:g}.")
+        raise InputError(f"must be a whole number, not {value:,.15g}.")
     if not least <= round_up(value) <= most:
-        raise InputError(f"must be from {least} to {most:,}, not {value:g}.")
+        raise InputError(f"must be from {least} to {most:,}, not {value:,.15g}.")
     return round_up(value)
 
 

@@ -38,7 +38,7 @@ def cuts_of(
     with about("problem.breakpoints"):
         jumps = [checks.number(x, values) for x in checks.listed(breakpoints)]
         if outside := [x for x in jumps if not ends[0] <= x <= ends[1]]:
-            raise InputError(f"{outside[0]:g} lies outside the domain.")
+            raise InputError(f"{outside[0]:.13g} lies outside the domain.")
     with about("problem.time_breakpoints"):
         switches = [checks.number(t, values) for t in checks.listed(time_breakpoints)]
         if any(t < 0 for t in switches):
@@ -49,8 +49,8 @@ def cuts_of(
             jumps += table.x[[0, -1]].tolist()
         elif table.x[0] > ends[0] + slack or table.x[-1] < ends[1] - slack:
             raise InputError(
-                f"problem.{name}: the table covers [{table.x[0]:g}, {table.x[-1]:g}], "
-                f"but the domain is [{ends[0]:g}, {ends[1]:g}]. Extend it, or give it "
+                f"problem.{name}: the table covers [{table.x[0]:.13g}, {table.x[-1]:.13g}], "
+                f"but the domain is [{ends[0]:.13g}, {ends[1]:.13g}]. Extend it, or give it "
                 'outside = "hold" or "zero".'
             )
         jumps += table.jumps

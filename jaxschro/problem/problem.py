@@ -180,6 +180,15 @@ class Problem:
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
 
+    def with_parameters(self, more: Mapping[str, float]) -> "Problem":
+        """A copy with further parameters. Its data stay as they were frozen, so they use none."""
+        given, wider = self.definitions.given, copy.copy(self)
+        form = {name: given[name] for name in self.definitions.form}
+        parameters = {name: given[name] for name in map(canonical_name, self.parameters)} | {**more}
+        definitions = read_definitions(form, given["final_time"], parameters)
+        wider._set(parameters=parameters, definitions=definitions, values=dict(definitions.values))  # noqa: SLF001
+        return wider
+
     def _given_data(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in _DATA if getattr(self, name) is not None}
         start = "initial" if "initial" in given else "amplitude"
@@ -265,13 +274,8 @@ class Problem:
     @property
     def examples(self) -> Values:
         """The named values and tables, with points `x` and `t` at which to try out the data."""
-        (left, *_, right), (*_, end) = self.geometry(self.values)
-        return {
-            **self.values,
-            **cast(Values, self.tables),
-            "x": left + (right - left) * _EXAMPLE_FRACTIONS,
-            "t": end * _EXAMPLE_FRACTIONS,
-        }
+        cuts, (*_, end) = self.geometry(self.values)
+        return {**self.values, **cast(Values, self.tables), **example_points(cuts, end)}
 
     @property
     def places(self) -> list[Any]:
@@ -414,6 +418,11 @@ class Problem:
             )
         if self.potential is None:
             raise InputError("problem.potential: write 0 for no potential.")
+
+
+def example_points(cuts: Sequence[float], end: float) -> dict[str, np.ndarray]:
+    """Pairs of `x` and `t` inside the domain and the run, at which to try out the data."""
+    return {"x": cuts[0] + (cuts[-1] - cuts[0]) * _EXAMPLE_FRACTIONS, "t": end * _EXAMPLE_FRACTIONS}
 
 
 def _described(datum: Any) -> Any:

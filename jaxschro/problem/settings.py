@@ -244,7 +244,10 @@ class _Resolver:
             "a run without compare_uniform": adaptive is not None and adaptive.compare_uniform,
         }
         missing = next((name for name, is_missing in obstacles.items() if is_missing), None)
-        wants_steps = self.given.keys() & {"order", *RESOLUTIONS, "max_steps", "max_time_step"}
+        # An order that is only the default, written out, asks for nothing.
+        usual_order = default_order(True, self.read("estimate", checks.choice, ESTIMATES))
+        has_order = self.read("order", _order) not in (None, usual_order)
+        wants_steps = has_order or self.given.keys() & {*RESOLUTIONS, "max_steps", "max_time_step"}
         basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
         if basis == "modes" and missing:
             raise InputError(f"{self.key('basis')}: modes need {missing}.")
@@ -278,7 +281,7 @@ class _Resolver:
             raise InputError(f"the limit is {MAX_TIMES:,} times.")
         latest = end * (1 + checks.ROUNDING_SLACK)
         if outside := [time for time in times if not 0 <= time <= latest]:
-            raise InputError(f"{outside[0]:g} is not between 0 and the final time, {end:g}.")
+            raise InputError(f"{outside[0]:.13g} is not between 0 and the final time, {end:.13g}.")
         return tuple(min(time, end) for time in times)
 
     def adaptive(self) -> Adaptive:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.given import State
-from jaxschro.notices import Notice
+from jaxschro.notices import Code, Notice
 from jaxschro.report.terminal import as_text
 from jaxschro.space.wave import Wave
 
@@ -40,7 +40,12 @@ class Eigenstates:
 
     @property
     def warnings(self) -> list[str]:
-        return list(map(str, self.notices))
+        notices = list(self.notices)
+        if (doubted := np.flatnonzero(~(self.state_bounds < UNDETERMINED))).size:
+            others = " The array state_bounds shows the others." * (doubted.size > 1)
+            text = f"state {doubted[0]} is not determined: {self.doubt(doubted[0])}.{others}"
+            notices.append(Notice(Code.DEGENERATE, text))
+        return list(map(str, notices))
 
     def states(self, x: ArrayLike) -> np.ndarray:
         """As `[state, point]`."""
@@ -80,8 +85,5 @@ class Eigenstates:
                 zip(self.energies, self.bounds, self.state_bounds, strict=True)
             )
         ]
-        remarks = [
-            f"warning: state {n} is not determined: {self.doubt(n)}."
-            for n in np.flatnonzero(~(self.state_bounds < UNDETERMINED))[:1]
-        ]
-        return "\n".join([as_text(list(rows[0]), rows), *self.warnings, *remarks]).rstrip()
+        warnings = (f"warning {warning}" for warning in self.warnings)
+        return "\n".join([as_text(list(rows[0]), rows), *warnings]).rstrip()

@@ -110,7 +110,8 @@ def _where_it_belongs(key: str, known: Sequence[str]) -> str:
 
 
 def _used_names(tables: _Tables) -> set[str]:
-    return names_in([tables[name] for name in (*_KEYS, "parameters")])
+    swept = [given for name, given in tables["sweep"].items() if name != "together"]
+    return names_in([*(tables[name] for name in (*_KEYS, "parameters")), *swept])
 
 
 def _problem(tables: _Tables, folder: Path) -> Problem:

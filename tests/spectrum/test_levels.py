@@ -67,7 +67,7 @@ def test_a_band_with_no_gap_is_counted_from_above_it():
     problem = Problem((0, 5 * np.pi), 1, alpha=1, potential="400 * cos(2 * x)", initial=0, boundary="periodic")  # fmt: skip
     found = eigenstates(problem, 2)
     assert (abs(found.energies - special.mathieu_a(0, 200)) <= found.bounds + 1e-9).all()
-    assert not found.warnings and "another level lies within" in repr(found)
+    assert codes(found) == {"degenerate"} and "another level lies within" in repr(found)
 
 
 def test_the_limit_on_cells_is_named_when_it_is_the_cause(monkeypatch):

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import reprlib
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
@@ -26,6 +27,7 @@ _OTHER_QUANTITY = re.compile(
 _MISSING = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|#.*", re.IGNORECASE)
 _MISTYPED = re.compile(r"[-+]?\w?[.,]\d+")
 _DELIMITERS = ";\t|, "
+_MOST_SHOWN = 5  # cells of a line, in a message
 _Row = tuple[int, list[str]]
 
 
@@ -47,8 +49,8 @@ def columns_of_numbers(path: Path) -> list[int]:
     if count == 3 and _names_other_quantities(headings):
         raise InputError(
             f"{path}: three columns are read as x, the real part and the imaginary part, but these "
-            f"are headed {headings}. Convert them; or, for real values, say which are x and the "
-            "values, as in columns = [1, 2]."
+            f"are headed {_shown(headings)}. Convert them; or, for real values, say which are x "
+            "and the values, as in columns = [1, 2]."
         )
     return ordered
 
@@ -120,20 +122,32 @@ def _numbered(path: Path, lines: list[tuple[int, str]], chosen: Sequence[Any]) -
 def _fault(cells: list[str], read: list[str], columns: Sequence[int] | None) -> str:
     """The rest of the message for a line with these cells, of which some were read."""
     advice = "Start a line that holds no data with #."
+    if columns is None and len(read) > _MOST_SHOWN and all(map(_NUMBER.fullmatch, read)):
+        return (
+            f": it has {len(read):,} cells, {_shown(read)}. A table needs a line for each x, so if "
+            "it runs across the file, transpose it. Otherwise pick two, as in columns = [1, 2]."
+        )
     if columns is None and len(read) > 2 and _is_pair(read[:2]):
         return (
-            f": it has {len(read)} cells, {read}. Say which are x and the values, as in "
+            f": it has {len(read):,} cells, {_shown(read)}. Say which are x and the values, as in "
             "columns = [1, 2]; or, if commas are decimal marks, separate with semicolons."
         )
     filled = [place for place, cell in enumerate(cells, 1) if cell]
     for place in sorted(columns or (filled if len(filled) > 1 else (1, 2))):
         if place > len(cells):
-            return f", column {place}: the line ends before it, after {cells}. {advice}"
+            return f", column {place}: the line ends before it, after {_shown(cells)}. {advice}"
         if not (cell := cells[place - 1]):
             return f", column {place}: the cell is empty. {advice}"
         if not _NUMBER.fullmatch(cell):
-            return f", column {place}: {cell!r} is not a finite number. {advice}"
-    return f": {cells} could not be read. {advice}"
+            return f", column {place}: {_shown(cell)} is not a finite number. {advice}"
+    return f": {_shown(cells)} could not be read. {advice}"
+
+
+def _shown(quoted: str | list[str]) -> str:
+    """A cell or a line of a file, cut short for a message."""
+    short = reprlib.Repr()
+    short.maxlist, short.maxstring = _MOST_SHOWN, 24
+    return short.repr(quoted)
 
 
 def _lines(path: Path) -> list[tuple[int, str]]:
@@ -217,7 +231,7 @@ def _check_decimal_mark(path: Path, data: list[_Row], delimiter: str, decimal: s
         if not marked[mark] or decimal == mark:
             continue
         number, cell = marked[mark][0]
-        where = f"{path}, line {number}: {cell!r}"
+        where = f"{path}, line {number}: {_shown(cell)}"
         if decimal == other or (decimal is None and marked[other]):
             raise InputError(
                 f"{where} has '{mark}', but the file's decimal mark also seems to be '{other}'. "

@@ -31,10 +31,26 @@ _TIMES_COMPARED = 13  # at each of the examples' places
 
 
 class FrozenFunction(Formula):
-    def __init__(self, root: Node, call: "ByName") -> None:
+    def __init__(self, root: Node, call: "ByName", strict: Formula | None = None) -> None:
+        """`strict` is the same function, but NaN where it has an index past an array."""
         super().__init__(root)
+        self.strict = strict
         self.replaced_defaults = call.replaced_defaults
         self.lengths = {name: shape[0] for name, shape in call.array_shapes.items()}
+
+    def require_indices_inside(self, values: Values) -> None:
+        """JAX takes the nearest entry for an index past an array. `values` hold `x` and `t`."""
+        if self.strict is None:
+            return
+        is_past = np.isnan(self.strict.evaluate(np, values)) & ~np.isnan(self.evaluate(np, values))
+        if is_past.any():
+            lengths = "".join(
+                f" ({name} has {size} entries)" for name, size in self.lengths.items()
+            )
+            raise InputError(
+                f"the function has an index that lies past the end of an array{lengths}. If the "
+                "nearest entry is meant, clip the index with jnp.clip."
+            )
 
 
 class ByName:
@@ -145,7 +161,7 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
         # The reads add nothing to the value, but the survey sees them.
         for read in (node for node in reads if not node.is_constant):
             first += apply("isnan", read)
-        formula = FrozenFunction(first, call)
+        formula = FrozenFunction(first, call, _strict(call) if translator.has_indexed else None)
         if _agrees_step_by_step(formula, call, examples):
             return formula
         # Compiled code decides, since it alone makes a false condition times NaN zero.
@@ -155,6 +171,16 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
     if not opaque.is_pointwise():
         raise _not_pointwise("its value at one point changes with the other points")
     return FrozenFunction(apply("opaque", *map(variable, call.names), detail=opaque), call)
+
+
+def _strict(call: ByName) -> Formula | None:
+    from jaxschro.formulas.tracing.jaxprs import Translator
+    from jaxschro.formulas.tracing.primitives import Untranslatable
+
+    try:
+        return Formula(_tree(Translator(is_strict=True), call, 1, 1))
+    except Untranslatable:
+        return None
 
 
 def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bool:

@@ -19,6 +19,7 @@ _MOST_NODES = 300_000  # a function with more operations stays opaque
 _LONGEST_SPELLING = 30  # the most primitives in a library function that becomes one node
 _MOST_FOLDED = 256  # longer arrays of constants are left to JAX
 _ON_BITS = ("bitcast_convert_type", "and")  # No tree computes these, but spellings are compared.
+INDEXING = ("gather", "dynamic_slice")
 CALLS = {
     *("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"),
     *("checkpoint", "remat", "remat2"),
@@ -26,10 +27,14 @@ CALLS = {
 
 
 class Translator:
-    def __init__(self, *, spells_out: bool = False) -> None:
-        """With `spells_out`, it follows the library's functions down to their primitives."""
+    def __init__(self, *, spells_out: bool = False, is_strict: bool = False) -> None:
+        """With `spells_out`, it follows the library's functions down to their primitives.
+
+        If it `is_strict`, an index past an array gives NaN.
+        """
         self.seen: list[str] = []  # the primitives that met nodes
-        self._spells_out, self._nodes = spells_out, 0
+        self.has_indexed = False
+        self._spells_out, self._is_strict, self._nodes = spells_out, is_strict, 0
 
     def run(
         self, closed: Any, arguments: Arrays, rules: Mapping[int, Callable[..., Node]] | None = None
@@ -70,16 +75,18 @@ class Translator:
         is_constant = all(operand.dtype != object for operand in operands)
         if not is_constant:
             self.seen.append(name)
+        self.has_indexed |= name in INDEXING
         output = equation.outvars[0].aval
         dtype = output.dtype
         if not is_constant and getattr(dtype, "kind", "V") != "b" and dtype.itemsize < 4:
             raise Untranslatable(f"numbers of the type {dtype}")
         is_long = max(array.size for array in (*operands, output)) > _MOST_FOLDED
-        if is_constant and is_long and name != "iota" and name not in REARRANGING:
+        is_checked = self._is_strict and name in INDEXING and output.size <= _MOST_FOLDED
+        if is_constant and is_long and not (name == "iota" or name in REARRANGING or is_checked):
             return by_jax(equation, operands)
         if (rule := rule_for(name, equation)) is not None:
             result = each(rule, *operands)
-        elif (found := structural(name, equation, operands)) is not None:
+        elif (found := structural(name, equation, operands, is_strict=self._is_strict)) is not None:
             if isinstance(found, list):
                 return found
             result = found

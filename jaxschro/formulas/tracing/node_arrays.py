@@ -65,7 +65,8 @@ REARRANGING: dict[str, Callable[..., Any]] = {
 }
 
 
-def structural(name: str, equation: Any, operands: Arrays) -> Any:
+def structural(name: str, equation: Any, operands: Arrays, *, is_strict: bool) -> Any:
+    """If `is_strict`, an index past an array gives NaN, where JAX would move it inside."""
     parameters = equation.params
     if name in REARRANGING:
         return REARRANGING[name](*operands, **parameters)
@@ -85,9 +86,10 @@ def structural(name: str, equation: Any, operands: Arrays) -> Any:
     if name == "dot_general":
         return _dot(operands, *parameters["dimension_numbers"])
     if name == "dynamic_slice":
-        sizes = parameters["slice_sizes"]
-        return _indexed(operands[0], dict(enumerate(operands[1:])), sizes, np.indices(sizes))
-    return _gather(equation, *operands) if name == "gather" else None
+        sizes, starts = parameters["slice_sizes"], dict(enumerate(operands[1:]))
+        fill = np.nan if is_strict else None
+        return _indexed(operands[0], starts, sizes, np.indices(sizes), fill)
+    return _gather(equation, *operands, is_strict=is_strict) if name == "gather" else None
 
 
 def _fold(operation: str, terms: np.ndarray) -> np.ndarray:
@@ -124,7 +126,9 @@ def _dot(
     return _fold("add", products.reshape(-1, *products.shape[len(summed[0]) :]))
 
 
-def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+def _gather(
+    equation: Any, array: np.ndarray, indices: np.ndarray, *, is_strict: bool
+) -> np.ndarray | None:
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
     if numbers.operand_batching_dims:
         return None
@@ -136,12 +140,9 @@ def _gather(equation: Any, array: np.ndarray, indices: np.ndarray) -> np.ndarray
         axis: np.expand_dims(indices[..., i], numbers.offset_dims)
         for i, axis in enumerate(numbers.start_index_map)
     }
-    result = _indexed(array, starts, sizes, offsets)
-    if result is not None and equation.params["mode"].name == "FILL_OR_DROP":
-        for axis, start in starts.items():
-            last = array.shape[axis] - sizes[axis]
-            result = each(partial(_filled, last, equation.params["fill_value"]), start, result)
-    return result
+    fills = {"FILL_OR_DROP": equation.params["fill_value"], "CLIP": None}
+    fill = fills.get(equation.params["mode"].name, np.nan if is_strict else None)
+    return _indexed(array, starts, sizes, offsets, fill)
 
 
 def _filled(last: int, fill: float, start: Node, value: Node) -> Node:
@@ -150,9 +151,25 @@ def _filled(last: int, fill: float, start: Node, value: Node) -> Node:
 
 
 def _indexed(
+    array: np.ndarray,
+    starts: dict[int, np.ndarray],
+    sizes: Sequence[int],
+    offsets: np.ndarray,
+    fill: float | None,
+) -> np.ndarray | None:
+    """Takes slices of `sizes` from `starts`. One that does not fit gives the `fill`, if any."""
+    result = _clamped(array, starts, sizes, offsets)
+    if result is None or fill is None:
+        return result
+    for axis, start in starts.items():
+        result = each(partial(_filled, array.shape[axis] - sizes[axis], fill), start, result)
+    return result
+
+
+def _clamped(
     array: np.ndarray, starts: dict[int, np.ndarray], sizes: Sequence[int], offsets: np.ndarray
 ) -> np.ndarray | None:
-    """Takes slices of `sizes` from `starts`. As in JAX, a slice is moved until it fits."""
+    """As in JAX, a slice is moved until it fits."""
     strides = [int(np.prod(array.shape[axis + 1 :])) for axis in range(array.ndim)]
     flat = np.asarray(np.tensordot(strides, offsets, 1))
     for axis, start in starts.items():
