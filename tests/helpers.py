@@ -11,7 +11,6 @@ import numpy as np
 from jaxschro import Problem
 from jaxschro.execution.batch import solve_batch
 from jaxschro.problem.settings import configure
-from jaxschro.results.answers import Observed
 from jaxschro.results.solution import solution_of
 from jaxschro.solvers.choice import solver_for
 from jaxschro.solvers.interface import Batch
@@ -71,7 +70,7 @@ def solve_padded(problem, capacity, *settings, width=1, solver="host"):
 
 
 def as_solution(outcome):
-    return solution_of(outcome, Observed(), (), {})
+    return solution_of(outcome)
 
 
 def true_error(solution, exact, points=4001):

@@ -52,9 +52,9 @@ def result_warnings(
     tolerance = (row.adaptive and row.adaptive.tolerance) or 0
     if (leak := numbers.get("absorber_leak", 0)) > max(tolerance, _LEAK * norm):
         text = (
-            f"about {leak:.1e} in L² is reflected by the layers, passes them, or would be turned "
-            "back by the potential inside them. The bound does not cover that. Widen them, or move "
-            "them."
+            f"a norm of about {leak:.1e} is reflected by the layers, passes them, or would be "
+            "turned back by the potential inside them. The bound does not cover that. Widen them, "
+            "or move them."
         )
         texts.append((Code.ABSORBER, text))
     if row.periodic:

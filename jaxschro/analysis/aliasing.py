@@ -11,7 +11,7 @@ import numpy as np
 from jaxschro.columns import MEANS
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.problem import Problem
-from jaxschro.results.answers import Series
+from jaxschro.results.observed import Series
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import even_part, spectrum_of
 from jaxschro.results.status import Status

@@ -18,8 +18,9 @@ from jaxschro.analysis.groups import Rows
 from jaxschro.analysis.populations import by_surface
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.problem import checks
-from jaxschro.results.answers import Answer, bar_of_mass
+from jaxschro.results.answers import bar_of_mass
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 from jaxschro.space.bundle import Bundle, bundles_of, joined

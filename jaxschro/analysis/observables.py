@@ -27,8 +27,8 @@ from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.problem import Problem
-from jaxschro.results.answers import Observed
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Observed
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status
 from jaxschro.space.bundle import Bundle, bundles_of, joined

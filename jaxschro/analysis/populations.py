@@ -16,6 +16,7 @@ from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import merged
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.meanings import swept_names
+from jaxschro.inputs.starts import single_names
 from jaxschro.problem.problem import Problem
 from jaxschro.results.answers import bar_of_mass
 from jaxschro.shapes import Array, Scalar, Values
@@ -59,12 +60,12 @@ def populations_of(problem: Problem, parts: Sequence[Rows]) -> dict[int, Populat
     splitting, rows = splitting_of(problem), parts[0]
     alike: dict[tuple, list[int]] = defaultdict(list)
     is_driven = problem.time_dependent
-    arrays = sorted({name for entry in problem.entries.values() for name in entry.array_names})
+    entries = problem.entries.values()
+    single = {name for entry in entries for name in single_names(entry)}
     for i, row in rows.items():
-        drawn = (row.configuration.values[name] for name in arrays)
-        alike[id(_modal(rows, i).modes), is_driven and row.configuration.final_time, *drawn].append(
-            i
-        )
+        shared = (row.configuration.values[name] for name in sorted(single))
+        end = is_driven and row.configuration.final_time
+        alike[id(_modal(rows, i).modes), end, *shared].append(i)
     found = {}
     for members in alike.values():
         sums = _integrated(problem, splitting, parts, members)
@@ -94,9 +95,8 @@ def _integrated(
         name: np.array([row.configuration.values[name] for row in rows]) for name in first.values
     }
     domain = first.cuts[0], first.cuts[-1]
-    seen = merged(
-        [own for entry in entries for own in survey_each(entry, of_rows, domain, first.final_time)]
-    )
+    surveys = [survey_each(entry, of_rows, domain, first.final_time) for entry in entries]
+    seen = merged([found for of_entry in surveys for found in of_entry])
     used = frozenset().union(*(entry.names for entry in entries))
     swept = swept_names([row.configuration.values for row in rows], used - {"x", "t"})
     varying = {"t": np.concatenate([row.times for row in rows])} if "t" in used else {}
@@ -121,8 +121,8 @@ def _integrated(
         shares, points = _shares(modes[0], coefficients, aims), points_for(modes[0].degree)
         for pieces in pieces_of(splitting, values, cuts, points, shares):
             sums[:, chosen] += _sums(pieces, modes[0], coefficients, problem.entries[0, 0], values)
-    if seen.unseen:
-        sums[2 * len(parts) : -1] = np.nan
+    is_unseen = [any(found.unseen for found in of_row) for of_row in zip(*surveys, strict=True)]
+    sums[2 * len(parts) : -1, np.repeat(is_unseen, counts)] = np.nan
     return sums
 
 

@@ -24,6 +24,7 @@ _WELL_BELOW = 0.25
 # A rule errs by twice the distance from a polynomial, and samples may show only half of that.
 _MARGIN = 4.0
 _NOISE = 16 * UNIT_ROUNDOFF  # of a matrix's norm: what diagonalising it and summing may lose
+_WRONG = 1e-12  # likewise: no rounding explains such a loss
 _EMPTY = 0.1  # of the mass that a piece may miscount; one that holds less is not examined
 _MOST_PIECES = 1_000_000  # that refining may add to one rule; beyond them the bar grows instead
 _AT_ONCE = 2000  # pieces, so that their samples stay in the cache
@@ -188,4 +189,10 @@ def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     full[..., rows, columns] = np.moveaxis(matrix, 0, -1)
     levels, vectors = np.linalg.eigh(full, "U")
     vectors = np.moveaxis(vectors, (-1, -2), (0, 1))
-    return np.moveaxis(levels, -1, 0), vectors[:, rows] * vectors[:, columns].conj()
+    levels, projectors = np.moveaxis(levels, -1, 0), vectors[:, rows] * vectors[:, columns].conj()
+    of_identity = abs(projectors.sum(axis=0).T - (rows == columns)).max(initial=0)
+    of_matrix = abs((levels[:, None] * projectors).sum(axis=0) - matrix).max(axis=0)
+    is_close = of_matrix <= _WRONG * abs(matrix).max(axis=0) + np.finfo(float).tiny
+    if not (of_identity <= _WRONG and is_close.all() and (np.diff(levels, axis=0) >= 0).all()):
+        raise np.linalg.LinAlgError("the linear algebra library diagonalised a matrix wrongly")
+    return levels, projectors

@@ -258,11 +258,7 @@ def _solve_rows(
 
 def _warn_if_stopped(results: Results) -> Results:
     """A run that stopped early looks like any other unless its status is read, so it warns."""
-    stopped = [
-        solution.status
-        for solution in results
-        if solution is not None and solution.status.startswith(Status.STOPPED)
-    ]
+    stopped = [row["status"] for row in results.rows if row["status"].startswith(Status.STOPPED)]
     if stopped:
         which = (
             "the run"

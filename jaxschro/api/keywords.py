@@ -175,7 +175,7 @@ class ResourceKeywords(TypedDict, total=False):
     ]
     client: Annotated[Any, "A Dask client, or the address of a scheduler, whose workers compute."]
     checkpoint_seconds: Annotated[float, "The time between checkpoints, which are kept in `out`."]
-    progress: Annotated[bool, "Whether to show progress: a bar on a terminal, or else in the log."]
+    progress: Annotated[bool, "Whether to show progress: a bar on a terminal, or else lines."]
     workers: Annotated[
         int | None,
         "The number of processes for rows on the host, this one included. The default is one for "

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from jaxschro.backend.kernels import keep_freed_memory
+from jaxschro.backend.kernels import USAGE, keep_freed_memory
 from jaxschro.banded.system import compiled_solver
 from jaxschro.execution.devices import find_devices, is_out_of_memory
 from jaxschro.problem.problem import Problem
@@ -46,16 +46,24 @@ def solve_batch(
 
             if batch.backend != "host":
                 compiled()
+                USAGE.planned_bytes = max(USAGE.planned_bytes, batch.memory)
             context = Context(monitor, compiled if batch.may_compile else None)
             for outcomes in batch.solver.solve(problem, batch, context):
-                for key, outcome in outcomes.items():
-                    solved[key] = with_comparisons(outcome, problem, key, batch.backend, context)
+                compared = Outcomes()
+                try:
+                    for key in (key for key in outcomes if key not in batch.finished):
+                        compared[key] = with_comparisons(
+                            outcomes[key], problem, key, batch.backend, context
+                        )
+                finally:
+                    questions = batch.questions
+                    solved.update(questions.answered(problem, compared) if questions else compared)
                 arrived()
             return
     except (MemoryError, RuntimeError, ValueError) as error:
         if not is_out_of_memory(error):
             raise
-    left = batch.without(solved)
+    left = batch.without({*solved, *batch.finished})
     if len(left.rows) == 1 and left.width == 1:
         for key, row in left.rows.items():
             solved[key] = outcome_of(row, Ending(Status.OUT_OF_MEMORY))

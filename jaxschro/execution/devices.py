@@ -14,6 +14,9 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 
 _CALLS_PER_DEVICE = 32
+_ADVICE = (
+    'For an NVIDIA card, install the extra for its CUDA: pip install ".[cuda12]" or ".[cuda13]"'
+)
 _OUT_OF_MEMORY = re.compile(
     r"resource.exhausted|out.?of.?memory|failed to allocate|alloc_failed|bad_alloc", re.IGNORECASE
 )
@@ -41,13 +44,27 @@ def find_devices(wanted: str) -> list[Any]:
         if gpus:
             return gpus
         if wanted == "gpu":
-            advice = 'For an NVIDIA card, install the cuda extra (pip install ".[cuda]")'
             raise InputError(
-                f"device: JAX finds no GPU. {trouble or advice}; or choose the device auto or cpu."
+                f"device: JAX finds no GPU. {trouble or _ADVICE}; or choose the device auto or cpu."
             )
     # JAX starts all of its backends at once, and raises only the first time that one fails.
     _gpus()
-    return jax.local_devices(backend="cpu")
+    try:
+        return jax.local_devices(backend="cpu")
+    except (RuntimeError, AssertionError):
+        if cause := _without_the_cpu():
+            raise InputError(f"device: JAX may not use the CPU. {cause}.") from None
+        raise
+
+
+def _without_the_cpu() -> str | None:
+    """What to say if JAX has been told to use other platforms only."""
+    import jax
+
+    named = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if not named or "cpu" in named.split(","):
+        return None
+    return f"JAX_PLATFORMS is {named!r}. If there is no such device, unset it or add cpu to it"
 
 
 @cache
@@ -59,6 +76,8 @@ def _gpus() -> tuple[list[Any], str | None]:
     for backend in ("gpu", "cuda", "rocm"):
         try:
             return jax.local_devices(backend=backend), None
+        except AssertionError:  # how JAX says that it has no platform at all
+            return [], _without_the_cpu()
         except RuntimeError as error:
             if not str(error).startswith("Unknown backend"):
                 trouble = trouble or str(error).rstrip(".")

@@ -19,15 +19,18 @@ def cores(root: Path = Path("/")) -> int:
 
 
 def memory(root: Path = Path("/")) -> int:
-    physical = 8 << 30
+    return min(memory_limits(root).values())
+
+
+def memory_limits(root: Path = Path("/")) -> dict[str, int]:
+    """In bytes: the machine's, and that of each control group by its path."""
+    limits = {"machine": 8 << 30}
     if hasattr(os, "sysconf"):
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    limits = [
-        limit
-        for group in _groups(root, "memory")
-        for limit in _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
-    ]
-    return min([physical, *limits])
+        limits["machine"] = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for group in _groups(root, "memory"):
+        if sizes := _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits[str(group)] = min(sizes)
+    return limits
 
 
 def _groups(root: Path, controller: str) -> Iterator[Path]:

@@ -3,17 +3,18 @@
 SciPy's banded routines hold the GIL, so the host gains nothing from threads.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass, field, replace
 
 from jaxschro.execution.backlog import Backlog
 from jaxschro.execution.batch import solve_batch
 from jaxschro.execution.process import GLANCE, Assignment, Unavailable, WorkerProcess
+from jaxschro.execution.signals import GRACE, cancel_thread
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes
 from jaxschro.solvers.interface import Batch
@@ -32,6 +33,46 @@ class Workers:
     only_if_they_pay: bool = True  # otherwise the processes start at once
 
 
+@dataclass(eq=False)
+class _Handover:
+    """The finished rows of one batch. If its thread is slow to stop, the main one delivers them."""
+
+    deliver: Callable[[Outcomes], None]
+    solved: Outcomes = field(default_factory=dict)
+    delivered: int = 0
+    latest: float = field(default_factory=time.monotonic)
+    is_closed: bool = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def hand_in(self, *, is_last: bool = False) -> None:
+        with self.lock:
+            is_due = is_last or time.monotonic() - self.latest >= _DELIVERY
+            if is_due and not self.is_closed and len(self.solved) > self.delivered:
+                fresh = list(self.solved.items())[self.delivered :]
+                self.deliver(dict(fresh))
+                self.delivered, self.latest = self.delivered + len(fresh), time.monotonic()
+            self.is_closed |= is_last
+
+
+class _BlasLimit(ExitStack):
+    """One thread of BLAS for each of ours, once other processes share the cores.
+
+    OpenMP keeps its limit for each thread, so every thread that computes must set it for itself.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_wanted, self._threads, self._lock = False, set[int](), threading.Lock()
+
+    def apply(self) -> None:
+        with self._lock:
+            if self.is_wanted and threading.get_ident() not in self._threads:
+                from threadpoolctl import threadpool_limits
+
+                self._threads.add(threading.get_ident())
+                self.enter_context(threadpool_limits(1, "blas"))
+
+
 def run_locally(
     problem: Problem,
     batches: list[Batch],
@@ -45,41 +86,39 @@ def run_locally(
 
     Each new process calls `prepare` first.
     """
-    stopping = threading.Event()
-    monitor = replace(monitor, cancelled=stopping.is_set)
+    stopping, blas_limit = threading.Event(), _BlasLimit()
+
+    def is_stopping() -> bool:
+        """Solvers ask this often, on the thread that computes."""
+        if not stopping.is_set():
+            blas_limit.apply()
+        return stopping.is_set()
+
+    monitor = replace(monitor, cancelled=is_stopping)
     on_host = Backlog(batch for batch in batches if batch.backend == "host")
     compiled = Backlog(batch for batch in batches if batch.backend != "host")
     threads, processes = min(workers.threads, len(batches)), min(workers.processes, len(on_host))
     assignment = Assignment(problem, monitor.folder, monitor.interval, prepare)
     known_modes: dict[str, Wave] = {}
-    blas_limit, first_process = ExitStack(), threading.Lock()
+    running: dict[int, _Handover] = {}  # by the thread that solves its batch
 
     def work(batch: Batch, worker: int, process: WorkerProcess | None = None) -> None:
-        solved, delivered, latest = Outcomes(), 0, time.monotonic()
-
-        def hand_in(interval: float = _DELIVERY) -> None:
-            nonlocal delivered, latest
-            if len(solved) > delivered and time.monotonic() - latest >= interval:
-                fresh, delivered = dict(islice(solved.items(), delivered, None)), len(solved)
-                deliver(fresh)
-                latest = time.monotonic()
-
+        handover = running[threading.get_ident()] = _Handover(deliver)
+        solved, arrived = handover.solved, handover.hand_in
         try:
             if process is not None:
                 with suppress(Unavailable):
-                    return process.solve(batch, monitor, solved, hand_in)
-            solve_batch(problem, batch.without(solved), device, worker, monitor, solved, hand_in)
+                    return process.solve(batch, monitor, solved, arrived)
+            solve_batch(problem, batch.without(solved), device, worker, monitor, solved, arrived)
         finally:
-            hand_in(0)
+            handover.hand_in(is_last=True)
+            del running[threading.get_ident()]
 
     def feed_a_process(worker: int) -> None:
         while not on_host.grants_a_process(only_if_it_pays=workers.only_if_they_pay):
             if on_host.emptied.wait(GLANCE) or stopping.is_set():
                 return
-        if first_process.acquire(blocking=False):
-            from threadpoolctl import threadpool_limits
-
-            blas_limit.enter_context(threadpool_limits(1, "blas"))
+        blas_limit.is_wanted = True
         with closing(WorkerProcess(assignment, known_modes)) as process:
             process.start(lambda: stopping.is_set() or not on_host)
             on_host.process_started()
@@ -96,17 +135,27 @@ def run_locally(
         if 0 < worker < processes:
             feed_a_process(worker)
 
-    count, futures = max(1, threads, processes), []
-    with blas_limit, ThreadPoolExecutor(count) as pool:
+    count, futures, patience = max(1, threads, processes), [], math.inf
+    pool = ThreadPoolExecutor(count)
+    with blas_limit:
         try:
             for worker in range(count):
                 futures.append(pool.submit(feed, worker))
             for future in _until_one_fails(futures):
                 future.result()
+        except KeyboardInterrupt:
+            patience = GRACE
+            raise
         finally:
             stopping.set()
-            while wait(futures, GLANCE).not_done:
+            deadline = time.monotonic() + patience
+            while (is_busy := wait(futures, GLANCE).not_done) and time.monotonic() < deadline:
                 pass
+            for thread, handover in list(running.items()) if is_busy else ():
+                handover.hand_in(is_last=True)
+                if thread in running:
+                    cancel_thread(thread)
+            pool.shutdown(wait=not is_busy)
 
 
 def _until_one_fails(futures: Collection[Future]) -> set[Future]:

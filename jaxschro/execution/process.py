@@ -101,7 +101,7 @@ class WorkerProcess:
             if self._survives(batch, monitor, solved, arrived):
                 return
             self.close()
-            batch = batch.without(solved)
+            batch = batch.without({*solved, *batch.finished})
             if not (keys := list(batch.rows)):
                 return
             if middle := len(keys) // 2:

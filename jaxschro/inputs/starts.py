@@ -9,6 +9,8 @@ from jaxschro.backend.structs import lazy
 from jaxschro.formulas.arrays import ON_ARRAYS
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tree import nodes_of
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.space.grid import make_grid
@@ -16,6 +18,12 @@ from jaxschro.space.grid import make_grid
 # These operations take no column of rows for their values.
 NEEDS_ONE_ROW = ("eigenstate", "hermite", "laguerre", "opaque", *ON_ARRAYS)
 _SAMPLES_AT_ONCE = 1_000_000
+
+
+def single_names(formula: Formula) -> set[str]:
+    """The parameters in which rows must agree, if it is to be evaluated for all of them at once."""
+    nodes = (node for node in nodes_of(formula.steps) if node.operation in NEEDS_ONE_ROW)
+    return {name for node in nodes for name in Formula(node).names} - {"x", "t"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +63,18 @@ class Starts:
         return np.broadcast_to(samples, (*x.shape, rows.size))
 
     @lazy
-    def survey(self) -> Survey:
+    def surveys(self) -> list[list[Survey]]:
+        """For each part of the initial value, the search of each distinct one."""
         first = self.data[0]
         if not self.is_one_formula:
-            return merged([self.data[row].survey_of_start for row in self.firsts])
+            return [[self.data[row].survey_of_start for row in self.firsts]]
         values = {name: column[self.firsts] for name, column in self.values.items()}
         domain = first.configuration.cuts[0], first.configuration.cuts[-1]
-        return merged(
-            [merged(survey_each(formula, values, domain, 1.0)) for formula in first.start.values()]
-        )
+        return [survey_each(formula, values, domain, 1.0) for formula in first.start.values()]
+
+    @lazy
+    def survey(self) -> Survey:
+        return merged([found for part in self.surveys for found in part])
 
     @lazy
     def norms(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxschro.analysis.advice import LEAST_UNBOUND
+from jaxschro.analysis.free import has_limit
 from jaxschro.columns import ABSORBED_MASSES
 from jaxschro.errors import StorageError
 from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
@@ -76,7 +77,9 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
     remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
     caption = "\n".join(filter(None, [results.description.title, remark]))
     is_given = problem is not None and problem.is_coupled
-    for name, panels in _of_run(solution, problem if is_given else _problem_of(results)):
+    for name, panels in _of_run(
+        solution, problem if is_given else results.description.rebuilt_problem()
+    ):
         yield name, partial(_write, caption, panels)
     for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
@@ -182,9 +185,10 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
     for name, draw in moments.items():
         panels = [partial(draw, solution, t=t) for t in fields.some_of(times, 4)]
         yield name, [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
+    limited = problem if problem is not None and has_limit(problem) else None
     yield (
         "observables.png",
-        [side_by_side(partial(draw, problem=problem)) for draw in (fields.density, fields.current)],
+        [side_by_side(partial(draw, problem=limited)) for draw in (fields.density, fields.current)],
     )
     if len(times) >= fields.ENOUGH_TIMES:
         maps = [partial(fields.density_map, solution, surface=j) for j in range(count) or [None]]
@@ -211,16 +215,6 @@ def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]
 
 def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
     ax.set_title(", ".join(filter(None, [name, draw(ax).get_title()])), fontsize="medium")
-
-
-def _problem_of(results: Results) -> Problem | None:
-    """Rebuilt from its stored description, which is possible if its data are all expressions."""
-    described = results.description.problem
-    data = (
-        np.ravel(np.array(own, object)) for key, own in described.items() if key != "parameters"
-    )
-    is_opaque = any(isinstance(entry, dict) for datum in data for entry in datum)
-    return None if is_opaque else Problem(**described)
 
 
 def _write(title: str, panels: Sequence[Sequence[_Panel]], file: IO[bytes]) -> None:

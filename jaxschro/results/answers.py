@@ -1,46 +1,21 @@
 """The numbers that a user asked for, each with its error bar."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxschro.notices import Notice
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Answer, Observed, Series
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 
-Series = Mapping[str, np.ndarray]  # `t`, and each quantity beside its bar, over the saved times
 
-
-class Observed(NamedTuple):
-    """What `analysis` integrates from a row's saved waves."""
-
-    masses: Mapping[str, float] = {}  # of the regions, at the final time
-    series: Series = {}
-    warnings: tuple[Notice, ...] = ()
-    momenta: Sequence["Answer"] = ()  # the masses in the regions of momentum, at the final time
-
-
-class Answer(NamedTuple):
-    name: str
-    value: float
-    bar: float  # NaN if there is none
-
-    @property
-    def text(self) -> str:
-        """To the digits that its bar leaves."""
-        if not self.bar > 0:
-            return f"{self.value:.6g}" + " (no bound)" * (self.bar != 0)
-        size, uncertainty = np.floor(np.log10([abs(self.value) or self.bar, self.bar]))
-        digits = int(np.clip(size - uncertainty + 2, 2, 15))
-        return f"{self.value:#.{digits}g}".removesuffix(".") + f" +/- {self.bar:.1e}"
-
-
-def answers_of(outcome: Outcome, observed: Observed, description: Description) -> list[Answer]:
+def answers_of(outcome: Outcome, description: Description) -> list[Answer]:
     """At the final time."""
     if outcome.status != Status.OK:
         return []
+    observed = outcome.observed or Observed()
     masses = {f"mass_{name}": mass for name, mass in observed.masses.items()} | {
         description.names.ours[name]: outcome.numbers[name]
         for name in description.absorbed

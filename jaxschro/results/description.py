@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from jaxschro.columns import ABSORBED_SIDES, POPULATIONS
 from jaxschro.names import ColumnNames, UsersNames, name_columns
 from jaxschro.problem.axes import Axis
+from jaxschro.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -88,3 +91,11 @@ class Description:
     def columns_of(self, names: Iterable[str]) -> list[str]:
         """Where these quantities of jaxschro's stand, given the user's names."""
         return [self.names.ours[name] for name in names]
+
+    def rebuilt_problem(self) -> Problem | None:
+        """The problem itself, if its data are all expressions."""
+        data = (given for key, given in self.problem.items() if key != "parameters")
+        entries = (entry for given in data for entry in np.ravel(np.array(given, object)))
+        return (
+            None if any(isinstance(entry, dict) for entry in entries) else Problem(**self.problem)
+        )

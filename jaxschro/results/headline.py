@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxschro.columns import ABSORBED_SIDES
-from jaxschro.results.answers import Answer, Observed, answers_of
+from jaxschro.results.answers import answers_of
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
 
 _SHORT_BAR = 0.01  # of the largest population; a longer bar may hide a mass, and must be seen
@@ -16,7 +17,7 @@ class Headline(NamedTuple):
     remarks: list[str]  # about the answers that `names` leaves out
 
 
-def shown_answers(outcome: Outcome, observed: Observed, description: Description) -> list[Answer]:
+def shown_answers(outcome: Outcome, description: Description) -> list[Answer]:
     """What the user named comes first. A side without a layer has no answer."""
     widths = zip(ABSORBED_SIDES, outcome.configuration.absorber, strict=False)
     present = [side for side, width in widths if width]
@@ -24,7 +25,7 @@ def shown_answers(outcome: Outcome, observed: Observed, description: Description
     def columns(*sides: str) -> list[str]:
         return description.columns_of(description.with_surfaces(*sides))
 
-    answers = {answer.name: answer for answer in answers_of(outcome, observed, description)}
+    answers = {answer.name: answer for answer in answers_of(outcome, description)}
     unnamed = [
         *columns(*present),
         *description.populations,

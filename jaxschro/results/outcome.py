@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxschro.notices import Notice
 from jaxschro.problem.configuration import Configuration
+from jaxschro.results.observed import Observed
 from jaxschro.results.status import Ending, Status
 from jaxschro.space.ends import arcs
 from jaxschro.space.wave import Wave
@@ -28,6 +29,7 @@ class Outcome:
     meshes: Sequence[tuple[float, np.ndarray]] = ()  # each with the time from which it was used
     uniform: "Outcome | None" = None  # the run that `compare_uniform` asks for
     backend: str | None = "host"  # format 1 did not store it
+    observed: Observed | None = None  # until its answers are taken
 
     @property
     def assured(self) -> bool:
@@ -39,6 +41,12 @@ class Outcome:
     def assured_bound(self) -> float:
         """NaN if it is not assured, so that whatever is derived from it has no error bar."""
         return self.numbers["bound"] if self.assured else np.nan
+
+    @property
+    def warning_texts(self) -> list[str]:
+        """Those of the run, and then those about its answers."""
+        warnings = [*self.warnings, *(self.observed.warnings if self.observed else ())]
+        return list(map(str, dict.fromkeys(warnings)))
 
     @property
     def times(self) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ from jaxschro.problem.checks import about
 from jaxschro.report import formats
 from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_ranges, as_text
-from jaxschro.results.answers import Observed, over_time
+from jaxschro.results.answers import over_time
 from jaxschro.results.description import Description
 from jaxschro.results.fields import fields_of
 from jaxschro.results.headline import Headline, headline_of, shown_answers
@@ -55,27 +55,21 @@ class Results:
         (2, True, True)
     """
 
-    def __init__(
-        self,
-        description: Description,
-        outcomes: Sequence[Outcome | None],
-        observed: Sequence[Observed],
-    ) -> None:
-        # These three serve tables and figures, and may change between releases.
+    def __init__(self, description: Description, outcomes: Sequence[Outcome | None]) -> None:
+        # These four serve tables and figures, and may change between releases.
         self.description, self.axes = description, named_axes(description)
-        self.swept = [name for axis in self.axes for name in axis]
-        self.columns, self.rows = tabulate(description, outcomes, observed)
-        self._outcomes, self._observed = outcomes, observed
+        self.swept, self.outcomes = [name for axis in self.axes for name in axis], outcomes
+        self.columns, self.rows = tabulate(description, outcomes)
 
     @cached_property
     def _solutions(self) -> list[Solution | None]:
         """Many sweeps are read only by their columns."""
         known = self.description.names.documented
         return [
-            solution_of(outcome, seen, shown_answers(outcome, seen, self.description), row, known)
+            solution_of(outcome, shown_answers(outcome, self.description), row, known)
             if outcome
             else None
-            for outcome, seen, row in zip(self._outcomes, self._observed, self.rows, strict=True)
+            for outcome, row in zip(self.outcomes, self.rows, strict=True)
         ]
 
     @property
@@ -107,7 +101,7 @@ class Results:
             return [row[column] for row in self.rows]
         if column not in self.description.names.documented:
             raise KeyError(f"no column '{column}'. {suggestion(column, self.columns)}")
-        return [outcome and outcome.numbers.get(column) for outcome in self._outcomes]
+        return [outcome and outcome.numbers.get(column) for outcome in self.outcomes]
 
     def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
         """The table as text.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxschro.columns import NUMBERS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
-from jaxschro.results.answers import Answer, Observed
+from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
@@ -63,7 +63,7 @@ class Solution:
     outcome: Outcome
     answers: Sequence[Answer]
     row: Row
-    documented: Collection[str] = NUMBERS  # columns that are empty if the row lacks them
+    documented: Collection[str]  # columns that are empty if the row lacks them
 
     @property
     def bound(self) -> float | None:
@@ -108,6 +108,9 @@ class Solution:
 
     def mass(self, left: float = -np.inf, right: float = np.inf, t: float | None = None) -> float:
         """The integral of the density, on all surfaces, from `left` to `right` or around a ring."""
+        left, right = (
+            _one_number("an end", end, "Call mass once for each interval.") for end in (left, right)
+        )
         if not left <= right:
             raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
         wave = self.wave(t)
@@ -126,11 +129,11 @@ class Solution:
             p: Finite momenta, in an array of any shape.
             t: One of `times`, by default the last.
         """
-        wave, hbar, p = self.wave(t), self.outcome.configuration.hbar, np.asarray(p)
-        if p.dtype.kind not in "fiu" or not np.isfinite(p).all():
+        wave, hbar, momenta = self.wave(t), self.outcome.configuration.hbar, _reals(p)
+        if momenta is None or not np.isfinite(momenta).all():
             raise InputError("momentum: p must hold finite real numbers.")
-        amplitudes = transform(wave, p.ravel().astype(float) / hbar).T / np.sqrt(hbar)
-        return amplitudes.reshape(wave.coefficients.shape[1:] + p.shape)
+        amplitudes = transform(wave, momenta.ravel() / hbar).T / np.sqrt(hbar)
+        return amplitudes.reshape(wave.coefficients.shape[1:] + momenta.shape)
 
     def spectrum(self, name: str) -> Spectrum:
         """The spectrum of an observable or an overlap, from equally spaced saved times.
@@ -212,6 +215,7 @@ class Solution:
         """The spline that was saved at one of `times`."""
         if not (times := self.times):
             raise InputError(f"this run has no solution; its status is: {self.status}")
+        t = None if t is None else _one_number("t", t, "Call it once for each saved time.")
         if t is None and self.outcome.status == Status.STOPPED:
             warn(
                 f"this is not the final state: the run {self.status}. Pass t=times[-1] if you mean "
@@ -224,15 +228,30 @@ class Solution:
         nearest = min(times, key=lambda saved: abs(saved - t))
         if not abs(nearest - t) <= _SAME_TIME * self.outcome.configuration.final_time:
             raise InputError(
-                f"the solution was not saved at t = {t:g}; the nearest saved time is {nearest:g}. "
-                "Ask for it with times=[...]."
+                f"the solution was not saved at t = {t:.11g}; the nearest saved time is "
+                f"{nearest:.11g}. Ask for it with times=[...]."
             )
         return self.outcome.waves[nearest]
 
     def _places(self, x: ArrayLike) -> ArrayLike:
         """A moving window does not know that it lies on a ring."""
-        row = self.outcome.configuration
-        return onto_domain(np.asarray(x, float), np.array(row.cuts), True) if row.periodic else x
+        row, places = self.outcome.configuration, _reals(x)
+        if places is None:
+            raise InputError(f"x must be a real number or an array of them, not {x!r:.60}.")
+        return onto_domain(places, np.array(row.cuts), True) if row.periodic else places
+
+
+def _reals(given: Any) -> np.ndarray | None:
+    try:
+        return np.asarray(given).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        return None
+
+
+def _one_number(name: str, given: Any, advice: str) -> float:
+    if (number := _reals(given)) is None or number.ndim:
+        raise InputError(f"{name} must be one real number, not {given!r:.60}. {advice}")
+    return float(number)
 
 
 def _surfaces_first(wave: Wave, x: ArrayLike, derivative: int = 0) -> np.ndarray:
@@ -246,23 +265,22 @@ def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
 
 def solution_of(
     outcome: Outcome,
-    observed: Observed,
-    answers: Sequence[Answer],
-    row: Row,
+    answers: Sequence[Answer] = (),
+    row: Row | None = None,
     documented: Collection[str] = NUMBERS,
 ) -> Solution:
     """The one place where a `Solution` is built."""
     return Solution(
-        outcome.status_text,
-        dict(outcome.numbers),
-        [str(warning) for warning in dict.fromkeys([*outcome.warnings, *observed.warnings])],
-        outcome.hint,
-        dict(outcome.history),
-        list(outcome.meshes),
-        solution_of(outcome.uniform, Observed(), (), {}) if outcome.uniform else None,
-        dict(observed.series),
-        outcome,
-        answers,
-        row,
-        documented,
+        status=outcome.status_text,
+        numbers=dict(outcome.numbers),
+        warnings=outcome.warning_texts,
+        hint=outcome.hint,
+        history=dict(outcome.history),
+        meshes=list(outcome.meshes),
+        uniform=solution_of(outcome.uniform) if outcome.uniform else None,
+        observables=dict(outcome.observed.series) if outcome.observed else {},
+        outcome=outcome,
+        answers=answers,
+        row=row or {},
+        documented=documented,
     )

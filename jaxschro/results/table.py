@@ -8,7 +8,7 @@ import numpy as np
 from jaxschro.columns import ABSORBED_MASSES, ALWAYS_SHOWN, NUMBERS, ORDERS, REMARKS, Row
 from jaxschro.problem.axes import Axis, combinations
 from jaxschro.problem.configuration import Configuration
-from jaxschro.results.answers import Observed, answers_of
+from jaxschro.results.answers import answers_of
 from jaxschro.results.description import Description
 from jaxschro.results.orders import add_orders
 from jaxschro.results.outcome import Outcome
@@ -22,15 +22,13 @@ def named_axes(description: Description) -> list[Axis]:
 
 
 def tabulate(
-    description: Description, outcomes: Sequence[Outcome | None], observed: Sequence[Observed]
+    description: Description, outcomes: Sequence[Outcome | None]
 ) -> tuple[list[str], list[Row]]:
     """The names of the columns, and a row for each outcome."""
     axes, bars = named_axes(description), description.names.bars
     rows = [
-        _row(swept, outcome, seen, description)
-        for swept, outcome, seen in zip(
-            combinations(description.axes), outcomes, observed, strict=True
-        )
+        _row(swept, outcome, description)
+        for swept, outcome in zip(combinations(description.axes), outcomes, strict=True)
     ]
     add_orders(rows, axes)
     filled = set().union(*rows) - ({"alpha"} if "eps" in description.problem else set())
@@ -50,7 +48,7 @@ def tabulate(
     return columns, [{name: row.get(name) for name in columns} for row in rows]
 
 
-def _row(swept: Row, outcome: Outcome | None, observed: Observed, description: Description) -> Row:
+def _row(swept: Row, outcome: Outcome | None, description: Description) -> Row:
     parameters, ours, bars = description.names
     row = {
         parameters.get(name, name): _swept_value(name, value, outcome)
@@ -64,11 +62,10 @@ def _row(swept: Row, outcome: Outcome | None, observed: Observed, description: D
         for name, number in outcome.numbers.items()
         if name in NUMBERS and name not in ABSORBED_MASSES
     }
-    warnings = dict.fromkeys([*outcome.warnings, *observed.warnings])
-    row |= {"status": outcome.status_text, "warnings": " ".join(map(str, warnings))}
+    row |= {"status": outcome.status_text, "warnings": " ".join(outcome.warning_texts)}
     if "bound" in outcome.numbers or outcome.status != Status.OK:
         row["assured"] = outcome.assured
-    for name, value, bar in answers_of(outcome, observed, description):
+    for name, value, bar in answers_of(outcome, description):
         row |= {name: value, bars[name]: None if np.isnan(bar) else bar}
     return row
 

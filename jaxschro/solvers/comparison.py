@@ -22,6 +22,16 @@ _LEAST_WORK, _WORK_FACTOR = 2e7, 30  # that the reference may take, beside the r
 _NODES_AT_ONCE = 100_000  # of the waves that are compared, which bounds the memory
 
 
+def run_keys(key: str, row: Configuration, problem: Problem) -> list[str]:
+    """Those under which a row and its further runs report their progress."""
+    keys = [key]
+    if row.adaptive and row.adaptive.compare_uniform:
+        keys.append(f"{key}-uniform")
+    if row.reference is True and "exact" not in problem.data:
+        keys += [f"{compared}-reference-0" for compared in keys]
+    return keys
+
+
 def with_comparisons(
     outcome: Outcome, problem: Problem, key: str, backend: str, context: Context
 ) -> Outcome:

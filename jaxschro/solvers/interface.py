@@ -1,11 +1,12 @@
 """What a solver is: it cuts rows into batches, and turns a batch into outcomes."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxschro.analysis.questions import Questions
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcomes
@@ -50,9 +51,24 @@ class Batch:
     width: int = 1  # rows that are solved side by side
     memory: int = 0  # bytes, estimated; zero if that is not known beforehand
     capacity: int = 0  # cells with their padding, if the meshes are known beforehand
+    questions: Questions | None = None  # if the answers are to be taken where it is solved
+    is_joint: bool = False  # its rows decide each other's basis
+    # The numbers of those rows of a joint batch that are finished already. They stay in it, so that
+    # the others get the results that they would have got in an unbroken run.
+    finished: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def without(self, keys: Collection[str]) -> "Batch":
-        return replace(self, rows={key: row for key, row in self.rows.items() if key not in keys})
+        if not keys:
+            return self
+        left = (key for key in self.rows if key not in keys and key not in self.finished)
+        return replace(self, rows={key: self.rows[key] for key in left}, finished={})
+
+    def resumed(self, outcomes: Outcomes) -> "Batch":
+        """What is left of it to do, if an earlier run of the same sweep had these outcomes."""
+        finished = {key: outcomes[key].numbers for key in self.rows if key in outcomes}
+        if self.is_joint and len(finished) < len(self.rows):
+            return replace(self, finished=finished)
+        return self.without(finished)
 
     def halves(self) -> list["Batch"]:
         """For a batch that ran out of memory."""

@@ -78,3 +78,9 @@ def best_combinations(space: Space, band: Band, vectors: np.ndarray) -> Pairs:
         *(vectors.T @ multiply(own, vectors) for own in (band, space.mass))
     )
     return values, vectors @ weights
+
+
+def skewness(space: Space, vectors: np.ndarray) -> float:
+    """At least the norm of their Gram matrix less the identity. No eigensolver is trusted."""
+    gram = vectors.T @ multiply(space.mass, vectors)
+    return float(np.linalg.norm(gram - np.eye(len(gram))))

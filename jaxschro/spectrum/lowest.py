@@ -23,6 +23,7 @@ from jaxschro.space.misfit import SAFETY
 from jaxschro.space.space import Space, make_space
 from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.counting import Census, count_levels
+from jaxschro.spectrum.dense import skewness
 from jaxschro.spectrum.eigenpairs import lowest_pairs
 from jaxschro.spectrum.eigenstates import Eigenstates
 from jaxschro.spectrum.hamiltonian import Hamiltonian
@@ -41,6 +42,7 @@ _MOST_IN_BAND = 256  # levels that are computed in search of a gap
 _RADIANS = 2.0  # in a cell, where a level that was missed may live
 _FEW_STATES, _MOST_WELLS = 16, 2048  # small spectra take tens of kB, so those of a sweep are kept
 _CROWDED, _DEEPEST_FLOOR = 3, 20  # tame pieces in a cell, and halvings to part them
+_MOST_SKEW = 0.1  # of the states' Gram matrix; less is charged, and more is no longer rounding
 
 
 def potential_at(problem: Problem, configuration: Configuration, t: float) -> Formula:
@@ -59,7 +61,10 @@ def spectrum_of(
     # A few more than asked for, so that nearby requests share, and the last one has a neighbour.
     computed = 4 * ((count + 1) // 4 + 1)
     kept = _kept_small if computed <= _FEW_STATES else _kept_large
-    found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
+    try:
+        found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
+    except np.linalg.LinAlgError as error:
+        raise failure(f"the linear algebra library could not find the levels: {error}") from None
     return replace(
         found,
         energies=found.energies[:count] / scale,
@@ -108,7 +113,7 @@ class _Levels(NamedTuple):
 
     energies: np.ndarray
     residuals: np.ndarray  # a true level lies this near each
-    distances: np.ndarray  # of each state from its reconstruction
+    distances: np.ndarray  # of each state from its reconstruction, and from having norm 1
     waves: list[Wave]
     shares: np.ndarray  # the cells' largest, in a squared residual
     scale: float  # their mean gap, or a part of the kinetic energy if they form a narrow band
@@ -274,7 +279,10 @@ def _solved(well: _Well, mesh: Bisection, count: int, earlier: list[Wave]) -> _L
     sizes = np.sqrt(squares.sum(axis=0)) + np.linalg.norm(misfits, axis=0)
     # The energies are rounded once more as they are scaled.
     sizes += _rounding(well.g, operator, vectors) + 2 * UNIT_ROUNDOFF * abs(energies)
-    distances = np.sqrt(operator.cell_squares(gaps).sum(axis=0))
+    skew = skewness(space, vectors)
+    if not (skew < _MOST_SKEW and (np.diff(energies) >= 0).all()):
+        raise np.linalg.LinAlgError("its eigenvectors are not orthonormal, or not in order")
+    distances = np.sqrt(operator.cell_squares(gaps).sum(axis=0)) + skew
     values = values.reshape(-1, count)
     firsts = np.argmax(abs(values) > _FIRST_LOBE * abs(values).max(axis=0), axis=0)
     signed = vectors * np.sign(values[firsts, np.arange(count)])

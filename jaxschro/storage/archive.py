@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxschro.errors import InputError, StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PARTIAL_SUFFIX = ".partial"
 DIGEST_LENGTH = 24
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.notices import Code, Notice
+from jaxschro.notices import Notice
 from jaxschro.problem.configuration import Configuration
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
@@ -64,14 +64,13 @@ def outcome_from(data: dict[str, Any], bases: Bases) -> Outcome:
             for t, nodes, coefficients, *frame in data["waves"]
         }
         meshes = [(t, nodes) for t, nodes in data["meshes"]]
-    texts = (warning.partition(": ") for warning in data["warnings"])
     return Outcome(
         configuration,
         next(status for status in Status if data["status"].startswith(status)),
         data["status"],
         data["numbers"],
         waves,
-        tuple(Notice(Code(code), explanation) for code, _, explanation in texts),
+        tuple(map(Notice.read, data["warnings"])),
         data["hint"],
         data["history"],
         meshes,

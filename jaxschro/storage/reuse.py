@@ -13,11 +13,17 @@ from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status
 from jaxschro.space.grid import make_grid
-from jaxschro.storage.archive import FORMAT_VERSION
 
 _FORMAT_1_PROBES = 512
 _NEGLIGIBLE = 1e-3  # of a stored bound
 _SAMPLED_TIMES = 9
+
+
+def lacked_a_resource(stored: Outcome, *, has_more_memory: bool) -> bool:
+    """Modes give up where memory is short, and splines may then stop in their place."""
+    may_take_modes = stored.configuration.basis in ("modes", "auto")
+    is_stopped = stored.status == Status.STOPPED
+    return stored.status.is_transient or (is_stopped and may_take_modes and has_more_memory)
 
 
 def is_reusable(problem: Problem, stored: Outcome, version: int) -> bool:
@@ -28,13 +34,23 @@ def is_reusable(problem: Problem, stored: Outcome, version: int) -> bool:
     # Format 2 refused, or could not see, some data that are now solved.
     if version == 2 and (stored.status == Status.FAILED or Code.UNSEEN in codes):
         return False
+    if version == 3 and _may_be_spoilt_in_modes(problem, stored):
+        return False
     data, numbers = RowData(problem, stored.configuration), stored.numbers
     return still_holds(data, version, numbers.get("bound"), numbers.get("energy_shift", 0.0))
 
 
+def _may_be_spoilt_in_modes(problem: Problem, stored: Outcome) -> bool:
+    """Format 3 did not check how it evolved static rows, and gave rows their neighbours' faults."""
+    if stored.numbers.get("basis") != "modes":
+        return False
+    codes = {warning.code for warning in stored.warnings}
+    return not problem.time_dependent or bool(codes & {Code.UNSEEN, Code.TABLE})
+
+
 def still_holds(data: RowData, version: int, bound: float | None, shift: float) -> bool:
     """`bound` and the energy `shift` are those that were stored."""
-    if version == FORMAT_VERSION:
+    if version >= 3:
         return True
     problem, configuration = data.problem, data.configuration
     # Format 2 did not count levels, and it took an absorber's leak from the initial momenta.

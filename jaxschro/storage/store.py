@@ -5,26 +5,23 @@ import json
 import platform
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxschro import __version__
-from jaxschro.analysis.momenta import momentum_masses
-from jaxschro.analysis.observables import region_masses
 from jaxschro.errors import InputError
-from jaxschro.notices import Code, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.report.formats import as_csv, series_as_csv
-from jaxschro.results.answers import Observed
 from jaxschro.results.description import Description
 from jaxschro.results.outcome import Outcome, Outcomes
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
 from jaxschro.results.spectra import Spectrum
 from jaxschro.results.status import Status
+from jaxschro.storage.answers import with_answers_from_tables, with_stored_answers, write_answers
 from jaxschro.storage.archive import (
     DIGEST_LENGTH,
     FORMAT_VERSION,
@@ -39,7 +36,7 @@ from jaxschro.storage.archive import (
 from jaxschro.storage.bases import Bases, MissingBasis
 from jaxschro.storage.lock import locked
 from jaxschro.storage.outcomes import outcome_data, outcome_from
-from jaxschro.storage.reuse import is_reusable
+from jaxschro.storage.reuse import is_reusable, lacked_a_resource
 
 RECORD, OBSERVED = "record.json", "observables.npz"
 FIGURES = (
@@ -48,88 +45,106 @@ FIGURES = (
     *("density-map.png", "density.gif", "expectations.png", "populations.png", "surfaces.png"),
     *("momenta.png", "spectra.png"),
 )
-_OUTPUTS = (
-    "results.csv",
-    "results.md",
-    "results.tex",
-    "eps-powers.csv",
-    "fields.npz",
-    "observables.csv",
-    "spectra.csv",
-    OBSERVED,
-    *FIGURES,
+_TABLES = (
+    *("results.csv", "results.md", "results.tex", "eps-powers.csv"),
+    *("fields.npz", "observables.csv", "spectra.csv", OBSERVED),
 )
+_OUTPUTS = (*_TABLES, *FIGURES)
+_QUICK_LINES = 5000  # of rows and saved times, whose files take about a third of a second
 
 
+@dataclass
 class Store:
-    def __init__(
-        self, folder: Path, description: Description, fingerprint: str, keys: list[str]
-    ) -> None:
-        self.folder, self.description, self.fingerprint, self.keys = (
-            folder,
-            description,
-            fingerprint,
-            keys,
-        )
-        self.batches, self.checkpoints = folder / "batches", folder / "checkpoints"
-        self.bases = Bases(folder / "bases")
+    folder: Path
+    description: Description
+    fingerprint: str  # of the problem
+    keys: list[str]  # of the rows
+    questions: str  # identifies what is asked of the rows' waves
+    hardware: str
+    memory: float  # the budget of this run, in bytes
+    is_resumed: bool = False  # the last run in this folder had the same rows
+
+    def __post_init__(self) -> None:
+        self.batches, self.checkpoints = self.folder / "batches", self.folder / "checkpoints"
+        self.answers, self.bases = self.folder / "answers", Bases(self.folder / "bases")
 
     @contextmanager
-    def opened(self, device: str, say: Callable[[str], None]) -> Iterator[None]:
+    def opened(self, say: Callable[[str], None]) -> Iterator[None]:
         """Hold the folder for this run alone, and record the study in it."""
         with locked(self.folder, say):
             with storing(self.folder):
                 for folder in (self.batches, self.checkpoints):
                     folder.mkdir(exist_ok=True)
-                for folder in (self.folder, self.batches, self.checkpoints, self.bases.folder):
-                    for draft in folder.glob(f".*{PARTIAL_SUFFIX}"):
+                for place in ("", "batches/", "answers/", "bases/", "checkpoints/"):
+                    for draft in self.folder.glob(f"{place}.*{PARTIAL_SUFFIX}"):
                         draft.unlink(missing_ok=True)
+                self.is_resumed = (_read_record(self.folder) or {}).get("rows") == self.keys
                 self._set_aside_other_results(say)
-                self._device = device
                 self._write_record()
             yield
 
     def finished(self, problem: Problem) -> Outcomes:
         """The stored rows that need not be solved again."""
         stored = _read_batches(self.batches, self.bases, self.fingerprint, set(self.keys))
-        return {
+        reused = {
             key: outcome
-            for key, (outcome, version) in stored.items()
-            if not outcome.status.is_transient and is_reusable(problem, outcome, version)
+            for key, (outcome, version, memory) in stored.items()
+            if not lacked_a_resource(outcome, has_more_memory=self.memory > memory)
+            and is_reusable(problem, outcome, version)
         }
+        return with_stored_answers(self.answers, self.questions, reused)
 
     def add(self, outcomes: Outcomes) -> None:
-        path = self.batches / f"{self.fingerprint}-{digest(sorted(outcomes))}.npz"
-        rows = {key: outcome_data(outcome, self.bases) for key, outcome in outcomes.items()}
-        write_archive(path, rows)
+        """The answers go first, so that no row is ever stored without them."""
+        self.add_answers(outcomes)
+        rows = {
+            key: outcome_data(outcome, self.bases) | {"memory": self.memory}
+            for key, outcome in outcomes.items()
+        }
+        write_archive(self.batches / f"{self.fingerprint}-{digest(sorted(outcomes))}.npz", rows)
+
+    def add_answers(self, outcomes: Outcomes) -> None:
+        write_answers(self.answers, self.questions, outcomes)
 
     def checkpointed(self) -> set[str]:
         """The keys of the rows that have checkpoints, of their own or of their further runs."""
         return {path.name[:DIGEST_LENGTH] for path in self.checkpoints.glob("*.npz")}
 
-    def write_tables(self, results: Results) -> None:
-        self._write_record([solution.outcome.backend if solution else None for solution in results])
-        texts = {"results.csv": "csv", "results.md": "markdown", "results.tex": "latex"}
-        texts = {name: results.table(kind) for name, kind in texts.items()}
+    def write_tables(self, results: Results, *, is_interrupted: bool = False) -> None:
+        """After an interruption, the files that would take long are left to the next run."""
+        outcomes = [outcome for outcome in results.outcomes if outcome]
+        self._write_record([outcome.backend if outcome else None for outcome in results.outcomes])
+        self._write_text("results.csv", results.table("csv"))
+        lines = len(results) + sum(len(outcome.waves) for outcome in outcomes)
+        if is_interrupted and lines * (1 + (self.description.points or 0) / 100) > _QUICK_LINES:
+            with storing(self.folder):
+                for name in {*_TABLES} - {"results.csv"}:
+                    (self.folder / name).unlink(missing_ok=True)  # it would show an earlier run
+            return
+        self._write_text("results.md", results.table("markdown"))
+        self._write_text("results.tex", results.table("latex"))
         if powers := results.eps_powers:
-            texts["eps-powers.csv"] = as_csv(list(powers[0]), powers)
+            self._write_text("eps-powers.csv", as_csv(list(powers[0]), powers))
         if any(series := [solution.observables if solution else {} for solution in results]):
             swept = [{name: row[name] for name in results.swept} for row in results.rows]
-            texts["observables.csv"] = series_as_csv(series, swept)
+            self._write_text("observables.csv", series_as_csv(series, swept))
             if self.description.spectra:
                 spectra = [_spectra_of(solution, self.description.spectra) for solution in results]
-                texts["spectra.csv"] = series_as_csv(spectra, swept)
+                self._write_text("spectra.csv", series_as_csv(spectra, swept))
             rows = zip(self.keys, results, strict=True)
             warnings = {key: solution.warnings for key, solution in rows if solution}
             content: dict[str, Any] = dict(zip(self.keys, series, strict=True))
             write_archive(self.folder / OBSERVED, content | {"warnings": warnings})
-        for name, text in texts.items():
-            with replacing(self.folder / name) as file:
-                file.write(text.encode())
         if self.description.points and any(results):
             arrays: dict[str, Any] = results.fields() | {"format": FORMAT_VERSION}
             with replacing(self.folder / "fields.npz") as file:
                 np.savez(file, **arrays)
+
+    def _write_text(self, name: str, text: str) -> None:
+        """Excel takes a CSV file for UTF-8 only if it starts with a mark, which ASCII needs not."""
+        is_marked = name.endswith(".csv") and not text.partition("\n")[0].isascii()
+        with replacing(self.folder / name) as file:
+            file.write(text.encode("utf-8-sig" if is_marked else "utf-8"))
 
     def _set_aside_other_results(self, say: Callable[[str], None]) -> None:
         """Outputs with anything that this study would not write again are kept."""
@@ -169,10 +184,11 @@ class Store:
         record = {
             "format": FORMAT_VERSION,
             "versions": {"jaxschro": __version__, "python": platform.python_version(), **libraries},
-            "device": self._device,
+            "device": self.hardware,
             "solvers": list(solvers),
             "study": asdict(self.description),
             "fingerprint": self.fingerprint,
+            "questions": self.questions,
             "rows": self.keys,
         }
         with replacing(self.folder / RECORD) as file:
@@ -188,22 +204,10 @@ def load(folder: str | Path) -> Results:
     home = folder if (folder / "batches").is_dir() else folder.resolve().parent.parent
     bases = Bases(home / "bases")
     stored = _read_batches(home / "batches", bases, record["fingerprint"], set(record["rows"]))
-    outcomes = [stored[key].outcome if key in stored else None for key in record["rows"]]
-    description, series = Description(**record["study"]), read_archive(folder / OBSERVED) or {}
-    masses, momenta = region_masses(outcomes, description), momentum_masses(outcomes, description)
-    warnings = series.get("warnings", {})
-    observed = [
-        Observed(masses[i], series.get(key, {}), _notices(warnings.get(key, ())), momenta[i])
-        if key in stored
-        else Observed()
-        for i, key in enumerate(record["rows"])
-    ]
-    return Results(description, outcomes, observed)
-
-
-def _notices(warnings: Sequence[str]) -> tuple[Notice, ...]:
-    parts = (warning.partition(": ") for warning in warnings)
-    return tuple(Notice(Code(code), explanation) for code, _, explanation in parts)
+    description, outcomes = Description(**record["study"]), {key: stored[key][0] for key in stored}
+    outcomes = with_stored_answers(home / "answers", record.get("questions"), outcomes)
+    outcomes = with_answers_from_tables(folder / OBSERVED, description, outcomes)
+    return Results(description, [outcomes.get(key) for key in record["rows"]])
 
 
 def _spectra_of(solution: Solution | None, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -233,11 +237,12 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
 class _Stored(NamedTuple):
     outcome: Outcome
     version: int  # of its file's format
+    memory: float  # the budget of its run, or 0 if that is not known
 
     @property
-    def rank(self) -> tuple[bool, int]:
+    def rank(self) -> tuple[bool, int, float]:
         """A row is stored twice if it was tried again, or if an earlier one was not trusted."""
-        return not self.outcome.status.is_transient, self.version
+        return not self.outcome.status.is_transient, self.version, self.memory
 
 
 def _read_batches(
@@ -249,7 +254,9 @@ def _read_batches(
         rows, version = read_archive(path, lambda *both: both) or ({}, 0)
         for key in filter(keys.__contains__, rows):
             try:
-                stored = _Stored(outcome_from(rows[key], bases), version)
+                stored = _Stored(
+                    outcome_from(rows[key], bases), version, rows[key].get("memory", 0)
+                )
             except MissingBasis:
                 continue
             if key not in best or stored.rank > best[key].rank:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+_FIRST_LINE_SECONDS = 10.0  # about when a user begins to wonder
 _LINE_SECONDS = 30.0  # often enough to show life, and an hour's log stays short
 
 
@@ -52,8 +53,11 @@ def _lines(total: int, say: Callable[[str], None]) -> Iterator[Callable[[float],
         done += amount
 
     def write() -> None:
-        while not ended.wait(_LINE_SECONDS):
-            say(f"About {done / total:.0%} is done after {time.monotonic() - start:.0f} s.")
+        seconds = min(_FIRST_LINE_SECONDS, _LINE_SECONDS)
+        while not ended.wait(seconds):
+            percent, seconds = round(100 * done / total), _LINE_SECONDS
+            state = f"About {percent}% is done" if percent < 100 else "The last work is under way"
+            say(f"{state} after {time.monotonic() - start:.0f} s.")
 
     writer = threading.Thread(target=write, daemon=True)
     writer.start()

@@ -3,27 +3,27 @@
 import re
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from jaxschro.analysis.observables import observe
 from jaxschro.banded.system import compiled_solver
 from jaxschro.errors import InputError
 from jaxschro.execution.cluster import cluster_hardware, connected, run_on_cluster
 from jaxschro.execution.devices import Hardware, device_named, host_hardware, local_hardware
 from jaxschro.execution.local import Workers, run_locally
+from jaxschro.execution.signals import stopping_on_sigterm
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.report.terminal import as_text
 from jaxschro.results.outcome import Outcomes
 from jaxschro.results.results import Results
 from jaxschro.solvers.choice import plan
+from jaxschro.solvers.comparison import run_keys
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
+from jaxschro.storage.archive import digest
 from jaxschro.storage.store import Store
 from jaxschro.study.progress import showing_progress
 from jaxschro.study.study import Study
@@ -55,6 +55,7 @@ class Plan:
     hardware: Hardware
     batches: list[Batch]
     workers: Workers
+    memory: int  # the budget, in bytes
 
 
 def make_plan(
@@ -96,7 +97,8 @@ def make_plan(
             else:
                 solver, batches = compiled_solver(hardware.platform), []
         batches = batches or planned(solver, memory or hardware.memory)
-    return Plan(hardware, batches, _workers(hardware, batches, memory or hardware.memory, asked))
+    budget = memory or hardware.memory
+    return Plan(hardware, batches, _workers(hardware, batches, budget, asked), budget)
 
 
 def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int | None) -> Workers:
@@ -166,11 +168,22 @@ def run_study(
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.client))
         chosen = make_plan(study, resources, client)
-        store, outcomes = None, {}
+        store, outcomes, questions = None, Outcomes(), study.questions
         if resources.out is not None:
-            store = Store(Path(resources.out), study.description, study.fingerprint, study.keys)
-            stack.enter_context(store.opened(chosen.hardware.description, warn))
-            outcomes = store.finished(study.problem)
+            stack.enter_context(stopping_on_sigterm())
+            store = Store(
+                Path(resources.out),
+                study.description,
+                fingerprint=study.fingerprint,
+                keys=study.keys,
+                questions=digest(questions.identity),
+                hardware=chosen.hardware.description,
+                memory=chosen.memory,
+            )
+            stack.enter_context(store.opened(warn))
+            stored = store.finished(study.problem)
+            outcomes = questions.answered(study.problem, stored)
+            store.add_answers({key: outcomes[key] for key in stored if not stored[key].observed})
             monitor.folder = store.checkpoints
         for notice in filter(None, [chosen.hardware.trouble, *study.notices()]):
             warn(str(notice))
@@ -181,46 +194,55 @@ def run_study(
         )
 
         def deliver(solved: Outcomes) -> None:
+            solved = questions.answered(study.problem, solved)
             if store is not None:
                 store.add(solved)
                 for key in store.checkpointed() & solved.keys():
                     monitor.forget(key)
             outcomes.update(solved)
             for key in solved:
-                monitor.report(key, 1)
+                for run_key in run_keys(key, solved[key].configuration, study.problem):
+                    monitor.report(run_key, 1)
 
         def collect() -> Results:
-            rows = [outcomes.get(key) for key in study.keys]
-            with np.errstate(all="ignore"):
-                observed = observe(
-                    study.problem, rows, study.description, study.observables, study.overlaps
-                )
-            results = Results(study.description, rows, observed)
-            if store is not None:
-                store.write_tables(results)
-            return results
+            return Results(study.description, [outcomes.get(key) for key in study.keys])
 
         def run(chosen: Plan) -> None:
             # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
-            batches = [left for batch in chosen.batches if (left := batch.without(outcomes)).rows]
+            left = Batch.resumed if store and store.is_resumed else Batch.without
+            # An opaque function may depend on the state of this process, so `deliver` asks it.
+            is_opaque = any(formula.details("opaque") for formula in questions.formulas)
+            batches = [
+                replace(batch, questions=None if is_opaque else questions)
+                for planned in chosen.batches
+                if (batch := left(planned, outcomes)).rows
+            ]
             task = study.problem, batches, resources.device
             if client is None:
                 run_locally(*task, chosen.workers, monitor, deliver, prepare)
             else:
                 run_on_cluster(*task, client, monitor, deliver)
 
-        rows = zip(study.keys, study.configurations, strict=True)
-        work = {key: row.work for key, row in rows if key not in outcomes}
+        work = {
+            run_key: row.work
+            for key, row in zip(study.keys, study.configurations, strict=True)
+            if key not in outcomes
+            for run_key in run_keys(key, row, study.problem)
+        }
         try:
-            with showing_progress(work, resources.progress, say) as monitor.report:
+            with showing_progress(work, resources.progress, warn) as monitor.report:
                 run(chosen)
-                if declined := [key for key in work if key not in outcomes]:
+                if declined := [key for key in study.keys if key not in outcomes]:
                     run(make_plan(study, resources, client, declined))
         except BaseException:
-            with suppress(Exception):
-                collect()
+            if store is not None:
+                with suppress(Exception):
+                    store.write_tables(collect(), is_interrupted=True)
             raise
-        finish(results := collect())
+        results = collect()
+        if store is not None:
+            store.write_tables(results)
+        finish(results)
         return results
 
 

@@ -2,21 +2,23 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
+from jaxschro.analysis.questions import Questions
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import require_arrays
 from jaxschro.formulas.syntax import canonical_name, names_in
+from jaxschro.formulas.tracing.function import FrozenFunction
 from jaxschro.names import require_usable
 from jaxschro.problem import checks
-from jaxschro.problem.axes import Axis, combinations, read_axes
+from jaxschro.problem.axes import Axis, combinations, read_axes, values_of
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
-from jaxschro.problem.problem import Problem
+from jaxschro.problem.problem import Problem, example_points
 from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
 from jaxschro.problem.settings import configure_rows
 from jaxschro.results.description import Description
@@ -64,6 +66,7 @@ class Study:
             raise InputError(f"expected a Problem, not {type(self.problem).__name__}.")
         with about("settings"):
             checks.table(self.settings, SETTING_KEYS)
+        self._declare_swept_names()
         known = [name for name in SWEEPABLE if name not in ("eps", "alpha")]
         axes = read_axes(
             self.sweep,
@@ -78,6 +81,8 @@ class Study:
         with about("sweep"):
             for formula in self._all_formulas():
                 require_arrays(formula, (row.values for row in configurations))
+                if isinstance(formula, FrozenFunction) and formula.strict is not None:
+                    _require_indices_inside(formula, configurations)
         settings = json.loads(json.dumps(self.settings, default=checks.plain), parse_constant=str)
         description = Description(
             self.title,
@@ -107,6 +112,15 @@ class Study:
         """One key for each row. Rows with the same key have the same result."""
         return [digest([self.fingerprint, row.identity()]) for row in self.configurations]
 
+    @cached_property
+    def questions(self) -> Questions:
+        """They travel with each batch, so they leave out the swept values."""
+        axes = [
+            {name: values[:1] for name, values in axis.items()} for axis in self.description.axes
+        ]
+        description = replace(self.description, axes=axes, settings={})
+        return Questions(description, self.observables, self.overlaps)
+
     def notices(self) -> list[str]:
         """What to tell the user once, before any row is solved."""
         swept = {name for axis in self.description.axes for name in axis} - {*self.problem.values}
@@ -115,6 +129,22 @@ class Study:
         if "tolerance" in given and not given & {"estimate", "order"}:
             notices.append(_ORDER_2_NOTICE)
         return notices
+
+    def _declare_swept_names(self) -> None:
+        """A swept name that settings or outputs use needs no entry among the parameters."""
+        with about("sweep"):
+            swept = {
+                canonical_name(name): given for name, given in checks.table(self.sweep).items()
+            }
+        swept.pop("together", None)
+        used = names_in([self.settings, swept])
+        taken = {*SWEEPABLE, *SWEEPABLE_IF_FREE, *self.problem.definitions.given}
+        firsts = {}
+        for name in (name for name in swept if name in used - taken):
+            with about(f"sweep.{name}"):
+                firsts[name] = values_of(swept[name], self.problem.values)[0]
+        if firsts:
+            object.__setattr__(self, "problem", self.problem.with_parameters(firsts))
 
     def _all_formulas(self) -> Iterator[Formula]:
         data = self.problem.data.values()
@@ -157,3 +187,10 @@ class Study:
             if len({len(row.times) for row in self.configurations}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points
+
+
+def _require_indices_inside(function: FrozenFunction, rows: list[Configuration]) -> None:
+    names = sorted((function.strict or function).names - {"x", "t"})
+    distinct = {(row.cuts, row.final_time, *map(row.values.get, names)): row for row in rows}
+    for row in distinct.values():
+        function.require_indices_inside(row.values | example_points(row.cuts, row.final_time))

@@ -10,7 +10,6 @@ from helpers import SHAPE, true_error
 from jaxschro import Problem, solve
 from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.problem.settings import configure
-from jaxschro.results.answers import Observed
 from jaxschro.results.solution import solution_of
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.advance import NO_LIMITS
@@ -62,7 +61,7 @@ def disturbed(disturb):
     state = begin(first_state(PaperState, setup, "host"))
     state = accept(*attempt(state, NO_LIMITS, most=1))
     state = accept(*attempt(disturb(state), NO_LIMITS))
-    run = solution_of(summarise(state.run, FINISHED)[0], Observed(), (), {})
+    run = solution_of(summarise(state.run, FINISHED)[0])
     return run.bound, true_error(run, exact)
 
 

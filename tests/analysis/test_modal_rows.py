@@ -93,6 +93,7 @@ def test_no_row_or_time_costs_a_spline_or_an_integral(run, monkeypatch):
         monkeypatch.setattr(observables, name, counting(getattr(observables, name)))
     monkeypatch.setattr(ModalWaves, "__getitem__", None)
     results = run(
+        MadeUp(rows_at_once=20),
         over={"b": {"start": 0, "stop": 1, "count": 20}},
         regions={"right": [0, 3]},
         observables={"w": "b * x * cos(t) + x**2"},

@@ -71,7 +71,7 @@ class Case:
     def settings(self):
         return {"tolerance": self.tolerance, "times": list(self.times[1:])}
 
-    def solve(self):
+    def solve(self, **resources):
         others = len(self.initial) - 1
         return solve_many(
             self.problem,
@@ -82,6 +82,7 @@ class Case:
             overlaps={"last": [0] * others + [TARGET], "all": [TARGET] * (1 + others)},
             progress=False,
             **self.settings,
+            **resources,
         )
 
 

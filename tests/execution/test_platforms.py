@@ -1,10 +1,14 @@
 """Containers, broken installs, odd file systems, pipes, notebooks and LaTeX."""
 
+import codecs
 import errno
 import fcntl
+import json
 import os
+import platform
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ from helpers import SHAPE, STUDY, command, python, well
 import jaxschro
 from jaxschro import InputError
 from jaxschro.cli import main
-from jaxschro.execution import devices, limits
+from jaxschro.execution import cluster, devices, limits
 from jaxschro.plot import histories
 
 NAMES = ["ω", "λ_1", "Ω", "Α", "ħ", "é", "größe", "ж", "波", "ϕ"]
@@ -203,3 +207,62 @@ runs = [jaxschro.solve(problem, cells=40, steps=40, estimate="none", solver=it) 
 print(abs(runs[0].u(0.3) - runs[1].u(0.3)))
 """
     assert float(python(code, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""})) < 1e-12
+
+
+def test_a_platform_that_is_missing_is_named():
+    code = """
+import jaxschro
+problem = jaxschro.Problem((0, 1), 1, eps=1, initial="sin(pi * x)")
+for device in ("auto", "cpu", "gpu"):
+    try:
+        jaxschro.solve(problem, cells=8, steps=4, solver="parallel", device=device)
+    except jaxschro.InputError as error:
+        print(error)
+"""
+    hidden = {"JAX_PLATFORMS": "cuda", "CUDA_VISIBLE_DEVICES": ""}
+    errors = python(code, env=os.environ | hidden).splitlines()
+    assert len(errors) == 3 and all("cuda" in error for error in errors)
+
+
+def test_workers_under_one_limit_share_it():
+    def worker(machine, name, threads):
+        return cluster._Limits(threads, {(machine, "all"): 512, (machine, "job"): 64, (machine, name): 40})  # fmt: skip
+
+    apart = [worker("a", "first", 1), worker("b", "second", 1)]
+    assert cluster._memory_of_a_thread(apart) == 40
+    assert cluster._memory_of_a_thread([*apart, worker("a", "third", 3)]) == 13
+    assert cluster._memory_of_a_thread([worker("a", name, 1) for name in "12345678"]) == 8
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc reads Dask's setting")
+def test_a_dask_worker_keeps_freed_memory():
+    code = """
+import resource, numpy
+from jaxschro.execution import cluster
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        numpy.ones(100_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+before = faults()
+cluster._undo_dasks_trimming()
+print(faults() < before / 10)
+"""
+    assert python(code, env=os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}) == "True\n"
+
+
+def test_modes_avoid_jaxs_batched_lapack_on_windows(monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxschro.solvers.modes.solver.sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(jax, "__version_info__", (0, 11, 0))
+    jaxschro.solve(well(), tolerance=1e-3, basis="modes", solver="sequential", out=tmp_path)
+    assert json.loads((tmp_path / "record.json").read_text())["solvers"] == ["host"]
+
+
+@pytest.mark.parametrize("name", ["ω", "omega"])
+def test_a_csv_file_is_marked_as_utf_8_if_its_header_needs_that(name, tmp_path):
+    problem = well(potential=f"{name} * x**2", parameters={name: 1})
+    jaxschro.sweep(problem, {name: [1]}, cells=8, steps=4, observables={"q": "x"}, out=tmp_path)
+    for file in ("results.csv", "observables.csv"):
+        content = (tmp_path / file).read_bytes()
+        assert content.startswith(codecs.BOM_UTF8) == (name == "ω")
+        assert f"{name}," in content.decode("utf-8-sig")

@@ -2,6 +2,7 @@
 
 import doctest
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,8 +16,8 @@ from jaxschro.notices import Code, Notice
 from jaxschro.plot.gallery import write_figures
 from jaxschro.problem.axes import combinations
 from jaxschro.problem.settings import configure
-from jaxschro.results.answers import Observed
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Observed
 from jaxschro.results.outcome import outcome_of
 from jaxschro.results.results import Results
 from jaxschro.results.status import FINISHED, failure, stop
@@ -37,18 +38,18 @@ DOUBTFUL = {
 
 def made_up(axes, row=lambda a, b, c=0, **_: (a + b + c, 1e-3, "ok"), name="q"):
     """`row` gives the value and the bar of an observable, and the fate, from the swept values."""
-    configuration, outcomes, observed = configure(well(), {"cells": 8, "steps": 8}), [], []
+    configuration, outcomes = configure(well(), {"cells": 8, "steps": 8}), []
     for swept in combinations(axes):
         value, bar, fate = row(**swept)
         ending = {"failed": failure("made up"), "stopped": stop(0.1, "made up")}.get(fate, FINISHED)
         numbers = {"bound": bar, "dominant": "time", "mean_unknowns": value, "steps": 2} | swept
         warnings = [Notice(Code.UNSEEN, "made up")] * (fate == "unseen")
         outcome = outcome_of(configuration, ending).adding(numbers, warnings)
-        outcomes.append(None if fate == "not run" else outcome)
         series = {"t": [0.5], name: [value], f"{name}_bound": [np.nan if warnings else bar]}
-        observed.append(Observed(series={key: np.array(own) for key, own in series.items()}))
+        observed = Observed(series={key: np.array(own) for key, own in series.items()})
+        outcomes.append(None if fate == "not run" else replace(outcome, observed=observed))
     problem = {"parameters": dict.fromkeys("abc", 1), "eps": 1}
-    return Results(Description("", axes, None, {}, problem, {}, [name]), outcomes, observed)
+    return Results(Description("", axes, None, {}, problem, {}, [name]), outcomes)
 
 
 def doubtful():

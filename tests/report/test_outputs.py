@@ -60,7 +60,7 @@ def test_the_table_the_fields_and_the_record(folder):
         assert fields["t"][[0, -1]].tolist() == [0, 0.5]
     record = json.loads((folder / "record.json").read_text())
     assert (
-        record["format"] == 3 and "jax" in record["versions"] and record["study"]["title"] == TITLE
+        record["format"] == 4 and "jax" in record["versions"] and record["study"]["title"] == TITLE
     )
 
 

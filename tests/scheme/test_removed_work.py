@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import well
 
-from jaxschro.backend.xla import USES_HINTS
+from jaxschro.backend.xla import IS_TRIED
 from jaxschro.scheme.block import prepare, run_block
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.data import sample_data
@@ -28,7 +28,7 @@ def equation_with(**data):
     return equation_of(well(**data), {"eps": 0.5}, SPACE.grid, np.float64(0.3), np)
 
 
-@pytest.mark.skipif(not USES_HINTS, reason="this JAX runs without the hints")
+@pytest.mark.skipif(not IS_TRIED, reason="this JAX runs without the hints")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["potential", "source", "exact"])
 def test_no_sine_of_time_or_of_place_is_taken_at_every_pair(name):

@@ -6,7 +6,6 @@ from helpers import ESTIMATORS, SHAPE, caustic, true_error, well
 
 from jaxschro import InputError, Problem, solve, solve_adaptive, sweep
 from jaxschro.problem.settings import configure
-from jaxschro.results.answers import Observed
 from jaxschro.results.solution import solution_of
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.advance import NO_LIMITS
@@ -83,7 +82,7 @@ def test_forced_changes_agree_with_a_dense_implementation(x64, degree, driven, s
         else:
             state = accept(*attempt(state, NO_LIMITS, most=1))
         meshes.append(state.mesh.nodes)
-    run = solution_of(summarise(state.run, FINISHED)[0], Observed(), (), {})
+    run = solution_of(summarise(state.run, FINISHED)[0])
     start = (lambda x: exact(x, 0)) if driven else lambda x: (1 - x**2) ** 3 * np.exp(1j * x)
     expected, totals = dense.run(meshes, degree, 0.05, 0.1, g, f, start)
     assert run.u(meshes[-1]) == pytest.approx(expected(meshes[-1]), abs=1e-11)

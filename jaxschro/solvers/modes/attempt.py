@@ -55,7 +55,8 @@ class Attempt:
             Charge.MODES: evolved.residual,
             Charge.STEP: evolved.defect,
             Charge.MISFIT: start.misfit + evolved.misfit + evolved.time_misfit + self.of_moving,
-            Charge.ROUNDING: norms * (ends * basis.rounding(self.rows) + of_products),
+            Charge.ROUNDING: norms
+            * (ends * basis.rounding(self.rows) + of_products + basis.skewness),
         }
         ledger = Ledger(np.zeros((len(Charge), self.rows.size)), evolved.gap)
         for charge, amounts in charges.items():

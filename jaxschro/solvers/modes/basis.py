@@ -30,7 +30,7 @@ from jaxschro.space.meshes.breakpoints import knots_at
 from jaxschro.space.misfit import SAFETY, Probes
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns
-from jaxschro.spectrum.dense import Pairs, dense_pairs, polished
+from jaxschro.spectrum.dense import Pairs, dense_pairs, polished, skewness
 from jaxschro.spectrum.hamiltonian import Hamiltonian
 
 _COMPRESSION = 0.2  # of a mode's own residual: what compressing the terms' residuals may add to it
@@ -154,7 +154,12 @@ class Basis:
     @lazy
     def norm(self) -> float:
         """At least that of `Φ`."""
-        return 1 + float(self.weights.gap.max())
+        return 1 + self.skewness + float(self.weights.gap.max())
+
+    @lazy
+    def skewness(self) -> float:
+        """How far the splines are from being orthonormal."""
+        return max(skewness(self.operator.space, self.vectors[:, modes]) for modes in self.on)
 
     def cell_squares(self, occupation: np.ndarray) -> np.ndarray:
         """The cells' shares in the errors of the mesh, where the modes have such amplitudes."""

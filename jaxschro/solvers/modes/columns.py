@@ -1,9 +1,9 @@
 """The basis functions of one surface as columns of samples, and the algebra on such columns."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxschro.banded.product import multiply
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
@@ -12,6 +12,8 @@ from jaxschro.spectrum.hamiltonian import Hamiltonian
 
 _MOST_RESPONSES = 24  # that enrich a basis
 _FAINTEST_RESPONSE = 1e-5  # of the strongest; the Gram matrix that finds them is no sharper
+_PROBES, _SAME_NORM = 4, 1e-11  # so many test a factor, to about a thousand times its rounding
+_UNDERFLOW = 1e-150  # the squares of smaller numbers may vanish
 
 
 class Columns(NamedTuple):
@@ -71,22 +73,41 @@ def truncated_factor(columns: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Few rows that give `‖columns c‖` to within `‖c / scales‖`. It overwrites the `columns`."""
     if not scales.size:
         return np.zeros((0, 0))
-    # A Gram matrix of terms that cancel would lose half of the digits.
-    triangle = linalg.qr(columns, mode="raw", overwrite_a=True, check_finite=False)[1]
-    _, sizes, directions = linalg.svd(triangle * scales, full_matrices=False, check_finite=False)
-    return (sizes[:, None] * directions / scales)[sizes > 1]
+    columns *= scales
+    return compressed(columns, 1) / scales
 
 
 def compressed(samples: np.ndarray, negligible: float = UNIT_ROUNDOFF) -> np.ndarray:
     """A matrix with few rows, whose products have the same norms."""
     if not samples.size:
         return samples
+    # A Gram matrix of terms that cancel would lose half of the digits.
     _, sizes, directions = np.linalg.svd(np.linalg.qr(samples, mode="r"), full_matrices=False)
-    return (sizes[:, None] * directions)[sizes > negligible]
+    factor = sizes[:, None] * directions
+    require_same_norms(factor, samples)
+    require_same_norms(directions.T, np.eye(sizes.size))
+    return factor[abs(sizes) > negligible]
+
+
+def require_same_norms(factor: np.ndarray, *stacked: np.ndarray) -> None:
+    """Tests on random vectors that a library's factor acts as the matrices above one another do."""
+    probes = _probes(factor.shape[1])
+    found = np.linalg.norm(factor @ probes, axis=0)
+    expected = np.linalg.norm(np.vstack([matrix @ probes for matrix in stacked]), axis=0)
+    if not abs(found - expected).max() <= _SAME_NORM * expected.max() + _UNDERFLOW:
+        raise np.linalg.LinAlgError("the linear algebra library factored a matrix wrongly")
+
+
+@lru_cache(maxsize=16)
+def _probes(size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, _PROBES))
 
 
 def column_bound(columns: np.ndarray) -> np.ndarray:
     """Weights `w` with `‖columns c‖ ≤ ‖w c‖`. Errors of different modes are nearly orthogonal."""
     gram = columns.T @ columns
-    norms = np.sqrt(np.diag(gram)) + 1e-150
-    return norms * np.sqrt(np.linalg.eigvalsh(gram / np.outer(norms, norms))[-1] + 1e-8)
+    norms = np.sqrt(np.diag(gram)) + _UNDERFLOW
+    gram /= np.outer(norms, norms)
+    largest = np.linalg.eigvalsh(gram)[-1] + 1e-8
+    np.linalg.cholesky(largest * np.eye(norms.size) - gram)  # It fails if an eigenvalue is larger.
+    return norms * np.sqrt(largest)

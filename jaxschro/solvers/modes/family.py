@@ -261,35 +261,61 @@ class Family:
 
     @lazy
     def shapes(self) -> Survey:
-        terms, end = (*self.exact_terms, *self.layers), float(self.ends.max())
-        return merged([survey(term.shape, {}, self.domain, end) for term in terms])
+        return merged([found for part in self._of_shapes for found in part])
 
     @lazy
     def drive(self) -> Survey:
         """The search of all coefficients, and of the shapes that move, in `t`."""
-        searched = [
-            term.coefficient
-            for term in self.exact_terms
-            if "t" in term.coefficient.names or term.coefficient.may_overreach
-        ]
-        of_shapes = [self.shapes] * (self.moves or not searched)
-        return merged([*map(self._searched, searched), *of_shapes])
-
-    def _searched(self, coefficient: Formula) -> Survey:
-        def until_last_end(rows: np.ndarray) -> Survey:
-            values = {name: column[rows] for name, column in self.values.items()}
-            end = float(self.ends[rows].max())
-            return merged(survey_each(coefficient, values, self.domain, end))
-
-        found = until_last_end(np.arange(self.ends.size))
-        if coefficient.may_overreach and (found.unseen or found.notices):
-            # A table may end with its row, as it does if it is read at t / final_time.
-            return merged([until_last_end(self.ends == end) for end in np.unique(self.ends)])
-        return found
+        surveys = [found for part in self._of_coefficients for found in part]
+        return merged([*surveys, self.shapes] if self.moves or not surveys else surveys)
 
     @lazy
-    def potential_survey(self) -> Survey:
-        return merged([self.shapes, self.drive])
+    def _of_shapes(self) -> list[list[Survey]]:
+        return [self._searched(term.shape) for term in (*self.exact_terms, *self.layers)]
+
+    @lazy
+    def _of_coefficients(self) -> list[list[Survey]]:
+        coefficients = (term.coefficient for term in self.exact_terms)
+        return [self._searched(a) for a in coefficients if "t" in a.names or a.may_overreach]
+
+    def _searched(self, formula: Formula) -> list[Survey]:
+        """For each row. What lies past a row's final time is no fault of that row."""
+        surveys = survey_each(formula, self.values, self.domain, float(self.ends.max()))
+        is_remarked = np.array([bool(found.unseen or found.notices) for found in surveys])
+        for end in np.unique(self.ends[is_remarked & (self.ends < self.ends.max())]).tolist():
+            rows = np.flatnonzero(is_remarked & (self.ends == end))
+            values = {name: column[rows] for name, column in self.values.items()}
+            for row, found in zip(
+                rows, survey_each(formula, values, self.domain, end), strict=True
+            ):
+                surveys[row] = found
+        return surveys
+
+    @lazy
+    def findings(self) -> list[dict[str, list[Survey]]]:
+        """For each row and datum, the searches that could not see it whole or that warn of it."""
+        parts = {
+            "initial value": [
+                [part[start] for start in starts.of_row]
+                for starts in self.starts
+                for part in starts.surveys
+            ],
+            "potential": self._of_shapes + self._of_coefficients,
+        }
+        findings: list[dict[str, list[Survey]]] = [{} for _ in self.rows]
+        for name, searches in parts.items():
+            for surveys in searches:
+                for of_row, found in zip(findings, surveys, strict=True):
+                    if found.unseen or found.notices:
+                        of_row.setdefault(name, []).append(found)
+        return findings
+
+    @lazy
+    def is_unseen(self) -> np.ndarray:
+        """For each row."""
+        return np.array(
+            [any(found.unseen for part in row.values() for found in part) for row in self.findings]
+        )
 
     @lazy
     def is_conservative(self) -> bool:
@@ -336,6 +362,9 @@ class Family:
         is_apart = np.array(list(map(bool, self.faults)))
         if is_apart.all():
             raise Unsuited("the potential is not finite, or could make the norm grow")
+        if not is_apart.any():
+            norms = np.sum([starts.norms[starts.of_row] for starts in self.starts], axis=0)
+            is_apart = self.is_unseen | ~np.isfinite(norms)
         if not is_apart.any():
             sizes = self.statistics.sizes[: len(self.standing.terms)]
             usual = np.median(sizes, axis=1, keepdims=True)

@@ -1,5 +1,6 @@
 """A first look at a family: how many modes its initial values need, and how fast they move."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -85,12 +86,24 @@ def extreme_rows(family: Family) -> np.ndarray:
     """Those nearest to the corners of the sweep, which are usually the hardest."""
     if len(family.rows) <= _MOST_PILOTS // 2:
         return np.arange(len(family.rows))
-    numbers = (
-        own for name, own in family.values.items() if own.dtype != object and name != "final_time"
-    )
-    columns = [*numbers, family.ends, np.log(family.tolerances)]
-    swept = np.array([(own - own.min()) / np.ptp(own) for own in columns if np.ptp(own)])
-    if not swept.size:
+    if not (swept := _swept(family)).size:
         return np.zeros(1, int)
-    signs = 2 * (np.arange(_MOST_PILOTS)[:, None] >> np.arange(len(swept)) % 3 & 1) - 1
-    return np.unique(np.argmax(signs @ swept, axis=1))
+    # With more than three swept values, the further ones move with the first three.
+    corners = np.array(list(product((-1, 1), repeat=3)))[:, np.arange(len(swept)) % 3]
+    return np.unique(np.argmax(corners @ swept, axis=1))
+
+
+def middle_row(family: Family) -> int:
+    """The one nearest to the centre of the sweep."""
+    swept = _swept(family).reshape(-1, len(family.rows))
+    return int(np.square(swept - 0.5).sum(axis=0).argmin())
+
+
+def _swept(family: Family) -> np.ndarray:
+    """`(values that vary, rows)`, each scaled to run from 0 to 1."""
+    values = family.values.items()
+    numbers = (column for name, column in values if column.dtype != object and name != "final_time")
+    columns = [*numbers, family.ends, np.log(family.tolerances)]
+    return np.array(
+        [(column - column.min()) / np.ptp(column) for column in columns if np.ptp(column)]
+    )

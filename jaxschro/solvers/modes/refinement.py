@@ -1,10 +1,13 @@
 """Chooses the modes and the mesh from the bounds of a few rows, and then solves all the others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from jaxschro.backend.kernels import USAGE
+from jaxschro.solvers.interface import Rows
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
@@ -17,14 +20,15 @@ from jaxschro.space.meshes.mesh import uniform_mesh
 _COARSE, _FINE = 1.85, 1.25  # radians of the highest mode in a cell, for degree 5
 _FEWEST_CELLS = 24
 _DENSE_CELLS = 400  # up to which one dense solve is faster than a coarse one and a polish
-_MOST_SAMPLES = 4e6  # cells times modes; each takes about a kilobyte while a basis is made
-_BYTES_PER_SAMPLE = 1000
+_MOST_SAMPLES = 4_000_000  # cells times modes; a larger basis would take many minutes to make
+_BYTES_PER_SAMPLE = 1000  # while it is made
 _MODES_AIM, _MESH_AIM = 0.6, 0.15  # of the room that the other charges leave
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.15, 1.5, 2.0  # of the number of modes
 _HOPELESS = 2.0  # tolerances: a basis with such a forecast for every row is not tried
 _BESIDE_RESPONSES = 6  # times the modes' residual: up to it, a finer mesh cuts the terms' too
 _LEAST_ROOM = 0.1  # of the tolerance; a row with less is given up
 _MOST_ATTEMPTS = 24
+_BEYOND_ROUNDING = 1e6  # times the rounding that is expected: such an error has another cause
 _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
 _MANY_ROWS, _SAMPLE = 200, 10  # from so many rows on, this many try a smaller basis first
 _PARTS = 0.8, 0.65, 0.52, 0.4  # of the basis, which they try
@@ -42,28 +46,49 @@ class Refinement:
     backend: str
     memory: float
     monitor: Monitor
+    finished: Mapping[str, Mapping[str, Any]]  # as in `Batch`
+    pending: np.ndarray  # the numbers of the rows that have not passed yet
     last: Attempt | None = None  # of the pilots
     earlier: tuple[int, float] | None = None  # a smaller basis's modes, and their excess
 
+    @property
+    def left(self) -> Rows:
+        """The rows that have not passed yet."""
+        keys = list(self.family.rows)
+        return {keys[row]: self.family.configurations[row] for row in self.pending}
+
     def solved(self) -> Iterator[Attempt]:
         """Attempts whose rows that passed are final. It raises `Unsuited` if rows are left."""
-        pending, pilots = np.arange(len(self.family.rows)), self.guess.pilots
-        while pending.size:
+        pilots = self.guess.pilots
+        while self.pending.size:
             trial, refusal = self._fitted(pilots)
             yield trial
-            pending = np.setdiff1d(pending, trial.rows[trial.passed])
+            self.pending = np.setdiff1d(self.pending, trial.rows[trial.passed])
             excess = np.zeros(len(self.family.rows))
-            for basis in (*self._smaller(trial.basis, pending), trial.basis):
-                for rows in in_tiles(np.setdiff1d(pending, trial.rows), self._tile(basis)):
-                    yield (tile := self._attempt(basis, rows, is_pilot=False))
-                    excess[rows] = np.nan_to_num(tile.ledger.bound / tile.tolerances, posinf=0)
-                    pending = np.setdiff1d(pending, rows[tile.passed])
+            for basis in (*self._smaller(trial.basis, self.pending), trial.basis):
+                for rows in in_tiles(np.setdiff1d(self.pending, trial.rows), self._tile(basis)):
+                    passed = self._passed_earlier(basis, rows)
+                    # Rows that fail in the whole basis lead the next pass, by their excess.
+                    if passed is None or (basis is trial.basis and not passed.all()):
+                        yield (tile := self._attempt(basis, rows, is_pilot=False))
+                        excess[rows] = np.nan_to_num(tile.ledger.bound / tile.tolerances, posinf=0)
+                        passed = tile.passed
+                    self.pending = np.setdiff1d(self.pending, rows[passed])
             if refusal is not None:
                 raise refusal
-            self.budget.rows, self.budget.spent = pending.size, 0.0
-            pilots = pending[np.argsort(-excess[pending])[:_MORE_PILOTS]]
-            if pending.size:
+            self.budget.rows, self.budget.spent = self.pending.size, 0.0
+            pilots = self.pending[np.argsort(-excess[self.pending])[:_MORE_PILOTS]]
+            if self.pending.size:
                 self.last = self._attempt(trial.basis, pilots, is_pilot=True)
+
+    def _passed_earlier(self, basis: Basis, rows: np.ndarray) -> np.ndarray | None:
+        """Which rows passed in this basis in an earlier run, if that run finished all of them."""
+        keys = list(self.family.rows)
+        if not all(keys[row] in self.finished for row in rows):
+            return None
+        earlier = (self.finished[keys[row]] for row in rows)
+        sizes = basis.count, basis.operator.cells.size
+        return np.array([(found.get("modes"), found["cells"]) == sizes for found in earlier])
 
     def _smaller(self, basis: Basis, rows: np.ndarray) -> list[Basis]:
         """A part of the basis in which the easy rows leave sooner, if there is one."""
@@ -113,11 +138,7 @@ class Refinement:
             ~last.passed & np.isfinite(last.ledger.bound) & (room > _LEAST_ROOM * last.tolerances)
         )
         if not hopeful.any():
-            raise Unsuited(
-                "rounding and the initial value's own error take up the tolerance"
-                if np.isfinite(last.ledger.bound[~last.passed]).all()
-                else "the data are not finite"
-            )
+            raise Unsuited(_why_hopeless(last))
         of_modes, of_mesh = (
             float((owed / room)[hopeful].max()) for owed in (last.owed_to_modes, last.owed_to_mesh)
         )
@@ -167,8 +188,15 @@ class Refinement:
         assert family.first.adaptive is not None
         if nodes.size > family.first.adaptive.max_unknowns - family.first.degree:
             raise Unsuited("its mesh needs more unknowns than max_unknowns")
-        if nodes.size * count * len(profiles) > min(_MOST_SAMPLES, self.memory / _BYTES_PER_SAMPLE):
-            raise Unsuited(f"{count} modes on {nodes.size} cells need too much memory")
+        samples = nodes.size * count * len(profiles)
+        wanted = f"{count * len(profiles)} modes on {nodes.size} cells"
+        if samples > _MOST_SAMPLES:
+            raise Unsuited(f"it needs {wanted}, whose product may be at most {_MOST_SAMPLES:,}")
+        if (needed := samples * _BYTES_PER_SAMPLE) > self.memory:
+            raise Unsuited(
+                f"{wanted} need too much memory: {needed / 1e6:,.1f} MB of a budget of "
+                f"{self.memory / 1e6:,.1f} MB"
+            )
         self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
         self.budget.spend(costs.basis_seconds(family, count, nodes.size))
         self.monitor.check()
@@ -209,4 +237,19 @@ class Refinement:
                     self.monitor.report(keys[row], min(fraction, 1 - _WARMED_UP))
 
         self.monitor.check()
+        if self.backend != "host":
+            planned = rows.size * costs.row_bytes(basis, self.backend)
+            USAGE.planned_bytes = max(USAGE.planned_bytes, planned)
         return attempt(basis, rows, self.backend, passing)
+
+
+def _why_hopeless(last: Attempt) -> str:
+    if not np.isfinite(last.ledger.bound[~last.passed]).all():
+        return "the data are not finite"
+    family = last.basis.family
+    of_library = last.basis.skewness + last.evolved.defect * (not family.is_driven)
+    if (
+        of_library > _BEYOND_ROUNDING * last.basis.rounding(last.rows) * family.ends[last.rows]
+    ).any():
+        return "the linear algebra library returned eigenvectors that are not accurate enough"
+    return "rounding and the initial value's own error take up the tolerance"

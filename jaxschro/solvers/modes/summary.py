@@ -9,6 +9,7 @@ from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
 from jaxschro.analysis.free import saved_errors
 from jaxschro.backend.arrays import real_times
+from jaxschro.formulas.features.survey import merged
 from jaxschro.inputs.leak import escape_energies, outermost
 from jaxschro.notices import Notice
 from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
@@ -36,7 +37,6 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
     history = _history(attempt, places, columns["mean_unknowns"])
     listed = {name: column.tolist() for name, column in columns.items()}
     norms, unbound = np.linalg.norm(first, axis=0).tolist(), _unbound(basis, rows, last)
-    surveys = {"initial value": family.start_survey, "potential": family.potential_survey}
     at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
     at_walls, outcomes = np.maximum(evolved.wall_mass[places], at_the_end), {}
     owners = basis.owners if family.problem.is_coupled else None
@@ -50,6 +50,7 @@ def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
             basis.splines, saved_times(basis, row), evolved.amplitudes[place], owners
         )
         contact = advice.Contact(attempt.start.at_walls[place], at_walls[i])
+        surveys = {name: merged(found) for name, found in family.findings[row].items()}
         warnings = [
             *advice.data_warnings(surveys, doubt),
             *advice.result_warnings(family.problem, configuration, numbers, norms[i], contact),

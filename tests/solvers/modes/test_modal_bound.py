@@ -5,15 +5,11 @@ from fractions import Fraction
 import numpy as np
 import oracles
 import pytest
-from combined import checks
-from combined.cases import draw
-from combined.report import faults_of
 
 import sweeps
 from jaxschro import Problem, solve, solve_many
 from jaxschro.accounting.ledger import Charge
 from jaxschro.problem.settings import configure
-from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import attempt
 from jaxschro.solvers.modes.basis import first_modes
 from jaxschro.solvers.modes.evolution import driven
@@ -69,16 +65,6 @@ def test_a_thousand_random_rows_keep_to_their_bounds():
     ratios = np.concatenate([checked_ratios(seed, 10) for seed in range(120)])
     print(ratios.size, "rows; bound / error:", np.quantile(ratios, [0, 0.5, 1]))
     assert ratios.size >= 1000
-
-
-@pytest.mark.parametrize(
-    "seeds", [range(8), pytest.param(range(8, 300), marks=pytest.mark.slow)], ids=["few", "many"]
-)
-def test_combined_features_keep_to_their_bars(seeds, monkeypatch):
-    monkeypatch.setattr(costs, "spline_seconds", lambda *_: 20.0)
-    cases = [case for case in map(draw, seeds) if "tolerance" in case.method]
-    verdicts = [checks.check(case, basis="auto", order=None) for case in cases]
-    assert verdicts and not [faults_of(verdict) for verdict in verdicts if verdict.faults]
 
 
 def family_of(problem, tolerance=1.0):

@@ -18,6 +18,7 @@ from jaxschro.inputs.absorber import Layer, edges_of
 from jaxschro.inputs.leak import returned_mass, rises
 from jaxschro.shapes import Array
 from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.columns import require_same_norms
 from jaxschro.solvers.modes.evolution.evolved import (
     Evolved,
     alike,
@@ -144,7 +145,7 @@ def _propagators(
         if left <= samples:
             at_edges = np.concatenate([at_edges, at_edges @ step], axis=1)
         recent, step = [recent[1], step], step @ step
-    between = [step if own == end else linalg.expm(rate * own) for own in steps]
+    between = [step if own == end else _exponential(rate * own) for own in steps]
     return Propagators(np.array(between), np.array(factors), np.array(recent), at_edges)
 
 
@@ -157,11 +158,18 @@ def _taylor_terms(exponent: np.ndarray) -> tuple[int, np.ndarray]:
     return doublings, np.array(powers)
 
 
+def _exponential(exponent: np.ndarray) -> np.ndarray:
+    doublings, powers = _taylor_terms(exponent)
+    return np.linalg.matrix_power(powers.sum(axis=0), 2**doublings)
+
+
 def _joined(triangle: np.ndarray, more: np.ndarray) -> np.ndarray:
     """The triangular factor of the two, one above the other."""
     if not more.size:
         return triangle
-    return np.triu(linalg.lapack.ztpqrt(0, min(_BLOCK, len(triangle)), triangle, more)[0])
+    joined = np.triu(linalg.lapack.ztpqrt(0, min(_BLOCK, len(triangle)), triangle, more)[0])
+    require_same_norms(joined, triangle, more)
+    return joined
 
 
 def _leak(

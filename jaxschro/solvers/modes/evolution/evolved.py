@@ -21,7 +21,7 @@ class Evolved:
     outside: np.ndarray  # what the terms push out of the basis
     residual: np.ndarray  # what the mesh leaves of the modes' own equation
     misfit: np.ndarray  # what the quadrature misses of the potential in x
-    defect: np.ndarray  # what collocation leaves in time
+    defect: np.ndarray  # what collocation or diagonalising leaves in time
     time_misfit: np.ndarray  # what its nodes miss of the coefficients
     dropped: np.ndarray  # the part of the first amplitudes that was left out
     gap: np.ndarray  # the largest distance from the reconstruction to the spline

@@ -32,6 +32,7 @@ class Diagonalised(NamedTuple):
     states: Array
     outside: Array  # the factor of `E`, on the states
     skew: Array  # at least the norm of the part that is not Hermitian, which is left out
+    residuals: Array  # by how much each state fails to be an eigenvector
 
 
 def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array) -> Diagonalised:
@@ -39,9 +40,11 @@ def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array)
     xp = namespace(energies, strays)
     matrix = xp.tensordot(strays, matrices, 1)
     skew = (matrix - _adjoint(matrix)) / 2
-    levels, states = xp.linalg.eigh(xp.diag(energies) + (matrix - skew))
+    hermitian = xp.diag(energies) + (matrix - skew)
+    levels, states = xp.linalg.eigh(hermitian)
+    residuals = xp.linalg.norm(hermitian @ states - states * levels[:, None], axis=1)
     pushed = (outside[0] + xp.tensordot(strays, outside[1:], 1)) @ states
-    return Diagonalised(levels, states, pushed, xp.linalg.norm(skew, axis=(1, 2)))
+    return Diagonalised(levels, states, pushed, xp.linalg.norm(skew, axis=(1, 2)), residuals)
 
 
 def _adjoint(matrices: Array) -> Array:
@@ -54,15 +57,18 @@ def evolve_exactly(
     """`starts` is `(matrices, modes, rows)`, and `times` is `(matrices, times)` with the end last.
 
     It returns the amplitudes at those times, a bound of their moduli at any time, the integrals of
-    the norms of `E c` and of `c` times each of the `rates`, the norm of the states left out, and
-    the mean mass near the walls.
+    the norms of `E c` and of `c` times each of the `rates`, the norm of the states left out, the
+    mean mass near the walls, and what the errors of the diagonalisation can do.
     """
-    xp, (levels, states, outside, _) = namespace(starts), diagonal
+    xp, (levels, states, outside, _, residuals) = namespace(starts), diagonal
     weights = real_times(_adjoint(states), starts)
+    # This holds for any states and levels, however a library found them.
+    defect = xp.linalg.norm(starts - real_times(states, weights), axis=1)
+    defect += (residuals[..., None] * xp.abs(weights)).sum(axis=1) * times[:, -1:]
     # A state whose residual would add up to more than itself is cheaper to leave out.
-    residuals = xp.linalg.norm(outside, axis=1)[..., None]
-    is_kept = residuals * times[:, -1:, None] < 1
-    weights, dropped = weights * is_kept, xp.linalg.norm(weights * ~is_kept, axis=1)
+    is_kept = xp.linalg.norm(outside, axis=1)[..., None] * times[:, -1:, None] < 1
+    dropped = xp.linalg.norm(real_times(states, weights * ~is_kept), axis=1)
+    weights = weights * is_kept
     turned = weights[..., None] * xp.exp(-1j * levels[:, :, None] * times[:, None])[:, :, None]
     amplitudes = real_times(states, turned.reshape(*levels.shape, -1)).reshape(turned.shape)
     # The mean of exp(i (μ - μ') t) over the run is a sinc, times the phase at half time.
@@ -85,7 +91,7 @@ def evolve_exactly(
     pushed = integral(outside)
     at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
     weighted = xp.stack([pushed, *(integral(own[:, None] * states) for own in rates)])
-    return amplitudes, xp.abs(states) @ xp.abs(weights), weighted, dropped, at_walls
+    return amplitudes, xp.abs(states) @ xp.abs(weights), weighted, dropped, at_walls, defect
 
 
 def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
@@ -111,11 +117,11 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
                 distinct, which = own, np.arange(tile.size)
             if known is None or known[0] != distinct.tobytes() or not distinct.size:
                 arguments = basis.energies, basis.matrices, basis.outside, distinct
-                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 4, *arguments))
+                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 5, *arguments))
             diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
             given = diagonal, basis.near_walls, rates, starts[:, places].swapaxes(0, 1), saved
-            amplitudes, envelope, integrals[:, places], dropped, at_walls = call(
-                backend, evolve_exactly, 5, *given
+            amplitudes, envelope, integrals[:, places], dropped, at_walls, defect = call(
+                backend, evolve_exactly, 6, *given
             )
             turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
             amplitudes = amplitudes * turns[:, None]
@@ -125,6 +131,7 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
             result.wall_mass[places] = at_walls
             skews[places] = diagonal.skew[:, None]
             result.dropped[places] = basis.norm * dropped
+            result.defect[places] = basis.norm * defect
     residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)
     result.outside, *of_mesh = integrals
     result.residual, result.misfit = of_mesh or (residual * ends, misfit * ends)

@@ -1,0 +1,32 @@
+"""What is integrated from a row's saved waves."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.notices import Notice
+
+Series = Mapping[str, np.ndarray]  # `t`, and each quantity beside its bar, over the saved times
+
+
+class Answer(NamedTuple):
+    name: str
+    value: float
+    bar: float  # NaN if there is none
+
+    @property
+    def text(self) -> str:
+        """To the digits that its bar leaves."""
+        if not self.bar > 0:
+            return f"{self.value:.6g}" + " (no bound)" * (self.bar != 0)
+        size, uncertainty = np.floor(np.log10([abs(self.value) or self.bar, self.bar]))
+        digits = int(np.clip(size - uncertainty + 2, 2, 15))
+        return f"{self.value:#.{digits}g}".removesuffix(".") + f" +/- {self.bar:.1e}"
+
+
+class Observed(NamedTuple):
+    masses: Mapping[str, float] = {}  # of the regions, at the final time
+    series: Series = {}
+    warnings: tuple[Notice, ...] = ()
+    momenta: Sequence[Answer] = ()  # the masses in the regions of momentum, at the final time
