@@ -3,8 +3,8 @@
 import argparse
 import os
 import re
-import signal
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -46,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         _say("Interrupted. What finished is stored; the same command resumes.")
+        if arguments is None and threading.active_count() > 1:
+            os._exit(130)  # Python would wait for a thread that is still compiling.
         return 130
     except BrokenPipeError:
         _silence(sys.stdout)
@@ -117,15 +119,16 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="CASE",
         help="batch, single, small, driven, pulse, rows, host, cores, workers, scaling, bound, "
-        "process, adaptive, splitting, controls, wait, auto, sweeps, or all (sweeps:well-map is "
-        "one line of sweeps; the default is a choice that takes about 20 minutes)",
+        "process, adaptive, splitting, controls, wait, auto, sweeps, device, or all "
+        "(sweeps:well-map is one line of sweeps; device checks each solver on the GPU beside the "
+        "host; the default is a choice that takes about 20 minutes)",
     )
     add("--repeats", type=int, default=3, help="timings behind each median (default: 3)")
     add("--json", metavar="FILE", help="also write the figures here")
     add(
         "--device",
-        **devices | {"default": "cpu"},
-        help="where jaxschro runs; SciPy is on one CPU core",
+        choices=devices["choices"],
+        help="where jaxschro runs (default: cpu, but auto for the case device)",
     )
     add("--solver", **solvers)
     return parser
@@ -138,6 +141,7 @@ def _run(options: argparse.Namespace) -> int:
     out = Path(options.out or Path("results", find_study(options.study).stem))
 
     from jaxschro.execution.devices import use_every_core
+    from jaxschro.execution.signals import stopping_on_sigterm
     from jaxschro.study.session import Resources, describe_plan, run_study
 
     use_every_core()
@@ -166,12 +170,8 @@ def _run(options: argparse.Namespace) -> int:
                 _draw(results, out, _say, study.problem)
         _say(f"Results are in {out}.")
 
-    # A batch system ends a job with SIGTERM; treat it like Ctrl-C.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
+    with stopping_on_sigterm(then_dies=False):
         return 0 if run_study(study, resources, _say, _say, finish, choose_cache).ok else 1
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _new(options: argparse.Namespace) -> None:
@@ -224,10 +224,11 @@ def _draw(
     return list(write_figures(results, folder, warn, problem))
 
 
-def _bench(options: argparse.Namespace) -> None:
+def _bench(options: argparse.Namespace) -> int:
     from jaxschro.bench.suite import run_benchmarks
 
-    run_benchmarks(options.cases, options.repeats, options.json, options.device, options.solver)
+    given = options.cases, options.repeats, options.json, options.device, options.solver
+    return 0 if run_benchmarks(*given) else 1
 
 
 def _say(message: str) -> None:

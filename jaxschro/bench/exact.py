@@ -25,6 +25,21 @@ def packet_in_well(eps: float, width: float, end: float, wall: float = 2) -> tup
     return Problem((-wall, wall), end, eps=eps, potential="x**2 / 2", amplitude=amplitude), exact
 
 
+def forced_packet(
+    eps: float, force: Callable[[np.ndarray], np.ndarray], x: np.ndarray, t: float
+) -> np.ndarray:
+    """In `x² / 2 - x force(t)`, from the ground state moved to `x = 1`. The force is smooth."""
+    points, weights = np.polynomial.legendre.leggauss(24)
+    points, weights = (points + 1) / 2, weights / 2
+    times = t * np.append(points, 1)
+    inner = np.outer(times, points)
+    # The classical path, as position + i momentum.
+    path = np.exp(-1j * times) * (1 + 1j * times * ((force(inner) * np.exp(1j * inner)) @ weights))
+    work, q, p = t * weights @ (force(times) * path.real)[:-1], path[-1].real, path[-1].imag
+    exponent = -((x - q) ** 2) / 2 + 1j * (p * (x - q / 2) + work / 2)
+    return (np.pi * eps) ** -0.25 * np.exp(exponent / eps - 0.5j * t)
+
+
 def square_barrier(
     wall: float,
     alpha: float,

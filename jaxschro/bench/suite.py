@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxschro.bench import accuracy, adaptivity, waiting
+from jaxschro.bench.device import VARIANTS, beside_the_host, remarks
 from jaxschro.bench.sweeps.lines import LINES
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.bench.uniform import rows, throughput
 from jaxschro.errors import InputError
 from jaxschro.execution.devices import local_hardware
+from jaxschro.execution.limits import cores
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.storage.archive import FORMAT_VERSION, replacing
@@ -39,7 +41,10 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "wait": waiting.small_runs,
     **_SWEEPS,
 }
-CASES = (*_ON_ONE_CORE, "cores", "workers", "process", "auto")
+_DEVICE = {f"device:{name}": partial(beside_the_host, name) for name in VARIANTS}
+_IN_A_CHILD = _ON_ONE_CORE | _DEVICE
+_GROUPS = {"sweeps": list(_SWEEPS), "device": list(_DEVICE)}
+CASES = (*_IN_A_CHILD, "cores", "workers", "process", "auto")
 # Those behind the manual's headline figures, which take about 20 minutes together.
 DEFAULT = (
     *("sweeps:well-map", "sweeps:pulse-map", "sweeps:crossing", "rows", "host", "workers"),
@@ -55,13 +60,15 @@ _PIN = (
 
 
 def run_benchmarks(
-    cases: Sequence[str], repeats: int, file: str | None, device: str, solver: str
-) -> None:
+    cases: Sequence[str], repeats: int, file: str | None, device: str | None, solver: str
+) -> bool:
+    """Returns whether all checks held. Only the cases `device` look for a GPU by themselves."""
     with about("bench"):
-        cases = [checks.choice(case, (*CASES, "sweeps", "all")) for case in cases or DEFAULT]
-    cases = [part for case in cases for part in (_SWEEPS if case == "sweeps" else [case])]
+        cases = [checks.choice(case, (*CASES, *_GROUPS, "all")) for case in cases or DEFAULT]
+    cases = [part for case in cases for part in _GROUPS.get(case, [case])]
     with about("--repeats"):
         checks.count(repeats, 1000)
+    device = device or ("auto" if set(cases) <= _DEVICE.keys() else "cpu")
     hardware = local_hardware(device)
     report: dict[str, Any] = {
         "format": FORMAT_VERSION,
@@ -71,9 +78,13 @@ def run_benchmarks(
         "versions": {name: version(name) for name in ("jax", "scipy", "numpy")},
         "entries": [],
     }
-    print(f"{report['processor']}; {hardware.description}; medians of {repeats}, with the range.")
+    print(f"{report['processor']}; {hardware.description}.")
+    if set(cases) - _DEVICE.keys():
+        print(f"Medians of {repeats}, with the range.")
     if not report["one_core_enforced"]:
         print("This system cannot hold a process to one core, so ratios are not core for core.")
+    if hardware.platform == "cpu" and _DEVICE.keys() & cases:
+        print(f"{hardware.trouble or 'No accelerator is used.'} Its code runs on the CPU instead.")
     for case in CASES if "all" in cases else cases:
         for entry in _entries(case, repeats, device, solver):
             report["entries"].append({"case": case} | entry)
@@ -81,6 +92,7 @@ def run_benchmarks(
         if file is not None:
             with replacing(Path(file)) as stream:
                 stream.write(json.dumps(report, indent=1).encode())
+    return not any(entry.get("faults") for entry in report["entries"])
 
 
 def _entries(case: str, repeats: int, device: str, solver: str) -> Iterator[Entry]:
@@ -93,22 +105,24 @@ def _entries(case: str, repeats: int, device: str, solver: str) -> Iterator[Entr
     elif case == "workers":
         yield _two_processes(repeats)
     else:
-        with _start(1, case, repeats, device, solver) as child:
+        with _start(cores() if case in _DEVICE else 1, case, repeats, device, solver) as child:
             assert child.stdout is not None
             yield from map(json.loads, child.stdout)
-        if child.returncode:
+        if child.returncode and case in _DEVICE:
+            yield {"what": case, "faults": [f"its process ended with status {child.returncode}"]}
+        elif child.returncode:
             raise InputError(f"bench: the case {case} failed; its error is above.")
 
 
-def _start(cores: int, *arguments: Any) -> subprocess.Popen:
-    command = [sys.executable, "-c", _PIN, str(cores), *map(str, arguments)]
+def _start(core_count: int, *arguments: Any) -> subprocess.Popen:
+    command = [sys.executable, "-c", _PIN, str(core_count), *map(str, arguments)]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def _serve(case: str, repeats: str, device: str, solver: str) -> None:
     """In the child: print a case's entries or time its sweep for each degree read."""
-    if case in _ON_ONE_CORE:
-        for entry in _ON_ONE_CORE[case](int(repeats), device=device, solver=solver):
+    if case in _IN_A_CHILD:
+        for entry in _IN_A_CHILD[case](int(repeats), device=device, solver=solver):
             print(json.dumps(entry), flush=True)
         return
     for degree in sys.stdin:
@@ -153,8 +167,9 @@ def _whole_process(repeats: int) -> Entry:
 
 
 def _line(entry: Entry) -> str:
-    line = f"{entry['what']:58} {entry['top']:7.4g} / {entry['bottom']:<7.4g}"
-    line += f" = {entry['ratio']:.3g}"
+    line = f"{entry['what']:58}"
+    if "ratio" in entry:
+        line += f" {entry['top']:7.4g} / {entry['bottom']:<7.4g} = {entry['ratio']:.3g}"
     if "lowest" in entry:
         line += f" ({entry['lowest']:.3g} to {entry['highest']:.3g})"
     if entry.get("compile_seconds"):
@@ -162,7 +177,7 @@ def _line(entry: Entry) -> str:
     if "device_waited" in entry:
         line += f"\n  the device waited for {entry['device_waited']:.0%} of the time"
     details = (f"  {name}: {value}" for name, value in entry.get("details", {}).items())
-    return "\n".join([line, *details])
+    return "\n".join([line, *details, *(f"  {remark}" for remark in remarks(entry))])
 
 
 def _processor() -> str:
