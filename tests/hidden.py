@@ -126,10 +126,16 @@ def hidden_case(seed):
     }
 
     def error_of(solution):
+        (x, weights, *_), (exact, beyond) = well(), truth()
+        return np.sqrt(weights @ abs(solution.u(x) - exact) ** 2 + beyond)
+
+    @cache
+    def truth():
+        """The final wave, and the mass of it that the sines miss."""
         x, weights, table, matrix, (energies, states) = well()
         t, t_weights, t_cuts = quadrature(0, end, 40, centre, width)
         if kind == "potential in t":
-            return np.sqrt(weights @ abs(solution.u(x) - kicked(feature, t_cuts, q, p)(x)) ** 2)
+            return kicked(feature, t_cuts, q, p)(x), 0
         start, added, beyond = (weights * packet(x)) @ table, 0, 0
         if not in_time:
             y, y_weights, _ = quadrature(-HALF, HALF, 500, centre, width)
@@ -147,7 +153,7 @@ def hidden_case(seed):
             profile = (weights * np.exp(-4 * (x - 1) ** 2)) @ table @ states
             added = profile * (np.exp(1j * np.outer(energies, t)) @ (t_weights * feature(t)))
         exact = table @ (states @ (np.exp(-1j * energies * end) * (start @ states + added)))
-        return np.sqrt(weights @ abs(solution.u(x) - exact) ** 2 + beyond)
+        return exact, beyond
 
     description = f"{seed}: {name} in the {kind}, width {width:.1e}, size {size:.1e}, {'text' if as_text else 'function'}"
     return Case(kind, description, Problem((-HALF, HALF), end, eps=EPS, **data), error_of)

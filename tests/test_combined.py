@@ -29,19 +29,21 @@ PLAIN = Case(
 
 
 def assert_no_faults(seeds):
-    verdicts = [checks.check(draw(seed)) for seed in seeds]
+    verdicts = [verdict for seed in seeds for verdict in checks.check_every_way(draw(seed))]
     print(summary(verdicts))
     assert not (faults := [faults_of(v) for v in verdicts if v.faults]), "\n".join(faults)
     # A solver that assured nothing, or a reference that checked nothing, must not pass.
-    assert sum(verdict.assured and verdict.is_checked for verdict in verdicts) >= len(seeds) / 2
+    by_default = [v for v in verdicts if v.route == "auto" and v.assured and v.is_checked]
+    assert len(by_default) >= len(seeds) / 2
+    assert {"splines", "modes"} <= {v.basis for v in verdicts if v.assured and v.is_checked}
 
 
 def test_a_few_combined_cases():
-    assert_no_faults(range(12))
+    assert_no_faults(range(8))
 
 
 def test_a_few_cases_with_named_tables_and_arrays():
-    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 5))
+    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 3))
 
 
 @pytest.mark.slow
@@ -65,7 +67,7 @@ def test_the_reference_meets_an_exact_solution():
 def test_every_kind_of_number_is_convicted_if_another_problem_is_solved(monkeypatch):
     assert not checks.check(PLAIN).faults
     other, stated = replace(PLAIN, potential=(Term("2 * (y - 0.5)**2"),)), checks.problem_of
-    monkeypatch.setattr(checks, "problem_of", lambda case, earlier: stated(other, earlier))
+    monkeypatch.setattr(checks, "problem_of", lambda case, earlier, **_: stated(other, earlier))
     convicted = {c.kind for c in checks.check(PLAIN).comparisons if c.is_outside}
     assert convicted >= {
         *("wave", "mass", "absorbed", "observable", "overlap", "population"),

@@ -3,7 +3,7 @@
 import logging
 import shutil
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 
 import jax.numpy as jnp
 import numpy as np
@@ -270,40 +270,45 @@ def test_a_smooth_curve_that_is_interpolated_linearly_warns():
 
 
 def hidden_outcomes(seeds):
-    """Half go to a tolerance by the front door, a quarter at order 2, a quarter on a uniform mesh."""
+    """Each goes through "auto" and each basis. A quarter also run at order 2, and a quarter on a uniform mesh."""
+    # The limits end runs that would take more than a minute or so.
+    limits = {"tolerance": 3e-3, "max_steps": 20_000, "max_unknowns": 5000}
     for seed in seeds:
-        it, mode = hidden_case(seed), seed // 25 % 4
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        hidden, mode = hidden_case(seed), seed // 25 % 4
+        with warnings.catch_warnings(action="ignore"):
+            runs = {"auto": solve(hidden.problem, **limits, basis="auto")}
+            for basis in ("splines", "modes") if "source" not in hidden.kind else ():
+                if basis != runs["auto"]["basis"]:
+                    runs[basis] = solve(hidden.problem, **limits, basis=basis)
+            if mode == 2:
+                runs["order 2"] = solve_adaptive(hidden.problem, **limits)
             if mode == 3:
-                run = solve(it.problem, degree=3, cells=100, steps=100, order=2 + seed % 2 * 2)
-            else:
-                # The limits end runs that would take more than a minute or so.
-                limits = {"max_steps": 20_000, "max_unknowns": 5000}
-                run = (solve_adaptive if mode == 2 else solve)(it.problem, tolerance=3e-3, **limits)
-        assert not run.assured or it.error_of(run) <= run.bound, it.description
-        assert not (run.assured and mode < 3) or run.bound <= 3e-3, it.description
-
-        yield "uniform" if mode == 3 else "tolerance", it.kind, run.assured
+                mesh = {"degree": 3, "cells": 100, "steps": 100, "order": 2 + seed % 2 * 2}
+                runs["uniform"] = solve(hidden.problem, **mesh)
+        for route, run in runs.items():
+            if run.assured:
+                assert hidden.error_of(run) <= run.bound, (route, hidden.description)
+                assert route == "uniform" or run.bound <= 3e-3, (route, hidden.description)
+            yield route, hidden.kind, run.assured and (run["basis"] or "given mesh")
 
 
 def test_some_hidden_features():
     outcomes = list(hidden_outcomes([0, 6, 12, 18, 49, 55, 61, 75, 81, 87, 93, 99, 119, 164]))
-    assert all(assured for mode, _, assured in outcomes if mode == "tolerance")
+    assert all(basis for route, _, basis in outcomes if route in ("auto", "order 2"))
 
 
 @pytest.mark.slow
 def test_500_hidden_features():
-    counts = Counter(hidden_outcomes(range(500)))
-    for mode, kind in sorted({key[:2] for key in counts}):
-        print(
-            f"{mode}, {kind}: {counts[mode, kind, True]} assured, {counts[mode, kind, False]} not"
-        )
+    counts = defaultdict(Counter)
+    for route, kind, basis in hidden_outcomes(range(500)):
+        counts[route, kind][basis or "not assured"] += 1
+    for (route, kind), bases in sorted(counts.items()):
+        print(f"{route}, {kind}: {dict(bases)}")
     for kind in KINDS:
-        assured, others = (counts["tolerance", kind, outcome] for outcome in (True, False))
+        bases = counts["auto", kind] + counts["order 2", kind]
         # A narrow initial value holds frequencies that the steps cannot follow within the limits.
         least = 55 / 75 if kind == "initial value" else 0.95
-        assert assured / (assured + others) >= least, kind
+        assert 1 - bases["not assured"] / bases.total() >= least, kind
 
 
 def test_a_row_of_format_1_that_missed_a_kick_is_solved_again(tmp_path):

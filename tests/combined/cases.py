@@ -53,6 +53,12 @@ def draw(seed: int) -> Case:
     return _with_own_data(case, stream("own data")) if seed >= OWN_DATA_FROM else case
 
 
+def to_tolerance(case: Case) -> Case:
+    """As the default solves it. The limits alone would select splines, so "auto" is named."""
+    tolerance = case.method.get("tolerance") or power_of_ten(Random(f"{case.seed} default"), -5, -2)
+    return replace(case, method={"tolerance": tolerance, "basis": "auto", **_LIMITS})
+
+
 def _with_own_data(case: Case, rng: Random) -> Case:
     """A Gaussian's reference allows no other potential, and nor does one that is no text."""
     if case.quadratic is not None:

@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 
 import jaxschro
 from combined import momenta, reference
+from combined.cases import to_tolerance
 from combined.model import EARLIER, INITIAL, Case, Term
 from combined.reference import COARSE, FINE, FINEST, Truth, Wave, quadrature
-from combined.statement import absorber_rates, outputs_of, problem_of
+from combined.statement import absorber_rates, outputs_of, problem_of, swelling
 
 _MARGIN = 10  # a reference checks a bar if it is this much more accurate
 _ROUNDING = 2e-15  # of the reference, which two resolutions may share
@@ -46,6 +47,8 @@ class Comparison:
 @dataclass
 class Verdict:
     case: Case
+    route: str  # how it was solved
+    basis: str | None = None  # that it took, if it was solved to a tolerance
     assured: bool = False
     reason: str = ""  # why it is not assured
     comparisons: list[Comparison] = field(default_factory=list)
@@ -94,50 +97,95 @@ class Run:
 
 def check(case: Case, **settings: Any) -> Verdict:
     """`settings` go to the solver, and replace the case's own. None removes one."""
-    verdict = Verdict(case)
+    (verdict,) = _verdicts(replace(case, method={**case.method, **settings}), {}, "as drawn", {})
+    return verdict
+
+
+def check_every_way(case: Case) -> list[Verdict]:
+    """As it was drawn, and to a tolerance through "auto" and through each basis that applies."""
+    known: dict = {}  # the references, which all these runs share
+    drawn, default = case.method, to_tolerance(case)
+    is_plain = drawn.keys() - {"energy_shift"} == default.method.keys() - {"basis"}
+    verdicts = [] if is_plain else _verdicts(case, {}, "as drawn", known)
+    verdicts += (by_default := _verdicts(default, {}, "auto", known))
+    for basis in ("splines", "modes") if case.source is None else ():
+        # A single row that "auto" gave this basis would be solved the same way again.
+        if basis != by_default[0].basis:
+            chosen = replace(default, method=default.method | {"basis": basis})
+            verdicts += _verdicts(chosen, {}, basis, known)
+    if case.seed % 3 == 0:
+        verdicts += _verdicts(default, sweep_of(default), "auto, swept", known)
+    return verdicts
+
+
+def sweep_of(case: Case) -> dict[str, Any]:
+    """Three rows. They differ in the potential too, where the reference allows a further term."""
+    tolerance = case.method["tolerance"]
+    over = {"tolerance": [tolerance, 3 * tolerance, tolerance / 3]}
+    if case.quadratic is None and case.potential[0].table is None:
+        over["swell"] = [0, 0, 0.4]
+    return over | {"together": list(over)}
+
+
+def _verdicts(case: Case, over: Mapping[str, Any], route: str, known: dict) -> list[Verdict]:
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the run stopped", RuntimeWarning)
-            problem, results = _solve(case, settings)
-            spectrum = jaxschro.eigenstates(problem, case.levels) if case.levels else None
-    except _NoEarlierWave:
-        verdict.reason = "the earlier run did not finish"
-        return verdict
+            warnings.filterwarnings("ignore", "the run stopped|.* did not finish", RuntimeWarning)
+            problem, results = _solve(case, over)
+            is_first = case.levels and "levels" not in known
+            spectrum = jaxschro.eigenstates(problem, case.levels) if is_first else None
+    except NoEarlierWave:
+        return [Verdict(case, route, reason="the earlier run did not finish")]
     except Exception as error:  # every case is ordinary input, so even a refusal is a fault
-        verdict.other_faults.append(f"raised {error!r:.300}")
-        return verdict
-    solution = results[0]
+        return [Verdict(case, route, other_faults=[f"raised {error!r:.300}"])]
+    verdicts = [_verdict(case, problem, solution, route, known) for solution in results]
+    if spectrum is not None and not any(w.startswith("unseen") for w in spectrum.warnings):
+        known["levels"] = list(_levels(case, spectrum))
+        verdicts[0].comparisons += known["levels"]
+    return verdicts
+
+
+def _verdict(
+    case: Case, problem: jaxschro.Problem, solution: jaxschro.Solution, route: str, known: dict
+) -> Verdict:
+    if swell := solution.row.get("swell"):
+        case, known = replace(case, potential=(*case.potential, swelling(swell))), {}
+    verdict = Verdict(case, route, solution["basis"])
     verdict.assured = solution.assured
     if not solution.assured:
         verdict.reason = "; ".join([solution.status, *solution.warnings])
     is_cut_short = any(term.is_cut_short for term in case.potential)
     if is_cut_short and solution.assured:
         verdict.other_faults.append("assured, though it read a table past its ends")
-    if solution.assured and solution.bound > {**case.method, **settings}.get("tolerance", np.inf):
+    tolerance = solution.row.get("tolerance") or case.method.get("tolerance") or np.inf
+    if solution.assured and solution.bound > tolerance:
         verdict.other_faults.append(f"its bound {solution.bound:.3g} exceeds the tolerance")
     if solution.assured:
-        verdict.comparisons += _comparisons(case, problem, solution, results.rows[0])
+        verdict.comparisons += _comparisons(case, problem, solution, known)
     elif bars := [name for name, series in solution.observables.items() if _is_bar(name, series)]:
         verdict.other_faults.append(f"not assured, yet it gives {bars}")
-    if spectrum is not None and not spectrum.warnings:
-        verdict.comparisons += _levels(case, spectrum)
     return verdict
 
 
 def _comparisons(
-    case: Case, problem: jaxschro.Problem, solution: jaxschro.Solution, row: Mapping[str, Any]
+    case: Case, problem: jaxschro.Problem, solution: jaxschro.Solution, known: dict
 ) -> list[Comparison]:
     rates = absorber_rates(case, problem, solution)
-    truths = (reference.solve(case, rates, resolution) for resolution in (COARSE, FINE, FINEST))
-    for coarse, fine in pairwise(truths):
-        run = Run(case, solution, row, coarse, fine)
+
+    def truth(resolution: reference.Resolution) -> Truth:
+        if (rates, resolution) not in known:
+            known[rates, resolution] = reference.solve(case, rates, resolution)
+        return known[rates, resolution]
+
+    for coarse, fine in pairwise(map(truth, (COARSE, FINE, FINEST))):
+        run = Run(case, solution, solution.row, coarse, fine)
         comparisons = [comparison for kind in _CHECKS for comparison in kind(run)]
         if all(comparison.is_checked for comparison in comparisons):
             break
     return comparisons
 
 
-class _NoEarlierWave(Exception):
+class NoEarlierWave(Exception):
     pass
 
 
@@ -145,18 +193,23 @@ def _is_bar(name: str, series: np.ndarray) -> bool:
     return name.endswith("_bound") and np.isfinite(series).any()
 
 
-def _solve(case: Case, settings: Mapping[str, Any]) -> tuple[jaxschro.Problem, jaxschro.Results]:
-    """A sweep of one row is `solve`, and has the table too."""
+def stated(case: Case, over: Mapping[str, Any]) -> tuple[jaxschro.Problem, dict[str, Any]]:
+    """The problem, and the keywords of its sweep. It solves any earlier case."""
     earlier = case.earlier and _solve(case.earlier, {})[1][0]
     if earlier is not None and earlier.status != "ok":
-        raise _NoEarlierWave
-    problem = problem_of(case, earlier)
-    settings = {"estimate": "bound", **case.method, **outputs_of(case, earlier), **settings}
+        raise NoEarlierWave
+    settings = {"estimate": "bound", "progress": False, **case.method, **outputs_of(case, earlier)}
     given = {name: value for name, value in settings.items() if value not in (None, {})}
+    return problem_of(case, earlier, is_swept="swell" in over), given
+
+
+def _solve(case: Case, over: Mapping[str, Any]) -> tuple[jaxschro.Problem, jaxschro.Results]:
+    """A sweep of one row is `solve`, and has the table too."""
+    problem, given = stated(case, over)
     if not case.is_stored:
-        return problem, jaxschro.sweep(problem, {}, progress=False, **given)
+        return problem, jaxschro.sweep(problem, over, **given)
     with tempfile.TemporaryDirectory() as folder:
-        jaxschro.sweep(problem, {}, progress=False, out=folder, **given)
+        jaxschro.sweep(problem, over, out=folder, **given)
         return problem, jaxschro.load(folder)
 
 

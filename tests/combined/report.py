@@ -1,20 +1,30 @@
 """The summary of many cases."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from combined.checks import Verdict
 
 
 def faults_of(verdict: Verdict) -> str:
-    return "\n    ".join([str(verdict.case), *verdict.faults])
+    return "\n    ".join([f"{verdict.route}: {verdict.case}", *verdict.faults])
+
+
+def shares(verdicts: Sequence[Verdict]) -> list[str]:
+    """For each way of solving: how many rows ended assured, and in which basis."""
+    lines = []
+    for route in dict.fromkeys(verdict.route for verdict in verdicts):
+        rows = [verdict for verdict in verdicts if verdict.route == route]
+        bases = Counter(verdict.basis or "given mesh" for verdict in rows if verdict.assured)
+        lines.append(f"{route}: {bases.total()} of {len(rows)} rows ended assured: {dict(bases)}")
+    return lines
 
 
 def summary(verdicts: Sequence[Verdict]) -> str:
-    assured = sum(verdict.assured for verdict in verdicts)
     faulty = [verdict.case.seed for verdict in verdicts if verdict.faults]
-    unchecked = [verdict.case.seed for verdict in verdicts if not verdict.is_checked]
+    unchecked = sorted({verdict.case.seed for verdict in verdicts if not verdict.is_checked})
     lines = [
-        f"{assured} of {len(verdicts)} cases ended assured ({assured / len(verdicts):.0%})",
+        *shares(verdicts),
         f"{len(faulty)} have faults: {faulty}",
         f"{len(unchecked)} have a number that the reference is too rough to check: {unchecked}",
         f"{'kind':12}{'checked':>9}{'unchecked':>11}{'outside':>9}  largest error / bar",

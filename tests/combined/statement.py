@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from combined.model import EARLIER, HALF_LENGTH, INITIAL, Case, Term, evaluate
+from combined.terms import TURN
 from jaxschro import Problem, Solution, Tabulated
 from jaxschro.inputs.row_data import RowData
 
 
-def problem_of(case: Case, earlier: Solution | None) -> Problem:
+def problem_of(case: Case, earlier: Solution | None, *, is_swept: bool = False) -> Problem:
+    """If it `is_swept`, the potential has one more term, with the parameter `swell`."""
     units, initial, start = case.units, case.initial, {}
     if case.phase is not None and units.form == "alpha":
         initial = Term(f"({initial}) * exp(1j * ({case.phase}) / {units.eps})")
@@ -27,21 +29,36 @@ def problem_of(case: Case, earlier: Solution | None) -> Problem:
         "hbar": {"hbar": units.hbar, "particle_mass": units.hbar / (2 * units.alpha)},
     }[units.form]
     scales = {"origin": units.origin, "length": units.length, "period": units.time}
+    potential = _formula(case, case.potential, units.energy, case.offset)
+    scales = (scales if case.style == "parameters" else {}) | ({"swell": 0} if is_swept else {})
     return Problem(
         (units.x(-HALF_LENGTH), units.x(HALF_LENGTH)),
         units.time * case.duration,
-        potential=_formula(case, case.potential, units.energy, case.offset),
+        potential=_swollen(case, potential) if is_swept else potential,
         source=case.source and _formula(case, [case.source], units.length**-0.5 / units.time),
         boundary=case.boundary,
         absorber=case.absorber and [units.length * width for width in case.absorber],
         normalize=case.normalize,
         breakpoints=[units.x(y) for y in case.breakpoints],
         time_breakpoints=[units.time * s for s in case.time_breakpoints],
-        parameters={**(scales if case.style == "parameters" else {}), **case.arrays},
+        parameters={**scales, **case.arrays},
         tables={name: Tabulated(*astuple(table)) for name, table in case.tables.items()},
         **form,
         **start,
     )
+
+
+def swelling(swell: float | str) -> Term:
+    return Term(f"{swell} * cos({TURN} * y)")
+
+
+def _swollen(case: Case, potential: Any) -> Any:
+    if isinstance(potential, str):
+        return f"{potential} + {_text(case, [swelling('swell')], case.units.energy, 0)}"
+    shape = _function(replace(case, style="function"), [swelling(1)], case.units.energy, 0)
+    if any(term.is_driven for term in case.potential):
+        return lambda x, t, swell: potential(x, t) + swell * shape(x)
+    return lambda x, swell: potential(x) + swell * shape(x)
 
 
 def outputs_of(case: Case, earlier: Solution | None) -> dict[str, Any]:
