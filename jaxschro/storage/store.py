@@ -206,7 +206,8 @@ def load(folder: str | Path) -> Results:
     stored = _read_batches(home / "batches", bases, record["fingerprint"], set(record["rows"]))
     description, outcomes = Description(**record["study"]), {key: stored[key][0] for key in stored}
     outcomes = with_stored_answers(home / "answers", record.get("questions"), outcomes)
-    outcomes = with_answers_from_tables(folder / OBSERVED, description, outcomes)
+    if "questions" not in record:  # Otherwise the tables may be those of an earlier run.
+        outcomes = with_answers_from_tables(folder / OBSERVED, description, outcomes)
     return Results(description, [outcomes.get(key) for key in record["rows"]])
 
 

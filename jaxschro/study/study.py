@@ -36,6 +36,9 @@ OUTPUT_KEYS = (
     "spectra",
 )
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
+# These settings hold words, and so may a few others. Such a word is no use of a name.
+_WORD_KEYS = ("estimate", "reference", "frame", "basis", "target", "spectra")
+_WORDS = ("auto", "initial", "linear", "log", "e", "pi")
 MAX_FIELD_VALUES = 100_000_000
 # Raise this when a release corrects results, so that stored ones are computed again.
 _NUMERICS_REVISION = 1
@@ -137,11 +140,20 @@ class Study:
                 canonical_name(name): given for name, given in checks.table(self.sweep).items()
             }
         swept.pop("together", None)
-        used = names_in([self.settings, swept])
+        texts = [given for key, given in self.settings.items() if key not in _WORD_KEYS]
+        used = names_in([texts, swept]) - {*_WORDS}
         taken = {*SWEEPABLE, *SWEEPABLE_IF_FREE, *self.problem.definitions.given}
-        firsts = {}
+        functions = (
+            data for data in self.problem.data.values() if isinstance(data, FrozenFunction)
+        )
+        kept, firsts = {name for function in functions for name in function.kept_defaults}, {}
         for name in (name for name in swept if name in used - taken):
             with about(f"sweep.{name}"):
+                if name in kept:
+                    raise InputError(
+                        "a function of the problem keeps its default for this name. Declare it "
+                        "among the problem's parameters."
+                    )
                 firsts[name] = values_of(swept[name], self.problem.values)[0]
         if firsts:
             object.__setattr__(self, "problem", self.problem.with_parameters(firsts))
@@ -190,7 +202,7 @@ class Study:
 
 
 def _require_indices_inside(function: FrozenFunction, rows: list[Configuration]) -> None:
-    names = sorted((function.strict or function).names - {"x", "t"})
+    names = sorted((function.strict or function).names & rows[0].values.keys())
     distinct = {(row.cuts, row.final_time, *map(row.values.get, names)): row for row in rows}
     for row in distinct.values():
         function.require_indices_inside(row.values | example_points(row.cuts, row.final_time))

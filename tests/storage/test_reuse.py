@@ -141,3 +141,21 @@ def test_rows_that_format_3_blamed_for_a_neighbour_are_solved_again(tmp_path):
     assert not load(out)["assured"].any()
     results = jaxschro.run(DATA / "format-3-neighbours.toml", out=out)
     assert results["assured"].tolist() == load(out)["assured"].tolist() == [True, False]
+
+
+def test_an_interrupted_rerun_does_not_show_the_answers_of_another_table(tmp_path, monkeypatch):
+    def run(factor):
+        x = np.linspace(-6, 6, 50)
+        data = {"initial": "exp(-x**2)", "tables": {"w": (x, factor * np.ones(50))}}
+        problem = jaxschro.Problem((-6, 6), 0.1, eps=1, **data)
+        return jaxschro.solve(problem, tolerance=1e-3, observables={"o": "w(x)"}, out=tmp_path)
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    first = run(1)["o"]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxschro.analysis.questions.observe", interrupt)
+        run(2)
+    assert jaxschro.load(tmp_path)[0]["o"] is None
+    assert run(2)["o"] == pytest.approx(2 * first)

@@ -34,6 +34,9 @@ def run():
         lambda x, c: c[jnp.where(x > 0, 3, 0)],
         lambda x, t, c: c[(2 * t).astype(int)] * x,
         lambda x, c, n: c[(n + 1).astype(int)] * x**2,
+        lambda x, c: jnp.where(abs(x) < c[3], -5.0, 0.0),
+        lambda x, c: -c[0] * (abs(x) < c[jnp.where(x > 0, 3, 0)]),
+        lambda x, c: jnp.where(abs(x - 0.07) < 0.001, c[3], 0.0),
         lambda x: jnp.arange(300.0)[300] * x**2,
         lambda x, c: jax.lax.fori_loop(0, 4, lambda i, total: total + c[i] * x, 0 * x),
     ],
@@ -53,6 +56,7 @@ def test_a_swept_index_past_an_array_is_refused():
     "potential",
     [
         lambda x, c: c[-1] * x**2,
+        lambda x, c: c[2] * x**2 + jnp.heaviside(x - 9, 0) * c[jnp.where(x < 9, 7, 0)],
         lambda x, c: c[jnp.clip(5, 0, 2)] * x**2,
         lambda x, c: c.at[5].get(mode="clip") * x**2,
         lambda x, c: jnp.where(x < 9, c[2], c[jnp.where(x < 9, 7, 0)]) * x**2,
@@ -93,6 +97,19 @@ def test_a_swept_name_that_only_settings_use(tmp_path):
     assert jaxschro.run(tmp_path / "s.toml")["steps"].tolist() == [4, 8]
     with pytest.raises(InputError, match="unknown key 'd'"):
         jaxschro.sweep(packet(), {"c": [1], "d": [1]}, mesh_size="c", steps=4)
+
+
+@pytest.mark.parametrize(
+    ("potential", "name", "settings", "message"),
+    [
+        (lambda x, width=1.0: x**2 / width, "width", {"regions": {"in": [0, "width"]}}, "default"),
+        ("e * x**2", "e", {"observables": {"charge": "e * x"}}, "unknown key 'e'"),
+        ("x**2", "modes", {"basis": "modes"}, "unknown key 'modes'"),
+    ],
+)
+def test_a_swept_name_that_would_not_reach_the_problem(potential, name, settings, message):
+    with pytest.raises(InputError, match=message):
+        solve_many(packet(potential=potential), {name: [1, 2]}, tolerance=1e-3, **settings)
 
 
 @pytest.mark.parametrize(

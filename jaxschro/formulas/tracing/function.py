@@ -12,6 +12,7 @@ from jaxschro.formulas.expression import ONE_SURFACE
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tabulated import Tabulated, stray_reads
 from jaxschro.formulas.tracing.agreement import agrees
+from jaxschro.formulas.tracing.indices import reads_past_an_end
 from jaxschro.formulas.tree import Node, apply, as_node, variable
 from jaxschro.shapes import Values
 
@@ -32,18 +33,15 @@ _TIMES_COMPARED = 13  # at each of the examples' places
 
 class FrozenFunction(Formula):
     def __init__(self, root: Node, call: "ByName", strict: Formula | None = None) -> None:
-        """`strict` is the same function, but NaN where it has an index past an array."""
+        """`strict` is the same function, but marked where it has an index past an array."""
         super().__init__(root)
         self.strict = strict
-        self.replaced_defaults = call.replaced_defaults
+        self.replaced_defaults, self.kept_defaults = call.replaced_defaults, call.kept_defaults
         self.lengths = {name: shape[0] for name, shape in call.array_shapes.items()}
 
     def require_indices_inside(self, values: Values) -> None:
         """JAX takes the nearest entry for an index past an array. `values` hold `x` and `t`."""
-        if self.strict is None:
-            return
-        is_past = np.isnan(self.strict.evaluate(np, values)) & ~np.isnan(self.evaluate(np, values))
-        if is_past.any():
+        if self.strict is not None and reads_past_an_end(self, self.strict, values):
             lengths = "".join(
                 f" ({name} has {size} entries)" for name, size in self.lengths.items()
             )
@@ -79,6 +77,7 @@ class ByName:
                     + suggestion(name, known)
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
+        self.kept_defaults = parameters.keys() - self.names
         self.shapes = {name: np.shape(numbers_of(examples[name])) for name in self.names}
         self.array_shapes = {
             name: shape for name, shape in self.shapes.items() if shape and name not in ("x", "t")

@@ -30,7 +30,7 @@ class Translator:
     def __init__(self, *, spells_out: bool = False, is_strict: bool = False) -> None:
         """With `spells_out`, it follows the library's functions down to their primitives.
 
-        If it `is_strict`, an index past an array gives NaN.
+        If it `is_strict`, an index past an array gives a mark of `indices.py`.
         """
         self.seen: list[str] = []  # the primitives that met nodes
         self.has_indexed = False

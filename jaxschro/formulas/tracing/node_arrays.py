@@ -7,8 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from jaxschro.formulas.tables import Lookup
+from jaxschro.formulas.tracing.indices import ALWAYS_PAST, PAST
 from jaxschro.formulas.tracing.primitives import select
-from jaxschro.formulas.tree import Node, apply, as_node
+from jaxschro.formulas.tree import Node, apply, as_node, variable
 
 _FOLDS = {
     "sum": "add",
@@ -66,7 +67,7 @@ REARRANGING: dict[str, Callable[..., Any]] = {
 
 
 def structural(name: str, equation: Any, operands: Arrays, *, is_strict: bool) -> Any:
-    """If `is_strict`, an index past an array gives NaN, where JAX would move it inside."""
+    """If `is_strict`, an index past an array gives a mark, where JAX would move it inside."""
     parameters = equation.params
     if name in REARRANGING:
         return REARRANGING[name](*operands, **parameters)
@@ -87,7 +88,7 @@ def structural(name: str, equation: Any, operands: Arrays, *, is_strict: bool) -
         return _dot(operands, *parameters["dimension_numbers"])
     if name == "dynamic_slice":
         sizes, starts = parameters["slice_sizes"], dict(enumerate(operands[1:]))
-        fill = np.nan if is_strict else None
+        fill = variable(PAST) if is_strict else None
         return _indexed(operands[0], starts, sizes, np.indices(sizes), fill)
     return _gather(equation, *operands, is_strict=is_strict) if name == "gather" else None
 
@@ -141,12 +142,14 @@ def _gather(
         for i, axis in enumerate(numbers.start_index_map)
     }
     fills = {"FILL_OR_DROP": equation.params["fill_value"], "CLIP": None}
-    fill = fills.get(equation.params["mode"].name, np.nan if is_strict else None)
+    fill = fills.get(equation.params["mode"].name, variable(PAST) if is_strict else None)
     return _indexed(array, starts, sizes, offsets, fill)
 
 
-def _filled(last: int, fill: float, start: Node, value: Node) -> Node:
+def _filled(last: int, fill: float | Node, start: Node, value: Node) -> Node:
     inside = apply("both", apply("less", -0.5, start), apply("less", start, last + 0.5))
+    if inside.is_constant and isinstance(fill, Node):
+        fill = variable(ALWAYS_PAST)
     return select(inside, as_node(fill), value, is_condition=True)
 
 
@@ -155,7 +158,7 @@ def _indexed(
     starts: dict[int, np.ndarray],
     sizes: Sequence[int],
     offsets: np.ndarray,
-    fill: float | None,
+    fill: float | Node | None,
 ) -> np.ndarray | None:
     """Takes slices of `sizes` from `starts`. One that does not fit gives the `fill`, if any."""
     result = _clamped(array, starts, sizes, offsets)
