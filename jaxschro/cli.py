@@ -142,7 +142,8 @@ def _run(options: argparse.Namespace) -> int:
 
     from jaxschro.execution.devices import use_every_core
     from jaxschro.execution.signals import stopping_on_sigterm
-    from jaxschro.study.session import Resources, describe_plan, run_study
+    from jaxschro.study.planning import Resources, describe_plan
+    from jaxschro.study.session import run_study
 
     use_every_core()
 

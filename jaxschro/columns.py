@@ -1,6 +1,6 @@
 """The columns of the table of results, in their order. `docs/outputs.md` explains each.
 
-A solver fills a column by putting its name into its outcome's `numbers`. `names.py`
+A solver fills a column by putting its name into its block's `numbers`. `names.py`
 decides what happens if a user has taken that name.
 """
 

@@ -1,7 +1,8 @@
 """The warnings that a result can carry. `docs/assured.md` explains each code."""
 
+from collections.abc import Iterable
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Code(StrEnum):
@@ -48,3 +49,16 @@ class Notice(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.code}: {self.explanation}"
+
+
+Concerns = Iterable[tuple[Iterable[Any], Notice]]  # warnings, each with the places of its rows
+
+
+def by_row(count: int, *concerns: Concerns) -> list[tuple[Notice, ...]]:
+    """The warnings of each of so many rows, in their order and each once."""
+    warnings: list[tuple[Notice, ...]] = [()] * count
+    for places, notice in (concern for some in concerns for concern in some):
+        for place in places:
+            if notice not in warnings[place]:
+                warnings[place] += (notice,)
+    return warnings

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxschro import Problem
 from jaxschro.execution.batch import solve_batch
+from jaxschro.problem.rows import Rows
 from jaxschro.problem.settings import configure
 from jaxschro.results.solution import solution_of
 from jaxschro.solvers.choice import solver_for
@@ -58,19 +59,20 @@ def caustic(eps):
     )
 
 
+def rows_of(configurations):
+    """Their keys count from 0."""
+    rows, places = list(configurations), np.arange(len(configurations))
+    values = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
+    return Rows(rows, places, values, places.astype(str).astype(object))
+
+
 def solve_padded(problem, capacity, *settings, width=1, solver="host"):
     """One solution for each dictionary of settings, all in one compiled shape."""
-    rows = {
-        str(i): configure(problem, given, given.get("swept")) for i, given in enumerate(settings)
-    }
-    solved, method = {}, solver_for(problem, next(iter(rows.values())))
-    batch = Batch(method, rows, solver, width=width, capacity=capacity)
-    solve_batch(problem, batch, "cpu", 0, Monitor(), solved)
-    return [as_solution(solved[key]) for key in rows]
-
-
-def as_solution(outcome):
-    return solution_of(outcome)
+    rows = rows_of([configure(problem, given, given.get("swept")) for given in settings])
+    batch = Batch(solver_for(problem, rows.first), rows, solver, width=width, capacity=capacity)
+    solve_batch(problem, batch, "cpu", 0, Monitor(), solved := [])
+    found = {key: (block, place) for block in solved for place, key in enumerate(block.keys)}
+    return [solution_of(*found[key]) for key in rows.keys]
 
 
 def true_error(solution, exact, points=4001):

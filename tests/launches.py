@@ -28,8 +28,7 @@ class Launch(NamedTuple):
 def first_batch(problem, settings, over, backend):
     """With the problem as its study holds it."""
     study = Study(problem, settings, over)
-    rows = dict(zip(study.keys, study.configurations, strict=True))
-    return study.problem, plan(study.problem, rows, backend, 1e12)[0]
+    return study.problem, plan(study.problem, study.rows, backend, 1e12)[0]
 
 
 def watch(problem, batch, seen):
@@ -48,7 +47,7 @@ def watch(problem, batch, seen):
         patch.object(cache, "_path", return_value=None),
         suppress(Cancelled),
     ):
-        solve_batch(problem, batch, "cpu", 0, Monitor(), {})
+        solve_batch(problem, batch, "cpu", 0, Monitor(), [])
 
 
 def first_launch(problem, batch):

@@ -5,13 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from jaxschro.results.outcome import outcome_of
+from jaxschro.problem.rows import groups
+from jaxschro.results.block import block_of
 from jaxschro.results.status import FINISHED
 from jaxschro.solvers.interface import Batch
-from jaxschro.space.modal import ModalWaves
 from jaxschro.space.space import make_space
 from jaxschro.space.splines import with_smoothness
 from jaxschro.space.wave import Wave, project
+from jaxschro.waves.modal import ModalWaves, ModeShapes
+from jaxschro.waves.splines import SplineWaves
 
 BOUND = 1e-6
 
@@ -31,7 +33,7 @@ def modes_on(left, right, periodic, count, cells):
     ]
     columns = np.stack([project(space, shape).real for shape in shapes], axis=1)
     modes = Wave(nodes, columns * (2 / (right - left)) ** 0.5, periodic)
-    return modes, modes.places
+    return ModeShapes(modes)
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,15 @@ class MadeUp:
     cells: int = 40
 
     def batches(self, problem, rows, backend, memory):
-        for row in rows.values():
-            self.modes(row)  # They are made before threads can race to do so.
-        items, size = list(rows.items()), self.rows_at_once
-        return [Batch(self, dict(items[i : i + size])) for i in range(0, len(items), size)]
+        """The modes are made here, before threads can race to do so."""
+        return [
+            Batch(self, rows.take(places))
+            for alike in groups(rows.labels((), lambda row: (self.modes(row), row.times)))
+            for places in np.split(alike, range(self.rows_at_once, alike.size, self.rows_at_once))
+        ]
 
     def solve(self, problem, batch, context):
-        yield {key: self.outcome(row) for key, row in batch.rows.items()}
+        yield self.block(batch.rows)
 
     def modes(self, row):
         return modes_on(row.cuts[0], row.cuts[-1], row.periodic, self.count, self.cells)
@@ -57,20 +61,17 @@ class MadeUp:
         n = np.arange(1, self.count + 1)[:, None]
         return np.exp(1j * n**2 * (sum(row.values.values()) + np.array(times))) / n
 
-    def outcome(self, row):
-        modes, mesh = self.modes(row)
-        times = tuple(sorted({0.0, *row.times, row.final_time}))
-        waves = ModalWaves(modes, times, self.amplitudes(row, times))
-        ramp = np.arange(1, 17) / 16
-        history = {"t": ramp * row.final_time, "time_step": np.full(16, row.final_time / 16)}
+    def block(self, rows):
+        shapes, times = self.modes(rows.first), rows.setting(lambda row: row.saved_times)
+        amplitudes = np.stack([self.amplitudes(row, row.saved_times) for row in rows], axis=1)
+        waves = ModalWaves(times, shapes, amplitudes)
+        if not self.is_modal:
+            columns = np.moveaxis(np.tensordot(shapes.splines.coefficients, amplitudes, 1), -1, 0)
+            waves = SplineWaves(times, [replace(shapes.splines, coefficients=c) for c in columns])
+        ramp, ends = np.ones((len(rows), 1)) * np.arange(1, 17) / 16, rows.final_times[:, None]
+        history = {"t": ramp * ends, "time_step": 0 * ramp + ends / 16}
         history |= dict.fromkeys(("bound", "bound_space", "bound_time"), BOUND * ramp)
-        history["unknowns"] = np.full(16, self.count)
-        outcome = outcome_of(
-            row,
-            FINISHED,
-            waves=waves if self.is_modal else dict(waves),
-            history=history,
-            meshes=[(0.0, mesh)],
-        )
+        history["unknowns"] = np.full(ramp.shape, self.count)
         numbers = {"bound": BOUND, "bound_space": BOUND, "bound_time": 0.0, "dominant": "space"}
-        return replace(outcome, numbers=outcome.numbers | numbers | {"frame": "fixed"})
+        meshes, numbers = [(0.0, shapes.splines.places)], numbers | {"frame": "fixed"}
+        return block_of(rows, FINISHED, numbers, waves=waves, history=history, meshes=meshes)

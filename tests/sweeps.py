@@ -8,6 +8,7 @@ from random import Random
 import numpy as np
 from combined import reference
 from combined.model import HALF_LENGTH, Case, Term, Units
+from helpers import rows_of
 
 from jaxschro import Problem
 from jaxschro.problem.settings import configure
@@ -136,7 +137,7 @@ class Sweep:
 
     def family(self):
         problem, settings = self.problem, self.settings | {"estimate": "bound"}
-        rows = {str(i): configure(problem, settings, point) for i, point in enumerate(self.points)}
+        rows = rows_of([configure(problem, settings, point) for point in self.points])
         (family,) = families(problem, rows)
         return family
 

@@ -15,7 +15,7 @@ import jaxschro
 from jaxschro import InputError, Problem, run, solve, solve_adaptive, solve_many, sweep
 from jaxschro.api import keywords
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Adaptive
-from jaxschro.study.session import RESOURCE_KEYS
+from jaxschro.study.planning import RESOURCE_KEYS
 from jaxschro.study.study import OUTPUT_KEYS, SETTING_KEYS
 
 DOCUMENTED = [Problem, solve, solve_many, solve_adaptive, sweep, run]

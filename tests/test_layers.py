@@ -8,7 +8,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "jaxschro"
 LAYERS = [
     *("errors", "shapes", "notices", "columns", "names", "formulas", "problem"),
-    *("backend", "banded", "space", "scheme", "report", "results", "spectrum", "inputs"),
+    *("backend", "banded", "space", "waves", "scheme", "report", "results", "spectrum", "inputs"),
     *("analysis", "accounting", "storage", "solvers", "execution", "plot", "study"),
     *("api", "bench", "cli", "__main__", "__init__"),
 ]

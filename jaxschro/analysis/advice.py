@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.columns import ABSORBED_SIDES
 from jaxschro.formulas.features.survey import Survey, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
-from jaxschro.notices import Code, Notice
+from jaxschro.notices import Code, Concerns, Notice
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups
 from jaxschro.shapes import Array
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.spectrum.eigenstates import Eigenstates
@@ -26,10 +28,10 @@ _FEW_CORNERS = 1e-3  # a table whose median bend is below this part of the mean 
 
 
 class Contact(NamedTuple):
-    """How a wave met the ends of its domain."""
+    """How each wave met the ends of its domain."""
 
-    initial: float  # its first value at the walls, or its jump on a ring, over its largest
-    mass: float  # the most that was in the `OUTER` part at ends with no absorber
+    initial: Any  # its first value at the walls, or its jump on a ring, over its largest
+    mass: Any  # the most that was in the `OUTER` part at ends with no absorber
 
 
 def data_warnings(surveys: Mapping[str, Survey], doubt: str | None) -> list[Notice]:
@@ -46,39 +48,48 @@ def data_warnings(surveys: Mapping[str, Survey], doubt: str | None) -> list[Noti
 
 
 def result_warnings(
-    problem: Problem, row: Configuration, numbers: Mapping[str, Any], norm: float, contact: Contact
-) -> list[Notice]:
-    texts: list[tuple[Code, str]] = []
-    tolerance = (row.adaptive and row.adaptive.tolerance) or 0
-    if (leak := numbers.get("absorber_leak", 0)) > max(tolerance, _LEAK * norm):
+    problem: Problem, rows: Rows, numbers: Mapping[str, Any], norms: np.ndarray, contact: Contact
+) -> Concerns:
+    """The `numbers` and the `contact` have an entry for each row, or one for all."""
+    row, every = rows.first, np.arange(len(rows))
+
+    def where(holds: Any) -> list[int]:
+        return every[np.broadcast_to(holds, every.shape)].tolist()
+
+    yield from ((every, notice) for notice in problem.notices())
+    tolerances = rows.setting(lambda row: (row.adaptive and row.adaptive.tolerance) or 0)
+    leaks = np.broadcast_to(numbers.get("absorber_leak", 0), every.shape)
+    for place in where(leaks > np.maximum(tolerances, _LEAK * norms)):
         text = (
-            f"a norm of about {leak:.1e} is reflected by the layers, passes them, or would be "
-            "turned back by the potential inside them. The bound does not cover that. Widen them, "
-            "or move them."
+            f"a norm of about {leaks[place]:.1e} is reflected by the layers, passes them, or would "
+            "be turned back by the potential inside them. The bound does not cover that. Widen "
+            "them, or move them."
         )
-        texts.append((Code.ABSORBER, text))
+        yield [place], Notice(Code.ABSORBER, text)
+    text = "the initial data do not vanish at the walls, so convergence is slow."
+    at_ends = _jump_on_a_ring("initial value") if row.periodic else Notice(Code.WALL_DATA, text)
+    yield where(contact.initial > _AT_WALLS), at_ends
     if row.periodic:
-        texts += _ring_warnings(problem, row, contact.initial)
-    elif contact.initial > _AT_WALLS:
-        text = "the initial data do not vanish at the walls, so convergence is slow."
-        texts.append((Code.WALL_DATA, text))
-    if row.boundary is None and contact.mass > _AT_WALLS * norm**2:
+        used = {name for datum in _equation_data(problem).values() for name in datum.names}
+        for alike in groups(rows.labels(used & rows.values.keys(), lambda row: row.final_time)):
+            yield from ((alike, notice) for notice in _ring_warnings(problem, rows[alike[0]]))
+    if row.boundary is None:
         text = (
             "mass reaches the walls and is reflected. Widen the domain or add an absorber; if "
             "walls are meant, set boundary = 'walls'."
         )
-        texts.append((Code.WALLS, text))
-    if numbers.get("bound", 0) >= norm > 0:
+        yield where(contact.mass > _AT_WALLS * norms**2), Notice(Code.WALLS, text)
+    is_vacuous = (numbers.get("bound", 0) >= norms) & (norms > 0)
+    for dominant in ("space", "time"):
         text = "the bound exceeds the norm of the solution, so the result says nothing. "
-        texts.append((Code.VACUOUS, f"{text}Refine in {numbers['dominant']}."))
-    return problem.notices() + [Notice(*pair) for pair in texts]
+        places = where(is_vacuous & (numbers.get("dominant") == dominant))
+        yield places, Notice(Code.VACUOUS, f"{text}Refine in {dominant}.")
 
 
-def lowered_tolerance(tolerance: float, norm: float) -> float | None:
-    """What takes the place of a tolerance so large that it was likely meant as part of the norm."""
-    if not tolerance > norm / 2 > 0:
-        return None
-    return norm * min(tolerance, _PART_OF_SMALL_NORM if norm < _SMALL_NORM else 1 / 2)
+def usable_tolerance(tolerance: Any, norm: Any) -> Any:
+    """It is lowered where it is so large that it was likely meant as a part of the norm."""
+    part = np.minimum(tolerance, np.where(norm < _SMALL_NORM, _PART_OF_SMALL_NORM, 1 / 2))
+    return np.where((tolerance > norm / 2) & (norm > 0), norm * part, tolerance)
 
 
 def tolerance_warning(lowered: float, norm: float) -> Notice:
@@ -86,22 +97,22 @@ def tolerance_warning(lowered: float, norm: float) -> Notice:
     return Notice(Code.TOLERANCE, f"{cause}, so {lowered:.3g} was taken in its place.")
 
 
-def unabsorbed_warning(
-    unbound: float, norm: float, numbers: Mapping[str, Any], least: float = LEAST_UNBOUND
-) -> list[Notice]:
+def unabsorbed_warnings(
+    unbound: np.ndarray, norms: Any, numbers: Mapping[str, Any], least: float = LEAST_UNBOUND
+) -> Concerns:
     """`unbound` is the mass that is left with enough energy to reach a layer.
 
     It matters once it exceeds the `least` part of the mass, and the bar of what was absorbed.
     """
-    absorbed = sum(max(numbers.get(name, 0), 0) for name in ("absorbed_left", "absorbed_right"))
+    absorbed = sum(np.maximum(numbers.get(name, 0), 0) for name in ABSORBED_SIDES)
     bound = numbers.get("bound", 0)
-    if not unbound > max(2 * bound * (absorbed**0.5 + bound), least * norm**2):
-        return []
-    text = (
-        f"a mass of up to {unbound:.2g} is still on its way out, so the absorbed masses are not "
-        "yet the final reflection, transmission or yield. Run for longer."
-    )
-    return [Notice(Code.UNABSORBED, text)]
+    telling = np.maximum(2 * bound * (absorbed**0.5 + bound), least * norms**2)
+    for place in np.flatnonzero(unbound > telling):
+        text = (
+            f"a mass of up to {unbound[place]:.2g} is still on its way out, so the absorbed masses "
+            "are not yet the final reflection, transmission or yield. Run for longer."
+        )
+        yield [place], Notice(Code.UNABSORBED, text)
 
 
 def table_warning(
@@ -137,7 +148,7 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
             warnings.append(_interpolated_linearly("levels", shifts.max()))
             break
     if row.periodic:
-        warnings += _ring_warnings(problem, row, 0.0)
+        warnings += _ring_warnings(problem, row)
     is_outer = np.abs(grid.x - (a + b) / 2) > (0.5 - OUTER) * (b - a)
     # A pole at a wall is the origin of a radial problem, where the wall is meant.
     is_outer &= np.isfinite(potential.sample(row.values, np.where(grid.x < (a + b) / 2, a, b)))
@@ -169,14 +180,18 @@ def _interpolated_linearly(what: str, effect: float) -> Notice:
     )
 
 
-def _ring_warnings(problem: Problem, row: Configuration, initial_gap: float) -> list[Notice]:
-    names = ["initial value"] if initial_gap > _AT_WALLS else []
+def _ring_warnings(problem: Problem, row: Configuration) -> Iterator[Notice]:
     x, t = np.linspace(row.cuts[0], row.cuts[-1], 65)[:, None], np.linspace(0, row.final_time, 17)
-    for name in (name for name in problem.data if name.startswith(("potential", "source"))):
-        values = problem.data[name].sample(row.values, x, t)
+    for name, datum in _equation_data(problem).items():
+        values = datum.sample(row.values, x, t)
         if abs(values[0] - values[-1]).max() > _AT_WALLS * abs(values).max():
-            names.append(name)
-    return [
-        Notice(Code.RING, f"the {name} differs at the two ends, so it jumps where they meet.")
-        for name in names
-    ]
+            yield _jump_on_a_ring(name)
+
+
+def _equation_data(problem: Problem) -> dict[str, Formula]:
+    data = problem.data
+    return {name: data[name] for name in data if name.startswith(("potential", "source"))}
+
+
+def _jump_on_a_ring(name: str) -> Notice:
+    return Notice(Code.RING, f"the {name} differs at the two ends, so it jumps where they meet.")

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxschro.columns import MEANS
-from jaxschro.notices import Code, Notice
+from jaxschro.notices import Code, Concerns, Notice
 from jaxschro.problem.problem import Problem
+from jaxschro.results.block import Block
 from jaxschro.results.observed import Series
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import even_part, spectrum_of
@@ -24,10 +25,15 @@ _RIM = 10  # The outer tenth of the band should be empty.
 _VISIBLE = 1e-3  # of the tallest line's amplitude
 
 
-def aliasing(problem: Problem, row: Outcome, series: Series, names: Sequence[str]) -> Notice | None:
-    """The warning about a row's spectra, if it needs one."""
-    if not names or row.status != Status.OK:
-        return None
+def aliasing(problem: Problem, block: Block, series: Series, names: Sequence[str]) -> Concerns:
+    """The warnings about the rows' spectra. Each row has its own transform."""
+    for place in range(len(block.rows)) if names and block.status == Status.OK else ():
+        of_row = {name: array[place] for name, array in series.items()}
+        if notice := _of_row(problem, block.outcome(place), of_row, names):
+            yield [place], notice
+
+
+def _of_row(problem: Problem, row: Outcome, series: Series, names: Sequence[str]) -> Notice | None:
     t, hbar = series["t"], row.configuration.hbar
     spacing = np.diff(t[even_part(t, is_overlap=False)]).mean()
     some = t[np.linspace(0, t.size - 1, _WAVES).astype(int)].tolist()
@@ -62,14 +68,14 @@ def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
 
 def _energy_spread(problem: Problem, row: Outcome, wave: Wave, t: float) -> float:
     """The standard deviation of the energy, without what absorbs."""
-    own, (position, carrier, _) = row.configuration, wave.frame
+    settings, (position, carrier, _) = row.configuration, wave.frame
     grid = make_grid(np.unique(wave.nodes), points_for(wave.degree))
     basis, columns = wave.basis_on(grid), wave.coefficients.reshape(len(wave.coefficients), -1)
     u, slope, curvature = (np.asarray(basis.evaluate(columns, order)) for order in range(3))
     # The carrier's own kinetic energy is a constant, which does not change the spread.
-    image = -own.hbar * row.numbers["alpha"] * (curvature + 2j * carrier * slope)
+    image = -settings.hbar * row.numbers["alpha"] * (curvature + 2j * carrier * slope)
     for (i, j), entry in problem.entries.items():
-        potential = entry.sample(own.values, grid.x + position, t)
+        potential = entry.sample(settings.values, grid.x + position, t)
         image[..., i] += (potential.real if i == j else potential) * u[..., j]
     u, image = (part * np.sqrt(grid.weights)[..., None] for part in (u, image))
     if not (mass := np.vdot(u, u).real):

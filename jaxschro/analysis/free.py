@@ -1,16 +1,19 @@
 """What is known in closed form for a constant potential: the solution, and its limit as ε → 0."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.space.grid import make_grid
 from jaxschro.space.wave import Wave
+from jaxschro.waves.interface import RowWaves, Waves
 
 _MOST_POINTS = 2**22
 _EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass where the mesh has no cells
@@ -21,31 +24,40 @@ LIMIT_NEEDS = (
 )
 
 
-def saved_errors(data: RowData, waves: Mapping[float, Wave]) -> dict[str, float]:
-    """The largest over the saved times, where the row has something exact to compare with."""
-    problem, row = data.problem, data.configuration
-    errors = fft_errors(problem, row, data.initial, waves) if row.reference == "fft" else {}
-    if exact := problem.data.get("exact"):
-        pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
-        for t, wave in waves.items():
-            grid = make_grid(np.union1d(wave.places, pieces), _EXACT_POINTS)
-            gap = wave(grid.x) - exact.sample(row.values, grid.x, t)
-            squares.append(np.sum(grid.weights * abs(gap) ** 2))
-        errors["error"] = float(np.sqrt(max(squares)))
-    return errors
+def saved_errors(
+    problem: Problem, rows: Rows, waves: Waves, *, with_exact: bool = True
+) -> dict[str, np.ndarray]:
+    """The largest over the saved times, where the rows have something exact to compare with."""
+    exact, errors = problem.data.get("exact") if with_exact else None, list[dict[str, float]]()
+    for place in range(len(rows)) if exact or rows.first.reference == "fft" else ():
+        row, saved = rows[place], RowWaves(waves.part([place]))
+        found = _fft_errors(problem, row, saved) if row.reference == "fft" else {}
+        errors.append(found | ({"error": _exact_error(exact, row, saved)} if exact else {}))
+    return {name: np.array([row[name] for row in errors]) for name in next(iter(errors), ())}
 
 
-def fft_errors(
+def _exact_error(exact: Formula, row: Configuration, waves: Mapping[float, Wave]) -> float:
+    pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
+    for t, wave in waves.items():
+        grid = make_grid(np.union1d(wave.places, pieces), _EXACT_POINTS)
+        gap = wave(grid.x) - exact.sample(row.values, grid.x, t)
+        squares.append(np.sum(grid.weights * abs(gap) ** 2))
+    return float(np.sqrt(max(squares)))
+
+
+def _fft_errors(
     problem: Problem,
     configuration: Configuration,
-    initial: Callable[[np.ndarray], np.ndarray],
     waves: Mapping[float, Wave],
 ) -> dict[str, float]:
     """The largest L² error of `waves`, and that of their density in L¹, relative to the mass."""
     from scipy.fft import dst
 
     values, (a, *_, b) = configuration.values, configuration.cuts
-    alpha, scale = problem.coefficients(values)
+    (alpha, scale), initial = (
+        problem.coefficients(values),
+        RowData.of(problem, configuration).initial,
+    )
     g = scale * float(problem.data["potential"].sample(values, 0.0))
     finest = min(np.diff(wave.nodes).min() for wave in waves.values())
     finest = min(

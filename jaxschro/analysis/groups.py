@@ -1,8 +1,6 @@
-"""Gathers the saved waves of many rows, so that a formula is searched and sampled only once."""
+"""Integrates a formula with the waves of many rows, so that it is searched and sampled once."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,44 +10,30 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.separation import Inseparable, separate
 from jaxschro.formulas.tree import Step, nodes_of
-from jaxschro.inputs.meanings import meanings_of, swept_names
+from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Notice
-from jaxschro.results.outcome import Outcome
-from jaxschro.space.bundle import Bundle, bundles_of, joined
-from jaxschro.space.modal import ModalWaves
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups
+from jaxschro.waves.interface import EVERY, Waves
 
-_MOST_JOINED = 4_000_000  # coefficients in one bundle, which bounds the memory
 _MOST_CANCELLATION = 100  # of a formula's terms; it widens the sum of their bars as much
-
-Rows = Mapping[int, Outcome]  # those that have waves, by their place in the sweep
 
 
 class Group(NamedTuple):
-    """Saved waves, of one row or of many, that are integrated together."""
+    """Saved waves on one surface, of rows for which a formula is one function of space."""
 
-    bundle: Bundle
-    members: list[tuple[int, slice]]  # in the bundle's order: a row, and some of its saved times
-    t: float  # the first of those times
+    data: RowData  # of the first row
+    waves: Waves
+    bounds: np.ndarray
 
     @property
-    def first_row(self) -> int:
-        return self.members[0][0]
-
-    def spread(self, of_row: Callable[[int], float]) -> np.ndarray:
-        """A number for each row, repeated for each of its waves."""
-        counts = [times.stop - times.start for _, times in self.members]
-        return np.repeat([of_row(row) for row, _ in self.members], counts)
-
-    def store(self, values: np.ndarray, series: Mapping[int, dict], name: str) -> None:
-        start = 0
-        for row, times in self.members:
-            own = series[row].setdefault(name, np.empty(series[row]["t"].size, values.dtype))
-            own[times] = values[start : (start := start + times.stop - times.start)]
+    def t(self) -> float:
+        return self.waves.times.item(0)
 
 
 class Integral(NamedTuple):
-    """Of a formula with each wave of a group."""
+    """Of a formula with each wave of a group, as `(rows, times)`."""
 
     values: np.ndarray
     bars: np.ndarray  # NaN where there is none
@@ -60,49 +44,57 @@ class Integral(NamedTuple):
 Integrator = Callable[[Group, Formula], Integral]
 
 
-def groups_of(
-    rows: Rows, meaning: Callable[[int], Hashable] = lambda row: None, by_time: bool = False
-) -> Iterator[Group]:
-    """Waves go together if they share their splines and their `meaning`, and perhaps their time."""
-    alike: dict[Hashable, list[tuple[int, slice, Bundle]]] = defaultdict(list)
-    times_of = {i: row.times for i, row in rows.items()}
-    for i, row in rows.items():
-        own, start = meaning(i), 0
-        for some in [[t] for t in times_of[i]] if by_time else [times_of[i]]:
-            for count, bundle in bundles_of(row.waves, some):
-                key = own, bundle.kind, by_time and some[0]
-                alike[key].append((i, slice(start, start := start + count), bundle))
-    for members in alike.values():
-        size = max(1, _MOST_JOINED // max(bundle.storage for _, _, bundle in members))
-        for first in range(0, len(members), size):
-            places, times, bundles = zip(*members[first : first + size], strict=True)
-            t = times_of[places[0]][times[0].start]
-            yield Group(joined(bundles), list(zip(places, times, strict=True)), t)
+class Integrals(NamedTuple):
+    """Like `Integral`, for all rows of a block."""
+
+    values: np.ndarray
+    bars: np.ndarray
+    remarks: dict[int, Notice]  # the first about each row, by its place
 
 
 def integrals_of(
-    formula: Formula, rows: Rows, data: Mapping[int, RowData], integrate: Integrator
-) -> Iterator[tuple[Group, Integral]]:
-    """Rows that share modes go term by term where they can.
-
-    A row that this does not suit comes again with the whole formula, and the later result holds.
-    """
-    left = dict(rows)
-    modal = {i: row for i, row in rows.items() if isinstance(row.waves, ModalWaves)}
+    formula: Formula,
+    integrate: Integrator,
+    problem: Problem,
+    rows: Rows,
+    waves: Waves,
+    bounds: np.ndarray,
+) -> Integrals:
+    """Term by term where the waves gain from that. Other rows take the formula as a whole."""
+    found = Integrals(np.empty(waves.times.shape, complex), np.empty(waves.times.shape), {})
+    is_left = np.ones(len(rows), bool)
     # An eigenstate depends on x and on the potential, which its tree does not show.
-    if modal and not any(map(formula.details, ("eigenstate", *ON_ARRAYS, "opaque"))):
-        for group, terms in _separated(formula, modal, formula.names - {"x", "t"}):
-            factors, errors = _coefficients(group, terms.coefficients, rows)
-            owners = group.spread(lambda i: i)
-            is_poor = ~_is_well_conditioned(group.bundle, terms.shapes, factors)
-            suited = np.setdiff1d(owners, owners[is_poor]).tolist()
-            if suited and (integral := _by_terms(group, terms, factors, errors, integrate)):
-                yield group, integral
-                for i in suited:
-                    del left[i]
-    meanings = meanings_of(formula, {i: data[i] for i in left})
-    for group in groups_of(left, meanings.__getitem__, "t" in formula.names):
-        yield group, integrate(group, formula)
+    may_part = not any(map(formula.details, ("eigenstate", *ON_ARRAYS, "opaque")))
+    if may_part and (outline := waves.outline()):
+        for places, terms in _separated(formula, rows, np.arange(len(rows))):
+            group = Group(RowData.of(problem, rows[places[0]]), waves.part(places), bounds[places])
+            factors, errors = _coefficients(terms.coefficients, rows.take(places), group.waves)
+            is_suited = _is_well_conditioned(*outline, terms.shapes, factors).all(axis=1)
+            if is_suited.any() and (sums := _by_terms(group, terms, factors, errors, integrate)):
+                found.values[places], found.bars[places], _ = sums
+                is_left[places[is_suited]] = False
+    left = np.flatnonzero(is_left)
+    for alike in groups(meanings_of(formula, problem, rows.take(left))) if left.size else ():
+        data = RowData.of(problem, rows[left[alike[0]]])
+        for places, times in _at_equal_times(left[alike], waves, "t" in formula.names):
+            group = Group(data, waves.part(places, times), bounds[places])
+            found.values[places, times], found.bars[places, times], remark = integrate(
+                group, formula
+            )
+            for place in places.tolist() if remark else ():
+                found.remarks.setdefault(place, remark)  # type: ignore[arg-type]
+    return found
+
+
+def _at_equal_times(
+    places: np.ndarray, waves: Waves, does_time_matter: bool
+) -> Iterator[tuple[np.ndarray, slice]]:
+    if not does_time_matter:
+        yield places, EVERY
+        return
+    for column, times in enumerate(waves.times[places].T):
+        for alike in groups(times):
+            yield places[alike], slice(column, column + 1)
 
 
 class _Terms(NamedTuple):
@@ -111,49 +103,38 @@ class _Terms(NamedTuple):
 
 
 def _separated(
-    formula: Formula, rows: Rows, parameters: frozenset[str]
-) -> Iterator[tuple[Group, _Terms]]:
-    """Rows are set apart by the parameters that cannot be separated from `x`."""
-    values = [row.configuration.values for row in rows.values()]
-    swept = swept_names(values, parameters)
+    formula: Formula, rows: Rows, places: np.ndarray
+) -> Iterator[tuple[np.ndarray, _Terms]]:
+    """The rows at these places are set apart by the parameters that cannot be parted from `x`."""
+    parameters = formula.names - {"x", "t"}
+    swept, first = rows.swept(parameters), rows.first
     if not swept and "t" not in formula.names:
         return
     # Nothing is worked out here, so that the rounding of every operation is still seen.
     steps = [
-        Step("constant", np.float64(values[0][step.detail]), (), ())
+        Step("constant", np.float64(first.values[step.detail]), (), ())
         if step.operation == "variable" and step.detail in parameters - swept
         else step
         for step in formula.steps
     ]
-    cuts = [cut for row in rows.values() for cut in row.configuration.cuts]
     try:
-        found = separate(nodes_of(steps)[-1], (min(cuts), max(cuts)))
+        found = separate(nodes_of(steps)[-1], (first.cuts[0], first.cuts[-1]))
     except Inseparable as obstacle:
-        if mixed := sorted(obstacle.names - {"t"}):
-            parts: dict[tuple, dict[int, Outcome]] = defaultdict(dict)
-            for i, row in rows.items():
-                parts[tuple(row.configuration.values[name] for name in mixed)][i] = row
-            for part in parts.values():
-                yield from _separated(formula, part, parameters)
+        if mixed := obstacle.names - {"t"}:
+            for alike in groups(rows.labels(mixed)):
+                yield from _separated(formula, rows.take(alike), places[alike])
         return
-    terms = _Terms([Formula(a) for a, _ in found], [Formula(v) for _, v in found])
-    for group in groups_of(rows):
-        yield group, terms
+    yield places, _Terms([Formula(a) for a, _ in found], [Formula(v) for _, v in found])
 
 
 def _coefficients(
-    group: Group, formulas: list[Formula], rows: Rows
+    formulas: list[Formula], rows: Rows, waves: Waves
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Their values and their rounding errors, as `(terms, waves)`."""
-    names = frozenset().union(*(formula.names for formula in formulas)) - {"t"}
-    values = {name: group.spread(partial(_value_of, name, rows)) for name in names}
-    t = values["t"] = np.concatenate([rows[i].times for i, _ in group.members])
+    """Their values and their rounding errors, as `(terms, rows, times)`."""
+    t = waves.times
+    values = {name: column[:, None] for name, column in rows.values.items()} | {"t": t}
     errors = [np.broadcast_to(with_rounding(formula, values)[1], t.shape) for formula in formulas]
     return np.stack([formula.sample(values, 0.0, t) for formula in formulas]), np.stack(errors)
-
-
-def _value_of(name: str, rows: Rows, row: int) -> float:
-    return rows[row].configuration.values[name]
 
 
 def _by_terms(
@@ -165,19 +146,19 @@ def _by_terms(
         return None
     integrals, bars = np.stack([part[:2] for part in parts], axis=1)
     # Only a search of the whole formula says whether such coefficients leave it a bar.
-    if not np.isnan(bars).all() and any(own.may_overreach for own in terms.coefficients):
+    if not np.isnan(bars).all() and any(factor.may_overreach for factor in terms.coefficients):
         return None
     errors = errors + (len(parts) + 2) * UNIT_ROUNDOFF * abs(factors)
     bars = (abs(factors) + errors) * bars.real + errors * abs(integrals)
     return Integral((factors.conj() * integrals).sum(axis=0), bars.sum(axis=0))
 
 
-def _is_well_conditioned(bundle: Bundle, shapes: list[Formula], factors: np.ndarray) -> np.ndarray:
+def _is_well_conditioned(
+    x: np.ndarray, masses: np.ndarray, shapes: list[Formula], factors: np.ndarray
+) -> np.ndarray:
     """For each wave, whether the terms are finite and not far larger than their sum."""
-    cuts = np.unique(bundle.splines.nodes)
-    middles = (cuts[1:] + cuts[:-1]) / 2
-    samples = np.stack([shape.sample({}, middles) for shape in shapes])
-    gram = (samples * (np.diff(cuts) * bundle.size(middles) ** 2)) @ samples.T
-    whole = (factors.conj() * (gram @ factors)).sum(axis=0).real
-    apart = (np.sqrt(gram.diagonal()) @ abs(factors)) ** 2
+    samples = np.stack([shape.sample({}, x) for shape in shapes])
+    gram = (samples * masses) @ samples.T
+    whole = (factors.conj() * np.tensordot(gram, factors, 1)).sum(axis=0).real
+    apart = np.tensordot(np.sqrt(gram.diagonal()), abs(factors), 1) ** 2
     return np.isfinite(apart) & (apart <= _MOST_CANCELLATION**2 * whole)

@@ -23,7 +23,8 @@ from jaxschro.problem.settings import with_solve_defaults
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
 from jaxschro.results.status import Status
-from jaxschro.study.session import RESOURCE_KEYS, Resources, run_study
+from jaxschro.study.planning import RESOURCE_KEYS, Resources
+from jaxschro.study.session import run_study
 from jaxschro.study.study import SETTING_KEYS, Study
 
 Sweep: TypeAlias = Mapping[str, Numbers | Range | float | str]
@@ -258,7 +259,9 @@ def _solve_rows(
 
 def _warn_if_stopped(results: Results) -> Results:
     """A run that stopped early looks like any other unless its status is read, so it warns."""
-    stopped = [row["status"] for row in results.rows if row["status"].startswith(Status.STOPPED)]
+    table = results.contents
+    texts = [block.status_text if block.status == Status.STOPPED else "" for block in table.blocks]
+    stopped = list(filter(None, table.gathered(texts)))
     if stopped:
         which = (
             "the run"

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, TypedDict, TypeVar, get_args
 
 from jaxschro.problem.problem import Datum, Numbers, Wave
-from jaxschro.study.session import Resources
+from jaxschro.study.planning import Resources
 
 Number: TypeAlias = float | str | None  # A string is an expression, and None means the default.
 Range: TypeAlias = Mapping[str, float | str]
@@ -154,6 +154,11 @@ class OutputKeywords(TypedDict, total=False):
         Sequence[str] | str | None,
         "Names of observables or overlaps whose spectra are checked, written and drawn. They need "
         "equally spaced `times`. See `Solution.spectrum`.",
+    ]
+    waves: Annotated[
+        Literal["all", "final", "none"] | None,
+        'Which saved waves to keep: "all", "final" or "none". The answers are taken at every saved '
+        "time regardless. A large sweep needs far less memory without its waves.",
     ]
 
 

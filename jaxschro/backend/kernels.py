@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -21,6 +21,7 @@ class Usage:
     """What compiled code has taken so far in this process, which the benchmarks read."""
 
     compiling: float = 0.0  # seconds
+    kernels: int = 0  # that were compiled, or loaded from the disk
     running: dict[Any, float] = field(default_factory=lambda: defaultdict(float))  # by device
     planned_bytes: float = 0  # the most that a solver has planned for one batch or tile
     kernel_bytes: int = 0  # the most that one kernel holds, by XLA's count
@@ -92,6 +93,49 @@ def launch(
     axes: tuple[int | None, ...] | None = None,
 ) -> list[Any]:
     """Runs compiled code, whose outputs stay on the device. With `axes`, it runs under `vmap`."""
+    return _launched(function, outputs, arguments, axes)[0]
+
+
+def launch_in_turn(
+    function: Callable[..., Any],
+    outputs: int,
+    first: tuple[Any, ...],
+    every: tuple[Any, ...],
+    count: int,
+) -> Iterator[list[np.ndarray]]:
+    """Runs the code of a single row for so many rows, and brings their outputs to the host.
+
+    `first` are the arguments of the first row. In `every`, some arrays have a last axis of rows.
+    The thread must have JAX's double precision switched on.
+    """
+    import jax
+
+    results, code = _launched(function, outputs, first, None)
+    yield list(map(np.asarray, results))
+    leaves, device = jax.tree.leaves(first), jax.default_device.value
+    columns = {
+        place: column
+        for place, column in enumerate(jax.tree.leaves(every))
+        if column.ndim > leaves[place].ndim
+    }
+    turn = _turn_on(device)
+    for row in range(1, count):
+        for place in columns:
+            leaves[place] = columns[place][..., row]
+        with turn:
+            start = time.perf_counter()
+            results = list(map(np.asarray, code(*leaves)))
+            USAGE.running[device] += time.perf_counter() - start
+        yield results
+
+
+def _launched(
+    function: Callable[..., Any],
+    outputs: int,
+    arguments: tuple[Any, ...],
+    axes: tuple[int | None, ...] | None,
+) -> tuple[list[Any], Any]:
+    """The outputs, and the code that gave them."""
     import jax
 
     from jaxschro.backend.xla import compile_kernel, without_jaxs_cache
@@ -116,14 +160,15 @@ def launch(
             cache.store(key, lowered, code)
             USAGE.kernel_bytes = max(USAGE.kernel_bytes, bytes_held(code))
         USAGE.compiling += time.perf_counter() - start
+        USAGE.kernels += 1
         return _Kernel(code, is_from_disk)
 
-    def run(kernel: _Kernel) -> list[Any]:
+    def run(kernel: _Kernel) -> tuple[list[Any], Any]:
         with _turn_on(device):
             start = time.perf_counter()
             results = jax.block_until_ready(kernel.code(*leaves))
             USAGE.running[device] += time.perf_counter() - start
-        return results
+        return results, kernel.code
 
     with jax.enable_x64(True):
         with slot.lock:

@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxschro.bench import accuracy, adaptivity, waiting
+from jaxschro.bench import accuracy, adaptivity, further_rows, waiting
 from jaxschro.bench.device import VARIANTS, beside_the_host, remarks
 from jaxschro.bench.sweeps.lines import LINES
 from jaxschro.bench.timing import Entry, in_turn, seconds
@@ -33,6 +33,9 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "pulse": throughput.pulse,
     "rows": rows.whole_against_steps,
     "host": rows.host_time,
+    "calls": further_rows.python_calls,
+    "no-waves": further_rows.without_waves,
+    "kernels": further_rows.outside_kernels,
     "bound": throughput.cost_of_bound,
     "scaling": throughput.scaling,
     "adaptive": adaptivity.adaptive_against_uniform,

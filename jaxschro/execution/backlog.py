@@ -16,7 +16,7 @@ class Backlog:
 
     def __init__(self, batches: Iterable[Batch]) -> None:
         self._waiting, self._lock = deque(batches), threading.Lock()
-        self._work_left, self._work_timed = sum(map(_work_of, self._waiting)), 0
+        self._work_left, self._work_timed = sum(map(_work_of, self._waiting)), 0.0
         self._began = time.monotonic()
         self._processes = self._starting = 0
         self.emptied = threading.Event()
@@ -55,5 +55,5 @@ class Backlog:
             self._starting -= 1
 
 
-def _work_of(batch: Batch) -> int:
-    return sum(row.work for row in batch.rows.values())
+def _work_of(batch: Batch) -> float:
+    return batch.rows.work.sum()

@@ -1,5 +1,7 @@
-"""Solving one batch, on the host or on one device."""
+"""Solving one batch, on the host or on one device, and what comes back of it."""
 
+import pickle
+import traceback
 from collections.abc import Callable
 from contextlib import ExitStack
 
@@ -9,7 +11,7 @@ from jaxschro.backend.kernels import USAGE, keep_freed_memory
 from jaxschro.banded.system import compiled_solver
 from jaxschro.execution.devices import find_devices, is_out_of_memory
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes, outcome_of
+from jaxschro.results.block import Block, block_of, keys_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.comparison import with_comparisons
 from jaxschro.solvers.interface import Batch, Context
@@ -22,7 +24,7 @@ def solve_batch(
     device: str,
     worker: int,
     monitor: Monitor,
-    solved: Outcomes,
+    solved: list[Block],
     arrived: Callable[[], None] = lambda: None,
 ) -> None:
     """Rows enter `solved` as they finish, so that an interrupt or an error does not lose them.
@@ -48,25 +50,39 @@ def solve_batch(
                 compiled()
                 USAGE.planned_bytes = max(USAGE.planned_bytes, batch.memory)
             context = Context(monitor, compiled if batch.may_compile else None)
-            for outcomes in batch.solver.solve(problem, batch, context):
-                compared = Outcomes()
-                try:
-                    for key in (key for key in outcomes if key not in batch.finished):
-                        compared[key] = with_comparisons(
-                            outcomes[key], problem, key, batch.backend, context
-                        )
-                finally:
-                    questions = batch.questions
-                    solved.update(questions.answered(problem, compared) if questions else compared)
-                arrived()
+            wanted = set(batch.keys)
+            for found in batch.solver.solve(problem, batch, context):
+                # A joint batch may also find rows that are finished, or that others solve.
+                for part in found.where(found.rows.is_among(wanted)):
+                    for block in with_comparisons(part, problem, batch.backend, context):
+                        questions = batch.questions
+                        solved.append(questions.answered(problem, block) if questions else block)
+                        arrived()
             return
     except (MemoryError, RuntimeError, ValueError) as error:
         if not is_out_of_memory(error):
             raise
-    left = batch.without({*solved, *batch.finished})
+    left = batch.without(keys_of(solved))
     if len(left.rows) == 1 and left.width == 1:
-        for key, row in left.rows.items():
-            solved[key] = outcome_of(row, Ending(Status.OUT_OF_MEMORY))
+        solved.append(block_of(left.rows, Ending(Status.OUT_OF_MEMORY)))
         return
     for half in left.halves():
         solve_batch(problem, half, device, worker, monitor, solved, arrived)
+
+
+class Delivery:
+    """A plain object, which Dask does not take apart as it would a tuple or a dataclass."""
+
+    def __init__(self, solved: list[Block], error: Exception | None = None) -> None:
+        self.solved, self.error = solved, error and _portable(error)
+
+
+def _portable(error: Exception) -> Exception:
+    """Pickling drops an error's traceback, and some errors do not survive it at all."""
+    note = "On a worker:\n" + "".join(traceback.format_exception(error))
+    try:
+        error = pickle.loads(pickle.dumps(error))
+    except Exception:
+        error = RuntimeError(repr(error))
+    error.add_note(note)
+    return error

@@ -18,17 +18,15 @@ from typing import Any, NamedTuple
 
 from jaxschro.errors import ClusterError, InputError
 from jaxschro.execution import limits
-from jaxschro.execution.batch import solve_batch
-from jaxschro.execution.delivery import Delivery
+from jaxschro.execution.batch import Delivery, solve_batch
 from jaxschro.execution.devices import Hardware, local_hardware
 from jaxschro.execution.process import GLANCE
 from jaxschro.execution.signals import GRACE, cancel_thread
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes, outcome_of
+from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.space.wave import Wave
 
 _PATIENCE = 60  # seconds for the workers to stop after an error; one may be compiling
 _SILENCE = GRACE + 0.8  # likewise after Ctrl-C; by then all but those that compile have answered
@@ -81,7 +79,8 @@ def cluster_hardware(client: Any, device: str) -> Hardware:
         # Dask pauses a worker at 80% of its limit, and the libraries need room too.
         memory = _memory_of_a_thread(workers) // 2
     description = f"{len(workers)} Dask worker(s), on {worker.description}"
-    return replace(worker, description=description, memory=memory)
+    places = sum(found.threads for found in workers)
+    return replace(worker, description=description, memory=memory, workers=places)
 
 
 class _Limits(NamedTuple):
@@ -112,7 +111,7 @@ def run_on_cluster(
     device: str,
     client: Any,
     monitor: Monitor,
-    deliver: Callable[[Outcomes], None],
+    deliver: Callable[[list[Block]], None],
 ) -> None:
     """After an error or Ctrl-C the workers checkpoint, stop, and hand in what has finished."""
     from distributed import KilledWorker, as_completed
@@ -120,17 +119,13 @@ def run_on_cluster(
     folder = None if monitor.folder is None else str(monitor.folder.resolve())
     order = _Order(uuid.uuid4().hex, device, folder, monitor.interval)
     pending: dict[Any, Batch] = {}
-    known_modes: dict[str, Wave] = {}
 
     def receive(future: Any) -> Exception | None:
         try:
             delivery = _fetch(future)
-            solved, error = delivery.rows(known_modes), delivery.error
+            solved, error = delivery.solved, delivery.error
         except KilledWorker:
-            rows, error = pending[future].without(pending[future].finished).rows, None
-            solved = {
-                key: outcome_of(row, Ending(Status.WORKERS_DIED)) for key, row in rows.items()
-            }
+            solved, error = [block_of(pending[future].rows, Ending(Status.WORKERS_DIED))], None
         except (CancelledError, OSError) as cause:
             raise ClusterError(
                 f"the Dask scheduler was lost, or cancelled the work ({cause!r}). What finished is "
@@ -144,7 +139,7 @@ def run_on_cluster(
 
     try:
         for place, batch in enumerate(batches):
-            task = _Task(problem, batch, order)
+            task = _Task(problem, batch.for_another_process(), order)
             pending[client.submit(_work, task, pure=False, priority=-place)] = batch
         for future in as_completed(list(pending), loop=client.loop):
             if (error := receive(future)) is not None:
@@ -232,7 +227,7 @@ def _undo_dasks_trimming() -> None:
 
 def _work(task: _Task) -> Delivery:
     _undo_dasks_trimming()
-    order, solved = task.order, Outcomes()
+    order, solved = task.order, list[Block]()
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
     monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)

@@ -16,10 +16,9 @@ from jaxschro.execution.batch import solve_batch
 from jaxschro.execution.process import GLANCE, Assignment, Unavailable, WorkerProcess
 from jaxschro.execution.signals import GRACE, cancel_thread
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes
+from jaxschro.results.block import Block, keys_of
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.space.wave import Wave
 
 _DELIVERY = 1.0  # seconds between two deliveries of a batch's rows; each may write a file
 
@@ -37,8 +36,8 @@ class Workers:
 class _Handover:
     """The finished rows of one batch. If its thread is slow to stop, the main one delivers them."""
 
-    deliver: Callable[[Outcomes], None]
-    solved: Outcomes = field(default_factory=dict)
+    deliver: Callable[[list[Block]], None]
+    solved: list[Block] = field(default_factory=list)
     delivered: int = 0
     latest: float = field(default_factory=time.monotonic)
     is_closed: bool = False
@@ -48,8 +47,8 @@ class _Handover:
         with self.lock:
             is_due = is_last or time.monotonic() - self.latest >= _DELIVERY
             if is_due and not self.is_closed and len(self.solved) > self.delivered:
-                fresh = list(self.solved.items())[self.delivered :]
-                self.deliver(dict(fresh))
+                fresh = self.solved[self.delivered :]
+                self.deliver(fresh)
                 self.delivered, self.latest = self.delivered + len(fresh), time.monotonic()
             self.is_closed |= is_last
 
@@ -79,7 +78,7 @@ def run_locally(
     device: str,
     workers: Workers,
     monitor: Monitor,
-    deliver: Callable[[Outcomes], None],
+    deliver: Callable[[list[Block]], None],
     prepare: Callable[[], object] = tuple,
 ) -> None:
     """`deliver` is called from several threads. After an error or Ctrl-C all checkpoint and stop.
@@ -99,7 +98,6 @@ def run_locally(
     compiled = Backlog(batch for batch in batches if batch.backend != "host")
     threads, processes = min(workers.threads, len(batches)), min(workers.processes, len(on_host))
     assignment = Assignment(problem, monitor.folder, monitor.interval, prepare)
-    known_modes: dict[str, Wave] = {}
     running: dict[int, _Handover] = {}  # by the thread that solves its batch
 
     def work(batch: Batch, worker: int, process: WorkerProcess | None = None) -> None:
@@ -108,8 +106,9 @@ def run_locally(
         try:
             if process is not None:
                 with suppress(Unavailable):
-                    return process.solve(batch, monitor, solved, arrived)
-            solve_batch(problem, batch.without(solved), device, worker, monitor, solved, arrived)
+                    return process.solve(batch.for_another_process(), monitor, solved, arrived)
+            left = batch.without(keys_of(solved))
+            solve_batch(problem, left, device, worker, monitor, solved, arrived)
         finally:
             handover.hand_in(is_last=True)
             del running[threading.get_ident()]
@@ -119,7 +118,7 @@ def run_locally(
             if on_host.emptied.wait(GLANCE) or stopping.is_set():
                 return
         blas_limit.is_wanted = True
-        with closing(WorkerProcess(assignment, known_modes)) as process:
+        with closing(WorkerProcess(assignment)) as process:
             process.start(lambda: stopping.is_set() or not on_host)
             on_host.process_started()
             for batch in on_host.batches():

@@ -11,21 +11,20 @@ import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxschro.execution.batch import solve_batch
-from jaxschro.execution.delivery import Delivery
+import numpy as np
+
+from jaxschro.execution.batch import Delivery, solve_batch
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes, outcome_of
+from jaxschro.results.block import Block, block_of, keys_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.space.wave import Wave
 
 GLANCE = 0.1  # seconds of waiting between two looks for a reason to stop
 _REPORTING = 0.2  # seconds between two messages that bring nothing but progress
@@ -52,7 +51,7 @@ class Assignment(NamedTuple):
 
 
 class _Message(NamedTuple):
-    fractions: dict[str, float]
+    fractions: dict[tuple[str, ...], float]
     delivery: Delivery
     is_last: bool  # of its batch
 
@@ -66,7 +65,6 @@ class WorkerProcess:
     """Used by one thread. If the process dies, another takes its place."""
 
     assignment: Assignment
-    known_modes: dict[str, Wave]
     _process: Any = None
     _pipe: Any = None
     _is_unavailable: bool = False
@@ -89,7 +87,7 @@ class WorkerProcess:
         self.close()
 
     def solve(
-        self, batch: Batch, monitor: Monitor, solved: Outcomes, arrived: Callable[[], None]
+        self, batch: Batch, monitor: Monitor, solved: list[Block], arrived: Callable[[], None]
     ) -> None:
         """Does what `solve_batch` does. A batch that kills its process is halved."""
         for _ in range(_TRIES):
@@ -101,16 +99,14 @@ class WorkerProcess:
             if self._survives(batch, monitor, solved, arrived):
                 return
             self.close()
-            batch = batch.without({*solved, *batch.finished})
-            if not (keys := list(batch.rows)):
+            if not (batch := batch.without(keys_of(solved))).rows:
                 return
-            if middle := len(keys) // 2:
-                for others in (set(keys[middle:]), set(keys[:middle])):
-                    self.solve(batch.without(others), monitor, solved, arrived)
+            if len(batch.rows) > 1:
+                for half in np.array_split(np.arange(len(batch.rows)), 2):
+                    self.solve(batch.of_rows(half), monitor, solved, arrived)
                 return
         monitor.check()
-        for key, row in batch.rows.items():
-            solved[key] = outcome_of(row, Ending(Status.WORKERS_DIED))
+        solved.append(block_of(batch.rows, Ending(Status.WORKERS_DIED)))
 
     def close(self) -> None:
         """The process is idle, dead or still starting, so it has nothing to save."""
@@ -147,7 +143,7 @@ class WorkerProcess:
         return True
 
     def _survives(
-        self, batch: Batch, monitor: Monitor, solved: Outcomes, arrived: Callable[[], None]
+        self, batch: Batch, monitor: Monitor, solved: list[Block], arrived: Callable[[], None]
     ) -> bool:
         self._send(_converted(pickle.dumps, batch))
         is_stopping = False
@@ -160,9 +156,9 @@ class WorkerProcess:
                 fractions, delivery, is_last = self._pipe.recv()
             except (EOFError, OSError):
                 return False
-            for key, fraction in fractions.items():
-                monitor.report(key, fraction)
-            solved.update(delivery.rows(self.known_modes))
+            for keys, fraction in fractions.items():
+                monitor.report(keys, fraction)
+            solved += delivery.solved
             if delivery.error is not None:
                 raise delivery.error
             arrived()
@@ -231,19 +227,19 @@ def _work(
     cancelled: Callable[[], bool],
 ) -> None:
     """Each row leaves as soon as it has finished, so that the process cannot die with it."""
-    solved = Outcomes()
-    fractions: dict[str, float] = {}
+    solved = list[Block]()
+    fractions: dict[tuple[str, ...], float] = {}
     sent, latest = 0, time.monotonic()
 
     def hand_in(error: Exception | None = None, *, is_last: bool = False) -> None:
         nonlocal sent, latest
-        fresh, sent = dict(islice(solved.items(), sent, None)), len(solved)
+        fresh, sent = solved[sent:], len(solved)
         send(_Message(fractions, Delivery(fresh, error), is_last))
         fractions.clear()
         latest = time.monotonic()
 
-    def report(key: str, fraction: float) -> None:
-        fractions[key] = fraction
+    def report(keys: Sequence[str], fraction: float) -> None:
+        fractions[tuple(keys)] = fraction
         if time.monotonic() - latest >= _REPORTING:
             hand_in()
 

@@ -23,6 +23,9 @@ from jaxschro.formulas.tree import (
 )
 from jaxschro.shapes import Array, Scalar, Values
 
+# These operations take no column of rows for their values.
+NEEDS_ONE_ROW = ("eigenstate", "hermite", "laguerre", "opaque", *ON_ARRAYS)
+
 
 class Level(NamedTuple):
     """The arguments of `eigenstate`."""
@@ -70,6 +73,12 @@ class Formula:
             if node.operation in READINGS:
                 names |= Formula(node.operands[0]).names
         return frozenset(names)
+
+    @property
+    def single_names(self) -> set[str]:
+        """The parameters in which rows must agree, if it is to be evaluated for all at once."""
+        nodes = (node for node in nodes_of(self.steps) if node.operation in NEEDS_ONE_ROW)
+        return {name for node in nodes for name in Formula(node).names} - {"x", "t"}
 
     def with_random_named(self, values: Values) -> tuple["Formula", dict[str, Any]]:
         """Compiled code cannot draw, so each random array gets a name. Returns their values too."""

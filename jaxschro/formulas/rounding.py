@@ -17,7 +17,7 @@ _MAGNIFICATION = 2.0**10
 _STEPWISE = {*CONDITIONS, "floor", "ceil", "round", "trunc", "floor_divide", "sign", "lookup"}
 _GIVEN = {"constant", "array", "random", "entry", "pieces"}  # their values are data, not results
 _EXACT = {"negative", "abs", "real", "imag", "conj", "where", "minimum", "maximum", "clip"}
-_ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unlike functions
+ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unlike functions
 
 
 def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndar
         result = compute(np, step.operation, step.detail, *arguments)
         if step.operation in _GIVEN or step.operation in _STEPWISE:
             return result, None
-        roundings = 0 if step.operation in _EXACT else 1 if step.operation in _ARITHMETIC else 2
+        roundings = 0 if step.operation in _EXACT else 1 if step.operation in ARITHMETIC else 2
         total = roundings * UNIT_ROUNDOFF * np.abs(result)
         for place, (_, error) in enumerate(operands):
             if error is not None:

@@ -91,4 +91,5 @@ def names_in(given: object) -> set[str]:
     # Any kind of array may hold texts, such as a column of pandas.
     if getattr(getattr(given, "dtype", None), "kind", None) in ("O", "U", "T"):
         given = np.asarray(given).ravel().tolist()
-    return set().union(*map(names_in, given)) if isinstance(given, list | tuple) else set()
+    parts = given if isinstance(given, list | tuple) else ()
+    return set().union(*[names_in(part) for part in parts if type(part) is not float])

@@ -3,7 +3,6 @@
 Where the potential has a gain an error can grow, so no bound holds.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache, reduce
 from itertools import combinations, product
 
@@ -17,6 +16,7 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.space.grid import make_grid
 
@@ -29,29 +29,36 @@ SINGLE_GAIN = "the potential has a positive imaginary part"
 _MARGIN = "harmless gain"  # the name of that rate in a condition
 
 
-def hidden_gains(problem: Problem, rows: Sequence[Configuration]) -> list[str]:
+def hidden_gains(problem: Problem, rows: Rows) -> list[str]:
     """For each row, what gains and where; or else nothing."""
     # Only a loss can hide a gain from the samples, and a coupling's gain needs two to hide it.
     diagonal = (problem.entries[j, j] for j in range(problem.surfaces))
     conditions = [_condition((entry,), 1) for entry in diagonal if entry.is_complex]
     if len(conditions) > 1 and not _has_conjugate_couplings(problem, rows):
         conditions.append(_condition(tuple(problem.entries.values()), problem.surfaces))
-    return [
-        next(filter(None, (_gain_of(problem, row, own) for own in conditions)), "") for row in rows
-    ]
+    if not conditions:
+        return [""] * len(rows)
+
+    def gain(row: Configuration) -> str:
+        return next(filter(None, (_gain_of(problem, row, each) for each in conditions)), "")
+
+    names = {*problem.definitions.form}.union(*(condition.names for condition in conditions))
+    labels = rows.labels(names & rows.values.keys(), lambda row: (row.cuts, row.final_time))
+    return rows.each(gain, labels).tolist()
 
 
-def _has_conjugate_couplings(problem: Problem, rows: Sequence[Configuration]) -> bool:
+def _has_conjugate_couplings(problem: Problem, rows: Rows) -> bool:
     """Enclosures cannot show that, but samples on tame pieces can. The rows share a domain."""
-    values = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
-    domain, end = (rows[0].cuts[0], rows[0].cuts[-1]), max(row.final_time for row in rows)
+    values, cuts = rows.values, rows.first.cuts
+    domain, end = (cuts[0], cuts[-1]), float(rows.final_times.max())
     for i, j in combinations(range(problem.surfaces), 2):
         pair = problem.entries[i, j], problem.entries[j, i]
         seen = merged([own for entry in pair for own in survey_each(entry, values, domain, end)])
         x, t = (make_grid(own.cuts, 4).x.ravel() for own in (seen.x, seen.t))
         if x.size * t.size > _MOST_SAMPLES:
             return False
-        for row in rows:
+        for alike in groups(rows.labels((pair[0].names | pair[1].names) & values.keys())):
+            row = rows[alike[0]]
             upper, lower = (entry.sample(row.values, x[:, None], t) for entry in pair)
             if not abs(upper - lower.conj()).max() <= _ROUNDING * abs(upper).max():
                 return False

@@ -1,32 +1,41 @@
 """Which rows of a sweep make the same function of a formula."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import reduce
-from operator import add
+from operator import add, attrgetter
+
+import numpy as np
 
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import without_zeros
-from jaxschro.inputs.row_data import RowData
 from jaxschro.inputs.states import are_first_eigenstates
+from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, numbered
 from jaxschro.shapes import Values
 
 
-def meanings_of(formula: Formula, data: Mapping[int, RowData]) -> dict[int, Hashable]:
-    """An eigenstate's meaning takes a tree to find, so rows that must agree in it ask once."""
-    if not (data and formula.details("eigenstate") and are_first_eigenstates(formula)):
-        return {i: own.meaning_of(formula) for i, own in data.items()}
-    values = [own.configuration.values for own in data.values()]
-    swept, problem = swept_names(values, values[0]), next(iter(data.values())).problem
-    fixed = {name: value for name, value in values[0].items() if name not in swept}
-    deciding = sorted(swept & deciding_names(problem, formula, fixed))
-    known, meanings = dict[tuple, Hashable](), {}
-    for i, own in data.items():
-        key = own.configuration.cuts, *(own.configuration.values[name] for name in deciding)
-        if key not in known:
-            known[key] = own.meaning_of(formula)
-        meanings[i] = known[key]
-    return meanings
+def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
+    """Labels that are equal where rows make the same function of `x` and `t` of the formula."""
+    names, domain = sorted(formula.names - {"x", "t"}), attrgetter("cuts")
+    if not formula.details("eigenstate") or len(rows) == 1:
+        return rows.labels(names, domain)
+    if not are_first_eigenstates(formula):
+        return rows.labels(rows.values, domain)
+    from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start
+
+    wells = [problem.well(surface) for surface in dict.fromkeys(formula.details("eigenstate"))]
+
+    def meaning(row: Configuration) -> tuple:
+        used, alpha = [row.values[name] for name in names], problem.coefficients(row.values)[0]
+        return *used, row.cuts, alpha, *(potential_at(well, row, 0.0) for well in wells)
+
+    # A well takes a tree to find, so rows that must agree in it ask once.
+    swept = rows.swept(rows.values)
+    fixed = {name: value for name, value in rows.first.values.items() if name not in swept}
+    labels = rows.labels(swept & deciding_names(problem, formula, fixed), domain)
+    return numbered(meaning(rows[first]) for first in np.unique(labels, return_index=True)[1])[
+        labels
+    ]
 
 
 def deciding_names(problem: Problem, formula: Formula, fixed: Values) -> set[str]:
@@ -37,7 +46,3 @@ def deciding_names(problem: Problem, formula: Formula, fixed: Values) -> set[str
     for _ in range(2 * are_first_eigenstates(formula)):
         potential = Formula(without_zeros(potential.tree({**fixed, "t": 0})))
     return {*formula.names, *potential.names, *problem.definitions.form}
-
-
-def swept_names(values: Sequence[Mapping[str, float]], names: Iterable[str]) -> set[str]:
-    return {name for name in names if len({own[name] for own in values}) > 1}

@@ -1,6 +1,6 @@
 """A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,13 +18,13 @@ from jaxschro.inputs.states import (
     Inexact,
     KnownState,
     WithStates,
-    are_first_eigenstates,
     with_states,
 )
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.problem.surfaces import gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.shapes import Array, Scalar, Values
@@ -42,51 +42,47 @@ class RowData:
     """Of one row, or of a cohort (see `cohorts.py`), whose arrays have a last axis of rows."""
 
     problem: Problem
-    configuration: Configuration
-    others: Sequence[Configuration] = ()  # the further rows of a cohort
+    rows: Rows
     known_surveys: Mapping[Formula, Survey] = field(default_factory=dict)
+    known_layers: list[Layer] | None = None
 
     @classmethod
-    def of(cls, problem: Problem, rows: Sequence[Configuration]) -> "RowData":
-        return cls(problem, rows[0], rows[1:])
+    def of(cls, problem: Problem, row: Configuration) -> "RowData":
+        return cls(problem, Rows.of(row))
 
-    @property
-    def rows(self) -> list[Configuration]:
-        return [self.configuration, *self.others]
+    @lazy
+    def configuration(self) -> Configuration:
+        """That of the first row."""
+        return self.rows.first
 
     @lazy
     def shape(self) -> tuple[int, ...]:
         """Of the axis of rows, which a single row lacks."""
-        return (len(self.others) + 1,) if self.others else ()
+        return (len(self.rows),) if len(self.rows) > 1 else ()
 
     def widened(self, array: Any) -> Any:
         """An array that the rows share, ready to broadcast against theirs."""
-        return np.asarray(array)[..., None] if self.others else array
+        return np.asarray(array)[..., None] if self.shape else array
 
     def each(self, array: Any) -> Any:
         """With an entry for each row along its last axis, if it has not yet."""
-        if not self.others:
+        if not self.shape:
             return array
         return np.broadcast_to(array, np.broadcast_shapes(np.shape(array), self.shape))
 
     def part(self, places: np.ndarray, surveys: Mapping[Formula, Survey] = {}) -> "RowData":
         """Some rows of a cohort, with what is known of them so far and with these surveys."""
-        rows = self.rows
-        first, *others = (rows[place] for place in places)
-        part = RowData(self.problem, first, others, {**self.known_surveys, **surveys})
-        if "layers" in vars(self):
-            chosen = places if others else places[0]
-            vars(part)["layers"] = [Layer(width, own[chosen]) for width, own in self.layers]
-        return part
+        layers, chosen = vars(self).get("layers"), places if len(places) > 1 else places[0]
+        layers = layers and [Layer(width, strength[chosen]) for width, strength in layers]
+        return RowData(
+            self.problem, self.rows.take(places), {**self.known_surveys, **surveys}, layers
+        )
 
     @lazy
     def given(self) -> Values:
         """ε or α, and the parameters. Those in which the rows differ are arrays."""
-        values: dict[str, Scalar] = dict(self.configuration.values)
-        for name, value in values.items():
-            if any(row.values[name] != value for row in self.others):
-                values[name] = np.array([row.values[name] for row in self.rows])
-        return values
+        swept = self.rows.swept(self.rows.values) if self.shape else ()
+        return self.configuration.values | {name: self.rows.values[name] for name in swept}
 
     @property
     def alpha(self) -> Scalar:
@@ -111,8 +107,8 @@ class RowData:
 
     @lazy
     def layers(self) -> list[Layer]:
-        if not (row := self.configuration).absorber:
-            return []
+        if self.known_layers or not (row := self.configuration).absorber:
+            return self.known_layers or []
 
         def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
             some = self if places.size == len(self.rows) else self.part(places)
@@ -180,19 +176,6 @@ class RowData:
     def doubt(self) -> str | None:
         return next((part.doubt for part in self._start.values() if part.doubt), None)
 
-    def meaning_of(self, formula: Formula) -> Hashable:
-        """Rows for which this is equal make the same function of `x` and `t` of the formula."""
-        row = self.configuration
-        used = tuple(row.values[name] for name in sorted(formula.names - {"x", "t"}))
-        if not formula.details("eigenstate"):
-            return used, row.cuts
-        if not are_first_eigenstates(formula):
-            return frozenset(row.values.items()), row.cuts  # A stored row has another order.
-        from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start
-
-        wells = map(self.problem.well, dict.fromkeys(formula.details("eigenstate")))
-        return used, row.cuts, float(self.alpha), *(potential_at(own, row, 0.0) for own in wells)
-
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""
         if isinstance(formula, State):
@@ -216,7 +199,9 @@ class RowData:
         trees = {name: formula.tree(self.given) for name, formula in self.start.items()}
         turn = apply("exp", 1j * (as_node(trees.pop("phase", 0)) / self.problem.action(self.given)))
         (amplitude,), scale, error = trees.values(), self.scale, self.initial_error
-        if parts := [RowData(own, self.configuration) for own in self.problem.normalised_together]:
+        if parts := [
+            RowData.of(part, self.configuration) for part in self.problem.normalised_together
+        ]:
             mass, missed = np.sum([part.given_mass for part in parts], axis=0)
             scale = mass**-0.5
             error = 2 * scale * sum(part.initial_error for part in parts) + missed / mass
@@ -230,7 +215,7 @@ class RowData:
     def initial_rounding(self) -> Any:
         grid = make_grid(self.survey_of_start.x.cuts, 4)
         rounding = start_rounding(self.problem, self.start, self.given, grid)
-        return rounding if self.others else float(rounding[0])
+        return rounding if self.shape else float(rounding[0])
 
     @property
     def given_start(self) -> dict[str, Formula]:

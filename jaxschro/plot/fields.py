@@ -31,7 +31,7 @@ _FAINT = 0.1  # of the largest surface; a smaller one is magnified
 
 def surfaces_of(solution: Solution) -> int:
     """Zero unless they are coupled."""
-    return getattr(solution.outcome.waves, "surfaces", 0)
+    return solution.surfaces
 
 
 def magnifications(sizes: np.ndarray, is_real: np.ndarray) -> list[float]:

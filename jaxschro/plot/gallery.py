@@ -65,14 +65,12 @@ def _of_study(results: Results) -> Iterator[_Drawing]:
 
 def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing]:
     """The last that has a solution."""
-    shown = [
-        (run, row)
-        for run, row in zip(results, results.rows, strict=True)
-        if run and run["steps"] and run.times
-    ]
-    if not shown:
+    runs = (results[index] for index in reversed(range(len(results))))
+    if (
+        solution := next((run for run in runs if run and run["steps"] and run.times), None)
+    ) is None:
         return
-    solution, row = shown[-1]
+    row = solution.row
     swept = style.describe({name: row[name] for name in results.swept})
     remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
     caption = "\n".join(filter(None, [results.description.title, remark]))
@@ -83,7 +81,7 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
         yield name, partial(_write, caption, panels)
     for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
-    if len(solution.times) >= fields.ENOUGH_TIMES:
+    if len(solution.outcome.waves) >= fields.ENOUGH_TIMES:
         yield "density.gif", partial(fields.animate, solution)
 
 
@@ -178,7 +176,8 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
     if names := histories.quantities_of(solution)[2 * count :]:
         drawn = [partial(histories.expectation, solution, name=name) for name in names]
         yield "expectations.png", _in_rows(drawn, 2)
-    times = solution.times
+    if not (times := tuple(solution.outcome.waves)):
+        return
     moments: dict[str, Callable[..., Axes]] = {"snapshots.png": fields.snapshot}
     if count and problem is not None:
         moments["surfaces.png"] = partial(fields.surfaces, problem=problem)
@@ -196,7 +195,7 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
 
 
 def _of_transforms(solution: Solution, description: Description) -> Iterator[_Layout]:
-    if regions := description.momentum_regions:
+    if (regions := description.momentum_regions) and not solution.outcome.dropped:
         draw = partial(spectra.momentum, solution)
         yield (
             "momenta.png",

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxschro.analysis.momenta import outline
 from jaxschro.notices import Code
 from jaxschro.plot import style
 from jaxschro.problem import checks
 from jaxschro.results.solution import Solution
+from jaxschro.waves.momenta import outline
 
 _LEAST_POINTS, _MOST_POINTS = 601, 4001
 _VISIBLE = 1e-3  # of the tallest peak, on a linear scale

@@ -1,8 +1,7 @@
 """The axes of a sweep: lists or ranges of values, some of which move together."""
 
-import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,14 +45,19 @@ def shape_of(axes: list[Axis]) -> tuple[int, ...]:
     return tuple(len(next(iter(axis.values()))) for axis in axes)
 
 
-def combinations(axes: list[Axis]) -> Iterator[dict[str, Any]]:
-    """The swept values of every row; the last axis varies fastest."""
-    for indices in itertools.product(*map(range, shape_of(axes))):
-        yield {
-            name: values[i]
-            for axis, i in zip(axes, indices, strict=True)
-            for name, values in axis.items()
-        }
+def positions(axes: list[Axis]) -> np.ndarray:
+    """Of every row along each axis, as `(axes, rows)`. The last axis varies fastest."""
+    shape = shape_of(axes)
+    return np.indices(shape).reshape(len(shape), math.prod(shape))
+
+
+def swept_columns(axes: list[Axis]) -> dict[str, np.ndarray]:
+    """The swept values of every row, as they were given."""
+    return {
+        name: np.array(values, object)[along]
+        for axis, along in zip(axes, positions(axes), strict=True)
+        for name, values in axis.items()
+    }
 
 
 def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bool = False) -> list:

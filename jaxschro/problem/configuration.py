@@ -104,6 +104,11 @@ class Configuration:
         return self.time_cuts[-1]
 
     @property
+    def saved_times(self) -> list[float]:
+        """The start, the times that were asked for and the end, in order."""
+        return sorted({0.0, *self.times, self.final_time})
+
+    @property
     def work(self) -> int:
         return self.cells * self.steps
 

@@ -1,8 +1,8 @@
 """From the settings that users give to a checked `Configuration` for each row."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
-from jaxschro.problem.axes import values_of
+from jaxschro.problem.axes import Axis, shape_of, swept_columns, values_of
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import (
     ADAPTIVE_KEYS,
@@ -35,6 +35,7 @@ from jaxschro.problem.configuration import (
 )
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.reading import PAPER_TOLERANCES, RESOLUTIONS, TOLERANCES
+from jaxschro.problem.rows import Rows, numbered
 
 
 def configure(
@@ -44,22 +45,40 @@ def configure(
     return _Resolver(problem, settings, swept or {}).configuration()
 
 
-def configure_rows(
-    problem: Problem, settings: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
-) -> list[Configuration]:
-    """Likewise for each row of a sweep. Rows with the same settings are checked only once."""
+def configure_rows(problem: Problem, settings: Mapping[str, Any], axes: list[Axis]) -> Rows:
+    """Likewise for each row of a sweep. They have no keys yet.
+
+    A swept number that nothing is worked out from is only copied. All else is checked once for each
+    distinct case.
+    """
+    definitions, swept = problem.definitions, swept_columns(axes)
     used = {"final_time"} | names_in(
         [*problem.places, [settings.get(key) for key in (*METHOD_KEYS, *ADAPTIVE_KEYS, "times")]]
     )
-    known, configurations = dict[tuple, Configuration](), []
-    for swept in rows:
-        values = _values_of(problem, swept)
-        changed = [given for name, given in swept.items() if name not in values]
-        deciding = sorted((used | names_in(changed)) & values.keys())
-        if (key := (repr(changed), *(values[name] for name in deciding))) not in known:
-            known[key] = configure(problem, settings, swept)
-        configurations.append(replace(known[key], values=values))
-    return configurations
+    deciding = used | names_in([definitions.given, *axes]) | {"hbar", "particle_mass"}
+    copied = {
+        name: column.astype(float)
+        for name, column in swept.items()
+        if name in problem.values.keys() - deciding and str not in set(map(type, column))
+    }
+    for name, column in copied.items():
+        definitions.resolve({name: column.min()})  # It refuses an ε that is not positive.
+    others = {name: column for name, column in swept.items() if name not in copied}
+    labels = numbered(zip(np.zeros(math.prod(shape_of(axes))), *others.values(), strict=True))
+    known, kinds, resolved = dict[tuple, tuple[int, Configuration]](), [], []
+    for first in np.unique(labels, return_index=True)[1]:
+        given = {name: column[first] for name, column in swept.items()}
+        resolved.append(values := _values_of(problem, given))
+        changed = [value for name, value in given.items() if name not in values]
+        names = sorted((used | names_in(changed)) & values.keys())
+        if (key := (repr(changed), *(values[name] for name in names))) not in known:
+            known[key] = len(known), configure(problem, settings, given)
+        kinds.append(known[key][0])
+    columns = {name: np.array([row[name] for row in resolved])[labels] for name in resolved[0]}
+    distinct = [configuration for _, configuration in known.values()]
+    return Rows(
+        distinct, np.array(kinds)[labels], columns | copied, np.full(labels.size, "", object)
+    )
 
 
 def _values_of(problem: Problem, swept: Mapping[str, Any]) -> dict[str, float]:

@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,12 @@ _MARKUP = re.compile(r"[\\|*`<\[]|\b_|_\b")
 _SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty)")
 
 
-def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
+def as_csv(columns: Sequence[str], lines: Iterable[Iterable[Any]]) -> str:
     """At full precision. No cell holds text that a user wrote, so none can become a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows([row[name] for name in columns] for row in rows)
+    writer.writerows(lines)
     return text.getvalue()
 
 
@@ -47,7 +47,7 @@ def series_as_csv(series: Sequence[Mapping[str, np.ndarray]], swept: Sequence[Ro
                     extra |= {f"{name}_real": value.real, f"{name}_imag": value.imag}
             lines.append(line | extra)
     columns = list(dict.fromkeys(name for line in lines for name in line))
-    return as_csv(columns, [dict.fromkeys(columns) | line for line in lines]) if lines else ""
+    return as_csv(columns, (map(line.get, columns) for line in lines)) if lines else ""
 
 
 def shown(column: str, value: Any) -> str:

@@ -1,63 +1,65 @@
 """The waves of all rows on equally spaced points."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-
 import numpy as np
 
-from jaxschro.backend.arrays import real_times
 from jaxschro.errors import InputError
-from jaxschro.results.solution import Solution, flux
-from jaxschro.space.modal import ModalWaves, sampled
+from jaxschro.problem.rows import groups, in_tiles, numbered
+from jaxschro.results.block import Block
+from jaxschro.results.solution import DROPPED, flux
+from jaxschro.results.table import Table
+from jaxschro.space.ends import onto_domain
 
 _AT_ONCE = 4_000_000  # samples in one product, which bounds the memory beside the result
 
 
-def fields_of(
-    solutions: Sequence[Solution | None], points: int, surfaces: int
-) -> dict[str, np.ndarray]:
-    """See `Results.fields`. `surfaces` is 0 if the problem is not coupled."""
-    present = [solution for solution in solutions if solution is not None]
-    if len({len(solution.outcome.configuration.times) for solution in present}) != 1:
+def fields_of(table: Table, points: int) -> dict[str, np.ndarray]:
+    """See `Results.fields`."""
+    blocks, surfaces = table.blocks, table.description.surfaces
+    if len({len(row.times) for block in blocks for row in block.rows.settings}) != 1:
         raise InputError("fields need finished rows that save the same number of times.")
-    configurations = [(solution or present[0]).outcome.configuration for solution in solutions]
-    domains = [(row.cuts[0], row.cuts[-1]) for row in configurations]
-    places = {domain: np.linspace(*domain, points) for domain in set(domains)}
-    t = np.array([row.times for row in configurations])
+    if not all(block.has_waves("final") for block in blocks):
+        raise InputError(f"fields need waves, which were not kept. {DROPPED}")
+    if all(block.has_waves("all") for block in blocks):
+        times = [block.rows.setting(lambda row: row.times) for block in blocks]
+    else:
+        times = [block.rows.final_times[:, None] for block in blocks]
+    domains = [block.rows.setting(lambda row: (row.cuts[0], row.cuts[-1])) for block in blocks]
+    t, ends = table.stacked(times), table.stacked(domains)
+    is_run = ~np.isnan(ends[:, 0])
+    t[~is_run], ends[~is_run] = t[is_run][0], ends[is_run][0]
     shape = (*t.shape, max(surfaces, 1), points)
     u, current = np.full(shape, complex(np.nan)), np.full(shape, np.nan)
-    by_basis: dict[tuple, list[tuple[int, int, ModalWaves, float]]] = defaultdict(list)
-    for i, solution in enumerate(solutions):
-        if solution is None:
-            continue
-        waves, x = solution.outcome.waves, places[domains[i]]
-        for j, time in enumerate(configurations[i].times):
-            if time not in waves:
-                continue
-            if isinstance(waves, ModalWaves):
-                by_basis[id(waves.modes), domains[i]].append(
-                    (i, j, waves, solution.numbers["alpha"])
-                )
-            else:
-                u[i, j], current[i, j] = solution.u(x, time), solution.current(x, time)
-    for (_, domain), members in by_basis.items():
-        basis = members[0][2]
-        modes = sampled(basis.modes, places[domain])
-        parts = [basis.owners == j for j in range(surfaces)] or [slice(None)]
-        count = max(1, _AT_ONCE // len(modes))
-        for first in range(0, len(members), count):
-            rows, times, owners, alphas = zip(*members[first : first + count], strict=True)
-            amplitudes = [
-                waves.amplitudes[:, waves.column_of(time)]
-                for waves, time in zip(owners, t[rows, times].tolist(), strict=True)
-            ]
-            columns = np.array(amplitudes).T
-            for j, own in enumerate(parts):
-                values, slopes = np.split(real_times(modes[:, own], columns[own]), 2)
-                u[rows, times, j] = values.T
-                current[rows, times, j] = flux(np.array(alphas), values, slopes).T
+    for block, wanted, (indices, places) in zip(blocks, times, table.members(), strict=True):
+        if block.waves and places.size:
+            _sample(block.take(places), wanted[places], indices, u, current)
     if not surfaces:
         u, current = u[:, :, 0], current[:, :, 0]
-    x = places[domains[0]] if len(places) == 1 else np.array([places[own] for own in domains])
+    left, right = ends[0] if (ends == ends[0]).all() else ends.T
+    x = np.linspace(left, right, points, axis=-1)
     axes = {"x": x, "t": t[0] if (t == t[0]).all() else t}
     return axes | {"u": u, "density": abs(u) ** 2, "current": current}
+
+
+def _sample(
+    block: Block, wanted: np.ndarray, indices: np.ndarray, u: np.ndarray, current: np.ndarray
+) -> None:
+    """Fills these `indices` of `u` and `current`, at those `wanted` times that the rows reached."""
+    assert block.waves is not None
+    row, saved = block.rows.first, block.waves.times
+    x = np.linspace(row.cuts[0], row.cuts[-1], u.shape[-1])
+    # A moving window does not know that it lies on a ring.
+    x = onto_domain(x, np.array(row.cuts), True) if row.periodic else x
+    columns = np.empty(wanted.shape, int)
+    for alike in groups(block.rows.kinds):
+        known = {t: column for column, t in enumerate(saved[alike[0]].tolist())}
+        columns[alike] = [known.get(t, -1) for t in wanted[alike[0]].tolist()]
+    for surface in range(u.shape[2]):
+        waves = block.waves.on_surface(surface)
+        for alike in groups(numbered(map(bytes, columns))):
+            reached = np.flatnonzero(columns[alike[0]] >= 0)
+            for times in in_tiles(reached, _AT_ONCE // x.size):
+                for rows in in_tiles(alike, _AT_ONCE // (times.size * x.size)):
+                    values, (slopes,) = waves.part(rows, columns[rows[0], times]).sampled([x])
+                    place = indices[rows, None], times, surface
+                    alphas = block.numbers["alpha"][rows, None, None]
+                    u[place], current[place] = values, flux(alphas, values, slopes)

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxschro.columns import ABSORBED_SIDES
-from jaxschro.results.answers import answers_of
+import numpy as np
+
+from jaxschro.columns import ABSORBED_SIDES, Row
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Answer
-from jaxschro.results.outcome import Outcome
+from jaxschro.results.table import Table
 
 _SHORT_BAR = 0.01  # of the largest population; a longer bar may hide a mass, and must be seen
 
@@ -15,56 +16,64 @@ _SHORT_BAR = 0.01  # of the largest population; a longer bar may hide a mass, an
 class Headline(NamedTuple):
     names: list[str]
     remarks: list[str]  # about the answers that `names` leaves out
+    answered: list[str]  # with those
 
 
-def shown_answers(outcome: Outcome, description: Description) -> list[Answer]:
+def shown_answers(row: Row, layers: Sequence[float], description: Description) -> list[Answer]:
+    """Of a row whose absorbers have these widths."""
+    bars = description.names.bars
+    return [
+        Answer(name, row[name], np.nan if row[bars[name]] is None else row[bars[name]])
+        for name in _shown_names(layers, description)
+        if row[name] is not None
+    ]
+
+
+def _shown_names(layers: Sequence[float], description: Description) -> list[str]:
     """What the user named comes first. A side without a layer has no answer."""
-    widths = zip(ABSORBED_SIDES, outcome.configuration.absorber, strict=False)
-    present = [side for side, width in widths if width]
 
     def columns(*sides: str) -> list[str]:
         return description.columns_of(description.with_surfaces(*sides))
 
-    answers = {answer.name: answer for answer in answers_of(outcome, description)}
+    present = [side for side, width in zip(ABSORBED_SIDES, layers, strict=False) if width]
     unnamed = [
         *columns(*present),
         *description.populations,
-        *description.columns_of(["unabsorbed"]),
+        *description.columns_of(["unabsorbed"] if layers else []),
     ]
     ours = {*unnamed, *columns(*ABSORBED_SIDES)}
-    names = [name for name in answers if name not in ours] + unnamed
-    return [answers[name] for name in names if name in answers]
+    return [name for name in description.answers if name not in ours] + unnamed
 
 
-def headline_of(rows: Sequence[Sequence[Answer]], description: Description) -> Headline:
+def headline_of(table: Table) -> Headline:
     """A surface's own mass gets only a remark if it is zero, or repeats another, in all rows."""
-    by_name: dict[str, list[Answer]] = {}
-    for answer in (answer for row in rows for answer in row):
-        by_name.setdefault(answer.name, []).append(answer)
-    count, populations = description.surfaces, description.populations
-    diabatic, adiabatic = populations[:count], populations[count:]
-    masses = (answer.value for name in diabatic for answer in by_name.get(name, ()))
-    short = _SHORT_BAR * max(masses, default=0)
-    pairs = [
-        pair
-        for one, other in zip(diabatic, adiabatic, strict=True)
-        for pair in zip(by_name.get(one, ()), by_name.get(other, ()), strict=True)
-    ]
-    is_repeated = bool(pairs) and all(
-        abs(one.value - other.value) <= other.bar <= short for one, other in pairs
-    )
-    repeated = adiabatic * is_repeated
+    description = table.description
+    widths = {row.absorber for block in table.blocks for row in block.rows.settings}
+    values, bars = {}, {}
+    for name in _shown_names([max(side) for side in zip(*widths, strict=True)], description):
+        if (is_filled := np.array([entry is not None for entry in table.entries(name)])).any():
+            values[name] = table.numbers(name)[is_filled]
+            bars[name] = table.numbers(description.names.bars[name])[is_filled]
+    populations = [name for name in description.populations if name in values]
+    diabatic, adiabatic = populations[: description.surfaces], populations[description.surfaces :]
+    short = _SHORT_BAR * max((values[name].max() for name in diabatic), default=0)
+
+    def is_within_bars(difference: np.ndarray, name: str) -> bool:
+        return bool(((abs(difference) <= bars[name]) & (bars[name] <= short)).all())
+
+    pairs = zip(diabatic, adiabatic, strict=True)
+    is_repeated = all(is_within_bars(values[one] - values[other], other) for one, other in pairs)
+    repeated = adiabatic if is_repeated else []
     of_surfaces = populations + description.columns_of(description.by_surface(*ABSORBED_SIDES))
     zero = [
         name
-        for name, answers in by_name.items()
-        if name in of_surfaces and name not in repeated
-        if all(abs(answer.value) <= answer.bar <= short for answer in answers)
+        for name in values
+        if name in of_surfaces and name not in repeated and is_within_bars(values[name], name)
     ]
     remarks = []
     if zero:
-        widest = max(answer.bar for name in zero for answer in by_name[name])
+        widest = max(bars[name].max() for name in zero)
         remarks.append(f"Zero within error bars of at most {widest:.1e}: {', '.join(zero)}.")
     if repeated:
         remarks.append(f"Equal to the diabatic ones within error bars: {', '.join(repeated)}.")
-    return Headline([name for name in by_name if name not in zero + repeated], remarks)
+    return Headline([name for name in values if name not in zero + repeated], remarks, list(values))

@@ -1,4 +1,4 @@
-"""What is integrated from a row's saved waves."""
+"""What is integrated from the saved waves."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -26,7 +26,12 @@ class Answer(NamedTuple):
 
 
 class Observed(NamedTuple):
-    masses: Mapping[str, float] = {}  # of the regions, at the final time
-    series: Series = {}
-    warnings: tuple[Notice, ...] = ()
-    momenta: Sequence[Answer] = ()  # the masses in the regions of momentum, at the final time
+    """Of a block. Each part has a first axis of rows."""
+
+    final: Mapping[str, np.ndarray]  # by column: the masses of regions, each beside its bar
+    series: Series
+    warnings: Sequence[tuple[Notice, ...]]
+
+    def take(self, places: np.ndarray) -> "Observed":
+        final, series = ({name: array[places] for name, array in part.items()} for part in self[:2])
+        return Observed(final, series, [self.warnings[place] for place in places])

@@ -15,15 +15,12 @@ from jaxschro.problem.checks import about
 from jaxschro.report import formats
 from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_ranges, as_text
-from jaxschro.results.answers import over_time
-from jaxschro.results.description import Description
 from jaxschro.results.fields import fields_of
 from jaxschro.results.headline import Headline, headline_of, shown_answers
 from jaxschro.results.orders import eps_powers
-from jaxschro.results.outcome import Outcome
 from jaxschro.results.solution import Solution, solution_of
 from jaxschro.results.status import Status
-from jaxschro.results.table import named_axes, tabulate
+from jaxschro.results.table import Table
 
 FORMATS = ("text", "csv", "markdown", "latex")
 _DETAILS = ("bound_space", "bound_time", "energy_drift", "time_reached", "order_D", "total_dofs")
@@ -55,53 +52,60 @@ class Results:
         (2, True, True)
     """
 
-    def __init__(self, description: Description, outcomes: Sequence[Outcome | None]) -> None:
+    def __init__(self, table: Table) -> None:
         # These four serve tables and figures, and may change between releases.
-        self.description, self.axes = description, named_axes(description)
-        self.swept, self.outcomes = [name for axis in self.axes for name in axis], outcomes
-        self.columns, self.rows = tabulate(description, outcomes)
+        self.contents, self.description, self.axes = table, table.description, table.axes
+        self.swept = [name for axis in self.axes for name in axis]
+        self.columns, self._solutions = table.columns, dict[int, Solution | None]()
 
     @cached_property
-    def _solutions(self) -> list[Solution | None]:
-        """Many sweeps are read only by their columns."""
-        known = self.description.names.documented
-        return [
-            solution_of(outcome, shown_answers(outcome, self.description), row, known)
-            if outcome
-            else None
-            for outcome, row in zip(self.outcomes, self.rows, strict=True)
-        ]
+    def rows(self) -> list[Row]:
+        """For each row, a dictionary of its columns."""
+        return self.contents.rows(self.columns)
 
     @property
     def ok(self) -> bool:
         """Whether every row's status is "ok"."""
-        return all(row["status"] == Status.OK for row in self.rows)
+        return set(self.contents.entries("status")) == {Status.OK}
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self.contents.size
 
     def __iter__(self) -> Iterator[Solution | None]:
         """None stands for a row that an interrupted sweep did not reach."""
-        return iter(self._solutions)
+        return map(self._solution, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
-            return self._solutions[key]
-        ours, values = self.description.names.ours, self._entries(key)
+            chosen = range(len(self))[key]
+            return (
+                [*map(self._solution, chosen)] if isinstance(key, slice) else self._solution(chosen)
+            )
+        # The table leaves out some columns that no row fills, and `alpha` beside `eps`.
+        if key not in self.columns and key not in self.description.names.documented:
+            raise KeyError(f"no column '{key}'. {suggestion(key, self.columns)}")
+        ours, values = self.description.names.ours, self.contents.entries(key)
         if key == "assured":
             return np.array(values, bool)
-        is_text = key in (ours.get(name, name) for name in TEXT_COLUMNS)
-        if is_text or any(isinstance(value, str) for value in values):
+        if key in (ours.get(name, name) for name in TEXT_COLUMNS) or str in set(map(type, values)):
             return np.array([value or "" for value in values])
         return np.array([np.nan if value is None else value for value in values])
 
-    def _entries(self, column: str) -> list[Any]:
-        """The table leaves out some columns that no row fills, and `alpha` beside `eps`."""
-        if column in self.columns:
-            return [row[column] for row in self.rows]
-        if column not in self.description.names.documented:
-            raise KeyError(f"no column '{column}'. {suggestion(column, self.columns)}")
-        return [outcome and outcome.numbers.get(column) for outcome in self.outcomes]
+    def _solution(self, index: int) -> Solution | None:
+        """Many sweeps are read only by their columns, so each is made when it is asked for."""
+        if index not in self._solutions and (found := self.contents.find(index)):
+            (number, place), row = found, self.contents.row(index)
+            block, description = self.contents.blocks[number], self.description
+            layers = block.rows.settings[block.rows.kinds[place]].absorber
+            self._solutions[index] = solution_of(
+                block,
+                place,
+                surfaces=description.surfaces,
+                answers=shown_answers(row, layers, description),
+                row=row,
+                documented=description.names.documented,
+            )
+        return self._solutions.get(index)
 
     def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
         """The table as text.
@@ -121,34 +125,31 @@ class Results:
             checks.table(
                 dict.fromkeys(columns), [*self.columns, *self.description.names.documented]
             )
-        rows = self.rows
-        for name in set(columns) - set(self.columns):
-            rows = [
-                row | {name: entry} for row, entry in zip(rows, self._entries(name), strict=True)
-            ]
+        if format == "csv":
+            return formats.as_csv(columns, zip(*map(self.contents.entries, columns), strict=True))
+        rows = self.contents.rows(columns)
         if format == "text":
             return as_text(columns, rows, [name for name in self.swept if name in columns])
-        writers = {
-            "csv": formats.as_csv,
-            "markdown": formats.as_markdown,
-            "latex": formats.as_latex,
-        }
-        return writers[format](columns, rows)
+        return (formats.as_markdown if format == "markdown" else formats.as_latex)(columns, rows)
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
         """`t`, and the populations, observables and overlaps with bars, as `[row, saved time]`."""
-        return over_time([row.observables if row else {} for row in self])
+        series = [block.observed.series if block.observed else {} for block in self.contents.blocks]
+        return {
+            name: self.contents.stacked([of_block.get(name) for of_block in series])
+            for name in next(filter(None, series), ())
+        }
 
     @cached_property
     def eps_powers(self) -> list[Row]:
         """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
-        return eps_powers(self.rows, self.axes)
+        return eps_powers(self.rows, self.axes) if "eps" in self.swept else []
 
     @cached_property
     def headline(self) -> Headline:
         """The answers to print and draw. This serves figures, and may change between releases."""
-        return headline_of([row.answers for row in self if row], self.description)
+        return headline_of(self.contents)
 
     def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
         """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
@@ -156,22 +157,23 @@ class Results:
         Coupled surfaces make that `[configuration, time, surface, point]`.
         `points` equally spaced places are taken, by default those of the study or else 501.
         `x` and `t` gain a leading axis of configurations if those differ in them.
+        With `waves = "final"`, the final time is the only one.
         """
         with about("points"):
             points = checks.count(points or self.description.points or 501, 10**8, least=2)
-        return fields_of(self._solutions, points, self.description.surfaces)
+        return fields_of(self.contents, points)
 
     def to_xarray(self) -> Any:
         """A Dataset with the swept names as dimensions, and the fields if `points` was set.
 
         It needs the `xarray` extra.
         """
-        fields = self.fields() if self.description.points and any(self) else {}
+        fields = self.fields() if self.description.points and self.contents.blocks else {}
         columns = {name: self[name] for name in self.columns}
         return as_dataset(self.axes, columns, fields, self.observables, self.description.title)
 
     def __repr__(self) -> str:
-        rows = self.rows[:_SUMMARY_ROWS]
+        rows = self._first_rows()
         parts = [textwrap.fill(self.description.title, WIDTH) + "\n"] * bool(self.description.title)
         parts += [*self._answers(rows), self._details(rows)]
         if len(self) > len(rows):
@@ -182,43 +184,42 @@ class Results:
         return "\n".join([*parts, *remarks]).rstrip()
 
     def _repr_html_(self) -> str:
-        table = formats.as_html(self._telling_columns(), self.rows[:_SUMMARY_ROWS])
+        table = formats.as_html(self._telling_columns(), self._first_rows())
         more = [f"{len(self):,} rows in all."] * (len(self) > _SUMMARY_ROWS)
         return (
-            "".join(
-                f"<pre>{html.escape(text)}</pre>"
-                for text in self._answers(self.rows[:_SUMMARY_ROWS])
-            )
+            "".join(f"<pre>{html.escape(text)}</pre>" for text in self._answers(self._first_rows()))
             + table
             + formats.as_paragraphs([*more, *self._remarks()])
         )
+
+    def _first_rows(self) -> list[Row]:
+        return [self.contents.row(index) for index in range(min(len(self), _SUMMARY_ROWS))]
 
     def _answers(self, rows: list[Row]) -> list[str]:
         """What was asked for, with its error bar."""
         texts = [
             {answer.name: answer.text for answer in solution.answers} if solution else {}
-            for solution in self._solutions[: len(rows)]
+            for solution in self[: len(rows)]
         ]
         if not (names := self.headline.names):
             return []
-        lines = [row | dict.fromkeys(names) | own for row, own in zip(rows, texts, strict=True)]
+        lines = [row | dict.fromkeys(names) | text for row, text in zip(rows, texts, strict=True)]
         remarks = "".join(textwrap.fill(text, WIDTH) + "\n" for text in self.headline.remarks)
         return [as_text([*self.swept, *names], lines, self.swept) + remarks]
 
     def _details(self, rows: list[Row]) -> str:
         """Beside answers they shrink to ranges, unless the sweep is one of convergence."""
-        answered = {answer.name for row in self if row for answer in row.answers}
+        answered = set(self.headline.answered)
         answered |= {f"{name}_bound" for name in answered}
         columns = [name for name in self._telling_columns() if name not in answered - {*self.swept}]
         if not answered or ORDERS.keys() & columns:
             return as_text(columns, rows, self.swept)
-        return as_ranges(
-            [name for name in columns if name not in (*self.swept, *REMARKS)], self.rows
-        )
+        ranged = [name for name in columns if name not in (*self.swept, *REMARKS)]
+        return as_ranges(ranged, self.contents.rows(ranged))
 
     def _telling_columns(self) -> list[str]:
         def tells(name: str) -> bool:
-            values = {row[name] for row in self.rows}
+            values = set(self.contents.entries(name))
             usual = _USUAL.get(name, {None, 0, ""})
             by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
@@ -239,23 +240,24 @@ class Results:
         The last remark counts the assured rows.
         """
         concerned: dict[str, list[int]] = {}
-        for number, solution in enumerate(self, 1):
-            if solution is not None:
-                notes = [f"warning {warning}" for warning in solution.warnings]
-                notes += [solution.status] * (solution.outcome.status != Status.OK)
-                notes += [f"hint: {solution.hint}"] * (solution.hint is not None)
+        for index in range(len(self)):
+            if found := self.contents.find(index):
+                block, place = self.contents.blocks[found[0]], found[1]
+                notes = [f"warning {warning}" for warning in block.warning_texts[place]]
+                notes += [block.status_text] if block.status != Status.OK else []
+                notes += [f"hint: {hint}"] if (hint := block.hints[place]) else []
                 for note in notes:
-                    concerned.setdefault(note, []).append(number)
+                    concerned.setdefault(note, []).append(index + 1)
         remarks = [
             note if len(numbers) == len(self) else f"{note} ({_listed(numbers)})"
             for note, numbers in list(concerned.items())[:12]
         ]
         remarks += [f"... and {len(concerned) - 12} more in the table."] * (len(concerned) > 12)
-        doubted = [number for number, row in enumerate(self.rows, 1) if not row["assured"]]
+        doubted = (1 + np.flatnonzero(~self["assured"])).tolist()
         count = (
             f"Assured: {len(self) - len(doubted):,} of {len(self):,} row{'s' * (len(self) != 1)}"
         )
-        if all(row["bound"] is None for row in self.rows):
+        if np.isnan(self["bound"]).all():
             return [*remarks, f"{count}, since no bound was computed."]
         return [
             *remarks,

@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 from jaxschro.columns import NUMBERS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
+from jaxschro.results.block import Block
 from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
-from jaxschro.space.ends import onto_domain
+from jaxschro.space.ends import arcs, onto_domain
 from jaxschro.space.fourier import transform
 from jaxschro.space.wave import Wave
 
 _SAME_TIME = 1e-9  # of the run: a time that was typed with ten digits still finds its wave
+DROPPED = 'To keep every saved wave, run again with waves = "all".'
 _SUMMARY = (
     ("absorber_leak", "bound", "dominant", "total", "error", "error_uncertainty", "mass_drift"),
     ("mean_unknowns", "mesh_changes"),
@@ -61,6 +63,8 @@ class Solution:
     observables: dict[str, np.ndarray]
     # These serve tables and figures, and may change between releases.
     outcome: Outcome
+    is_assured: bool
+    surfaces: int  # zero unless they are coupled
     answers: Sequence[Answer]
     row: Row
     documented: Collection[str]  # columns that are empty if the row lacks them
@@ -83,7 +87,7 @@ class Solution:
     @property
     def assured(self) -> bool:
         """Whether the run finished with a bound that nothing calls into doubt."""
-        return self.outcome.assured
+        return self.is_assured
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -113,8 +117,9 @@ class Solution:
         )
         if not left <= right:
             raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
-        wave = self.wave(t)
-        return sum(wave.mass(*arc) for arc in self.outcome.arcs(left, right))
+        wave, row = self.wave(t), self.outcome.configuration
+        parts = arcs(left, right, row.cuts[0], row.cuts[-1], row.periodic)
+        return sum(wave.mass(*arc) for arc in parts)
 
     def momentum(self, p: ArrayLike, t: float | None = None) -> np.ndarray:
         """The amplitude `∫ u exp(-ipx / ħ) dx / √(2πħ)` at the momenta `p`.
@@ -201,10 +206,10 @@ class Solution:
 
     def as_states(self) -> list[State]:
         """Likewise for each of coupled surfaces. For a single one the list is empty."""
-        if not getattr(self.outcome.waves, "surfaces", 0):
+        if not self.surfaces:
             return []
         wave = self.wave()
-        return [self._state(replace(wave, coefficients=own)) for own in wave.coefficients.T]
+        return [self._state(replace(wave, coefficients=part)) for part in wave.coefficients.T]
 
     def _state(self, wave: Wave) -> State:
         doubt = None if self.assured else "it is a solution that is not assured"
@@ -223,14 +228,15 @@ class Solution:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        if t is None or t in self.outcome.waves:
-            return self.outcome.waves[times[-1] if t is None else t]
-        nearest = min(times, key=lambda saved: abs(saved - t))
+        t = times[-1] if t is None else t
+        nearest = t if t in self.outcome.waves else min(times, key=lambda saved: abs(saved - t))
         if not abs(nearest - t) <= _SAME_TIME * self.outcome.configuration.final_time:
             raise InputError(
                 f"the solution was not saved at t = {t:.11g}; the nearest saved time is "
                 f"{nearest:.11g}. Ask for it with times=[...]."
             )
+        if nearest not in self.outcome.waves:
+            raise InputError(f"the wave at t = {nearest:.11g} was not kept. {DROPPED}")
         return self.outcome.waves[nearest]
 
     def _places(self, x: ArrayLike) -> ArrayLike:
@@ -264,22 +270,28 @@ def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> n
 
 
 def solution_of(
-    outcome: Outcome,
+    block: Block,
+    place: int = 0,
+    *,
+    surfaces: int = 0,
     answers: Sequence[Answer] = (),
     row: Row | None = None,
     documented: Collection[str] = NUMBERS,
 ) -> Solution:
     """The one place where a `Solution` is built."""
+    outcome, series = block.outcome(place), block.observed.series if block.observed else {}
     return Solution(
         status=outcome.status_text,
         numbers=dict(outcome.numbers),
-        warnings=outcome.warning_texts,
+        warnings=list(block.warning_texts[place]),
         hint=outcome.hint,
         history=dict(outcome.history),
         meshes=list(outcome.meshes),
-        uniform=solution_of(outcome.uniform) if outcome.uniform else None,
-        observables=dict(outcome.observed.series) if outcome.observed else {},
+        uniform=solution_of(block.uniform, place) if block.uniform else None,
+        observables={name: np.array(array[place]) for name, array in series.items()},
         outcome=outcome,
+        is_assured=bool(block.assured[place]),
+        surfaces=surfaces if outcome.times else 0,
         answers=answers,
         row=row or {},
         documented=documented,

@@ -7,8 +7,8 @@ import numpy as np
 from jaxschro.columns import MEANS
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
-from jaxschro.results.answers import bar_of_mass
 from jaxschro.results.observed import Series
+from jaxschro.waves.integrals import bar_of_mass
 
 LEAST_TIMES = 16  # With fewer, a single line fills most of the band.
 _UNEVEN = 1e-5  # of the spacing, which forgives times that were typed with few digits

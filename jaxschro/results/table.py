@@ -1,83 +1,157 @@
-"""The rows and columns of the table of results."""
+"""The table of results. It reads the blocks' columns, and makes a row only when it is asked for."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from jaxschro.columns import ABSORBED_MASSES, ALWAYS_SHOWN, NUMBERS, ORDERS, REMARKS, Row
-from jaxschro.problem.axes import Axis, combinations
+from jaxschro.problem.axes import Axis, swept_columns
 from jaxschro.problem.configuration import Configuration
-from jaxschro.results.answers import answers_of
+from jaxschro.results.block import Block
 from jaxschro.results.description import Description
-from jaxschro.results.orders import add_orders
-from jaxschro.results.outcome import Outcome
+from jaxschro.results.orders import add_orders, refinement_axis
 from jaxschro.results.status import Status
+from jaxschro.waves.integrals import bar_of_mass
 
 
-def named_axes(description: Description) -> list[Axis]:
-    """The axes by their columns: a parameter may share a result's name, as a depth `D` does."""
-    columns = description.names.parameters
-    return [{columns.get(name, name): axis[name] for name in axis} for axis in description.axes]
+class Table:
+    """`keys` name its rows. Those that no block holds were not run."""
+
+    def __init__(
+        self, description: Description, blocks: Sequence[Block], keys: Sequence[str]
+    ) -> None:
+        self.description, self.blocks, self.size = description, blocks, len(keys)
+        # A parameter may share a result's name, as a depth `D` does.
+        parameters = description.names.parameters
+        self.axes: list[Axis] = [
+            {parameters.get(name, name): axis[name] for name in axis} for axis in description.axes
+        ]
+        solved = [key for block in blocks for key in block.keys]
+        places = dict(zip(solved, range(len(solved)), strict=True))
+        # Where each row stands among those of all blocks. A row that was not run stands past them.
+        self._places = np.array(list(map(places.get, keys, repeat(-1))), int)
+        self._starts = np.cumsum([0, *(len(block.rows) for block in blocks)])
+        self._of_blocks = [_columns_of(block, description) for block in blocks]
+        # What holds where the blocks say nothing.
+        self._defaults = {"status": np.full(self.size, Status.NOT_RUN.value, object)} | {
+            parameters.get(name, name): self._resolved(name, column)
+            for name, column in swept_columns(description.axes).items()
+        }
+        if any(refinement_axis(self.axes, count) is not None for count in ("cells", "steps")):
+            add_orders(rows := self.rows(self.columns), self.axes)
+            self._defaults |= {
+                name: np.array([row[name] for row in rows], object) for name in ORDERS
+            }
+
+    @cached_property
+    def columns(self) -> list[str]:
+        description, bars = self.description, self.description.names.bars
+        filled = set(self._defaults).union(*self._of_blocks)
+        filled -= {"alpha"} if "eps" in description.problem else set()
+        shown = {*description.columns_of(ALWAYS_SHOWN), *filled, *description.answers}
+        if description.surfaces:  # The absorbed masses then stand with their parts.
+            shown -= {*description.answers}
+        names = [
+            *(name for axis in self.axes for name in axis),
+            *(column for column in description.columns_of(NUMBERS) if column in shown),
+            *description.answers,
+            *description.columns_of(ORDERS),
+            *REMARKS,
+        ]
+        paired = ([name, bars.get(name)] for name in dict.fromkeys(names))
+        return [column for pair in paired for column in pair if column]
+
+    def entries(self, column: str) -> list[Any]:
+        """With None for what is empty."""
+        entries = self.gathered([columns.get(column) for columns in self._of_blocks])
+        if column in self._defaults:
+            defaults = zip(entries, self._defaults[column].tolist(), strict=True)
+            return [default if entry is None else entry for entry, default in defaults]
+        return entries
+
+    def numbers(self, column: str) -> np.ndarray:
+        """With NaN for what is empty."""
+        return np.array(self.entries(column), float)
+
+    def rows(self, columns: Sequence[str]) -> list[Row]:
+        lines = zip(*map(self.entries, columns), strict=True)
+        return [dict(zip(columns, line, strict=True)) for line in lines]
+
+    def row(self, index: int) -> Row:
+        row = dict.fromkeys(self.columns)
+        row |= {name: column.item(index) for name, column in self._defaults.items()}
+        if found := self.find(index):
+            columns, place = self._of_blocks[found[0]], found[1]
+            row |= {name: columns[name].item(place) for name in row.keys() & columns.keys()}
+        return row
+
+    def find(self, index: int) -> tuple[int, int] | None:
+        """The number of a row's block, and its place there. None if it was not run."""
+        if (place := int(self._places[index])) < 0:
+            return None
+        number = int(np.searchsorted(self._starts, place, "right")) - 1
+        return number, place - int(self._starts[number])
+
+    def members(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each block: the indices of its rows in the table, and their places in the block."""
+        order = np.argsort(self._places, kind="stable")
+        parts = np.split(order, np.searchsorted(self._places[order], self._starts))[1:-1]
+        return [(part, self._places[part] - self._starts[n]) for n, part in enumerate(parts)]
+
+    def gathered(self, of_blocks: Sequence[Any]) -> list[Any]:
+        """In the order of the table, from an entry or a column for each block."""
+        entries = np.full(self._starts[-1] + 1, None)
+        for start, stop, column in zip(self._starts, self._starts[1:], of_blocks, strict=False):
+            entries[start:stop] = column
+        return entries[self._places].tolist()
+
+    def stacked(self, of_blocks: Sequence[np.ndarray | None]) -> np.ndarray:
+        """Likewise from arrays with further axes. They are padded with NaN to the largest."""
+        present = [array for array in of_blocks if array is not None]
+        shape = np.max([array.shape[1:] for array in present], axis=0)
+        kind = np.result_type(*{array.dtype for array in present})
+        entries = np.full((self._starts[-1] + 1, *shape), np.nan, kind)
+        for start, array in zip(self._starts, of_blocks, strict=False):
+            if array is not None:
+                entries[start:][tuple(map(slice, array.shape))] = array
+        return entries[self._places]
+
+    def _resolved(self, name: str, swept: np.ndarray) -> np.ndarray:
+        """With the number behind each swept expression."""
+        if str in set(map(type, swept)):
+            for index in (index for index, value in enumerate(swept) if isinstance(value, str)):
+                found = self.find(index)
+                swept[index] = found and _setting(self.blocks[found[0]].rows[found[1]], name)
+        return swept
 
 
-def tabulate(
-    description: Description, outcomes: Sequence[Outcome | None]
-) -> tuple[list[str], list[Row]]:
-    """The names of the columns, and a row for each outcome."""
-    axes, bars = named_axes(description), description.names.bars
-    rows = [
-        _row(swept, outcome, description)
-        for swept, outcome in zip(combinations(description.axes), outcomes, strict=True)
-    ]
-    add_orders(rows, axes)
-    filled = set().union(*rows) - ({"alpha"} if "eps" in description.problem else set())
-    shown = {*description.columns_of(ALWAYS_SHOWN), *filled, *description.answers}
-    if description.surfaces:  # The absorbed masses then stand with their parts.
-        shown -= {*description.answers}
-    names = [
-        *(name for axis in axes for name in axis),
-        *(column for column in description.columns_of(NUMBERS) if column in shown),
-        *description.answers,
-        *description.columns_of(ORDERS),
-        *REMARKS,
-    ]
-    columns = [
-        column for name in dict.fromkeys(names) for column in filter(None, [name, bars.get(name)])
-    ]
-    return columns, [{name: row.get(name) for name in columns} for row in rows]
-
-
-def _row(swept: Row, outcome: Outcome | None, description: Description) -> Row:
-    parameters, ours, bars = description.names
-    row = {
-        parameters.get(name, name): _swept_value(name, value, outcome)
-        for name, value in swept.items()
-    }
-    if outcome is None:
-        return row | {"status": Status.NOT_RUN.value}
+def _columns_of(block: Block, description: Description) -> dict[str, np.ndarray]:
+    _, ours, bars = description.names
     # Absorbed masses are answers, which a row that stopped does not have.
-    row |= {
-        ours[name]: number
-        for name, number in outcome.numbers.items()
+    columns = {
+        ours[name]: _without_nan(column)
+        for name, column in block.numbers.items()
         if name in NUMBERS and name not in ABSORBED_MASSES
     }
-    row |= {"status": outcome.status_text, "warnings": " ".join(outcome.warning_texts)}
-    if "bound" in outcome.numbers or outcome.status != Status.OK:
-        row["assured"] = outcome.assured
-    for name, value, bar in answers_of(outcome, description):
-        row |= {name: value, bars[name]: None if np.isnan(bar) else bar}
-    return row
+    columns["status"] = np.full(len(block.rows), None)
+    columns["status"][:] = block.status_text
+    columns["warnings"] = np.array(list(map(" ".join, block.warning_texts)), object)
+    if "bound" in block.numbers or block.status != Status.OK:
+        columns["assured"] = block.assured
+    for name, (values, errors) in _answers_of(block, description).items():
+        columns |= {name: values, bars[name]: _without_nan(errors)}
+    return columns
 
 
-def _swept_value(name: str, value: Any, outcome: Outcome | None) -> Any:
-    if not isinstance(value, str):
-        return value
-    return outcome and _resolved(outcome.configuration, name)
+def _without_nan(column: np.ndarray) -> np.ndarray:
+    is_missing = column != column
+    return np.where(is_missing, np.array(None), column) if is_missing.any() else column
 
 
-def _resolved(configuration: Configuration, name: str) -> Any:
-    """The number behind a swept expression."""
+def _setting(configuration: Configuration, name: str) -> Any:
     if (value := configuration.values.get(name)) is not None:
         return value
     sizes = {
@@ -86,3 +160,25 @@ def _resolved(configuration: Configuration, name: str) -> Any:
     }
     setting = getattr(configuration, name, None) or getattr(configuration.adaptive, name, None)
     return sizes.get(name) or setting
+
+
+def _answers_of(block: Block, description: Description) -> dict[str, Sequence[np.ndarray]]:
+    """By column: the rows' values at the final time, and their bars."""
+    if block.status != Status.OK:
+        return {}
+    answers: dict[str, Sequence[np.ndarray]] = {
+        description.names.ours[name]: (mass, bar_of_mass(mass, block.assured_bounds))
+        for name in description.absorbed
+        if (mass := block.numbers.get(name)) is not None
+    }
+    if block.observed is None:
+        return answers
+    answers |= {name: (*pairs.T,) for name, pairs in block.observed.final.items()}
+    last = {name: series[:, -1] for name, series in block.observed.series.items()}
+    for name in (*description.populations, *description.with_surfaces(*description.observables)):
+        if name in last:
+            answers[name] = last[name].real, last[f"{name}_bound"]
+    for name in (name for name in description.overlaps if name in last):
+        mass = abs(last[name]) ** 2
+        answers[f"population_{name}"] = mass, bar_of_mass(mass, last[f"{name}_bound"])
+    return answers

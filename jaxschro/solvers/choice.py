@@ -6,14 +6,15 @@ import numpy as np
 
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups, numbered
 from jaxschro.results.outcome import Outcome
-from jaxschro.solvers.interface import Batch, Context, Rows, Solver
+from jaxschro.solvers.interface import Batch, Context, Solver
 
 
 def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> Solver:
     """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves.
 
-    Under `basis = "auto"` modes may give no outcome for a row, which is then `declined`.
+    Under `basis = "auto"` modes may give no result for a row, which is then `declined`.
     Solvers are imported on demand, since that takes as long as a small solve.
     """
     if row.basis in ("modes", "auto") and not declined:
@@ -38,14 +39,13 @@ def plan(
     problem: Problem, rows: Rows, backend: str, memory: float, declined: bool = False
 ) -> list[Batch]:
     """Each solver cuts its own rows into batches."""
-    groups: dict[Solver, dict[str, Configuration]] = {}
-    for key, row in rows.items():
-        groups.setdefault(solver_for(problem, row, declined), {})[key] = row
+    solvers = [solver_for(problem, settings, declined) for settings in rows.settings]
     with np.errstate(all="ignore"):  # Numbers that overflow end in a row's status.
         return [
             batch
-            for solver, group in groups.items()
-            for batch in solver.batches(problem, group, backend, memory)
+            for alike in groups(numbered(solvers)[rows.kinds])
+            for solver in [solvers[rows.kinds[alike[0]]]]
+            for batch in solver.batches(problem, rows.take(alike), backend, memory)
         ]
 
 
@@ -64,7 +64,9 @@ def solve_alone(
     """
     solver = solver_for(problem, replace(row, adaptive=None) if uniform else row, declined=True)
     may_compile = backend == "host" and context.compiled is not None
-    (batch,) = solver.batches(problem, {key: row}, "auto" if may_compile else backend, np.inf)
+    (batch,) = solver.batches(
+        problem, Rows.of(row, key), "auto" if may_compile else backend, np.inf
+    )
     if batch.backend != backend and context.compiled is not None:
         batch = replace(batch, backend=context.compiled())
-    return next(batch.solver.solve(problem, batch, context))[key]
+    return next(batch.solver.solve(problem, batch, context)).outcome(0)

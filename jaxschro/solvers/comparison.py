@@ -1,5 +1,6 @@
 """The further runs that a row may ask for: a much better one, and a uniform one of equal size."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 
@@ -9,6 +10,8 @@ from jaxschro.columns import COMPARED
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import Adaptive, Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups
+from jaxschro.results.block import Block
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 from jaxschro.solvers.choice import solve_alone
@@ -22,20 +25,38 @@ _LEAST_WORK, _WORK_FACTOR = 2e7, 30  # that the reference may take, beside the r
 _NODES_AT_ONCE = 100_000  # of the waves that are compared, which bounds the memory
 
 
-def run_keys(key: str, row: Configuration, problem: Problem) -> list[str]:
-    """Those under which a row and its further runs report their progress."""
-    keys = [key]
-    if row.adaptive and row.adaptive.compare_uniform:
-        keys.append(f"{key}-uniform")
+def run_keys(problem: Problem, rows: Rows) -> dict[str, float]:
+    """Those under which the rows and their further runs report their progress, with their work."""
+    work: dict[str, float] = {}
+    for alike in groups(rows.kinds):
+        row = rows.settings[rows.kinds[alike[0]]]
+        for end in _runs(problem, row):
+            work |= dict.fromkeys(rows.keys[alike] + end, float(row.work))
+    return work
+
+
+def _runs(problem: Problem, row: Configuration) -> list[str]:
+    """What each of a row's runs appends to its key."""
+    ends = ["", "-uniform"] if row.adaptive and row.adaptive.compare_uniform else [""]
     if row.reference is True and "exact" not in problem.data:
-        keys += [f"{compared}-reference-0" for compared in keys]
-    return keys
+        ends += [f"{end}-reference-0" for end in ends]
+    return ends
 
 
 def with_comparisons(
+    block: Block, problem: Problem, backend: str, context: Context
+) -> Iterator[Block]:
+    """Adds what `reference = true` and `compare_uniform` ask for, row by row."""
+    if all(len(_runs(problem, row)) == 1 for row in block.rows.settings):
+        yield block
+        return
+    for place, key in enumerate(block.keys):
+        yield Block.of(key, _compared(block.outcome(place), problem, key, backend, context))
+
+
+def _compared(
     outcome: Outcome, problem: Problem, key: str, backend: str, context: Context
 ) -> Outcome:
-    """Adds what `reference = true` and `compare_uniform` ask for."""
     outcome, row = _with_error(outcome, problem, key, context), outcome.configuration
     if not (row.adaptive and row.adaptive.compare_uniform and outcome.status == Status.OK):
         return outcome

@@ -1,18 +1,19 @@
-"""What a solver is: it cuts rows into batches, and turns a batch into outcomes."""
+"""What a solver is: it cuts rows into batches, and turns a batch into blocks of results."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxschro.analysis.questions import Questions
-from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes
+from jaxschro.problem.rows import Rows, in_tiles
+from jaxschro.results.block import Block
 from jaxschro.solvers.monitor import Monitor
 
-Rows = Mapping[str, Configuration]  # keyed by a hash of all that decides the row's result
+_FEWEST_SHARED = 128  # rows of a joint batch that repay another search for its basis
+Sizes = tuple[int, int]  # the modes, or 0, and the cells with which a row was solved
 
 
 class Context(NamedTuple):
@@ -33,10 +34,10 @@ class Solver(Protocol):
         `memory` is the number of bytes that one batch may use.
         """
 
-    def solve(self, problem: Problem, batch: "Batch", context: Context) -> Iterator[Outcomes]:
-        """Yields rows as they finish. A row that fails has an outcome that says why.
+    def solve(self, problem: Problem, batch: "Batch", context: Context) -> Iterator[Block]:
+        """Yields rows as they finish. Rows that fail are in a block that says why.
 
-        A row with no outcome is declined, and `choice.py` finds another solver for it.
+        A row that is in no block is declined, and `choice.py` finds another solver for it.
         """
 
 
@@ -51,31 +52,52 @@ class Batch:
     width: int = 1  # rows that are solved side by side
     memory: int = 0  # bytes, estimated; zero if that is not known beforehand
     capacity: int = 0  # cells with their padding, if the meshes are known beforehand
+    wave_size: int = 0  # about the fewest coefficients of a wave, if its cells do not tell that
     questions: Questions | None = None  # if the answers are to be taken where it is solved
-    is_joint: bool = False  # its rows decide each other's basis
-    # The numbers of those rows of a joint batch that are finished already. They stay in it, so that
-    # the others get the results that they would have got in an unbroken run.
-    finished: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # If rows decide each other's basis: all of those. Some may be finished, or in other batches.
+    # They stay here, so that each row gets the result that it would get in one unbroken batch.
+    joint: Rows | None = None
+    finished: Mapping[str, Sizes] = field(default_factory=dict)  # by the keys of joint rows
+
+    @property
+    def keys(self) -> list[str]:
+        return self.rows.keys.tolist()
+
+    def of_rows(self, places: np.ndarray) -> "Batch":
+        """A batch in which these rows are on their own."""
+        rows = self.rows.take(places)
+        return replace(self, rows=rows, joint=self.joint and rows, finished={})
 
     def without(self, keys: Collection[str]) -> "Batch":
-        if not keys:
-            return self
-        left = (key for key in self.rows if key not in keys and key not in self.finished)
-        return replace(self, rows={key: self.rows[key] for key in left}, finished={})
+        is_done = self.rows.is_among(keys)
+        return self.of_rows(~is_done) if is_done.any() else self
 
-    def resumed(self, outcomes: Outcomes) -> "Batch":
-        """What is left of it to do, if an earlier run of the same sweep had these outcomes."""
-        finished = {key: outcomes[key].numbers for key in self.rows if key in outcomes}
-        if self.is_joint and len(finished) < len(self.rows):
-            return replace(self, finished=finished)
-        return self.without(finished)
+    def resumed(self, finished: Mapping[str, Sizes]) -> "Batch":
+        """What is left of it to do, if an earlier run of the same sweep has finished these."""
+        joint = {key: finished[key] for key in (self.joint or self.rows).keys if key in finished}
+        return replace(self.without(joint), joint=self.joint, finished=joint)
+
+    def shared(self, workers: int) -> list["Batch"]:
+        """Each part of a joint batch finds the same basis, and then solves its own rows."""
+        count = min(workers, len(self.rows) // _FEWEST_SHARED) if self.joint else 0
+        parts = np.array_split(np.arange(len(self.rows)), max(count, 1))
+        return [replace(self, rows=self.rows.take(part)) for part in parts] if count else [self]
 
     def halves(self) -> list["Batch"]:
         """For a batch that ran out of memory."""
-        items, width = list(self.rows.items()), max(1, self.width // 2)
-        size = width if self.width > 1 else (len(items) + 1) // 2
-        memory = self.memory * width // self.width
-        return [
-            replace(self, rows=dict(items[start : start + size]), width=width, memory=memory)
-            for start in range(0, len(items), size)
-        ]
+        width = max(1, self.width // 2)
+        size = width if self.width > 1 else (len(self.rows) + 1) // 2
+        smaller = replace(self, width=width, memory=self.memory * width // self.width)
+        return [smaller.of_rows(part) for part in in_tiles(np.arange(len(self.rows)), size)]
+
+    def for_another_process(self) -> "Batch":
+        """Questions that cannot travel are answered when its rows come back."""
+        may_travel = self.questions is None or self.questions.may_travel
+        return self if may_travel else replace(self, questions=None)
+
+
+def sizes_of(block: Block) -> dict[str, Sizes]:
+    """By the rows' keys."""
+    modes = np.broadcast_to(block.numbers.get("modes", 0), len(block.rows)).tolist()
+    sizes = zip(modes, block.numbers["cells"].tolist(), strict=True)
+    return dict(zip(block.keys, sizes, strict=True))

@@ -1,13 +1,13 @@
 """What happens between two compiled calls: progress, checkpoints and cancellation."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxschro.storage.archive import read_archive, write_archive
+from jaxschro.storage.archive import DIGEST_LENGTH, read_archive, write_archive
 from jaxschro.storage.migration import migrated
 
 
@@ -19,7 +19,7 @@ class Cancelled(Exception):
 class Monitor:
     folder: Path | None = None  # for checkpoints
     interval: float = 60.0
-    report: Callable[[str, float], None] = lambda key, fraction: None
+    report: Callable[[Sequence[str], float], None] = lambda keys, fraction: None
     cancelled: Callable[[], bool] = lambda: False
     _saved_at: dict[str, float] = field(default_factory=dict)
 
@@ -27,19 +27,26 @@ class Monitor:
         self._saved_at[key] = time.monotonic()
         return None if self.folder is None else read_archive(self.folder / f"{key}.npz", migrated)
 
-    def passing(self, key: str, fraction: float, state: Callable[[], Any]) -> None:
-        self.report(key, fraction)
-        due = self.cancelled() or time.monotonic() - self._saved_at[key] >= self.interval
-        if due and fraction < 1 and self.folder is not None:
-            write_archive(self.folder / f"{key}.npz", state())
-            self._saved_at[key] = time.monotonic()
+    def checkpointed(self) -> set[str]:
+        """The names of the runs that have checkpoints. Each starts with the key of its row."""
+        return {path.stem for path in self.folder.glob("*.npz")} if self.folder else set()
+
+    def passing(self, keys: Sequence[str], fraction: float, state: Callable[[int], Any]) -> None:
+        """Of runs that go in step. `state` gives the checkpoint of the one at a place."""
+        self.report(keys, fraction)
+        waited = time.monotonic() - self._saved_at.setdefault(keys[0], time.monotonic())
+        if (self.cancelled() or waited >= self.interval) and fraction < 1 and self.folder:
+            for place, key in enumerate(keys):
+                write_archive(self.folder / f"{key}.npz", state(place))
+            self._saved_at[keys[0]] = time.monotonic()
 
     def check(self) -> None:
         if self.cancelled():
             raise Cancelled
 
-    def forget(self, key: str) -> None:
-        if self.folder is not None:
-            for path in self.folder.glob(f"{key}*.npz"):
+    def forget(self, keys: Collection[str]) -> None:
+        """Deletes the checkpoints of these rows, and of their further runs."""
+        for path in self.folder.glob("*.npz") if self.folder else ():
+            if path.name[:DIGEST_LENGTH] in keys:
                 with suppress(OSError):
                     path.unlink()

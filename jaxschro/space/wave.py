@@ -56,7 +56,11 @@ class Wave:
         values = (
             self.spline(y, 1) + 1j * wavenumber * self.spline(y) if derivative else self.spline(y)
         )
-        return values * np.exp(1j * wavenumber * y) * np.exp(1j * angle)
+        return (
+            values
+            * widen(np.asarray(np.exp(1j * wavenumber * y)), values.ndim)
+            * np.exp(1j * angle)
+        )
 
     def spline(self, x: ArrayLike, derivative: int = 0) -> np.ndarray:
         x, parts = np.asarray(x, float), []

@@ -1,74 +1,89 @@
 """The stored answers of rows. They have files of their own, since a rerun may ask for others."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxschro.analysis.momenta import momentum_masses
-from jaxschro.analysis.observables import observe, region_masses
+import numpy as np
+
+from jaxschro.analysis.observables import observe
+from jaxschro.analysis.regions import region_masses
 from jaxschro.notices import Notice
+from jaxschro.results.block import Block
 from jaxschro.results.description import Description
-from jaxschro.results.observed import Answer, Observed
-from jaxschro.results.outcome import Outcome, Outcomes
+from jaxschro.results.observed import Observed
 from jaxschro.storage.archive import digest, read_archive, storing, write_archive
+from jaxschro.storage.blocks import warnings_from
 
 
-def write_answers(folder: Path, questions: str, outcomes: Outcomes) -> None:
+def write_answers(folder: Path, questions: str, blocks: Sequence[Block]) -> None:
     """`questions` identifies what was asked."""
-    rows = {
-        key: [_stamp(outcome), masses, series, list(map(str, warnings)), momenta]
-        for key, outcome in outcomes.items()
-        if outcome.observed is not None
-        for masses, series, warnings, momenta in [outcome.observed]
-    }
-    if rows:
+    entries = [
+        {"keys": block.keys, "status": block.status_text, "bounds": _bounds(block)}
+        | block.observed._asdict()
+        for block in blocks
+        if block.observed is not None
+    ]
+    if entries:
         with storing(folder):
             folder.mkdir(exist_ok=True)
-        write_archive(folder / f"{questions}-{digest(sorted(rows))}.npz", rows)
+        name = digest([[entry["keys"], entry["status"]] for entry in entries])
+        write_archive(folder / f"{questions}-{name}.npz", entries)
 
 
-def with_stored_answers(folder: Path, questions: str | None, outcomes: Outcomes) -> Outcomes:
+class StoredAnswers:
     """A damaged file counts as absent, so its answers are taken from the waves again."""
-    answered = dict(outcomes)
-    for path in sorted(folder.glob(f"{questions}-*.npz")):
-        for key, (stamp, masses, series, warnings, momenta) in (read_archive(path) or {}).items():
-            if key in outcomes and stamp == _stamp(outcomes[key]):
-                notices, answers = map(Notice.read, warnings), [Answer(*entry) for entry in momenta]
-                observed = Observed(masses, series, tuple(notices), answers)
-                answered[key] = replace(outcomes[key], observed=observed)
-    return answered
+
+    def __init__(self, folder: Path, questions: str | None) -> None:
+        paths = sorted(folder.glob(f"{questions}-*.npz"))
+        contents = (content for content in map(read_archive, paths) if isinstance(content, list))
+        self._entries = [entry for content in contents for entry in content]
+        self._holding: dict[str, tuple[int, ...]] = defaultdict(tuple)  # entries, by a row's key
+        for number, entry in enumerate(self._entries):
+            entry["places"] = {key: place for place, key in enumerate(entry["keys"])}
+            entry["warnings"] = warnings_from(entry["warnings"])
+            for key in entry["keys"]:
+                self._holding[key] += (number,)
+
+    def added_to(self, block: Block) -> Iterator[Block]:
+        """Its rows come in parts if they were answered apart, or if only some were.
+
+        A row may have been solved twice, so its status and its bound must agree too.
+        """
+        is_left = np.ones(len(block.rows), bool)
+        for number in sorted({number for key in block.keys for number in self._holding[key]}):
+            entry = self._entries[number]
+            places = np.array([entry["places"].get(key, -1) for key in block.keys])
+            fits = is_left & (places >= 0) & (entry["bounds"][places] == _bounds(block))
+            for part in block.where(fits) if entry["status"] == block.status_text else ():
+                observed = Observed(entry["final"], entry["series"], entry["warnings"])
+                yield replace(part, observed=observed.take(places[fits]))
+                is_left &= ~fits
+        yield from block.where(is_left)
 
 
-def _stamp(outcome: Outcome) -> list[Any]:
-    """It tells apart two outcomes of one row, which was solved twice."""
-    return [outcome.status_text, outcome.numbers.get("bound"), outcome.assured]
+def _bounds(block: Block) -> np.ndarray:
+    return np.broadcast_to(block.numbers.get("bound", 0.0), len(block.rows))
 
 
-def with_answers_from_tables(path: Path, description: Description, outcomes: Outcomes) -> Outcomes:
-    """For rows without a file of answers, as up to format 3. `path` holds their series, if any."""
-    lacking = {key: outcome for key, outcome in outcomes.items() if outcome.observed is None}
-    if not lacking:
-        return outcomes
-    series, version = read_archive(path, lambda *both: both) or (dict[str, Any](), 0)
-    rows, warnings = list(lacking.values()), series.get("warnings", {})
-    found = [
-        Observed(
-            masses, series.get(key, {}), tuple(map(Notice.read, warnings.get(key, ()))), momenta
-        )
-        for key, masses, momenta in zip(
-            lacking,
-            region_masses(rows, description),
-            momentum_masses(rows, description),
-            strict=True,
-        )
-    ]
+def with_answers_from_tables(
+    path: Path, description: Description, blocks: Sequence[Block]
+) -> list[Block]:
+    """Up to format 3, a block is one row, and only the file at `path` holds any series."""
+    stored, version = read_archive(path, lambda *both: both) or (dict[str, Any](), 0)
     # A rerun of format 3 mixed up the populations of rows whose polynomials differ in degree.
     is_doubted = version == 3 and re.search("hermite|laguerre", str(description.problem))
-    if is_doubted and description.surfaces and (problem := description.rebuilt_problem()):
-        found = [
-            old._replace(series={**old.series, **new.series})
-            for old, new in zip(found, observe(problem, rows, description, {}, {}), strict=True)
-        ]
-    pairs = zip(lacking.items(), found, strict=True)
-    return outcomes | {key: replace(row, observed=observed) for (key, row), observed in pairs}
+    problem = description.rebuilt_problem() if is_doubted and description.surfaces else None
+
+    def answered(block: Block) -> Block:
+        key = block.keys[0]
+        series = {name: array[None] for name, array in stored.get(key, {}).items()}
+        series |= observe(problem, block, description, {}, {}).series if problem else {}
+        warnings = tuple(map(Notice.read, stored.get("warnings", {}).get(key, ())))
+        observed = Observed(region_masses(block, description), series, [warnings])
+        return replace(block, observed=observed)
+
+    return [answered(block) if len(block.rows) == 1 else block for block in blocks]

@@ -53,19 +53,16 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_archive(path: Path, content: Any) -> None:
     pools: dict[str, list[np.ndarray]] = {}
     filled: dict[str, int] = {}
-    written: dict[int, Any] = {}  # by id, so that an array which rows share is stored once
 
     # Arrays of one type share a member: a zip member for each would be slow to open.
     def reference(array: np.ndarray | np.generic) -> Any:
         if isinstance(array, np.generic):
             return array.item()
-        if id(array) not in written:
-            name = _name_of(array.dtype)
-            start = filled.get(name, 0)
-            pools.setdefault(name, []).append(array.ravel())
-            filled[name] = start + array.size
-            written[id(array)] = {"$array": [name, start, array.shape]}
-        return written[id(array)]
+        name = _name_of(array.dtype)
+        start = filled.get(name, 0)
+        pools.setdefault(name, []).append(array.ravel())
+        filled[name] = start + array.size
+        return {"$array": [name, start, array.shape]}
 
     index = json.dumps({"format": FORMAT_VERSION, "content": content}, default=reference)
     members: dict[str, Any] = {name: np.concatenate(parts) for name, parts in pools.items()}

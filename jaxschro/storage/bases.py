@@ -2,19 +2,10 @@
 
 import threading
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from jaxschro.space.modal import digest_of
 from jaxschro.space.wave import Wave
 from jaxschro.storage.archive import read_archive, storing, write_archive
-
-
-class StoredBasis(NamedTuple):
-    digest: str
-    modes: Wave
-    mesh: np.ndarray  # its distinct nodes
+from jaxschro.waves.modal import ModeShapes
 
 
 class MissingBasis(Exception):
@@ -26,31 +17,26 @@ class Bases:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._lock = folder, threading.Lock()
-        self._by_digest: dict[str, StoredBasis | None] = {}
-        # Each entry keeps its modes alive, so that no other object can take their id.
-        self._by_id: dict[int, StoredBasis] = {}
+        self._read: dict[str, ModeShapes | None] = {}
+        self._written: set[str] = set()
 
-    def write(self, modes: Wave) -> StoredBasis:
-        """A file that this run has not read is replaced, since it may be damaged."""
+    def write(self, shapes: ModeShapes) -> str:
+        """Returns their digest. A file that this run has not read may be damaged, so it goes."""
+        digest, modes = shapes.digest, shapes.splines
         with self._lock:
-            if id(modes) not in self._by_id:
-                basis = StoredBasis(digest_of(modes), modes, modes.places)
-                if self._by_digest.get(basis.digest) is None:
-                    with storing(self.folder):
-                        self.folder.mkdir(exist_ok=True)
-                    content = modes.nodes, modes.coefficients, bool(modes.periodic)
-                    write_archive(self.folder / f"{basis.digest}.npz", content)
-                    self._by_digest[basis.digest] = basis
-                self._by_id[id(modes)] = basis
-            return self._by_id[id(modes)]
+            if digest not in self._written and not self._read.get(digest):
+                with storing(self.folder):
+                    self.folder.mkdir(exist_ok=True)
+                content = modes.nodes, modes.coefficients, bool(modes.periodic)
+                write_archive(self.folder / f"{digest}.npz", content)
+                self._written.add(digest)
+        return digest
 
-    def read(self, digest: str) -> StoredBasis:
-        if digest not in self._by_digest:
-            self._by_digest[digest] = None
-            if content := read_archive(self.folder / f"{digest}.npz"):
-                modes = Wave(*content)
-                if digest_of(modes) == digest:
-                    self._by_digest[digest] = StoredBasis(digest, modes, modes.places)
-        if (basis := self._by_digest[digest]) is None:
+    def read(self, digest: str) -> ModeShapes:
+        if digest not in self._read:
+            content = read_archive(self.folder / f"{digest}.npz")
+            found = ModeShapes(Wave(*content)) if content else None
+            self._read[digest] = found if found and found.digest == digest else None
+        if (shapes := self._read[digest]) is None:
             raise MissingBasis
-        return basis
+        return shapes

@@ -10,7 +10,7 @@ from jaxschro.formulas.tree import on_plateaus
 from jaxschro.inputs.row_data import RowData
 from jaxschro.notices import Code
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcome
+from jaxschro.results.block import Block
 from jaxschro.results.status import Ending, Status
 from jaxschro.space.grid import make_grid
 
@@ -19,33 +19,29 @@ _NEGLIGIBLE = 1e-3  # of a stored bound
 _SAMPLED_TIMES = 9
 
 
-def lacked_a_resource(stored: Outcome, *, has_more_memory: bool) -> bool:
+def lacked_a_resource(stored: Block, *, has_more_memory: bool) -> bool:
     """Modes give up where memory is short, and splines may then stop in their place."""
-    may_take_modes = stored.configuration.basis in ("modes", "auto")
+    may_take_modes = any(row.basis in ("modes", "auto") for row in stored.rows.settings)
     is_stopped = stored.status == Status.STOPPED
     return stored.status.is_transient or (is_stopped and may_take_modes and has_more_memory)
 
 
-def is_reusable(problem: Problem, stored: Outcome, version: int) -> bool:
-    """Whether a row that was stored in this format is one that its release got right."""
-    codes = {warning.code for warning in stored.warnings}
+def is_reusable(problem: Problem, block: Block, version: int) -> bool:
+    """Whether its release got it right. Up to format 3, a block is one row."""
+    if version > 3:
+        return True
+    stored = block.outcome(0)
+    codes, numbers = {warning.code for warning in stored.warnings}, stored.numbers
     if version == 1 and (stored.status != Status.OK or codes & {Code.UNRESOLVED, Code.VACUOUS}):
         return False
     # Format 2 refused, or could not see, some data that are now solved.
     if version == 2 and (stored.status == Status.FAILED or Code.UNSEEN in codes):
         return False
-    if version == 3 and _may_be_spoilt_in_modes(problem, stored):
-        return False
-    data, numbers = RowData(problem, stored.configuration), stored.numbers
+    # Format 3 did not check how it evolved static rows, and gave rows their neighbours' faults.
+    if version == 3 and numbers.get("basis") == "modes":
+        return problem.time_dependent and not codes & {Code.UNSEEN, Code.TABLE}
+    data = RowData(problem, block.rows)
     return still_holds(data, version, numbers.get("bound"), numbers.get("energy_shift", 0.0))
-
-
-def _may_be_spoilt_in_modes(problem: Problem, stored: Outcome) -> bool:
-    """Format 3 did not check how it evolved static rows, and gave rows their neighbours' faults."""
-    if stored.numbers.get("basis") != "modes":
-        return False
-    codes = {warning.code for warning in stored.warnings}
-    return not problem.time_dependent or bool(codes & {Code.UNSEEN, Code.TABLE})
 
 
 def still_holds(data: RowData, version: int, bound: float | None, shift: float) -> bool:

@@ -3,8 +3,8 @@
 import itertools
 import json
 import platform
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro import __version__
+from jaxschro.analysis.questions import Questions
 from jaxschro.errors import InputError
 from jaxschro.problem.problem import Problem
 from jaxschro.report.formats import as_csv, series_as_csv
+from jaxschro.results.block import Block, keys_of
 from jaxschro.results.description import Description
-from jaxschro.results.outcome import Outcome, Outcomes
+from jaxschro.results.observed import Series
 from jaxschro.results.results import Results
-from jaxschro.results.solution import Solution
-from jaxschro.results.spectra import Spectrum
+from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
-from jaxschro.storage.answers import with_answers_from_tables, with_stored_answers, write_answers
+from jaxschro.results.table import Table
+from jaxschro.storage.answers import StoredAnswers, with_answers_from_tables, write_answers
 from jaxschro.storage.archive import (
-    DIGEST_LENGTH,
     FORMAT_VERSION,
     PARTIAL_SUFFIX,
     check_version,
@@ -34,8 +35,8 @@ from jaxschro.storage.archive import (
     write_archive,
 )
 from jaxschro.storage.bases import Bases, MissingBasis
+from jaxschro.storage.blocks import block_data, block_from, outcome_from
 from jaxschro.storage.lock import locked
-from jaxschro.storage.outcomes import outcome_data, outcome_from
 from jaxschro.storage.reuse import is_reusable, lacked_a_resource
 
 RECORD, OBSERVED = "record.json", "observables.npz"
@@ -59,14 +60,14 @@ class Store:
     description: Description
     fingerprint: str  # of the problem
     keys: list[str]  # of the rows
-    questions: str  # identifies what is asked of the rows' waves
+    questions: Questions
     hardware: str
     memory: float  # the budget of this run, in bytes
     is_resumed: bool = False  # the last run in this folder had the same rows
 
     def __post_init__(self) -> None:
         self.batches, self.checkpoints = self.folder / "batches", self.folder / "checkpoints"
-        self.answers, self.bases = self.folder / "answers", Bases(self.folder / "bases")
+        self.asked, self.bases = digest(self.questions.identity), Bases(self.folder / "bases")
 
     @contextmanager
     def opened(self, say: Callable[[str], None]) -> Iterator[None]:
@@ -83,39 +84,33 @@ class Store:
                 self._write_record()
             yield
 
-    def finished(self, problem: Problem) -> Outcomes:
-        """The stored rows that need not be solved again."""
-        stored = _read_batches(self.batches, self.bases, self.fingerprint, set(self.keys))
-        reused = {
-            key: outcome
-            for key, (outcome, version, memory) in stored.items()
-            if not lacked_a_resource(outcome, has_more_memory=self.memory > memory)
-            and is_reusable(problem, outcome, version)
-        }
-        return with_stored_answers(self.answers, self.questions, reused)
+    def finished(self, problem: Problem) -> list[Block]:
+        """The stored rows that need not be solved again, with their answers if those are stored."""
+        stored = _read_batches(self.folder, self.fingerprint, self.asked, self.keys, self.bases)
+        best = _best(found for found in stored if self.questions.can_be_answered(found.block))
+        return [
+            block
+            for block, version, memory in best
+            if not lacked_a_resource(block, has_more_memory=self.memory > memory)
+            and is_reusable(problem, block, version)
+        ]
 
-    def add(self, outcomes: Outcomes) -> None:
+    def add(self, blocks: Sequence[Block]) -> None:
         """The answers go first, so that no row is ever stored without them."""
-        self.add_answers(outcomes)
-        rows = {
-            key: outcome_data(outcome, self.bases) | {"memory": self.memory}
-            for key, outcome in outcomes.items()
-        }
-        write_archive(self.batches / f"{self.fingerprint}-{digest(sorted(outcomes))}.npz", rows)
+        self.add_answers(blocks)
+        content = [block_data(block, self.bases) | {"memory": self.memory} for block in blocks]
+        name = digest([sorted(keys_of(blocks)), self.questions.waves])
+        write_archive(self.batches / f"{self.fingerprint}-{name}.npz", content)
 
-    def add_answers(self, outcomes: Outcomes) -> None:
-        write_answers(self.answers, self.questions, outcomes)
-
-    def checkpointed(self) -> set[str]:
-        """The keys of the rows that have checkpoints, of their own or of their further runs."""
-        return {path.name[:DIGEST_LENGTH] for path in self.checkpoints.glob("*.npz")}
+    def add_answers(self, blocks: Sequence[Block]) -> None:
+        write_answers(self.folder / "answers", self.asked, blocks)
 
     def write_tables(self, results: Results, *, is_interrupted: bool = False) -> None:
         """After an interruption, the files that would take long are left to the next run."""
-        outcomes = [outcome for outcome in results.outcomes if outcome]
-        self._write_record([outcome.backend if outcome else None for outcome in results.outcomes])
+        table = results.contents
+        self._write_record(table.gathered([block.backend for block in table.blocks]))
         self._write_text("results.csv", results.table("csv"))
-        lines = len(results) + sum(len(outcome.waves) for outcome in outcomes)
+        lines = len(results) + sum(block.times.size for block in table.blocks)
         if is_interrupted and lines * (1 + (self.description.points or 0) / 100) > _QUICK_LINES:
             with storing(self.folder):
                 for name in {*_TABLES} - {"results.csv"}:
@@ -124,21 +119,30 @@ class Store:
         self._write_text("results.md", results.table("markdown"))
         self._write_text("results.tex", results.table("latex"))
         if powers := results.eps_powers:
-            self._write_text("eps-powers.csv", as_csv(list(powers[0]), powers))
-        if any(series := [solution.observables if solution else {} for solution in results]):
-            swept = [{name: row[name] for name in results.swept} for row in results.rows]
-            self._write_text("observables.csv", series_as_csv(series, swept))
-            if self.description.spectra:
-                spectra = [_spectra_of(solution, self.description.spectra) for solution in results]
-                self._write_text("spectra.csv", series_as_csv(spectra, swept))
-            rows = zip(self.keys, results, strict=True)
-            warnings = {key: solution.warnings for key, solution in rows if solution}
-            content: dict[str, Any] = dict(zip(self.keys, series, strict=True))
-            write_archive(self.folder / OBSERVED, content | {"warnings": warnings})
-        if self.description.points and any(results):
+            self._write_text("eps-powers.csv", as_csv(list(powers[0]), map(dict.values, powers)))
+        if any(block.observed and block.observed.series for block in table.blocks):
+            self._write_series(table)
+        if self.description.points and table.blocks:
             arrays: dict[str, Any] = results.fields() | {"format": FORMAT_VERSION}
             with replacing(self.folder / "fields.npz") as file:
                 np.savez(file, **arrays)
+
+    def _write_series(self, table: Table) -> None:
+        series, spectra = [dict[str, np.ndarray]()] * table.size, [dict[str, Any]()] * table.size
+        warnings, names = {}, self.description.spectra
+        for block, members in zip(table.blocks, table.members(), strict=True):
+            for index, place in zip(*members, strict=True):
+                of_block = block.observed.series if block.observed else {}
+                series[index] = {name: array[place] for name, array in of_block.items()}
+                warnings[self.keys[index]] = block.warning_texts[place]
+                if names and series[index] and block.status == Status.OK:
+                    spectra[index] = _spectra_of(series[index], names, block.rows[place].hbar)
+        swept = table.rows([name for axis in table.axes for name in axis]) or [{}]
+        self._write_text("observables.csv", series_as_csv(series, swept))
+        if names:
+            self._write_text("spectra.csv", series_as_csv(spectra, swept))
+        content: dict[str, Any] = dict(zip(self.keys, series, strict=True))
+        write_archive(self.folder / OBSERVED, content | {"warnings": warnings})
 
     def _write_text(self, name: str, text: str) -> None:
         """Excel takes a CSV file for UTF-8 only if it starts with a mark, which ASCII needs not."""
@@ -156,7 +160,7 @@ class Store:
         if not present or (
             record is not None
             and set(record["rows"]) <= set(self.keys)
-            and record["study"]["points"] in (None, description.points)
+            and _fields_of(record["study"]) in (None, _fields_of(vars(description)))
             and all(
                 (record["study"]["settings"].get(key) or {}).items()
                 <= (description.settings.get(key) or {}).items()
@@ -188,11 +192,11 @@ class Store:
             "solvers": list(solvers),
             "study": asdict(self.description),
             "fingerprint": self.fingerprint,
-            "questions": self.questions,
+            "questions": self.asked,
             "rows": self.keys,
         }
         with replacing(self.folder / RECORD) as file:
-            file.write(json.dumps(record, indent=1).encode())
+            file.write(json.dumps(record).encode())
 
 
 def load(folder: str | Path) -> Results:
@@ -202,20 +206,23 @@ def load(folder: str | Path) -> Results:
         raise InputError(f"{folder} holds no readable {RECORD}; give a folder that a run wrote.")
     # Results that were set aside share the batches and bases of the folder that they came from.
     home = folder if (folder / "batches").is_dir() else folder.resolve().parent.parent
-    bases = Bases(home / "bases")
-    stored = _read_batches(home / "batches", bases, record["fingerprint"], set(record["rows"]))
-    description, outcomes = Description(**record["study"]), {key: stored[key][0] for key in stored}
-    outcomes = with_stored_answers(home / "answers", record.get("questions"), outcomes)
-    if "questions" not in record:  # Otherwise the tables may be those of an earlier run.
-        outcomes = with_answers_from_tables(folder / OBSERVED, description, outcomes)
-    return Results(description, [outcomes.get(key) for key in record["rows"]])
+    keys, description = record["rows"], Description(**record["study"])
+    asked, bases = record.get("questions"), Bases(home / "bases")
+    stored = _read_batches(home, record["fingerprint"], asked, keys, bases)
+    blocks = [found.block for found in _best(stored)]
+    if asked is None:  # Otherwise the tables may be those of an earlier run.
+        blocks = with_answers_from_tables(folder / OBSERVED, description, blocks)
+    return Results(Table(description, blocks, keys))
 
 
-def _spectra_of(solution: Solution | None, names: Sequence[str]) -> dict[str, np.ndarray]:
+def _fields_of(study: Mapping[str, Any]) -> tuple[int, str] | None:
+    """What decides the content of `fields.npz`, if the study has one."""
+    return study["points"] and (study["points"], study["settings"].get("waves") or "all")
+
+
+def _spectra_of(series: Series, names: Sequence[str], hbar: float) -> dict[str, np.ndarray]:
     """One after the other, since each has its own frequencies."""
-    if solution is None or solution.outcome.status != Status.OK:
-        return {}
-    spectra = [solution.spectrum(name) for name in names]
+    spectra = [spectrum_of(series, name, hbar) for name in names]
     columns = dict(
         zip(Spectrum._fields, map(np.concatenate, zip(*spectra, strict=True)), strict=True)
     )
@@ -236,30 +243,43 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
 
 
 class _Stored(NamedTuple):
-    outcome: Outcome
+    block: Block
     version: int  # of its file's format
     memory: float  # the budget of its run, or 0 if that is not known
 
     @property
-    def rank(self) -> tuple[bool, int, float]:
-        """A row is stored twice if it was tried again, or if an earlier one was not trusted."""
-        return not self.outcome.status.is_transient, self.version, self.memory
+    def rank(self) -> tuple[float, ...]:
+        """A row is stored twice if it was tried again, or if an earlier one did not serve."""
+        block, version, memory = self
+        is_ok, is_answered = block.status == Status.OK, block.observed is not None
+        effort = 0 if is_ok else memory
+        return not block.status.is_transient, version, is_ok, is_answered, effort, block.kept_times
 
 
 def _read_batches(
-    folder: Path, bases: Bases, fingerprint: str, keys: Collection[str]
-) -> dict[str, _Stored]:
-    """A damaged file counts as absent, so its rows are computed again."""
-    best: dict[str, _Stored] = {}
-    for path in sorted(folder.glob(f"{fingerprint}-*.npz")):
-        rows, version = read_archive(path, lambda *both: both) or ({}, 0)
-        for key in filter(keys.__contains__, rows):
-            try:
-                stored = _Stored(
-                    outcome_from(rows[key], bases), version, rows[key].get("memory", 0)
-                )
-            except MissingBasis:
+    folder: Path, fingerprint: str, questions: str | None, keys: Iterable[str], bases: Bases
+) -> Iterator[_Stored]:
+    """The rows with these keys. A damaged file counts as absent, so its rows are solved again."""
+    answers, wanted = StoredAnswers(folder / "answers", questions), set(keys)
+    for path in sorted(folder.glob(f"batches/{fingerprint}-*.npz")):
+        content, version = read_archive(path, lambda *both: both) or ([], FORMAT_VERSION)
+        for entry in content:
+            is_block = isinstance(content, list)  # Up to format 3, it maps each key to its row.
+            if wanted.isdisjoint(entry["keys"] if is_block else [entry]):
                 continue
-            if key not in best or stored.rank > best[key].rank:
-                best[key] = stored
-    return best
+            with suppress(MissingBasis):
+                if is_block:
+                    block, memory = block_from(entry, bases), entry["memory"]
+                else:
+                    block, memory = Block.of(entry, outcome_from(content[entry], bases)), 0
+                for part in answers.added_to(block.take(block.rows.is_among(wanted))):
+                    yield _Stored(part, version, memory)
+
+
+def _best(stored: Iterable[_Stored]) -> Iterator[_Stored]:
+    """Each row once."""
+    seen = set[str]()
+    for found in sorted(stored, key=lambda found: found.rank, reverse=True):
+        for block in found.block.where(~found.block.rows.is_among(seen)):
+            seen.update(block.keys)
+            yield found._replace(block=block)

@@ -3,7 +3,7 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 _FIRST_LINE_SECONDS = 10.0  # about when a user begins to wonder
@@ -12,26 +12,26 @@ _LINE_SECONDS = 30.0  # often enough to show life, and an hour's log stays short
 
 @contextmanager
 def showing_progress(
-    work: Mapping[str, int], wanted: bool, say: Callable[[str], None]
-) -> Iterator[Callable[[str, float], None]]:
-    """Yields a function that takes a row's key and the fraction of it that is done."""
+    work: Mapping[str, float], wanted: bool, say: Callable[[str], None]
+) -> Iterator[Callable[[Sequence[str], float], None]]:
+    """Yields a function that takes the keys of some rows, and the fraction of each that is done."""
     if not (wanted and work):
-        yield lambda key, fraction: None
+        yield lambda keys, fraction: None
         return
     done, lock, total = dict.fromkeys(work, 0.0), threading.Lock(), sum(work.values())
     with _bar(total) if sys.stderr.isatty() else _lines(total, say) as advance:
 
-        def report(key: str, fraction: float) -> None:
+        def report(keys: Sequence[str], fraction: float) -> None:
             with lock:
-                if key in done:
-                    advance(work[key] * (fraction - done[key]))
-                    done[key] = fraction
+                known = done.keys() & keys
+                advance(sum([work[key] * (fraction - done[key]) for key in known]))
+                done.update(dict.fromkeys(known, fraction))
 
         yield report
 
 
 @contextmanager
-def _bar(total: int) -> Iterator[Callable[[float], None]]:
+def _bar(total: float) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
@@ -44,7 +44,7 @@ def _bar(total: int) -> Iterator[Callable[[float], None]]:
 
 
 @contextmanager
-def _lines(total: int, say: Callable[[str], None]) -> Iterator[Callable[[float], None]]:
+def _lines(total: float, say: Callable[[str], None]) -> Iterator[Callable[[float], None]]:
     """A thread writes them, since no row reports while code compiles or modes are made."""
     done, start, ended = 0.0, time.monotonic(), threading.Event()
 

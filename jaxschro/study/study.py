@@ -15,16 +15,17 @@ from jaxschro.formulas.syntax import canonical_name, names_in
 from jaxschro.formulas.tracing.function import FrozenFunction
 from jaxschro.names import require_usable
 from jaxschro.problem import checks
-from jaxschro.problem.axes import Axis, combinations, read_axes, values_of
+from jaxschro.problem.axes import Axis, read_axes, values_of
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
 from jaxschro.problem.problem import Problem, example_points
 from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
+from jaxschro.problem.rows import Rows, groups
 from jaxschro.problem.settings import configure_rows
+from jaxschro.results.block import KEPT_WAVES
 from jaxschro.results.description import Description
-from jaxschro.storage.archive import digest
-from jaxschro.study.transforms import read_regions, read_spectra
-from jaxschro.study.weights import read_observable, read_overlap
+from jaxschro.storage.archive import DIGEST_LENGTH, digest
+from jaxschro.study.outputs import read_observable, read_overlap, read_regions, read_spectra
 
 OUTPUT_KEYS = (
     "points",
@@ -34,12 +35,14 @@ OUTPUT_KEYS = (
     "overlaps",
     "momentum_regions",
     "spectra",
+    "waves",
 )
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
 # These settings hold words, and so may a few others. Such a word is no use of a name.
-_WORD_KEYS = ("estimate", "reference", "frame", "basis", "target", "spectra")
+_WORD_KEYS = ("estimate", "reference", "frame", "basis", "target", "spectra", "waves")
 _WORDS = ("auto", "initial", "linear", "log", "e", "pi")
 MAX_FIELD_VALUES = 100_000_000
+_MOST_HISTORY = 300_000  # entries in all rows of a sweep that drops waves: at most about 50 MB
 # Raise this when a release corrects results, so that stored ones are computed again.
 _NUMERICS_REVISION = 1
 _FINGERPRINT_DIGITS = 12  # Stored files are named after the fingerprint, so this cannot change.
@@ -52,7 +55,7 @@ _ORDER_2_NOTICE = (
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Making a study checks all of its input, and gives one configuration for each row."""
+    """Making a study checks all of its input, and gives its rows."""
 
     problem: Problem
     settings: Mapping[str, Any]  # the keys of `method`, `adaptive` and `output`
@@ -60,7 +63,7 @@ class Study:
     title: str = ""
 
     description: Description = field(init=False)
-    configurations: list[Configuration] = field(init=False)
+    rows: Rows = field(init=False)
     observables: dict[str, list[Formula]] = field(init=False)  # with a formula for each surface
     overlaps: dict[str, list[Formula]] = field(init=False)  # likewise
 
@@ -79,27 +82,27 @@ class Study:
         for key in ("observables", "overlaps"):
             object.__setattr__(self, key, self._formulas(key))
         self._require_use(axes)
-        configurations = configure_rows(self.problem, self.settings, combinations(axes))
-        object.__setattr__(self, "configurations", configurations)
+        rows = configure_rows(self.problem, self.settings, axes)
+        object.__setattr__(self, "rows", rows.keyed(self.fingerprint, DIGEST_LENGTH))
         with about("sweep"):
             for formula in self._all_formulas():
-                require_arrays(formula, (row.values for row in configurations))
+                require_arrays(formula, (row.values for row in self._distinct_rows(formula)))
                 if isinstance(formula, FrozenFunction) and formula.strict is not None:
-                    _require_indices_inside(formula, configurations)
+                    for row in self._distinct_rows(formula.strict):
+                        points = example_points(row.cuts, row.final_time)
+                        formula.require_indices_inside(row.values | points)
         settings = json.loads(json.dumps(self.settings, default=checks.plain), parse_constant=str)
         description = Description(
             self.title,
             axes,
             self._points(),
-            read_regions("regions", self.settings, configurations),
+            read_regions("regions", self.settings, rows),
             self.problem.describe(),
             settings,
             list(self.observables),
             list(self.overlaps),
-            read_regions("momentum_regions", self.settings, configurations),
-            read_spectra(
-                self.settings.get("spectra"), self.observables, self.overlaps, configurations
-            ),
+            read_regions("momentum_regions", self.settings, rows),
+            read_spectra(self.settings.get("spectra"), self.observables, self.overlaps, rows),
         )
         object.__setattr__(self, "description", description)
         require_usable(description.users_names)
@@ -112,8 +115,14 @@ class Study:
 
     @cached_property
     def keys(self) -> list[str]:
-        """One key for each row. Rows with the same key have the same result."""
-        return [digest([self.fingerprint, row.identity()]) for row in self.configurations]
+        return self.rows.keys.tolist()
+
+    @cached_property
+    def waves(self) -> str:
+        """Which of the saved waves are kept."""
+        given = self.settings.get("waves")
+        with about("output.waves"):
+            return checks.choice("all" if given is None else given, tuple(KEPT_WAVES))
 
     @cached_property
     def questions(self) -> Questions:
@@ -122,7 +131,8 @@ class Study:
             {name: values[:1] for name, values in axis.items()} for axis in self.description.axes
         ]
         description = replace(self.description, axes=axes, settings={})
-        return Questions(description, self.observables, self.overlaps)
+        longest = max(1, _MOST_HISTORY // len(self.rows))
+        return Questions(description, self.observables, self.overlaps, self.waves, longest)
 
     def notices(self) -> list[str]:
         """What to tell the user once, before any row is solved."""
@@ -162,6 +172,12 @@ class Study:
         data = self.problem.data.values()
         return chain(data, *self.observables.values(), *self.overlaps.values())
 
+    def _distinct_rows(self, formula: Formula) -> Iterator[Configuration]:
+        """One for each way in which the rows fill in the formula."""
+        names = formula.names & self.rows.values.keys()
+        for alike in groups(self.rows.labels(names, lambda row: (row.cuts, row.final_time))):
+            yield self.rows[alike[0]]
+
     def _require_use(self, axes: list[Axis]) -> None:
         """Refuses a sweep over a parameter that nothing uses."""
         problem = self.problem
@@ -187,22 +203,18 @@ class Study:
         return formulas
 
     def _points(self) -> int | None:
-        if (given := self.settings.get("points")) is None:
+        waves, given = self.waves, self.settings.get("points")
+        if given is None:
             return None
         with about("output.points"):
+            if waves == "none":
+                raise InputError('fields need waves, so they cannot go with waves = "none".')
             points = checks.count(given, MAX_FIELD_VALUES, least=2)
-            size = points * len(self.configurations) * len(self.configurations[0].times)
+            size = points * len(self.rows) * (len(self.rows.first.times) if waves == "all" else 1)
             if size > MAX_FIELD_VALUES:
                 raise InputError(
                     f"the fields would hold {size:,} values; the limit is {MAX_FIELD_VALUES:,}."
                 )
-            if len({len(row.times) for row in self.configurations}) > 1:
+            if len({len(row.times) for row in self.rows.settings}) > 1:
                 raise InputError("every configuration must save the same number of times.")
         return points
-
-
-def _require_indices_inside(function: FrozenFunction, rows: list[Configuration]) -> None:
-    names = sorted((function.strict or function).names & rows[0].values.keys())
-    distinct = {(row.cuts, row.final_time, *map(row.values.get, names)): row for row in rows}
-    for row in distinct.values():
-        function.require_indices_inside(row.values | example_points(row.cuts, row.final_time))

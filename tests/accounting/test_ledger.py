@@ -61,7 +61,7 @@ def disturbed(disturb):
     state = begin(first_state(PaperState, setup, "host"))
     state = accept(*attempt(state, NO_LIMITS, most=1))
     state = accept(*attempt(disturb(state), NO_LIMITS))
-    run = solution_of(summarise(state.run, FINISHED)[0])
+    run = solution_of(summarise(state.run, [""], FINISHED, "host")[0])
     return run.bound, true_error(run, exact)
 
 

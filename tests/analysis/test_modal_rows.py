@@ -10,13 +10,14 @@ from scipy.integrate import simpson
 
 import jaxschro
 from jaxschro import Problem
-from jaxschro.analysis import observables
-from jaxschro.analysis.integrals import Weight, expectation, mass_between
 from jaxschro.formulas.expression import Expression
 from jaxschro.plot.gallery import write_figures
-from jaxschro.space.bundle import ModalBundle
-from jaxschro.space.modal import ModalWaves
-from jaxschro.study import session
+from jaxschro.study import planning
+from jaxschro.waves import integrals
+from jaxschro.waves.bundle import ModalBundle
+from jaxschro.waves.integrals import expectation, mass_between
+from jaxschro.waves.interface import Weight
+from jaxschro.waves.modal import ModalWaves
 
 OVER = {"a": [0.5, 1, 2], "b": [0, 0.3]}
 POTENTIAL = "a * (x**2 - 1)**2 + b * x * exp(-x / reach) * sin(3 * t)"
@@ -31,7 +32,7 @@ def problem(**changes):
 @pytest.fixture
 def run(monkeypatch):
     def run(solver=MadeUp(), over=OVER, given=None, **settings):  # noqa: B008
-        monkeypatch.setattr(session, "plan", lambda *given, declined: solver.batches(*given))
+        monkeypatch.setattr(planning, "plan", lambda *given, declined: solver.batches(*given))
         settings = {"tolerance": BOUND, "times": [0, 0.25, 1]} | settings
         return jaxschro.solve_many(given or problem(), over, **settings)
 
@@ -39,7 +40,7 @@ def run(monkeypatch):
 
 
 def bases_of(results):
-    return {id(row.outcome.waves.modes) for row in results}
+    return {id(row.outcome.waves.waves.shapes) for row in results}
 
 
 @pytest.mark.parametrize("boundary", ["walls", "periodic"])
@@ -87,11 +88,11 @@ def test_no_row_or_time_costs_a_spline_or_an_integral(run, monkeypatch):
     calls = []
 
     def counting(real):
-        return lambda *arguments: calls.append(type(arguments[0])) or real(*arguments)
+        return lambda *arguments: calls.append(type(arguments[1])) or real(*arguments)
 
     for name in ("expectation", "overlap", "potential_energy"):
-        monkeypatch.setattr(observables, name, counting(getattr(observables, name)))
-    monkeypatch.setattr(ModalWaves, "__getitem__", None)
+        monkeypatch.setattr(integrals, name, counting(getattr(integrals, name)))
+    monkeypatch.setattr(ModalWaves, "wave", None)
     results = run(
         MadeUp(rows_at_once=20),
         over={"b": {"start": 0, "stop": 1, "count": 20}},
@@ -131,7 +132,7 @@ def test_a_row_whose_terms_cancel_is_taken_whole_and_alone(run, monkeypatch):
     asked = {"observables": {"w": "a * sin(x)**2 + cos(x)**2 - 1"}, "over": {"a": [0, 1, 2, 3]}}
     plain, calls = run(MadeUp(is_modal=False), **asked), []
     monkeypatch.setattr(
-        observables, "expectation", lambda *given: calls.append(1) or expectation(*given)
+        integrals, "expectation", lambda *given: calls.append(1) or expectation(*given)
     )
     modal = run(**asked)
     assert len(calls) == 3  # for two terms, and for the row with a = 1
@@ -154,7 +155,7 @@ def test_the_rounding_of_a_coefficient_is_in_the_bar(run):
 
 def far_tail():
     """A wave that is tiny on the right, in modes that are all large there."""
-    modes, _ = modes_on(-2, 3, False, 12, 40)
+    modes = modes_on(-2, 3, False, 12, 40).splines
     splines = np.eye(len(modes.coefficients))[:, 1:-1]
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(splines.shape[1],) * 2))[0]
     coefficients = np.exp(-np.arange(splines.shape[1])) * (1 + 1j)
@@ -166,14 +167,14 @@ def far_tail():
 
 def test_a_tiny_mass_is_not_lost_in_the_rounding_of_a_matrix():
     bundle, wave = far_tail()
-    (mass,) = mass_between(bundle, (1, 3), np.array([1e-12]))
+    (mass,) = mass_between((1, 3), bundle, np.array([1e-12]))
     assert 0 < mass < 1e-20 and mass == pytest.approx(wave.mass(1, 3), rel=1e-3, abs=0)
 
 
 def test_the_rounding_of_a_matrix_is_in_the_bar():
     bundle, wave = far_tail()
     weight = Weight(Expression("1e12 * (x > 1)", ("x",)), {"t": 0}, np.array([-2.0, 1, 3]))
-    (value,), (bar,) = expectation(bundle, weight, np.array([1e-15]), 1e-13)
+    (value,), (bar,) = expectation(weight, bundle, np.array([1e-15]))
     assert 1e-9 < abs(value - 1e12 * wave.mass(1, 3)) <= bar
 
 
@@ -208,7 +209,7 @@ def test_a_folder_holds_each_basis_and_its_mesh_once(run, tmp_path):
     for ours, theirs in zip(loaded, solved, strict=True):
         assert np.array_equal(ours.u(X[::99], 0.25), theirs.u(X[::99], 0.25))
         assert np.array_equal(ours.history["bound"], theirs.history["bound"])
-        assert ours.meshes[0][1] is loaded[0].meshes[0][1]
+        assert np.array_equal(ours.meshes[0][1], solved[0].nodes())
     assert np.array_equal(loaded[0].meshes[0][1], solved[0].meshes[0][1])
 
 
@@ -225,8 +226,8 @@ def test_rows_are_solved_again_if_their_basis_is_lost(run, tmp_path, monkeypatch
         run(out=tmp_path / "other")
         shutil.copy(next((tmp_path / "other" / "bases").iterdir()), path)
     assert any(jaxschro.load(out)) == (damage == "none")
-    solved, real = [], MadeUp.outcome
-    monkeypatch.setattr(MadeUp, "outcome", lambda self, row: solved.append(row) or real(self, row))
+    solved, real = [], MadeUp.block
+    monkeypatch.setattr(MadeUp, "block", lambda self, rows: solved.extend(rows) or real(self, rows))
     assert run(given=ring, out=out).ok and len(solved) == (0 if damage == "none" else 6)
     assert np.array_equal(jaxschro.load(out).fields(9)["u"], expected)
 

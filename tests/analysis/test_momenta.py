@@ -151,7 +151,7 @@ def test_the_transform_of_a_spline_with_repeated_knots_and_tiny_cells():
 
 
 def test_the_bar_holds_what_a_short_lattice_misses(monkeypatch):
-    monkeypatch.setattr("jaxschro.analysis.momenta._MOST_POINTS", 64)
+    monkeypatch.setattr("jaxschro.waves.momenta._MOST_POINTS", 64)
     problem = pushed(1, initial=f"{GAUSSIAN} * exp(4j * x)")
     run = jaxschro.solve(problem, tolerance=1e-4, momentum_regions={"fast": [1, INF]})
     error = abs(run["momentum_fast"] - share(1, INF, 5.2, 1))

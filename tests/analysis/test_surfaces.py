@@ -10,6 +10,7 @@ from scipy.special import erf
 import jaxschro
 from jaxschro import InputError, Problem
 from jaxschro.analysis.observables import observe
+from jaxschro.results.block import Block
 from jaxschro.study.study import Study
 
 # A constant matrix beside a harmonic well: a coherent state swings while the surfaces exchange it.
@@ -90,7 +91,8 @@ def under(solution, potential):
     problem = wells(len(potential), potential=potential)
     outcome = replace(solution.outcome, numbers=solution.numbers | {"bound": 1e-12})
     description = Study(problem, {"tolerance": 1e-3, "estimate": "bound"}).description
-    return observe(problem, [outcome], description, {}, {})[0].series
+    series = observe(problem, Block.of("", outcome), description, {}, {}).series
+    return {name: array[0] for name, array in series.items()}
 
 
 def check(solution, potential, matrix, places, widest=1e-9):

@@ -78,7 +78,7 @@ def outputs_of(case: Case, earlier: Solution | None) -> dict[str, Any]:
 
 def absorber_rates(case: Case, problem: Problem, solution: Solution) -> tuple[float, ...]:
     """At each wall, in reduced time. They are jaxschro's choice; this is the one private access."""
-    layers = RowData(problem, solution.outcome.configuration).layers
+    layers = RowData.of(problem, solution.outcome.configuration).layers
     return tuple(layer.strength * case.units.time for layer in layers)
 
 

@@ -20,7 +20,7 @@ from jaxschro.errors import ClusterError
 from jaxschro.execution.batch import solve_batch
 from jaxschro.solvers.monitor import Cancelled, Monitor
 from jaxschro.storage.store import Store
-from jaxschro.study.session import Resources, make_plan
+from jaxschro.study.planning import Resources, make_plan
 from jaxschro.study.study import Study
 
 OVER = {"eps": np.linspace(0.2, 0.5, 128)}  # four rows to a batch, which are stepped together
@@ -55,12 +55,12 @@ def where(request):
 def in_the_second_batch(monkeypatch, action):
     real, finished, done = Monitor.passing, [], []
 
-    def passing(monitor, key, fraction, state):
+    def passing(monitor, keys, fraction, state):
         if len(finished) == 4 and not done:
-            done.append(key)
+            done.append(keys)
             action(monitor)
-        finished.extend([key] * (fraction == 1))
-        real(monitor, key, fraction, state)
+        finished.extend(keys if fraction == 1 else [])
+        real(monitor, keys, fraction, state)
 
     monkeypatch.setattr(Monitor, "passing", passing)
     return finished
@@ -198,13 +198,13 @@ def test_a_lost_scheduler_leaves_the_table_of_finished_rows(tmp_path, monkeypatc
 def test_rows_that_finish_early_side_by_side_are_kept():
     study = Study(well(), SHAPE | {"estimate": "none"}, {"steps": [2048, 2100]})
     (batch,) = make_plan(study, Resources(solver="parallel")).batches
-    solved, seen = {}, []
+    solved, seen = [], []
     monitor = Monitor(
         report=lambda key, fraction: seen.append(fraction), cancelled=lambda: bool(seen)
     )
     with pytest.raises(Cancelled):
         solve_batch(study.problem, batch, "cpu", 0, monitor, solved)
-    assert batch.width == 2 and [row.numbers["steps"] for row in solved.values()] == [2048]
+    assert batch.width == 2 and [block.numbers["steps"].item() for block in solved] == [2048]
 
 
 def test_a_sweep_in_a_basis_of_modes_on_a_cluster(tmp_path):
@@ -214,7 +214,7 @@ def test_a_sweep_in_a_basis_of_modes_on_a_cluster(tmp_path):
     with cluster(n_workers=2) as client:
         results = jaxschro.solve_many(problem, over, **settings, client=client, out=tmp_path)
     assert results.table("csv") == jaxschro.solve_many(problem, over, **settings).table("csv")
-    assert len({id(solution.outcome.waves.modes) for solution in results}) < len(results)
+    assert len({id(solution.outcome.waves.waves.shapes) for solution in results}) < len(results)
     for solution, k in zip(jaxschro.load(tmp_path), results["k"], strict=True):
         exact = oracles.gaussian(1, lambda t, k=k: k, 1, 1, 0, 2)
         assert solution.assured and true_error(solution, exact) <= solution.bound <= 1e-5

@@ -51,6 +51,7 @@ def test_a_dask_worker_uses_all_of_its_devices():
 import threading, jax, jaxschro
 from dataclasses import replace
 from distributed import Client, LocalCluster
+from jaxschro.solvers.uniform import batching
 from jaxschro.solvers.uniform.solver import Uniform
 used, both, real = set(), threading.Barrier(2), Uniform.solve
 def solve(solver, problem, batch, context):
@@ -58,6 +59,7 @@ def solve(solver, problem, batch, context):
     both.wait(60)
     return real(solver, problem, replace(batch, backend="host"), context)  # to compile nothing
 Uniform.solve = solve
+batching._LEAST_WORK_PER_BATCH = 0
 local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 problem = jaxschro.Problem((-3, 3), 0.5, eps=1, potential="x**2", initial="exp(-4 * x**2)")

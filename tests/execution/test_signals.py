@@ -19,7 +19,7 @@ from jaxschro import cli
 from jaxschro.analysis import questions
 from jaxschro.solvers.modes import solver
 
-def outcomes_of(*given, real=solver.outcomes_of, calls=[]):
+def blocks_of(*given, real=solver.blocks_of, calls=[]):
     if calls:
         questions.observe = None
         pathlib.Path("busy").touch()
@@ -28,7 +28,7 @@ def outcomes_of(*given, real=solver.outcomes_of, calls=[]):
     calls.append(1)
     return real(*given)
 
-solver.outcomes_of = outcomes_of
+solver.blocks_of = blocks_of
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if sys.argv[1:]:
     sys.exit(cli.main())

@@ -16,10 +16,8 @@ from jaxschro.study.study import Study
 
 def plan_of(over, solver, memory=10**10, **settings):
     study = Study(well(), settings, over)
-    batches = plan(
-        study.problem, dict(zip(study.keys, study.configurations, strict=True)), solver, memory
-    )
-    assert sorted(key for batch in batches for key in batch.rows) == sorted(set(study.keys))
+    batches = plan(study.problem, study.rows, solver, memory)
+    assert sorted(key for batch in batches for key in batch.keys) == sorted(set(study.keys))
     return batches
 
 
@@ -132,9 +130,7 @@ def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
 
     def limited(setups, batch, context):
         widths.append(batch.width)
-        if batch.width > 1 or any(
-            own.configuration.values["eps"] == 0.5 for own in setups.values()
-        ):
+        if batch.width > 1 or 0.5 in batch.rows.values["eps"]:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return real(setups, replace(batch, backend="sequential"), context)
 

@@ -25,10 +25,12 @@ from jaxschro.cli import main
 from jaxschro.execution import backlog, limits
 from jaxschro.execution.local import Workers, run_locally
 from jaxschro.execution.process import Assignment, Unavailable, WorkerProcess
+from jaxschro.problem.rows import Rows
+from jaxschro.results.block import keys_of
 from jaxschro.results.status import Status
 from jaxschro.solvers.monitor import Monitor
-from jaxschro.study import session
-from jaxschro.study.session import Resources, make_plan
+from jaxschro.study import planning
+from jaxschro.study.planning import Resources, make_plan
 from jaxschro.study.study import Study
 
 OVER = {"eps": np.linspace(0.2, 0.5, 8)}
@@ -37,8 +39,8 @@ SCRIPT = f"""
 import sys
 sys.path.insert(0, {str(Path(__file__).parent)!r})
 import jaxschro, watched
-from jaxschro.study import session
-session.plan = watched.watching(*sys.argv[1:])
+from jaxschro.study import planning
+planning.plan = watched.watching(*sys.argv[1:])
 print("began", flush=True)
 problem = jaxschro.Problem((-3, 3), 0.5, eps=1, initial="exp(-4 * x**2)", time_breakpoints=[0.1])
 try:
@@ -57,11 +59,8 @@ def is_running(pid):
 
 def in_two_batches(plan):
     def planned(*given, **keywords):
-        batches = plan(*given, **keywords)
-        whole = replace(
-            batches[0], rows={key: row for part in batches for key, row in part.rows.items()}
-        )
-        return [whole.without(list(whole.rows)[1:]), whole.without(list(whole.rows)[:1])]
+        whole = replace(plan(*given, **keywords)[0], rows=given[1])
+        return [whole.without(whole.keys[1:]), whole.without(whole.keys[:1])]
 
     return planned
 
@@ -79,7 +78,7 @@ def test_another_process_gives_the_same_results(over, settings, tmp_path, monkey
     lock = threading.Lock()  # so that the function itself cannot be pickled
     problem = well(potential=lambda x: lock and jnp.cosh(x / 2))
     alone = jaxschro.solve_many(problem, over, **settings, workers=1)
-    monkeypatch.setattr(session, "plan", watching(tmp_path))
+    monkeypatch.setattr(planning, "plan", watching(tmp_path))
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     monkeypatch.setenv("JAX_PLATFORMS", "cuda,cpu")
     shared = jaxschro.solve_many(problem, over, **settings, workers=2)
@@ -92,7 +91,7 @@ def test_another_process_gives_the_same_results(over, settings, tmp_path, monkey
 def test_a_row_that_kills_every_process_costs_no_other(tmp_path, monkeypatch):
     over = {"eps": OVER["eps"][:5]}
     alone = jaxschro.sweep(well(), over, **METHOD, workers=1)
-    monkeypatch.setattr(session, "plan", in_two_batches(watching(tmp_path, "die")))
+    monkeypatch.setattr(planning, "plan", in_two_batches(watching(tmp_path, "die")))
     shared = jaxschro.sweep(well(), over, **METHOD, workers=2)
     (failed,) = (row for row, solution in enumerate(shared) if solution.status != "ok")
     assert shared[failed].status == Status.WORKERS_DIED
@@ -102,7 +101,7 @@ def test_a_row_that_kills_every_process_costs_no_other(tmp_path, monkeypatch):
 
 
 def test_an_error_in_another_process_is_raised_here_and_keeps_its_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "plan", in_two_batches(watching(tmp_path, "raise")))
+    monkeypatch.setattr(planning, "plan", in_two_batches(watching(tmp_path, "raise")))
     with pytest.raises(ZeroDivisionError, match="in the second row") as raised:
         jaxschro.sweep(well(), OVER, **METHOD, workers=2, out=tmp_path / "out")
     assert "watched.py" in raised.value.__notes__[0]
@@ -113,16 +112,16 @@ def test_an_error_in_another_process_is_raised_here_and_keeps_its_rows(tmp_path,
 def test_progress_comes_back_and_a_strange_row_stays_here(monkeypatch):
     study = Study(well(), METHOD, {})
     (batch,) = make_plan(study, Resources()).batches
-    (key,), seen, solved = batch.rows, [], {}
+    (key,), seen, solved = batch.keys, [], []
     strange = enum.StrEnum("Estimate", ["none"], module="__main__")
     monkeypatch.setattr(sys.modules["__main__"], "Estimate", strange, raising=False)
-    process = WorkerProcess(Assignment(study.problem, None, 60, tuple), {})
+    process = WorkerProcess(Assignment(study.problem, None, 60, tuple))
     try:
         process.solve(batch, Monitor(report=lambda *told: seen.append(told)), solved, tuple)
-        assert seen[-1] == (key, 1) and key in solved
-        rows = {key: replace(batch.rows[key], estimate=strange.none)}
+        assert seen[-1] == ((key,), 1) and solved[0].keys == [key]
+        rows = Rows.of(replace(batch.rows.first, estimate=strange.none), key)
         with pytest.raises(Unavailable):
-            process.solve(replace(batch, rows=rows), Monitor(), {}, tuple)
+            process.solve(replace(batch, rows=rows), Monitor(), [], tuple)
     finally:
         process.close()
 
@@ -132,19 +131,19 @@ def test_what_cannot_be_sent_is_solved_here(cause, monkeypatch):
     def called_back(x):
         return jax.pure_callback(np.square, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
-    launches, solved = [], {}
+    launches, solved = [], []
     monkeypatch.setattr(WorkerProcess, "_launch", lambda process: launches.append(process))
     study = Study(well(potential=called_back) if cause == "opaque" else well(), METHOD, OVER)
     batches = make_plan(study, Resources(solver="host")).batches
     prepare = tuple if cause == "opaque" else lambda: None
     workers = Workers(1, 3, only_if_they_pay=False)
-    run_locally(study.problem, batches, "cpu", workers, Monitor(), solved.update, prepare)
-    assert solved.keys() == set(study.keys) and not launches
+    run_locally(study.problem, batches, "cpu", workers, Monitor(), solved.extend, prepare)
+    assert keys_of(solved) == set(study.keys) and not launches
 
 
 @pytest.mark.slow
 def test_an_adaptive_row_compiles_in_another_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "plan", watching(tmp_path, "compile"))
+    monkeypatch.setattr(planning, "plan", watching(tmp_path, "compile"))
     settings = {"tolerance": 1e-2, "basis": "splines", "frame": "fixed", "order": 2}
     results = jaxschro.solve_many(well(), {"eps": [0.4, 0.5]}, **settings, workers=2)
     assert [solution.outcome.backend for solution in results] == ["host", "sequential"]
@@ -211,7 +210,7 @@ print({{"loky", "threadpoolctl"}} & set(sys.modules))
 def test_by_default_a_long_sweep_starts_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "cores", lambda: 2)
     monkeypatch.setattr(backlog, "_WORTH_A_PROCESS", 1.5)
-    monkeypatch.setattr(session, "plan", watching(tmp_path))
+    monkeypatch.setattr(planning, "plan", watching(tmp_path))
     assert jaxschro.sweep(well(), OVER, **METHOD).ok and visits(tmp_path)
 
 

@@ -41,7 +41,7 @@ class Watched:
 
         visit = {
             "pid": os.getpid(),
-            "rows": list(batch.rows),
+            "rows": batch.keys,
             "blas": sorted({library["num_threads"] for library in threadpool_info()}),
             "platforms": os.environ.get("JAX_PLATFORMS"),
         }
@@ -58,12 +58,12 @@ class Watched:
                 wait_for(monitor.cancelled)
 
             monitor.report = linger
-        for key, row in batch.rows.items() if self.action in ("die", "raise") else ():
+        for place, key in enumerate(batch.keys) if self.action in ("die", "raise") else ():
             if key == visits(self.folder)[0]["rows"][1]:
                 if self.action == "raise":
                     raise ZeroDivisionError("in the second row")
                 os.kill(os.getpid(), signal.SIGKILL)
-            yield from self.solver.solve(problem, replace(batch, rows={key: row}), context)
+            yield from self.solver.solve(problem, batch.of_rows([place]), context)
         if self.action not in ("die", "raise"):
             yield from self.solver.solve(problem, batch, context)
 

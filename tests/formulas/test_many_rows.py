@@ -26,7 +26,12 @@ def together(given, a, b):
 
 
 def content(found):
-    return *(tuple(places) for places in (*found.x, *found.t)), *found[2:]
+    return (
+        *(tuple(places) for places in (*found.x, *found.t)),
+        found.unseen,
+        found.degree,
+        found.notices,
+    )
 
 
 def require_the_single_surveys(given, a, b):

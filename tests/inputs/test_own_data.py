@@ -71,7 +71,7 @@ def test_a_pulse_and_a_dipole_from_files_sweep_in_one_basis(tmp_path):
         overlaps = {{ ground = "initial" }}
     """)
     results = jaxschro.run(tmp_path / "study.toml", out=tmp_path / "out")
-    assert len({id(row.outcome.waves.modes) for row in results}) == 1
+    assert len({id(row.outcome.waves.waves.shapes) for row in results}) == 1
     for row, strength in zip(results, (0.5, 1), strict=True):
         assert_forced(row, lambda t, a=strength: a * CubicSpline(times, pulse)(t), times)
     # A changed file is not answered from the stored rows.

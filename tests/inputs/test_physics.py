@@ -528,7 +528,7 @@ def random_case(seed):
     )
 
     def exact_for(run):
-        layers = RowData(problem, run.outcome.configuration).layers
+        layers = RowData.of(problem, run.outcome.configuration).layers
 
         def g(x):
             depths = np.maximum([1 - x / 1.5, 1 + (x - 2 * np.pi) / 1.5], 0) ** 3

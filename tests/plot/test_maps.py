@@ -14,13 +14,15 @@ import jaxschro
 from jaxschro import InputError, plot
 from jaxschro.notices import Code, Notice
 from jaxschro.plot.gallery import write_figures
-from jaxschro.problem.axes import combinations
+from jaxschro.problem.axes import swept_columns
+from jaxschro.problem.rows import Rows
 from jaxschro.problem.settings import configure
+from jaxschro.results.block import block_of
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Observed
-from jaxschro.results.outcome import outcome_of
 from jaxschro.results.results import Results
 from jaxschro.results.status import FINISHED, failure, stop
+from jaxschro.results.table import Table
 from jaxschro.storage.store import FIGURES
 
 VACUOUS, OFF_SCALE = "error bar spans all values", " (off the scale, on the frame)"
@@ -38,18 +40,22 @@ DOUBTFUL = {
 
 def made_up(axes, row=lambda a, b, c=0, **_: (a + b + c, 1e-3, "ok"), name="q"):
     """`row` gives the value and the bar of an observable, and the fate, from the swept values."""
-    configuration, outcomes = configure(well(), {"cells": 8, "steps": 8}), []
-    for swept in combinations(axes):
+    configuration, blocks = configure(well(), {"cells": 8, "steps": 8}), []
+    columns = swept_columns(axes)
+    points = [dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)]
+    for key, swept in enumerate(points):
         value, bar, fate = row(**swept)
         ending = {"failed": failure("made up"), "stopped": stop(0.1, "made up")}.get(fate, FINISHED)
         numbers = {"bound": bar, "dominant": "time", "mean_unknowns": value, "steps": 2} | swept
-        warnings = [Notice(Code.UNSEEN, "made up")] * (fate == "unseen")
-        outcome = outcome_of(configuration, ending).adding(numbers, warnings)
-        series = {"t": [0.5], name: [value], f"{name}_bound": [np.nan if warnings else bar]}
-        observed = Observed(series={key: np.array(own) for key, own in series.items()})
-        outcomes.append(None if fate == "not run" else replace(outcome, observed=observed))
+        warnings = (Notice(Code.UNSEEN, "made up"),) * (fate == "unseen")
+        block = block_of(Rows.of(configuration, key), ending, numbers, warnings=[warnings])
+        series = {"t": 0.5, name: value, f"{name}_bound": np.nan if warnings else bar}
+        observed = Observed({}, {label: np.array([[at]]) for label, at in series.items()}, [()])
+        blocks += [] if fate == "not run" else [replace(block, observed=observed)]
     problem = {"parameters": dict.fromkeys("abc", 1), "eps": 1}
-    return Results(Description("", axes, None, {}, problem, {}, [name]), outcomes)
+    return Results(
+        Table(Description("", axes, None, {}, problem, {}, [name]), blocks, range(len(points)))
+    )
 
 
 def doubtful():

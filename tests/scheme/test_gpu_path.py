@@ -13,7 +13,7 @@ from jaxschro.backend import xla
 from jaxschro.backend.kernels import bytes_held
 from jaxschro.execution.devices import Hardware
 from jaxschro.scheme.advance import Progress
-from jaxschro.study import session
+from jaxschro.study import planning
 from jaxschro.study.study import Study
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -177,8 +177,8 @@ def test_a_card_is_taken_only_if_that_repays_its_compiling(
     study = Study(well(), settings, {"eps": np.linspace(0.2, 0.3, rows)})
     for platform, backend in ("cpu", without_a_card), ("gpu", with_a_card):
         hardware = Hardware(platform, "a device", 1, 10**10)
-        monkeypatch.setattr(session, "local_hardware", lambda _, hardware=hardware: hardware)
-        batches = session.make_plan(study, session.Resources()).batches
+        monkeypatch.setattr(planning, "local_hardware", lambda _, hardware=hardware: hardware)
+        batches = planning.make_plan(study, planning.Resources()).batches
         assert {batch.backend for batch in batches} == {backend}
 
 

@@ -82,7 +82,7 @@ def test_forced_changes_agree_with_a_dense_implementation(x64, degree, driven, s
         else:
             state = accept(*attempt(state, NO_LIMITS, most=1))
         meshes.append(state.mesh.nodes)
-    run = solution_of(summarise(state.run, FINISHED)[0])
+    run = solution_of(summarise(state.run, [""], FINISHED, "host")[0])
     start = (lambda x: exact(x, 0)) if driven else lambda x: (1 - x**2) ** 3 * np.exp(1j * x)
     expected, totals = dense.run(meshes, degree, 0.05, 0.1, g, f, start)
     assert run.u(meshes[-1]) == pytest.approx(expected(meshes[-1]), abs=1e-11)

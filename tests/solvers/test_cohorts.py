@@ -16,7 +16,7 @@ from jaxschro.inputs.cohorts import cohorts
 from jaxschro.scheme.options import options_for
 from jaxschro.solvers.stepping import kernel
 from jaxschro.solvers.uniform import batching, calls, solver
-from jaxschro.study import session
+from jaxschro.study import planning
 from jaxschro.study.study import Study
 
 POTENTIALS = [
@@ -118,7 +118,7 @@ def test_a_row_that_fails_leaves_its_neighbours_alone(data, status, solver, monk
 
 def test_rows_that_differ_only_in_values_form_one_cohort():
     study = Study(well(), {"cells": 64, "steps": 8}, {"eps": np.linspace(0.2, 0.5, 100)})
-    assert [data.shape for data in cohorts(study.problem, study.configurations)] == [(100,)]
+    assert [data.shape for data in cohorts(study.problem, study.rows)] == [(100,)]
 
 
 @pytest.mark.parametrize("kind", [list, np.array, lambda texts: np.array(texts, "T"), pd.Series])
@@ -127,7 +127,7 @@ def test_each_row_gets_its_own_places_from_any_kind_of_array(kind):
     problem = Problem(domain, 1, eps=0.25, initial="exp(-x**2)", parameters={"b": 1})
     settings = {"cells": 8, "steps": 8, "times": kind(["b"])}
     over = {"eps": [0.25, 0.5], "b": [0.1, 0.2]}
-    rows = Study(problem, settings, over).configurations
+    rows = Study(problem, settings, over).rows
     expected = [((-end, end), (t,)) for end in (2, 4) for t in (0.1, 0.2)]
     assert [(row.cuts, row.times) for row in rows] == expected
 
@@ -158,7 +158,7 @@ def test_saved_times_do_not_interrupt_a_call(monkeypatch):
 def test_the_host_prepares_a_batch_while_the_device_runs_another(monkeypatch):
     """The CPU stands in for one card, whose first call lasts until a second batch has begun."""
     card = Hardware("gpu", "a made-up card", 1, 10**9)
-    monkeypatch.setattr(session, "local_hardware", lambda device: card)
+    monkeypatch.setattr(planning, "local_hardware", lambda device: card)
     begun, real_start, real_launch = threading.Semaphore(0), solver.start_run, calls.launch
     overlapped = []
 

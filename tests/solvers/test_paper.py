@@ -64,7 +64,7 @@ def test_coarse_rows(name, count, solver):
         if key in study.settings
     }
     settings = [
-        method | {"cells": it.cells, "steps": it.steps} for it in study.configurations[:count]
+        method | {"cells": it.cells, "steps": it.steps} for it in study.rows.take(slice(count))
     ]
     capacity = -(-int(rows[-1]["cells"]) // 64) * 64
     for solution, row in zip(
@@ -75,9 +75,7 @@ def test_coarse_rows(name, count, solver):
 
 @pytest.mark.parametrize("name", sorted({row["study"] for row in RECOMPUTED + PRINTED}))
 def test_shipped_studies_have_all_rows(name):
-    sizes = [
-        (it.values["eps"], it.degree, it.cells, it.steps) for it in read_study(name).configurations
-    ]
+    sizes = [(it.values["eps"], it.degree, it.cells, it.steps) for it in read_study(name).rows]
     assert sizes == [
         tuple(float(row[key]) for key in ("eps", "degree", "cells", "steps"))
         for row in rows_of(name)

@@ -29,7 +29,8 @@ def solved(monkeypatch):
     real, seen = uniform.solve_side_by_side, []
 
     def counting(setups, *rest):
-        seen.extend(setup.configuration.values["eps"] for setup in setups.values())
+        setups = list(setups)
+        seen.extend(row.values["eps"] for _, setup in setups for row in setup.data.rows)
         return real(setups, *rest)
 
     monkeypatch.setattr(uniform, "solve_side_by_side", counting)

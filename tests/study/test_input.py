@@ -100,16 +100,16 @@ def test_a_bad_study_exits_with_2_and_names_the_key(tmp_path, capsys, old, new, 
 
 def test_ranges_and_order_of_rows(read):
     sweep = '[sweep]\nomega = {start = 0.1, stop = 0.3, step = 0.1}\ncells = {start = 1e1, stop = 1e3, count = 3, spacing = "log"}'
-    rows = [(row.values["omega"], row.cells) for row in read(STUDY + sweep).configurations]
+    rows = [(row.values["omega"], row.cells) for row in read(STUDY + sweep).rows]
     assert rows == [(omega, cells) for omega in (0.1, 0.2, 0.3) for cells in (10, 100, 1000)]
 
 
 def test_set_changes_and_sweeps(read):
     text = STUDY + '[sweep]\ncells = [8, 16]\nsteps = [4, 8]\ntogether = [["cells", "steps"]]'
     study = read(text, "omega=[1, 2]", "mesh_size=eps", "problem.potential=omega*x", "degree=2")
-    assert [
-        (row.cells, row.steps, row.values["omega"], row.degree) for row in study.configurations
-    ] == [(24, s, w, 2) for s in (4, 8) for w in (1, 2)]
+    assert [(row.cells, row.steps, row.values["omega"], row.degree) for row in study.rows] == [
+        (24, s, w, 2) for s in (4, 8) for w in (1, 2)
+    ]
     with pytest.raises(InputError, match="Did you mean 'degree'"):
         read(text, "degre=2")
 
@@ -170,7 +170,7 @@ def test_ambiguous_or_broken_tables_name_the_cause(tmp_path, text, cause):
 def test_the_decimal_mark_can_be_stated_and_a_repeated_x_is_a_jump(read, tmp_path):
     (tmp_path / "v.csv").write_text("-3;1,500\n1;1,500\n1;2,250\n3;2,250\n")
     study = read(STUDY.replace('"omega**2 * x**2 / 2"', '{file = "v.csv", decimal = ","}'))
-    assert study.configurations[0].cuts == (-3, 1, 3)
+    assert study.rows[0].cuts == (-3, 1, 3)
     assert study.problem.data["potential"].evaluate(np, {"x": np.array([0.99, 1.01])}).tolist() == [
         1.5,
         2.25,

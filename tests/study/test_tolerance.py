@@ -26,7 +26,7 @@ def read(tmp_path):
 
 
 def rows(study):
-    return [(row.adaptive.tolerance, row.order) for row in study.configurations]
+    return [(row.adaptive.tolerance, row.order) for row in study.rows]
 
 
 def test_under_method_it_is_the_adaptive_one_with_only_the_bound(read):
@@ -106,5 +106,5 @@ def test_the_starters_comments_can_be_followed(tmp_path):
     assert rows(read_study(ROOT / "jaxschro/study/starter.toml")) == [(1e-5, "auto")]
     uncommented = re.sub(r"^# (?=\w+ = |\[)|^tolerance.*", "", starter, flags=re.MULTILINE)
     (tmp_path / "s.toml").write_text(uncommented)
-    configurations = read_study(tmp_path / "s.toml").configurations
+    configurations = read_study(tmp_path / "s.toml").rows
     assert [(row.cells, row.adaptive) for row in configurations] == [(800, None)] * 6

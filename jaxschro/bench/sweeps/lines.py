@@ -4,7 +4,6 @@ Our times are those of the user's whole call, with the default basis unless anot
 """
 
 import pickle
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,7 +24,14 @@ from jaxschro.bench.sweeps.comparison import (
     splitting_peer,
     strang_peer,
 )
-from jaxschro.bench.sweeps.measures import Timed, cold_and_warm, run_in_turn, summary, warm
+from jaxschro.bench.sweeps.measures import (
+    Timed,
+    cold_and_warm,
+    peak_megabytes,
+    run_in_turn,
+    summary,
+    warm,
+)
 from jaxschro.bench.sweeps.peers import diagonalise
 from jaxschro.bench.timing import Entry, once
 from jaxschro.results.results import Results
@@ -70,12 +76,12 @@ def more_rows(repeats: int, **resources: Any) -> Iterator[Entry]:
     few = cases.WELL_MAP
     tilts = np.linspace(min(few.over["b"]), max(few.over["b"]), 10 * len(few.over["b"]))
     few.thinned(4).solve(**resources)
-    before = _peak_megabytes()
+    before = peak_megabytes()
 
     def measure(case: Case) -> tuple[float, float, str]:
         timed = Timed(partial(case.solve, **resources)).run()
-        peak = _peak_megabytes()
-        size = len(pickle.dumps([row.outcome for row in timed.answer if row])) / 1e6
+        peak = peak_megabytes()
+        size = len(pickle.dumps(timed.answer.contents.blocks)) / 1e6
         return timed.seconds, peak, f"{summary(timed.answer)}; {size:.3g} MB when pickled"
 
     time_few, peak_few, about_few = measure(few)
@@ -117,11 +123,3 @@ def _transmissions(results: Results) -> str:
         if row
     ]
     return f"within {np.abs(differences).max():.1e} of the closed form for an endless run"
-
-
-def _peak_megabytes() -> float:
-    """The most memory that this process has held."""
-    import resource  # Windows lacks it, and can still run the other lines.
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6

@@ -1,6 +1,7 @@
 """What every line of the benchmark `sweeps` reports: its times, and how its rows ended."""
 
 import statistics
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -82,3 +83,11 @@ def summary(results: Results) -> str:
         parts.append(f"up to {max(modes)} modes")
     parts += [row.status for row in results if row and not row.assured][:1]
     return ", ".join(parts)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    import resource  # Windows lacks it, and can still run the other lines.
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6

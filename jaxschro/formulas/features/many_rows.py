@@ -18,6 +18,7 @@ from jaxschro.formulas.features.survey import Survey, concluded, survey
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import compute
+from jaxschro.formulas.rounding import ARITHMETIC
 from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
 
 _MOST_ROWS = 256  # in one pass; more would leave each too small a share of its pieces
@@ -57,7 +58,8 @@ def survey_each(
     surveys: dict[int, Survey] = {}
 
     def keep(rows: np.ndarray, found: Survey) -> None:
-        key = *(places.tobytes() for places in (*found.x, *found.t)), *found[2:]
+        cuts = tuple(places.tobytes() for places in (*found.x, *found.t))
+        key = cuts, found.unseen, found.degree, found.notices
         surveys.update(dict.fromkeys(rows.tolist(), distinct.setdefault(key, found)))
 
     waiting = np.array_split(np.arange(len(table)), -(-len(table) // _MOST_ROWS))
@@ -196,8 +198,11 @@ def _folded(roots: Sequence[Node], values: _Columns) -> tuple[list[Node], _Colum
         nodes = [own for own in operands if isinstance(own, Node)]
         if len(nodes) == len(operands) or not all(node.is_constant for node in nodes):
             return apply(step.operation, *map(named, operands), detail=step.detail)
-        # NumPy rounds some operations on arrays otherwise than on single numbers.
-        rows = np.broadcast(*(own.detail if isinstance(own, Node) else own for own in operands))
+        given = [part.detail if isinstance(part, Node) else part for part in operands]
+        if step.operation in ARITHMETIC and not any(map(np.iscomplexobj, given)):
+            return np.asarray(compute(np, step.operation, step.detail, *given))
+        # NumPy rounds other operations on arrays otherwise than on single numbers.
+        rows = np.broadcast(*given)
         return np.array([compute(np, step.operation, step.detail, *row) for row in rows])
 
     steps, outputs = flatten(roots)

@@ -1,6 +1,7 @@
 """Where a formula is narrow, jumps, has kinks or poles; or why that cannot be said."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -36,7 +37,10 @@ class Partition(NamedTuple):
     kinks: np.ndarray = _NONE  # and the other places where it may not be smooth
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Rows in which the search finds the same share one, so it also serves as their label."""
+
     x: Partition
     t: Partition
     unseen: str | None = None  # what keeps the formula from being seen whole
@@ -53,7 +57,7 @@ def survey(
 
 
 def merged(surveys: list[Survey]) -> Survey:
-    surveys = list({id(found): found for found in surveys}.values())
+    surveys = list(dict.fromkeys(surveys))
     if len(surveys) == 1:
         return surveys[0]
     x, t = (
@@ -149,12 +153,12 @@ def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey
             f"a table {text}. There jnp.interp holds the value at the end, and the bound "
             "is for that. If it is meant, say so with left and right.",
         )
-        found = found._replace(notices=(notice,))
+        found = replace(found, notices=(notice,))
     for kind, advice in _PAST_ENDS.items():
         if kind in texts:
             cause = advice.format(texts[kind])
-            found = found._replace(
-                unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause
+            found = replace(
+                found, unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause
             )
     return found
 

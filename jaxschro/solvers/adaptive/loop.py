@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -75,7 +74,7 @@ def adapt(
             if state.effort.work + work_left(state.run) / _FORECAST_ERROR > most_work:
                 raise Stopped(state, "it would take too long")
             fraction = state.run.t / setup.configuration.final_time
-            monitor.passing(key, fraction, partial(state_data, state))
+            monitor.passing([key], fraction, lambda place, now=state: state_data(now))  # type: ignore[misc]
     except Stopped as stopped:
         state, ending = stopped.state, stop(stopped.state.run.t, stopped.reason)
     except Ending as early:

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
+from jaxschro.problem.rows import Rows
+from jaxschro.results.block import Block
+from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending
 from jaxschro.solvers.adaptive.loop import Algorithm, adapt
-from jaxschro.solvers.interface import Batch, Context, Rows
+from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
 
@@ -21,19 +23,23 @@ class Adaptive:
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
         """The work is not known beforehand, so under "auto" each row starts on the host."""
         first = "host" if backend == "auto" else backend
-        return [Batch(self, {key: row}, first, backend != "host") for key, row in rows.items()]
+        return [
+            Batch(self, rows.take([place]), first, may_compile=backend != "host")
+            for place in range(len(rows))
+        ]
 
-    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
-        for key, row in batch.rows.items():
-            yield {key: self.run(Setup(problem, row), key, batch.backend, context)[0]}
+    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
+        for key, row in zip(batch.keys, batch.rows, strict=True):
+            yield Block.of(key, self.run(Setup(problem, row), key, batch.backend, context)[0])
 
     def run(self, setup: Setup, key: str, backend: str, context: Context) -> tuple[Outcome, Ending]:
         monitor, compiled, most_work = context
         try:
             ended = adapt(self.algorithm, setup, key, backend, compiled, monitor, most_work)
         except Ending as ending:
-            return outcome_of(setup.configuration, ending), ending
-        run, outcome = ended.run, summarise(ended.run, ended.ending, ended.solver)[0]
+            return Outcome.failed(setup.configuration, ending), ending
+        run = ended.run
+        outcome = summarise(run, [key], ended.ending, ended.solver)[0].outcome(0)
         if not outcome.waves:
             return outcome, ended.ending
         integral = run.history.unknowns_integral

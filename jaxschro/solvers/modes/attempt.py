@@ -27,6 +27,7 @@ class Attempt:
     start: Start
     start_squares: np.ndarray  # the cells' shares in the misfit of the initial values
     evolved: Evolved
+    backend: str = "host"
 
     @property
     def tolerances(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class Attempt:
     def ledger(self) -> Ledger:
         basis, start, evolved = self.basis, self.start, self.evolved
         norms, ends = np.linalg.norm(start.amplitudes, axis=0), basis.family.ends[self.rows]
-        products = evolved.panels + [own.shape[1] for own in evolved.amplitudes]
+        products = evolved.panels + basis.family.saved_counts[self.rows]
         of_products = UNIT_ROUNDOFF * (_ROUNDINGS * products + 4 * basis.count)
         charges = {
             Charge.INITIAL_VALUE: start.cut + evolved.dropped + start.carried + self.first_gap,
@@ -100,7 +101,7 @@ def attempt(
         evolved = evolve_static(basis, rows, amplitudes, backend)
     else:
         evolved = evolve_absorbing(basis, rows, amplitudes, backend)
-    return Attempt(basis, rows, start, squares, evolved)
+    return Attempt(basis, rows, start, squares, evolved, backend)
 
 
 def forecast(basis: Basis, rows: np.ndarray) -> Attempt:

@@ -32,6 +32,7 @@ from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.dense import Pairs, dense_pairs, polished, skewness
 from jaxschro.spectrum.hamiltonian import Hamiltonian
+from jaxschro.waves.modal import ModeShapes
 
 _COMPRESSION = 0.2  # of a mode's own residual: what compressing the terms' residuals may add to it
 _NEGLIGIBLE = 1e-3  # of the tolerance: likewise, for modes whose own residual is tiny
@@ -91,8 +92,8 @@ class Basis:
         return float(self.family.statistics.means @ self.centres)
 
     @lazy
-    def splines(self) -> Wave:
-        return Wave(self.operator.nodes, self.vectors, self.family.first.periodic)
+    def shapes(self) -> ModeShapes:
+        return ModeShapes(Wave(self.operator.nodes, self.vectors, self.family.first.periodic))
 
     @lazy
     def active(self) -> np.ndarray:
@@ -204,7 +205,7 @@ class Basis:
         if not self.family.first.absorber:
             return np.zeros((0, self.count))
         is_own = self.owners == np.array(self.family.surfaces)[:, None]
-        return np.vstack(self.splines.spline(edges_of(self.family.first))[:, None] * is_own)
+        return np.vstack(self.shapes.splines.spline(edges_of(self.family.first))[:, None] * is_own)
 
     def truncated(self, levels: int) -> "Basis":
         count = levels * len(self.operators)

@@ -34,7 +34,9 @@ _HOST_ENTRY_BYTES, _HOST_AMPLITUDE_BYTES = 100, 1000
 # amplitude, for each mode under an absorber, and for each value that is saved or sampled.
 _GRAM_BYTES, _AMPLITUDE_BYTES, _ABSORBING_BYTES, _VALUE_BYTES = 28, 240, 400, 32
 _STATIC_TILE = 512  # rows that are solved and handed in together
-_DRIVEN_TILE = {"host": 2**15, "compiled": 2**21}  # amplitudes at a panel's stages
+# Taking the answers copies a tile's saved amplitudes several times, but has a cost for each tile.
+_SAVED_IN_A_TILE, _LEAST_STATIC_TILE = 500_000, 64
+_DRIVEN_TILE = {"host": 2**17, "compiled": 2**21}  # amplitudes at a panel's stages
 
 
 @dataclass
@@ -139,6 +141,7 @@ def rows_in_a_tile(basis: Basis, backend: str, memory: float) -> int:
     if family.is_driven:
         amplitudes = _DRIVEN_TILE["host" if backend == "host" else "compiled"]
         return int(min(fitting, amplitudes / (basis.count * stages_for(family.tolerances.min()))))
-    rows = int(min(fitting, _STATIC_TILE))
+    saving = max(_LEAST_STATIC_TILE, _SAVED_IN_A_TILE / (basis.count * family.saved_counts.max()))
+    rows = int(min(fitting, saving, _STATIC_TILE))
     # Compiled code pads a tile to a power of 2.
     return rows if backend == "host" else (1 << rows.bit_length()) // 2

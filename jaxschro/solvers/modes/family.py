@@ -1,14 +1,14 @@
 """Rows that can share a basis: their potentials are sums of the same few shapes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.analysis.advice import lowered_tolerance
+from jaxschro.analysis.advice import usable_tolerance
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged, survey
@@ -19,14 +19,13 @@ from jaxschro.formulas.tree import variable
 from jaxschro.inputs.absorber import layer_strengths
 from jaxschro.inputs.gains import hidden_gains
 from jaxschro.inputs.low_rank import MOST_PRODUCTS, low_rank
-from jaxschro.inputs.meanings import swept_names
 from jaxschro.inputs.row_data import RowData
 from jaxschro.inputs.starts import Starts
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.problem.surfaces import cause_of_gain, gains
-from jaxschro.solvers.interface import Rows
 from jaxschro.solvers.modes.terms import Term, terms_of
 from jaxschro.space.grid import gauss_rule, make_grid
 from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
@@ -68,23 +67,13 @@ class Family:
     rows: Rows
     exact_terms: Sequence[Term]  # without absorbers; there are none if x and t cannot be parted
 
-    @lazy
-    def configurations(self) -> list[Configuration]:
-        return list(self.rows.values())
-
     @property
     def surfaces(self) -> range:
         return range(self.problem.surfaces)
 
-    @lazy
-    def data(self) -> list[list[RowData]]:
-        """For each surface, that of each row."""
-        parts = map(self.problem.surface, self.surfaces)
-        return [[RowData(part, row) for row in self.configurations] for part in parts]
-
     @property
     def first(self) -> Configuration:
-        return self.configurations[0]
+        return self.rows.first
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -94,44 +83,52 @@ class Family:
     def alpha(self) -> float:
         return float(self.problem.coefficients(self.first.values)[0])
 
-    @lazy
-    def values(self) -> dict[str, np.ndarray]:
-        rows = self.rows.values()
-        return {name: np.array([row.values[name] for row in rows]) for name in self.first.values}
+    @property
+    def values(self) -> Mapping[str, np.ndarray]:
+        return self.rows.values
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.rows.final_times
 
     @lazy
-    def ends(self) -> np.ndarray:
-        return np.array([row.final_time for row in self.rows.values()])
+    def saved_counts(self) -> np.ndarray:
+        return self.rows.setting(lambda row: len(row.saved_times))
+
+    @lazy
+    def saved_times(self) -> np.ndarray:
+        """As `(rows, times)`. A row with fewer than the others repeats its final time."""
+        most = self.saved_counts.max()
+        return self.rows.setting(lambda row: (row.saved_times + [row.final_time] * most)[:most])
 
     @lazy
     def asked(self) -> np.ndarray:
         """The rows' tolerances, as they were given."""
-        return np.array([row.adaptive and row.adaptive.tolerance for row in self.rows.values()])
+        return self.rows.setting(lambda row: row.adaptive and row.adaptive.tolerance)
 
     @lazy
     def norms(self) -> np.ndarray:
         """Of the initial values."""
         if self.problem.normalize:
             return np.ones(len(self.rows))
-        return np.linalg.norm([own.norms[own.of_row] for own in self.starts], axis=0)
+        return np.linalg.norm([starts.norms[starts.of_row] for starts in self.starts], axis=0)
 
     @lazy
     def tolerances(self) -> np.ndarray:
-        pairs = zip(self.asked.tolist(), self.norms.tolist(), strict=True)
-        return np.array([lowered_tolerance(asked, norm) or asked for asked, norm in pairs])
+        return usable_tolerance(self.asked, self.norms)
 
     @lazy
     def starts(self) -> list[Starts]:
         """For each surface."""
-        return [Starts(data, self.values) for data in self.data]
+        return [Starts(self.problem.surface(surface), self.rows) for surface in self.surfaces]
 
     @lazy
     def start_survey(self) -> Survey:
-        return merged([own.survey for own in self.starts])
+        return merged([starts.survey for starts in self.starts])
 
     def initial(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """As `(surfaces, *places, rows)`, before normalising."""
-        return np.stack([own.sample(x, own.of_row[rows]) for own in self.starts])
+        return np.stack([starts.sample(x, starts.of_row[rows]) for starts in self.starts])
 
     @lazy
     def standing(self) -> Standing:
@@ -169,16 +166,17 @@ class Family:
         ):
             shape = layer.tree(layer_values(side, wall, width, 1.0))
             strength = Formula(-1j * variable(f"{side} strength"))
-            terms.append(Term(strength, Formula(shape), {own: own for own in self.surfaces}))
+            terms.append(Term(strength, Formula(shape), {j: j for j in self.surfaces}))
         return terms
 
     @lazy
     def strengths(self) -> np.ndarray:
         """Of the layers, as `(sides, rows)`."""
         # A row alone may choose the next strength, and a reference run must have the same one.
-        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.configurations)
+        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.rows.settings)
         if is_alone and len(self.surfaces) == 1:
-            return np.array([[layer.strength for layer in data.layers] for data in self.data[0]]).T
+            alone = (RowData.of(self.problem.surface(0), row) for row in self.rows)
+            return np.array([[layer.strength for layer in data.layers] for data in alone]).T
         tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
         return np.hstack([self._strengths(rows) for rows in tiles])
 
@@ -186,7 +184,9 @@ class Family:
         """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
         grid, largest = make_grid(self.start_survey.x.cuts, 6), np.zeros(rows.size, int)
         if len(self.surfaces) > 1:
-            largest = np.argmax([own.norms[own.of_row[rows]] for own in self.starts], axis=0)
+            largest = np.argmax(
+                [starts.norms[starts.of_row[rows]] for starts in self.starts], axis=0
+            )
 
         def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
             return self.initial(x, rows[places])[largest[places], :, np.arange(places.size)].T
@@ -292,8 +292,8 @@ class Family:
         return surveys
 
     @lazy
-    def findings(self) -> list[dict[str, list[Survey]]]:
-        """For each row and datum, the searches that could not see it whole or that warn of it."""
+    def findings(self) -> dict[int, dict[str, list[Survey]]]:
+        """By row and datum, the searches that could not see it whole or that warn of it."""
         parts = {
             "initial value": [
                 [part[start] for start in starts.of_row]
@@ -302,20 +302,21 @@ class Family:
             ],
             "potential": self._of_shapes + self._of_coefficients,
         }
-        findings: list[dict[str, list[Survey]]] = [{} for _ in self.rows]
+        findings: dict[int, dict[str, list[Survey]]] = defaultdict(dict)
         for name, searches in parts.items():
             for surveys in searches:
-                for of_row, found in zip(findings, surveys, strict=True):
+                for row, found in enumerate(surveys):
                     if found.unseen or found.notices:
-                        of_row.setdefault(name, []).append(found)
+                        findings[row].setdefault(name, []).append(found)
         return findings
 
     @lazy
     def is_unseen(self) -> np.ndarray:
         """For each row."""
-        return np.array(
-            [any(found.unseen for part in row.values() for found in part) for row in self.findings]
-        )
+        is_unseen = np.zeros(len(self.rows), bool)
+        for row, parts in self.findings.items():
+            is_unseen[row] = any(found.unseen for part in parts.values() for found in part)
+        return is_unseen
 
     @lazy
     def is_conservative(self) -> bool:
@@ -374,11 +375,8 @@ class Family:
         return self.split(is_apart)
 
     def split(self, is_apart: np.ndarray) -> list["Family"]:
-        items = np.array(list(self.rows))
-        groups = (
-            {key: self.rows[key] for key in items[own].tolist()} for own in (~is_apart, is_apart)
-        )
-        return [family for rows in groups for family in families(self.problem, rows)]
+        halves = self.rows.take(~is_apart), self.rows.take(is_apart)
+        return [family for rows in halves for family in families(self.problem, rows)]
 
     @lazy
     def faults(self) -> list[str]:
@@ -390,7 +388,7 @@ class Family:
             for term in terms
         )
         x = np.ravel(make_grid(self.shapes.x.cuts, 6).x) if may_gain else np.zeros(0)
-        faults = hidden_gains(self.problem, self.configurations)
+        faults = hidden_gains(self.problem, self.rows)
         each = 1 + x.size * len(self.problem.entries)
         count = len(self._sampled_times(np.arange(1)))
         for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (count * each)):
@@ -439,33 +437,25 @@ class Family:
 
 def families(problem: Problem, rows: Rows) -> Iterator[Family]:
     """Rows that differ in a value that cannot be taken out of a shape go into different ones."""
-    groups: dict[object, dict[str, Configuration]] = defaultdict(dict)
-    for key, row in rows.items():
-        assert row.adaptive is not None
-        method = row.degree, row.adaptive.max_unknowns, row.basis, row.frame
-        groups[row.cuts, row.absorber, problem.coefficients(row.values), method][key] = row
-    for group in groups.values():
-        yield from _separable(problem, group)
+
+    def method(row: Configuration) -> Hashable:
+        most = row.adaptive and row.adaptive.max_unknowns
+        return row.cuts, row.absorber, row.degree, most, row.basis, row.frame
+
+    form = (np.broadcast_to(factor, len(rows)) for factor in problem.coefficients(rows.values))
+    for alike in groups(rows.labels((), method), *form):
+        yield from _separable(problem, rows.take(alike))
 
 
 def _separable(problem: Problem, rows: Rows) -> Iterator[Family]:
-    row = next(iter(rows.values()))
     used = frozenset().union(*(entry.names for entry in problem.entries.values())) - {"x", "t"}
     try:
-        terms = terms_of(problem, row, swept_names([row.values for row in rows.values()], used))
+        terms = terms_of(problem, rows.first, rows.swept(used))
     except Inseparable as mixed:
-        if not (names := sorted(mixed.names - {"t"})):
+        if not (names := mixed.names - {"t"}):
             yield Family(problem, rows, ())
             return
-        groups: dict[tuple[float, ...], dict[str, Configuration]] = defaultdict(dict)
-        for key, row in rows.items():
-            groups[tuple(row.values[name] for name in names)][key] = row
-        for group in groups.values():
-            yield from _separable(problem, group)
+        for alike in groups(rows.labels(names)):
+            yield from _separable(problem, rows.take(alike))
     else:
         yield Family(problem, rows, terms)
-
-
-def in_tiles(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """As few as will do, of nearly equal size."""
-    return np.array_split(rows, -(-rows.size // max(1, size))) if rows.size else []

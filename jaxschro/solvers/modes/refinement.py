@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxschro.backend.kernels import USAGE
-from jaxschro.solvers.interface import Rows
+from jaxschro.problem.rows import Rows, in_tiles
+from jaxschro.solvers.interface import Sizes
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
-from jaxschro.solvers.modes.family import Family, Unsuited, in_tiles
+from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.guess import Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
 from jaxschro.solvers.monitor import Monitor
@@ -46,7 +46,8 @@ class Refinement:
     backend: str
     memory: float
     monitor: Monitor
-    finished: Mapping[str, Mapping[str, Any]]  # as in `Batch`
+    finished: Mapping[str, Sizes]  # as in `Batch`
+    is_wanted: np.ndarray  # for each row: it is neither finished, nor that of another batch
     pending: np.ndarray  # the numbers of the rows that have not passed yet
     last: Attempt | None = None  # of the pilots
     earlier: tuple[int, float] | None = None  # a smaller basis's modes, and their excess
@@ -54,8 +55,7 @@ class Refinement:
     @property
     def left(self) -> Rows:
         """The rows that have not passed yet."""
-        keys = list(self.family.rows)
-        return {keys[row]: self.family.configurations[row] for row in self.pending}
+        return self.family.rows.take(self.pending)
 
     def solved(self) -> Iterator[Attempt]:
         """Attempts whose rows that passed are final. It raises `Unsuited` if rows are left."""
@@ -65,7 +65,11 @@ class Refinement:
             yield trial
             self.pending = np.setdiff1d(self.pending, trial.rows[trial.passed])
             excess = np.zeros(len(self.family.rows))
-            for basis in (*self._smaller(trial.basis, self.pending), trial.basis):
+            smaller = self._smaller(trial.basis, self.pending)
+            if refusal is None:  # The basis is settled, so the rows of other batches can go.
+                is_ours = self.is_wanted | self.family.rows.is_among(self.finished)
+                self.pending = self.pending[is_ours[self.pending]]
+            for basis in (*smaller, trial.basis):
                 for rows in in_tiles(np.setdiff1d(self.pending, trial.rows), self._tile(basis)):
                     passed = self._passed_earlier(basis, rows)
                     # Rows that fail in the whole basis lead the next pass, by their excess.
@@ -83,12 +87,10 @@ class Refinement:
 
     def _passed_earlier(self, basis: Basis, rows: np.ndarray) -> np.ndarray | None:
         """Which rows passed in this basis in an earlier run, if that run finished all of them."""
-        keys = list(self.family.rows)
-        if not all(keys[row] in self.finished for row in rows):
+        keys, sizes = self.family.rows.keys[rows], (basis.count, basis.operator.cells.size)
+        if not self.finished.keys() >= set(keys):
             return None
-        earlier = (self.finished[keys[row]] for row in rows)
-        sizes = basis.count, basis.operator.cells.size
-        return np.array([(found.get("modes"), found["cells"]) == sizes for found in earlier])
+        return np.array([self.finished[key] == sizes for key in keys])
 
     def _smaller(self, basis: Basis, rows: np.ndarray) -> list[Basis]:
         """A part of the basis in which the easy rows leave sooner, if there is one."""
@@ -219,8 +221,10 @@ class Refinement:
         return costs.rows_in_a_tile(basis, self.backend, self.memory)
 
     def _attempt(self, basis: Basis, rows: np.ndarray, *, is_pilot: bool) -> Attempt:
-        keys, seconds = list(self.family.rows), 0.0
-        shown = 0.0
+        keys, seconds, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0, 0.0
+        # Every basis that is tried would be compiled anew, for the sake of a few rows.
+        is_few = rows.size <= _SAMPLE < len(self.family.rows) / 2
+        backend = "host" if is_few else self.backend
 
         def passing(fraction: float, iterations: float) -> None:
             nonlocal seconds, shown
@@ -233,14 +237,13 @@ class Refinement:
                 self.budget.require_faster(seconds / fraction, max(served, rows.size))
             if fraction > shown + _WARMED_UP:
                 shown = fraction
-                for row in rows:
-                    self.monitor.report(keys[row], min(fraction, 1 - _WARMED_UP))
+                self.monitor.report(keys, min(fraction, 1 - _WARMED_UP))
 
         self.monitor.check()
-        if self.backend != "host":
-            planned = rows.size * costs.row_bytes(basis, self.backend)
+        if backend != "host":
+            planned = rows.size * costs.row_bytes(basis, backend)
             USAGE.planned_bytes = max(USAGE.planned_bytes, planned)
-        return attempt(basis, rows, self.backend, passing)
+        return attempt(basis, rows, backend, passing)
 
 
 def _why_hopeless(last: Attempt) -> str:

@@ -2,27 +2,31 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes, outcome_of
+from jaxschro.problem.rows import Rows, in_tiles
+from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status, failure, stop
-from jaxschro.solvers.interface import Batch, Context, Rows
+from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.modes import costs
-from jaxschro.solvers.modes.family import Family, Unsuited, families, in_tiles
-from jaxschro.solvers.modes.guess import Guess, first_guess, middle_row
+from jaxschro.solvers.modes.family import Family, Unsuited, families
+from jaxschro.solvers.modes.guess import FEWEST_MODES, Guess, first_guess, middle_row
 from jaxschro.solvers.modes.refinement import Refinement
-from jaxschro.solvers.modes.summary import outcomes_of
+from jaxschro.solvers.modes.summary import blocks_of
 
 _MIXED = 4  # the hardest row's modes over the easiest's, from which a refused family is halved
+_MANY_WAVES = 500_000  # from which it is worth a look at how large they will be
 _MOST_ROWS = 4096  # in a batch; each finds its own basis, and other workers can take the others
 
 
 @dataclass(frozen=True)
 class Modes:
-    """With `may_decline` it gives no outcome for a row that splines should take."""
+    """With `may_decline` it gives no result for a row that splines should take."""
 
     may_decline: bool
     memory: float = np.inf
@@ -33,22 +37,24 @@ class Modes:
         return [
             Batch(
                 replace(self, memory=memory),
-                {key: rows[key] for key in keys.tolist()},
+                joint := family.rows.take(places),
                 backend if is_compiled else "host",
-                width=keys.size,
-                is_joint=True,
+                width=places.size,
+                wave_size=wave_size,
+                joint=joint,
             )
             for family in families(problem, rows)
-            for keys in in_tiles(np.array(list(family.rows)), _MOST_ROWS)
+            for wave_size in [_fewest_modes(family)]
+            for places in in_tiles(np.arange(len(family.rows)), _MOST_ROWS)
         ]
 
-    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
-        for family in families(problem, batch.rows):
+    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
+        for family in families(problem, batch.joint or batch.rows):
             yield from self._solve(family, batch, context)
 
-    def _solve(self, family: Family, batch: Batch, context: Context) -> Iterator[Outcomes]:
+    def _solve(self, family: Family, batch: Batch, context: Context) -> Iterator[Block]:
         """Rows that are left over try again on their own, where the others cannot hinder them."""
-        if family.rows.keys() <= batch.finished.keys():
+        if set(batch.keys).isdisjoint(family.rows.keys):
             return
         refinement = None
         # A shape that moves may have a short sum only for the shorter or the looser rows.
@@ -61,7 +67,7 @@ class Modes:
                 is_mixed = guess.modes > _MIXED * guess.fewest_modes
                 refinement = self._refinement(family, guess, batch, context)
                 for attempt in refinement.solved():
-                    yield outcomes_of(attempt, batch.backend)
+                    yield from blocks_of(attempt)
         except (Unsuited, Ending, np.linalg.LinAlgError) as refusal:
             left = refinement.left if refinement else family.rows
             is_mixed |= isinstance(refusal, Ending) and not self.may_decline
@@ -70,7 +76,7 @@ class Modes:
             elif len(left) > 1 and (is_mixed or self._serves_the_middle(family, batch, context)):
                 parts = family.split(np.arange(len(left)) >= len(left) / 2)
             else:
-                yield {} if self.may_decline else _refused(family, refusal)
+                yield from () if self.may_decline else _refused(family, refusal)
                 return
         for part in parts:
             yield from self._solve(part, batch, context)
@@ -79,10 +85,10 @@ class Modes:
         """A basis is tried on the corners of a sweep, whose failure need not be that of all."""
         if self.may_decline:
             return False
-        key = list(family.rows)[middle_row(family)]
-        alone = replace(batch, rows={key: family.rows[key]}, finished={})
-        solved = self.solve(family.problem, alone, context)
-        return any(outcome.status == Status.OK for part in solved for outcome in part.values())
+        alone = replace(batch, rows=family.rows).of_rows(np.array([middle_row(family)]))
+        return any(
+            block.status == Status.OK for block in self.solve(family.problem, alone, context)
+        )
 
     def _refinement(
         self, family: Family, guess: Guess, batch: Batch, context: Context
@@ -96,8 +102,17 @@ class Modes:
             memory=self.memory,
             monitor=context.monitor,
             finished=batch.finished,
+            is_wanted=family.rows.is_among(set(batch.keys)),
             pending=np.arange(len(family.rows)),
         )
+
+
+def _fewest_modes(family: Family) -> int:
+    if family.exact_terms and family.saved_counts.sum() > _MANY_WAVES:
+        with suppress(Unsuited, Ending):
+            ends = replace(family, rows=family.rows.take([0, -1]))
+            return int(first_guess(ends).fewest_modes) * len(family.surfaces)
+    return FEWEST_MODES
 
 
 def _batched_lapack_may_crash() -> bool:
@@ -109,18 +124,17 @@ def _batched_lapack_may_crash() -> bool:
     return jax.__version_info__ <= (0, 11, 0)
 
 
-def _refused(family: Family, refusal: Exception) -> Outcomes:
+def _refused(family: Family, refusal: Exception) -> Iterator[Block]:
     """Faulty data get the status that any solver would give them."""
-    outcomes, problem = {}, family.problem
+    problem = family.problem
     advice = "" if problem.is_coupled else '; basis = "auto" would go on'
-    for number, (key, row) in enumerate(family.rows.items()):
+    for place, row in enumerate(family.rows):
         ending = stop(0, f"no basis of modes serves, since {refusal}{advice}")
         try:
-            if problem.is_coupled and family.faults[number]:
-                raise failure(family.faults[number])
-            for data in family.data:
-                data[number].require_sound()
+            if problem.is_coupled and family.faults[place]:
+                raise failure(family.faults[place])
+            for surface in family.surfaces:
+                RowData.of(problem.surface(surface), row).require_sound()
         except Ending as fault:
             ending = fault
-        outcomes[key] = outcome_of(row, ending)
-    return outcomes
+        yield block_of(family.rows.take([place]), ending)

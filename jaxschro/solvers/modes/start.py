@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxschro.backend.arrays import real_times
 from jaxschro.inputs.starts import Starts
+from jaxschro.problem.rows import in_tiles
 from jaxschro.solvers.modes.basis import Basis
-from jaxschro.solvers.modes.family import in_tiles
 from jaxschro.space.misfit import SAFETY, gauss_probes
 
 _SAMPLES_AT_ONCE = 400_000  # so that they stay in the cache

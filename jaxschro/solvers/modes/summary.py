@@ -1,4 +1,4 @@
-"""From an attempt to the outcomes of the rows that passed."""
+"""From an attempt to the results of the rows that passed."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,64 +11,69 @@ from jaxschro.analysis.free import saved_errors
 from jaxschro.backend.arrays import real_times
 from jaxschro.formulas.features.survey import merged
 from jaxschro.inputs.leak import escape_energies, outermost
-from jaxschro.notices import Notice
-from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
+from jaxschro.notices import Concerns, by_row
+from jaxschro.problem.rows import groups
+from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.record import ABSORBED
 from jaxschro.solvers.modes.attempt import Attempt
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.driven import stages_for
-from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations, saved_times
+from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations
 from jaxschro.space.ends import unknowns_of
-from jaxschro.space.modal import ModalWaves
+from jaxschro.waves.modal import ModalWaves
 
 _LEAST_YIELD = 1e-10  # of the mass
 
 
-def outcomes_of(attempt: Attempt, backend: str) -> Outcomes:
-    """The arithmetic is done for all rows at once, and the loop only hands it out."""
-    places = np.flatnonzero(attempt.passed)
-    if not places.size:
-        return {}
+def blocks_of(attempt: Attempt) -> Iterator[Block]:
+    """One for each number of saved times."""
     basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
-    rows, keys, nodes = attempt.rows[places], list(family.rows), np.unique(basis.operator.nodes)
-    first, last = (np.stack([evolved.amplitudes[i][:, end] for i in places], 1) for end in (0, -1))
-    columns = _columns(attempt, places, first, last)
-    history = _history(attempt, places, columns["mean_unknowns"])
-    listed = {name: column.tolist() for name, column in columns.items()}
-    norms, unbound = np.linalg.norm(first, axis=0).tolist(), _unbound(basis, rows, last)
-    at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
-    at_walls, outcomes = np.maximum(evolved.wall_mass[places], at_the_end), {}
-    owners = basis.owners if family.problem.is_coupled else None
-    # A weak pulse lifts little, and all of that may still be on its way.
-    least_unbound = _LEAST_YIELD if family.problem.is_coupled else advice.LEAST_UNBOUND
-    for i, (place, row) in enumerate(zip(places.tolist(), rows.tolist(), strict=True)):
-        configuration = family.configurations[row]
-        numbers = {name: own[i] for name, own in listed.items()}
-        doubt = next(filter(None, (starts.doubt(row) for starts in family.starts)), None)
-        waves = ModalWaves(
-            basis.splines, saved_times(basis, row), evolved.amplitudes[place], owners
-        )
-        contact = advice.Contact(attempt.start.at_walls[place], at_walls[i])
-        surveys = {name: merged(found) for name, found in family.findings[row].items()}
-        warnings = [
-            *advice.data_warnings(surveys, doubt),
-            *advice.result_warnings(family.problem, configuration, numbers, norms[i], contact),
-            *advice.unabsorbed_warning(unbound[i], norms[i], numbers, least_unbound),
-            *_table_warning(basis, row, last[:, i], numbers["bound"]),
-        ]
-        if family.tolerances[row] < family.asked[row]:
-            warnings.append(advice.tolerance_warning(family.tolerances[row], norms[i]))
-        outcome = outcome_of(
-            configuration,
+    passed = np.flatnonzero(attempt.passed)
+    for alike in groups(family.saved_counts[attempt.rows[passed]]):
+        places = passed[alike]
+        rows = attempt.rows[places]
+        saved, solved = slice(family.saved_counts[rows[0]]), family.rows.take(rows)
+        amplitudes = evolved.amplitudes[:, places, saved]
+        owners = basis.owners if family.problem.is_coupled else None
+        waves = ModalWaves(family.saved_times[rows, saved], basis.shapes, amplitudes, owners)
+        numbers = _columns(attempt, places, amplitudes[..., 0], amplitudes[..., -1])
+        history = _history(attempt, places, numbers["mean_unknowns"])
+        warnings = by_row(rows.size, _warnings(attempt, places, numbers))
+        if errors := saved_errors(family.problem, solved, waves):
+            history["error"] = np.repeat(errors["error"][:, None], HISTORY, axis=1)
+        yield block_of(
+            solved,
             FINISHED,
+            numbers | errors,
             waves=waves,
-            history={name: series[i] for name, series in history.items()},
-            meshes=[(0.0, nodes)],
-            backend=backend,
+            warnings=warnings,
+            history=history,
+            meshes=[(0.0, np.unique(basis.operator.nodes))],
+            backend=attempt.backend,
         )
-        outcomes[keys[row]] = _with_errors(outcome.adding(numbers, warnings), basis, row)
-    return outcomes
+
+
+def _warnings(attempt: Attempt, places: np.ndarray, numbers: dict[str, np.ndarray]) -> Concerns:
+    basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
+    rows, problem = attempt.rows[places], family.problem
+    first, last = (evolved.amplitudes[:, places, end] for end in (0, -1))
+    norms, doubts = np.linalg.norm(first, axis=0), [starts.doubts[rows] for starts in family.starts]
+    is_remarked = np.isin(rows, list(family.findings)) | np.array(doubts, bool).any(axis=0)
+    for i in np.flatnonzero(is_remarked):
+        surveys = {name: merged(found) for name, found in family.findings[rows[i]].items()}
+        doubt = next(filter(None, (of_surface[i] for of_surface in doubts)), None)
+        yield from (([i], notice) for notice in advice.data_warnings(surveys, doubt))
+    at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)
+    at_walls = np.maximum(evolved.wall_mass[places], at_the_end)
+    contact = advice.Contact(attempt.start.at_walls[places], at_walls)
+    yield from advice.result_warnings(problem, family.rows.take(rows), numbers, norms, contact)
+    # A weak pulse lifts little, and all of that may still be on its way.
+    least = _LEAST_YIELD if problem.is_coupled else advice.LEAST_UNBOUND
+    yield from advice.unabsorbed_warnings(_unbound(basis, rows, last), norms, numbers, least)
+    yield from _table_warnings(basis, rows, last, numbers["bound"])
+    for i in np.flatnonzero(family.tolerances[rows] < family.asked[rows]):
+        yield [i], advice.tolerance_warning(family.tolerances[rows[i]], norms[i])
 
 
 def _columns(
@@ -158,20 +163,14 @@ def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
     return unbound
 
 
-def _table_warning(basis: Basis, row: int, c: np.ndarray, bound: float) -> Iterator[Notice]:
-    problem, space = basis.family.problem, basis.operator.space
-    for entry, formula in problem.entries.items():
-        if any(not table.cubic for table in formula.details("table")):
-            own, configuration = basis.on[entry[1]], basis.family.configurations[row]
-            samples = space.basis.evaluate(real_times(basis.vectors[:, own], c[own, None])[:, 0])
-            yield from advice.table_warning(
-                problem, configuration, space.grid, samples, bound, entry
+def _table_warnings(basis: Basis, rows: np.ndarray, c: np.ndarray, bounds: np.ndarray) -> Concerns:
+    family, space = basis.family, basis.operator.space
+    for entry, formula in family.problem.entries.items():
+        is_linear = any(not table.cubic for table in formula.details("table"))
+        for i in range(rows.size) if is_linear else ():
+            modes, row = basis.on[entry[1]], family.rows[rows[i]]
+            splines = real_times(basis.vectors[:, modes], c[modes, i, None])[:, 0]
+            given = space.grid, space.basis.evaluate(splines), bounds[i], entry
+            yield from (
+                ([i], notice) for notice in advice.table_warning(family.problem, row, *given)
             )
-
-
-def _with_errors(outcome: Outcome, basis: Basis, row: int) -> Outcome:
-    """Against an exact solution, at the saved times."""
-    if not (errors := saved_errors(basis.family.data[0][row], outcome.waves)):
-        return outcome
-    outcome.history["error"] = np.full(HISTORY, errors["error"])  # type: ignore[index]
-    return outcome.adding(errors)

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import NEEDS_ONE_ROW, Formula
 from jaxschro.formulas.separation import Inseparable, separate
 from jaxschro.formulas.tree import Node
-from jaxschro.inputs.starts import NEEDS_ONE_ROW
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 

@@ -1,15 +1,19 @@
 """Solvers that hand the uniform or the adaptive solver a problem as a moving window sees it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxschro.analysis.advice import unabsorbed_warning
+from jaxschro.analysis.advice import unabsorbed_warnings
 from jaxschro.analysis.free import saved_errors
 from jaxschro.columns import OF_ABSORBERS
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.leak import escape_energy
-from jaxschro.results.outcome import Outcome, Outcomes, outcome_of
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
+from jaxschro.results.block import Block, block_of
+from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status, WindowTooSmall, stop
 from jaxschro.solvers.adaptive.solver import Adaptive
 from jaxschro.solvers.interface import Batch, Context
@@ -19,6 +23,7 @@ from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.uniform.solver import Uniform, solve_side_by_side
 from jaxschro.space.grid import capacity_for
 from jaxschro.space.wave import Frame
+from jaxschro.waves.splines import waves_of
 
 _MOST_WINDOWS = 12  # of one run; it then goes on in the fixed frame
 _WIDENING = 1.6  # of a window that the wave has outgrown
@@ -28,24 +33,29 @@ _WIDENING = 1.6  # of a window that the wave has outgrown
 class MovingUniform(Uniform):
     """Each row stays in one window. Rows that follow one path go side by side."""
 
-    def solve_group(self, setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
-        groups: dict[Formula, dict[str, Setup]] = {}
-        outcomes, windows = {}, {}
-        for key, setup in setups.items():
+    def solve_group(
+        self, problem: Problem, rows: Rows, batch: Batch, context: Context
+    ) -> Iterator[Block]:
+        paths: dict[Formula, dict[str, tuple[Window, Setup]]] = {}
+        is_fixed = np.zeros(len(rows), bool)
+        for place, (key, row) in enumerate(zip(rows.keys, rows, strict=True)):
             try:
-                if (window := _window(setup, 0.0, 0.0)) is not None:
-                    windows[key], setup = window, window.setup
+                window = _window(whole := Setup(problem, row), 0.0, 0.0)
             except Ending as ending:
-                outcomes[key] = outcome_of(setup.configuration, ending)
+                yield block_of(rows.take([place]), ending)
+                continue
+            if window is None:
+                is_fixed[place] = True
             else:
-                groups.setdefault(setup.problem.total_potential, {})[key] = setup
-        for group in groups.values():
-            cells = max((own.cells + own.repeats) * (key in windows) for key, own in group.items())
+                paths.setdefault(window.setup.problem.total_potential, {})[key] = window, whole
+        yield from super().solve_group(problem, rows.take(is_fixed), batch, context)
+        for path in paths.values():
+            cohorts = [([key], window.setup) for key, (window, _) in path.items()]
+            cells = max(setup.cells + setup.repeats for _, setup in cohorts)
             capacity = batch.capacity if cells <= batch.capacity else capacity_for(cells, 16)
-            outcomes |= solve_side_by_side(group, replace(batch, capacity=capacity), context)
-        for key in windows.keys() & outcomes.keys():
-            outcomes[key] = _completed(windows[key].in_fixed_frame(outcomes[key]), setups[key])
-        return outcomes
+            for block in solve_side_by_side(cohorts, replace(batch, capacity=capacity), context):
+                window, whole = path[key := block.keys[0]]
+                yield Block.of(key, _completed(window.in_fixed_frame(block.outcome(0)), whole))
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,7 @@ class MovingAdaptive(Adaptive):
             try:
                 window = _window(rest, start, np.inf if number == _MOST_WINDOWS else least_width)
             except Ending as refusal:
-                so_far = so_far.ended(refusal) if so_far else outcome_of(row, refusal)
+                so_far = so_far.ended(refusal) if so_far else Outcome.failed(row, refusal)
                 return _completed(so_far, setup), refusal
             if window is None and rest is setup:
                 return super().run(setup, key, backend, context)
@@ -105,9 +115,11 @@ def _completed(outcome: Outcome, whole: Setup) -> Outcome:
     if waves and row.absorber and "unabsorbed" not in outcome.numbers:
         numbers |= dict.fromkeys(OF_ABSORBERS, 0.0) | {"unabsorbed": last}
         if outcome.status == Status.OK and _can_escape(whole, waves[row.final_time].frame):
-            warnings += unabsorbed_warning(last, first**0.5, outcome.numbers)
+            concerns = unabsorbed_warnings(np.array([last]), first**0.5, outcome.numbers)
+            warnings += [notice for _, notice in concerns]
     if waves:
-        numbers |= saved_errors(whole.data, waves)
+        errors = saved_errors(problem, whole.data.rows, waves_of(waves))
+        numbers |= {name: column.item() for name, column in errors.items()}
     return replace(outcome, configuration=row).adding(numbers, warnings)
 
 

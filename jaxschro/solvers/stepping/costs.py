@@ -4,8 +4,8 @@ The figures were measured in seconds on one core, but only their ratios matter.
 `jaxschro bench auto` checks the choice.
 """
 
-from collections.abc import Sequence
-
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.solvers.stepping.run import Run
 from jaxschro.solvers.stepping.setup import Setup
 
@@ -46,12 +46,12 @@ def seconds_to_compile(setup: Setup) -> float:
     return _COMPILING[setup.configuration.estimate] * factor + stepping
 
 
-def host_is_faster(setups: Sequence[Setup], *, than_a_card: bool = False) -> bool:
+def host_is_faster(problem: Problem, rows: Rows, *, than_a_card: bool = False) -> bool:
     """Decide for uniform runs that would share one compiled shape."""
-    rows = (setup.configuration for setup in setups)
-    work = sum((row.cells + _CELLS_OF_OVERHEAD) * row.steps for row in rows)
-    compiling = seconds_to_compile(setups[0]) * (_COMPILING_FOR_A_CARD if than_a_card else 1)
-    return work * seconds_saved(setups[0]) < _LOADING_JAX + compiling
+    setup = Setup(problem, rows.first)
+    work = rows.setting(lambda row: float(row.cells + _CELLS_OF_OVERHEAD) * row.steps).sum()
+    compiling = seconds_to_compile(setup) * (_COMPILING_FOR_A_CARD if than_a_card else 1)
+    return bool(work * seconds_saved(setup) < _LOADING_JAX + compiling)
 
 
 def work_left(run: Run) -> float:

@@ -301,7 +301,7 @@ def start_run(disc: Discretisation, u: Array | None = None) -> Run:
         raise failure("overflow, or a potential that is not finite, at t = 0")
     data, shift = setup.data, first.mean_energy
     if row.energy_shift != "auto":
-        shift = np.reshape([own.energy_shift for own in data.rows], data.shape)[()]
+        shift = data.rows.setting(lambda row: row.energy_shift).reshape(data.shape)[()]
     if row.energy_shift == "auto" and row.to_tolerance and setup.problem.time_dependent:
         # The potential at the start may be that of a short pulse, so take its median over time.
         times = row.final_time * (np.arange(_SHIFT_SAMPLES) + 0.5) / _SHIFT_SAMPLES

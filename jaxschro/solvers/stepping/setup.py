@@ -37,7 +37,7 @@ class Setup:
 
     @lazy
     def data(self) -> RowData:
-        return self.cohort or RowData(self.problem, self.configuration)
+        return self.cohort or RowData.of(self.problem, self.configuration)
 
     @property
     def surveys(self) -> dict[str, Survey]:

@@ -1,27 +1,25 @@
-"""From the state of a run with time steps to its outcome."""
+"""From the state of a run with time steps to its results."""
 
-import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
-from jaxschro.analysis.free import fft_errors
+from jaxschro.analysis.free import saved_errors
 from jaxschro.columns import NUMBERS
 from jaxschro.formulas.features.survey import Partition
 from jaxschro.inputs.leak import escape_energies, leak_of, outermost
-from jaxschro.inputs.row_data import RowData
-from jaxschro.notices import Code, Notice
-from jaxschro.problem.configuration import Configuration
-from jaxschro.results.outcome import Outcome, outcome_of
+from jaxschro.notices import Code, Concerns, Notice, by_row
+from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.scheme.invariants import Invariants
 from jaxschro.scheme.record import ABSORBED, TOTALS
 from jaxschro.shapes import Array
 from jaxschro.solvers.stepping.run import Run
-from jaxschro.space.wave import Wave
+from jaxschro.waves.splines import waves_of
 
 _NEGLIGIBLE = 0.1  # of the error estimate: a larger misfit leaves a uniform run unresolved
 _ROUNDING = 1e-10  # of the norm: a smaller misfit is never worth a warning
@@ -30,67 +28,46 @@ _WORTH_SHIFTING = 4  # the mean energy over its spread, from which a shift is su
 _SHIFT_HINT = 'energy_shift = "auto" would cut the time error a lot, at no cost.'
 
 
-class _Row(NamedTuple):
-    """What the warnings need to know of one row of a run."""
-
-    place: tuple[int, ...]  # along the axis of rows, if there is one
-    configuration: Configuration
-    numbers: dict[str, Any]
-    norm: float
-    unbound: float  # the mass that is left, and that can still reach an absorber
-
-    def own(self, array: Any) -> Any:
-        return array[..., self.place[0]] if self.place and np.ndim(array) else array
-
-
-def summarise(run: Run, ending: Ending, backend: str = "host") -> list[Outcome]:
-    """The arithmetic is done for all rows at once, and the loop only hands it out."""
-    mesh, data = run.discretisation, run.setup.data
+def summarise(run: Run, keys: Sequence[str], ending: Ending, backend: str) -> list[Block]:
+    """Rows whose numbers are not finite get a block of their own."""
+    mesh, data, row = run.discretisation, run.setup.data, run.configuration
+    rows = replace(data.rows, keys=np.array(keys, object))
     if ending.status == Status.FAILED:
-        return [outcome_of(row, ending) for row in data.rows]
+        return [block_of(rows, ending)]
     if run.t not in run.waves:
         run.save(run.t, mesh.wave(run.u))
-    estimate = run.configuration.estimate
     history = run.history.history(
-        paper=estimate in ("all", "paper"),
-        bound=estimate in ("all", "bound"),
+        paper=row.estimate in ("all", "paper"),
+        bound=row.estimate in ("all", "bound"),
         error="exact" in data.problem.data,
     )
-    last = mesh.invariants(run.u, run.data_time)
-    columns = _columns(run, history, last)
-    listed = {name: np.ravel(data.each(column)).tolist() for name, column in columns.items()}
-    norms = np.ravel(np.sqrt(np.maximum(run.start.mass, last.mass))).tolist()
-    unbound = _unbound_masses(run, last.mass)
-    gains, outcomes = np.ravel(_gains_from_a_shift(run)), []
-    for i, (place, row) in enumerate(zip(np.ndindex(data.shape), data.rows, strict=True)):
-        numbers = {name: column[i] for name, column in listed.items()}
-        if not all(map(math.isfinite, numbers.values())):
-            outcomes.append(outcome_of(row, run.overflow()))
-            continue
-        numbers |= {"frame": "fixed"} | ({"basis": "splines"} if row.to_tolerance else {})
-        if "bound" in numbers:
-            in_space = numbers["bound_space"] > numbers["bound_time"]
-            numbers["dominant"] = "space" if in_space else "time"
-        index = (..., *place)
-        waves = {
-            t: Wave(wave.nodes, wave.coefficients[index], wave.periodic)
-            for t, wave in run.waves.items()
-        }
-        if row.reference == "fft":  # an error against `exact` covers every time node, so it stays
-            initial = RowData(data.problem, row).initial
-            numbers = fft_errors(data.problem, row, initial, waves) | numbers
-        outcome = outcome_of(
-            row,
-            ending,
-            waves=waves,
-            history={name: series[index] for name, series in history.items()},
-            backend=backend,
-            hint=_SHIFT_HINT if gains[i] and numbers.get("dominant", "time") == "time" else None,
-        )
-        outcomes.append(
-            outcome.adding(numbers, _warnings(run, _Row(place, row, numbers, norms[i], unbound[i])))
-        )
-    return outcomes
+    last, waves = mesh.invariants(run.u, run.data_time), waves_of(run.waves, len(rows))
+    columns = _columns(run, history, last).items()
+    numbers = {name: np.broadcast_to(column, len(rows)) for name, column in columns}
+    is_finite = np.ravel(np.isfinite(list(numbers.values())).all(axis=0))
+    labels = {"frame": "fixed"} | ({"basis": "splines"} if row.to_tolerance else {})
+    numbers |= {name: np.array(label) for name, label in labels.items()}
+    if "bound" in numbers:
+        in_space = numbers["bound_space"] > numbers["bound_time"]
+        numbers["dominant"] = np.where(in_space, "space", "time")
+    if row.reference == "fft":  # an error against `exact` covers every time node, so it stays
+        numbers = saved_errors(data.problem, rows, waves, with_exact=False) | numbers
+    gains = np.ravel(_gains_from_a_shift(run)) & (numbers.get("dominant", "time") == "time")
+    block = block_of(
+        rows,
+        ending,
+        numbers,
+        waves=waves,
+        warnings=by_row(len(rows), _warnings(run, numbers, last)),
+        hints=[_SHIFT_HINT if does_gain else None for does_gain in gains],
+        history={
+            name: series.reshape(len(series), len(rows)).T for name, series in history.items()
+        },
+        backend=backend,
+    )
+    if is_finite.all():
+        return [block]
+    return [*block.where(is_finite), block_of(rows.take(~is_finite), run.overflow())]
 
 
 def _columns(run: Run, history: Mapping[str, np.ndarray], last: Invariants) -> dict[str, Any]:
@@ -117,55 +94,57 @@ def _columns(run: Run, history: Mapping[str, np.ndarray], last: Invariants) -> d
     return columns
 
 
-def _warnings(run: Run, seen: _Row) -> Iterator[Notice]:
-    setup, mesh, (_, row, numbers, norm, unbound) = run.setup, run.discretisation, seen
-    bound = numbers.get("bound")
-    yield from advice.data_warnings(setup.surveys, setup.data.doubt)
-    yield from _unresolved(run, seen)
-    if row.order not in ("auto", numbers["order"]):
-        yield Notice(
-            Code.ORDER,
-            f"with data that depend on time, the order is {numbers['order']}, not {row.order}. "
-            "The error is often smaller than at that order all the same.",
+def _warnings(run: Run, numbers: Mapping[str, np.ndarray], last: Invariants) -> Concerns:
+    setup, mesh, row, rows = run.setup, run.discretisation, run.configuration, run.setup.data.rows
+    norms, every = np.ravel(np.sqrt(np.maximum(run.start.mass, last.mass))), range(len(rows))
+    yield from ((every, notice) for notice in advice.data_warnings(setup.surveys, setup.data.doubt))
+    yield from _unresolved(run, numbers, norms)
+    if row.order not in ("auto", setup.achieved_order):
+        text = (
+            f"with data that depend on time, the order is {setup.achieved_order}, not {row.order}. "
+            "The error is often smaller than at that order all the same."
         )
-    at_walls = 0 if setup.is_window else seen.own(run.start.wall_value)
-    contact = advice.Contact(at_walls, seen.own(run.misfit_totals.wall_mass))
-    yield from advice.result_warnings(setup.problem, row, numbers, norm, contact)
-    yield from advice.unabsorbed_warning(unbound, norm, numbers)
-    owed_to_window = run.ledger.charged(Charge.WINDOW) if setup.is_window else 0
-    if not row.to_tolerance and owed_to_window > (bound or _ASSUMED_ERROR * norm) / 2:
-        yield Notice(
-            Code.WINDOW,
+        yield every, Notice(Code.ORDER, text)
+    at_walls = 0 if setup.is_window else run.start.wall_value
+    contact = advice.Contact(at_walls, run.misfit_totals.wall_mass)
+    yield from advice.result_warnings(setup.problem, rows, numbers, norms, contact)
+    yield from advice.unabsorbed_warnings(_unbound_masses(run, last.mass), norms, numbers)
+    if setup.is_window and not row.to_tolerance:
+        text = (
             "most of the bound is owed to the ends of the moving window. Solve to a tolerance, or "
-            "in the fixed frame.",
+            "in the fixed frame."
         )
-    if setup.problem.data["potential"].details("table"):
-        samples = mesh.space.basis.evaluate(seen.own(run.u))
-        yield from advice.table_warning(setup.problem, row, mesh.space.grid, samples, bound)
+        is_owed = (
+            run.ledger.charged(Charge.WINDOW) > numbers.get("bound", _ASSUMED_ERROR * norms) / 2
+        )
+        yield np.flatnonzero(is_owed), Notice(Code.WINDOW, text)
+    for place in every if setup.problem.data["potential"].details("table") else ():
+        samples = mesh.space.basis.evaluate(run.u.reshape(-1, len(rows))[:, place])
+        bound = numbers["bound"][place] if "bound" in numbers else None
+        found = advice.table_warning(setup.problem, rows[place], mesh.space.grid, samples, bound)
+        yield from (([place], notice) for notice in found)
 
 
-def _unresolved(run: Run, seen: _Row) -> Iterator[Notice]:
+def _unresolved(run: Run, numbers: Mapping[str, np.ndarray], norms: np.ndarray) -> Concerns:
     totals, adaptive = run.misfit_totals, run.configuration.adaptive
-    effects = {cause: float(seen.own(effect)) for cause, effect in totals.effects.items()}
-    numbers, norm = seen.numbers, seen.norm
-    estimate = numbers.get("total", _ASSUMED_ERROR * norm)
+    estimates = numbers.get("total", _ASSUMED_ERROR * norms)
     if "bound" in numbers:
-        estimate = numbers["bound"] - sum(effects.values())
+        estimates = numbers["bound"] - sum(totals.effects.values())
+    telling = _NEGLIGIBLE * np.minimum(estimates, np.where(norms, norms, estimates))
     # A run to a tolerance has made room for the misfit.
-    allowed = (adaptive and adaptive.tolerance) or max(
-        _NEGLIGIBLE * min(estimate, norm or estimate), _ROUNDING * norm
-    )
-    for cause, (_, places) in totals.worst.items():
-        if not effects[cause] <= allowed:
-            place = float(seen.own(places))
-            name, _, variable = cause.rpartition(" in ")
+    allowed = (adaptive and adaptive.tolerance) or np.maximum(telling, _ROUNDING * norms)
+    for cause, (_, worst) in totals.worst.items():
+        name, _, variable = cause.rpartition(" in ")
+        is_missed = np.broadcast_to(np.logical_not(totals.effects[cause] <= allowed), norms.shape)
+        for row in np.flatnonzero(is_missed):
+            place = float(np.broadcast_to(worst, norms.shape)[row])
             remedy = _remedy(getattr(run.setup.surveys[name], variable), variable, place)
-            yield Notice(
-                Code.UNRESOLVED,
+            text = (
                 f"the {'mesh does' if variable == 'x' else 'steps do'} not resolve the {name} near "
                 f"{variable} = {place:.5g}, so the bound is not assured. {remedy}, or solve to a "
-                "tolerance.",
+                "tolerance."
             )
+            yield [row], Notice(Code.UNRESOLVED, text)
 
 
 def _remedy(partition: Partition, variable: str, place: float) -> str:
@@ -204,7 +183,7 @@ def _unbound_masses(run: Run, left: Array) -> np.ndarray:
 def _gains_from_a_shift(run: Run) -> np.ndarray:
     """The time error grows with the cube of the frequency, most of which a shift removes."""
     data = run.setup.data
-    lacks_one = np.reshape([row.energy_shift == 0 for row in data.rows], data.shape)
+    lacks_one = data.rows.setting(lambda row: row.energy_shift == 0).reshape(data.shape)
     if "source" in data.problem.data or not lacks_one.any():
         return np.zeros_like(lacks_one)
     mean, spread = run.discretisation.frequencies(run.u, run.data_time)

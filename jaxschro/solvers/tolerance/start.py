@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxschro.analysis.advice import lowered_tolerance, tolerance_warning
+from jaxschro.analysis.advice import tolerance_warning, usable_tolerance
 from jaxschro.notices import Notice
 from jaxschro.solvers.adaptive.meshes import discretise, resolve_initial_value, restart
 from jaxschro.solvers.adaptive.smoothing import SHARP
@@ -49,7 +49,8 @@ def _check_tolerance(state: ToleranceState) -> ToleranceState:
     if state.tolerance <= _LEAST_LEFT * carried:
         advice = f"about {2 * carried:.0e} can be reached"
         raise Stopped(state, f"the initial value is itself known only to {carried:.1e}; {advice}")
-    if (lowered := lowered_tolerance(state.tolerance, norm)) and "source" not in setup.problem.data:
+    lowered = float(usable_tolerance(state.tolerance, norm))
+    if lowered < state.tolerance and "source" not in setup.problem.data:
         state = replace(state, lowered_tolerance=carried + lowered)
     if state.tolerance < _HOPELESS * norm:
         advice = f"{_REACHABLE * norm:.0e} can be reached at best"

@@ -7,14 +7,16 @@ import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from jaxschro.backend.kernels import WORK_OF_COMPILING
 from jaxschro.errors import InputError
 from jaxschro.inputs.cohorts import cohorts
-from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.status import Ending
 from jaxschro.scheme.options import Options, block_for
-from jaxschro.solvers.interface import Batch, Rows, Solver
+from jaxschro.solvers.interface import Batch, Solver
 from jaxschro.solvers.stepping.costs import host_is_faster
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.grid import capacity_for, points_for
@@ -24,7 +26,8 @@ _MOST_WASTE, _MOST_WASTE_SIDE_BY_SIDE = 0.24, 0.1
 _LEAST_FILL = 0.9  # of the rows and steps of a vmapped batch
 _MOST_SIDE_BY_SIDE = 1024  # enough to fill a card
 _FEWEST_BATCHES = 32  # so that all cores stay busy to the end
-_MOST_IN_TURN = 64  # configurations that one batch runs one after the other
+_MOST_IN_TURN, _MOST_ON_HOST = 512, 64  # rows that one batch runs one after the other
+_LEAST_WORK_PER_BATCH = 1e6  # of compiled code; it takes some ten times as long as its booking
 # A few seconds: the most that a crash loses of short runs.
 _WORK_PER_BATCH, _WORK_PER_HOST_BATCH = 3e7, 3e6
 # A card compiles a shape in 10 to 45 seconds, and its memory's bandwidth allows 2e8 to 3e9 cells
@@ -40,31 +43,25 @@ _MEASURING_ON_A_CARD = {
     "all": (6, 11.5, 19),
 }
 _BYTES_OF_RECORDS = 1 << 19  # and of all else that does not grow with the mesh
-_Item = tuple[str, Configuration]
 _Method = tuple[int, int, str, str, tuple[tuple[int, ...], ...]]  # The last are arrays' lengths.
 
 
-def padded_work(batch: Batch) -> int:
+def padded_work(batch: Batch) -> float:
     """That of its rows, with what padding in cells, in steps and in width adds."""
     if not batch.capacity or batch.backend == "host":
-        return sum(row.work for row in batch.rows.values())
-    steps = [_padded_steps(row, batch.capacity) for row in batch.rows.values()]
-    return batch.capacity * (sum(steps) if batch.width == 1 else batch.width * max(steps))
+        return batch.rows.work.sum()
+    steps = _padded_steps(batch.rows, batch.capacity)
+    return batch.capacity * (steps.sum() if batch.width == 1 else batch.width * steps.max())
 
 
 def waste(batches: list[Batch]) -> float:
-    useful = sum(row.work for batch in batches for row in batch.rows.values())
-    return 1 - useful / sum(map(padded_work, batches))
+    return 1 - sum(batch.rows.work.sum() for batch in batches) / sum(map(padded_work, batches))
 
 
-def host_beats_a_card(problem: Problem, batches: list[Batch]) -> bool:
+def host_beats_a_card(problem: Problem, rows: Rows) -> bool:
     """Whether the host would finish each shape before it is compiled for a card."""
-    shapes: dict[tuple, list[Setup]] = {}
-    for batch in batches:
-        if batch.backend != "host":
-            for setup in (Setup(problem, row) for row in batch.rows.values()):
-                shapes.setdefault((_method_of(setup), batch.capacity), []).append(setup)
-    return all(host_is_faster(setups, than_a_card=True) for setups in shapes.values())
+    shapes = _shapes(problem, rows, on_card=False)
+    return all(host_is_faster(problem, shape, than_a_card=True) for _, shape in shapes)
 
 
 def batches_by_shape(
@@ -72,25 +69,35 @@ def batches_by_shape(
 ) -> list[Batch]:
     """The backend "auto" plans for a CPU."""
     compiled = "sequential" if backend == "auto" else backend
-    share = min(_WORK_PER_BATCH, sum(row.work for row in rows.values()) / _FEWEST_BATCHES)
+    share = min(_WORK_PER_BATCH, rows.work.sum() / _FEWEST_BATCHES)
     firsts, others = [], []
-    for capacity, items in _shapes(problem, list(rows.items()), backend == "parallel"):
-        each = _memory_of(problem, [row for _, row in items], compiled, capacity)
+    for capacity, shape in _shapes(problem, rows, on_card=backend == "parallel"):
+        each = _memory_of(problem, shape, compiled, capacity)
         if each > memory:
             raise InputError(
                 f"a configuration of {capacity:,} cells needs about {each / 1e6:,.0f} MB, but the "
                 f"memory budget is {memory / 1e6:,.0f} MB. Raise the budget, or use fewer cells."
             )
-        items.sort(key=lambda item: -item[1].steps)
-        on_host = backend == "auto" and host_is_faster([Setup(problem, row) for _, row in items])
-        own = "host" if on_host else compiled
-        if own == "parallel":
+        steps = shape.setting(lambda row: row.steps)
+        order = np.argsort(-steps, kind="stable")
+        chosen = "host" if backend == "auto" and host_is_faster(problem, shape) else compiled
+        if chosen == "parallel":
             most = min(_MOST_SIDE_BY_SIDE, memory / _BATCHES_ON_A_CARD / each)
-            parts = _side_by_side(items, max(1, int(most)))
+            parts = _side_by_side(steps[order], max(1, int(most)))
+        elif chosen == "host":
+            parts = _in_turn(shape.work[order], min(share, _WORK_PER_HOST_BATCH), _MOST_ON_HOST)
         else:
-            parts = _in_turn(items, min(share, _WORK_PER_HOST_BATCH) if own == "host" else share)
+            parts = _in_turn(shape.work[order], max(share, _LEAST_WORK_PER_BATCH), _MOST_IN_TURN)
         first, *rest = (
-            Batch(solver, dict(part), own, backend != "host", width, width * each, capacity)
+            Batch(
+                solver,
+                shape.take(order[part]),
+                chosen,
+                may_compile=backend != "host",
+                width=width,
+                memory=width * each,
+                capacity=capacity,
+            )
             for part, width in parts
         )
         firsts.append(first)
@@ -101,32 +108,31 @@ def batches_by_shape(
     ]
 
 
-def _shapes(problem: Problem, items: list[_Item], on_card: bool) -> list[tuple[int, list[_Item]]]:
+def _shapes(problem: Problem, rows: Rows, *, on_card: bool) -> list[tuple[int, Rows]]:
     """Merge neighbouring sizes while that costs less than compiling and wastes little overall."""
-    groups: dict[tuple[_Method, int], list[_Item]] = {}
-    sizes = _sizes(problem, [row for _, row in items])
-    for key, row in items:
-        method = _method_of(Setup(problem, row))
-        capacity = capacity_for(sizes.get(id(row), row.cells), 16)
-        groups.setdefault((method, capacity), []).append((key, row))
-    steps = {
-        key: sum(_padded_steps(row, key[1]) for _, row in group) for key, group in groups.items()
-    }
+    shapes: dict[tuple[_Method, int], list[np.ndarray]] = {}
+    arrays = {name for datum in problem.data.values() for name in datum.array_names}
+    sizes = _sizes(problem, rows)
+    for alike in groups(rows.kinds, rows.labels(arrays), sizes):
+        method = _method_of(Setup(problem, rows[alike[0]]))
+        shapes.setdefault((method, capacity_for(int(sizes[alike[0]]), 16)), []).append(alike)
+    places = {shape: np.sort(np.concatenate(parts)) for shape, parts in shapes.items()}
+    steps = {shape: _padded_steps(rows.take(places[shape]), shape[1]).sum() for shape in places}
     most_waste = _MOST_WASTE_SIDE_BY_SIDE if on_card else _MOST_WASTE
-    room = sum(row.work for _, row in items) / (1 - most_waste)
+    room = rows.work.sum() / (1 - most_waste)
     room -= sum(capacity * count for (_, capacity), count in steps.items())
     while merges := [
         ((large[1] - small[1]) * steps[small], small, large)
-        for small, large in itertools.pairwise(sorted(groups))
+        for small, large in itertools.pairwise(sorted(places))
         if small[0] == large[0]
     ]:
         cost, small, large = min(merges)
         if cost > min(room, _WORK_OF_COMPILING_FOR_A_CARD if on_card else WORK_OF_COMPILING):
             break
         room -= cost
-        groups[large] += groups.pop(small)
+        places[large] = np.append(places[large], places.pop(small))
         steps[large] += steps.pop(small)
-    return [(capacity, group) for (_, capacity), group in groups.items()]
+    return [(capacity, rows.take(some)) for (_, capacity), some in places.items()]
 
 
 def _method_of(setup: Setup) -> _Method:
@@ -135,52 +141,47 @@ def _method_of(setup: Setup) -> _Method:
     return row.degree, setup.order, row.estimate, row.frame, tuple(lengths)
 
 
-def _sizes(problem: Problem, rows: list[Configuration]) -> dict[int, int]:
-    """Keyed by the rows' `id`, for those whose mesh follows from a search of their data."""
-    sizes: dict[int, int] = {}
-    searched = [row for row in rows if row.frame != "moving" and Setup(problem, row).panels]
-    for setup in map(Setup.of, cohorts(problem, searched)):
+def _sizes(problem: Problem, rows: Rows) -> np.ndarray:
+    """The cells of each row's mesh, which may follow from a search of its data."""
+    sizes = dict(zip(rows.keys, rows.setting(lambda row: row.cells), strict=True))
+    is_searched = rows.setting(lambda row: row.frame != "moving" and Setup(problem, row).panels)
+    for setup in map(Setup.of, cohorts(problem, rows.take(is_searched))):
         with suppress(Ending):  # the row will fail again when it is run, and say why
-            sizes |= dict.fromkeys(map(id, setup.data.rows), setup.cells + setup.repeats)
-    return sizes
+            sizes |= dict.fromkeys(setup.data.rows.keys, setup.cells + setup.repeats)
+    return np.array([sizes[key] for key in rows.keys])
 
 
-def _in_turn(items: list[_Item], share: float) -> Iterator[tuple[list[_Item], int]]:
+def _in_turn(work: np.ndarray, share: float, most: int) -> Iterator[tuple[slice, int]]:
     """A CPU's lanes are filled by time levels, so configurations need not share a call."""
-    part, work = [], 0
-    for item in items:
-        part.append(item)
-        work += item[1].work
-        if work >= share or len(part) == _MOST_IN_TURN or item is items[-1]:
-            yield part, 1
-            part, work = [], 0
-
-
-def _side_by_side(items: list[_Item], most: int) -> Iterator[tuple[list[_Item], int]]:
-    """Widths are powers of two, since each is a shape to compile. `items` run longest first."""
     start = 0
-    while start < len(items):
+    while start < work.size:
+        count = 1 + int(np.searchsorted(np.cumsum(work[start : start + most - 1]), share))
+        yield slice(start, start := start + count), 1
+
+
+def _side_by_side(steps: np.ndarray, most: int) -> Iterator[tuple[slice, int]]:
+    """Widths are powers of two, since each is a shape to compile. The longest rows come first."""
+    start = 0
+    while start < steps.size:
         width = 1 << (most.bit_length() - 1)
-        while True:
-            part = items[start : start + width]
-            if sum(row.steps for _, row in part) >= _LEAST_FILL * width * part[0][1].steps:
-                break
+        while steps[start : start + width].sum() < _LEAST_FILL * width * steps[start]:
             width //= 2
-        yield part, width
-        start += width
+        yield slice(start, start := start + width), width
 
 
-def _padded_steps(configuration: Configuration, capacity: int) -> int:
-    return configuration.steps + -configuration.steps % block_for(capacity)
+def _padded_steps(rows: Rows, capacity: int) -> np.ndarray:
+    steps = rows.setting(lambda row: float(row.steps))
+    return steps + -steps % block_for(capacity)
 
 
-def _memory_of(problem: Problem, rows: list[Configuration], backend: str, capacity: int) -> int:
+def _memory_of(problem: Problem, rows: Rows, backend: str, capacity: int) -> int:
     """For each of the rows of one shape, in bytes. An array of a block holds its complex levels."""
-    setup = Setup(problem, rows[0])
+    setup = Setup(problem, rows.first)
     options = setup.options(backend, capacity)
     arrays, tables = (_held_on_a_card if backend == "parallel" else _held_on_a_cpu)(setup, options)
     has_slots = any(
-        row.reference is True or any(0 < t < row.final_time for t in row.times) for row in rows
+        row.reference is True or any(0 < t < row.final_time for t in row.times)
+        for row in rows.settings
     )
     # A CPU copies the saved waves as they enter and leave its loop.
     slots = has_slots * options.slots * (1 if backend == "parallel" else 3)

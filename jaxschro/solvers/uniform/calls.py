@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.backend.kernels import launch
+from jaxschro.backend.kernels import launch, launch_in_turn
 from jaxschro.backend.structs import map_arrays
 from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Progress, State, advance
 from jaxschro.scheme.clock import Clock
@@ -29,9 +29,11 @@ class InTurn:
 
     def __init__(self, runs: list[Run], batch: Batch) -> None:
         self.backend = batch.backend
-        self.rows = [
+        # The host keeps each row's factors from call to call.
+        self.on_host = [
             (Stepping(), map_arrays(itemgetter((..., *place)), equation))
-            for run, equation in zip(runs, map(_equation_of, runs), strict=True)
+            for run in (runs if self.backend == "host" else ())
+            for equation in [_equation_of(run)]
             for place in np.ndindex(run.setup.data.shape)
         ]
 
@@ -42,16 +44,28 @@ class InTurn:
         ]
 
     def _advance(self, run: Run, places: range) -> Progress:
-        mesh, clock, rows = run.discretisation, run.clock(), []
+        mesh, clock, shape = run.discretisation, run.clock(), run.setup.data.shape
         options = run.setup.options(self.backend, mesh.capacity)
-        pause = max(1, _HOST_WORK_PER_CALL // mesh.capacity)
         slots = options if _saves_on_the_way(run) else None
-        state = run.state(pause if self.backend == "host" else MOST_STEPS, slots)
-        for place, own in zip(places, np.ndindex(run.setup.data.shape), strict=True):
-            stepping, equation = self.rows[place]
-            start = state._replace(u=state.u[..., *own], tail=state.tail[..., *own])
-            rows.append(_reported(stepping(options, mesh.space, equation, start, clock, NO_LIMITS)))
-        return Progress(*map(_stacked, zip(*rows, strict=True))) if len(rows) > 1 else rows[0]
+        if self.backend == "host":
+            state, rows = run.state(max(1, _HOST_WORK_PER_CALL // mesh.capacity), slots), []
+            for place, index in zip(places, np.ndindex(shape), strict=True):
+                (stepping, equation), start = self.on_host[place], _of_row(state, index)
+                found = stepping(options, mesh.space, equation, start, clock, NO_LIMITS)
+                rows.append(_reported(found))
+        else:
+            state, equation = run.state(MOST_STEPS, slots), _equation_of(run)
+            index = (0,) * len(shape)
+            first, every = (
+                (options, mesh.space, data, None, start, clock, NO_LIMITS)
+                for data, start in [
+                    (map_arrays(itemgetter((..., *index)), equation), _of_row(state, index)),
+                    (equation, state),
+                ]
+            )
+            outputs = launch_in_turn(advance, len(Progress._fields), first, every, len(places))
+            rows = [_reported(Progress(*row)) for row in outputs]
+        return Progress(*map(_stacked, zip(*rows, strict=True))) if shape else rows[0]
 
 
 class SideBySide:
@@ -133,6 +147,10 @@ def _equation_of(run: Run) -> Equation:
     return map_arrays(data.each, replace(equation, values=values))
 
 
+def _of_row(state: State, index: Any) -> State:
+    return state._replace(u=state.u[..., *index], tail=state.tail[..., *index])
+
+
 def _saves_on_the_way(run: Run) -> bool:
     row = run.configuration
     return any(0 < t < row.final_time for t in (*row.times, *run.compared_times))
@@ -149,13 +167,13 @@ def _index_of(places: range) -> int | slice:
 
 def _reported(progress: Progress) -> Progress:
     """Brings to the host only what a run books. Sizes are powers of 2, since each is compiled."""
-    steps, filled = (int(np.asarray(count).max()) for count in (progress.taken, progress.filled))
-    lacks_slots = 0 < filled == progress.saved.shape[-2]
-    needed = progress._replace(
-        records=progress.records[..., : 1 + (1 << (steps - 1).bit_length())],
-        saved=progress.saved[..., : filled and 1 << (filled - 1).bit_length(), :],
-        levels=progress.levels if lacks_slots else np.zeros((*progress.taken.shape, 0)),
-    )
+    taken, *flags, u, records, shares, envelope, levels, block, saved, filled = progress
+    steps, slots = int(max(np.asarray(taken).flat)), int(max(np.asarray(filled).flat))
+    # A copy lets go of the rest, which is most of a call's output.
+    records = np.array(records[..., : 1 + (1 << (steps - 1).bit_length())])
+    levels = levels if 0 < slots == saved.shape[-2] else np.zeros((*taken.shape, 0))
+    saved = saved[..., : slots and 1 << (slots - 1).bit_length(), :]
+    needed = taken, *flags, u, records, shares, envelope, levels, block, saved, filled
     return Progress(*map(np.asarray, needed))
 
 

@@ -1,7 +1,6 @@
 """Uniform meshes and steps: rows are prepared and booked in cohorts, and stepped in batches."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -12,10 +11,11 @@ import numpy as np
 from jaxschro.backend.structs import map_arrays
 from jaxschro.inputs.cohorts import cohorts, most_in_a_cohort
 from jaxschro.problem.problem import Problem
-from jaxschro.results.outcome import Outcomes, outcome_of
+from jaxschro.problem.rows import Rows
+from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending
 from jaxschro.scheme.advance import Progress
-from jaxschro.solvers.interface import Batch, Context, Rows
+from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.monitor import Cancelled, Monitor
 from jaxschro.solvers.stepping.checkpoint import restore_run, row_of, run_data, usable
 from jaxschro.solvers.stepping.discretisation import Discretisation
@@ -27,23 +27,24 @@ from jaxschro.solvers.uniform.calls import InTurn, SideBySide
 
 _MOST_COMPARED, _MOST_COMPARED_VALUES = 256, 10_000_000  # time levels, and their coefficients
 
+Cohort = tuple[list[str], Setup]  # with the keys of its rows
+
 
 @dataclass(frozen=True)
 class Uniform:
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
         return batches_by_shape(self, problem, rows, backend, memory)
 
-    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Outcomes]:
-        keys, largest = list(batch.rows), max(batch.rows.values(), key=lambda row: row.cells)
-        size = batch.width if batch.width > 1 else most_in_a_cohort(largest)
-        for start in range(0, len(keys), size):
-            group = {key: Setup(problem, batch.rows[key]) for key in keys[start:][:size]}
-            yield (outcomes := self.solve_group(group, batch, context))
-            if len(outcomes) < len(group):
-                raise Cancelled
+    def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
+        size = batch.width if batch.width > 1 else min(map(most_in_a_cohort, batch.rows.settings))
+        for start in range(0, len(batch.rows), size):
+            rows = batch.rows.take(slice(start, start + size))
+            yield from self.solve_group(problem, rows, batch, context)
 
-    def solve_group(self, setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
-        return solve_side_by_side(setups, batch, context)
+    def solve_group(
+        self, problem: Problem, rows: Rows, batch: Batch, context: Context
+    ) -> Iterator[Block]:
+        return solve_side_by_side(in_cohorts(problem, rows, context.monitor), batch, context)
 
 
 @dataclass
@@ -62,48 +63,44 @@ class _Member:
         return row_of(self.run, place) if len(self.keys) > 1 else self.run
 
 
-def solve_side_by_side(setups: dict[str, Setup], batch: Batch, context: Context) -> Outcomes:
+def solve_side_by_side(given: Iterable[Cohort], batch: Batch, context: Context) -> Iterator[Block]:
     """Runs that share their method and their driven data, and fit the batch's width and capacity.
 
     Those that want a reference keep their solution at `compared_times` too. Once cancelled, it
-    returns those that have finished, if there are any.
+    still yields those that have finished.
     """
-    outcomes, members = Outcomes(), list[_Member]()
-    saved = {key: context.monitor.resume(key) for key in setups}
-    waiting = list(_in_cohorts(setups, {key for key in setups if saved[key] is not None}))
+    waiting, members = list(given), list[_Member]()
     for keys, setup in waiting:
+        saved = context.monitor.resume(keys[0])
         try:
-            members.append(_Member(keys, _begin(setup, batch, usable(setup, saved[keys[0]]))))
+            members.append(_Member(keys, _begin(setup, batch, usable(setup, saved))))
         except Ending as ending:
             if len(keys) == 1:
-                outcomes[keys[0]] = outcome_of(setup.configuration, ending)
+                yield block_of(Rows.of(setup.configuration, keys[0]), ending)
             else:  # alone, each row shows whether it was the cause
-                waiting += [([key], setups[key]) for key in keys]
+                rows = zip(keys, setup.data.rows, strict=True)
+                waiting += [([key], Setup(setup.problem, row)) for key, row in rows]
     try:
         if members:
             _step_together(members, batch, context.monitor)
     except Cancelled:
-        if not (members := [member for member in members if not member.active]):
-            raise
+        yield from _summaries([member for member in members if not member.active], batch)
+        raise
+    yield from _summaries(members, batch)
+
+
+def _summaries(members: list[_Member], batch: Batch) -> Iterator[Block]:
     for member in members:
-        outcomes.update(
-            zip(member.keys, summarise(member.run, member.ending, batch.backend), strict=True)
-        )
-    return outcomes
+        yield from summarise(member.run, member.keys, member.ending, batch.backend)
 
 
-def _in_cohorts(setups: dict[str, Setup], resumed: set[str]) -> Iterator[tuple[list[str], Setup]]:
-    """A row that has a checkpoint or a moving window of its own stays alone."""
-    keys = {id(setup.configuration): key for key, setup in setups.items()}
-    shared = defaultdict(list)
-    for key, setup in setups.items():
-        if key in resumed or setup.is_window:
-            yield [key], setup
-        else:
-            shared[setup.problem].append(setup.configuration)
-    for problem, rows in shared.items():
-        for data in cohorts(problem, rows):
-            yield [keys[id(row)] for row in data.rows], Setup.of(data)
+def in_cohorts(problem: Problem, rows: Rows, monitor: Monitor) -> Iterator[Cohort]:
+    """A row that has a checkpoint stays alone."""
+    is_resumed = rows.is_among(monitor.checkpointed())
+    for place in np.flatnonzero(is_resumed):
+        yield [rows.keys[place]], Setup(problem, rows[place])
+    for data in cohorts(problem, rows.take(~is_resumed)):
+        yield data.rows.keys.tolist(), Setup.of(data)
 
 
 def compared_times(setup: Setup) -> tuple[float, ...]:
@@ -138,8 +135,8 @@ def _step_together(members: list[_Member], batch: Batch, monitor: Monitor) -> No
         progress = calls.advance([(member.run, member.active) for member in members])
         members[:] = [
             part
-            for member, own in zip(members, progress, strict=True)
-            for part in ([member] if own is None else _accepted(member, own, monitor))
+            for member, taken in zip(members, progress, strict=True)
+            for part in ([member] if taken is None else _accepted(member, taken, monitor))
         ]
 
 
@@ -159,8 +156,7 @@ def _accepted(member: _Member, progress: Progress, monitor: Monitor) -> list[_Me
             )
         ]
     fraction = member.run.t / member.run.configuration.final_time
-    for place, key in enumerate(member.keys):
-        monitor.passing(key, fraction, partial(_checkpoint, member, place))
+    monitor.passing(member.keys, fraction, partial(_checkpoint, member))
     return [member]
 
 

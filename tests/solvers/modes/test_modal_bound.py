@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import oracles
 import pytest
+from helpers import rows_of
 
 import sweeps
 from jaxschro import Problem, solve, solve_many
@@ -13,11 +14,11 @@ from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.attempt import attempt
 from jaxschro.solvers.modes.basis import first_modes
 from jaxschro.solvers.modes.evolution import driven
-from jaxschro.solvers.modes.evolution.evolved import saved_times
 from jaxschro.solvers.modes.family import families
 from jaxschro.solvers.modes.guess import first_guess
 from jaxschro.space.meshes.mesh import uniform_mesh
-from jaxschro.space.modal import ModalWaves
+from jaxschro.waves.interface import RowWaves
+from jaxschro.waves.modal import ModalWaves
 
 
 def in_given_basis(family, modes, cells):
@@ -26,8 +27,9 @@ def in_given_basis(family, modes, cells):
     basis = first_modes(family, first_guess(family).centres, nodes, modes)
     with np.errstate(all="ignore"):
         found = attempt(basis, np.arange(len(family.rows)), "host", lambda *_: None)
-    pairs = enumerate(found.evolved.amplitudes)
-    return found, [ModalWaves(basis.splines, saved_times(basis, i), own) for i, own in pairs]
+    waves = ModalWaves(family.saved_times, basis.shapes, found.evolved.amplitudes)
+    counts = enumerate(family.saved_counts)
+    return found, [RowWaves(waves.part([row], slice(count))) for row, count in counts]
 
 
 def checked_ratios(seed, rows):
@@ -43,7 +45,7 @@ def checked_ratios(seed, rows):
         bounds, waves = results["bound"], [row.outcome.waves for row in results]
     strengths, ratios = sweep.family().strengths.T if sweep.case.absorber else [()] * rows, []
     for row, (bound, own) in enumerate(zip(bounds, waves, strict=True)):
-        if not np.isfinite(own.amplitudes).all():  # a driven row ends once it has overspent
+        if not np.isfinite(own.waves.amplitudes).all():  # a driven row ends once it has overspent
             assert bound > sweep.tolerance
             continue
         errors, uncertainty = sweep.errors(
@@ -69,7 +71,7 @@ def test_a_thousand_random_rows_keep_to_their_bounds():
 
 def family_of(problem, tolerance=1.0):
     row = configure(problem, {"tolerance": tolerance, "estimate": "bound"})
-    return next(families(problem, {"row": row}))
+    return next(families(problem, rows_of([row])))
 
 
 def assert_needs(charge, found, waves, exact):

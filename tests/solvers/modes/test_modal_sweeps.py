@@ -31,7 +31,7 @@ def assert_exact(solution, stiffness):
 def test_rows_share_one_basis_whatever_their_times_and_tolerances():
     over = {"k": [1, 2], "final_time": [0.5, 3], "tolerance": [1e-3, 1e-6]}
     results = solve_many(well(), over, times={"count": 4})
-    assert len({id(solution.outcome.waves.modes) for solution in results}) <= 2
+    assert len({id(solution.outcome.waves.waves.shapes) for solution in results}) <= 2
     for solution, row in zip(results, results.rows, strict=True):
         assert row["basis"] == "modes" and row["bound"] <= row["tolerance"]
         assert_exact(solution, lambda t, row=row: row["k"])
@@ -55,7 +55,7 @@ def test_easy_rows_leave_with_fewer_modes():
 def test_a_value_inside_a_shape_gets_a_basis_of_its_own():
     problem = well("k * exp(-(x / w)**2) + x**2", parameters={"k": 1, "w": 1})
     results = solve_many(problem, {"w": [1, 2], "k": [1, 2, 3]}, tolerance=1e-4)
-    assert len({id(solution.outcome.waves.modes) for solution in results}) == 2
+    assert len({id(solution.outcome.waves.waves.shapes) for solution in results}) == 2
 
 
 def test_what_released_programs_read_keeps_its_meaning():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from coupled import splitting
 from coupled.cases import draw, draw_moving
+from helpers import rows_of
 
 from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.attempt import attempt
@@ -15,7 +16,8 @@ from jaxschro.solvers.modes.basis import first_modes
 from jaxschro.solvers.modes.family import families
 from jaxschro.solvers.modes.guess import first_guess
 from jaxschro.space.meshes.mesh import uniform_mesh
-from jaxschro.space.modal import ModalWaves
+from jaxschro.waves.interface import RowWaves
+from jaxschro.waves.modal import ModalWaves
 
 SHARP = 0.1  # of a bar: the reference is refined until its own error is below this
 FINEST_LEVEL = 3
@@ -30,7 +32,7 @@ class Comparison(NamedTuple):
 
 def families_of(case):
     problem, settings = case.problem, case.settings | {"estimate": "bound"}
-    rows = {str(i): configure(problem, settings, row) for i, row in enumerate(case.rows)}
+    rows = rows_of([configure(problem, settings, row) for row in case.rows])
     return list(families(problem, rows))
 
 
@@ -40,7 +42,7 @@ def strengths_of(case):
         return [()] * len(case.rows)
     found = {}
     for family in families_of(case):
-        found |= dict(zip(family.rows, map(tuple, family.strengths.T), strict=True))
+        found |= dict(zip(family.rows.keys, map(tuple, family.strengths.T), strict=True))
     return [found[key] for key in sorted(found)]
 
 
@@ -100,9 +102,9 @@ def test_the_bound_holds_in_a_basis_that_is_far_too_small(seeds):
         nodes = uniform_mesh(family.cuts, 30 + seed % 31)
         basis = first_modes(family, first_guess(family).centres, nodes, 19 + seed % 7)
         found = attempt(basis, np.arange(1), "host", lambda *_: None)
-        if not np.isfinite(amplitudes := found.evolved.amplitudes[0]).all():
+        if not np.isfinite(amplitudes := found.evolved.amplitudes).all():
             continue  # A driven row ends once it has overspent.
-        waves = ModalWaves(basis.splines, case.times, amplitudes, basis.owners)
+        waves = RowWaves(ModalWaves(np.array([case.times]), basis.shapes, amplitudes, basis.owners))
         truth = splitting.solve(splitting.Row(case, case.rows[0], strengths_of(case)[0]), 1).waves
         gaps = np.array([waves[t](x).T - wave(x) for t, wave in zip(waves, truth, strict=True)])
         ratios.append(np.sqrt((abs(gaps) ** 2 @ weights).sum(axis=1).max()) / found.ledger.bound[0])
@@ -144,7 +146,8 @@ def test_what_the_terms_miss_of_a_moving_shape_is_charged(monkeypatch):
         attempt(basis, np.arange(1), "host", lambda *_: None),
         splitting.quadrature(4),
     )
-    wave = ModalWaves(basis.splines, case.times, found.evolved.amplitudes[0], basis.owners)
+    times, amplitudes = np.array([case.times]), found.evolved.amplitudes
+    wave = RowWaves(ModalWaves(times, basis.shapes, amplitudes, basis.owners))
     truth = splitting.solve(splitting.Row(case, case.rows[0], ()), 2).waves[-1]
     error = np.sqrt((abs(wave[case.times[-1]](x).T - truth(x)) ** 2 @ weights).sum())
     assert found.ledger.bound[0] - found.of_moving[0] < error <= found.ledger.bound[0]

@@ -26,7 +26,6 @@ from jaxschro.solvers.modes.evolution.evolved import (
     losses,
     nothing_yet,
     padded,
-    saved_times,
 )
 from jaxschro.space.grid import gauss_rule
 
@@ -60,7 +59,7 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
     result, family, weights = nothing_yet(basis, rows.size), basis.family, basis.weights
     strays, phases = deviations(basis, rows, np.zeros(()))
     for group in alike(basis, rows, strays):
-        places, times = padded(group, backend), np.array(saved_times(basis, rows[group[0]]))
+        places, times = padded(group, backend), np.unique(family.saved_times[rows[group[0]]])
         own, end = starts[:, places], times[-1]
         which = np.unique(np.rint(np.diff(times) / end / _SAME_STEP), return_inverse=True)[1]
         steps = tuple((np.bincount(which, np.diff(times)) / np.bincount(which)).tolist())
@@ -71,8 +70,8 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
         amplitudes = (
             np.concatenate([own[None], saved]) * np.exp(-1j * np.outer(times, energies))[:, None]
         )
-        for column, place in enumerate(places):
-            result.amplitudes[place] = amplitudes[:, :, column].T.copy()
+        repeated = np.arange(result.amplitudes.shape[2]).clip(None, times.size - 1)
+        result.amplitudes[:, places] = np.moveaxis(amplitudes[repeated], 0, -1)
         # One factor serves three norms, whose sum is at most √3 times their joint one.
         joint = np.sqrt(3 * end) * of_mesh
         parts = (

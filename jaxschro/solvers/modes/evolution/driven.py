@@ -9,6 +9,7 @@ from jaxschro.backend.arrays import real_times
 from jaxschro.backend.kernels import call
 from jaxschro.inputs.absorber import Layer
 from jaxschro.inputs.leak import Signal, leak_of
+from jaxschro.inputs.row_data import RowData
 from jaxschro.shapes import Array
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.collocation import (
@@ -68,7 +69,7 @@ def evolve_driven(
     `passing` hears the part of the run that is done and the iterations since its last call.
     """
     family, march = basis.family, _March(basis, rows, starts, backend)
-    declared = [t for row in rows for t in family.configurations[row].time_cuts[1:]]
+    declared = [t for row in family.rows.take(rows).settings for t in row.time_cuts[1:]]
     end = float(march.ends.max())
     cuts = with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])
     for stop in np.union1d(cuts[1:], march.ends).tolist():
@@ -134,8 +135,8 @@ class _March:
 
     def finished(self) -> Evolved:
         result, family = self.result, self.basis.family
-        result.amplitudes = self.saved.by_row()
-        is_whole = np.array([np.isfinite(own).all() for own in result.amplitudes])
+        result.amplitudes = self.saved.amplitudes.reshape(result.amplitudes.shape)
+        is_whole = np.isfinite(result.amplitudes).all(axis=(0, 2))
         result.outside[~is_whole] = np.fmax(result.outside, 2 * self.tolerances)[~is_whole]
         if not is_whole.any():
             return result
@@ -152,8 +153,13 @@ class _March:
                 layers = list(map(Layer, family.first.absorber, family.strengths[:, row].tolist()))
                 signals = (Signal(times[own], values[:, own, j, place]) for j in family.surfaces)
                 leaks = [
-                    leak_of(data[row], layers, signal, self.basis.shift)
-                    for data, signal in zip(family.data, signals, strict=True)
+                    leak_of(
+                        RowData.of(starts.problem, family.rows[row]),
+                        layers,
+                        signal,
+                        self.basis.shift,
+                    )
+                    for starts, signal in zip(family.starts, signals, strict=True)
                 ]
                 result.leak[place] = np.linalg.norm(leaks)
         return result

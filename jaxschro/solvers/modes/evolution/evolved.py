@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxschro.problem.rows import groups
 from jaxschro.solvers.modes.basis import Basis
 
 HISTORY = 16  # times, evenly spaced, at which the growth of the bound is kept
@@ -11,9 +12,9 @@ HISTORY = 16  # times, evenly spaced, at which the growth of the bound is kept
 
 @dataclass
 class Evolved:
-    """Each array has a first axis of rows. Norms are integrated over the run."""
+    """Each other array has a first axis of rows. Norms are integrated over the run."""
 
-    amplitudes: list[np.ndarray]  # (modes, saved times) for each row
+    amplitudes: np.ndarray  # (modes, rows, times), at the family's `saved_times`
     occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
     panels: np.ndarray
     absorbed: np.ndarray  # (rows, sides, surfaces)
@@ -32,16 +33,15 @@ class Evolved:
 def nothing_yet(basis: Basis, count: int) -> Evolved:
     """For so many rows. Over one piece of time, an integral grows at most like a root."""
     growth = np.sqrt(np.arange(1, HISTORY + 1) / HISTORY) * np.ones((count, 1))
-    amplitudes, occupation = np.zeros((basis.count, 0), complex), np.zeros((count, basis.count))
-    panels, absorbed = np.ones(count, int), np.zeros((count, 2, len(basis.on)))
+    charges = "outside", "residual", "misfit", "defect", "time_misfit", "dropped", "gap"
     return Evolved(
-        [amplitudes] * count, occupation, panels, absorbed, growth, *np.zeros((9, count))
+        amplitudes=np.zeros((basis.count, count, basis.family.saved_times.shape[1]), complex),
+        occupation=np.zeros((count, basis.count)),
+        panels=np.ones(count, int),
+        absorbed=np.zeros((count, 2, len(basis.on))),
+        growth=growth,
+        **{name: np.zeros(count) for name in (*charges, "wall_mass", "leak")},
     )
-
-
-def saved_times(basis: Basis, row: int) -> tuple[float, ...]:
-    configuration = basis.family.configurations[row]
-    return tuple(sorted({0.0, *configuration.times, configuration.final_time}))
 
 
 def deviations(basis: Basis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,12 +56,8 @@ def deviations(basis: Basis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarra
 
 def alike(basis: Basis, rows: np.ndarray, strays: np.ndarray) -> list[np.ndarray]:
     """The places among these static rows that have one matrix and the same saved times."""
-    groups: dict[object, list[int]] = {}
-    for place, (row, own) in enumerate(zip(rows.tolist(), strays.T, strict=True)):
-        configuration = basis.family.configurations[row]
-        key = own.tobytes(), configuration.times, configuration.final_time
-        groups.setdefault(key, []).append(place)
-    return [np.array(places) for places in groups.values()]
+    times = basis.family.rows.labels((), lambda row: (row.times, row.final_time))
+    return groups(times[rows], *strays)
 
 
 def padded(indices: np.ndarray, backend: str) -> np.ndarray:

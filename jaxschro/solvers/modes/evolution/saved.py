@@ -4,17 +4,15 @@ import numpy as np
 
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.collocation import integrals_to
-from jaxschro.solvers.modes.evolution.evolved import saved_times
 from jaxschro.space.grid import legendre_values
 
 
 class Saved:
-    """The amplitudes at every row's own saved times."""
+    """The amplitudes at every row's saved times, one row after the other."""
 
     def __init__(self, basis: Basis, rows: np.ndarray, starts: np.ndarray) -> None:
-        each = [saved_times(basis, row) for row in rows]
-        self.shift, self.counts = basis.shift, [len(times) for times in each]
-        self.times, self.rows = np.concatenate(each), np.repeat(np.arange(rows.size), self.counts)
+        self.shift, times = basis.shift, basis.family.saved_times[rows]
+        self.times, self.rows = times.ravel(), np.repeat(np.arange(rows.size), times.shape[1])
         self.amplitudes = np.where(self.times == 0, starts[:, self.rows], np.nan)
 
     def take(
@@ -37,6 +35,3 @@ class Saved:
         self.amplitudes[:, due] = (
             values * np.exp(-1j * (phases[panel, rows] + turned)) * np.exp(-1j * self.shift * t)
         )
-
-    def by_row(self) -> list[np.ndarray]:
-        return np.split(self.amplitudes, np.cumsum(self.counts)[:-1], axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxschro.backend.arrays import namespace, real_times
 from jaxschro.backend.kernels import call
+from jaxschro.problem.rows import in_tiles
 from jaxschro.shapes import Array
 from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.evolved import (
@@ -15,9 +16,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     deviations,
     nothing_yet,
     padded,
-    saved_times,
 )
-from jaxschro.solvers.modes.family import in_tiles
 
 # Entries of the matrices in one call: they should stay in a CPU's cache, but fill a card.
 _ENTRIES_ON_HOST, _ENTRIES_COMPILED = 150_000, 20_000_000
@@ -58,9 +57,9 @@ def evolve_exactly(
 
     It returns the amplitudes at those times, a bound of their moduli at any time, the integrals of
     the norms of `E c` and of `c` times each of the `rates`, the norm of the states left out, the
-    mean mass near the walls, and what the errors of the diagonalisation can do.
+    mean mass near the walls, what the errors of the diagonalisation can do, and its `skew`.
     """
-    xp, (levels, states, outside, _, residuals) = namespace(starts), diagonal
+    xp, (levels, states, outside, skew, residuals) = namespace(starts), diagonal
     weights = real_times(_adjoint(states), starts)
     # This holds for any states and levels, however a library found them.
     defect = xp.linalg.norm(starts - real_times(states, weights), axis=1)
@@ -90,8 +89,14 @@ def evolve_exactly(
 
     pushed = integral(outside)
     at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
-    weighted = xp.stack([pushed, *(integral(own[:, None] * states) for own in rates)])
-    return amplitudes, xp.abs(states) @ xp.abs(weights), weighted, dropped, at_walls, defect
+    weighted = xp.stack([pushed, *(integral(rate[:, None] * states) for rate in rates)])
+    envelope = xp.abs(states) @ xp.abs(weights)
+    return amplitudes, envelope, weighted, dropped, at_walls, defect, skew
+
+
+def _diagonalise_and_evolve(matrices: tuple[Array, ...], *given: Array) -> tuple[Array, ...]:
+    """As one kernel, so that the eigenvectors stay on the device."""
+    return evolve_exactly(diagonalise(*matrices), *given)
 
 
 def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
@@ -102,34 +107,31 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
     # A coupling mixes so many modes that their moduli's bound is far above their mean.
     rates = np.array(basis.weights)[: 2 * (len(basis.on) > 1)]
     skews, integrals = np.zeros(rows.size), np.zeros((1 + len(rates), rows.size))
-    groups = sorted(alike(basis, rows, strays), key=len)
-    times = [saved_times(basis, rows[group[0]]) for group in groups]
+    groups, times = sorted(alike(basis, rows, strays), key=len), basis.family.saved_times[rows]
     most = (_ENTRIES_ON_HOST if backend == "host" else _ENTRIES_COMPILED) // basis.count**2
+    matrices = basis.energies, basis.matrices, basis.outside
     known: tuple[bytes, Diagonalised] | None = None
-    for _, same in groupby(range(len(groups)), lambda i: (groups[i].size, len(times[i]))):
-        for tile in in_tiles(np.array(list(same)), most):
-            tile = padded(tile, backend)
-            places = np.stack([padded(groups[i], backend) for i in tile])
-            own, saved = strays.T[places[:, 0]], np.array([times[i] for i in tile])
-            # Rows that differ only in their times share the diagonalisation.
-            distinct, which = np.unique(own, axis=0, return_inverse=True)
-            if backend != "host":
-                distinct, which = own, np.arange(tile.size)
-            if known is None or known[0] != distinct.tobytes() or not distinct.size:
-                arguments = basis.energies, basis.matrices, basis.outside, distinct
-                known = distinct.tobytes(), Diagonalised(*call(backend, diagonalise, 5, *arguments))
-            diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
-            given = diagonal, basis.near_walls, rates, starts[:, places].swapaxes(0, 1), saved
-            amplitudes, envelope, integrals[:, places], dropped, at_walls, defect = call(
-                backend, evolve_exactly, 6, *given
-            )
+    for _, same in groupby(groups, len):
+        table = np.array(list(same))
+        for tile in in_tiles(np.arange(len(table)), most):
+            places = table[padded(tile, backend)][:, padded(np.arange(table.shape[1]), backend)]
+            stray, saved = strays.T[places[:, 0]], times[places[:, 0]]
+            given = basis.near_walls, rates, starts[:, places].swapaxes(0, 1), saved
+            if backend == "host":
+                # Rows that differ only in their times share the diagonalisation.
+                distinct, which = np.unique(stray, axis=0, return_inverse=True)
+                if known is None or known[0] != distinct.tobytes() or not distinct.size:
+                    known = distinct.tobytes(), diagonalise(*matrices, distinct)
+                diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
+                found = list(evolve_exactly(diagonal, *given))
+            else:
+                found = call(backend, _diagonalise_and_evolve, 7, (*matrices, stray), *given)
+            amplitudes, envelope, integrals[:, places], dropped, at_walls, defect, skew = found
             turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
-            amplitudes = amplitudes * turns[:, None]
-            for (i, j), place in np.ndenumerate(places):
-                result.amplitudes[place] = amplitudes[i, :, j]
+            result.amplitudes[:, places] = amplitudes.swapaxes(0, 1) * turns
             result.occupation[places] = envelope.swapaxes(1, 2)
             result.wall_mass[places] = at_walls
-            skews[places] = diagonal.skew[:, None]
+            skews[places] = skew[:, None]
             result.dropped[places] = basis.norm * dropped
             result.defect[places] = basis.norm * defect
     residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)

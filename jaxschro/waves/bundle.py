@@ -1,23 +1,21 @@
 """Many waves on one mesh, whose integrals are taken at once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from jaxschro.backend.arrays import real_times
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
+from jaxschro.problem.rows import in_tiles
 from jaxschro.space.grid import Grid
-from jaxschro.space.modal import ModalWaves
 from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 
 _AT_ONCE = 1_000_000  # samples of waves, which bounds the memory
 _IN_CACHE = 50_000  # samples of waves that are multiplied at once
 _FEW_WAVES = 16  # up to so many, sampling each costs less than assembling a weight
-_MODES_PER_WAVE = 4  # with more, sampling each wave costs less than a matrix in the modes
 
 Weights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
 
@@ -27,15 +25,6 @@ class Bundle:
     """Its integrals are over the waves' own frame, and have an entry for each wave."""
 
     splines: Wave  # with a column of coefficients for each wave
-
-    @property
-    def kind(self) -> object:
-        """Bundles of one kind can be joined."""
-        return self.splines.nodes.tobytes(), self.splines.frame, len(self.splines.coefficients)
-
-    @property
-    def storage(self) -> int:
-        return self.splines.coefficients.size
 
     def cuts(self, tame: np.ndarray) -> np.ndarray:
         """The nodes with the tame cuts between them, in the frame."""
@@ -86,16 +75,18 @@ class Bundle:
 
     def _loads(self, grid: Grid, weights: Weights) -> np.ndarray:
         basis = self.splines.basis_on(grid)
-        return np.stack([basis.load(grid, abs(own) * np.ones_like(grid.x)) for own in weights])
+        return np.stack(
+            [basis.load(grid, abs(weight) * np.ones_like(grid.x)) for weight in weights]
+        )
 
     @lazy
     def _squares(self) -> np.ndarray:
         return self.splines.coefficients.real**2 + self.splines.coefficients.imag**2
 
-    def as_splines(self, chosen: np.ndarray) -> Iterator["Bundle"]:
+    def as_splines(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, "Bundle"]]:
         """The waves with these indices, in bundles where nothing cancels but within a cell."""
-        for some in np.array_split(chosen, 1 + chosen.size * self.splines.nodes.size // _AT_ONCE):
-            yield Bundle(replace(self.splines, coefficients=self._columns(some)))
+        for some in in_tiles(chosen, _AT_ONCE // self.splines.nodes.size):
+            yield some, Bundle(replace(self.splines, coefficients=self._columns(some)))
 
     def _columns(self, chosen: np.ndarray) -> np.ndarray:
         return self.splines.coefficients[:, chosen]
@@ -120,14 +111,6 @@ class ModalBundle(Bundle):
     """Its `splines` are modes. A weight becomes one small matrix, which serves all waves."""
 
     amplitudes: np.ndarray  # (modes, waves)
-
-    @property
-    def kind(self) -> object:
-        return id(self.splines)
-
-    @property
-    def storage(self) -> int:
-        return self.amplitudes.size
 
     def linear(self, grid: Grid, weight: np.ndarray) -> np.ndarray:
         return super().linear(grid, weight) @ self.amplitudes
@@ -166,32 +149,3 @@ class ModalBundle(Bundle):
     @lazy
     def _envelope(self) -> np.ndarray:
         return abs(self.splines.coefficients) @ abs(self.amplitudes).max(axis=1)
-
-
-def bundles_of(waves: Mapping[float, Wave], times: Sequence[float]) -> list[tuple[int, Bundle]]:
-    """Of the waves at these successive saved times, each with the number of waves in it."""
-    if isinstance(waves, ModalWaves):
-        first = waves.column_of(times[0])
-        amplitudes = waves.amplitudes[:, first : first + len(times)]
-        return [(len(times), ModalBundle(waves.modes, amplitudes))]
-    bundles = []
-    for _, group in groupby(
-        (waves[t] for t in times), lambda wave: (wave.nodes.tobytes(), wave.frame)
-    ):
-        alike = list(group)
-        columns = np.array([wave.coefficients for wave in alike]).T
-        bundles.append((len(alike), Bundle(replace(alike[0], coefficients=columns))))
-    return bundles
-
-
-def joined(bundles: Sequence[Bundle]) -> Bundle:
-    """They are of one kind."""
-    splines = bundles[0].splines
-    if amplitudes := [bundle.amplitudes for bundle in bundles if isinstance(bundle, ModalBundle)]:
-        together = np.hstack(amplitudes)
-        if together.shape[1] * _MODES_PER_WAVE >= len(together):
-            return ModalBundle(splines, together)
-        columns = np.asarray(real_times(splines.coefficients, together))
-    else:
-        columns = np.hstack([bundle.splines.coefficients for bundle in bundles])
-    return Bundle(replace(splines, coefficients=columns))

@@ -1,15 +1,21 @@
-"""Reads an observable or an overlap, as a formula for each surface."""
+"""Reads what a study asks of its waves: observables, overlaps, regions and spectra."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxschro.errors import InputError
+from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_wave
+from jaxschro.formulas.syntax import names_in
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.reading import require_surfaces
+from jaxschro.problem.rows import Rows, groups
+from jaxschro.results.spectra import even_part
 
 
 def read_observable(given: Any, problem: Problem) -> list[Formula]:
@@ -62,3 +68,43 @@ def _is_listed(given: Any) -> bool:
     if not isinstance(given, list | tuple) and getattr(given, "ndim", 0) == 0:
         return False
     return len(given) != 2 or any(np.asarray(own, object).ndim != 1 for own in given)
+
+
+def read_regions(key: str, settings: Mapping[str, Any], rows: Rows) -> dict[str, list[float | str]]:
+    """Of `x` or of momentum. An infinite end becomes text, since JSON has no such number."""
+    with about(f"output.{key}"):
+        given = checks.table(settings.get(key) or {})
+    first, last = ("left", "right") if key == "regions" else ("lowest", "highest")
+    regions: dict[str, list[float | str]] = {}
+    for name, region in given.items():
+        with about(f"output.{key}.{name}"):
+            ends, names = checks.listed(region), rows.values.keys()
+            for row in (rows[alike[0]] for alike in groups(rows.labels(names_in(ends) & names))):
+                places = [checks.end(end, row.values) for end in ends]
+                if len(places) != 2 or places[0] >= places[1]:
+                    raise InputError(f"expected [{first}, {last}] with {first} < {last}.")
+            regions[name] = [
+                end if names_in(end) & names else place if math.isfinite(place) else str(place)
+                for end, place in zip(ends, places, strict=True)
+            ]
+    return regions
+
+
+def read_spectra(
+    given: Any,
+    observables: Collection[str],
+    overlaps: Collection[str],
+    rows: Rows,
+) -> list[str]:
+    names, known = [] if given is None else checks.listed(given), [*observables, *overlaps]
+    with about("output.spectra"):
+        for name in names:
+            if not isinstance(name, str):
+                raise InputError(f"expected names of observables or overlaps, not {name!r:.60}.")
+            if name not in known:
+                raise InputError(
+                    f"no observable or overlap is named {name!r}. {suggestion(name, known)}"
+                )
+        for times, end in {(row.times, row.final_time) for row in rows.settings if names}:
+            even_part(np.union1d(times, [0, end]), is_overlap=bool({*names} & {*overlaps}))
+    return list(dict.fromkeys(names))

@@ -1,29 +1,24 @@
 """The diabatic and adiabatic populations of coupled rows, at all of their saved times."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxschro.analysis.groups import Rows
-from jaxschro.analysis.projectors import Pieces, multiplicities, pieces_of, splitting_of, values_of
 from jaxschro.backend.arrays import real_times
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import merged
 from jaxschro.formulas.formula import Formula
-from jaxschro.inputs.meanings import swept_names
-from jaxschro.inputs.starts import single_names
 from jaxschro.problem.problem import Problem
-from jaxschro.results.answers import bar_of_mass
+from jaxschro.problem.rows import Rows, groups
 from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import gauss_rule, points_for
-from jaxschro.space.modal import ModalWaves
 from jaxschro.space.splines import containing_cells, spline_tables
 from jaxschro.space.wave import Wave
+from jaxschro.waves.integrals import bar_of_mass
+from jaxschro.waves.interface import Populations
+from jaxschro.waves.projectors import Pieces, multiplicities, pieces_of, splitting_of, values_of
 
 _QUADRATURE_SHARE = 0.02  # of the bound times the norm, at which the quadrature aims
 _FINEST, _COARSEST = 1e-13, 1e-5  # of those aims, relative to the mass
@@ -31,88 +26,55 @@ _MOST_COEFFICIENTS = 2_000_000  # of the waves of one batch, which bounds the me
 _AT_ONCE = 2000  # pieces of waves, so that their samples stay in the cache
 
 
-class Populations(NamedTuple):
-    """Each has a last axis of saved times."""
-
-    values: np.ndarray  # of the surfaces, and then of the adiabatic levels
-    bars: np.ndarray
-    potential_energy: np.ndarray  # with the couplings; it has no bar
-
-
-def by_surface(rows: Rows, surfaces: int) -> list[Rows]:
-    """The rows as if each surface were alone, with its own modes and the bound of the whole."""
-    parts: list[dict] = [{} for _ in range(surfaces)]
-    modes: dict[tuple[int, int], Wave] = {}
-    for i, row in rows.items():
-        waves = row.waves
-        assert isinstance(waves, ModalWaves)
-        for j, part in enumerate(parts):
-            is_own = waves.owners == j
-            if (key := (id(waves.modes), j)) not in modes:
-                modes[key] = replace(waves.modes, coefficients=waves.modes.coefficients[:, is_own])
-            own = ModalWaves(modes[key], waves.times, waves.amplitudes[is_own])
-            part[i] = replace(row, waves=own)
-    return list(parts)
-
-
-def populations_of(problem: Problem, parts: Sequence[Rows]) -> dict[int, Populations]:
-    """`parts` are the rows `by_surface`."""
-    splitting, rows = splitting_of(problem), parts[0]
-    alike: dict[tuple, list[int]] = defaultdict(list)
-    is_driven = problem.time_dependent
-    entries = problem.entries.values()
-    single = {name for entry in entries for name in single_names(entry)}
-    for i, row in rows.items():
-        shared = (row.configuration.values[name] for name in sorted(single))
-        end = is_driven and row.configuration.final_time
-        alike[id(_modal(rows, i).modes), end, *shared].append(i)
-    found = {}
-    for members in alike.values():
-        sums = _integrated(problem, splitting, parts, members)
-        ends = np.cumsum([len(rows[i].waves) for i in members])[:-1]
-        for i, own in zip(members, np.split(sums, ends, axis=1), strict=True):
-            values, missed = own[: 2 * len(parts)], np.zeros((2 * len(parts), own.shape[1]))
-            missed[len(parts) :] = own[2 * len(parts) : -1]
-            bars = bar_of_mass(values + missed, rows[i].assured_bound) + missed
-            found[i] = Populations(values.clip(0), bars, own[-1])
-    return found
-
-
-def _modal(rows: Rows, i: int) -> ModalWaves:
-    waves = rows[i].waves
-    assert isinstance(waves, ModalWaves)
-    return waves
+def populations_of(
+    problem: Problem,
+    rows: Rows,
+    times: np.ndarray,
+    modes: Sequence[Wave],
+    amplitudes: Sequence[np.ndarray],
+    bounds: np.ndarray,
+) -> Populations:
+    """Each surface has its `modes`, and their `amplitudes` as `(modes, rows, times)`."""
+    count, is_driven = problem.surfaces, problem.time_dependent
+    single = {name for entry in problem.entries.values() for name in entry.single_names}
+    sums = np.empty((3 * count + 1, *times.shape))
+    for alike in groups(rows.labels(single, lambda row: is_driven and row.final_time)):
+        columns = [part[:, alike].reshape(len(part), -1) for part in amplitudes]
+        found = _integrated(problem, rows.take(alike), times[alike], modes, columns, bounds[alike])
+        sums[:, alike] = found.reshape(len(sums), alike.size, -1)
+    values, missed = sums[: 2 * count], np.zeros_like(sums[: 2 * count])
+    missed[count:] = sums[2 * count : -1]
+    bars = bar_of_mass(values + missed, bounds[:, None]) + missed
+    return Populations(values.clip(0), bars, sums[-1])
 
 
 def _integrated(
-    problem: Problem, splitting: list[Formula], parts: Sequence[Rows], members: list[int]
+    problem: Problem,
+    rows: Rows,
+    times: np.ndarray,
+    modes: Sequence[Wave],
+    amplitudes: Sequence[np.ndarray],
+    bounds: np.ndarray,
 ) -> np.ndarray:
-    """The `_sums` over the domain, for the saved waves of rows that share their modes."""
-    rows = [parts[0][i] for i in members]
-    first, counts = rows[0].configuration, [len(row.waves) for row in rows]
-    entries = set(problem.entries.values())
-    of_rows = {
-        name: np.array([row.configuration.values[name] for row in rows]) for name in first.values
-    }
-    domain = first.cuts[0], first.cuts[-1]
-    surveys = [survey_each(entry, of_rows, domain, first.final_time) for entry in entries]
+    """The `_sums` over the domain, with a last axis of the rows' saved waves."""
+    first, counts, entries = rows.first, times.shape[1], set(problem.entries.values())
+    domain, splitting = (first.cuts[0], first.cuts[-1]), splitting_of(problem)
+    surveys = [survey_each(entry, rows.values, domain, first.final_time) for entry in entries]
     seen = merged([found for of_entry in surveys for found in of_entry])
     used = frozenset().union(*(entry.names for entry in entries))
-    swept = swept_names([row.configuration.values for row in rows], used - {"x", "t"})
-    varying = {"t": np.concatenate([row.times for row in rows])} if "t" in used else {}
-    varying |= {name: np.repeat(of_rows[name], counts) for name in sorted(swept)}
-    bounds = np.repeat([row.assured_bound for row in rows], counts)
-    modes = [_modal(part, members[0]).modes for part in parts]
-    amplitudes = [np.hstack([_modal(part, i).amplitudes for i in members]) for part in parts]
+    varying = {"t": times.ravel()} if "t" in used else {}
+    for name in sorted(rows.swept(used - {"x", "t"})):
+        varying[name] = np.repeat(rows.values[name], counts)
+    bounds = np.repeat(bounds, counts)
     cuts = np.union1d(modes[0].nodes, seen.x.cuts)
-    sums = np.zeros((3 * len(parts) + 1, bounds.size))
-    most = max(1, _MOST_COEFFICIENTS // (len(parts) * len(modes[0].coefficients)))
+    sums = np.zeros((3 * len(modes) + 1, bounds.size))
+    most = max(1, _MOST_COEFFICIENTS // (len(modes) * len(modes[0].coefficients)))
     for chosen in _batches([np.zeros(bounds.size), *varying.values()], most):
         values: dict[str, Scalar] = {"t": 0.0, **first.values}
         values |= {name: value[chosen[:, 0]] for name, value in varying.items()}
-        some = [own[:, chosen.ravel()] for own in amplitudes]
+        some = [part[:, chosen.ravel()] for part in amplitudes]
         splines = np.array(
-            [real_times(own.coefficients, c) for own, c in zip(modes, some, strict=True)]
+            [real_times(wave.coefficients, c) for wave, c in zip(modes, some, strict=True)]
         )
         coefficients = splines.reshape(*splines.shape[:2], *chosen.shape)
         masses = (abs(np.concatenate(some)) ** 2).sum(axis=0).reshape(chosen.shape)
@@ -122,7 +84,7 @@ def _integrated(
         for pieces in pieces_of(splitting, values, cuts, points, shares):
             sums[:, chosen] += _sums(pieces, modes[0], coefficients, problem.entries[0, 0], values)
     is_unseen = [any(found.unseen for found in of_row) for of_row in zip(*surveys, strict=True)]
-    sums[2 * len(parts) : -1, np.repeat(is_unseen, counts)] = np.nan
+    sums[2 * len(modes) : -1, np.repeat(is_unseen, counts)] = np.nan
     return sums
 
 
@@ -161,8 +123,8 @@ def _sums(
     triangle = np.transpose(np.triu_indices(surfaces)).tolist()
     for some in (slice(first, first + count) for first in range(0, cells.size, count)):
         nearby = cells[some, None] + np.arange(splines.degree + 1)
-        own = np.ascontiguousarray(coefficients[:, nearby, owners[some, None]])
-        u = (table[some] @ own.view(float)).view(complex)
+        local = np.ascontiguousarray(coefficients[:, nearby, owners[some, None]])
+        u = (table[some] @ local.view(float)).view(complex)
         products = [u[i].conj() * u[j] for i, j in triangle]
         if not np.iscomplexobj(weights):
             products = [entry.real for entry in products]

@@ -7,26 +7,17 @@ spacing `π / L`, and the weights are the integrals of Shannon's sinc functions.
 needed, and Parseval's identity gives the mass that lies past the lattice's ends.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.analysis.groups import Rows
-from jaxschro.analysis.populations import by_surface
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
-from jaxschro.problem import checks
-from jaxschro.results.answers import bar_of_mass
-from jaxschro.results.description import Description
-from jaxschro.results.observed import Answer
-from jaxschro.results.outcome import Outcome
-from jaxschro.results.status import Status
-from jaxschro.space.bundle import Bundle, bundles_of, joined
 from jaxschro.space.fourier import masses_on_lattice
 from jaxschro.space.grid import make_grid
 from jaxschro.space.wave import Wave
+from jaxschro.waves.bundle import Bundle
+from jaxschro.waves.integrals import bar_of_mass
+from jaxschro.waves.interface import MomentumMasses
 
 _SHARE = 0.02  # of a bar, which the wave's faint ends may take, and so may the lattice's ends
 _WITHOUT_BOUND = 1e-8  # of the norm and of the mass, at which a row without a bound aims
@@ -38,79 +29,22 @@ _UNSEEN = 1e-4  # of the mass, which an outline may leave out
 _ON_AN_END = 1e-9  # of their spacing: an allowed momentum so near a region's end lies on it
 
 
-class _Masses(NamedTuple):
-    """Each has a last axis of waves."""
-
-    values: np.ndarray  # in each region
-    missed: np.ndarray  # the most by which the values differ from those of the wave as it was cut
-    cut_off: np.ndarray  # the squared norm of the faint ends that were left out
-
-
-def momentum_masses(
-    outcomes: Sequence[Outcome | None], description: Description
-) -> list[list[Answer]]:
-    """At the final time, of the rows that reached it."""
-    answers: list[list[Answer]] = [[] for _ in outcomes]
-    rows = {i: row for i, row in enumerate(outcomes) if row and row.status == Status.OK}
-    if not (rows and description.momentum_regions):
-        return answers
-    parts = by_surface(rows, description.surfaces) if description.surfaces else [rows]
-    found = [_of_rows(part, list(description.momentum_regions.values())) for part in parts]
-    if description.surfaces:
-        found.insert(0, _Masses(*(np.sum(terms, axis=0) for terms in zip(*found, strict=True))))
-    bounds = np.array([row.assured_bound for row in rows.values()])
-    bars = [
-        bar_of_mass(values + missed, bounds + np.sqrt(cut_off)) + missed
-        for values, missed, cut_off in found
-    ]
-    # The columns go region by region, each with its total and then its surfaces.
-    table = np.array([[own.values.clip(0) for own in found], bars]).T.reshape(len(rows), -1, 2)
-    for i, own in zip(rows, table.tolist(), strict=True):
-        answers[i] = [
-            Answer(name, *pair) for name, pair in zip(description.momenta, own, strict=True)
-        ]
-    return answers
-
-
 def outline(wave: Wave) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers that resolve the transform and hold nearly all of it, and the mass at each."""
     wave = replace(wave, coefficients=wave.coefficients.reshape(len(wave.coefficients), -1))
     nodes, totals, _ = _without_faint_ends(Bundle(wave), np.array(np.nan))
     span, period, size = (nodes[0], nodes[-1]), 2 * (nodes[-1] - nodes[0]), _LEAST_CELLS
     while True:
-        masses = sum(own.sum(axis=1) for _, own in masses_on_lattice(wave, span, period, size))
+        masses = sum(part.sum(axis=1) for _, part in masses_on_lattice(wave, span, period, size))
         if np.sum(masses) >= (1 - _UNSEEN) * totals.sum() or size >= _MOST_POINTS:
             lattice = 2 * np.pi / period * (np.arange(size) - size // 2)
             return wave.frame.wavenumber + lattice, np.asarray(masses)
         size *= 2
 
 
-def _of_rows(rows: Rows, regions: Sequence[Sequence[float | str]]) -> _Masses:
-    """Rows with one mesh, or one basis, are transformed together."""
-    alike: dict[tuple, list[tuple[int, Bundle]]] = defaultdict(list)
-    ends = np.empty((2, len(regions), len(rows)))
-    for place, row in enumerate(rows.values()):
-        own = row.configuration
-        momenta = [[checks.end(end, own.values) for end in region] for region in regions]
-        ends[..., place] = np.transpose(momenta) / own.hbar
-        ((_, bundle),) = bundles_of(row.waves, row.times[-1:])
-        alike[bundle.kind, own.circumference].append((place, bundle))
-    bounds = np.array([row.assured_bound for row in rows.values()])
-    found = _Masses(np.empty(ends.shape[1:]), np.empty(len(rows)), np.empty(len(rows)))
-    for (_, circumference), members in alike.items():
-        places = np.array([place for place, _ in members])
-        for part in joined([bundle for _, bundle in members]).as_splines(np.arange(places.size)):
-            chosen, places = np.split(places, [part.splines.coefficients.shape[1]])
-            if chosen.size:
-                own_masses = _of_bundle(part, ends[..., chosen], bounds[chosen], circumference)
-                for whole, some in zip(found, own_masses, strict=True):
-                    whole[..., chosen] = some
-    return found
-
-
-def _of_bundle(
+def masses_between(
     bundle: Bundle, ends: np.ndarray, bounds: np.ndarray, circumference: float | None
-) -> _Masses:
+) -> MomentumMasses:
     """`ends` are wavenumbers. The lattice doubles for the waves that have mass past its ends."""
     wave, carrier = bundle.splines, bundle.splines.frame.wavenumber
     nodes, totals, cut_off = _without_faint_ends(bundle, bounds)
@@ -145,7 +79,7 @@ def _of_bundle(
         aims = _SHARE * bar_of_mass(values[:, left].min(axis=0), bounds[left])
         aims = np.where(np.isnan(aims), _WITHOUT_BOUND * totals[left], aims)
         left, size = left[(beyond > aims + rounding) & (size < _MOST_POINTS)], 2 * size
-    return _Masses(values, missed, cut_off)
+    return MomentumMasses(values, missed, cut_off)
 
 
 def _without_faint_ends(
@@ -159,7 +93,7 @@ def _without_faint_ends(
     faint = np.where(np.isnan(bounds), _WITHOUT_BOUND**2 * totals, (_SHARE * bounds) ** 2 / 2)
     faint = np.minimum(faint, _SHARE * totals)
     first, last = (
-        (own.cumsum(axis=0) > faint).any(axis=1).argmax() for own in (masses, masses[::-1])
+        (cells.cumsum(axis=0) > faint).any(axis=1).argmax() for cells in (masses, masses[::-1])
     )
     last = len(masses) - last
     cut_off = masses[:first].sum(axis=0) + masses[last:].sum(axis=0)
@@ -171,8 +105,8 @@ def _sums(masses: np.ndarray, ends: np.ndarray, is_line: bool) -> np.ndarray:
     from scipy.special import sici
 
     lattice, sums = np.arange(len(masses))[:, None] - len(masses) // 2, []
-    for own in ends.reshape(-1, ends.shape[-1]):
-        distinct, kinds = np.unique(own, return_inverse=True)
+    for end in ends.reshape(-1, ends.shape[-1]):
+        distinct, kinds = np.unique(end, return_inverse=True)
         gaps = distinct - lattice
         below = sici(np.pi * gaps)[0] / np.pi if is_line else np.sign(gaps) / 2
         sums.append(np.einsum("kw,kw->w", below[:, kinds], masses))

@@ -1,0 +1,182 @@
+"""Planning a study: the hardware, the batches, and how many of them run at once."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxschro.banded.system import compiled_solver
+from jaxschro.errors import InputError
+from jaxschro.execution import limits
+from jaxschro.execution.cluster import cluster_hardware, connected
+from jaxschro.execution.devices import Hardware, device_named, host_hardware, local_hardware
+from jaxschro.execution.local import Workers
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.configuration import Configuration
+from jaxschro.problem.rows import Rows
+from jaxschro.report.terminal import as_text
+from jaxschro.results.block import KEPT_WAVES
+from jaxschro.solvers.choice import plan
+from jaxschro.solvers.interface import Batch
+from jaxschro.study.study import Study
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where and how a study runs. None of it changes the results beyond rounding."""
+
+    out: str | Path | None = None
+    device: str = "auto"
+    solver: str = "auto"
+    memory: float | str | None = None
+    client: Any = None
+    checkpoint_seconds: float = 60.0
+    progress: bool = True
+    workers: int | None = None
+
+
+SOLVERS = ("auto", "host", "sequential", "parallel")
+RESOURCE_KEYS = tuple(item.name for item in fields(Resources))
+_MOST_WORKERS = 4096  # more than any machine has cores
+_THREADS_PER_ACCELERATOR = 2  # One prepares a batch while the device runs that of the other.
+_PROCESS_MEMORY = 150_000_000  # bytes for Python, NumPy and SciPy in another process
+
+
+@dataclass(frozen=True)
+class Plan:
+    hardware: Hardware
+    batches: list[Batch]
+    workers: Workers
+    memory: int  # the budget, in bytes
+
+
+def make_plan(
+    study: Study, resources: Resources, client: Any = None, declined: Rows | None = None
+) -> Plan:
+    """If a solver has `declined` some rows, the plan is for those alone."""
+    device = device_named(resources.device)
+    with about("solver"):
+        solver = checks.choice(resources.solver, SOLVERS)
+    if solver == "host" and device == "gpu":
+        raise InputError('solver: "host" runs on the CPU, so it cannot go with the device gpu.')
+    with about("memory"):
+        memory = None if resources.memory is None else _bytes(resources.memory)
+    with about("workers"):
+        asked = (
+            None if resources.workers is None else checks.count(resources.workers, _MOST_WORKERS)
+        )
+        if asked is not None and client is not None:
+            raise InputError("counts processes on this machine, so it cannot go with a scheduler.")
+    rows = declined or study.rows.distinct()
+    planned = partial(plan, study.problem, rows, declined=bool(declined))
+    batches: list[Batch] = []
+    if client is None and device != "gpu" and solver in ("auto", "host"):
+        hardware = host_hardware()
+        # What the host finishes before JAX has compiled needs no look for a GPU.
+        with suppress(InputError):
+            batches = planned(solver, memory or hardware.memory)
+    if not batches or any(batch.backend != "host" for batch in batches):
+        device = "cpu" if solver == "host" else device
+        hardware = local_hardware(device) if client is None else cluster_hardware(client, device)
+        if solver == "auto" and hardware.platform != "cpu":
+            from jaxschro.solvers.uniform.batching import host_beats_a_card
+
+            is_uniform = batches and all(batch.capacity for batch in batches)
+            if is_uniform and host_beats_a_card(study.problem, rows):
+                solver, hardware, batches = "host", host_hardware(), []
+            else:
+                solver, batches = compiled_solver(hardware.platform), []
+        batches = batches or planned(solver, memory or hardware.memory)
+        if resources.solver == "auto" and device != "gpu":  # Modes gain little from a card.
+            batches = [
+                replace(batch, backend="host") if batch.joint else batch for batch in batches
+            ]
+        if client is not None or hardware.platform != "cpu":
+            batches = [part for batch in batches for part in batch.shared(hardware.workers)]
+    _require_room_for_waves(study, batches)
+    budget = memory or hardware.memory
+    return Plan(hardware, batches, _workers(hardware, batches, budget, asked), budget)
+
+
+def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
+    """The `memory` setting is for solving. The waves that are kept must fit into the machine."""
+
+    def least_bytes(row: Configuration, wave_size: int) -> float:
+        kept = len(row.saved_times[KEPT_WAVES[study.waves]])
+        return np.dtype(complex).itemsize * float(kept) * (wave_size or row.cells)
+
+    columns = (b.rows.setting(partial(least_bytes, wave_size=b.wave_size)) for b in batches)
+    if (needed := sum(column.sum() for column in columns)) > (room := limits.memory()):
+        raise InputError(
+            f"output.waves: the saved waves need at least {needed / 1e9:,.1f} GB, but this machine "
+            f'has {room / 1e9:,.1f} GB. Set waves = "final" or "none"; the answers are then still '
+            "taken at every saved time."
+        )
+
+
+def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int | None) -> Workers:
+    """As many as the budget has room for, if each takes the largest batch."""
+    if hardware.platform != "cpu":
+        return Workers(_THREADS_PER_ACCELERATOR * hardware.workers)
+    each = max(1, *(batch.memory for batch in batches))
+    room = 1 + max(0, budget - each) // (each + _PROCESS_MEMORY)
+    processes = min(asked or host_hardware().workers, room)
+    if any(batch.backend == "host" for batch in batches):
+        budget -= (processes - 1) * _PROCESS_MEMORY
+    return Workers(min(hardware.workers, budget // each), processes, only_if_they_pay=asked is None)
+
+
+def describe_plan(study: Study, resources: Resources) -> str:
+    # These are imported on demand, for a quick start.
+    from jaxschro.solvers.modes.solver import Modes
+    from jaxschro.solvers.uniform.batching import padded_work, waste
+
+    with connected(resources.client) as client:
+        chosen = make_plan(study, resources, client)
+    batches = chosen.batches
+    in_modes = [isinstance(batch.solver, Modes) for batch in batches]
+    rows = [
+        {
+            "batch": number,
+            "rows": len(batch.rows),
+            "degree": batch.rows.first.degree,
+            "padded cells": batch.capacity or ("modes" if in_modes[number - 1] else "adaptive"),
+            "most steps": max(row.steps for row in batch.rows.settings) if batch.capacity else None,
+            "solver": batch.backend,
+            "side by side": batch.width,
+            "work": f"{padded_work(batch):.2e}" if batch.capacity else None,
+            "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
+            "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.capacity else None,
+        }
+        for number, batch in enumerate(batches[:40], 1)
+    ]
+    solvers = " and ".join(sorted({batch.backend for batch in batches}))
+    lines = [
+        as_text(list(rows[0]), rows),
+        f"{len(study.keys):,} configurations in {len(batches):,} batches, {solvers} solver, "
+        f"on {chosen.hardware.description}.",
+    ]
+    if not batches[0].capacity:
+        kind = "a run in a basis of modes" if in_modes[0] else "an adaptive run"
+        return "\n".join([*lines, f"The work and memory of {kind} are not known beforehand."])
+    at_once = max(chosen.workers.threads, chosen.workers.processes if "host" in solvers else 1)
+    peak = sum(sorted(batch.memory for batch in batches)[-at_once:])
+    return "\n".join(lines) + (
+        f"\nWork: {sum(map(padded_work, batches)):.2e} cells x steps, of which padding waste "
+        f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
+    )
+
+
+def _bytes(given: float | str) -> int:
+    if not isinstance(given, str):
+        return int(checks.positive(given))
+    if (match := re.fullmatch(r"([\d.e+]+) *([kmgt]?)(i?)b?", given.strip().lower())) is None:
+        raise InputError(f"expected a size such as 500MB or 2GB, not {given!r}.")
+    return int(
+        checks.positive(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    )

@@ -1,0 +1,1 @@
+"""The saved waves of many rows, behind one interface."""

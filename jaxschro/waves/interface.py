@@ -1,0 +1,151 @@
+"""The saved waves of a block, as analysis, storage and fields see them.
+
+A new kind of wave implements `Waves`. Results have the axes `(rows, saved times)`. A place, a box
+or a gradient has an entry for each axis of space. `bounds` are the rows' own, or NaN.
+"""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import with_rounding
+from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Places, Rows
+from jaxschro.shapes import Array
+from jaxschro.space.wave import Wave
+
+EVERY = slice(None)
+Box = Sequence[tuple[float, float]]
+
+
+class Weight(NamedTuple):
+    """A formula as a function of space."""
+
+    formula: Formula
+    values: Mapping[str, float]  # of its other names, `t` among them
+    tame: np.ndarray  # the cuts that its search made
+    error: float = 0.0  # in L², if it is a state
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return self.formula.sample(self.values, x, self.values["t"])
+
+    def rounding_at(self, x: Array) -> np.ndarray:
+        return with_rounding(self.formula, {**self.values, "x": x})[1]
+
+
+class MomentumMasses(NamedTuple):
+    """Each has a last axis of rows."""
+
+    values: np.ndarray  # in each region
+    missed: np.ndarray  # the most by which the values differ from those of the wave as it was cut
+    cut_off: np.ndarray  # the squared norm of the faint ends that were left out
+
+
+class Populations(NamedTuple):
+    values: np.ndarray  # along a first axis: of the surfaces, and then of the adiabatic levels
+    bars: np.ndarray
+    potential_energy: np.ndarray  # with the couplings; it has no bar
+
+
+@dataclass(frozen=True, eq=False)
+class Waves(ABC):
+    """Its rows share their domain. Integrals take one surface at a time, unless they say so."""
+
+    times: np.ndarray  # They ascend along each row.
+
+    @property
+    @abstractmethod
+    def surfaces(self) -> int:
+        """Zero unless the surfaces are coupled."""
+
+    @abstractmethod
+    def part(self, rows: Places = EVERY, times: Places = EVERY) -> Self: ...
+
+    @abstractmethod
+    def on_surface(self, surface: int) -> Self: ...
+
+    @abstractmethod
+    def wave(self, row: int, time: int) -> Wave:
+        """On coupled surfaces, it has a column for each."""
+
+    @abstractmethod
+    def sampled(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        """The values and the gradient, with a last axis of places."""
+
+    @abstractmethod
+    def expectations(self, weight: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
+        """`∫ weight |u|²`, and its error bars."""
+
+    @abstractmethod
+    def overlaps(self, state: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
+        """`∫ conj(state) u`, and its error bars."""
+
+    @abstractmethod
+    def potential_energies(self, potential: Weight) -> np.ndarray:
+        """`∫ Re potential |u|²`, with no bar."""
+
+    @abstractmethod
+    def moments(self) -> np.ndarray:
+        """Along a first axis: the mass, and that times the mean wavenumber and its mean square."""
+
+    @abstractmethod
+    def masses(self, box: Box, bounds: np.ndarray) -> np.ndarray:
+        """They are so accurate that the bounds alone give their bars."""
+
+    @abstractmethod
+    def momentum_masses(
+        self, ends: np.ndarray, bounds: np.ndarray, circumference: float | None
+    ) -> MomentumMasses:
+        """At the last time, between wavenumbers that are given as `(2, regions, rows)`."""
+
+    @abstractmethod
+    def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
+        """Of all coupled surfaces together."""
+
+    @abstractmethod
+    def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Places, and about the most mass that any wave has near each.
+
+        None unless the rows gain from taking a formula term by term, as modes do.
+        """
+
+    @abstractmethod
+    def as_data(self, keep: Callable[[Any], str]) -> dict[str, Any]:
+        """Plain data and arrays, with their `kind`. `keep` stores modes and returns their name."""
+
+    @classmethod
+    @abstractmethod
+    def from_data(cls, data: Mapping[str, Any], fetch: Callable[[str], Any]) -> Self:
+        """The reverse. `fetch` returns the modes that have a name."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowWaves(Mapping[float, Wave]):
+    """The waves of a single row, by their times. Each is made only when it is asked for."""
+
+    waves: Waves
+
+    @cached_property
+    def _times(self) -> list[float]:
+        return self.waves.times[0].tolist()
+
+    def __getitem__(self, t: float) -> Wave:
+        if t not in self:
+            raise KeyError(t)
+        return self.waves.wave(0, bisect_left(self._times, t))
+
+    def __contains__(self, t: Any) -> bool:
+        column = bisect_left(self._times, t)
+        return column < len(self._times) and self._times[column] == t
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._times)
+
+    def __len__(self) -> int:
+        return len(self._times)
