@@ -66,9 +66,8 @@ def _of_study(results: Results) -> Iterator[_Drawing]:
 def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing]:
     """The last that has a solution."""
     runs = (results[index] for index in reversed(range(len(results))))
-    if (
-        solution := next((run for run in runs if run and run["steps"] and run.times), None)
-    ) is None:
+    solution = next((run for run in runs if run and run["steps"] and run.times), None)
+    if solution is None:
         return
     row = solution.row
     swept = style.describe({name: row[name] for name in results.swept})

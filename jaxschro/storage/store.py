@@ -137,7 +137,7 @@ class Store:
                 warnings[self.keys[index]] = block.warning_texts[place]
                 if names and series[index] and block.status == Status.OK:
                     spectra[index] = _spectra_of(series[index], names, block.rows[place].hbar)
-        swept = table.rows([name for axis in table.axes for name in axis]) or [{}]
+        swept = table.rows([name for axis in table.axes for name in axis]) or [{}]  # one row
         self._write_text("observables.csv", series_as_csv(series, swept))
         if names:
             self._write_text("spectra.csv", series_as_csv(spectra, swept))

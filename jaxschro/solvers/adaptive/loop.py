@@ -2,14 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, NamedTuple
+from functools import partial
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxschro.notices import Notice
 from jaxschro.results.status import FINISHED, Ending, stop
 from jaxschro.solvers.adaptive.meshes import lack_of_room, padded_size
-from jaxschro.solvers.adaptive.state import MeshLog, S, Stopped, restore_state, state_data
+from jaxschro.solvers.adaptive.state import (
+    AdaptiveState,
+    MeshLog,
+    S,
+    Stopped,
+    restore_state,
+    state_data,
+)
 from jaxschro.solvers.adaptive.steps import pay_for_jump
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.solvers.stepping.checkpoint import usable
@@ -74,7 +82,7 @@ def adapt(
             if state.effort.work + work_left(state.run) / _FORECAST_ERROR > most_work:
                 raise Stopped(state, "it would take too long")
             fraction = state.run.t / setup.configuration.final_time
-            monitor.passing([key], fraction, lambda place, now=state: state_data(now))  # type: ignore[misc]
+            monitor.passing([key], fraction, partial(_checkpoint, state))
     except Stopped as stopped:
         state, ending = stopped.state, stop(stopped.state.run.t, stopped.reason)
     except Ending as early:
@@ -92,3 +100,8 @@ def first_state(kind: type[S], setup: Setup, solver: str) -> S:
     nodes = setup.knots(mesh.nodes)
     run = start_run(Discretisation(setup, nodes, nodes.size - 1))
     return kind(run, mesh, solver, log=MeshLog(meshes=[(0.0, nodes)]))
+
+
+def _checkpoint(state: AdaptiveState, place: int) -> dict[str, Any]:
+    """An adaptive run is a single row, so its `place` is 0."""
+    return state_data(state)

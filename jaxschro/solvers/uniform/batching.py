@@ -15,6 +15,7 @@ from jaxschro.inputs.cohorts import cohorts
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.status import Ending
+from jaxschro.scheme.advance import MOST_STEPS
 from jaxschro.scheme.options import Options, block_for
 from jaxschro.solvers.interface import Batch, Solver
 from jaxschro.solvers.stepping.costs import host_is_faster
@@ -27,6 +28,7 @@ _LEAST_FILL = 0.9  # of the rows and steps of a vmapped batch
 _MOST_SIDE_BY_SIDE = 1024  # enough to fill a card
 _FEWEST_BATCHES = 32  # so that all cores stay busy to the end
 _MOST_IN_TURN, _MOST_ON_HOST = 512, 64  # rows that one batch runs one after the other
+_MOST_RECORDS = 2**17  # steps of all rows that are booked at once, which bounds the memory
 _LEAST_WORK_PER_BATCH = 1e6  # of compiled code; it takes some ten times as long as its booking
 # A few seconds: the most that a crash loses of short runs.
 _WORK_PER_BATCH, _WORK_PER_HOST_BATCH = 3e7, 3e6
@@ -87,7 +89,8 @@ def batches_by_shape(
         elif chosen == "host":
             parts = _in_turn(shape.work[order], min(share, _WORK_PER_HOST_BATCH), _MOST_ON_HOST)
         else:
-            parts = _in_turn(shape.work[order], max(share, _LEAST_WORK_PER_BATCH), _MOST_IN_TURN)
+            most = min(_MOST_IN_TURN, _MOST_RECORDS // min(steps.max(), MOST_STEPS))
+            parts = _in_turn(shape.work[order], max(share, _LEAST_WORK_PER_BATCH), int(most))
         first, *rest = (
             Batch(
                 solver,
