@@ -19,6 +19,7 @@ from jaxschro.spectrum.eigenstates import Eigenstates
 
 OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
 LEAST_UNBOUND = 1e-4  # of the mass; ten times what the split by energy can miss
+LEAST_YIELD = 1e-10  # likewise on coupled surfaces, where a weak pulse lifts little
 _AT_WALLS = 1e-6  # of the mass, or of the initial value's peak: less is not worth a warning
 _TABLE_FLOOR = 1e-6  # of the norm: likewise, for the effect of interpolating linearly
 _TABLE_TIMES = 34  # at which that effect is sampled, if the potential is driven

@@ -65,8 +65,9 @@ def integrals_of(
     is_left = np.ones(len(rows), bool)
     # An eigenstate depends on x and on the potential, which its tree does not show.
     may_part = not any(map(formula.details, ("eigenstate", *ON_ARRAYS, "opaque")))
-    if may_part and (outline := waves.outline()):
-        for places, terms in _separated(formula, rows, np.arange(len(rows))):
+    parted = _separated(formula, rows, np.arange(len(rows))) if may_part else iter(())
+    if (first := next(parted, None)) and (outline := waves.outline()):
+        for places, terms in (first, *parted):
             group = Group(RowData.of(problem, rows[places[0]]), waves.part(places), bounds[places])
             factors, errors = _coefficients(terms.coefficients, rows.take(places), group.waves)
             is_suited = _is_well_conditioned(*outline, terms.shapes, factors).all(axis=1)

@@ -12,11 +12,12 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import as_node
 from jaxschro.notices import Code, Concerns, Notice, by_row
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Observed
 from jaxschro.results.status import Ending
-from jaxschro.waves.interface import Weight
+from jaxschro.waves.interface import Waves, Weight
 
 
 def observe(
@@ -54,8 +55,7 @@ def observe(
         concerns.append([([place], notice) for place, notice in remarks.items()])
     if formulas:
         if not problem.is_coupled:
-            given = problem.entries[0, 0], _potential_energy, problem, rows, block.waves, bounds
-            energies = integrals_of(*given).values.real
+            energies = _potential_energies(problem, rows, block.waves, bounds)
         series |= _means(block, np.sum([waves.moments() for waves in parts], axis=0), energies)
     concerns.append(aliasing(problem, block, series, description.spectra))
     return Observed({}, series, by_row(len(rows), *concerns))
@@ -84,6 +84,15 @@ def _weight(group: Group, name: str, formula: Formula) -> tuple[Weight, bool, No
     if doubt := fixed.doubt or found.unseen:
         return weight, False, Notice(Code.BAR, f"{name} has none: {doubt}.")
     return weight, True, next(iter(found.notices), None)
+
+
+def _potential_energies(
+    problem: Problem, rows: Rows, waves: Waves, bounds: np.ndarray
+) -> np.ndarray:
+    potential = problem.entries[0, 0]
+    if (energies := waves.potential_energies_at_once(potential, rows)) is not None:
+        return energies
+    return integrals_of(potential, _potential_energy, problem, rows, waves, bounds).values.real
 
 
 def _potential_energy(group: Group, potential: Formula) -> Integral:

@@ -48,10 +48,11 @@ class MethodKeywords(TypedDict, total=False):
         '"auto" where that of `order` is, and "fixed" otherwise.',
     ]
     basis: Annotated[
-        Literal["splines", "modes", "auto"] | None,
+        Literal["splines", "modes", "fourier", "auto"] | None,
         '"modes" solves all rows in one basis of eigenmodes, "splines" takes time steps on each '
-        'row\'s own mesh, and "auto" takes what should finish first. The default is "auto" where '
-        "that of `order` is, unless an order, a resolution or a limit on steps is given.",
+        'row\'s own mesh, "fourier" splits on a grid of sines or plane waves, and "auto" takes '
+        'whichever of the first two should finish first. The default is "auto" where that of '
+        "`order` is, unless an order, a resolution or a limit on steps is given.",
     ]
     estimate: Annotated[
         Literal["all", "paper", "bound", "none"] | None,
@@ -80,7 +81,9 @@ class AdaptiveKeywords(TypedDict, total=False):
         "1/64 of the final time.",
     ]
     max_unknowns: Annotated[
-        Number, "An adaptive run stops if it needs more unknowns. The default is 200,000."
+        Number,
+        "An adaptive run stops if it needs more unknowns. The default is 200,000, or "
+        "4,000,000 on a Fourier grid.",
     ]
     max_steps: Annotated[
         Number, "An adaptive run stops if it needs more steps. The default is 20,000,000."

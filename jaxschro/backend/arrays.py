@@ -8,6 +8,8 @@ import numpy as np
 from jaxschro.shapes import Array
 
 _HOST_TYPES = (np.ndarray, np.generic)
+# With so many, four terms of the series give the rest of an angle to rounding.
+_TURNS = np.exp(2j * np.pi * np.fft.fftfreq(4096))
 
 
 def namespace(*arrays: object) -> Any:
@@ -71,6 +73,30 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     from jax import lax
 
     return lax.complex(xp.asarray(real), xp.asarray(imaginary))
+
+
+def phase_factor(angle: Array) -> Array:
+    """`exp(i angle)`, as accurate as the angle itself, and several times faster than NumPy's."""
+    if namespace(angle) is not np:
+        from jaxschro.backend import elementary
+
+        return elementary.LIBRARY.leave(elementary.turned(1.0, angle))
+    sectors = angle * (_TURNS.size / (2 * np.pi))
+    nearest = np.rint(sectors)
+    rest = (sectors - nearest) * (2 * np.pi / _TURNS.size)
+    square, factor = rest * rest, np.empty(rest.shape, complex)
+    factor.real = (square * (1 / 24) - 0.5) * square + 1
+    factor.imag = (square * (-1 / 6) + 1) * rest
+    factor *= _TURNS.take(nearest.astype(int) & (_TURNS.size - 1))
+    return factor
+
+
+def add_at(array: Array, index: Any, amount: Array) -> Array:
+    """On the host this writes into `array`."""
+    if not isinstance(array, np.ndarray):
+        return array.at[index].add(amount)
+    array[index] += amount
+    return array
 
 
 def real_times(matrix: Array, array: Array) -> Array:

@@ -23,6 +23,16 @@ def while_loop(
     return state
 
 
+def for_loop(xp: Any, count: int, turn: Callable[[Any, State], State], state: State) -> State:
+    if xp is not np:
+        from jax import lax
+
+        return lax.fori_loop(0, count, turn, state)
+    for index in range(count):
+        state = turn(index, state)
+    return state
+
+
 def iterate(step: Callable[[Any, Array], Array], u: Array, count: int) -> tuple[Array, Array]:
     """Returns `u` and its next `count` iterates, and each entry's largest square among them."""
     if (xp := namespace(u)) is np:

@@ -14,6 +14,7 @@ from typing import Any
 
 from jaxschro.bench import accuracy, adaptivity, further_rows, waiting
 from jaxschro.bench.device import VARIANTS, beside_the_host, remarks
+from jaxschro.bench.sweeps import fourier
 from jaxschro.bench.sweeps.lines import LINES
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.bench.uniform import rows, throughput
@@ -25,6 +26,11 @@ from jaxschro.problem.checks import about
 from jaxschro.storage.archive import FORMAT_VERSION, replacing
 
 _SWEEPS = {f"sweeps:{name}": line for name, line in LINES.items()}
+_FOURIER: dict[str, Callable[..., Iterator[Entry]]] = {
+    f"fourier:{name}": partial(fourier.against_bare_splitting, name)
+    for name in fourier.KNOWN
+    if name not in fourier.WITHOUT_PEER
+} | {"fourier:others": fourier.against_the_tweezer}
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
     "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
@@ -43,10 +49,11 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "controls": waiting.many_controls,
     "wait": waiting.small_runs,
     **_SWEEPS,
+    **_FOURIER,
 }
 _DEVICE = {f"device:{name}": partial(beside_the_host, name) for name in VARIANTS}
 _IN_A_CHILD = _ON_ONE_CORE | _DEVICE
-_GROUPS = {"sweeps": list(_SWEEPS), "device": list(_DEVICE)}
+_GROUPS = {"sweeps": list(_SWEEPS), "fourier": list(_FOURIER), "device": list(_DEVICE)}
 CASES = (*_IN_A_CHILD, "cores", "workers", "process", "auto")
 # Those behind the manual's headline figures, which take about 20 minutes together.
 DEFAULT = (

@@ -49,6 +49,8 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
     if operation in READINGS:
         return read(library, operation, *operands)
     match operation:
+        case "all":  # several trees, which share their common parts
+            return list(operands) if library is np else list(map(library.leave, operands))
         case "array":
             return detail.array
         case "random":

@@ -130,14 +130,14 @@ def returned_mass(
     powers = abs(np.fft.fft(faded, 2 * count)) ** 2 * step / (2 * count)
     kinetic = -2 * np.pi * np.fft.fftfreq(2 * count, step) - mean
     wavenumbers = np.sqrt(np.maximum(kinetic, 0) / alpha)
-    response = _response(2.0 ** rung_of(layer, alpha).flat[0])
+    response = response_of(2.0 ** rung_of(layer, alpha).flat[0])
     logarithms = np.log(np.maximum(wavenumbers * layer.width, RADIANS[0]))
     returned = np.exp(np.interp(logarithms, np.log(RADIANS), response))
     returned = np.maximum(returned, kinetic < rise)
     return (2 * alpha * wavenumbers * powers * returned).sum(axis=-1)
 
 
-def _response(strength: float) -> np.ndarray:
+def response_of(strength: float) -> np.ndarray:
     """The logarithm of the density that returns, over the density at the edge."""
     amplitude = returned_amplitude(strength)
     standing = np.maximum(abs(1 + amplitude) ** 2, _LEAST_STANDING)

@@ -1,6 +1,8 @@
 """The initial values of many rows of one problem, with the rows as an array axis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +10,15 @@ from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.formulas.formula import NEEDS_ONE_ROW
+from jaxschro.inputs.absorber import layer_strengths
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.rows import Rows, numbered
+from jaxschro.problem.rows import Rows, in_tiles, numbered
 from jaxschro.space.grid import make_grid
 
 _SAMPLES_AT_ONCE = 1_000_000
+_ROWS_AT_ONCE = 128  # whose spectra are held together
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +26,7 @@ class Starts:
     """Its arrays have an entry for each distinct initial value. None of them is normalised."""
 
     problem: Problem
-    rows: Rows  # they share their domain, α and ħ
+    rows: Rows  # they share their domain
 
     @lazy
     def first(self) -> RowData:
@@ -32,7 +36,9 @@ class Starts:
     def of_row(self) -> np.ndarray:
         """The number of each row's initial value."""
         formulas = self.first.given_start.values()
-        labels = (meanings_of(formula, self.problem, self.rows).tolist() for formula in formulas)
+        labels = [meanings_of(formula, self.problem, self.rows).tolist() for formula in formulas]
+        if "phase" in self.problem.data:
+            labels.append(self.rows.hbar.tolist())
         return numbered(zip(*labels, strict=True))
 
     @lazy
@@ -94,3 +100,66 @@ class Starts:
         """For each row, what calls its initial value into doubt; or None."""
         doubts = np.array([data.doubt for data in self.apart or [self.first]], object)
         return doubts[self.of_row * bool(self.apart)]
+
+
+@dataclass(frozen=True, eq=False)
+class InitialValues:
+    """On all surfaces, of rows that share their domain. Its arrays have an entry for each row."""
+
+    problem: Problem
+    rows: Rows
+
+    @lazy
+    def surfaces(self) -> list[Starts]:
+        return [Starts(self.problem.surface(j), self.rows) for j in range(self.problem.surfaces)]
+
+    @lazy
+    def norms(self) -> np.ndarray:
+        """They are rough, since they only scale tolerances."""
+        if self.problem.normalize:
+            return np.ones(len(self.rows))
+        return np.linalg.norm(self.given_norms, axis=0)
+
+    @property
+    def given_norms(self) -> np.ndarray:
+        """On each surface, before normalising."""
+        return np.array([starts.norms[starts.of_row] for starts in self.surfaces])
+
+    @lazy
+    def survey(self) -> Survey:
+        return merged([starts.survey for starts in self.surfaces])
+
+    @property
+    def searches(self) -> list[list[Survey]]:
+        """For each formula, the survey of each row."""
+        return [
+            [part[start] for start in starts.of_row.tolist()]
+            for starts in self.surfaces
+            for part in starts.surveys
+        ]
+
+    def sample(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As `(surfaces, *places, rows)`, before normalising."""
+        return np.stack([starts.sample(x, starts.of_row[rows]) for starts in self.surfaces])
+
+    def layer_strengths(self, g: Callable[..., np.ndarray]) -> np.ndarray:
+        """As `(sides, rows)`. `g(x, rows, entry=(i, j))` is the potential at the start."""
+        # A row alone may choose the next strength, and a reference run must have the same one.
+        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.rows.settings)
+        if is_alone and len(self.surfaces) == 1:
+            alone = (RowData.of(self.problem.surface(0), row) for row in self.rows)
+            return np.array([[layer.strength for layer in data.layers] for data in alone]).T
+        tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
+        return np.hstack([self._strengths(g, rows) for rows in tiles])
+
+    def _strengths(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
+        grid, largest = make_grid(self.survey.x.cuts, 6), self.given_norms[:, rows].argmax(axis=0)
+        alphas = np.take(self.problem.coefficients(self.rows.values)[0], rows)
+
+        def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+            return self.sample(x, rows[places])[largest[places], :, np.arange(places.size)].T
+
+        potentials = (partial(g, rows=rows, entry=(j, j)) for j in range(len(self.surfaces)))
+        given = self.rows.first, alphas, self.rows.final_times[rows], initial
+        return np.max([layer_strengths(*given, diagonal, grid) for diagonal in potentials], axis=0)

@@ -26,7 +26,7 @@ METHOD_KEYS = (
     "frame",
     "basis",
 )
-BASES = ("splines", "modes", "auto")
+BASES = ("splines", "modes", "fourier", "auto")
 LEAST_MODAL_DEGREE = 3  # Lower degrees need too many cells for each mode.
 FRAMES = ("fixed", "moving", "auto")
 ORDERS = (2, 4, 6, 8)
@@ -98,6 +98,10 @@ class Configuration:
     @property
     def to_tolerance(self) -> bool:
         return self.adaptive is not None and self.adaptive.tolerance is not None
+
+    @property
+    def most_points(self) -> int:
+        return self.adaptive.max_unknowns if self.adaptive else MAX_CELLS
 
     @property
     def final_time(self) -> float:

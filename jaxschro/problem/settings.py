@@ -134,7 +134,9 @@ class _Resolver:
             return check(self.given[name], *arguments)
 
     def configuration(self) -> Configuration:
-        if self.problem.is_coupled:
+        if self.read("basis", checks.choice, BASES) == "fourier":
+            self.suit_fourier()
+        elif self.problem.is_coupled:
             self.require_modes()
         adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
         to_tolerance = adaptive is not None and adaptive.tolerance is not None
@@ -183,9 +185,29 @@ class _Resolver:
             self.basis(adaptive, estimate, degree, frame),
         )
 
+    def suit_fourier(self) -> None:
+        """Splitting always has its bound, and nothing else, whatever the other rows estimate."""
+        obstacles = {
+            "an equation without a source": "source" in self.problem.data,
+            "a tolerance in place of tol_space and tol_time": self.given.keys() & PAPER_TOLERANCES,
+            "a fixed frame": self.read("frame", checks.choice, FRAMES) == "moving",
+            "an order of at most 6": self.read("order", _order) == ORDERS[-1],
+            "a run without compare_uniform": self.read("compare_uniform", checks.flag),
+            "one surface for a reference": self.problem.is_coupled and self.given.get("reference"),
+        }
+        if missing := next((name for name, is_missing in obstacles.items() if is_missing), None):
+            raise InputError(f"{self.key('basis')}: the Fourier grid needs {missing}.")
+        self.read("estimate", checks.choice, ESTIMATES)
+        self.given |= {"estimate": "bound", "frame": "fixed"}
+        if "tolerance" in self.given:
+            self.given.setdefault("max_unknowns", MAX_CELLS)
+
     def require_modes(self) -> None:
-        """Coupled surfaces are solved in a basis of modes, which takes no time steps."""
-        advice = "Call solve or solve_many with a tolerance, or give one under [method]."
+        """Coupled surfaces are solved in a basis of modes, unless the Fourier grid is asked for."""
+        advice = (
+            "Call solve or solve_many with a tolerance, or give one under [method]. With "
+            'basis = "fourier", cells and steps will do too.'
+        )
         if "tolerance" not in self.given or self.given.keys() & set(PAPER_TOLERANCES):
             raise InputError(
                 f"coupled surfaces take neither a uniform run nor the paper's algorithm. {advice}"
@@ -270,7 +292,7 @@ class _Resolver:
         basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
         if basis == "modes" and missing:
             raise InputError(f"{self.key('basis')}: modes need {missing}.")
-        return "" if missing else basis
+        return "" if missing and basis != "fourier" else basis
 
     def shift(self, given: Any) -> float | str:
         if isinstance(given, str) and given.strip().lower() == "auto":

@@ -17,6 +17,10 @@ def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> 
     Under `basis = "auto"` modes may give no result for a row, which is then `declined`.
     Solvers are imported on demand, since that takes as long as a small solve.
     """
+    if row.basis == "fourier":
+        from jaxschro.solvers.fourier.solver import Fourier
+
+        return Fourier()
     if row.basis in ("modes", "auto") and not declined:
         from jaxschro.solvers.modes.solver import Modes
 
@@ -58,7 +62,7 @@ def solve_alone(
     *,
     uniform: bool = False,
 ) -> Outcome:
-    """One more row, with splines, on a thread that is solving a batch on this backend.
+    """One more row, not in modes, on a thread that is solving a batch on this backend.
 
     If `uniform`, the row does not adapt, and its adaptive settings only weigh its estimators.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxschro.columns import COMPARED
 from jaxschro.notices import Code, Notice
-from jaxschro.problem.configuration import Adaptive, Configuration
+from jaxschro.problem.configuration import MAX_CELLS, Adaptive, Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.block import Block
@@ -90,17 +90,20 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
     from jaxschro.solvers.uniform.solver import compared_times
 
     is_uniform = "mesh_changes" not in numbers and numbers["frame"] == "fixed"
+    is_uniform &= row.basis != "fourier"
     times = compared_times(Setup(problem, row)) if is_uniform else outcome.times
-    kept = {0.0, *row.times, outcome.times[-1]}
-    outcome = replace(outcome, waves={t: waves[t] for t in waves if t in kept})
+    if is_uniform:
+        kept = {0.0, *row.times, outcome.times[-1]}
+        outcome = replace(outcome, waves={t: waves[t] for t in waves if t in kept})
     if outcome.status != Status.OK:
         return outcome
     norm = np.sqrt(waves[outcome.times[-1]].mass()) or 1
     error, errors = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10), None
     work = max(_LEAST_WORK, _WORK_FACTOR * numbers["cells"] * numbers["steps"])
     context = context._replace(most_work=work)
+    most = MAX_CELLS if row.basis == "fourier" else Adaptive.max_unknowns
     for attempt in range(_ATTEMPTS):
-        finer = _finer(row, times, Adaptive(_AIM * error))
+        finer = _finer(row, times, Adaptive(_AIM * error, max_unknowns=most))
         reference = solve_alone(problem, f"{key}-reference-{attempt}", finer, "host", context)
         if reference.status != Status.OK and errors is None:
             # Rough data put the tolerance out of reach, so take what a fixed effort gives.

@@ -14,16 +14,21 @@ from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 from jaxschro.space.wave import Frame, Wave
 from jaxschro.storage.bases import Bases
+from jaxschro.waves.fourier import FourierWaves
 from jaxschro.waves.interface import RowWaves, Waves
 from jaxschro.waves.modal import ModalWaves
 from jaxschro.waves.splines import SplineWaves
 
-_KINDS_OF_WAVES: dict[str, type[Waves]] = {"splines": SplineWaves, "modes": ModalWaves}
+_KINDS_OF_WAVES: dict[str, type[Waves]] = {
+    "splines": SplineWaves,
+    "modes": ModalWaves,
+    "fourier": FourierWaves,
+}
 
 
 def block_data(block: Block, bases: Bases) -> dict[str, Any]:
     """Its modes, if it has any, are on the disk when this returns."""
-    rows, last = block.rows, block.waves.wave(0, -1).places if block.waves else ()
+    rows, last = block.rows, block.waves.wave(0, -1).places if block.waves and block.meshes else ()
     return {
         "keys": block.keys,
         "settings": [settings.as_data() for settings in rows.settings],

@@ -53,7 +53,7 @@ class BundledWaves(Waves):
         return MomentumMasses(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
 
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
-        raise TypeError("only waves in a basis of modes live on coupled surfaces")
+        raise TypeError("these waves live on a single surface")
 
     def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
         return None

@@ -25,10 +25,15 @@ def bar_of_mass(mass: Any, bar_of_root: Any) -> Any:
     return 2 * ((mass + abs(mass)) / 2) ** 0.5 * bar_of_root + bar_of_root**2
 
 
+def bar_of_expectation(weighted: Any, peak: Any, bounds: Any) -> Any:
+    """`∫ a |U|²` is wrong by at most `2 ‖a U‖ b + max|a| b²` for the bound `b`."""
+    return 2 * weighted * bounds + _PEAK_MARGIN * peak * bounds**2
+
+
 def expectation(
     weight: Weight, bundle: Bundle, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`∫ a |U|²`, which is wrong by at most `2 ‖a U‖ b + max|a| b²` for the bound `b`."""
+    """`∫ a |U|²`, and its bar."""
     grid, samples, misfits = _rule_for_density(bundle, weight, _accuracy(bundle, weight, bounds))
     everywhere = rule_for(weight.at, weight.tame, np.ones_like, 1.0).samples
     peak = max(np.nanmax(abs(part)) for part in (samples, everywhere, weight.at(weight.tame)))
@@ -39,7 +44,7 @@ def expectation(
     forms, lost = bundle.quadratic(grid, weights).real, bundle.cancellation(grid, weights)
     missed, *squares = abs(forms[1:]) + lost[1:]
     weighted = np.sqrt(squares).sum(axis=0)
-    return forms[0], 2 * weighted * bounds + _PEAK_MARGIN * peak * bounds**2 + missed + lost[0]
+    return forms[0], bar_of_expectation(weighted, peak, bounds) + missed + lost[0]
 
 
 def overlap(state: Weight, bundle: Bundle, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,11 +74,15 @@ def mass_between(ends: tuple[float, float], bundle: Bundle, bounds: np.ndarray) 
         return np.zeros(bounds.size)
     grid = make_grid(nodes, wave.degree + 1)
     masses, lost = bundle.quadratic(grid, [1.0])[0].real, bundle.cancellation(grid, [1.0])[0]
-    harmless = _NEGLIGIBLE * np.sqrt(masses.clip(0)) * np.nan_to_num(bounds)
-    if (spoilt := np.flatnonzero(lost > harmless)).size:
+    if (spoilt := np.flatnonzero(is_spoilt(masses, lost, bounds))).size:
         parts = [part.quadratic(grid, [1.0])[0].real for _, part in bundle.as_splines(spoilt)]
         masses[spoilt] = np.concatenate(parts)
     return masses
+
+
+def is_spoilt(masses: np.ndarray, lost: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Whether what was `lost` to cancellation matters beside the bars of these masses."""
+    return lost > _NEGLIGIBLE * np.sqrt(masses.clip(0)) * np.nan_to_num(bounds)
 
 
 def potential_energy(potential: Weight, bundle: Bundle) -> np.ndarray:

@@ -90,6 +90,10 @@ class Waves(ABC):
     def potential_energies(self, potential: Weight) -> np.ndarray:
         """`∫ Re potential |u|²`, with no bar."""
 
+    def potential_energies_at_once(self, potential: Formula, rows: Rows) -> np.ndarray | None:
+        """Likewise with each row's own values, if these waves need no search of the potential."""
+        return None
+
     @abstractmethod
     def moments(self) -> np.ndarray:
         """Along a first axis: the mass, and that times the mean wavenumber and its mean square."""

@@ -92,13 +92,13 @@ class ModalWaves(BundledWaves):
             for table in tables
         )
         values, slopes = (
-            np.asarray(real_times(samples, self._columns)).T.reshape(*self.times.shape, -1)
+            np.asarray(real_times(samples, self.columns)).T.reshape(*self.times.shape, -1)
             for samples in of_modes
         )
         return values, [slopes]
 
     def bundles(self) -> Iterator[tuple[int, Bundle]]:
-        modes, columns = self.shapes.splines, self._columns
+        modes, columns = self.shapes.splines, self.columns
         if columns.shape[1] * _MODES_PER_WAVE >= len(columns):
             yield self.times.shape[1], ModalBundle(modes, columns)
         else:
@@ -107,17 +107,22 @@ class ModalWaves(BundledWaves):
 
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
         parts = [self.on_surface(surface) for surface in range(self.surfaces)]
-        modes, amplitudes = [part.shapes.splines for part in parts], [p.amplitudes for p in parts]
-        return populations_of(problem, rows, self.times, modes, amplitudes, bounds)
+        columns = [(part.shapes.splines.coefficients, part.columns) for part in parts]
+
+        def splines_of(numbers: np.ndarray) -> np.ndarray:
+            return np.array([real_times(modes, every[:, numbers]) for modes, every in columns])
+
+        mesh, masses = self.shapes.splines, (abs(self.amplitudes) ** 2).sum(axis=0)
+        return populations_of(problem, rows, self.times, mesh, splines_of, masses, bounds)
 
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.shapes.splines.places
         middles = (cuts[1:] + cuts[:-1]) / 2
-        sizes = ModalBundle(self.shapes.splines, self._columns).size(middles)
+        sizes = ModalBundle(self.shapes.splines, self.columns).size(middles)
         return middles, np.diff(cuts) * sizes**2
 
     @property
-    def _columns(self) -> np.ndarray:
+    def columns(self) -> np.ndarray:
         return self.amplitudes.reshape(len(self.amplitudes), -1)
 
     def as_data(self, keep: Callable[[Any], str]) -> dict[str, Any]:

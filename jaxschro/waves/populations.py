@@ -1,12 +1,12 @@
 """The diabatic and adiabatic populations of coupled rows, at all of their saved times."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxschro.backend.arrays import real_times
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import merged
 from jaxschro.formulas.formula import Formula
@@ -26,21 +26,33 @@ _MOST_COEFFICIENTS = 2_000_000  # of the waves of one batch, which bounds the me
 _AT_ONCE = 2000  # pieces of waves, so that their samples stay in the cache
 
 
+class _Saved(NamedTuple):
+    mesh: Wave
+    splines_of: Callable[[np.ndarray], np.ndarray]
+    numbers: np.ndarray
+
+
 def populations_of(
     problem: Problem,
     rows: Rows,
     times: np.ndarray,
-    modes: Sequence[Wave],
-    amplitudes: Sequence[np.ndarray],
+    mesh: Wave,
+    splines_of: Callable[[np.ndarray], np.ndarray],
+    masses: np.ndarray,
     bounds: np.ndarray,
 ) -> Populations:
-    """Each surface has its `modes`, and their `amplitudes` as `(modes, rows, times)`."""
+    """The waves are numbered like the entries of their `times` and their `masses`.
+
+    `splines_of` some numbers gives their coefficients on the `mesh`, as `(surfaces, splines, waves)`.
+    """
     count, is_driven = problem.surfaces, problem.time_dependent
     single = {name for entry in problem.entries.values() for name in entry.single_names}
     sums = np.empty((3 * count + 1, *times.shape))
     for alike in groups(rows.labels(single, lambda row: is_driven and row.final_time)):
-        columns = [part[:, alike].reshape(len(part), -1) for part in amplitudes]
-        found = _integrated(problem, rows.take(alike), times[alike], modes, columns, bounds[alike])
+        waves = _Saved(mesh, splines_of, np.arange(times.size).reshape(times.shape)[alike].ravel())
+        found = _integrated(
+            problem, rows.take(alike), times[alike], waves, masses[alike].ravel(), bounds[alike]
+        )
         sums[:, alike] = found.reshape(len(sums), alike.size, -1)
     values, missed = sums[: 2 * count], np.zeros_like(sums[: 2 * count])
     missed[count:] = sums[2 * count : -1]
@@ -52,8 +64,8 @@ def _integrated(
     problem: Problem,
     rows: Rows,
     times: np.ndarray,
-    modes: Sequence[Wave],
-    amplitudes: Sequence[np.ndarray],
+    waves: _Saved,
+    masses: np.ndarray,
     bounds: np.ndarray,
 ) -> np.ndarray:
     """The `_sums` over the domain, with a last axis of the rows' saved waves."""
@@ -66,25 +78,22 @@ def _integrated(
     for name in sorted(rows.swept(used - {"x", "t"})):
         varying[name] = np.repeat(rows.values[name], counts)
     bounds = np.repeat(bounds, counts)
-    cuts = np.union1d(modes[0].nodes, seen.x.cuts)
-    sums = np.zeros((3 * len(modes) + 1, bounds.size))
-    most = max(1, _MOST_COEFFICIENTS // (len(modes) * len(modes[0].coefficients)))
+    mesh, surfaces = waves.mesh, problem.surfaces
+    cuts, sums = np.union1d(mesh.nodes, seen.x.cuts), np.zeros((3 * surfaces + 1, bounds.size))
+    most = max(1, _MOST_COEFFICIENTS // (surfaces * len(mesh.coefficients)))
     for chosen in _batches([np.zeros(bounds.size), *varying.values()], most):
         values: dict[str, Scalar] = {"t": 0.0, **first.values}
         values |= {name: value[chosen[:, 0]] for name, value in varying.items()}
-        some = [part[:, chosen.ravel()] for part in amplitudes]
-        splines = np.array(
-            [real_times(wave.coefficients, c) for wave, c in zip(modes, some, strict=True)]
-        )
+        splines = waves.splines_of(waves.numbers[chosen.ravel()])
         coefficients = splines.reshape(*splines.shape[:2], *chosen.shape)
-        masses = (abs(np.concatenate(some)) ** 2).sum(axis=0).reshape(chosen.shape)
-        aims = np.fmin(_QUADRATURE_SHARE * bounds[chosen] * masses**0.5, _COARSEST * masses)
-        aims = np.maximum(aims, _FINEST * masses) / cuts.size + np.finfo(float).tiny
-        shares, points = _shares(modes[0], coefficients, aims), points_for(modes[0].degree)
+        mass = masses[chosen]
+        aims = np.fmin(_QUADRATURE_SHARE * bounds[chosen] * mass**0.5, _COARSEST * mass)
+        aims = np.maximum(aims, _FINEST * mass) / cuts.size + np.finfo(float).tiny
+        shares, points = _shares(mesh, coefficients, aims), points_for(mesh.degree)
         for pieces in pieces_of(splitting, values, cuts, points, shares):
-            sums[:, chosen] += _sums(pieces, modes[0], coefficients, problem.entries[0, 0], values)
+            sums[:, chosen] += _sums(pieces, mesh, coefficients, problem.entries[0, 0], values)
     is_unseen = [any(found.unseen for found in of_row) for of_row in zip(*surveys, strict=True)]
-    sums[2 * len(modes) : -1, np.repeat(is_unseen, counts)] = np.nan
+    sums[2 * surfaces : -1, np.repeat(is_unseen, counts)] = np.nan
     return sums
 
 

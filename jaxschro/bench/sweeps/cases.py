@@ -54,8 +54,9 @@ class Case:
     def solve(self, **settings: Any) -> Results:
         """The user's whole call."""
         first_row = {name: values[0] for name, values in self.over.items()}
+        form: dict[str, Any] = {"eps": first_row.pop("eps")} if "eps" in first_row else {}
         parameters = {**self.statement.get("parameters", {}), **first_row}
-        problem = Problem(**{**self.statement, "parameters": parameters})
+        problem = Problem(**{**self.statement, **form, "parameters": parameters})
         settings |= {"tolerance": self.tolerance, "progress": False, **self.output}
         return solve_many(problem, self.over, **settings)
 

@@ -147,7 +147,8 @@ def _edge(site: Site, exponent: Range, numerator: Range, divisor: Range, unclipp
     """
     value = _exp(site, exponent)
     # A bump whose peak lies deep in the fall is narrow.
-    allowed = np.fmin(_EDGE_SPAN, _WIDEST / np.square(site.detail - site.peak))
+    peak = site.peak if site.owners is None else site.peak[site.owners]
+    allowed = np.fmin(_EDGE_SPAN, _WIDEST / np.square(site.detail - peak))
     is_gentle = (
         (np.maximum(divisor.width, unclipped.width) <= allowed * numerator.smallest)
         & (numerator.largest <= _RATIO * numerator.smallest)

@@ -26,17 +26,20 @@ class _Remnant(NamedTuple):
 class Fading:
     """Follows one search. `apply` takes the steps in their order, for each set of boxes."""
 
-    def __init__(self, steps: Sequence[Step]) -> None:
+    def __init__(self, steps: Sequence[Step], rows: int) -> None:
         self._steps = steps
-        self._peaks = np.zeros(len(steps))  # sizes that the steps are known to reach
+        self._peaks = np.zeros((len(steps), rows))  # sizes that the steps are known to reach
         self._remnants: dict[int, _Remnant] = {}
 
-    def apply(self, index: int, result: Range, operands: list[Range]) -> Range:
-        """The result of a step, without the flags that do not matter."""
+    def apply(self, index: int, result: Range, operands: list[Range], owners: Any) -> Range:
+        """The result of a step, without the flags that do not matter. Each box has its row."""
         step, largest, smallest = self._steps[index], result.largest, result.smallest
-        self._peaks[index] = np.fmax.reduce(np.ravel(smallest), initial=self._peaks[index])
+        if (peaks := self._peaks[index]).size > 1:
+            np.fmax.at(peaks, owners, smallest)
+        else:
+            peaks[0], owners = np.fmax.reduce(np.ravel(smallest), initial=peaks[0]), 0
         # A peak above 1 may be a wall or a pole, which says nothing of the sizes that matter.
-        negligible = np.exp(-DEPTH) * min(self._peaks[index], 1)
+        negligible = np.exp(-DEPTH) * np.minimum(peaks, 1)[owners]
         inherited = self._inherited(step, result, operands)
         is_faint = (inherited.is_faint | (largest == 0)) & (largest <= negligible)
         is_faint = is_faint & ~result.undefined

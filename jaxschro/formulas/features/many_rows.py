@@ -6,15 +6,17 @@ found and named by the search of a single row.
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from jaxschro.formulas.features.branches import COORDINATES
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import BOTH, Found, OverBudget, Search, T, X
-from jaxschro.formulas.features.survey import Survey, concluded, survey
+from jaxschro.formulas.features.survey import Survey, between_slivers, concluded, survey
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import compute
@@ -40,16 +42,23 @@ class _Unlike(Exception):
 
 
 def survey_each(
-    formula: Formula, values: Mapping[str, np.ndarray], domain: tuple[float, float], end: float
+    formula: Formula,
+    values: Mapping[str, np.ndarray],
+    domain: tuple[float, float],
+    end: float,
+    *,
+    every_period: bool = False,
 ) -> list[Survey]:
     """Each of `values` has an entry for each row. Rows with equal surveys get the same object."""
     names = sorted(formula.names - COORDINATES)
+    alone = partial(survey, formula, domain=domain, end=end, every_period=every_period)
     if not names:
-        return [survey(formula, {}, domain, end)] * len(next(iter(values.values())))
+        return [alone({})] * len(next(iter(values.values())))
     if arrays := [
         name for name in names if name in formula.array_names or values[name].dtype == object
     ]:
-        return _with_arrays_filled_in(formula, values, arrays, domain, end)
+        search = partial(survey_each, domain=domain, end=end, every_period=every_period)
+        return _with_arrays_filled_in(formula, values, arrays, search)
     # Sorting makes neighbours of the rows that need the same cuts.
     table = np.stack([values[name] for name in names], axis=1).astype(float)
     table, which = np.unique(table, axis=0, return_inverse=True)
@@ -65,11 +74,12 @@ def survey_each(
     waiting = np.array_split(np.arange(len(table)), -(-len(table) // _MOST_ROWS))
     while waiting:
         if (rows := waiting.pop()).size == 1:
-            keep(rows, survey(formula, dict(zip(names, table[rows[0]], strict=True)), domain, end))
+            keep(rows, alone(dict(zip(names, table[rows[0]], strict=True))))
             continue
         try:
             columns = dict(zip(names, table[rows].T, strict=True))
-            for alike, found in _in_one_pass(formula, columns, rectangle):
+            together = _search_of(formula, columns, rectangle, every_period)
+            for alike, found in _in_one_pass(together, formula, columns):
                 if found.unseen:
                     waiting.extend(rows[alike, None])
                 else:
@@ -87,15 +97,14 @@ def _with_arrays_filled_in(
     formula: Formula,
     values: Mapping[str, np.ndarray],
     names: list[str],
-    domain: tuple[float, float],
-    end: float,
+    search: Callable[[Formula, _Columns], list[Survey]],
 ) -> list[Survey]:
     """Rows that agree in these names have the same tables, and are searched together."""
     surveys: dict[int, Survey] = {}
     for rows in _groups(zip(*(values[name] for name in names), strict=True)):
         filled = Formula(formula.tree({name: values[name][rows[0]] for name in names}))
         own = {name: column[rows] for name, column in values.items()}
-        surveys.update(zip(rows, survey_each(filled, own, domain, end), strict=True))
+        surveys.update(zip(rows, search(filled, own), strict=True))
     return [surveys[row] for row in range(len(surveys))]
 
 
@@ -107,28 +116,48 @@ def _groups(labels: Iterable[Hashable]) -> list[list[int]]:
 
 
 def _in_one_pass(
-    formula: Formula, values: _Columns, rectangle: np.ndarray
+    search: Search, formula: Formula, values: _Columns
 ) -> Iterator[tuple[list[int], Survey]]:
     """Yields each group of rows in which the search finds the same places, with its survey."""
-    search = _search_of(formula, values, rectangle)
-    runs = [search.run(bit, rectangle[..., None]) for bit in (X, T) if search.is_needed(bit)]
+    every = list(range(len(next(iter(values.values())))))
+    runs: list[Any] = [
+        search.run(bit, search.rectangle[..., None]) for bit in (X, T) if search.is_needed(bit)
+    ]
+    if search.is_needed(BOTH):
+        runs.append(({}, {}))
+        for rows, found in list(_alike(runs[:-1], every)):
+            part = search.of_rows(rows)
+            for so_far, new in zip(
+                runs[-1], part.run(BOTH, between_slivers(part, found)), strict=True
+            ):
+                so_far.update(zip(rows, new, strict=True))
+    for rows, found in _alike(runs, every):
+        stacked = {name: column[rows, None, None] for name, column in values.items()}
+        yield rows, concluded(search.of_rows(rows), found, formula, stacked)
+
+
+def _alike(
+    runs: Sequence[Any], every: list[int]
+) -> Iterator[tuple[list[int], tuple[list[Found], list[Found]]]]:
+    """Joins the rows with the same places. A run has its findings in `x` and in `t`, by row."""
     lists = [found for run in runs for found in run]
     labels = (
-        tuple((own[row].cuts.tobytes(), own[row].slivers[:2].tobytes()) for own in lists)
-        for row in range(len(next(iter(values.values()))))
+        tuple((found[row].cuts.tobytes(), found[row].slivers[:2].tobytes()) for found in lists)
+        for row in every
     )
 
-    def joined(found: list[Found], rows: list[int]) -> Found:
+    def joined(found: Sequence[Found], rows: list[int]) -> Found:
         cuts, slivers = found[rows[0]]
         return Found(cuts, np.vstack([slivers[:2], [found[row].slivers[2] for row in rows]]))
 
     for rows in _groups(labels):
         in_x, in_t = ([joined(run[axis], rows) for run in runs] for axis in range(2))
-        stacked = {name: column[rows, None, None] for name, column in values.items()}
-        yield rows, concluded(search.of_rows(rows), (in_x, in_t), formula, stacked)
+        yield rows, (in_x, in_t)
 
 
-def _search_of(formula: Formula, values: _Columns, rectangle: np.ndarray) -> Search:
+def _search_of(
+    formula: Formula, values: _Columns, rectangle: np.ndarray, every_period: bool
+) -> Search:
     """A search whose steps are those of each row's own, with columns in place of some constants."""
     _require_alike([values[name] for name in _single_names(formula)])
     fixed = {name: column[0] for name, column in values.items() if (column == column[0]).all()}
@@ -136,7 +165,7 @@ def _search_of(formula: Formula, values: _Columns, rectangle: np.ndarray) -> Sea
     # Lowering needs the first folding, and makes new operations on names alone for the second.
     (folded,), columns = _folded([root], values)
     parts, columns = _folded(real_trees(folded), columns)
-    search = Search(parts, rectangle, values | columns)
+    search = Search(parts, rectangle, values | columns, every_period=every_period)
     first = {name: column[0] for name, column in (values | columns).items()}
     alone = Search(real_trees(formula.tree(first)), rectangle)
     filled = tuple(
@@ -147,11 +176,7 @@ def _search_of(formula: Formula, values: _Columns, rectangle: np.ndarray) -> Sea
     )
     # Whether a table is really used past its ends may depend on the row.
     tables = (node for node in nodes_of(flatten([root])[0]) if node.operation == "table")
-    if (
-        filled != alone.steps
-        or search.is_needed(BOTH)
-        or any(any(overreaches(table, rectangle)) for table in tables)
-    ):
+    if filled != alone.steps or any(any(overreaches(table, rectangle)) for table in tables):
         raise _Unlike
     return search
 

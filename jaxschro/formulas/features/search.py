@@ -3,12 +3,13 @@
 Each operation is searched in the variables that it depends on, so sums and products of parts in one
 variable need no boxes.
 
-A tree may hold names with a value for each of many rows, unless an operation needs a search in both
-variables. Each box then belongs to one row, so that one pass makes many independent searches.
+A tree may hold names with a value for each of many rows. Each box then belongs to one row, so that
+one pass makes many independent searches.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class Search:
         roots: Sequence[Node],
         rectangle: np.ndarray,
         columns: Mapping[str, np.ndarray] | None = None,
+        *,
+        every_period: bool = False,
     ) -> None:
         """`rectangle` is `[[left, right], [start, end]]`. `columns` have an entry for each row."""
         self.columns = columns or {}
@@ -68,7 +71,7 @@ class Search:
                 bits |= self.variables[place]
             self.variables.append(bits)
         waves = {step.operands for step in self.steps if step.operation in ("sin", "cos", "sinc")}
-        self._interferes = len(waves) > 2
+        self._finds_every_period = every_period or len(waves) > 2
         self._affine = _affine_steps(self.steps, self.variables)
         self._work = 0
 
@@ -100,19 +103,17 @@ class Search:
         cuts: tuple[list, list] = [np.zeros((2, 0))], [np.zeros((2, 0))]
         slivers: tuple[list, list] = [np.zeros((4, 0))], [np.zeros((4, 0))]
         # In one variable a switch is a point, which is cheap to find.
-        fading = Fading(self.steps) if variables == BOTH else None
+        fading = Fading(self.steps, self.rows) if variables == BOTH else None
         pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if variables == BOTH else _LONE_WAVE
-        own_pieces, patient = np.zeros(self.rows, int), np.ones(self.rows, bool)
+        own_pieces = np.zeros(self.rows, int)
         boxes, owners = self._for_each_row(boxes)
         while boxes.size:
             pieces += owners.size
             self._work += owners.size * len(self.steps)
-            is_patient = patient[owners] if self.rows > 1 else patient[0]
-            for site in sites:
-                site.owners, site.patient = owners if self.rows > 1 else None, is_patient
+            patient = (own_pieces <= lone_wave) | self._finds_every_period
             own_pieces += np.bincount(owners, minlength=self.rows)
-            patient = (own_pieces <= lone_wave) | self._interferes
-            whole = self._enclose(sites, boxes, owners, fading)
+            enclose = partial(self._enclose, sites, fading=fading, patient=patient)
+            whole = enclose(boxes, owners)
             origins = np.flatnonzero(whole.wild | whole.switches)
             if not origins.size:
                 break
@@ -121,10 +122,10 @@ class Search:
                 # The smooth edge of a bump must not be reported as a jump.
                 for site in sites:
                     site.follows_edges = False
-                whole = self._enclose(sites, boxes, owners, fading)
+                whole = enclose(boxes, owners)
                 raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
             boxes, wild, owners = boxes.take(origins, 2), whole.wild[origins], owners[origins]
-            along = self._directions(sites, boxes, variables, fading)
+            along = _directions(enclose, boxes, owners, variables)
             is_thin = boxes[:, 1] - boxes[:, 0] <= self.rounding[:, None]
             goes_on = (along & ~is_thin).any(axis=0)
             for axis in range(2):
@@ -173,9 +174,16 @@ class Search:
         self,
         sites: list[Site],
         boxes: np.ndarray,
-        owners: np.ndarray | int = 0,
+        owners: np.ndarray,
         fading: Fading | None = None,
+        patient: np.ndarray | None = None,
     ) -> Range:
+        """`patient` says for each row whether the periods of an oscillation are still sought."""
+        if patient is not None:
+            is_patient = patient[owners] if self.rows > 1 else patient[0]
+            for site in sites:
+                site.owners, site.patient = owners if self.rows > 1 else None, is_patient
+
         def visit(index: int, step: Step, operands: list[Range]) -> Range:
             if step.operation == "constant":
                 result = Range(step.detail, step.detail)
@@ -186,7 +194,7 @@ class Search:
                 result = Range(*boxes[int(step.detail == "t")])
             else:
                 result = RULES[step.operation](sites[index], *operands)
-            return fading.apply(index, result, operands) if fading else result
+            return fading.apply(index, result, operands, owners) if fading else result
 
         size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
         with np.errstate(all="ignore"):
@@ -196,17 +204,21 @@ class Search:
             wild, switches = wild | part.wild, switches | part.switches
         return Range(-size, size, wild, switches)
 
-    def _directions(
-        self, sites: list[Site], boxes: np.ndarray, variables: int, fading: Fading | None
-    ) -> np.ndarray:
-        """Cut along a variable if the line through the box's middle is not tame along it."""
-        if variables != BOTH:
-            return np.repeat([[variables == X], [variables == T]], boxes.shape[2], axis=1)
-        lines = np.stack([boxes, boxes], axis=2)
-        lines[1, :, 0], lines[0, :, 1] = boxes[1].mean(axis=0), boxes[0].mean(axis=0)
-        found = self._enclose(sites, lines.reshape(2, 2, -1), fading=fading)
-        along = (found.wild | found.switches).reshape(2, -1)
-        return along | ~along.any(axis=0)
+
+def _directions(
+    enclose: Callable[[np.ndarray, np.ndarray], Range],
+    boxes: np.ndarray,
+    owners: np.ndarray,
+    variables: int,
+) -> np.ndarray:
+    """Cut along a variable if the line through the box's middle is not tame along it."""
+    if variables != BOTH:
+        return np.repeat([[variables == X], [variables == T]], boxes.shape[2], axis=1)
+    lines = np.stack([boxes, boxes], axis=2)
+    lines[1, :, 0], lines[0, :, 1] = boxes[1].mean(axis=0), boxes[0].mean(axis=0)
+    found = enclose(lines.reshape(2, 2, -1), np.tile(owners, 2))
+    along = (found.wild | found.switches).reshape(2, -1)
+    return along | ~along.any(axis=0)
 
 
 def _affine_steps(steps: Sequence[Step], variables: list[int]) -> dict[int, tuple[float, float]]:

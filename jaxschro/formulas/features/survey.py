@@ -20,6 +20,8 @@ from jaxschro.notices import Code, Notice
 SAME_PLACE = 2e-14  # of the largest coordinate: closer places differ by rounding
 _DEGREE_SEEN = 12  # the probes on one piece resolve a polynomial of this degree
 _FEWEST_PIECES = 4
+# So many tame pieces are one to two widths of a bump or a step, or about four radians of a wave.
+PIECES_IN_A_WIDTH = 1.4
 _BLIND_PIECES = 512  # equal pieces, where the search has failed
 _MOST_PROBES = 512  # values of the other variable at which a jump is looked for
 _NONE = np.zeros(0)
@@ -36,6 +38,13 @@ class Partition(NamedTuple):
     jumps: np.ndarray = _NONE
     kinks: np.ndarray = _NONE  # and the other places where it may not be smooth
 
+    @property
+    def narrowest(self) -> float:
+        """The width of the narrowest feature. One piece alone may be a sliver beside a jump."""
+        rough = np.union1d(self.cuts[[0, -1]], np.append(self.jumps, self.kinks))
+        pairs = self.cuts[2:] - self.cuts[:-2]
+        return float(min(PIECES_IN_A_WIDTH / 2 * pairs.min(initial=np.inf), np.diff(rough).min()))
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -49,11 +58,19 @@ class Survey:
 
 
 def survey(
-    formula: Formula, values: Mapping[str, float], domain: tuple[float, float], end: float
+    formula: Formula,
+    values: Mapping[str, float],
+    domain: tuple[float, float],
+    end: float,
+    *,
+    every_period: bool = False,
 ) -> Survey:
-    """The survey is cached, so rows that agree in the values which it uses share one."""
+    """The survey is cached, so rows that agree in the values which it uses share one.
+
+    A lone oscillation that is very fast is cut into its periods only with `every_period`.
+    """
     used = tuple(sorted((name, values[name]) for name in formula.names - {"x", "t"}))
-    return _survey(formula, used, domain, end if "t" in formula.names else 1.0)
+    return _survey(formula, used, domain, end if "t" in formula.names else 1.0, every_period)
 
 
 def merged(surveys: list[Survey]) -> Survey:
@@ -71,12 +88,16 @@ def merged(surveys: list[Survey]) -> Survey:
 
 @lru_cache(maxsize=256)
 def _survey(
-    formula: Formula, values: tuple[tuple[str, float], ...], domain: tuple[float, float], end: float
+    formula: Formula,
+    values: tuple[tuple[str, float], ...],
+    domain: tuple[float, float],
+    end: float,
+    every_period: bool,
 ) -> Survey:
     rectangle = np.array([domain, (0.0, end)])
     root = formula.tree(dict(values))
     try:
-        search = Search(real_trees(root), rectangle)
+        search = Search(real_trees(root), rectangle, every_period=every_period)
     except Unsearchable as error:
         cause = f"it uses {error}, which cannot be searched for narrow features"
         return Survey(*_blind(rectangle), cause)
@@ -84,7 +105,7 @@ def _survey(
     unseen = None
     try:
         for variables in filter(search.is_needed, (X, T, BOTH)):
-            boxes = _between_slivers(search, found) if variables == BOTH else rectangle[..., None]
+            boxes = between_slivers(search, found) if variables == BOTH else rectangle[..., None]
             for so_far, new in zip(found, search.run(variables, boxes), strict=True):
                 so_far += new
     except OverBudget as error:
@@ -212,7 +233,7 @@ def _merged(search: Search, axis: int, found: list[Found]) -> np.ndarray:
     return np.vstack([low[starts], np.maximum.reduceat(slivers[1:], starts, axis=1)])
 
 
-def _between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> np.ndarray:
+def between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> np.ndarray:
     """The boxes between the slivers. A box across a jump in one variable would stay wild."""
     sides = []
     for axis, (start, end) in enumerate(search.rectangle):

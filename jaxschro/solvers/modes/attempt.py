@@ -42,7 +42,11 @@ class Attempt:
     def of_moving(self) -> np.ndarray:
         """What the terms miss of shapes that move. The wave is within its tolerance of `u`."""
         family, rows = self.basis.family, self.rows
-        return family.standing.misfit * family.ends[rows] * (family.norms[rows] + self.tolerances)
+        return (
+            family.standing.misfit
+            * family.ends[rows]
+            * (family.initial.norms[rows] + self.tolerances)
+        )
 
     @lazy
     def ledger(self) -> Ledger:

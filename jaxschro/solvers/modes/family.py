@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,9 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.formulas.separation import Inseparable
 from jaxschro.formulas.tree import variable
-from jaxschro.inputs.absorber import layer_strengths
 from jaxschro.inputs.gains import hidden_gains
 from jaxschro.inputs.low_rank import MOST_PRODUCTS, low_rank
-from jaxschro.inputs.row_data import RowData
-from jaxschro.inputs.starts import Starts
+from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
@@ -107,28 +104,12 @@ class Family:
         return self.rows.setting(lambda row: row.adaptive and row.adaptive.tolerance)
 
     @lazy
-    def norms(self) -> np.ndarray:
-        """Of the initial values."""
-        if self.problem.normalize:
-            return np.ones(len(self.rows))
-        return np.linalg.norm([starts.norms[starts.of_row] for starts in self.starts], axis=0)
+    def initial(self) -> InitialValues:
+        return InitialValues(self.problem, self.rows)
 
     @lazy
     def tolerances(self) -> np.ndarray:
-        return usable_tolerance(self.asked, self.norms)
-
-    @lazy
-    def starts(self) -> list[Starts]:
-        """For each surface."""
-        return [Starts(self.problem.surface(surface), self.rows) for surface in self.surfaces]
-
-    @lazy
-    def start_survey(self) -> Survey:
-        return merged([starts.survey for starts in self.starts])
-
-    def initial(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """As `(surfaces, *places, rows)`, before normalising."""
-        return np.stack([starts.sample(x, starts.of_row[rows]) for starts in self.starts])
+        return usable_tolerance(self.asked, self.initial.norms)
 
     @lazy
     def standing(self) -> Standing:
@@ -140,7 +121,7 @@ class Family:
                 continue
             times = self._sampled_times(np.arange(len(self.rows)))
             size = abs(term.coefficient.sample(self.values, 0.0, times)).max()
-            rate = _FOR_MOVING * (self.tolerances / (self.ends * self.norms + 1e-300)).min()
+            rate = _FOR_MOVING * (self.tolerances / (self.ends * self.initial.norms + 1e-300)).min()
             allowed = 10 ** np.floor(np.log10(rate / (size + 1e-300)))  # so that families share it
             if (found := low_rank(term.shape, self.domain, self.ends.max(), allowed)) is None:
                 raise Unsuited(
@@ -172,28 +153,7 @@ class Family:
     @lazy
     def strengths(self) -> np.ndarray:
         """Of the layers, as `(sides, rows)`."""
-        # A row alone may choose the next strength, and a reference run must have the same one.
-        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.rows.settings)
-        if is_alone and len(self.surfaces) == 1:
-            alone = (RowData.of(self.problem.surface(0), row) for row in self.rows)
-            return np.array([[layer.strength for layer in data.layers] for data in alone]).T
-        tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
-        return np.hstack([self._strengths(rows) for rows in tiles])
-
-    def _strengths(self, rows: np.ndarray) -> np.ndarray:
-        """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
-        grid, largest = make_grid(self.start_survey.x.cuts, 6), np.zeros(rows.size, int)
-        if len(self.surfaces) > 1:
-            largest = np.argmax(
-                [starts.norms[starts.of_row[rows]] for starts in self.starts], axis=0
-            )
-
-        def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return self.initial(x, rows[places])[largest[places], :, np.arange(places.size)].T
-
-        potentials = (partial(self.own_potential, rows=rows, entry=(j, j)) for j in self.surfaces)
-        given = self.first, self.alpha, self.ends[rows], initial
-        return np.max([layer_strengths(*given, g, grid) for g in potentials], axis=0)
+        return self.initial.layer_strengths(self.own_potential)
 
     def own_potential(
         self,
@@ -295,11 +255,7 @@ class Family:
     def findings(self) -> dict[int, dict[str, list[Survey]]]:
         """By row and datum, the searches that could not see it whole or that warn of it."""
         parts = {
-            "initial value": [
-                [part[start] for start in starts.of_row]
-                for starts in self.starts
-                for part in starts.surveys
-            ],
+            "initial value": self.initial.searches,
             "potential": self._of_shapes + self._of_coefficients,
         }
         findings: dict[int, dict[str, list[Survey]]] = defaultdict(dict)
@@ -364,7 +320,7 @@ class Family:
         if is_apart.all():
             raise Unsuited("the potential is not finite, or could make the norm grow")
         if not is_apart.any():
-            norms = np.sum([starts.norms[starts.of_row] for starts in self.starts], axis=0)
+            norms = self.initial.given_norms.sum(axis=0)
             is_apart = self.is_unseen | ~np.isfinite(norms)
         if not is_apart.any():
             sizes = self.statistics.sizes[: len(self.standing.terms)]
@@ -424,7 +380,7 @@ class Family:
     @lazy
     def cuts(self) -> tuple[float, ...]:
         """The places that every mesh has as nodes."""
-        return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.start_survey.x])])
+        return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.initial.survey.x])])
 
     def _values_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         values = {name: column[rows] for name, column in self.values.items()}

@@ -32,12 +32,13 @@ class Guess(NamedTuple):
 def first_guess(family: Family) -> Guess:
     """It costs a few evaluations of the data, so that giving up is cheap."""
     pilots = extreme_rows(family)
-    tame = np.union1d(family.start_survey.x.cuts, family.shapes.x.cuts)
+    tame = np.union1d(family.initial.survey.x.cuts, family.shapes.x.cuts)
     grid, step = make_grid(tame, 6), _SLOPE_STEP * np.ptp(tame)
     x, step = np.ravel(grid.x), max(step, 4 * np.spacing(abs(tame).max()))
     # The surfaces' places follow one another along the first axis.
     u, beside = (
-        np.nan_to_num(family.initial(at, pilots).reshape(-1, pilots.size)) for at in (x, x + step)
+        np.nan_to_num(family.initial.sample(at, pilots).reshape(-1, pilots.size))
+        for at in (x, x + step)
     )
     weights = np.tile(np.ravel(grid.weights), len(family.surfaces))[:, None]
     weights = weights / ((weights * abs(u) ** 2).sum(axis=0) + 1e-300)
@@ -76,7 +77,7 @@ def first_guess(family: Family) -> Guess:
     crowding = 2 * moments(np.tile(x, len(levels))[:, None])[1] * np.hypot(blur, chirp)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
-    on_jumps = abs(family.initial(np.asarray(family.rough.jumps), pilots))
+    on_jumps = abs(family.initial.sample(np.asarray(family.rough.jumps), pilots))
     lies_on_jump = bool((on_jumps > family.tolerances[pilots] * abs(u).max(axis=0)).any())
     sizes = needs.max(), needs.min(), bandwidths.mean(), lies_on_jump, crowding.mean()
     return Guess(pilots, centres, profiles, *sizes)

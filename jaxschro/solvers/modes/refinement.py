@@ -178,7 +178,7 @@ class Refinement:
         """The coarsest mesh on which the quadrature sees the data."""
         family = self.family
         nodes = uniform_mesh(family.cuts, _FEWEST_CELLS + len(family.cuts))
-        return seeing(seeing(nodes, family.shapes.x.cuts), family.start_survey.x.cuts)
+        return seeing(seeing(nodes, family.shapes.x.cuts), family.initial.survey.x.cuts)
 
     def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> Basis:
         family, (_, centres, profiles, *_), last = self.family, self.guess, self.last

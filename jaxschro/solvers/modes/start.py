@@ -54,7 +54,7 @@ class _Projected(NamedTuple):
 
 
 def _on_surface(basis: Basis, surface: int, rows: np.ndarray) -> _Projected:
-    starts, grid = basis.family.starts[surface], basis.operator.space.grid
+    starts, grid = basis.family.initial.surfaces[surface], basis.operator.space.grid
     distinct, of_row = np.unique(starts.of_row[rows], return_inverse=True)
     vectors = basis.vectors[:, basis.on[surface]]
     tiles = in_tiles(distinct, _SAMPLES_AT_ONCE // grid.x.size)

@@ -23,8 +23,6 @@ from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations
 from jaxschro.space.ends import unknowns_of
 from jaxschro.waves.modal import ModalWaves
 
-_LEAST_YIELD = 1e-10  # of the mass
-
 
 def blocks_of(attempt: Attempt) -> Iterator[Block]:
     """One for each number of saved times."""
@@ -58,7 +56,10 @@ def _warnings(attempt: Attempt, places: np.ndarray, numbers: dict[str, np.ndarra
     basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
     rows, problem = attempt.rows[places], family.problem
     first, last = (evolved.amplitudes[:, places, end] for end in (0, -1))
-    norms, doubts = np.linalg.norm(first, axis=0), [starts.doubts[rows] for starts in family.starts]
+    norms, doubts = (
+        np.linalg.norm(first, axis=0),
+        [starts.doubts[rows] for starts in family.initial.surfaces],
+    )
     is_remarked = np.isin(rows, list(family.findings)) | np.array(doubts, bool).any(axis=0)
     for i in np.flatnonzero(is_remarked):
         surveys = {name: merged(found) for name, found in family.findings[rows[i]].items()}
@@ -68,8 +69,7 @@ def _warnings(attempt: Attempt, places: np.ndarray, numbers: dict[str, np.ndarra
     at_walls = np.maximum(evolved.wall_mass[places], at_the_end)
     contact = advice.Contact(attempt.start.at_walls[places], at_walls)
     yield from advice.result_warnings(problem, family.rows.take(rows), numbers, norms, contact)
-    # A weak pulse lifts little, and all of that may still be on its way.
-    least = _LEAST_YIELD if problem.is_coupled else advice.LEAST_UNBOUND
+    least = advice.LEAST_YIELD if problem.is_coupled else advice.LEAST_UNBOUND
     yield from advice.unabsorbed_warnings(_unbound(basis, rows, last), norms, numbers, least)
     yield from _table_warnings(basis, rows, last, numbers["bound"])
     for i in np.flatnonzero(family.tolerances[rows] < family.asked[rows]):

@@ -159,7 +159,7 @@ class _March:
                         signal,
                         self.basis.shift,
                     )
-                    for starts, signal in zip(family.starts, signals, strict=True)
+                    for starts, signal in zip(family.initial.surfaces, signals, strict=True)
                 ]
                 result.leak[place] = np.linalg.norm(leaks)
         return result

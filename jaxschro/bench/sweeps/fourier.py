@@ -1,0 +1,147 @@
+"""The Fourier grid beside bare splitting, which gets whatever is cheapest for its true error."""
+
+import tomllib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxschro.bench.search import cheaper_than
+from jaxschro.bench.sweeps.bare import Resolution, bare_splitting
+from jaxschro.bench.sweeps.cases import Case
+from jaxschro.bench.sweeps.measures import Timed, cold_and_warm, known_values, run_in_turn, summary
+from jaxschro.bench.timing import Entry, once, seconds
+from jaxschro.inputs.starts import InitialValues
+from jaxschro.problem.axes import values_of
+from jaxschro.problem.rows import groups
+from jaxschro.solvers.fourier.splittings import splitting_for
+from jaxschro.space.fourier_grid import regridded, size_for
+from jaxschro.study.file import read_study
+
+STUDIES = Path(__file__).with_name("studies")
+# By splitting at two resolutions, which agree to these digits.
+KNOWN: dict[str, dict[str, dict[int, float]]] = {
+    "caustic": {"spread": {0: 0.081697, 63: 0.080553}},
+    "tweezer": {"position": {0: 1.001217, 1023: 4.036942}},
+    "shape-map": {"mass_through": {0: 0.97560, 1023: 0.00984}},
+    "zener": {"adiabatic_1": dict(enumerate([0.35023, 0.55968, 0.87074, 0.98328, 0.99972]))},
+    "dual-crossing": {"surface_1": {0: 0.18585, 4: 0.66597, 7: 0.11620}},
+    "three-crossing": {"surface_0": {0: 0.000201}, "surface_1": {0: 0.027557}},
+    "sodium-iodide": {"surface_1": {0: 0.026300}},
+    "extended-coupling": {"absorbed_right": {0: 0.698}},
+    "flashes": {"population_start": {0: 0.049026, 1: 0.087540}},
+}
+WITHOUT_PEER = ("extended-coupling", "flashes")
+_MOST_WORK = 50.0  # stages at each point and step of ours, up to which the search goes
+_MANY_ROWS = 100  # More share one resolution, which their corners decide. Fewer each get their own.
+
+
+class Share(NamedTuple):
+    """Some rows of the peer."""
+
+    rows: np.ndarray
+    resolution: Resolution
+
+
+def case_named(name: str) -> Case:
+    tables = tomllib.loads((STUDIES / f"{name}.toml").read_text("utf-8"))
+    statement = tables["problem"] | {"parameters": tables.get("parameters", {})}
+    over = {key: values_of(given) for key, given in tables.get("sweep", {}).items()}
+    tolerance = tables["method"]["tolerance"]
+    return Case(name, statement, tolerance, over, tables.get("output", {}), KNOWN[name])
+
+
+def against_bare_splitting(name: str, repeats: int, **resources: Any) -> Iterator[Entry]:
+    """The peer runs in NumPy and in JAX. The faster counts, for first calls and for later ones."""
+    case, study = case_named(name), read_study(STUDIES / f"{name}.toml")
+    ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
+    initial, every = InitialValues(study.problem, study.rows), np.arange(len(study.rows))
+    shares = [
+        Share(
+            rows,
+            _cheapest(
+                initial,
+                np.array(case.corners) if rows.size > 1 else rows,
+                case.tolerance,
+                ours.answer,
+            ),
+        )
+        for rows in ([every] if every.size > _MANY_ROWS else every[:, None])
+    ]
+    joined = [
+        Share(np.concatenate([shares[i].rows for i in alike]), shares[alike[0]].resolution)
+        for alike in groups(*np.transpose([share.resolution for share in shares]))
+    ]
+
+    def peer(compiled: bool) -> None:
+        fresh = InitialValues(study.problem, study.rows)
+        for share in joined:
+            bare_splitting(fresh, *share, compiled=compiled)
+
+    peers = {"NumPy": Timed(partial(peer, False)).run(), "JAX": Timed(partial(peer, True)).run()}
+    run_in_turn([ours, *peers.values()], repeats - 1)
+    first = min(peers.values(), key=lambda timed: timed.runs[0])
+    later = min(peers.values(), key=lambda timed: timed.seconds)
+    details = {
+        "peer": "; ".join(
+            dict.fromkeys(
+                "order {}, {} points, {} steps".format(*shares[i].resolution) for i in (0, -1)
+            )
+        ),
+        **{
+            f"peer in {library}": f"{timed.runs[0]:.3g} s at first, then {timed.seconds:.3g} s"
+            for library, timed in peers.items()
+        },
+        "ours": summary(ours.answer),
+        **known_values(case, ours.answer),
+    }
+    fastest = Timed(later.program, [first.runs[0], *later.runs[1:]])
+    yield from cold_and_warm(f"{name}: ours / bare splitting", ours, fastest, every.size, details)
+
+
+def against_the_tweezer(repeats: int, **resources: Any) -> Iterator[Entry]:
+    """These have absorbers or jumps in time, which bare splitting does not take."""
+    tweezer = seconds(partial(case_named("tweezer").solve, basis="fourier", **resources))
+    for case in map(case_named, WITHOUT_PEER):
+        ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
+        details = {"ours": summary(ours.answer), **known_values(case, ours.answer)}
+        yield once(f"{case.name} / tweezer, first calls, s", ours.seconds, tweezer) | {
+            "details": details
+        }
+
+
+def _cheapest(initial: InitialValues, rows: np.ndarray, tolerance: float, ours: Any) -> Resolution:
+    """The true waves are the peer's own, on a grid and with steps far finer than ours."""
+    cells, steps = (int(np.max(ours[column][rows])) for column in ("cells", "steps"))
+    length = np.ptp(initial.rows.first.cuts)
+
+    def spectra(resolution: Resolution) -> np.ndarray:
+        waves = bare_splitting(initial, rows, resolution, compiled=False)
+        return regridded(np.fft.fft(waves, norm="forward"), 2 * cells, True) * np.sqrt(length)
+
+    truth, best, most = (
+        spectra(Resolution(6, 2 * cells, 2 * steps)),
+        None,
+        _MOST_WORK * cells * steps,
+    )
+
+    def distance(waves: np.ndarray) -> float:
+        return float(np.linalg.norm(waves - truth, axis=(0, 2)).max())
+
+    sizes = [
+        size
+        for size in np.unique(size_for(np.geomspace(cells / 4, 1.6 * cells, 50))).tolist()
+        if distance(regridded(regridded(truth, size, True), 2 * cells, True)) < tolerance
+    ]
+    for order in (4, 6, 2):
+        stages = len(splitting_for(order, initial.problem.surfaces).drifts)
+
+        def error(points: int, steps: int, order: int = order) -> float:
+            return distance(spectra(Resolution(order, points, steps)))
+
+        if found := cheaper_than(most / stages, error, sizes, tolerance, first_steps=1):
+            best, most = Resolution(order, *found), found[0] * found[1] * stages
+    assert best is not None, "no resolution within the search reaches the tolerance"
+    return best

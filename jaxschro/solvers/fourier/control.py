@@ -1,0 +1,129 @@
+"""Chooses each row's next step, and judges it by its charges.
+
+A step is charged its length times the larger residual of its two ends. At order `p` the residual
+grows like the `p`-th power of the time within the step, so that is about `p + 1` times its integral.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF
+from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.features import Piece
+from jaxschro.solvers.fourier.progress import Progress
+from jaxschro.solvers.fourier.splittings import Splitting
+from jaxschro.solvers.fourier.step import FAINT, Measures
+
+FOR_SPLINE = 0.01  # of the error, which the spline that stands for a wave may add
+_FOR_STEPS = 1 - FOR_SPLINE - 5 * FAINT  # of the tolerance; the rest is for what is not followed
+_FOR_SPACE = (
+    0.3  # of a step's share. The charge falls so fast with the size that more gains little.
+)
+_AIM = 0.6  # of its share, at which a step aims, so that few fail
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 4.0  # from one step's length to the next
+_MOST_TREND = 6.0  # by which the residual is expected to rise from one step to the next
+_WORTH_A_CHANGE = 1.25  # of the step's length, for which its factors must be computed anew
+_OF_LONGEST = 0.9  # since the wave may speed up
+_NEARLY = 1e-6  # of a step: a remainder so near a whole number of steps is taken for that
+_ROUNDINGS_OF_A_STAGE, _ROUNDINGS_OF_A_PHASE = 32, 8
+_ABOVE_ROUNDING = (
+    100  # times it; a step with a larger residual is too long to say what rounding takes
+)
+_FEWEST_DIGITS = 4  # of the final time's last: a step that fails at this length cannot be mended
+
+
+class Charges(NamedTuple):
+    """Of one step, for each row."""
+
+    in_time: np.ndarray
+    in_space: np.ndarray
+    rounding: np.ndarray
+
+
+class Verdict(NamedTuple):
+    is_accepted: np.ndarray
+    needs_points: np.ndarray
+    is_drowned: np.ndarray  # rounding alone takes more than the step's share
+    is_spacious: np.ndarray  # the charge in space is a good part of what it may be
+    wish: np.ndarray
+    is_free: np.ndarray  # it felt no potential
+
+
+def next_steps(
+    progress: Progress, piece: Piece, longest: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """They divide the time to the next break evenly, and keep their length unless it matters."""
+    left = piece.next_break - progress.t
+    k = left / np.maximum(np.ceil(left / longest - _NEARLY), 1)
+    count = left / progress.k
+    divides = abs(count - np.rint(count)) < _NEARLY
+    is_kept = divides & (progress.k <= k * (1 + _NEARLY)) & (k < _WORTH_A_CHANGE * progress.k)
+    # Whole multiples of the final time's last digit add up without rounding.
+    digit = np.spacing(ends)
+    k = np.where(is_kept, progress.k, np.ceil(k / digit) * digit)
+    return np.where(k > left * (1 - _NEARLY), left, k)
+
+
+def charges_of(
+    data: BatchData, splitting: Splitting, progress: Progress, k: np.ndarray, found: Measures
+) -> Charges:
+    before = progress.time_rate * np.minimum(k / progress.k, 1) ** splitting.order
+    in_time = k * np.maximum(found.in_time, before)
+    if found.absorbed.size:
+        # The bar of an absorbed mass follows from the bound, which must cover its miscount too.
+        masses = np.maximum(progress.absorbed.transpose(1, 2, 0) + found.absorbed, 0)
+        miscount = k * found.miscounted
+        roots = np.sqrt(masses + miscount) + np.sqrt(masses)
+        in_time = in_time + np.linalg.norm(miscount / (roots + 1e-300), axis=(0, 1))
+    of_stages = _ROUNDINGS_OF_A_STAGE * len(splitting.kicks) * found.norm
+    rounding = UNIT_ROUNDOFF * (of_stages + _ROUNDINGS_OF_A_PHASE * k * found.stiffness)
+    rounding = rounding + k * data.rounding[progress.rows] * found.norm
+    return Charges(in_time, k * np.maximum(found.in_space, progress.space_rate), rounding)
+
+
+def judged(
+    data: BatchData,
+    order: int,
+    progress: Progress,
+    k: np.ndarray,
+    found: Measures,
+    charges: Charges,
+) -> Verdict:
+    """A step may take the same part of what is left of the tolerance as of the clock."""
+    tolerances, ends = data.tolerances[progress.rows], data.rows.final_times[progress.rows]
+    now, then = data.timelines.clock(progress.rows, np.minimum(progress.t + [[0], [1]] * k, ends))
+    left = _FOR_STEPS * tolerances - (progress.ledger.spent - progress.unfollowed)
+    share = left * np.minimum((then - now) / (1 - now), 1)
+    # A step that a break cuts short says nothing of what rounding takes in the long run.
+    usual_share = share * np.maximum(np.minimum(progress.wish, ends) / k, 1)
+    share = share - np.minimum(charges.rounding, share / 2)
+    in_space = k * found.in_space
+    fits_space = in_space <= _FOR_SPACE * share
+    for_time = share - np.fmin(charges.in_space, _FOR_SPACE * share)
+    fits_time = (charges.in_time <= for_time) & (found.unfollowed <= 4.001 * FAINT * tolerances)
+    is_accepted = fits_space & fits_time
+    expected = progress.time_rate * (k / progress.k) ** order
+    trend = np.where(is_accepted & (expected > 0), found.in_time / expected, 1).clip(1, _MOST_TREND)
+    factor = (_AIM * for_time / (charges.in_time * trend)) ** (1 / order)
+    factor = np.where(is_accepted, np.fmin(factor, _MOST_FACTOR), np.fmax(factor, _LEAST_FACTOR))
+    wish = np.where(factor < _MOST_FACTOR, k * factor, np.maximum(k * factor, progress.wish))
+    # Steps that are too long make waves of their own, which the grid should not be made to hold.
+    needs_points = ~fits_space & (fits_time | (in_space > charges.in_time))
+    is_free = is_accepted & np.isinf(found.longest) & (factor == _MOST_FACTOR)
+    wish = np.where(
+        needs_points | is_free,
+        np.minimum(progress.wish, ends),
+        np.where(is_accepted, wish, np.minimum(wish, k)),
+    )
+    is_drowned = (charges.rounding > usual_share) & (
+        charges.in_time < _ABOVE_ROUNDING * charges.rounding
+    )
+    return Verdict(
+        is_accepted=is_accepted,
+        needs_points=needs_points,
+        is_drowned=is_drowned | (~is_accepted & (k <= _FEWEST_DIGITS * np.spacing(ends))),
+        is_spacious=in_space > 0.01 * share,
+        wish=np.fmin(wish, _OF_LONGEST * found.longest),
+        is_free=is_free,
+    )

@@ -1,0 +1,78 @@
+"""The equations of some rows on one grid, scaled to the unit interval."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxschro.backend.arrays import library_for, namespace, widen
+from jaxschro.backend.structs import static, struct
+from jaxschro.formulas.derivative import derivative
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.tree import Node
+from jaxschro.shapes import Array
+
+
+@struct
+class Layers:
+    rates: Array  # (grids, sides, rows, places): -Im g
+    at_edges: Array  # (sides, rows, modes): the value of each mode where the layer begins
+
+
+@struct
+class Equation:
+    """`u_t = -i (kinetic κ² + g) u`. Each array ends in an axis of rows and one of places.
+
+    An axis of *grids* has the grid itself, and then the shifted one.
+    """
+
+    has_equal_losses: bool = static()  # `g` is Hermitian but for a multiple of the identity
+    kinetic: Array
+    duration: Array
+    width: Array  # of the narrowest feature of the potential
+    near_walls: Array  # 1 where mass is worth a warning, and 0 elsewhere
+    layers: Layers | None
+    fixed: Array | None  # (surfaces, surfaces, grids, rows, places): `g`, if it is static
+    # If it is driven, it is sampled where it is needed:
+    entries: tuple[Formula, ...] = static(default=())  # of the potential, row by row
+    x: Array | None = None  # (grids, rows, places)
+    scale: Array | None = None  # which turns the potential into `g`
+    values: dict[str, Array] | None = None
+
+    def g(self, t: Array, grid: int = 0, *, with_rate: bool = False) -> Array:
+        """As `(surfaces, surfaces, *t.shape[:-1], places)`, behind a first axis for `g` and `g_t`.
+
+        A static potential has no axes for the times, and no rate.
+        """
+        if self.fixed is not None:
+            return self.fixed[None, :, :, grid]
+        assert self.x is not None and self.values is not None
+        g = sampled(self.entries, self.values, self.x[grid], t, with_rate) * self.scale
+        return g if self.layers is None else with_layers(g, self.layers.rates[grid])
+
+
+def sampled(
+    entries: tuple[Formula, ...],
+    values: dict[str, Array],
+    x: Array,
+    t: Array,
+    with_rate: bool = False,
+) -> Array:
+    """The matrix of the potential, with the axes of `Equation.g`."""
+    xp, surfaces = namespace(x, t), round(len(entries) ** 0.5)
+    shape = np.broadcast_shapes(x.shape, t.shape)
+    samples = _joined(entries, with_rate).evaluate(library_for(xp), {**values, "x": x, "t": t})
+    stacked = xp.stack([xp.broadcast_to(sample, shape) for sample in samples])
+    return stacked.reshape(-1, surfaces, surfaces, *shape)
+
+
+def with_layers(g: Array, rates: Array) -> Array:
+    """For `g` as `Equation.g` gives it. The layers are static, and the same on all surfaces."""
+    diagonal = np.multiply.outer(np.arange(len(g)) == 0, np.eye(g.shape[1]))
+    return g - widen(1j * diagonal, g.ndim) * (rates[0] + rates[1])
+
+
+@lru_cache(maxsize=32)
+def _joined(entries: tuple[Formula, ...], with_rate: bool) -> Formula:
+    trees = [entry.tree({}) for entry in entries]
+    rates = [derivative(tree, "t") for tree in trees] if with_rate else []
+    return Formula(Node("all", None, trees + rates))

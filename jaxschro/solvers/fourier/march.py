@@ -1,0 +1,225 @@
+"""Takes the steps of rows on one grid side by side, until each has finished or must leave."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.inputs.absorber import RADIANS
+from jaxschro.results.status import FINISHED, Ending, failure, stop
+from jaxschro.solvers.fourier.control import Charges, Verdict, charges_of, judged, next_steps
+from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.features import Piece
+from jaxschro.solvers.fourier.progress import HISTORY, Progress
+from jaxschro.solvers.fourier.splittings import Splitting
+from jaxschro.solvers.fourier.step import Measures, Scheme, Stride, crossing, spread_of
+from jaxschro.solvers.fourier.stepper import Stepper
+from jaxschro.space.fourier_grid import fourier_grid, squares, wavenumbers_of
+
+_IDLE = 1 / 8  # of the rows, from which those that have left are dropped
+_CRAWL = 3e8  # points times stages: so many that are still to come make rough data not worth it
+_NEAR = 6  # cells, within which a misfit is put down to a rough place
+_OVER_MEAN = 8  # times the wave's mean wavenumber, beyond which a grid serves only a rough place
+ROUGH_ADVICE = 'A Fourier grid converges slowly there, but basis = "splines" or "modes" would not'
+
+
+class Departure(NamedTuple):
+    progress: Progress
+    ending: Ending | None  # None for rows that need a larger grid
+
+
+class March:
+    def __init__(
+        self, data: BatchData, splitting: Splitting, progress: Progress, width: int, backend: str
+    ) -> None:
+        """The rows are repeated until there are `width` of them."""
+        self.data, self.splitting, self.is_live = data, splitting, np.arange(width) < len(progress)
+        self.is_given = not data.rows.first.to_tolerance
+        if width > len(progress):
+            progress = progress.take(np.arange(width) % len(progress))
+        grid = fourier_grid(progress.size, data.rows.first.periodic)
+        scheme = Scheme(splitting, grid, data.equation(grid, progress.rows))
+        self.progress, self.stepper = progress, Stepper(scheme, progress.amplitudes, backend)
+        if not progress.wish.all():
+            self._choose_first_steps(scheme)
+
+    def advance(self) -> Iterator[Departure]:
+        """Tries one step in each row, and yields the rows that leave after it."""
+        data, progress, is_live = self.data, self.progress, self.is_live
+        piece = data.timelines.piece(progress.rows, progress.t, self.splitting.reach)
+        longest = np.where(progress.is_coasting, np.inf, progress.wish)
+        longest = np.minimum(longest, data.longest_steps[progress.rows])
+        longest = longest if self.is_given else np.minimum(longest, piece.furthest - progress.t)
+        k = np.where(is_live, next_steps(progress, piece, longest, self._ends), progress.k)
+        stride = Stride(*np.array([progress.t, k, *piece[:2], self._errors])[..., None])
+        found = self.stepper.attempt(stride)
+        charges = charges_of(data, self.splitting, progress, k, found)
+        if self.is_given:
+            verdict = None
+            is_accepted = is_live & np.isfinite(sum(charges))
+            progress.is_hasty |= is_live & (progress.t + k > piece.furthest)
+        else:
+            verdict = judged(data, self.splitting.order, progress, k, found, charges)
+            is_accepted = is_live & verdict.is_accepted
+        lands = k == piece.next_break - progress.t
+        end = np.where(is_accepted, np.where(lands, piece.next_break, progress.t + k), progress.t)
+        self._save(stride, end)
+        self.stepper.accept(is_accepted)
+        self._record(is_accepted, k, end, found, charges)
+        if verdict is not None:
+            progress.wish, progress.is_coasting = verdict.wish, verdict.is_free & ~lands
+            progress.time_rate[is_accepted & lands] = progress.space_rate[is_accepted & lands] = 0
+        yield from self._leave(is_accepted & (end == self._ends), FINISHED)
+        for place, ending in self._stops(is_accepted, piece, found, verdict):
+            yield from self._leave(np.arange(len(progress)) == place, ending)
+        if verdict is not None:
+            yield from self._leave(verdict.needs_points, None)
+        if self.stepper.backend == "host" and 0 < is_live.sum() <= (1 - _IDLE) * is_live.size:
+            self.stepper.keep(places := np.flatnonzero(is_live))
+            self.progress, self.is_live = progress.take(places), is_live[places]
+
+    def now(self, places: np.ndarray) -> Progress:
+        progress = self.progress.take(places)
+        progress.amplitudes = self.stepper.amplitudes(places)
+        return progress
+
+    @property
+    def work_left(self) -> np.ndarray:
+        """Points times stages, if the grid and the steps stay as they are."""
+        steps = (self._ends - self.progress.t) / self.progress.wish
+        return self.is_live * steps * self.progress.amplitudes[0].size * len(self.splitting.drifts)
+
+    @property
+    def _ends(self) -> np.ndarray:
+        return self.data.rows.final_times[self.progress.rows]
+
+    @property
+    def _errors(self) -> np.ndarray:
+        if self.is_given:
+            return np.asarray(self.progress.ledger.spent)
+        return self.data.tolerances[self.progress.rows]
+
+    def _choose_first_steps(self, scheme: Scheme) -> None:
+        progress, is_new = self.progress, self.progress.wish == 0
+        spread = spread_of(scheme.equation.g(np.zeros((len(progress), 1)))[0])
+        # A drive may come on at once.
+        spread = np.where(self.data.problem.time_dependent, np.inf, spread)
+        power, k = squares(progress.amplitudes).sum(axis=1), self.data.longest_steps[progress.rows]
+        longest, unfollowed = crossing(scheme, power, k, self._errors, spread)
+        if self.is_given:
+            progress.unfollowed[is_new] = unfollowed[is_new]
+        else:
+            k = np.fmin(k, longest)
+        progress.wish[is_new] = progress.k[is_new] = k[is_new]
+
+    def _save(self, stride: Stride, end: np.ndarray) -> None:
+        """A saved time inside a step has the result of a shorter step, under the same bound."""
+        progress, times = self.progress, self.data.saved_times[self.progress.rows]
+        places, columns = np.nonzero((progress.t[:, None] < times) & (times <= end[:, None]))
+        if (is_end := times[places, columns] == end[places]).any():
+            found = self.stepper.amplitudes(places[is_end], tried=True)
+            progress.saved[places[is_end], columns[is_end]] = found
+        if (places := places[~is_end]).size:
+            shorter, columns = Stride(*(part[places] for part in stride)), columns[~is_end]
+            shorter = shorter._replace(k=times[places, columns, None] - shorter.t)
+            progress.saved[places, columns] = self.stepper.amplitudes_after(places, shorter)
+
+    def _record(
+        self,
+        is_accepted: np.ndarray,
+        k: np.ndarray,
+        end: np.ndarray,
+        found: Measures,
+        charges: Charges,
+    ) -> None:
+        progress, at = self.progress, np.flatnonzero(is_accepted)
+        progress.in_time[at] += charges.in_time[at]
+        progress.in_space[at] += charges.in_space[at]
+        progress.rounding[at] += charges.rounding[at]
+        progress.unfollowed[at] = np.maximum(progress.unfollowed, found.unfollowed)[at]
+        progress.near_walls[at] = np.maximum(progress.near_walls, found.near_walls)[at]
+        progress.time_rate[at], progress.space_rate[at] = found.in_time[at], found.in_space[at]
+        progress.k[at] = k[at]
+        progress.steps[at] += 1
+        progress.work[at] += progress.size
+        if found.absorbed.size:
+            self._record_layers(at, k, found)
+        # Each time of the history has the state after the step in which it falls.
+        passed = (HISTORY * np.array([progress.t, end]) / self._ends).astype(int)[..., None]
+        places, columns = np.nonzero((passed[0] <= _TIMES) & (passed[1] > _TIMES))
+        if places.size:
+            state = (
+                k,
+                progress.size + 0 * k,
+                progress.ledger.spent,
+                progress.in_time + progress.unfollowed,
+            )
+            progress.history[places, columns] = np.transpose(state)[places]
+        progress.t = end
+
+    def _record_layers(self, at: np.ndarray, k: np.ndarray, found: Measures) -> None:
+        """The wave's curvature at the edge of a layer gives the wavenumber with which it arrives."""
+        progress, data, rows = self.progress, self.data, self.progress.rows[at]
+        progress.absorbed[at] += np.moveaxis(found.absorbed[..., at], -1, 0)
+        values, curved = found.at_edges[..., at]
+        wavenumbers = np.sqrt(np.fmax((curved / values).real, 0))
+        flux = (
+            2
+            * np.asarray(self.stepper.scheme.equation.kinetic)[at, 0]
+            * wavenumbers
+            * squares(values)
+        )
+        radians = wavenumbers * (data.layer_widths[:, rows] / data.lengths[rows])[:, None]
+        sides, surfaces, places = np.indices(flux.shape, sparse=True)
+        bins = _BETWEEN_RADIANS.searchsorted(radians)
+        progress.arrived[at[places], sides, surfaces, bins] += np.nan_to_num(k[at] * flux)
+
+    def _stops(
+        self, is_accepted: np.ndarray, piece: Piece, found: Measures, verdict: Verdict | None
+    ) -> Iterator[tuple[int, Ending]]:
+        progress, limits = self.progress, self.data.most_steps[self.progress.rows]
+        is_stuck = ~is_accepted if verdict is None else verdict.is_drowned
+        is_slow = verdict is not None and verdict.is_spacious & (self.work_left > _CRAWL)
+        for place in np.flatnonzero(
+            self.is_live & (is_stuck | is_slow | (progress.steps >= limits))
+        ):
+            t, x = progress.t[place], self._x(place, int(found.worst_place[place]))
+            if is_stuck[place] and not np.isfinite(found.in_time[place] + found.in_space[place]):
+                yield (
+                    place,
+                    failure(f"the potential is not finite, or too large, after t = {t:.6g}"),
+                )
+            elif is_stuck[place]:
+                yield place, stop(t, "rounding errors alone would exceed the tolerance. Loosen it")
+            elif progress.steps[place] >= limits[place]:
+                yield place, stop(t, f"it needs more than max_steps = {limits[place]:,.0f} steps")
+            elif cause := self._roughness(place, x):
+                yield place, stop(t, f"the wave meets {cause} at x = {x:.4g}. {ROUGH_ADVICE}")
+
+    def _x(self, place: int, index: int) -> float:
+        row, grid = self.progress.rows[place], self.stepper.scheme.grid
+        return float(self.data.cuts[0, row] + self.data.lengths[row] * grid.places[1, index])
+
+    def _roughness(self, place: int, x: float) -> str | None:
+        """What lies at the place of the largest misfit, if the grid is so large only for that."""
+        data, row, size = self.data, self.progress.rows[place], self.progress.size
+        rough, reach = data.features[data.kinds[row]].rough, _NEAR * data.lengths[row] / size
+        periodic = data.rows.first.periodic
+        if abs(data.cuts[:, row] - x).min() < reach:
+            cause = "the seam of the ring" if periodic else "the wall"
+        elif rough is None or (abs(rough - x) < reach).any():
+            cause = "a jump or a kink of the potential"
+        else:
+            return None
+        power = squares(self.stepper.amplitudes(np.array([place]))).sum(axis=(0, 1))
+        mean = np.sqrt(power @ wavenumbers_of(size, periodic) ** 2 / power.sum())
+        return cause if np.pi * size > _OVER_MEAN * mean else None
+
+    def _leave(self, is_leaving: np.ndarray, ending: Ending | None) -> Iterator[Departure]:
+        if (places := np.flatnonzero(is_leaving & self.is_live)).size:
+            self.is_live[places] = False
+            yield Departure(self.now(places), ending)
+
+
+_TIMES = np.arange(HISTORY)
+_BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])

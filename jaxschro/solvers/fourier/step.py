@@ -1,0 +1,254 @@
+"""One step of a splitting with its residual, for many rows, on the host or compiled.
+
+Let `v(τ)` be the result of a step of length `τ`, and let `I` interpolate on the grid. The residual is
+
+    ρ = [v_τ + i (α κ² v + I(g v))] + i [g v - I(g v)].
+
+The first part lies on the grid, and is the error in time. The second is what the grid aliases. The
+derivative `v_τ` is carried through the stages beside `v`; the two are a *pair*, as in `matrices.py`.
+Waves are values on the grid, as `(surfaces, rows, places)`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxschro.backend.arrays import add_at, namespace, widen
+from jaxschro.backend.loops import for_loop
+from jaxschro.backend.structs import static, struct
+from jaxschro.formulas.features.survey import PIECES_IN_A_WIDTH
+from jaxschro.shapes import Array
+from jaxschro.solvers.fourier.equation import Equation
+from jaxschro.solvers.fourier.matrices import exponential, exponential_of_two, times, turning
+from jaxschro.solvers.fourier.splittings import Splitting
+from jaxschro.space.fourier_grid import (
+    MISFIT_MARGIN,
+    FourierGrid,
+    Multiplier,
+    spectrum_of,
+    squares,
+    values_of,
+)
+
+# A wave whose wavenumbers lie in a band has no part narrower than about this over the band's width.
+_PACKET_WIDTHS = 12.0
+# Whatever a splitting does with a potential, it errs by less than this times its spread and the time.
+_WORST_EFFECT = 3.0
+FAINT = 0.005  # of a run's error: a part of the wave with a smaller norm need not be followed
+
+
+@struct
+class Scheme:
+    splitting: Splitting = static()
+    grid: FourierGrid
+    equation: Equation
+
+
+class Stride(NamedTuple):
+    """Each is `(rows, 1)`."""
+
+    t: Array
+    k: Array
+    earliest: Array  # The data are read between these times, since they may jump beyond.
+    latest: Array
+    error: Array  # the size of the run's whole error: its tolerance, or its bound so far
+
+
+class Factors(NamedTuple):
+    """What steps of one length share. Of two stages that mirror each other, only one is here."""
+
+    drifts: Multiplier  # (stages, rows, modes)
+    kicks: Array | None  # (stages, surfaces, surfaces, rows, places), for a static potential
+
+
+class Measures(NamedTuple):
+    """At the end of a step. Each has a last axis of rows."""
+
+    in_time: Array  # the norm of that part of the residual
+    in_space: Array
+    worst_place: Array  # the index at which the part in space is largest
+    norm: Array
+    stiffness: Array  # ‖α κ² v‖ + ‖g v‖, at whose size the phases are rounded
+    near_walls: Array  # the mass there
+    longest: Array  # see `crossing`
+    unfollowed: Array
+    absorbed: Array  # (sides, surfaces, rows): the mass that each layer took in the step
+    miscounted: Array  # the most by which the rates of those masses differ from the true ones
+    at_edges: Array  # (2, sides, surfaces, rows): `v` and `-v_xx` where the layers begin
+
+
+def factors_for(scheme: Scheme, k: Array) -> Factors:
+    splitting, grid, equation = scheme.splitting, scheme.grid, scheme.equation
+    drifts, kicks = (
+        widen(np.array(weights[: (len(weights) + 1) // 2]), 3)
+        for weights in (splitting.drifts, _kick_weights(scheme))
+    )
+    free = grid.multiplier(turning(drifts * (k * equation.kinetic) * grid.wavenumbers**2))
+    if equation.fixed is None:
+        return Factors(free, None)
+    return Factors(free, _kicks_of(equation, kicks * k * equation.g(k)[:, :, :, None])[0])
+
+
+def advanced(scheme: Scheme, waves: Array, stride: Stride) -> list[Array]:
+    """The waves after a step that measures nothing."""
+    return [_stages(scheme, waves[None], stride, factors_for(scheme, stride.k)).pair[0]]
+
+
+def measured(
+    scheme: Scheme, waves: Array, stride: Stride, factors: Factors | None = None
+) -> list[Array]:
+    """The waves after a step, and then its `Measures`."""
+    xp, grid, equation = namespace(waves), scheme.grid, scheme.equation
+    pair = xp.stack([waves, xp.zeros_like(waves)])
+    (v, rate), taken, g, spread = _stages(
+        scheme, pair, stride, factors or factors_for(scheme, stride.k)
+    )
+    pushed = times(g, v)
+    spectra = spectrum_of(xp.stack([v, pushed, rate]))
+    kinetic = grid.multiplier(equation.kinetic * grid.wavenumbers**2)(spectra[0])
+    shifted, interpolated = grid.shifted(spectra[:2])
+    end = xp.clip(stride.t + stride.k, stride.earliest, stride.latest)
+    aliased = squares(times(equation.g(end, 1)[0], shifted) - interpolated).sum(axis=0)
+    amplitudes = grid.to_amplitudes(spectra[0])
+    power = squares(amplitudes).sum(axis=0)
+    absorbed = miscounted = at_edges = xp.zeros((0, len(stride.k)))
+    if (layers := equation.layers) is not None:
+        on_grid, beside = (
+            _absorption(rates, squares(values))
+            for rates, values in zip(layers.rates, (v, shifted), strict=True)
+        )
+        absorbed = taken[0]
+        miscounted = abs(taken[1] - on_grid) + MISFIT_MARGIN * abs(on_grid - beside)
+        curved = xp.stack([amplitudes, amplitudes * grid.wavenumbers**2])
+        at_edges = xp.einsum("dsrm,wrm->dwsr", curved, layers.at_edges)
+    in_time = _norm(spectra[2] + 1j * (kinetic + spectra[1]))
+    in_space = MISFIT_MARGIN * xp.sqrt(aliased.mean(axis=-1))
+    error = xp.maximum(stride.error[:, 0], stride.k[:, 0] * (in_time + in_space))
+    longest, unfollowed = crossing(scheme, power, stride.k[:, 0], error, spread)
+    measures = Measures(
+        in_time=in_time,
+        in_space=in_space,
+        worst_place=aliased.argmax(axis=-1),
+        norm=xp.sqrt(power.sum(axis=-1)),
+        stiffness=_norm(kinetic) + _norm(spectra[1]),
+        near_walls=_norm(v * equation.near_walls) ** 2 / grid.size,
+        longest=longest,
+        unfollowed=unfollowed,
+        absorbed=absorbed,
+        miscounted=miscounted,
+        at_edges=at_edges,
+    )
+    return [v, *measures]
+
+
+def crossing(
+    scheme: Scheme, power: Array, k: Array, error: Array, spread: Array
+) -> tuple[Array, Array]:
+    """Samples see the wave cross a feature only if a step carries it across one at most.
+
+    Returns the longest such step for all but a faint part, and what the parts that are faster than
+    the step `k` allows may add to the error of the whole run. `power` holds the squares of the
+    amplitudes, and `spread` is that of the potential.
+    """
+    xp, equation, faint = namespace(power), scheme.equation, FAINT * error
+    wavenumbers, speed = abs(scheme.grid.wavenumbers), 2 * equation.kinetic[:, 0]
+    is_filled = power > faint[:, None] ** 2 / wavenumbers.size
+    highest = (wavenumbers * is_filled).max(axis=-1)
+    band = highest - xp.where(is_filled, wavenumbers, highest[:, None]).min(axis=-1)
+    # A wide packet meets a narrow feature for as long as it takes to pass.
+    width = xp.maximum(equation.width[:, 0], _PACKET_WIDTHS / (band + _PACKET_WIDTHS))
+    width = width * (scheme.splitting.reach / PIECES_IN_A_WIDTH)
+    fast = xp.sqrt((power * (wavenumbers > (width / (speed * k))[:, None])).sum(axis=-1))
+    at_worst = _WORST_EFFECT * spread * equation.duration[:, 0] * xp.sqrt(power.sum(axis=-1))
+    longest = xp.where(at_worst <= faint, np.inf, width / (speed * highest))
+    return longest, xp.minimum(2 * (fast + faint), at_worst)
+
+
+def spread_of(g: Array) -> Array:
+    """For each row, at least the norm of the difference between `g` at any two places."""
+    xp = namespace(g)
+    spread = xp.ptp(g.real, axis=-1) + (xp.ptp(g.imag, axis=-1) if g.dtype.kind == "c" else 0)
+    return len(g) * spread.reshape(-1, spread.shape[-1]).max(axis=0)
+
+
+class _Passed(NamedTuple):
+    pair: Array
+    taken: Array  # a pair of `Measures.absorbed`
+    g: Array  # at the end
+    spread: Array
+
+
+def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _Passed:
+    xp, grid, equation, k = namespace(pair), scheme.grid, scheme.equation, stride.k
+    has_rate, last = len(pair) > 1, len(scheme.splitting.drifts)
+    drifts, kicks = xp.asarray(scheme.splitting.drifts), xp.asarray(_kick_weights(scheme))
+    delays = widen(scheme.splitting.times, 3) * k
+    t = xp.clip(stride.t + delays, stride.earliest, stride.latest)
+    g = equation.g(t, with_rate=has_rate)
+    distinct = np.minimum(np.arange(last + 1), np.arange(last + 1)[::-1])
+    if factors.kicks is not None:
+        exponentials, generator, at_end = factors.kicks[None], -1j * g[0], g[0]
+    else:
+        angles = xp.stack([k * g[0], g[0] + delays * g[1]]) if has_rate else k * g
+        exponentials = _kicks_of(equation, widen(kicks, 3) * angles)
+        distinct, at_end = np.arange(last + 1), g[0, :, :, -1]
+    of_kick, of_drift = xp.asarray(distinct), np.minimum(np.arange(last), np.arange(last)[::-1])
+    of_drift = xp.asarray(of_drift)
+    free = grid.multiplier(-1j * equation.kinetic * grid.wavenumbers**2)
+
+    def kicked(stage: Array, pair: Array) -> Array:
+        after = times(exponentials[0, of_kick[stage]], pair)
+        if not has_rate:
+            return after
+        if factors.kicks is None:
+            return add_at(after, 1, times(exponentials[1, stage], pair[0]))
+        return add_at(after, 1, times(generator, kicks[stage] * after[0]))
+
+    def kick(stage: Array, pair: Array, taken: Array) -> tuple[Array, Array]:
+        """With layers it comes in two halves, so that Simpson's rule gives what they take."""
+        if equation.layers is None:
+            return kicked(stage, pair), taken
+        after = kicked(stage, middle := kicked(stage, pair))
+        if has_rate:
+            first, second, third = ((both[0].conj() * both).real for both in (pair, middle, after))
+            rate, slope = _absorption(equation.layers.rates[0], first + 4 * second + third)
+            taken = taken + kicks[stage] / 3 * xp.stack([k.T * rate, rate + 2 * k.T * slope])
+        return after, taken
+
+    def turn(stage: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pair, taken = kick(stage, *state)
+        parts = (part if part is None else part[of_drift[stage]] for part in factors.drifts)
+        spectra = Multiplier(*parts)(spectrum_of(pair))
+        if has_rate:
+            spectra = add_at(spectra, 1, free(drifts[stage] * spectra[0]))
+        return values_of(spectra), taken
+
+    state = for_loop(xp, last, turn, (pair, xp.zeros((2, 2, *pair.shape[1:-1]))))
+    return _Passed(*kick(xp.asarray(last), *state), at_end, spread_of(g[0]))
+
+
+def _kick_weights(scheme: Scheme) -> np.ndarray:
+    return np.array(scheme.splitting.kicks) / (1 if scheme.equation.layers is None else 2)
+
+
+def _kicks_of(equation: Equation, angles: Array) -> Array:
+    """From a pair as `(surfaces, surfaces, stages, …)`, with the stages in front of the matrix."""
+    xp = namespace(angles)
+    if angles.shape[1] > 1:
+        is_closed = angles.shape[1] == 2 and equation.has_equal_losses
+        return xp.moveaxis((exponential_of_two if is_closed else exponential)(angles), 3, 1)
+    factor = turning(angles[:1])
+    both = factor if len(angles) == 1 else xp.concatenate([factor, -1j * angles[1:] * factor])
+    return xp.moveaxis(both, 3, 1)
+
+
+def _absorption(rates: Array, densities: Array) -> Array:
+    """`2 ∫ rate density` for each layer, as `(…, sides, surfaces, rows)`."""
+    sums = namespace(densities).einsum("wrn,...srn->...wsr", rates, densities)
+    return sums * (2 / densities.shape[-1])
+
+
+def _norm(spectra: Array) -> Array:
+    """For each row, over the surfaces and the last axis."""
+    xp = namespace(spectra)
+    return xp.sqrt(xp.vecdot(spectra, spectra).real.sum(axis=0))
