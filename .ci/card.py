@@ -6,6 +6,7 @@
 # ruff: noqa: SLF001  (like a test, it looks inside the solver)
 import os
 import sys
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jax.experimental import topologies
 from launches import first_batch, first_launch, watch
 from traffic import bytes_in_a_turn
 
-from jaxschro.backend.kernels import bytes_held
+from jaxschro.backend.kernels import USAGE, bytes_held
 from jaxschro.backend.xla import compile_kernel
 from jaxschro.scheme.options import block_for
 from jaxschro.solvers.modes.costs import row_bytes
@@ -66,6 +67,18 @@ MODAL = {
     "modes-static": {"potential": "x**2 / 2 + a * x"},
     "modes-driven": {"potential": "x**2 / 2 + a * x * sin(3 * t)"},
     "modes-absorber": {"amplitude": "exp(-6 * (x - a)**2)"} | ABSORBER,
+}
+
+
+# Sweeps on a Fourier grid, likewise.
+TWO = {"amplitude": ["exp(-6 * x**2)", 0]}
+FOURIER = {
+    "fourier-static": {"potential": "x**2 / 2 + a * x"},
+    "fourier-driven": {"potential": "cos(x - a * t)"},
+    "fourier-absorber": {"potential": "a * x"} | ABSORBER,
+    "fourier-coupled": {"potential": [["x", "a"], ["a", "-x"]]} | TWO,
+    "fourier-coupled-driven": {"potential": [["x", "a * t"], ["a * t", "-x"]]} | TWO,
+    "fourier-coupled-lossy": {"potential": [["x - 1j", "a * t"], ["a * t", "-x"]]} | TWO,
 }
 
 
@@ -117,15 +130,25 @@ def of_modes(changes):
     return Figures(max(map(bytes_held, compiled)), rows * each, np.nan, sum(seconds))
 
 
+def of_fourier(changes):
+    settings = {"basis": "fourier", "cells": 2048, "steps": 100, "order": 6}
+    problem, over = well(**changes, parameters={"a": 0}), {"a": np.linspace(0.1, 0.2, ROWS)}
+    USAGE.planned_bytes = 0
+    compiled, seconds = compiled_for_card(
+        first_launch(*first_batch(problem, settings, over, "parallel"))
+    )
+    return Figures(bytes_held(compiled), USAGE.planned_bytes, np.nan, seconds)
+
+
 def main(names):
-    if unknown := set(names) - {*VARIANTS, *MODAL}:
-        return f"There is no variant {min(unknown)}. Choose among {', '.join(VARIANTS | MODAL)}."
+    kinds = (of_steps, VARIANTS), (of_modes, MODAL), (of_fourier, FOURIER)
+    every = {name: partial(of, variant) for of, table in kinds for name, variant in table.items()}
+    if unknown := set(names) - set(every):
+        return f"There is no variant {min(unknown)}. Choose among {', '.join(every)}."
     print(f"{'variant':26}  XLA, MB plan, MB  ratio  bytes compiling, s")
     missed = []
-    for name in names or VARIANTS | MODAL:
-        used, planned, moved, seconds = (
-            of_modes(MODAL[name]) if name in MODAL else of_steps(VARIANTS[name])
-        )
+    for name in names or every:
+        used, planned, moved, seconds = every[name]()
         memory = f"{used / 1e6:8.0f} {planned / 1e6:8.0f} {planned / used:6.2f}"
         print(f"{name:26} {memory} {moved:6.0f} {seconds:12.0f}", flush=True)
         if not used <= planned <= 2 * used:

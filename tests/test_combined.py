@@ -35,7 +35,9 @@ def assert_no_faults(seeds):
     # A solver that assured nothing, or a reference that checked nothing, must not pass.
     by_default = [v for v in verdicts if v.route == "auto" and v.assured and v.is_checked]
     assert len(by_default) >= len(seeds) / 2
-    assert {"splines", "modes"} <= {v.basis for v in verdicts if v.assured and v.is_checked}
+    assert {"splines", "modes", "fourier"} <= {
+        v.basis for v in verdicts if v.assured and v.is_checked
+    }
 
 
 def test_a_few_combined_cases():

@@ -61,6 +61,7 @@ class Variant(NamedTuple):
 
 _MESH = {"degree": 3, "cells": 128, "steps": 128, "estimate": "bound"}
 _MODES = {"tolerance": 1e-6, "basis": "modes", "estimate": "bound"}
+_FOURIER = {"tolerance": 1e-6, "basis": "fourier", "cells": 96}
 _ADAPTIVE = {"degree": 3, "cells": 64, "order": 2, "frame": "fixed"}
 VARIANTS = {
     "uniform": Variant(32, _MESH | {"estimate": "all"}),
@@ -73,6 +74,14 @@ VARIANTS = {
     "modes-driven": Variant(64, _MODES, is_driven=True),
     "modes-absorbing": Variant(8, _MODES, is_lossy=True),
     "modes-coupled": Variant(64, _MODES, is_coupled=True),
+    "fourier-static": Variant(64, _FOURIER),
+    "fourier-driven": Variant(
+        64,
+        {"basis": "fourier", "cells": 96, "steps": 64, "order": 4},
+        is_driven=True,
+        is_lossy=True,
+    ),
+    "fourier-coupled": Variant(32, _FOURIER, is_driven=True, is_coupled=True, boundary="periodic"),
 }
 
 

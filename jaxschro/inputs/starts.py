@@ -155,11 +155,18 @@ class InitialValues:
     def _strengths(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
         """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
         grid, largest = make_grid(self.survey.x.cuts, 6), self.given_norms[:, rows].argmax(axis=0)
+        surfaces = range(len(self.surfaces))
         alphas = np.take(self.problem.coefficients(self.rows.values)[0], rows)
 
         def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
             return self.sample(x, rows[places])[largest[places], :, np.arange(places.size)].T
 
-        potentials = (partial(g, rows=rows, entry=(j, j)) for j in range(len(self.surfaces)))
+        def lowered(j: int, x: np.ndarray) -> np.ndarray:
+            """A coupling pushes the adiabatic surfaces apart, which may speed the wave up."""
+            couplings = (abs(g(x, rows, entry=(j, i))) for i in surfaces if i != j)
+            return g(x, rows, entry=(j, j)) - sum(couplings)
+
+        potentials = [partial(g, rows=rows, entry=(j, j)) for j in surfaces]
+        potentials += [partial(lowered, j) for j in surfaces if len(surfaces) > 1]
         given = self.rows.first, alphas, self.rows.final_times[rows], initial
         return np.max([layer_strengths(*given, diagonal, grid) for diagonal in potentials], axis=0)

@@ -180,8 +180,8 @@ def cost(results: Results, ax: Axes | None = None) -> Axes:
     frame, basis = results.description.columns_of(["frame", "basis"])
     for row in rows:
         fixed = {name: row[name] for name in others} | {frame: row.get(frame) or "fixed"}
-        if row.get(basis) == "modes":  # Their steps are of another kind.
-            fixed[basis] = "modes"
+        if row.get(basis) in ("modes", "fourier"):  # Their steps are of another kind.
+            fixed[basis] = row[basis]
         series.setdefault(style.describe(fixed), []).append(row)
     ax = style.axes_or_new(ax)
     ax.set(xscale="log", yscale="log")

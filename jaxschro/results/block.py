@@ -165,6 +165,8 @@ def block_of(
         columns = {"alpha": values["alpha"]}
     sizes = rows.setting(lambda row: (row.degree, row.cells, row.steps)).T
     columns |= dict(zip(("degree", "cells", "steps"), sizes, strict=True))
+    if rows.settings[0].basis == "fourier":
+        del columns["degree"]
     columns |= {name: np.broadcast_to(column, count) for name, column in numbers.items()}
     for name in ("total", "bound"):
         if name in columns and np.any(errors := columns.get("error", 0)):

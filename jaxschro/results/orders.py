@@ -75,8 +75,8 @@ def fit_power(series: list[Row], name: str) -> float:
 
 def _predicted_powers(series: list[Row]) -> dict[str, float]:
     """Section 4.2 of the paper, where h and k may themselves follow powers of ε."""
-    if any(row["energy_shift"] for row in series):
-        return {}  # they are made for the unshifted scheme
+    if any(row["energy_shift"] or not row["degree"] for row in series):
+        return {}  # they are made for the unshifted scheme, on splines
     h, k = (-round(fit_power(series, count), 2) for count in ("cells", "steps"))
     resolved = (series[0]["degree"] + 1) * (h - 1)
     powers = {"S0": resolved, "S1": resolved + k - 2, "S2": resolved - 1, "S3": resolved - 1}

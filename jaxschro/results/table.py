@@ -159,7 +159,7 @@ def _setting(configuration: Configuration, name: str) -> Any:
         "time_step": configuration.final_time / configuration.steps,
     }
     setting = getattr(configuration, name, None) or getattr(configuration.adaptive, name, None)
-    return sizes.get(name) or setting
+    return sizes.get(name) or setting or ("splines" if name == "basis" else None)
 
 
 def _answers_of(block: Block, description: Description) -> dict[str, Sequence[np.ndarray]]:

@@ -10,7 +10,7 @@ All three kinds of array have the grid along their last axis.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,12 @@ from jaxschro.shapes import Array
 _SHIFT = 0.381966
 # The norm of an interpolant's misfit is taken on the shifted grid, and multiplied by this.
 MISFIT_MARGIN = 2.0
+_SHORT = (
+    1024  # Up to this size NumPy's quicker call counts for more than the plans that SciPy keeps.
+)
 _SIZES_PER_OCTAVE, SMALLEST = 4, 16
+
+AnyArray = TypeVar("AnyArray", bound=Array)  # What comes from the host stays there.
 
 
 class Multiplier(NamedTuple):
@@ -31,8 +36,11 @@ class Multiplier(NamedTuple):
     direct: Array
     crossed: Array | None = None
 
-    def __call__(self, spectrum: Array) -> Array:
-        result = self.direct * spectrum
+    def at(self, index: Any) -> "Multiplier":
+        return Multiplier(self.direct[index], None if self.crossed is None else self.crossed[index])
+
+    def __call__(self, spectrum: AnyArray) -> AnyArray:
+        result: Any = self.direct * spectrum
         if self.crossed is not None:
             result += self.crossed * _mirrored(spectrum)
         return result
@@ -61,13 +69,13 @@ class FourierGrid:
         """Likewise of an odd function. Between walls, it turns sines into cosines."""
         return Multiplier(factors) if self.periodic else _of_sines(factors, -factors, self.twist)
 
-    def amplitudes(self, values: Array) -> Array:
+    def amplitudes(self, values: AnyArray) -> AnyArray:
         return self.to_amplitudes(spectrum_of(values))
 
-    def values(self, amplitudes: Array) -> Array:
+    def values(self, amplitudes: AnyArray) -> AnyArray:
         return values_of(self.to_spectrum(amplitudes))
 
-    def shifted(self, spectrum: Array) -> Array:
+    def shifted(self, spectrum: AnyArray) -> AnyArray:
         """The values on the shifted grid."""
         return values_of(self.shift(spectrum))
 
@@ -116,22 +124,23 @@ def size_for(least: Any) -> np.ndarray:
     return (np.ceil(least / unit) * unit).astype(int)
 
 
-def spectrum_of(values: Array) -> Array:
+def spectrum_of(values: AnyArray) -> AnyArray:
     return _transforms(values).fft(values, norm="forward")
 
 
-def values_of(spectrum: Array) -> Array:
+def values_of(spectrum: AnyArray) -> AnyArray:
     return _transforms(spectrum).ifft(spectrum, norm="forward")
 
 
-def squares(array: Array) -> Array:
-    return array.real**2 + array.imag**2
+def squares(array: AnyArray) -> AnyArray:
+    result: Any = array.real**2 + array.imag**2
+    return result
 
 
 def _transforms(array: Array) -> Any:
-    if (xp := namespace(array)) is not np:
+    if (xp := namespace(array)) is not np or array.shape[-1] <= _SHORT:
         return xp.fft
-    import scipy.fft  # Unlike NumPy's, it keeps its plans.
+    import scipy.fft
 
     return scipy.fft
 
@@ -142,5 +151,5 @@ def _of_sines(forwards: Array, backwards: Array, twist: Array) -> Multiplier:
     return Multiplier((forwards + backwards) * 0.5, (backwards - forwards) * twist)
 
 
-def _mirrored(spectrum: Array) -> Array:
+def _mirrored(spectrum: AnyArray) -> AnyArray:
     return namespace(spectrum).concatenate([spectrum[..., :1], spectrum[..., :0:-1]], axis=-1)

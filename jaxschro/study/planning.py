@@ -92,9 +92,11 @@ def make_plan(
             else:
                 solver, batches = compiled_solver(hardware.platform), []
         batches = batches or planned(solver, memory or hardware.memory)
-        if resources.solver == "auto" and device != "gpu":  # Modes gain little from a card.
+        if resources.solver == "auto" and device != "gpu":
+            # Modes gain little from a card, and a Fourier grid moves there once that pays.
             batches = [
-                replace(batch, backend="host") if batch.joint else batch for batch in batches
+                replace(batch, backend="host", may_compile=True) if batch.joint else batch
+                for batch in batches
             ]
         if client is not None or hardware.platform != "cpu":
             batches = [part for batch in batches for part in batch.shared(hardware.workers)]
@@ -132,20 +134,22 @@ def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int |
 
 
 def describe_plan(study: Study, resources: Resources) -> str:
-    # These are imported on demand, for a quick start.
-    from jaxschro.solvers.modes.solver import Modes
+    # This is imported on demand, for a quick start.
     from jaxschro.solvers.uniform.batching import padded_work, waste
 
     with connected(resources.client) as client:
         chosen = make_plan(study, resources, client)
     batches = chosen.batches
-    in_modes = [isinstance(batch.solver, Modes) for batch in batches]
+    kinds = [
+        "fourier" if batch.rows.first.basis == "fourier" else "modes" if batch.joint else "adaptive"
+        for batch in batches
+    ]
     rows = [
         {
             "batch": number,
             "rows": len(batch.rows),
             "degree": batch.rows.first.degree,
-            "padded cells": batch.capacity or ("modes" if in_modes[number - 1] else "adaptive"),
+            "padded cells": batch.capacity or kinds[number - 1],
             "most steps": max(row.steps for row in batch.rows.settings) if batch.capacity else None,
             "solver": batch.backend,
             "side by side": batch.width,
@@ -162,7 +166,8 @@ def describe_plan(study: Study, resources: Resources) -> str:
         f"on {chosen.hardware.description}.",
     ]
     if not batches[0].capacity:
-        kind = "a run in a basis of modes" if in_modes[0] else "an adaptive run"
+        runs = {"fourier": "a run on a Fourier grid", "modes": "a run in a basis of modes"}
+        kind = runs.get(kinds[0], "an adaptive run")
         return "\n".join([*lines, f"The work and memory of {kind} are not known beforehand."])
     at_once = max(chosen.workers.threads, chosen.workers.processes if "host" in solvers else 1)
     peak = sum(sorted(batch.memory for batch in batches)[-at_once:])

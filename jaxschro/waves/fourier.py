@@ -107,7 +107,7 @@ class FourierWaves(BundledWaves):
         weights = _box(self._grid, start, end)
         (masses,) = self._summed(lambda u, _: [squares(u) @ weights])
         lost = _ROUNDING * self._masses * (start < end)
-        if (rows := is_spoilt(masses, lost, self._scales(bounds)).any(axis=1)).any():
+        if (rows := np.flatnonzero(is_spoilt(masses, lost, self._scales(bounds)).any(axis=1))).size:
             masses[rows] = BundledWaves.masses(self.part(rows), box, bounds[rows])
         return masses.clip(0)
 
@@ -184,7 +184,7 @@ class FourierWaves(BundledWaves):
         weight: Weight,
         bounds: np.ndarray,
     ) -> list[np.ndarray]:
-        if (rows := ~is_close.all(axis=1)).any():
+        if (rows := np.flatnonzero(~is_close.all(axis=1))).size:
             found[0][rows], found[1][rows] = by_splines(self.part(rows), weight, bounds[rows])
         return found
 
@@ -235,10 +235,8 @@ class FourierWaves(BundledWaves):
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any], fetch: Callable[[str], Any]) -> Self:
-        return cls(
-            **{field.name: data[field.name] for field in fields(cls)}
-            | {"domain": tuple(data["domain"])}
-        )
+        names = "times", "amplitudes", "periodic", "fineness", "is_coupled"
+        return cls(domain=tuple(data["domain"]), **{name: data[name] for name in names})
 
 
 def _box(grid: FourierGrid, start: float, end: float, *, odd: bool = False) -> np.ndarray:

@@ -43,7 +43,7 @@ def populations_of(
 ) -> Populations:
     """The waves are numbered like the entries of their `times` and their `masses`.
 
-    `splines_of` some numbers gives their coefficients on the `mesh`, as `(surfaces, splines, waves)`.
+    `splines_of` some numbers gives coefficients on the `mesh`, as `(surfaces, splines, waves)`.
     """
     count, is_driven = problem.surfaces, problem.time_dependent
     single = {name for entry in problem.entries.values() for name in entry.single_names}

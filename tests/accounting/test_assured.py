@@ -280,6 +280,10 @@ def hidden_outcomes(seeds):
             for basis in ("splines", "modes") if "source" not in hidden.kind else ():
                 if basis != runs["auto"]["basis"]:
                     runs[basis] = solve(hidden.problem, **limits, basis=basis)
+            if "source" not in hidden.kind:
+                runs["fourier"] = solve(
+                    hidden.problem, **limits | {"max_steps": 500}, basis="fourier"
+                )
             if mode == 2:
                 runs["order 2"] = solve_adaptive(hidden.problem, **limits)
             if mode == 3:

@@ -108,10 +108,12 @@ def check_every_way(case: Case) -> list[Verdict]:
     is_plain = drawn.keys() - {"energy_shift"} == default.method.keys() - {"basis"}
     verdicts = [] if is_plain else _verdicts(case, {}, "as drawn", known)
     verdicts += (by_default := _verdicts(default, {}, "auto", known))
-    for basis in ("splines", "modes") if case.source is None else ():
+    for basis in ("splines", "modes", "fourier") if case.source is None else ():
         # A single row that "auto" gave this basis would be solved the same way again.
         if basis != by_default[0].basis:
-            chosen = replace(default, method=default.method | {"basis": basis})
+            # Rough data take a Fourier grid many short steps before it gives up.
+            limit = {"max_steps": 1000} if basis == "fourier" else {}
+            chosen = replace(default, method=default.method | {"basis": basis} | limit)
             verdicts += _verdicts(chosen, {}, basis, known)
     if case.seed % 3 == 0:
         verdicts += _verdicts(default, sweep_of(default), "auto, swept", known)

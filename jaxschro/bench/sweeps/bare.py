@@ -44,9 +44,7 @@ def bare_splitting(
         k, u = values["final_time"] / steps, initial.sample(x, some).swapaxes(1, 2)
         if problem.normalize:
             u = u / (np.sqrt(cell) * np.linalg.norm(u, axis=(0, 2))[:, None])
-        drifts = _for_each(
-            splitting.drifts, lambda a, angle=k * alpha * squares: np.exp(-1j * a * angle)
-        )
+        drifts = _for_each(splitting.drifts, partial(_turned, k * alpha * squares))
         kicks = None if problem.time_dependent else _kicks(splitting, entries, values, x, k * scale)
         driven = entries[0] if problem.time_dependent else None
         with jax.enable_x64(True):
@@ -61,6 +59,10 @@ def _for_each(weights: tuple[float, ...], factor: Callable[[float], Any]) -> lis
     return [distinct[weight] for weight in weights]
 
 
+def _turned(angles: np.ndarray, weight: float) -> np.ndarray:
+    return np.exp(-1j * weight * angles)
+
+
 def _joined_kicks(splitting: Splitting) -> tuple[float, ...]:
     """The last kick of a step is joined to the first of the next. The outer ones come last."""
     outer, *inner, _ = splitting.kicks
@@ -73,12 +75,12 @@ def _kicks(
     places, weights = x + 0 * scale, _joined_kicks(splitting)
     angles = np.array([entry.sample(values, places) * scale for entry in entries])
     if len(entries) == 1:
-        return _for_each(weights, lambda b: np.exp(-1j * b * angles)[None])
+        return _for_each(weights, partial(_turned, angles[None]))
     surfaces = round(len(entries) ** 0.5)
     levels, states = np.linalg.eigh(angles.T.reshape(*places.T.shape, surfaces, surfaces))
     projectors = np.ascontiguousarray(np.einsum("xrin,xrjn->nijrx", states, states.conj()))
     levels = levels.T[:, None, None]
-    return _for_each(weights, lambda b: (projectors * np.exp(-1j * b * levels)).sum(axis=0))
+    return _for_each(weights, lambda b: (projectors * _turned(levels, b)).sum(axis=0))
 
 
 def _marched(

@@ -18,9 +18,9 @@ from jaxschro.problem.axes import values_of
 from jaxschro.problem.rows import groups
 from jaxschro.solvers.fourier.splittings import splitting_for
 from jaxschro.space.fourier_grid import regridded, size_for
-from jaxschro.study.file import read_study
+from jaxschro.study.file import read_study, shipped_studies
 
-STUDIES = Path(__file__).with_name("studies")
+_STUDIES = Path(__file__).with_name("studies")
 # By splitting at two resolutions, which agree to these digits.
 KNOWN: dict[str, dict[str, dict[int, float]]] = {
     "caustic": {"spread": {0: 0.081697, 63: 0.080553}},
@@ -46,7 +46,7 @@ class Share(NamedTuple):
 
 
 def case_named(name: str) -> Case:
-    tables = tomllib.loads((STUDIES / f"{name}.toml").read_text("utf-8"))
+    tables = tomllib.loads(_file(name).read_text("utf-8"))
     statement = tables["problem"] | {"parameters": tables.get("parameters", {})}
     over = {key: values_of(given) for key, given in tables.get("sweep", {}).items()}
     tolerance = tables["method"]["tolerance"]
@@ -55,7 +55,7 @@ def case_named(name: str) -> Case:
 
 def against_bare_splitting(name: str, repeats: int, **resources: Any) -> Iterator[Entry]:
     """The peer runs in NumPy and in JAX. The faster counts, for first calls and for later ones."""
-    case, study = case_named(name), read_study(STUDIES / f"{name}.toml")
+    case, study = case_named(name), read_study(_file(name))
     ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
     initial, every = InitialValues(study.problem, study.rows), np.arange(len(study.rows))
     shares = [
@@ -145,3 +145,7 @@ def _cheapest(initial: InitialValues, rows: np.ndarray, tolerance: float, ours: 
             best, most = Resolution(order, *found), found[0] * found[1] * stages
     assert best is not None, "no resolution within the search reaches the tolerance"
     return best
+
+
+def _file(name: str) -> Path:
+    return shipped_studies().get(name) or _STUDIES / f"{name}.toml"

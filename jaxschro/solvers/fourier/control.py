@@ -1,7 +1,7 @@
 """Chooses each row's next step, and judges it by its charges.
 
 A step is charged its length times the larger residual of its two ends. At order `p` the residual
-grows like the `p`-th power of the time within the step, so that is about `p + 1` times its integral.
+grows like the `p`-th power of the time within a step, so that is about `p + 1` times its integral.
 """
 
 from typing import NamedTuple
@@ -13,10 +13,12 @@ from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.features import Piece
 from jaxschro.solvers.fourier.progress import Progress
 from jaxschro.solvers.fourier.splittings import Splitting
-from jaxschro.solvers.fourier.step import FAINT, Measures
+from jaxschro.solvers.fourier.step import FAINT, Measures, Stride
 
 FOR_SPLINE = 0.01  # of the error, which the spline that stands for a wave may add
-_FOR_STEPS = 1 - FOR_SPLINE - 5 * FAINT  # of the tolerance; the rest is for what is not followed
+_FOR_UNFOLLOWED = 6 * FAINT  # of the tolerance; `crossing` may take 4 of these, and layers 1
+_FOR_STEPS = 1 - FOR_SPLINE - _FOR_UNFOLLOWED
+_FOR_ROUNDING, _SPACIOUS = 0.5, 0.01  # of a step's share
 _FOR_SPACE = (
     0.3  # of a step's share. The charge falls so fast with the size that more gains little.
 )
@@ -39,6 +41,7 @@ class Charges(NamedTuple):
     in_time: np.ndarray
     in_space: np.ndarray
     rounding: np.ndarray
+    unfollowed: np.ndarray  # Only the largest of a run counts.
 
 
 class Verdict(NamedTuple):
@@ -66,20 +69,23 @@ def next_steps(
 
 
 def charges_of(
-    data: BatchData, splitting: Splitting, progress: Progress, k: np.ndarray, found: Measures
+    data: BatchData, splitting: Splitting, progress: Progress, stride: Stride, found: Measures
 ) -> Charges:
-    before = progress.time_rate * np.minimum(k / progress.k, 1) ** splitting.order
-    in_time = k * np.maximum(found.in_time, before)
+    k, before = np.ravel(stride.k), progress.time_rate
+    before = before * np.minimum(k / progress.k, 1) ** splitting.order
+    rates = np.maximum([found.in_time, found.in_space], [before, progress.space_rate])
+    unfollowed = found.unfollowed
     if found.absorbed.size:
-        # The bar of an absorbed mass follows from the bound, which must cover its miscount too.
+        # The bar of an absorbed mass A follows from the bound, which must cover a miscount too.
+        # Charging miscounts over `2 √A + floor`, and the floor itself once, is enough for that.
+        floor = FAINT * np.ravel(stride.error)
         masses = np.maximum(progress.absorbed.transpose(1, 2, 0) + found.absorbed, 0)
-        miscount = k * found.miscounted
-        roots = np.sqrt(masses + miscount) + np.sqrt(masses)
-        in_time = in_time + np.linalg.norm(miscount / (roots + 1e-300), axis=(0, 1))
+        rates += (found.miscounted / (2 * np.sqrt(masses) + floor + 1e-300)).sum(axis=(1, 2))
+        unfollowed = unfollowed + floor
     of_stages = _ROUNDINGS_OF_A_STAGE * len(splitting.kicks) * found.norm
     rounding = UNIT_ROUNDOFF * (of_stages + _ROUNDINGS_OF_A_PHASE * k * found.stiffness)
     rounding = rounding + k * data.rounding[progress.rows] * found.norm
-    return Charges(in_time, k * np.maximum(found.in_space, progress.space_rate), rounding)
+    return Charges(k * rates[0], k * rates[1], rounding, unfollowed)
 
 
 def judged(
@@ -96,34 +102,30 @@ def judged(
     left = _FOR_STEPS * tolerances - (progress.ledger.spent - progress.unfollowed)
     share = left * np.minimum((then - now) / (1 - now), 1)
     # A step that a break cuts short says nothing of what rounding takes in the long run.
-    usual_share = share * np.maximum(np.minimum(progress.wish, ends) / k, 1)
-    share = share - np.minimum(charges.rounding, share / 2)
-    in_space = k * found.in_space
-    fits_space = in_space <= _FOR_SPACE * share
+    is_drowned = charges.rounding > _FOR_ROUNDING * share * np.maximum(progress.wish / k, 1)
+    is_drowned &= charges.in_time < _ABOVE_ROUNDING * charges.rounding
+    share = share - np.minimum(charges.rounding, _FOR_ROUNDING * share)
+    fits_space = charges.in_space <= _FOR_SPACE * share
     for_time = share - np.fmin(charges.in_space, _FOR_SPACE * share)
-    fits_time = (charges.in_time <= for_time) & (found.unfollowed <= 4.001 * FAINT * tolerances)
+    fits_time = (charges.in_time <= for_time) & (charges.unfollowed <= _FOR_UNFOLLOWED * tolerances)
     is_accepted = fits_space & fits_time
+    # Steps that are too long make waves of their own, which the grid should not be made to hold.
+    needs_points = ~fits_space & (fits_time | (charges.in_space > charges.in_time))
     expected = progress.time_rate * (k / progress.k) ** order
     trend = np.where(is_accepted & (expected > 0), found.in_time / expected, 1).clip(1, _MOST_TREND)
     factor = (_AIM * for_time / (charges.in_time * trend)) ** (1 / order)
-    factor = np.where(is_accepted, np.fmin(factor, _MOST_FACTOR), np.fmax(factor, _LEAST_FACTOR))
-    wish = np.where(factor < _MOST_FACTOR, k * factor, np.maximum(k * factor, progress.wish))
-    # Steps that are too long make waves of their own, which the grid should not be made to hold.
-    needs_points = ~fits_space & (fits_time | (in_space > charges.in_time))
-    is_free = is_accepted & np.isinf(found.longest) & (factor == _MOST_FACTOR)
-    wish = np.where(
-        needs_points | is_free,
-        np.minimum(progress.wish, ends),
-        np.where(is_accepted, wish, np.minimum(wish, k)),
-    )
-    is_drowned = (charges.rounding > usual_share) & (
-        charges.in_time < _ABOVE_ROUNDING * charges.rounding
+    is_easy = is_accepted & (factor > _MOST_FACTOR)
+    is_free = is_easy & np.isinf(found.longest)
+    wish = np.select(
+        [needs_points | is_free, is_easy, is_accepted],
+        [progress.wish, np.maximum(_MOST_FACTOR * k, progress.wish), k * factor],
+        default=k * np.fmin(np.fmax(factor, _LEAST_FACTOR), 1),
     )
     return Verdict(
         is_accepted=is_accepted,
         needs_points=needs_points,
         is_drowned=is_drowned | (~is_accepted & (k <= _FEWEST_DIGITS * np.spacing(ends))),
-        is_spacious=in_space > 0.01 * share,
-        wish=np.fmin(wish, _OF_LONGEST * found.longest),
+        is_spacious=charges.in_space > _SPACIOUS * share,
+        wish=np.fmin(np.minimum(wish, ends), _OF_LONGEST * found.longest),
         is_free=is_free,
     )

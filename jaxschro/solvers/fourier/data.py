@@ -202,10 +202,6 @@ class BatchData:
         widths = np.array([features.width for features in self.features])[self.kinds]
         return np.minimum(widths, layers) / self.lengths
 
-    def narrowest_place(self, row: int) -> float:
-        cuts = merged(list(self.surveys[row])).x.cuts
-        return float(cuts[1 + np.argmin(cuts[2:] - cuts[:-2])])
-
     @lazy
     def rounding(self) -> np.ndarray:
         """The most by which rounding moves `g`. It raises the failure of one that is not finite."""

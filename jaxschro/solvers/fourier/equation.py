@@ -9,7 +9,7 @@ from jaxschro.backend.structs import static, struct
 from jaxschro.formulas.derivative import derivative
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import Node
-from jaxschro.shapes import Array
+from jaxschro.shapes import Array, Values
 
 
 @struct
@@ -36,7 +36,7 @@ class Equation:
     entries: tuple[Formula, ...] = static(default=())  # of the potential, row by row
     x: Array | None = None  # (grids, rows, places)
     scale: Array | None = None  # which turns the potential into `g`
-    values: dict[str, Array] | None = None
+    values: Values | None = None
 
     def g(self, t: Array, grid: int = 0, *, with_rate: bool = False) -> Array:
         """As `(surfaces, surfaces, *t.shape[:-1], places)`, behind a first axis for `g` and `g_t`.
@@ -45,14 +45,14 @@ class Equation:
         """
         if self.fixed is not None:
             return self.fixed[None, :, :, grid]
-        assert self.x is not None and self.values is not None
+        assert self.x is not None and self.values is not None and self.scale is not None
         g = sampled(self.entries, self.values, self.x[grid], t, with_rate) * self.scale
         return g if self.layers is None else with_layers(g, self.layers.rates[grid])
 
 
 def sampled(
     entries: tuple[Formula, ...],
-    values: dict[str, Array],
+    values: Values,
     x: Array,
     t: Array,
     with_rate: bool = False,

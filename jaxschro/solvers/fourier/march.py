@@ -6,21 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.inputs.absorber import RADIANS
-from jaxschro.results.status import FINISHED, Ending, failure, stop
+from jaxschro.results.status import FINISHED, Ending, stop
+from jaxschro.solvers.fourier import limits
 from jaxschro.solvers.fourier.control import Charges, Verdict, charges_of, judged, next_steps
 from jaxschro.solvers.fourier.data import BatchData
-from jaxschro.solvers.fourier.features import Piece
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.splittings import Splitting
 from jaxschro.solvers.fourier.step import Measures, Scheme, Stride, crossing, spread_of
 from jaxschro.solvers.fourier.stepper import Stepper
-from jaxschro.space.fourier_grid import fourier_grid, squares, wavenumbers_of
+from jaxschro.space.fourier_grid import fourier_grid, squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
-_CRAWL = 3e8  # points times stages: so many that are still to come make rough data not worth it
-_NEAR = 6  # cells, within which a misfit is put down to a rough place
-_OVER_MEAN = 8  # times the wave's mean wavenumber, beyond which a grid serves only a rough place
-ROUGH_ADVICE = 'A Fourier grid converges slowly there, but basis = "splines" or "modes" would not'
+_TIMES = np.arange(HISTORY)
+_BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])
 
 
 class Departure(NamedTuple):
@@ -53,7 +51,7 @@ class March:
         k = np.where(is_live, next_steps(progress, piece, longest, self._ends), progress.k)
         stride = Stride(*np.array([progress.t, k, *piece[:2], self._errors])[..., None])
         found = self.stepper.attempt(stride)
-        charges = charges_of(data, self.splitting, progress, k, found)
+        charges = charges_of(data, self.splitting, progress, stride, found)
         if self.is_given:
             verdict = None
             is_accepted = is_live & np.isfinite(sum(charges))
@@ -70,7 +68,7 @@ class March:
             progress.wish, progress.is_coasting = verdict.wish, verdict.is_free & ~lands
             progress.time_rate[is_accepted & lands] = progress.space_rate[is_accepted & lands] = 0
         yield from self._leave(is_accepted & (end == self._ends), FINISHED)
-        for place, ending in self._stops(is_accepted, piece, found, verdict):
+        for place, ending in self._stops(is_accepted, found, verdict):
             yield from self._leave(np.arange(len(progress)) == place, ending)
         if verdict is not None:
             yield from self._leave(verdict.needs_points, None)
@@ -84,10 +82,9 @@ class March:
         return progress
 
     @property
-    def work_left(self) -> np.ndarray:
-        """Points times stages, if the grid and the steps stay as they are."""
-        steps = (self._ends - self.progress.t) / self.progress.wish
-        return self.is_live * steps * self.progress.amplitudes[0].size * len(self.splitting.drifts)
+    def steps_left(self) -> np.ndarray:
+        """If they stay as they are."""
+        return self.is_live * (self._ends - self.progress.t) / self.progress.wish
 
     @property
     def _ends(self) -> np.ndarray:
@@ -136,7 +133,7 @@ class March:
         progress.in_time[at] += charges.in_time[at]
         progress.in_space[at] += charges.in_space[at]
         progress.rounding[at] += charges.rounding[at]
-        progress.unfollowed[at] = np.maximum(progress.unfollowed, found.unfollowed)[at]
+        progress.unfollowed[at] = np.maximum(progress.unfollowed, charges.unfollowed)[at]
         progress.near_walls[at] = np.maximum(progress.near_walls, found.near_walls)[at]
         progress.time_rate[at], progress.space_rate[at] = found.in_time[at], found.in_space[at]
         progress.k[at] = k[at]
@@ -158,7 +155,7 @@ class March:
         progress.t = end
 
     def _record_layers(self, at: np.ndarray, k: np.ndarray, found: Measures) -> None:
-        """The wave's curvature at the edge of a layer gives the wavenumber with which it arrives."""
+        """A wave's curvature at the edge of a layer gives the wavenumber with which it arrives."""
         progress, data, rows = self.progress, self.data, self.progress.rows[at]
         progress.absorbed[at] += np.moveaxis(found.absorbed[..., at], -1, 0)
         values, curved = found.at_edges[..., at]
@@ -175,51 +172,24 @@ class March:
         progress.arrived[at[places], sides, surfaces, bins] += np.nan_to_num(k[at] * flux)
 
     def _stops(
-        self, is_accepted: np.ndarray, piece: Piece, found: Measures, verdict: Verdict | None
+        self, is_accepted: np.ndarray, found: Measures, verdict: Verdict | None
     ) -> Iterator[tuple[int, Ending]]:
-        progress, limits = self.progress, self.data.most_steps[self.progress.rows]
-        is_stuck = ~is_accepted if verdict is None else verdict.is_drowned
-        is_slow = verdict is not None and verdict.is_spacious & (self.work_left > _CRAWL)
-        for place in np.flatnonzero(
-            self.is_live & (is_stuck | is_slow | (progress.steps >= limits))
-        ):
-            t, x = progress.t[place], self._x(place, int(found.worst_place[place]))
-            if is_stuck[place] and not np.isfinite(found.in_time[place] + found.in_space[place]):
-                yield (
-                    place,
-                    failure(f"the potential is not finite, or too large, after t = {t:.6g}"),
-                )
-            elif is_stuck[place]:
-                yield place, stop(t, "rounding errors alone would exceed the tolerance. Loosen it")
-            elif progress.steps[place] >= limits[place]:
-                yield place, stop(t, f"it needs more than max_steps = {limits[place]:,.0f} steps")
-            elif cause := self._roughness(place, x):
-                yield place, stop(t, f"the wave meets {cause} at x = {x:.4g}. {ROUGH_ADVICE}")
-
-    def _x(self, place: int, index: int) -> float:
-        row, grid = self.progress.rows[place], self.stepper.scheme.grid
-        return float(self.data.cuts[0, row] + self.data.lengths[row] * grid.places[1, index])
-
-    def _roughness(self, place: int, x: float) -> str | None:
-        """What lies at the place of the largest misfit, if the grid is so large only for that."""
-        data, row, size = self.data, self.progress.rows[place], self.progress.size
-        rough, reach = data.features[data.kinds[row]].rough, _NEAR * data.lengths[row] / size
-        periodic = data.rows.first.periodic
-        if abs(data.cuts[:, row] - x).min() < reach:
-            cause = "the seam of the ring" if periodic else "the wall"
-        elif rough is None or (abs(rough - x) < reach).any():
-            cause = "a jump or a kink of the potential"
-        else:
-            return None
-        power = squares(self.stepper.amplitudes(np.array([place]))).sum(axis=(0, 1))
-        mean = np.sqrt(power @ wavenumbers_of(size, periodic) ** 2 / power.sum())
-        return cause if np.pi * size > _OVER_MEAN * mean else None
+        progress, grid = self.progress, self.stepper.scheme.grid
+        most, is_stuck, is_slow = self.data.most_steps[progress.rows], ~is_accepted, 0 * is_accepted
+        if verdict is not None:
+            work = self.steps_left * progress.amplitudes[0].size * len(self.splitting.drifts)
+            is_stuck, is_slow = verdict.is_drowned, verdict.is_spacious & (work > limits.CRAWL)
+        is_over = progress.steps >= most
+        for place in np.flatnonzero(self.is_live & (is_stuck | is_slow | is_over)).tolist():
+            t, worst = progress.t[place], float(grid.places[1, found.worst_place[place]])
+            if is_stuck[place]:
+                yield place, limits.stuck(t, np.isfinite(found.in_time + found.in_space)[place])
+            elif is_over[place]:
+                yield place, stop(t, f"it needs more than max_steps = {most[place]:,.0f} steps")
+            elif ending := limits.roughness(self.data, self.now(np.array([place])), worst):
+                yield place, ending
 
     def _leave(self, is_leaving: np.ndarray, ending: Ending | None) -> Iterator[Departure]:
         if (places := np.flatnonzero(is_leaving & self.is_live)).size:
             self.is_live[places] = False
             yield Departure(self.now(places), ending)
-
-
-_TIMES = np.arange(HISTORY)
-_BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])

@@ -56,14 +56,19 @@ def exponential_of_two(angles: Array) -> Array:
     mean = (angles[:, 0, 0] + angles[:, 1, 1]) / 2
     rest = angles - identity * mean[:, None, None]
     # Its square is a multiple of the identity. Here is that, and half its derivative.
-    square = (rest[0, 0, 0] * rest[:, 0, 0] + (rest[0, 0, 1] * rest[:, 1, 0] + rest[:, 0, 1] * rest[0, 1, 0]) / 2).real
+    square = (
+        rest[0, 0, 0] * rest[:, 0, 0]
+        + (rest[0, 0, 1] * rest[:, 1, 0] + rest[:, 0, 1] * rest[0, 1, 0]) / 2
+    ).real
     root = xp.sqrt(xp.maximum(square[0], _TINY))
     turn, common = phase_factor(root), turning(mean[0])
     cosine, sinc = turn.real, turn.imag / root
     value = add_at(rest[:1] * (-1j * sinc * common), 0, identity * (cosine * common))
     if len(angles) == 1:
         return value
-    rate = identity * (-sinc * square[1]) - 1j * (sinc * rest[1] + (cosine - sinc) / root**2 * square[1] * rest[0])
+    rate = identity * (-sinc * square[1]) - 1j * (
+        sinc * rest[1] + (cosine - sinc) / root**2 * square[1] * rest[0]
+    )
     return xp.concatenate([value, rate * common - 1j * mean[1] * value])
 
 

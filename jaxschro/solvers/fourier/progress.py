@@ -56,7 +56,7 @@ class Progress:
             rows=start.rows,
             amplitudes=start.amplitudes,
             saved=saved,
-            of_start=start.cut + start.misfit + start.carried,
+            of_start=start.error,
             is_coasting=np.zeros(count, bool),
             is_hasty=np.zeros(count, bool),
             absorbed=np.zeros((count, sides, surfaces)),
@@ -85,7 +85,13 @@ class Progress:
         amplitudes, saved = (
             regridded(part, size, periodic) for part in (self.amplitudes, self.saved)
         )
-        return replace(self, amplitudes=amplitudes, saved=saved, space_rate=0 * self.space_rate)
+        return replace(
+            self,
+            amplitudes=amplitudes,
+            saved=saved,
+            space_rate=0 * self.space_rate,
+            growths=self.growths + 1,
+        )
 
     @property
     def ledger(self) -> Ledger:

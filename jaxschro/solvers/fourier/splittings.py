@@ -8,6 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from jaxschro.problem.configuration import Configuration
+
 # By the order, the leading kicks and drifts. The middle ones make the sums 1, and the rest mirror.
 _GENERAL = {
     2: ((), ()),
@@ -63,6 +65,11 @@ class Splitting:
         below the error from 2 pieces with Strang's two kicks, and from 4 with the others.
         """
         return 1.5 if self.order == 2 else 2.5
+
+
+def order_of(row: Configuration) -> int:
+    """Order 6 was about as fast as order 4, or faster, on every case of the benchmark."""
+    return 6 if row.order == "auto" else int(row.order)
 
 
 @cache

@@ -24,11 +24,12 @@ from jaxschro.space.fourier_spline import fineness_for, spline_of
 from jaxschro.space.grid import Grid, make_grid
 
 _NUDGE = 1e-9  # of the domain, over which the slope of an initial value is taken
-_SPREADS = 3.0  # times its mean wavenumber, up to which a smooth wave is expected to reach
+_SPREADS = 3.0  # times its mean slope, up to which the spectrum of a modulus should reach
 _ROOM = 1.15  # on the modes of the start, since most waves soon need more
 _PATIENCE, _FEWEST_GIVEN_UP = 16, 2**15  # times the guess, and points: beyond both it is rough
 _SAMPLES_AT_ONCE = 2**17
-_OF_WHAT_IS_CUT = 0.1  # On a given grid, a misfit below this part of what is cut off will do.
+_TIMES_THE_AIM, _WORTH_IT = 25, 1.3  # so much is cut off, unless so few more modes avoid that
+_OF_WHAT_IS_CUT = 0.3  # A misfit below this part of what is cut off will do.
 
 
 class Started(NamedTuple):
@@ -41,46 +42,55 @@ class Started(NamedTuple):
     carried: np.ndarray  # the error that the initial value brings along
     worst_place: np.ndarray  # of the misfit, as a part of the domain
 
+    @property
+    def error(self) -> np.ndarray:
+        return self.cut + self.misfit + self.carried
+
+    def take(self, places: np.ndarray) -> "Started":
+        return Started(*(field[places] for field in self))
+
 
 def started(
-    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray, is_given: bool
+    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray
 ) -> Iterator[Started]:
     """`aims` are for the errors. The `sizes` are given, or else they are the least that will do.
 
-    Both have an entry for each row of `initial`.
+    Both have an entry for each row of `initial`. Rows that ask for the same get it from the first.
     """
     labels = (starts.of_row[rows].tolist() for starts in initial.surfaces)
     kinds = numbered(zip(*labels, aims[rows].tolist(), sizes[rows].tolist(), strict=True))
-    distinct = rows[np.unique(kinds, return_index=True)[1]]
-    probes = make_grid(initial.survey.x.cuts, 4)
-    tiles = in_tiles(distinct, _SAMPLES_AT_ONCE // probes.x.size)
-    guesses = np.concatenate([_guessed_sizes(initial, probes, some, aims[some]) for some in tiles])
-    guesses = np.maximum(guesses, sizes[distinct] * is_given)
-    limits = initial.rows.setting(lambda row: row.most_points)[distinct]
-    most = np.minimum(np.maximum(_PATIENCE * guesses, _FEWEST_GIVEN_UP), limits)
-    fine = np.minimum(size_for(guesses), most).astype(int)
-    while (size := fine[fine > 0].min(initial=np.iinfo(int).max)) <= most.max():
-        for some in in_tiles(
-            np.flatnonzero(fine == size), _SAMPLES_AT_ONCE // max(size, probes.x.size)
-        ):
-            first = distinct[some]
-            whole = _interpolated(initial, probes, first, int(size), aims[first])
-            least = sizes[first]
-            if not is_given:
-                needed = _needed(whole, aims[first], initial.rows.first.periodic)
-                least = np.minimum(size_for(np.maximum(needed, least)), limits[some])
-            is_done = whole.misfit <= aims[first]
-            for alike in groups(least):
-                part = _cut_to(
-                    Started(*(field[alike] for field in whole)), int(least[alike[0]]), initial
-                )
-                is_done[alike] |= (size >= most[some[alike]]) | is_given & (
-                    part.misfit <= _OF_WHAT_IS_CUT * part.cut
-                )
-                yield from _for_each_row(
-                    part, rows, kinds, np.where(is_done[alike], some[alike], -1)
-                )
-            fine[some] = np.where(is_done, 0, np.minimum(2 * size, most[some]))
+    firsts = rows[np.unique(kinds, return_index=True)[1]]
+    for start in _distinct(initial, firsts, aims, sizes):
+        places, which = np.nonzero(firsts[kinds, None] == start.rows)
+        for some in in_tiles(np.arange(places.size), _SAMPLES_AT_ONCE // start.amplitudes[0].size):
+            yield start.take(which[some])._replace(rows=rows[places[some]])
+
+
+def _distinct(
+    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray
+) -> Iterator[Started]:
+    """The fine grid of a row is doubled until its misfit is small, or until it is given up."""
+    probes, first = make_grid(initial.survey.x.cuts, 4), initial.rows.first
+    guesses = 1.0 * sizes
+    for some in in_tiles(rows, _SAMPLES_AT_ONCE // probes.x.size) if first.to_tolerance else ():
+        guesses[some] = _guessed_sizes(initial, probes, some, aims[some])
+    limits = initial.rows.setting(lambda row: row.most_points)
+    most = np.minimum(size_for(np.maximum(_PATIENCE * guesses, _FEWEST_GIVEN_UP)), limits)
+    fine = np.minimum(size_for(guesses), most)
+    while rows.size:
+        size = int(fine[rows].min())
+        some = rows[fine[rows] == size][: 1 + _SAMPLES_AT_ONCE // max(size, probes.x.size)]
+        whole, kept = _interpolated(initial, probes, some, size, aims[some]), sizes[some]
+        if first.to_tolerance:
+            needed = np.maximum(_needed(whole, aims[some], first.periodic), kept)
+            kept = np.minimum(size_for(needed), limits[some])
+        fine[some] = np.minimum(2 * size, most[some])
+        for alike in groups(kept):
+            start = _cut_to(whole.take(alike), int(kept[alike[0]]), first.periodic)
+            harmless = np.maximum(aims[start.rows], _OF_WHAT_IS_CUT * start.cut)
+            if (is_done := (start.misfit <= harmless) | (size >= most[start.rows])).any():
+                rows = np.setdiff1d(rows, start.rows[is_done])
+                yield start.take(is_done)
 
 
 def at_walls(initial: InitialValues, rows: np.ndarray) -> np.ndarray:
@@ -94,22 +104,17 @@ def at_walls(initial: InitialValues, rows: np.ndarray) -> np.ndarray:
 def _guessed_sizes(
     initial: InitialValues, probes: Grid, rows: np.ndarray, aims: np.ndarray
 ) -> np.ndarray:
-    """From the slopes of the phase where the wave matters, and from its mean wavenumber."""
+    """From the slopes of the phase where the wave matters, and from those of the modulus."""
     x, weights, length = np.ravel(probes.x), np.ravel(probes.weights)[:, None], np.ptp(probes.nodes)
     nudge = max(_NUDGE * length, 4 * np.spacing(abs(x).max()))
     here, beside = initial.sample(x, rows), initial.sample(x - nudge, rows)
     require_finite("initial value", here, np.broadcast_to(x[:, None], here.shape))
-    masses = weights * squares(here)
+    masses, turns = weights * squares(here), abs(np.angle(here * beside.conj()))
     mass = masses.sum(axis=(0, 1))
     matters = masses > aims**2 * (mass if initial.problem.normalize else 1)
-    fastest = (abs(np.angle(here * beside.conj())) * matters).max(axis=(0, 1))
-    mean = np.sqrt((weights * squares(here - beside)).sum(axis=(0, 1)) / mass)
-    spread = np.sqrt(
-        np.maximum(
-            mean**2 - (masses * np.angle(here * beside.conj()) ** 2).sum(axis=(0, 1)) / mass, 0
-        )
-    )
-    return np.nan_to_num(_ROOM * (fastest + _SPREADS * spread) * length / (np.pi * nudge))
+    of_modulus = np.sqrt((weights * (abs(here) - abs(beside)) ** 2).sum(axis=(0, 1)) / mass)
+    radians = (turns * matters).max(axis=(0, 1)) + _SPREADS * of_modulus
+    return np.nan_to_num(_ROOM * radians * length / (np.pi * nudge))
 
 
 def _interpolated(
@@ -131,40 +136,44 @@ def _interpolated(
     gaps = at_probes - initial.sample(np.ravel(probes.x), rows).swapaxes(0, 1)
     probed = np.ravel(probes.weights)[:, None] * squares(gaps).sum(axis=1)
     misfit = MISFIT_MARGIN * np.sqrt(np.maximum(missed.mean(axis=1), probed.sum(axis=0)))
-    carried = np.linalg.norm([s.errors(s.of_row[rows]) for s in initial.surfaces], axis=0)
-    unseen = (np.ravel(probes.x)[probed.argmax(axis=0)] - domain[0]) / length
-    is_seen = missed.sum(axis=1) / size >= probed.sum(axis=0) / MISFIT_MARGIN**2
-    place = np.where(is_seen, grid.places[1][missed.argmax(axis=1)], unseen)
+    carried = np.linalg.norm(
+        [starts.errors(starts.of_row[rows]) for starts in initial.surfaces], axis=0
+    )
+    # The grid locates a jump better, but only the probes find what it misses altogether.
+    is_missed = probed.sum(axis=0) > MISFIT_MARGIN**2 * missed.mean(axis=1)
+    worst = np.where(
+        is_missed, np.ravel(probes.x)[probed.argmax(axis=0)], x[1, missed.argmax(axis=1)]
+    )
+    scale = doubled = np.ones(rows.size)
     if initial.problem.normalize:  # An error also moves the norm, which at most doubles it.
-        if not initial.given_norms[:, rows].any(axis=0).all():
+        if not (norms + misfit).all():
             raise failure("the initial value has the norm 0, so it cannot be normalised")
-        norms = np.maximum(norms, 1e-100 * misfit)
-        amplitudes, misfit, carried = (
-            amplitudes / norms[:, None, None],
-            2 * misfit / norms,
-            2 * carried / norms,
-        )
-    return Started(rows, amplitudes, 0 * misfit, misfit, carried, place)
+        scale = 1 / np.maximum(norms, 1e-100 * misfit)
+        doubled = 2 * scale
+    return Started(
+        rows=rows,
+        amplitudes=amplitudes * scale[:, None, None],
+        cut=np.zeros(rows.size),
+        misfit=misfit * doubled,
+        carried=carried * doubled,
+        worst_place=(worst - domain[0]) / length,
+    )
 
 
 def _needed(whole: Started, aims: np.ndarray, periodic: bool) -> np.ndarray:
-    """The sizes beyond which lies less than the aim, or than the misfit."""
-    size, harmless = whole.amplitudes.shape[-1], np.maximum(aims, whole.misfit)
-    is_filled = squares(whole.amplitudes).sum(axis=1) > harmless[:, None] ** 2 / size
-    return _ROOM * (is_filled * abs(wavenumbers_of(size, periodic))).max(axis=1) / np.pi
+    """The sizes beyond which lies less than the aim; or more than that, if it would cost much."""
+    wavenumbers = abs(wavenumbers_of(whole.amplitudes.shape[-1], periodic))
+    order = np.argsort(-wavenumbers, kind="stable")
+    tails = squares(whole.amplitudes).sum(axis=1)[:, order].cumsum(axis=1)
+    ample, frugal = (
+        wavenumbers[order][(tails > (times * aims[:, None]) ** 2).argmax(axis=1)]
+        * (tails[:, -1] > aims**2)
+        for times in (1, _TIMES_THE_AIM)
+    )
+    return _ROOM * np.minimum(ample, _WORTH_IT * frugal) / np.pi
 
 
-def _cut_to(whole: Started, size: int, initial: InitialValues) -> Started:
-    periodic, old = initial.rows.first.periodic, whole.amplitudes.shape[-1]
+def _cut_to(whole: Started, size: int, periodic: bool) -> Started:
     kept = regridded(whole.amplitudes, size, periodic)
-    cut = np.linalg.norm(whole.amplitudes - regridded(kept, old, periodic), axis=(1, 2))
-    return whole._replace(amplitudes=kept, cut=cut)
-
-
-def _for_each_row(
-    part: Started, rows: np.ndarray, kinds: np.ndarray, of_part: np.ndarray
-) -> Iterator[Started]:
-    """`part` holds the initial values of these kinds, and each goes to all rows of its kind."""
-    places, which = np.nonzero(kinds[:, None] == of_part)
-    for some in in_tiles(np.arange(places.size), _SAMPLES_AT_ONCE // part.amplitudes.shape[-1]):
-        yield Started(*(field[which[some]] for field in part))._replace(rows=rows[places[some]])
+    rest = whole.amplitudes - regridded(kept, whole.amplitudes.shape[-1], periodic)
+    return whole._replace(amplitudes=kept, cut=np.linalg.norm(rest, axis=(1, 2)))

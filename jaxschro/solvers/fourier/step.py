@@ -1,15 +1,15 @@
 """One step of a splitting with its residual, for many rows, on the host or compiled.
 
-Let `v(τ)` be the result of a step of length `τ`, and let `I` interpolate on the grid. The residual is
+Let `v(τ)` be the result of a step of length `τ`, and let `I` interpolate. Then the residual is
 
     ρ = [v_τ + i (α κ² v + I(g v))] + i [g v - I(g v)].
 
 The first part lies on the grid, and is the error in time. The second is what the grid aliases. The
-derivative `v_τ` is carried through the stages beside `v`; the two are a *pair*, as in `matrices.py`.
-Waves are values on the grid, as `(surfaces, rows, places)`.
+derivative `v_τ` is carried through the stages beside `v`; the two are a *pair*, as in
+`matrices.py`. Waves are values on the grid, as `(surfaces, rows, places)`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from jaxschro.space.fourier_grid import (
 
 # A wave whose wavenumbers lie in a band has no part narrower than about this over the band's width.
 _PACKET_WIDTHS = 12.0
-# Whatever a splitting does with a potential, it errs by less than this times its spread and the time.
+# No splitting errs by more than this times the potential's spread, the time and the norm.
 _WORST_EFFECT = 3.0
 FAINT = 0.005  # of a run's error: a part of the wave with a smaller norm need not be followed
 
@@ -64,17 +64,17 @@ class Factors(NamedTuple):
 class Measures(NamedTuple):
     """At the end of a step. Each has a last axis of rows."""
 
-    in_time: Array  # the norm of that part of the residual
-    in_space: Array
-    worst_place: Array  # the index at which the part in space is largest
-    norm: Array
-    stiffness: Array  # ‖α κ² v‖ + ‖g v‖, at whose size the phases are rounded
-    near_walls: Array  # the mass there
-    longest: Array  # see `crossing`
-    unfollowed: Array
-    absorbed: Array  # (sides, surfaces, rows): the mass that each layer took in the step
-    miscounted: Array  # the most by which the rates of those masses differ from the true ones
-    at_edges: Array  # (2, sides, surfaces, rows): `v` and `-v_xx` where the layers begin
+    in_time: Any  # the norm of that part of the residual
+    in_space: Any
+    worst_place: Any  # the index at which the part in space is largest
+    norm: Any
+    stiffness: Any  # ‖α κ² v‖ + ‖g v‖, at whose size the phases are rounded
+    near_walls: Any  # the mass there
+    longest: Any  # see `crossing`
+    unfollowed: Any
+    absorbed: Any  # (sides, surfaces, rows): the mass that each layer took in the step
+    miscounted: Any  # the errors of their rates, in time and in space along a first axis
+    at_edges: Any  # (2, sides, surfaces, rows): `v` and `-v_xx` where the layers begin
 
 
 def factors_for(scheme: Scheme, k: Array) -> Factors:
@@ -118,7 +118,7 @@ def measured(
             for rates, values in zip(layers.rates, (v, shifted), strict=True)
         )
         absorbed = taken[0]
-        miscounted = abs(taken[1] - on_grid) + MISFIT_MARGIN * abs(on_grid - beside)
+        miscounted = xp.abs(xp.stack([taken[1] - on_grid, MISFIT_MARGIN * (on_grid - beside)]))
         curved = xp.stack([amplitudes, amplitudes * grid.wavenumbers**2])
         at_edges = xp.einsum("dsrm,wrm->dwsr", curved, layers.at_edges)
     in_time = _norm(spectra[2] + 1j * (kinetic + spectra[1]))
@@ -151,7 +151,7 @@ def crossing(
     amplitudes, and `spread` is that of the potential.
     """
     xp, equation, faint = namespace(power), scheme.equation, FAINT * error
-    wavenumbers, speed = abs(scheme.grid.wavenumbers), 2 * equation.kinetic[:, 0]
+    wavenumbers, speed = xp.abs(scheme.grid.wavenumbers), 2 * equation.kinetic[:, 0]
     is_filled = power > faint[:, None] ** 2 / wavenumbers.size
     highest = (wavenumbers * is_filled).max(axis=-1)
     band = highest - xp.where(is_filled, wavenumbers, highest[:, None]).min(axis=-1)
@@ -217,8 +217,7 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
 
     def turn(stage: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         pair, taken = kick(stage, *state)
-        parts = (part if part is None else part[of_drift[stage]] for part in factors.drifts)
-        spectra = Multiplier(*parts)(spectrum_of(pair))
+        spectra = factors.drifts.at(of_drift[stage])(spectrum_of(pair))
         if has_rate:
             spectra = add_at(spectra, 1, free(drifts[stage] * spectra[0]))
         return values_of(spectra), taken

@@ -25,14 +25,15 @@ _AT_ONCE = 2**13  # points of the steps to saved times, so that they stay in the
 class Stepper:
     def __init__(self, scheme: Scheme, amplitudes: np.ndarray, backend: str) -> None:
         self.scheme, self.backend = scheme, backend
-        self._waves = self._tried = scheme.grid.values(amplitudes.swapaxes(0, 1))
+        self._waves: Any = scheme.grid.values(amplitudes.swapaxes(0, 1))
+        self._tried: Any = self._waves
         self._resident = scheme
         self._factors: Factors | None = None
         self._k = np.zeros((len(amplitudes), 1))  # to which those belong
         if backend != "host":
             import jax
 
-            self._resident, self._waves = jax.device_put((scheme, self._waves))
+            self._resident, self._waves = map_arrays(jax.device_put, (scheme, self._waves))
 
     def attempt(self, stride: Stride) -> Measures:
         """The waves stay as they are until `accept` is called."""

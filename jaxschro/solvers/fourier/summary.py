@@ -72,7 +72,6 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
     columns = {
         "basis": "fourier",
         "frame": "fixed",
-        "degree": np.nan,
         "cells": progress.size,
         "steps": progress.steps.astype(int),
         "energy_shift": 0.0,
@@ -141,7 +140,7 @@ def _history(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
 
 
 def _leaks(data: BatchData, progress: Progress) -> np.ndarray:
-    """What a layer returns of each wavenumber that arrived, or all that the potential turns back."""
+    """What a layer returns of each wave that arrived, or all that the potential turns back."""
     rows, masses = progress.rows, np.zeros(len(progress))
     row, alphas = data.rows[rows[0]], data.coefficients[0, rows]
     t = np.linspace(0, progress.t, _DRIVE_SAMPLES if data.problem.time_dependent else 1)
@@ -173,7 +172,8 @@ def _warnings(
         (progress.size * data.widths[rows] < 1, "cells are too wide"),
         (progress.is_hasty, "time steps are too long"),
     ):
-        text = f"the bound is not assured, since the {what} for a feature of the potential. Take more, or give a tolerance."
+        text = f"the bound is not assured, since the {what} for a feature of the potential. "
+        text += "Take more, or give a tolerance."
         yield np.flatnonzero(is_coarse), Notice(Code.UNRESOLVED, text)
     contact = advice.Contact(at_walls(domain.initial, within), progress.near_walls)
     yield from advice.result_warnings(problem, data.rows.take(rows), numbers, norms, contact)
@@ -188,7 +188,7 @@ def _warnings(
             grid = make_grid(wave.places, 2)
             given = data.rows[rows[place]], grid, wave(grid.x), numbers["bound"][place], (i, j)
             yield from (([place], notice) for notice in advice.table_warning(problem, *given))
-    for place in np.flatnonzero(data.tolerances[rows] < data.asked[rows]):
+    for place in np.flatnonzero(data.tolerances[rows] < data.asked[rows]).tolist():
         yield [place], advice.tolerance_warning(data.tolerances[rows[place]], norms[place])
 
 

@@ -1,0 +1,38 @@
+"""What steps take in memory and in time, and so how many rows go side by side, and where."""
+
+import numpy as np
+
+from jaxschro.problem.problem import Problem
+from jaxschro.solvers.fourier.progress import Progress
+from jaxschro.solvers.fourier.splittings import Splitting
+
+_POINTS_ON_HOST, _POINTS_COMPILED = 2**14, 2**22  # side by side: for the cache, and to fill a card
+# Work is counted in points times stages. On the host each takes about 50 ns.
+_OF_COMPILING = 8e7  # one shape, with JAX's import
+_OF_PYTHON = 2000  # what the host adds to each stage, however few its points
+_GAIN_IF_DRIVEN = 0.4  # of the work, which a CPU saves by compiling. On static data it saves none.
+_TELLING = 8  # A run says little of its rest until it has cost compiling's work over this.
+
+
+def bytes_of_a_row(problem: Problem, splitting: Splitting, progress: Progress) -> float:
+    """While a step is taken: the factors of the stages, a few waves, and the saved ones twice."""
+    surfaces, stages = problem.surfaces, len(splitting.kicks)
+    matrices = stages * surfaces**2 * (5 if problem.time_dependent else 1) * min(surfaces, 3)
+    numbers = stages + matrices + 14 * surfaces + 12 * bool(problem.layers)
+    return numbers * progress.amplitudes[0, 0].nbytes + 2.0 * progress.saved[0].nbytes
+
+
+def rows_at_once(progress: Progress, backend: str, room: float) -> int:
+    """`room` is for so many. Compiled code takes a power of 2, so that few shapes are compiled."""
+    points = _POINTS_ON_HOST if backend == "host" else _POINTS_COMPILED
+    most = max(1, min(points / progress.amplitudes[0].size, room))
+    return int(most) if backend == "host" else 2 ** int(np.log2(most))
+
+
+def compiling_pays(
+    problem: Problem, points: int, stages_done: float, stages_left: float, on_cpu: bool
+) -> bool:
+    """For rows with so many `points` in all, which have been on one grid for some stages."""
+    gain = (_GAIN_IF_DRIVEN if problem.time_dependent else 0) if on_cpu else 1
+    saving = _OF_PYTHON + gain * points
+    return stages_done * saving > _OF_COMPILING / _TELLING and stages_left * saving > _OF_COMPILING

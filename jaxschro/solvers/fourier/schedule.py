@@ -1,0 +1,187 @@
+"""Leads the rows of a batch from grid to grid, until each has ended.
+
+They wait in groups by the size of their grids. The smallest goes first, so that a row that outgrows
+its grid joins those that wait on the next.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from jaxschro.backend.kernels import USAGE
+from jaxschro.problem.rows import in_tiles
+from jaxschro.results.block import Block, block_of
+from jaxschro.results.status import FINISHED, Ending, Status
+from jaxschro.solvers.fourier import costs, limits
+from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.march import March
+from jaxschro.solvers.fourier.progress import Progress
+from jaxschro.solvers.fourier.splittings import order_of, splitting_for
+from jaxschro.solvers.fourier.start import started
+from jaxschro.solvers.fourier.summary import blocks_of
+from jaxschro.solvers.interface import Context
+from jaxschro.solvers.monitor import Cancelled
+from jaxschro.space.fourier_grid import size_for
+
+_HELD = 200e6  # bytes of waves that wait for their turn, at most
+_AIM_OF_START = 0.01  # of the tolerance
+_ROUNDING_OF_START = 1e-13  # of its norm, at which a start on a given grid aims
+_SECONDS_HELD = 1.0  # for which finished rows wait for others, to share a block with them
+
+
+class Schedule:
+    def __init__(self, data: BatchData, backend: str, context: Context, memory: float) -> None:
+        self.data, self.backend, self.context, self.memory = data, backend, context, memory
+        self.splitting = splitting_for(order_of(data.rows.first), data.problem.surfaces)
+        self._waiting: dict[int, list[Progress]] = defaultdict(list)
+        self._ended: list[Block] = []
+        self._finished: list[Progress] = []  # on one grid, and not yet in blocks
+        self._compiled: str | None = None  # the backend for compiled code, once it is known
+        self._used, self._since = (
+            "host",
+            0.0,
+        )  # the last backend, and when `_finished` began to fill
+
+    def blocks(self, is_wanted: np.ndarray) -> Iterator[Block]:
+        self.data.require_no_gain()
+        held, is_new = 0.0, is_wanted.copy()
+        for source in (self._resumed, self._started):
+            for progress in source(is_new):
+                self.context.monitor.check()
+                self._enter(progress)
+                if (held := held + 2 * progress.saved.nbytes) > min(_HELD, self.memory / 4):
+                    held = 0
+                    yield from self._drained()
+        yield from self._drained()
+        yield from self._taken()
+
+    def _resumed(self, is_new: np.ndarray) -> Iterator[Progress]:
+        """The rows that have checkpoints are then no longer new."""
+        rows, monitor = self.data.rows, self.context.monitor
+        for place in np.flatnonzero(is_new & rows.is_among(monitor.checkpointed())):
+            if (state := monitor.resume(rows.keys[place])) is not None:
+                is_new[place] = False
+                yield Progress(**state | {"rows": np.array([place])})
+
+    def _started(self, is_new: np.ndarray) -> Iterator[Progress]:
+        data, sizes = self.data, self.data.rows.setting(lambda row: row.cells)
+        if data.rows.first.to_tolerance:
+            sizes = size_for(np.maximum(sizes, 1 / data.widths))
+        for row in np.flatnonzero(is_new & (sizes > data.most_points)).tolist():
+            is_new[row] = False
+            self._ended.append(block_of(data.rows.take([row]), limits.too_narrow(data, row)))
+        aims = np.maximum(_AIM_OF_START * data.tolerances, _ROUNDING_OF_START * data.norms)
+        for places, initial in data.domains:
+            wanted = np.flatnonzero(is_new[places])
+            for start in (
+                started(initial, wanted, aims[places], sizes[places]) if wanted.size else ()
+            ):
+                start = start._replace(rows=places[start.rows])
+                poor = dict(limits.poor_starts(data, start))
+                self._ended += [block_of(data.rows.take([row]), poor[row]) for row in poor]
+                if (is_good := ~np.isin(start.rows, list(poor))).any():
+                    yield Progress.at_start(data, start.take(is_good))
+
+    def _enter(self, progress: Progress) -> None:
+        if self._bytes_of_a_row(progress) <= self.memory:
+            self._waiting[progress.size].append(progress)
+        else:
+            self._end(progress, Ending(Status.OUT_OF_MEMORY))
+
+    def _bytes_of_a_row(self, progress: Progress) -> float:
+        return costs.bytes_of_a_row(self.data.problem, self.splitting, progress)
+
+    def _drained(self) -> Iterator[Block]:
+        while self._waiting:
+            progress = Progress.joined(self._waiting.pop(min(self._waiting)))
+            room = max(1, self.memory / 2 / self._bytes_of_a_row(progress))
+            try:
+                # Rows that have come equally far have about as many steps to go.
+                order = np.argsort(progress.t, kind="stable")
+                for some in in_tiles(order, costs.rows_at_once(progress, self.backend, room)):
+                    yield from self._marched(progress.take(some) if order.size > 1 else progress)
+            except Cancelled:
+                yield from self._taken()
+                raise
+            yield from self._taken()
+
+    def _marched(self, progress: Progress) -> Iterator[Block]:
+        data, monitor = self.data, self.context.monitor
+        march, tries = self._march(progress, self.backend), 0
+        while march.is_live.any():
+            for departed, ending in march.advance():
+                if ending is None:
+                    self._grow(departed)
+                elif ending is FINISHED:
+                    self._since = self._since if self._finished else monotonic()
+                    self._finished.append(departed)
+                else:
+                    self._end(departed, ending)
+            if self._finished and monotonic() > self._since + _SECONDS_HELD:
+                yield from self._taken()
+            if (live := np.flatnonzero(march.is_live)).size:
+                rows = march.progress.rows[live]
+                done = (march.progress.t[live] / data.rows.final_times[rows]).mean()
+                monitor.passing(
+                    data.rows.keys[rows].tolist(), done, partial(_checkpoint, march, live)
+                )
+                if backend := self._faster_backend(march, tries := tries + 1):
+                    march = self._march(march.now(live), backend)
+            monitor.check()
+
+    def _march(self, progress: Progress, backend: str) -> March:
+        width = len(progress)
+        if backend != "host":
+            width, self._used = 2 ** (width - 1).bit_length(), backend
+            USAGE.planned_bytes = max(USAGE.planned_bytes, width * self._bytes_of_a_row(progress))
+        return March(self.data, self.splitting, progress, width, backend)
+
+    def _faster_backend(self, march: March, tries: int) -> str | None:
+        """JAX is asked for its device only once a card would pay."""
+        if march.stepper.backend != "host" or self.context.compiled is None:
+            return None
+        stages, progress = len(self.splitting.drifts), march.progress
+        # The short steps of a pulse say little of the time after it.
+        at_its_pace = progress.steps * (self.data.rows.final_times[progress.rows] / progress.t - 1)
+        left = np.fmin(march.steps_left, at_its_pace).max()
+        work = progress.amplitudes.size, stages * tries, stages * left
+        if not costs.compiling_pays(
+            self.data.problem, *work, on_cpu=self._compiled == "sequential"
+        ):
+            return None
+        if self._compiled is None:
+            self._compiled = self.context.compiled()
+            self.backend = self.backend if self._compiled == "sequential" else self._compiled
+            return self._faster_backend(march, tries)
+        return self._compiled
+
+    def _grow(self, progress: Progress) -> None:
+        size = int(size_for(progress.size + 1))
+        is_over = size > self.data.most_points[progress.rows]
+        is_over |= progress.work + size > self.context.most_work
+        for place in np.flatnonzero(is_over).tolist():
+            self._end(alone := progress.take([place]), limits.too_large(self.data, alone))
+        if not is_over.all():
+            progress = progress.take(~is_over) if is_over.any() else progress
+            self._enter(progress.on_grid(size, self.data.rows.first.periodic))
+
+    def _end(self, progress: Progress, ending: Ending) -> None:
+        if ending.status in (Status.OK, Status.STOPPED):
+            self._ended += blocks_of(self.data, progress, ending, self.splitting.order, self._used)
+        else:
+            self._ended.append(block_of(self.data.rows.take(progress.rows), ending))
+
+    def _taken(self) -> list[Block]:
+        """The blocks of all rows that have ended since the last call."""
+        if self._finished:
+            self._end(Progress.joined(self._finished), FINISHED)
+        blocks, self._ended, self._finished = self._ended, [], []
+        return blocks
+
+
+def _checkpoint(march: March, live: np.ndarray, place: int) -> dict[str, Any]:
+    return vars(march.now(live[place : place + 1]))

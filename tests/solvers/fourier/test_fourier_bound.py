@@ -1,0 +1,254 @@
+"""On a Fourier grid no assured number lies outside its bar, and each charge and limit is needed."""
+
+from collections import Counter
+
+import numpy as np
+import oracles
+import pytest
+from obstacles import cases, checks
+from scipy.special import erf
+
+from jaxschro import Problem, solve
+from jaxschro.formulas.features.survey import Partition
+from jaxschro.solvers.fourier import control, features, march, start, step, summary
+
+FOURIER = {"basis": "fourier"}
+
+
+def rows_of(seeds, methods=slice(None)):
+    rows = [
+        checks.check(cases.draw(seed), method)
+        for seed in seeds
+        for method in checks.methods_for(seed)[methods]
+    ]
+    assert not (faults := [fault for row in rows for fault in row.faults]), "\n".join(faults)
+    return rows
+
+
+def test_a_few_obstacles():
+    rows = rows_of([2, 3, 6, 8, 9, 10, 13, 15, 30], slice(0, None, 3))
+    assert sum(row.ratio > 1 for row in rows) >= 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 80])
+def test_1280_rows_with_obstacles(first):
+    rows = rows_of(range(first, first + 80))
+    ratios = np.array([row.ratio for row in rows if row.ratio > 0])
+    print(Counter(row.name.partition(" {")[0] for row in rows if row.assured))
+    print(
+        f"{sum(row.assured for row in rows)} of {len(rows)} assured, {ratios.size} checked sharply"
+    )
+    print(f"bound / error: least {ratios.min():.3g}, median {np.median(ratios):.3g}")
+    assert ratios.size > len(rows) / 2
+
+
+def distance(solution, exact, points=20_001):
+    x = np.linspace(*solution.nodes()[[0, -1]], points)
+    return np.sqrt(np.trapezoid(abs(solution.u(x) - exact(x)) ** 2, x))
+
+
+def free(x, t, centre=0.0, width=1.0, speed=0.0):
+    """From `exp(-((x - centre) / width)**2 + 1j * speed * x)`, at eps = 1."""
+    spread = 1 + 2j * t / width**2
+    return np.exp(
+        -(((x - centre - speed * t) / width) ** 2) / spread + 1j * speed * (x - speed * t / 2)
+    ) / np.sqrt(spread)
+
+
+def line(**changes):
+    return Problem(
+        **{"domain": (-12, 12), "final_time": 0.5, "eps": 1, "initial": "exp(-x**2)"} | changes
+    )
+
+
+# Each returns a solution, and by how much it is wrong. One charge or limit alone covers that.
+def few_points():
+    return (run := solve(line(), **FOURIER, cells=24, steps=1)), distance(
+        run, lambda x: free(x, 0.5)
+    )
+
+
+def spike_in_the_start():
+    run = solve(
+        line(initial="exp(-x**2) + 1000 * exp(-((x - 0.123) / 1e-8)**2)"),
+        **FOURIER,
+        cells=128,
+        steps=1,
+    )
+    return run, np.sqrt(1e6 * 1e-8 * np.sqrt(np.pi / 2))
+
+
+def inexact_start():
+    run = solve(
+        line(initial=solve(line(), cells=40, steps=4, degree=5)), **FOURIER, cells=512, steps=1
+    )
+    return run, distance(run, lambda x: free(x, 1))
+
+
+def long_steps():
+    run, exact = (
+        solve(line(potential="x**2 / 2"), **FOURIER, cells=128, steps=5),
+        oracles.gaussian(1, lambda t: 1, 1, 0, 0, 0.5),
+    )
+    return run, distance(run, lambda x: exact(x, 0.5))
+
+
+def outrunning_the_grid():
+    problem = line(potential="-30 * x", initial="exp(-x**2)", boundary="walls")
+    run = solve(problem, **FOURIER, cells=128, steps=100, order=6)
+    return run, distance(run, lambda x: free(x - 3.75, 0.5) * np.exp(15j * x - 18.75j))
+
+
+def cancelling_terms():
+    run = solve(line(potential="(1e12 + 0.1 + 0 * x) - 1e12"), **FOURIER, cells=128, steps=1)
+    return run, distance(run, lambda x: free(x, 0.5) * np.exp(-0.05j))
+
+
+def highest_mode():
+    problem = Problem((0, np.pi), 0.5, eps=1, initial="sin(34 * x)", boundary="walls")
+    return (run := solve(problem, **FOURIER, tolerance=1e-2)), distance(
+        run, lambda x: np.sin(34 * x) * np.exp(-289j)
+    )
+
+
+def strong_layer():
+    """The wave hardly moves, so the splitting is exact. The sum of the masses is not."""
+    problem = Problem(
+        (0, 1),
+        1,
+        alpha=1e-9,
+        initial="exp(-((x - 0.9) / 0.02)**2)",
+        absorber=(0, 0.3),
+        normalize=True,
+    )
+    run = solve(problem, **FOURIER, cells=256, steps=1)
+    # The masses' bars add up to less than this factor times the bound.
+    return run, abs(run["absorbed_right"] + run["unabsorbed"] - 1) / (3 + 2 * run.bound)
+
+
+def unmoved_by(obstacle, **method):
+    """A fast packet passes an obstacle that turns its phase by 0.1 and does little else."""
+    problem = line(
+        domain=(-2, 2),
+        final_time=1e-3,
+        potential=obstacle,
+        initial="exp(-((x + 1) / 0.1)**2 + 2000j * x)",
+    )
+    run = solve(problem, **FOURIER, **method)
+    return run, distance(run, lambda x: free(x, 1e-3, -1, 0.1, 2000) * np.exp(-0.1j)) - 1e-5
+
+
+def bump(place, width):
+    return f"{200 / (width * np.sqrt(np.pi))} * exp(-((x - {place}) / {width})**2)"
+
+
+def bump_between_kicks():
+    return unmoved_by(bump(0, 0.02), cells=3072, steps=1)
+
+
+def bump_between_kicks_to_a_tolerance():
+    return unmoved_by(bump(0, 0.02), tolerance=1e-3, order=2)
+
+
+def bump_between_points():
+    """To first order, a weak and narrow bump turns the mean phase of a wave on a ring."""
+    problem = Problem(
+        (0, 1),
+        0.01,
+        eps=1,
+        potential="1e5 * exp(-((x - 0.1234) / 1e-5)**2)",
+        initial="1",
+        boundary="periodic",
+    )
+    run = solve(problem, **FOURIER, cells=32, steps=10)
+    return run, abs(
+        run.u(np.linspace(0, 1, 64, endpoint=False)).mean() - np.exp(-0.01j * np.sqrt(np.pi))
+    ) / 2
+
+
+def pulse(**method):
+    run = solve(line(potential="100 * exp(-((t - 0.2171) / 1e-3)**2)"), **FOURIER, **method)
+    return run, distance(run, lambda x: free(x, 0.5) * np.exp(-0.1j * np.sqrt(np.pi) * erf(200)))
+
+
+def pulse_between_kicks():
+    return pulse(cells=128, steps=4)
+
+
+def pulse_between_kicks_to_a_tolerance():
+    return pulse(tolerance=1e-4)
+
+
+def without(field, owner, name):
+    """Sets a field of what a function returns to zero."""
+
+    def leave_out(monkeypatch):
+        function = getattr(owner, name)
+
+        def changed(*arguments):
+            found = function(*arguments)
+            return found._replace(**{field: 0 * getattr(found, field)})
+
+        monkeypatch.setattr(owner, name, changed)
+
+    return leave_out
+
+
+def replacing(owner, name, value):
+    return lambda monkeypatch: monkeypatch.setattr(owner, name, value)
+
+
+def without_crossing(monkeypatch):
+    for owner in (step, march):
+        monkeypatch.setattr(owner, "crossing", lambda scheme, power, k, *_: (np.inf + k, 0 * k))
+
+
+def without_miscounts(monkeypatch):
+    def charges(data, splitting, progress, stride, found):
+        return control.charges_of(
+            data, splitting, progress, stride, found._replace(miscounted=0 * found.miscounted)
+        )
+
+    monkeypatch.setattr(march, "charges_of", charges)
+
+
+def without_pieces_of_time(monkeypatch):
+    piece = features.Timelines.piece
+    monkeypatch.setattr(
+        features.Timelines, "piece", lambda self, rows, t, reach: piece(self, rows, t, np.inf)
+    )
+
+
+NEEDS = {
+    few_points: without("cut", start, "_cut_to"),
+    spike_in_the_start: without("misfit", start, "_cut_to"),
+    inexact_start: without("carried", start, "_cut_to"),
+    long_steps: without("in_time", march, "charges_of"),
+    outrunning_the_grid: without("in_space", march, "charges_of"),
+    cancelling_terms: without("rounding", march, "charges_of"),
+    highest_mode: replacing(summary, "spline_error", lambda fineness: 0),
+    strong_layer: without_miscounts,
+    bump_between_kicks: without_crossing,
+    bump_between_kicks_to_a_tolerance: without_crossing,
+    bump_between_points: replacing(Partition, "narrowest", 1.0),
+    pulse_between_kicks: without_pieces_of_time,
+    pulse_between_kicks_to_a_tolerance: without_pieces_of_time,
+}
+UNRESOLVED = bump_between_points, pulse_between_kicks
+
+
+@pytest.mark.parametrize("case", NEEDS)
+def test_the_bound_holds_or_the_row_is_not_assured(case):
+    run, error = case()
+    if case in UNRESOLVED:
+        assert not run.assured and run.warnings[0].startswith("unresolved")
+    else:
+        assert run.assured and error <= run.bound
+
+
+@pytest.mark.parametrize("case", NEEDS)
+def test_it_would_fail_without_one_charge_or_limit(case, monkeypatch):
+    NEEDS[case](monkeypatch)
+    run, error = case()
+    assert run.assured and error > run.bound
