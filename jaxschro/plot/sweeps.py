@@ -40,8 +40,8 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for _, name, rows in lines:
         sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
-        if np.isnan(values).all():
-            continue
+        if np.isnan(values).all() or (against == "cells" and not rows[0]["degree"]):
+            continue  # A Fourier grid has no order in space.
         order = (
             rows[0]["degree"] + 1
             if against == "cells"

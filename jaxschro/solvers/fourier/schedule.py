@@ -63,9 +63,11 @@ class Schedule:
         """The rows that have checkpoints are then no longer new."""
         rows, monitor = self.data.rows, self.context.monitor
         for place in np.flatnonzero(is_new & rows.is_among(monitor.checkpointed())):
-            if (state := monitor.resume(rows.keys[place])) is not None:
+            state = monitor.resume(rows.keys[place])
+            # Among other rows, this one may have got layers of another strength.
+            if state and np.array_equal(state["strengths"], self.data.layer_strengths[:, place]):
                 is_new[place] = False
-                yield Progress(**state | {"rows": np.array([place])})
+                yield Progress(**state["progress"] | {"rows": np.array([place])})
 
     def _started(self, is_new: np.ndarray) -> Iterator[Progress]:
         data, sizes = self.data, self.data.rows.setting(lambda row: row.cells)
@@ -184,4 +186,5 @@ class Schedule:
 
 
 def _checkpoint(march: March, live: np.ndarray, place: int) -> dict[str, Any]:
-    return vars(march.now(live[place : place + 1]))
+    alone = march.now(live[place : place + 1])
+    return {"progress": vars(alone), "strengths": march.data.layer_strengths[:, alone.rows[0]]}
