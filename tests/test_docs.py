@@ -47,6 +47,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path):
     ("page", "expected"),
     [
         ("README.md", "True True"),
+        ("docs/fourier.md", "True"),
         ("docs/frames.md", "moving True"),
         ("docs/outputs.md", "drawing omega = 16.5"),
         ("docs/own-data.md", "reaches 1.000, assured: True"),
