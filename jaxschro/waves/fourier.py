@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 
 from jaxschro.backend.arrays import phase_factor
-from jaxschro.formulas.features.survey import Partition
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.problem.problem import Problem
@@ -40,6 +39,7 @@ _AT_ONCE = 2**16  # values, so that they stay in the cache
 _MOST_BUNDLED = 4_000_000  # coefficients of splines, which bounds the memory
 _MISFIT_SHARE = 0.05  # of a bar, which the grid's misfit of a weight may take
 _WITHOUT_BOUND = 1e-7  # of the norm, which stands for the bound of a row that has none
+_LOOSEST = 1e-4  # of the norm. Under a larger bound the wave may still be far more accurate.
 _ROUNDING = 64 * UNIT_ROUNDOFF  # of the sum of a grid's terms, with the transforms before it
 
 
@@ -191,7 +191,7 @@ class FourierWaves(BundledWaves):
     def _resolves(self, weight: Weight) -> bool:
         """No feature of the weight fits between the places of the grid."""
         cell = (self.domain[1] - self.domain[0]) / self._grid.size
-        return cell <= min(Partition(weight.tame).narrowest, np.diff(weight.tame).min() * 4)
+        return cell <= np.diff(weight.tame).min()
 
     def _summed(self, sums: Callable[[np.ndarray, np.ndarray], list[np.ndarray]]) -> np.ndarray:
         """Each of the `sums` of the waves' values and spectra on the grid, as `(rows, times)`."""
@@ -202,9 +202,8 @@ class FourierWaves(BundledWaves):
         return np.concatenate(parts, axis=1).reshape(-1, *self.times.shape)
 
     def _scales(self, bounds: np.ndarray) -> np.ndarray:
-        return np.where(
-            np.isnan(bounds[:, None]), _WITHOUT_BOUND * self._masses**0.5, bounds[:, None]
-        )
+        norms, bounds = np.sqrt(self._masses), bounds[:, None]
+        return np.where(np.isnan(bounds), _WITHOUT_BOUND * norms, np.fmin(bounds, _LOOSEST * norms))
 
     def _spline(self, amplitudes: np.ndarray) -> Wave:
         return spline_of(amplitudes, self.domain, self.periodic, self.fineness)

@@ -2,6 +2,7 @@
 
 A step is charged its length times the larger residual of its two ends. At order `p` the residual
 grows like the `p`-th power of the time within a step, so that is about `p + 1` times its integral.
+A residual can pass through zero just at a step's end, so a step that matters is sampled inside too.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,9 @@ _ABOVE_ROUNDING = (
     100  # times it; a step with a larger residual is too long to say what rounding takes
 )
 _FEWEST_DIGITS = 4  # of the final time's last: a step that fails at this length cannot be mended
+INSIDE = 0.5**0.5  # of a step; no simple fraction, at which simple data would put a zero
+_MOST_FOR_INSIDE = 4.0  # times that sample. A long step's residual does not grow like a power.
+_MATTERS = 1 / 8  # of the bound so far. The margins of the other steps cover a smaller one.
 
 
 class Charges(NamedTuple):
@@ -66,6 +70,28 @@ def next_steps(
     digit = np.spacing(ends)
     k = np.where(is_kept, progress.k, np.ceil(k / digit) * digit)
     return np.where(k > left * (1 - _NEARLY), left, k)
+
+
+def matters(order: int, progress: Progress, k: np.ndarray, found: Measures) -> np.ndarray:
+    """Whether this step or the one before suggests a large charge, or there was none before."""
+    expected = np.where(progress.time_rate, progress.time_rate * (k / progress.k) ** order, np.inf)
+    return k * np.maximum(found.in_time, expected) > _MATTERS * progress.ledger.spent
+
+
+def with_inside(order: int, found: Measures, places: np.ndarray, inside: Measures) -> Measures:
+    """The measures at the steps' ends, raised to what those inside some of the steps imply."""
+    growth = min(INSIDE**-order, _MOST_FOR_INSIDE)
+
+    def larger(at_end: np.ndarray, within: np.ndarray) -> np.ndarray:
+        at_end = at_end.copy()
+        at_end[..., places] = np.maximum(at_end[..., places], within)
+        return at_end
+
+    return found._replace(
+        in_time=larger(found.in_time, growth * inside.in_time),
+        in_space=larger(found.in_space, inside.in_space),
+        miscounted=larger(found.miscounted, inside.miscounted),
+    )
 
 
 def charges_of(

@@ -8,7 +8,16 @@ import numpy as np
 from jaxschro.inputs.absorber import RADIANS
 from jaxschro.results.status import FINISHED, Ending, stop
 from jaxschro.solvers.fourier import limits
-from jaxschro.solvers.fourier.control import Charges, Verdict, charges_of, judged, next_steps
+from jaxschro.solvers.fourier.control import (
+    INSIDE,
+    Charges,
+    Verdict,
+    charges_of,
+    judged,
+    matters,
+    next_steps,
+    with_inside,
+)
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.splittings import Splitting
@@ -51,14 +60,14 @@ class March:
         k = np.where(is_live, next_steps(progress, piece, longest, self._ends), progress.k)
         stride = Stride(*np.array([progress.t, k, *piece[:2], self._errors])[..., None])
         found = self.stepper.attempt(stride)
-        charges = charges_of(data, self.splitting, progress, stride, found)
+        charges, verdict, is_accepted = self._assessed(stride, found)
+        order = self.splitting.order
+        if (places := np.flatnonzero(is_accepted & matters(order, progress, k, found))).size:
+            inside = self.stepper.sample(places, stride._replace(k=INSIDE * stride.k))
+            found = with_inside(order, found, places, inside)
+            charges, verdict, is_accepted = self._assessed(stride, found)
         if self.is_given:
-            verdict = None
-            is_accepted = is_live & np.isfinite(sum(charges))
             progress.is_hasty |= is_live & (progress.t + k > piece.furthest)
-        else:
-            verdict = judged(data, self.splitting.order, progress, k, found, charges)
-            is_accepted = is_live & verdict.is_accepted
         lands = k == piece.next_break - progress.t
         end = np.where(is_accepted, np.where(lands, piece.next_break, progress.t + k), progress.t)
         self._save(stride, end)
@@ -66,7 +75,7 @@ class March:
         self._record(is_accepted, k, end, found, charges)
         if verdict is not None:
             progress.wish, progress.is_coasting = verdict.wish, verdict.is_free & ~lands
-            progress.time_rate[is_accepted & lands] = progress.space_rate[is_accepted & lands] = 0
+        progress.time_rate[is_accepted & lands] = progress.space_rate[is_accepted & lands] = 0
         yield from self._leave(is_accepted & (end == self._ends), FINISHED)
         for place, ending in self._stops(is_accepted, found, verdict):
             yield from self._leave(np.arange(len(progress)) == place, ending)
@@ -95,6 +104,17 @@ class March:
         if self.is_given:
             return np.asarray(self.progress.ledger.spent)
         return self.data.tolerances[self.progress.rows]
+
+    def _assessed(
+        self, stride: Stride, found: Measures
+    ) -> tuple[Charges, Verdict | None, np.ndarray]:
+        """The last says which steps are accepted. On a given grid there is no verdict."""
+        data, progress, k = self.data, self.progress, np.ravel(stride.k)
+        charges = charges_of(data, self.splitting, progress, stride, found)
+        if self.is_given:
+            return charges, None, self.is_live & np.isfinite(sum(charges))
+        verdict = judged(data, self.splitting.order, progress, k, found, charges)
+        return charges, verdict, self.is_live & verdict.is_accepted
 
     def _choose_first_steps(self, scheme: Scheme) -> None:
         progress, is_new = self.progress, self.progress.wish == 0

@@ -29,7 +29,7 @@ _ROOM = 1.15  # on the modes of the start, since most waves soon need more
 _PATIENCE, _FEWEST_GIVEN_UP = 16, 2**15  # times the guess, and points: beyond both it is rough
 _SAMPLES_AT_ONCE = 2**17
 _TIMES_THE_AIM, _WORTH_IT = 25, 1.3  # so much is cut off, unless so few more modes avoid that
-_OF_WHAT_IS_CUT = 0.3  # A misfit below this part of what is cut off will do.
+_OF_WHAT_IS_CUT = 0.7  # A misfit below this part of what is cut off will do.
 
 
 class Started(NamedTuple):

@@ -45,6 +45,15 @@ class Stepper:
             self._tried, *measures = launch(measured, 1 + len(Measures._fields), arguments)
         return Measures(*map(np.asarray, measures))
 
+    def sample(self, places: np.ndarray, stride: Stride) -> Measures:
+        """The measures of these rows after other steps, which leave no trace."""
+        if self.backend != "host":
+            arguments = self._resident, self._waves, stride
+            _, *measures = launch(measured, 1 + len(Measures._fields), arguments)
+            return Measures(*(np.asarray(measure)[..., places] for measure in measures))
+        scheme = self.scheme if places.size == len(stride.k) else self._of_rows(places)
+        return Measures(*measured(scheme, *_take((self._waves, stride), places))[1:])
+
     def accept(self, is_accepted: np.ndarray) -> None:
         if is_accepted.all():
             self._waves = self._tried

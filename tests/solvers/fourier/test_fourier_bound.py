@@ -6,9 +6,10 @@ import numpy as np
 import oracles
 import pytest
 from obstacles import cases, checks
+from scipy.integrate import quad
 from scipy.special import erf
 
-from jaxschro import Problem, solve
+from jaxschro import Problem, solve, solve_many, sweep
 from jaxschro.formulas.features.survey import Partition
 from jaxschro.solvers.fourier import control, features, march, start, step, summary
 
@@ -180,6 +181,31 @@ def pulse_between_kicks_to_a_tolerance():
     return pulse(tolerance=1e-4)
 
 
+def residual_with_a_zero():
+    """The drive and its slope vanish at both ends of the first step that is tried."""
+    run = solve(
+        line(final_time=1, potential="30 * t**2 * (1 - t)**2"), **FOURIER, tolerance=1e-4, order=2
+    )
+    return run, distance(run, lambda x: free(x, 1) * np.exp(-1j))
+
+
+def jump_early_in_a_step():
+    """Only a first kick or two lie before the jump, so the residual at the end is small."""
+    problem = line(
+        domain=(-2, 2),
+        final_time=2.5e-5,
+        potential="4000 * (x > -0.9)",
+        initial="exp(-((x + 1) / 0.004)**2 + 40000j * x)",
+    )
+    run = solve(problem, **FOURIER, cells=57344, steps=1, order=6)
+
+    # Each part of the packet turns for as long as it has been beyond the jump.
+    def exact(x):
+        return free(x, 2.5e-5, -1, 0.004, 40000) * np.exp(-0.1j * (x + 0.9))
+
+    return run, distance(run, exact)
+
+
 def without(field, owner, name):
     """Sets a field of what a function returns to zero."""
 
@@ -220,6 +246,7 @@ def without_pieces_of_time(monkeypatch):
     )
 
 
+without_the_inside = replacing(march, "with_inside", lambda order, found, *_: found)
 NEEDS = {
     few_points: without("cut", start, "_cut_to"),
     spike_in_the_start: without("misfit", start, "_cut_to"),
@@ -232,6 +259,8 @@ NEEDS = {
     bump_between_kicks: without_crossing,
     bump_between_kicks_to_a_tolerance: without_crossing,
     bump_between_points: replacing(Partition, "narrowest", 1.0),
+    residual_with_a_zero: without_the_inside,
+    jump_early_in_a_step: without_the_inside,
     pulse_between_kicks: without_pieces_of_time,
     pulse_between_kicks_to_a_tolerance: without_pieces_of_time,
 }
@@ -252,3 +281,33 @@ def test_it_would_fail_without_one_charge_or_limit(case, monkeypatch):
     NEEDS[case](monkeypatch)
     run, error = case()
     assert run.assured and error > run.bound
+
+
+@pytest.mark.parametrize(
+    "method", [{"tolerance": 1e-4}, {"tolerance": 1e-3, "order": 4}, {"cells": 64, "steps": 6}]
+)
+def test_no_delay_of_a_pulse_hides_its_residual(method):
+    """Among so many rows, some have a residual that changes its sign at the end of a step."""
+    delays, x = np.linspace(0, 1, 201), np.linspace(-12, 12, 241)
+    problem = line(final_time=1, potential="5 * exp(-((t - c) / 0.2)**2)", parameters={"c": 0})
+    results = solve_many(problem, {"c": delays}, **FOURIER, **method)
+    angles = np.sqrt(np.pi) / 2 * (erf((1 - delays) / 0.2) + erf(delays / 0.2))
+    gaps = [
+        run.u(x) - free(x, 1) * np.exp(-1j * angle)
+        for run, angle in zip(results, angles, strict=True)
+    ]
+    errors = np.sqrt(np.trapezoid(np.abs(gaps) ** 2, x))
+    assert results["assured"].any() and (errors < results["bound"])[results["assured"]].all()
+
+
+def test_a_window_between_the_points_is_not_missed():
+    run = sweep(
+        line(),
+        {},
+        **FOURIER,
+        tolerance=1e-4,
+        observables={f"w{n}": f"abs(x - {n / 50}) < 0.03" for n in range(12)},
+    )[0]
+    for n in range(12):
+        true = quad(lambda x: abs(free(x, 0.5)) ** 2, n / 50 - 0.03, n / 50 + 0.03)[0]
+        assert abs(run[f"w{n}"] - true) < run[f"w{n}_bound"] < 1e-3
