@@ -14,7 +14,7 @@ from typing import Any
 
 from jaxschro.bench import accuracy, adaptivity, further_rows, waiting
 from jaxschro.bench.device import VARIANTS, beside_the_host, remarks
-from jaxschro.bench.sweeps import fourier
+from jaxschro.bench.sweeps import auto, fourier
 from jaxschro.bench.sweeps.lines import LINES
 from jaxschro.bench.timing import Entry, in_turn, seconds
 from jaxschro.bench.uniform import rows, throughput
@@ -29,8 +29,14 @@ _SWEEPS = {f"sweeps:{name}": line for name, line in LINES.items()}
 _FOURIER: dict[str, Callable[..., Iterator[Entry]]] = {
     f"fourier:{name}": partial(fourier.against_bare_splitting, name)
     for name in fourier.KNOWN
-    if name not in fourier.WITHOUT_PEER
+    if name not in fourier.WITHOUT_PEER + fourier.FOR_OTHER_BASES
 } | {"fourier:others": fourier.against_the_tweezer}
+_AUTO: dict[str, Callable[..., Iterator[Entry]]] = {
+    "sweeps:auto-shipped": partial(auto.against_every_basis, auto.shipped),
+    "sweeps:auto": partial(auto.against_every_basis, auto.benchmarked),
+    "auto:drawn": partial(auto.against_every_basis, partial(auto.drawn, 1, 48)),
+    "auto:further": partial(auto.against_every_basis, partial(auto.drawn, 2, 24)),
+}
 _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
     "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
@@ -50,11 +56,17 @@ _ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
     "wait": waiting.small_runs,
     **_SWEEPS,
     **_FOURIER,
+    **_AUTO,
 }
 _DEVICE = {f"device:{name}": partial(beside_the_host, name) for name in VARIANTS}
 _IN_A_CHILD = _ON_ONE_CORE | _DEVICE
-_GROUPS = {"sweeps": list(_SWEEPS), "fourier": list(_FOURIER), "device": list(_DEVICE)}
-CASES = (*_IN_A_CHILD, "cores", "workers", "process", "auto")
+_GROUPS = {
+    "sweeps": list(_SWEEPS),
+    "fourier": list(_FOURIER),
+    "device": list(_DEVICE),
+    "auto": list(_AUTO),
+}
+CASES = (*_IN_A_CHILD, "cores", "workers", "process", "backends")
 # Those behind the manual's headline figures, which take about 20 minutes together.
 DEFAULT = (
     *("sweeps:well-map", "sweeps:pulse-map", "sweeps:crossing", "rows", "host", "workers"),
@@ -108,7 +120,7 @@ def run_benchmarks(
 def _entries(case: str, repeats: int, device: str, solver: str) -> Iterator[Entry]:
     if case == "process":
         yield _whole_process(repeats)
-    elif case == "auto":
+    elif case == "backends":
         yield from waiting.choices(repeats)
     elif case == "cores":
         yield from _two_cores(repeats, solver)

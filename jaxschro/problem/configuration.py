@@ -80,6 +80,7 @@ class Configuration:
     has_units: bool = False
     frame: str = "fixed"
     basis: str = ""  # empty where it is "splines" by default
+    is_coupled: bool = False
 
     @property
     def periodic(self) -> bool:
@@ -101,7 +102,13 @@ class Configuration:
 
     @property
     def most_points(self) -> int:
-        return self.adaptive.max_unknowns if self.adaptive else MAX_CELLS
+        """On a Fourier grid. The default of `max_unknowns` is meant for splines."""
+        is_default = (
+            self.basis == "auto"
+            and self.adaptive
+            and self.adaptive.max_unknowns == Adaptive.max_unknowns
+        )
+        return self.adaptive.max_unknowns if self.adaptive and not is_default else MAX_CELLS
 
     @property
     def final_time(self) -> float:
@@ -137,8 +144,9 @@ class Configuration:
             del data["order"]
         if self.frame == default_frame(self.to_tolerance, self.estimate):
             del data["frame"]
-        if self.basis == "auto":
-            del data["basis"]
+        del data["is_coupled"]
+        if self.basis == "auto":  # Up to format 3, that meant modes on coupled surfaces.
+            data["basis"] = "modes" if self.is_coupled else ""
         later = "boundary", "absorber", "normalize", "has_units", "basis"
         return {name: value for name, value in data.items() if value or name not in later}
 

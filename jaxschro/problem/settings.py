@@ -137,7 +137,7 @@ class _Resolver:
         if self.read("basis", checks.choice, BASES) == "fourier":
             self.suit_fourier()
         elif self.problem.is_coupled:
-            self.require_modes()
+            self.suit_coupled()
         adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
         to_tolerance = adaptive is not None and adaptive.tolerance is not None
         usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
@@ -183,6 +183,7 @@ class _Resolver:
             self.problem.hbar is not None,
             frame := self.frame(adaptive, estimate),
             self.basis(adaptive, estimate, degree, frame),
+            self.problem.is_coupled,
         )
 
     def suit_fourier(self) -> None:
@@ -202,8 +203,8 @@ class _Resolver:
         if "tolerance" in self.given:
             self.given.setdefault("max_unknowns", MAX_CELLS)
 
-    def require_modes(self) -> None:
-        """Coupled surfaces are solved in a basis of modes, unless the Fourier grid is asked for."""
+    def suit_coupled(self) -> None:
+        """Splines take one surface only, and so do all settings that belong to them."""
         advice = (
             "Call solve or solve_many with a tolerance, or give one under [method]. With "
             'basis = "fourier", cells and steps will do too.'
@@ -222,10 +223,12 @@ class _Resolver:
             given = given.strip().lower() if isinstance(given, str) else given
             if given not in (False, usual.get(name), allowed.get(name)):
                 raise InputError(
-                    f"{self.key(name)}: coupled surfaces are solved in a basis of modes, in the "
-                    "fixed frame, and the tolerance decides all else. Leave this setting out."
+                    f"{self.key(name)}: coupled surfaces are solved in modes or on a Fourier grid, "
+                    "and the tolerance decides all else. Leave this setting out, or choose "
+                    'basis = "fourier".'
                 )
-        self.given |= {"basis": "modes", "frame": "fixed"}
+        basis = self.read("basis", checks.choice, BASES, default="auto")
+        self.given |= {"basis": basis, "frame": "fixed"}
 
     def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
         """Returns the cells and the steps. Either may be an expression in the other."""

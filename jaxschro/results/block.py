@@ -77,6 +77,11 @@ class Block:
     def keys(self) -> list[str]:
         return self.rows.keys.tolist()
 
+    @property
+    def basis(self) -> str | None:
+        """None if the rows did not even begin."""
+        return self.numbers["basis"].item(0) if "basis" in self.numbers else None
+
     @cached_property
     def assured(self) -> np.ndarray:
         """The row finished, it has a bound, and no warning withdraws that."""

@@ -1,5 +1,6 @@
 """The one place where a row's solver is chosen."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +9,26 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, numbered
 from jaxschro.results.outcome import Outcome
-from jaxschro.solvers.interface import Batch, Context, Solver
+from jaxschro.solvers.interface import Batch, Context, Sizes, Solver
 
 
-def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> Solver:
+def solver_for(row: Configuration, basis: str) -> Solver:
     """Under `frame = "auto"` the moving frame's solvers go on in the fixed frame by themselves.
 
-    Under `basis = "auto"` modes may give no result for a row, which is then `declined`.
     Solvers are imported on demand, since that takes as long as a small solve.
     """
-    if row.basis == "fourier":
+    if basis == "auto":
+        from jaxschro.solvers.trial import Trial
+
+        return Trial()
+    if basis == "fourier":
         from jaxschro.solvers.fourier.solver import Fourier
 
         return Fourier()
-    if row.basis in ("modes", "auto") and not declined:
+    if basis == "modes":
         from jaxschro.solvers.modes.solver import Modes
 
-        return Modes(may_decline=row.basis == "auto")
+        return Modes()
     from jaxschro.solvers.adaptive.solver import Adaptive
     from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
     from jaxschro.solvers.paper.controller import PAPER
@@ -39,11 +43,9 @@ def solver_for(problem: Problem, row: Configuration, declined: bool = False) -> 
     return Adaptive(TOLERANCE) if is_fixed else MovingAdaptive(TOLERANCE)
 
 
-def plan(
-    problem: Problem, rows: Rows, backend: str, memory: float, declined: bool = False
-) -> list[Batch]:
+def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
     """Each solver cuts its own rows into batches."""
-    solvers = [solver_for(problem, settings, declined) for settings in rows.settings]
+    solvers = [solver_for(settings, settings.basis) for settings in rows.settings]
     with np.errstate(all="ignore"):  # Numbers that overflow end in a row's status.
         return [
             batch
@@ -51,6 +53,13 @@ def plan(
             for solver in [solvers[rows.kinds[alike[0]]]]
             for batch in solver.batches(problem, rows.take(alike), backend, memory)
         ]
+
+
+def left_to_do(problem: Problem, batch: Batch, finished: Mapping[str, Sizes]) -> list[Batch]:
+    """If an earlier run, or the first round of this one, has finished some of its rows."""
+    follow_up = getattr(batch.solver, "follow_up", None)
+    parts = follow_up(problem, batch, finished) if follow_up else [batch.resumed(finished)]
+    return [part for part in parts if part.rows]
 
 
 def solve_alone(
@@ -66,7 +75,8 @@ def solve_alone(
 
     If `uniform`, the row does not adapt, and its adaptive settings only weigh its estimators.
     """
-    solver = solver_for(problem, replace(row, adaptive=None) if uniform else row, declined=True)
+    basis = "fourier" if row.basis == "fourier" else "splines"
+    solver = solver_for(replace(row, adaptive=None) if uniform else row, basis)
     may_compile = backend == "host" and context.compiled is not None
     (batch,) = solver.batches(
         problem, Rows.of(row, key), "auto" if may_compile else backend, np.inf

@@ -101,7 +101,9 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
     error, errors = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10), None
     work = max(_LEAST_WORK, _WORK_FACTOR * numbers["cells"] * numbers["steps"])
     context = context._replace(most_work=work)
-    most = MAX_CELLS if row.basis == "fourier" else Adaptive.max_unknowns
+    most = Adaptive.max_unknowns
+    if numbers.get("basis") == "fourier":
+        row, most = replace(row, basis="fourier"), MAX_CELLS
     for attempt in range(_ATTEMPTS):
         finer = _finer(row, times, Adaptive(_AIM * error, max_unknowns=most))
         reference = solve_alone(problem, f"{key}-reference-{attempt}", finer, "host", context)

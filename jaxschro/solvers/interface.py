@@ -1,19 +1,42 @@
 """What a solver is: it cuts rows into batches, and turns a batch into blocks of results."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxschro.analysis.questions import Questions
+from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles
 from jaxschro.results.block import Block
+from jaxschro.results.status import Status
 from jaxschro.solvers.monitor import Monitor
 
 _FEWEST_SHARED = 128  # rows of a joint batch that repay another search for its basis
-Sizes = tuple[int, int]  # the modes, or 0, and the cells with which a row was solved
+
+
+class Sizes(NamedTuple):
+    """With which a row was solved."""
+
+    basis: str | None  # None unless it finished
+    modes: int  # or 0
+    cells: int
+
+
+class Tally:
+    """Hears of a solver's work, which decides a race between bases. This one ignores it.
+
+    Work is counted, and not timed. Its unit is about a second of one core.
+    """
+
+    def spend(self, work: float, then: float | None = None) -> None:
+        """Before the work is done, if its amount is known. `then` is all that is to follow it."""
+
+    def reached(self, done: float) -> None:
+        """The part of the batch that is done. A solver that tells this needs no `then`."""
 
 
 class Context(NamedTuple):
@@ -23,22 +46,22 @@ class Context(NamedTuple):
     # Prepares the thread for compiled code, and names its backend. None if the host was asked for.
     compiled: Callable[[], str] | None = None
     most_work: float = np.inf  # cells times steps, after which an adaptive run gives up
+    tally: Tally = Tally()
 
 
 class Solver(Protocol):
     """Instances are hashable, and are pickled for Dask."""
 
-    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list["Batch"]:
+    def batches(
+        self, problem: Problem, rows: Rows, backend: str, memory: float
+    ) -> Iterable["Batch"]:
         """`backend` is users' `solver`: "auto", "host", "sequential" or "parallel".
 
         `memory` is the number of bytes that one batch may use.
         """
 
     def solve(self, problem: Problem, batch: "Batch", context: Context) -> Iterator[Block]:
-        """Yields rows as they finish. Rows that fail are in a block that says why.
-
-        A row that is in no block is declined, and `choice.py` finds another solver for it.
-        """
+        """Yields rows as they finish. Rows that fail are in a block that says why."""
 
 
 @dataclass(frozen=True)
@@ -99,5 +122,11 @@ class Batch:
 def sizes_of(block: Block) -> dict[str, Sizes]:
     """By the rows' keys."""
     modes = np.broadcast_to(block.numbers.get("modes", 0), len(block.rows)).tolist()
-    sizes = zip(modes, block.numbers["cells"].tolist(), strict=True)
+    basis = block.basis if block.status == Status.OK else None
+    sizes = map(Sizes, repeat(basis), modes, block.numbers["cells"].tolist())
     return dict(zip(block.keys, sizes, strict=True))
+
+
+def leaves_to_splines(problem: Problem, row: Configuration) -> bool:
+    """Whether data that cannot be seen whole go to splines, which adapt to what they meet."""
+    return row.basis == "auto" and not problem.is_coupled

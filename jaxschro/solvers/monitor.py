@@ -31,13 +31,15 @@ class Monitor:
         """The names of the runs that have checkpoints. Each starts with the key of its row."""
         return {path.stem for path in self.folder.glob("*.npz")} if self.folder else set()
 
-    def passing(self, keys: Sequence[str], fraction: float, state: Callable[[int], Any]) -> None:
+    def passing(
+        self, keys: Sequence[str], fraction: float, state: Callable[[int], Any], suffix: str = ""
+    ) -> None:
         """Of runs that go in step. `state` gives the checkpoint of the one at a place."""
         self.report(keys, fraction)
         waited = time.monotonic() - self._saved_at.setdefault(keys[0], time.monotonic())
         if (self.cancelled() or waited >= self.interval) and fraction < 1 and self.folder:
             for place, key in enumerate(keys):
-                write_archive(self.folder / f"{key}.npz", state(place))
+                write_archive(self.folder / f"{key}{suffix}.npz", state(place))
             self._saved_at[keys[0]] = time.monotonic()
 
     def check(self) -> None:

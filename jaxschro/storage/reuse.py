@@ -37,6 +37,9 @@ def is_reusable(problem: Problem, block: Block, version: int) -> bool:
     # Format 2 refused, or could not see, some data that are now solved.
     if version == 2 and (stored.status == Status.FAILED or Code.UNSEEN in codes):
         return False
+    # Up to format 3, the default could not turn to a Fourier grid.
+    if stored.status == Status.STOPPED and stored.configuration.basis in ("auto", "modes"):
+        return False
     # Format 3 did not check how it evolved static rows, and gave rows their neighbours' faults.
     if version == 3 and numbers.get("basis") == "modes":
         return problem.time_dependent and not codes & {Code.UNSEEN, Code.TABLE}

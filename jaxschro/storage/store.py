@@ -15,6 +15,7 @@ from jaxschro import __version__
 from jaxschro.analysis.questions import Questions
 from jaxschro.errors import InputError
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.report.formats import as_csv, series_as_csv
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.description import Description
@@ -84,15 +85,20 @@ class Store:
                 self._write_record()
             yield
 
-    def finished(self, problem: Problem) -> list[Block]:
+    def finished(self, problem: Problem, rows: Rows) -> list[Block]:
         """The stored rows that need not be solved again, with their answers if those are stored."""
         stored = _read_batches(self.folder, self.fingerprint, self.asked, self.keys, self.bases)
         best = _best(found for found in stored if self.questions.can_be_answered(found.block))
+        # On coupled surfaces, "auto" and "modes" have the same keys.
+        in_modes = set(rows.keys[rows.setting(lambda row: row.basis == "modes")])
         return [
-            block
+            part
             for block, version, memory in best
             if not lacked_a_resource(block, has_more_memory=self.memory > memory)
             and is_reusable(problem, block, version)
+            for part in block.where(
+                ~block.rows.is_among(in_modes if block.basis == "fourier" else ())
+            )
         ]
 
     def add(self, blocks: Sequence[Block]) -> None:
@@ -253,7 +259,8 @@ class _Stored(NamedTuple):
         block, version, memory = self
         is_ok, is_answered = block.status == Status.OK, block.observed is not None
         effort = 0 if is_ok else memory
-        return not block.status.is_transient, version, is_ok, is_answered, effort, block.kept_times
+        merits = is_ok, block.basis == "modes", is_answered, effort, block.kept_times
+        return not block.status.is_transient, version, *merits
 
 
 def _read_batches(

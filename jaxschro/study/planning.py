@@ -18,7 +18,6 @@ from jaxschro.execution.local import Workers
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import Configuration
-from jaxschro.problem.rows import Rows
 from jaxschro.report.terminal import as_text
 from jaxschro.results.block import KEPT_WAVES
 from jaxschro.solvers.choice import plan
@@ -51,14 +50,24 @@ _PROCESS_MEMORY = 150_000_000  # bytes for Python, NumPy and SciPy in another pr
 class Plan:
     hardware: Hardware
     batches: list[Batch]
-    workers: Workers
     memory: int  # the budget, in bytes
+    asked_workers: int | None
+
+    def workers_for(self, batches: list[Batch]) -> Workers:
+        """As many as the budget has room for, if each takes the largest batch."""
+        hardware, budget, asked = self.hardware, self.memory, self.asked_workers
+        if hardware.platform != "cpu":
+            return Workers(_THREADS_PER_ACCELERATOR * hardware.workers)
+        each = max(1, *(batch.memory for batch in batches))
+        room = 1 + max(0, budget - each) // (each + _PROCESS_MEMORY)
+        processes = min(asked or host_hardware().workers, room)
+        if any(batch.backend == "host" for batch in batches):
+            budget -= (processes - 1) * _PROCESS_MEMORY
+        threads = min(hardware.workers, budget // each)
+        return Workers(threads, processes, only_if_they_pay=asked is None)
 
 
-def make_plan(
-    study: Study, resources: Resources, client: Any = None, declined: Rows | None = None
-) -> Plan:
-    """If a solver has `declined` some rows, the plan is for those alone."""
+def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
     device = device_named(resources.device)
     with about("solver"):
         solver = checks.choice(resources.solver, SOLVERS)
@@ -72,8 +81,8 @@ def make_plan(
         )
         if asked is not None and client is not None:
             raise InputError("counts processes on this machine, so it cannot go with a scheduler.")
-    rows = declined or study.rows.distinct()
-    planned = partial(plan, study.problem, rows, declined=bool(declined))
+    rows = study.rows.distinct()
+    planned = partial(plan, study.problem, rows)
     batches: list[Batch] = []
     if client is None and device != "gpu" and solver in ("auto", "host"):
         hardware = host_hardware()
@@ -101,8 +110,7 @@ def make_plan(
         if client is not None or hardware.platform != "cpu":
             batches = [part for batch in batches for part in batch.shared(hardware.workers)]
     _require_room_for_waves(study, batches)
-    budget = memory or hardware.memory
-    return Plan(hardware, batches, _workers(hardware, batches, budget, asked), budget)
+    return Plan(hardware, batches, memory or hardware.memory, asked)
 
 
 def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
@@ -121,18 +129,6 @@ def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
         )
 
 
-def _workers(hardware: Hardware, batches: list[Batch], budget: int, asked: int | None) -> Workers:
-    """As many as the budget has room for, if each takes the largest batch."""
-    if hardware.platform != "cpu":
-        return Workers(_THREADS_PER_ACCELERATOR * hardware.workers)
-    each = max(1, *(batch.memory for batch in batches))
-    room = 1 + max(0, budget - each) // (each + _PROCESS_MEMORY)
-    processes = min(asked or host_hardware().workers, room)
-    if any(batch.backend == "host" for batch in batches):
-        budget -= (processes - 1) * _PROCESS_MEMORY
-    return Workers(min(hardware.workers, budget // each), processes, only_if_they_pay=asked is None)
-
-
 def describe_plan(study: Study, resources: Resources) -> str:
     # This is imported on demand, for a quick start.
     from jaxschro.solvers.uniform.batching import padded_work, waste
@@ -140,10 +136,7 @@ def describe_plan(study: Study, resources: Resources) -> str:
     with connected(resources.client) as client:
         chosen = make_plan(study, resources, client)
     batches = chosen.batches
-    kinds = [
-        "fourier" if batch.rows.first.basis == "fourier" else "modes" if batch.joint else "adaptive"
-        for batch in batches
-    ]
+    kinds = [batch.rows.first.basis if batch.joint else "adaptive" for batch in batches]
     rows = [
         {
             "batch": number,
@@ -167,9 +160,11 @@ def describe_plan(study: Study, resources: Resources) -> str:
     ]
     if not batches[0].capacity:
         runs = {"fourier": "a run on a Fourier grid", "modes": "a run in a basis of modes"}
+        runs["auto"] = "a run that chooses its basis"
         kind = runs.get(kinds[0], "an adaptive run")
         return "\n".join([*lines, f"The work and memory of {kind} are not known beforehand."])
-    at_once = max(chosen.workers.threads, chosen.workers.processes if "host" in solvers else 1)
+    workers = chosen.workers_for(batches)
+    at_once = max(workers.threads, workers.processes if "host" in solvers else 1)
     peak = sum(sorted(batch.memory for batch in batches)[-at_once:])
     return "\n".join(lines) + (
         f"\nWork: {sum(map(padded_work, batches)):.2e} cells x steps, of which padding waste "

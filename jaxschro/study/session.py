@@ -13,11 +13,12 @@ from jaxschro.problem.checks import about
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.results import Results
 from jaxschro.results.table import Table
+from jaxschro.solvers.choice import left_to_do
 from jaxschro.solvers.comparison import run_keys
 from jaxschro.solvers.interface import Batch, Sizes, sizes_of
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.storage.store import Store
-from jaxschro.study.planning import Plan, Resources, make_plan
+from jaxschro.study.planning import Resources, make_plan
 from jaxschro.study.progress import showing_progress
 from jaxschro.study.study import Study
 
@@ -50,7 +51,7 @@ def run_study(
                 memory=chosen.memory,
             )
             stack.enter_context(store.opened(warn))
-            stored, monitor.folder = store.finished(study.problem), store.checkpoints
+            stored, monitor.folder = store.finished(study.problem, rows), store.checkpoints
         for notice in filter(None, [chosen.hardware.trouble, *study.notices()]):
             warn(str(notice))
         finished |= {key: sizes for block in stored for key, sizes in sizes_of(block).items()}
@@ -85,27 +86,30 @@ def run_study(
         def collect() -> Results:
             return Results(Table(study.description, list(blocks), study.keys))
 
-        def run(chosen: Plan) -> None:
-            # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
-            left = Batch.resumed if store and store.is_resumed else Batch.without
+        def run(planned: list[Batch]) -> None:
             batches = [
-                replace(batch, questions=questions)
-                for planned in chosen.batches
-                if (batch := left(planned, finished)).rows
+                replace(part, questions=questions)
+                for batch in planned
+                for part in left_to_do(study.problem, batch, finished)
             ]
             task = study.problem, batches, resources.device
-            if client is None:
-                run_locally(*task, chosen.workers, monitor, deliver, prepare)
-            else:
+            if client is not None:
                 run_on_cluster(*task, client, monitor, deliver)
+            elif batches:
+                run_locally(*task, chosen.workers_for(batches), monitor, deliver, prepare)
 
+        # The plan is that of the whole sweep, so a resumed row is padded as it would have been.
+        planned = chosen.batches
+        if not (store and store.is_resumed):
+            planned = [left for batch in planned if (left := batch.without(finished)).rows]
         work = run_keys(study.problem, rows.take(~rows.is_among(finished)))
         try:
             reuse()
             with showing_progress(work, resources.progress, warn) as monitor.report:
-                run(chosen)
-                if declined := rows.take(~rows.is_among(finished)):
-                    run(make_plan(study, resources, client, declined))
+                run(planned)
+                # A race between bases ends with its winner's first batch.
+                if len(finished) < len(rows):
+                    run(planned)
         except BaseException:
             if store is not None:
                 with suppress(Exception):

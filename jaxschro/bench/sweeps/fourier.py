@@ -32,7 +32,9 @@ KNOWN: dict[str, dict[str, dict[int, float]]] = {
     "sodium-iodide": {"surface_1": {0: 0.026300}},
     "extended-coupling": {"absorbed_right": {0: 0.698}},
     "flashes": {"population_start": {0: 0.049026, 1: 0.087540}},
+    "ring-tail": {"mass_remaining": {0: 0.46658}},
 }
+FOR_OTHER_BASES = ("ring-tail",)
 WITHOUT_PEER = ("extended-coupling", "flashes")
 _MOST_WORK = 50.0  # stages at each point and step of ours, up to which the search goes
 _MANY_ROWS = 100  # More share one resolution, which their corners decide. Fewer each get their own.

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxschro.bench.exact import parabola_in_box, sech_squared_transmission
 from jaxschro.bench.sweeps import cases
-from jaxschro.bench.sweeps.bases import auto_on_cases, auto_on_shipped, by_basis
+from jaxschro.bench.sweeps.bases import by_basis
 from jaxschro.bench.sweeps.cases import Case
 from jaxschro.bench.sweeps.comparison import (
     FINE_POINTS,
@@ -106,8 +106,6 @@ LINES: dict[str, Callable[..., Iterator[Entry]]] = {
     "long-time": long_time,
     "box": rough_box,
     "rows": more_rows,
-    "auto": auto_on_cases,
-    "auto-shipped": auto_on_shipped,
 }
 
 

@@ -19,7 +19,7 @@ from jaxschro.solvers.adaptive.state import (
     state_data,
 )
 from jaxschro.solvers.adaptive.steps import pay_for_jump
-from jaxschro.solvers.monitor import Monitor
+from jaxschro.solvers.interface import Context
 from jaxschro.solvers.stepping.checkpoint import usable
 from jaxschro.solvers.stepping.costs import compiling_pays, work_left
 from jaxschro.solvers.stepping.discretisation import Discretisation
@@ -52,29 +52,26 @@ class AdaptiveRun(NamedTuple):
 
 
 def adapt(
-    algorithm: Algorithm,
-    setup: Setup,
-    key: str,
-    solver: str,
-    compiled: Callable[[], str] | None,
-    monitor: Monitor,
-    most_work: float = np.inf,
+    algorithm: Algorithm, setup: Setup, key: str, solver: str, context: Context
 ) -> AdaptiveRun:
     """Take turns until the run ends, from the checkpoint under `key` if there is one.
 
-    With `compiled`, a run on the host moves to the solver that it names once that pays.
+    A run on the host moves to compiled code once that pays, if the context allows it.
     An `Ending` is raised only if the run cannot even begin.
     """
+    monitor, compiled, most_work, tally = context
     saved, ending = usable(setup, monitor.resume(key)), FINISHED
     if saved is None:
         state = first_state(algorithm.state_type, setup, solver)
     else:
         state = restore_state(algorithm.state_type, setup, solver, saved)
+    state = replace(state, tally=tally)
     try:
         if saved is None:
             state = algorithm.begin(state)
         while not state.run.finished:
             monitor.check()
+            tally.reached(state.run.t / setup.configuration.final_time)
             if compiled and state.solver == "host" and compiling_pays(state.run, state.effort.work):
                 state, disc = replace(state, solver=compiled()), state.run.discretisation
                 state.run.move_to(replace(disc, capacity=padded_size(state, disc.nodes.size - 1)))

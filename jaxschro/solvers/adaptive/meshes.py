@@ -7,6 +7,7 @@ import numpy as np
 from jaxschro.backend.kernels import WORK_OF_COMPILING
 from jaxschro.shapes import Array
 from jaxschro.solvers.adaptive.state import AdaptiveState, MeshLog, S, Stopped
+from jaxschro.solvers.stepping.costs import mesh_work
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.solvers.stepping.run import start_run
 from jaxschro.solvers.stepping.setup import Setup
@@ -38,6 +39,7 @@ def discretise(state: AdaptiveState, mesh: Bisection, *, padded: bool = True) ->
     setup = state.run.setup
     if reason := lack_of_room(setup, mesh):
         raise Stopped(state, reason)
+    state.tally.spend(mesh_work(mesh.cells))
     nodes = setup.knots(mesh.nodes)
     cells = nodes.size - 1
     capacity = padded_size(state, cells) if padded and state.solver != "host" else cells

@@ -12,6 +12,7 @@ from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending
 from jaxschro.solvers.adaptive.loop import Algorithm, adapt
 from jaxschro.solvers.interface import Batch, Context
+from jaxschro.solvers.stepping.costs import OF_A_ROW
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.solvers.stepping.summary import summarise
 
@@ -20,22 +21,22 @@ from jaxschro.solvers.stepping.summary import summarise
 class Adaptive:
     algorithm: Algorithm
 
-    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> Iterator[Batch]:
         """The work is not known beforehand, so under "auto" each row starts on the host."""
         first = "host" if backend == "auto" else backend
-        return [
+        return (
             Batch(self, rows.take([place]), first, may_compile=backend != "host")
             for place in range(len(rows))
-        ]
+        )
 
     def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
         for key, row in zip(batch.keys, batch.rows, strict=True):
+            context.tally.spend(OF_A_ROW)
             yield Block.of(key, self.run(Setup(problem, row), key, batch.backend, context)[0])
 
     def run(self, setup: Setup, key: str, backend: str, context: Context) -> tuple[Outcome, Ending]:
-        monitor, compiled, most_work = context
         try:
-            ended = adapt(self.algorithm, setup, key, backend, compiled, monitor, most_work)
+            ended = adapt(self.algorithm, setup, key, backend, context)
         except Ending as ending:
             return Outcome.failed(setup.configuration, ending), ending
         run = ended.run

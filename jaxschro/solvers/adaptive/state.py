@@ -13,6 +13,7 @@ import numpy as np
 from jaxschro.problem.configuration import Adaptive
 from jaxschro.scheme.options import Options
 from jaxschro.solvers.adaptive.smoothing import GENTLE
+from jaxschro.solvers.interface import Tally
 from jaxschro.solvers.stepping.checkpoint import restore_run, run_data
 from jaxschro.solvers.stepping.kernel import Stepping
 from jaxschro.solvers.stepping.run import Run
@@ -83,6 +84,7 @@ class AdaptiveState:
     filter: Filter = Filter()
     jump: Jump = Jump()
     in_space: Patience = Patience()
+    tally: Tally = Tally()
 
     @property
     def settings(self) -> Adaptive:
@@ -116,7 +118,7 @@ class Stopped(Exception):
 
 def state_data(state: AdaptiveState) -> dict[str, Any]:
     """The state as the plain data of a checkpoint."""
-    names = {entry.name for entry in fields(state)} - {"run", "mesh", "solver", "stepping"}
+    names = {entry.name for entry in fields(state)} - {"run", "mesh", "solver", "stepping", "tally"}
     values = {name: getattr(state, name) for name in names}
     records = {name: value._asdict() for name, value in values.items() if hasattr(value, "_asdict")}
     return {"run": run_data(state.run), "marks": state.mesh.marks, "state": values | records}

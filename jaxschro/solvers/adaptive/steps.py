@@ -16,6 +16,7 @@ from jaxschro.scheme.record import TERMS, term
 from jaxschro.shapes import Array
 from jaxschro.solvers.adaptive.smoothing import LowPass
 from jaxschro.solvers.adaptive.state import AdaptiveState, Effort, Jump, Patience, S, Stopped
+from jaxschro.solvers.stepping.costs import step_work
 from jaxschro.solvers.stepping.discretisation import Discretisation
 from jaxschro.space.meshes.marking import TINY
 
@@ -47,8 +48,12 @@ def attempt(
             pause, options = PANEL, replace(options, block=PANEL)
     elif disc.capacity not in capacities:
         capacities = (*capacities, disc.capacity)
+    planned = step_work(run, min(pause, _HOST_STEPS, run.position.left))
+    state.tally.spend(planned)
     progress = state.stepping(options, disc.space, disc.equation, run.state(pause), clock, limits)
-    work += disc.capacity * (int(progress.taken) + options.block * bool(progress.refused))
+    computed = int(progress.taken) + options.block * bool(progress.refused)
+    state.tally.spend(step_work(run, computed) - planned)
+    work += disc.capacity * computed
     return replace(state, effort=Effort(capacities, work)), progress
 
 

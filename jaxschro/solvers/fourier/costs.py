@@ -3,29 +3,31 @@
 import numpy as np
 
 from jaxschro.problem.problem import Problem
-from jaxschro.solvers.fourier.progress import Progress
 from jaxschro.solvers.fourier.splittings import Splitting
 
 _POINTS_ON_HOST, _POINTS_COMPILED = 2**14, 2**22  # side by side: for the cache, and to fill a card
-# Work is counted in points times stages. On the host each takes about 50 ns.
+# Work is counted in points times stages.
+POINT = 5e-8  # one of those, in the unit of a `Tally`
+OF_A_BATCH, OF_A_ROW, OF_A_START = 8e-3, 3e-4, 30  # the last is for each point, in stages
+_DEARER_IF_DRIVEN, _DEARER_IF_SPLIT = 2, 1.6  # The second is for layers or several surfaces.
 _OF_COMPILING = 8e7  # one shape, with JAX's import
 _OF_PYTHON = 2000  # what the host adds to each stage, however few its points
 _GAIN_IF_DRIVEN = 0.4  # of the work, which a CPU saves by compiling. On static data it saves none.
 _TELLING = 8  # A run says little of its rest until it has cost compiling's work over this.
 
 
-def bytes_of_a_row(problem: Problem, splitting: Splitting, progress: Progress) -> float:
+def bytes_of_a_row(problem: Problem, splitting: Splitting, saved: np.ndarray) -> float:
     """While a step is taken: the factors of the stages, a few waves, and the saved ones twice."""
     surfaces, stages = problem.surfaces, len(splitting.kicks)
     matrices = stages * surfaces**2 * (5 if problem.time_dependent else 1) * min(surfaces, 3)
     numbers = stages + matrices + 14 * surfaces + 12 * bool(problem.layers)
-    return numbers * progress.amplitudes[0, 0].nbytes + 2.0 * progress.saved[0].nbytes
+    return numbers * saved[0, 0, 0].nbytes + 2.0 * saved[0].nbytes
 
 
-def rows_at_once(progress: Progress, backend: str, room: float) -> int:
+def rows_at_once(size: int, backend: str, room: float) -> int:
     """`room` is for so many. Compiled code takes a power of 2, so that few shapes are compiled."""
     points = _POINTS_ON_HOST if backend == "host" else _POINTS_COMPILED
-    most = max(1, min(points / progress.amplitudes[0].size, room))
+    most = max(1, min(points / size, room))
     return int(most) if backend == "host" else 2 ** int(np.log2(most))
 
 
@@ -36,3 +38,12 @@ def compiling_pays(
     gain = (_GAIN_IF_DRIVEN if problem.time_dependent else 0) if on_cpu else 1
     saving = _OF_PYTHON + gain * points
     return stages_done * saving > _OF_COMPILING / _TELLING and stages_left * saving > _OF_COMPILING
+
+
+def step_work(problem: Problem, splitting: Splitting, points: float) -> float:
+    """Of one step of rows with so many `points` in all."""
+    each = _DEARER_IF_DRIVEN if problem.time_dependent else 1
+    stages = len(splitting.kicks) * (
+        _DEARER_IF_SPLIT if problem.layers or problem.is_coupled else 1
+    )
+    return POINT * stages * (_OF_PYTHON + each * points)

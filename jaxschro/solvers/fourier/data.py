@@ -177,6 +177,15 @@ class BatchData:
         return [by_row[row] for row in range(len(self.rows))]
 
     @lazy
+    def is_unseen(self) -> np.ndarray:
+        """For each row, whether the search could not see its potential or its start whole."""
+        is_unseen = np.array([any(found.unseen for found in row) for row in self.surveys])
+        for places, initial in self.domains:
+            for surveys in initial.searches:
+                is_unseen[places] |= [bool(found.unseen) for found in surveys]
+        return is_unseen
+
+    @lazy
     def kinds(self) -> np.ndarray:
         """For each row, the place of its `features`."""
         time_cuts = self.rows.labels((), lambda row: row.time_cuts).tolist()

@@ -74,7 +74,10 @@ def roughness(data: BatchData, alone: Progress, worst_place: float) -> Ending | 
 
 def _slow(data: BatchData, t: float, cause: str) -> Ending:
     other = "modes" if data.problem.is_coupled else "splines"
-    return stop(t, f'{cause}, where a Fourier grid converges slowly. Use basis = "{other}"')
+    advice = f'Use basis = "{other}"'
+    if data.rows.first.basis == "auto":  # Then the other bases have failed too.
+        advice = "Loosen the tolerance, or make the data smooth there"
+    return stop(t, f"{cause}, where a Fourier grid converges slowly. {advice}")
 
 
 def _most(data: BatchData, row: int) -> str:

@@ -18,11 +18,13 @@ from jaxschro.solvers.fourier.control import (
     next_steps,
     with_inside,
 )
+from jaxschro.solvers.fourier.costs import step_work
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.splittings import Splitting
 from jaxschro.solvers.fourier.step import Measures, Scheme, Stride, crossing, spread_of
 from jaxschro.solvers.fourier.stepper import Stepper
+from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier_grid import fourier_grid, squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
@@ -37,10 +39,17 @@ class Departure(NamedTuple):
 
 class March:
     def __init__(
-        self, data: BatchData, splitting: Splitting, progress: Progress, width: int, backend: str
+        self,
+        data: BatchData,
+        splitting: Splitting,
+        progress: Progress,
+        width: int,
+        backend: str,
+        tally: Tally,
     ) -> None:
         """The rows are repeated until there are `width` of them."""
         self.data, self.splitting, self.is_live = data, splitting, np.arange(width) < len(progress)
+        self.tally, self.work = tally, 0.0  # of the last `advance`
         self.is_given = not data.rows.first.to_tolerance
         if width > len(progress):
             progress = progress.take(np.arange(width) % len(progress))
@@ -59,10 +68,13 @@ class March:
         longest = longest if self.is_given else np.minimum(longest, piece.furthest - progress.t)
         k = np.where(is_live, next_steps(progress, piece, longest, self._ends), progress.k)
         stride = Stride(*np.array([progress.t, k, *piece[:2], self._errors])[..., None])
+        self.work = 0.0
+        self._spend(is_live.sum())
         found = self.stepper.attempt(stride)
         charges, verdict, is_accepted = self._assessed(stride, found)
         order = self.splitting.order
         if (places := np.flatnonzero(is_accepted & matters(order, progress, k, found))).size:
+            self._spend(places.size)
             inside = self.stepper.sample(places, stride._replace(k=INSIDE * stride.k))
             found = with_inside(order, found, places, inside)
             charges, verdict, is_accepted = self._assessed(stride, found)
@@ -105,6 +117,11 @@ class March:
             return np.asarray(self.progress.ledger.spent)
         return self.data.tolerances[self.progress.rows]
 
+    def _spend(self, steps: int) -> None:
+        points = steps * self.progress.amplitudes[0].size
+        self.work += (work := step_work(self.data.problem, self.splitting, points))
+        self.tally.spend(work)
+
     def _assessed(
         self, stride: Stride, found: Measures
     ) -> tuple[Charges, Verdict | None, np.ndarray]:
@@ -137,6 +154,7 @@ class March:
             found = self.stepper.amplitudes(places[is_end], tried=True)
             progress.saved[places[is_end], columns[is_end]] = found
         if (places := places[~is_end]).size:
+            self._spend(places.size)
             shorter, columns = Stride(*(part[places] for part in stride)), columns[~is_end]
             shorter = shorter._replace(k=times[places, columns, None] - shorter.t)
             progress.saved[places, columns] = self.stepper.amplitudes_after(places, shorter)

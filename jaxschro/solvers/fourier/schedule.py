@@ -7,7 +7,6 @@ its grid joins those that wait on the next.
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from jaxschro.backend.kernels import USAGE
 from jaxschro.problem.rows import in_tiles
 from jaxschro.results.block import Block, block_of
-from jaxschro.results.status import FINISHED, Ending, Status
+from jaxschro.results.status import FINISHED, Ending, Status, stop
 from jaxschro.solvers.fourier import costs, limits
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.march import March
@@ -23,14 +22,15 @@ from jaxschro.solvers.fourier.progress import Progress
 from jaxschro.solvers.fourier.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.start import started
 from jaxschro.solvers.fourier.summary import blocks_of
-from jaxschro.solvers.interface import Context
+from jaxschro.solvers.interface import Context, leaves_to_splines
 from jaxschro.solvers.monitor import Cancelled
 from jaxschro.space.fourier_grid import size_for
 
+_SUFFIX = "-fourier"  # of a checkpoint's name, since another basis may have one of the same row
 _HELD = 200e6  # bytes of waves that wait for their turn, at most
 _AIM_OF_START = 0.01  # of the tolerance
 _ROUNDING_OF_START = 1e-13  # of its norm, at which a start on a given grid aims
-_SECONDS_HELD = 1.0  # for which finished rows wait for others, to share a block with them
+_WORK_HELD = 1.0  # for which finished rows wait for others, to share a block with them
 
 
 class Schedule:
@@ -41,18 +41,20 @@ class Schedule:
         self._ended: list[Block] = []
         self._finished: list[Progress] = []  # on one grid, and not yet in blocks
         self._compiled: str | None = None  # the backend for compiled code, once it is known
-        self._used, self._since = (
-            "host",
-            0.0,
-        )  # the last backend, and when `_finished` began to fill
+        self._used = "host"  # the last backend
+        self._waited = 0.0  # the work since `_finished` began to fill
 
     def blocks(self, is_wanted: np.ndarray) -> Iterator[Block]:
-        self.data.require_no_gain()
+        data = self.data
+        self.context.tally.spend(costs.OF_A_BATCH + costs.OF_A_ROW * len(data.rows))
+        data.require_no_gain()
+        self._done, self._weights = 1.0 - is_wanted, np.ones(len(data.rows))
         held, is_new = 0.0, is_wanted.copy()
         for source in (self._resumed, self._started):
             for progress in source(is_new):
                 self.context.monitor.check()
                 self._enter(progress)
+                self._weights[progress.rows] = progress.size
                 if (held := held + 2 * progress.saved.nbytes) > min(_HELD, self.memory / 4):
                     held = 0
                     yield from self._drained()
@@ -62,8 +64,9 @@ class Schedule:
     def _resumed(self, is_new: np.ndarray) -> Iterator[Progress]:
         """The rows that have checkpoints are then no longer new."""
         rows, monitor = self.data.rows, self.context.monitor
-        for place in np.flatnonzero(is_new & rows.is_among(monitor.checkpointed())):
-            state = monitor.resume(rows.keys[place])
+        is_saved = rows.is_among({name.removesuffix(_SUFFIX) for name in monitor.checkpointed()})
+        for place in np.flatnonzero(is_new & is_saved):
+            state = monitor.resume(rows.keys[place] + _SUFFIX)
             # Among other rows, this one may have got layers of another strength.
             if state and np.array_equal(state["strengths"], self.data.layer_strengths[:, place]):
                 is_new[place] = False
@@ -73,6 +76,9 @@ class Schedule:
         data, sizes = self.data, self.data.rows.setting(lambda row: row.cells)
         if data.rows.first.to_tolerance:
             sizes = size_for(np.maximum(sizes, 1 / data.widths))
+        if leaves_to_splines(data.problem, data.rows.first) and (is_new & data.is_unseen).any():
+            unseen, is_new = is_new & data.is_unseen, is_new & ~data.is_unseen
+            self._ended.append(block_of(data.rows.take(unseen), stop(0, "the data cannot be seen")))
         for row in np.flatnonzero(is_new & (sizes > data.most_points)).tolist():
             is_new[row] = False
             self._ended.append(block_of(data.rows.take([row]), limits.too_narrow(data, row)))
@@ -80,7 +86,9 @@ class Schedule:
         for places, initial in data.domains:
             wanted = np.flatnonzero(is_new[places])
             for start in (
-                started(initial, wanted, aims[places], sizes[places]) if wanted.size else ()
+                started(initial, wanted, aims[places], sizes[places], self.context.tally)
+                if wanted.size
+                else ()
             ):
                 start = start._replace(rows=places[start.rows])
                 poor = dict(limits.poor_starts(data, start))
@@ -95,7 +103,7 @@ class Schedule:
             self._end(progress, Ending(Status.OUT_OF_MEMORY))
 
     def _bytes_of_a_row(self, progress: Progress) -> float:
-        return costs.bytes_of_a_row(self.data.problem, self.splitting, progress)
+        return costs.bytes_of_a_row(self.data.problem, self.splitting, progress.saved)
 
     def _drained(self) -> Iterator[Block]:
         while self._waiting:
@@ -104,7 +112,9 @@ class Schedule:
             try:
                 # Rows that have come equally far have about as many steps to go.
                 order = np.argsort(progress.t, kind="stable")
-                for some in in_tiles(order, costs.rows_at_once(progress, self.backend, room)):
+                for some in in_tiles(
+                    order, costs.rows_at_once(progress.amplitudes[0].size, self.backend, room)
+                ):
                     yield from self._marched(progress.take(some) if order.size > 1 else progress)
             except Cancelled:
                 yield from self._taken()
@@ -119,18 +129,21 @@ class Schedule:
                 if ending is None:
                     self._grow(departed)
                 elif ending is FINISHED:
-                    self._since = self._since if self._finished else monotonic()
                     self._finished.append(departed)
                 else:
                     self._end(departed, ending)
-            if self._finished and monotonic() > self._since + _SECONDS_HELD:
+            self._done[march.progress.rows] = (
+                march.progress.t / data.rows.final_times[march.progress.rows]
+            )
+            self.context.tally.reached(self._done @ self._weights / self._weights.sum())
+            self._waited = self._waited + march.work if self._finished else 0
+            if self._waited > _WORK_HELD:
                 yield from self._taken()
             if (live := np.flatnonzero(march.is_live)).size:
                 rows = march.progress.rows[live]
                 done = (march.progress.t[live] / data.rows.final_times[rows]).mean()
-                monitor.passing(
-                    data.rows.keys[rows].tolist(), done, partial(_checkpoint, march, live)
-                )
+                keys = data.rows.keys[rows].tolist()
+                monitor.passing(keys, done, partial(_checkpoint, march, live), _SUFFIX)
                 if backend := self._faster_backend(march, tries := tries + 1):
                     march = self._march(march.now(live), backend)
             monitor.check()
@@ -140,7 +153,7 @@ class Schedule:
         if backend != "host":
             width, self._used = 2 ** (width - 1).bit_length(), backend
             USAGE.planned_bytes = max(USAGE.planned_bytes, width * self._bytes_of_a_row(progress))
-        return March(self.data, self.splitting, progress, width, backend)
+        return March(self.data, self.splitting, progress, width, backend, self.context.tally)
 
     def _faster_backend(self, march: March, tries: int) -> str | None:
         """JAX is asked for its device only once a card would pay."""

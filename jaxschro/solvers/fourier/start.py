@@ -11,6 +11,8 @@ import numpy as np
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.rows import groups, in_tiles, numbered
 from jaxschro.results.status import failure, require_finite
+from jaxschro.solvers.fourier.costs import OF_A_START, POINT
+from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier_grid import (
     MISFIT_MARGIN,
     fourier_grid,
@@ -51,7 +53,7 @@ class Started(NamedTuple):
 
 
 def started(
-    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray
+    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray, tally: Tally
 ) -> Iterator[Started]:
     """`aims` are for the errors. The `sizes` are given, or else they are the least that will do.
 
@@ -60,14 +62,14 @@ def started(
     labels = (starts.of_row[rows].tolist() for starts in initial.surfaces)
     kinds = numbered(zip(*labels, aims[rows].tolist(), sizes[rows].tolist(), strict=True))
     firsts = rows[np.unique(kinds, return_index=True)[1]]
-    for start in _distinct(initial, firsts, aims, sizes):
+    for start in _distinct(initial, firsts, aims, sizes, tally):
         places, which = np.nonzero(firsts[kinds, None] == start.rows)
         for some in in_tiles(np.arange(places.size), _SAMPLES_AT_ONCE // start.amplitudes[0].size):
             yield start.take(which[some])._replace(rows=rows[places[some]])
 
 
 def _distinct(
-    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray
+    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, sizes: np.ndarray, tally: Tally
 ) -> Iterator[Started]:
     """The fine grid of a row is doubled until its misfit is small, or until it is given up."""
     probes, first = make_grid(initial.survey.x.cuts, 4), initial.rows.first
@@ -80,6 +82,9 @@ def _distinct(
     while rows.size:
         size = int(fine[rows].min())
         some = rows[fine[rows] == size][: 1 + _SAMPLES_AT_ONCE // max(size, probes.x.size)]
+        tally.spend(
+            POINT * OF_A_START * some.size * max(size, probes.x.size) * initial.problem.surfaces
+        )
         whole, kept = _interpolated(initial, probes, some, size, aims[some]), sizes[some]
         if first.to_tolerance:
             needed = np.maximum(_needed(whole, aims[some], first.periodic), kept)

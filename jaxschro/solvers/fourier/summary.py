@@ -57,6 +57,7 @@ def blocks_of(
         if measured := saved_errors(data.problem, rows, waves):
             history["error"] = measured["error"][:, None] + 0 * history["t"]
         results: dict[str, Any] = {"warnings": warnings, "history": history, "backend": backend}
+        results["meshes"] = [(0.0, np.linspace(*domain, part.size + 1))]
         yield block_of(rows, ending, numbers | measured, waves=waves, **results)
 
 

@@ -24,9 +24,6 @@ class Guess(NamedTuple):
     profiles: list[Profile]  # for each surface
     modes: float  # on each surface
     fewest_modes: float  # that the easiest of those rows needs
-    bandwidth: float  # from the initial values' mean energy to the highest that matters
-    lies_on_jump: bool  # an initial value does not vanish at a jump of the potential
-    crowding: float  # the area in phase space of the initial values, over that of a Gaussian
 
 
 def first_guess(family: Family) -> Guess:
@@ -74,13 +71,9 @@ def first_guess(family: Family) -> Guess:
     of_own = (levels * density.reshape(len(levels), x.size, -1).sum(axis=1)).sum(axis=0)
     needs = np.minimum(levels.max(axis=0), _OTHER_SURFACES * of_own)
     needs = np.maximum(needs * (_WITH_COUPLINGS if len(levels) > 1 else 1), FEWEST_MODES)
-    crowding = 2 * moments(np.tile(x, len(levels))[:, None])[1] * np.hypot(blur, chirp)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
-    on_jumps = abs(family.initial.sample(np.asarray(family.rough.jumps), pilots))
-    lies_on_jump = bool((on_jumps > family.tolerances[pilots] * abs(u).max(axis=0)).any())
-    sizes = needs.max(), needs.min(), bandwidths.mean(), lies_on_jump, crowding.mean()
-    return Guess(pilots, centres, profiles, *sizes)
+    return Guess(pilots, centres, profiles, needs.max(), needs.min())
 
 
 def extreme_rows(family: Family) -> np.ndarray:

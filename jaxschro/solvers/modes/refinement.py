@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.backend.kernels import USAGE
 from jaxschro.problem.rows import Rows, in_tiles
-from jaxschro.solvers.interface import Sizes
+from jaxschro.solvers.interface import Sizes, Tally
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
@@ -33,7 +33,8 @@ _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
 _MANY_ROWS, _SAMPLE = 200, 10  # from so many rows on, this many try a smaller basis first
 _PARTS = 0.8, 0.65, 0.52, 0.4  # of the basis, which they try
 _WORTH_A_PASS = 1.0  # its cost, with that of the rows that are repeated, over the cost without it
-_WARMED_UP = 0.05  # of a driven run, after which its cost can be foretold
+_LEAST_DONE = 0.005  # of a driven run. Its first panels say too little of the rest.
+_REPORTED = 0.05  # of a driven run, between two reports of its progress
 
 
 @dataclass
@@ -42,7 +43,7 @@ class Refinement:
 
     family: Family
     guess: Guess
-    budget: costs.Budget
+    tally: Tally
     backend: str
     memory: float
     monitor: Monitor
@@ -74,23 +75,22 @@ class Refinement:
                     passed = self._passed_earlier(basis, rows)
                     # Rows that fail in the whole basis lead the next pass, by their excess.
                     if passed is None or (basis is trial.basis and not passed.all()):
-                        yield (tile := self._attempt(basis, rows, is_pilot=False))
+                        yield (tile := self._attempt(basis, rows))
                         excess[rows] = np.nan_to_num(tile.ledger.bound / tile.tolerances, posinf=0)
                         passed = tile.passed
                     self.pending = np.setdiff1d(self.pending, rows[passed])
             if refusal is not None:
                 raise refusal
-            self.budget.rows, self.budget.spent = self.pending.size, 0.0
             pilots = self.pending[np.argsort(-excess[self.pending])[:_MORE_PILOTS]]
             if self.pending.size:
-                self.last = self._attempt(trial.basis, pilots, is_pilot=True)
+                self.last = self._attempt(trial.basis, pilots)
 
     def _passed_earlier(self, basis: Basis, rows: np.ndarray) -> np.ndarray | None:
         """Which rows passed in this basis in an earlier run, if that run finished all of them."""
         keys, sizes = self.family.rows.keys[rows], (basis.count, basis.operator.cells.size)
         if not self.finished.keys() >= set(keys):
             return None
-        return np.array([self.finished[key] == sizes for key in keys])
+        return np.array([self.finished[key][1:] == sizes for key in keys])
 
     def _smaller(self, basis: Basis, rows: np.ndarray) -> list[Basis]:
         """A part of the basis in which the easy rows leave sooner, if there is one."""
@@ -98,11 +98,11 @@ class Refinement:
             return []
         # The golden ratio spreads the sample over every axis of a sweep.
         sample = np.unique(rows[(np.arange(_SAMPLE) * 0.618034 % 1 * rows.size).astype(int)])
-        full, least, best = costs.row_seconds(basis), _WORTH_A_PASS, []
+        full, least, best = costs.row_work(basis), _WORTH_A_PASS, []
         for part in _PARTS:
             small = basis.truncated(int(part * basis.levels))
-            passed = self._attempt(small, sample, is_pilot=False).passed.mean()
-            if (cost := costs.row_seconds(small) / full + 1 - passed) >= least:
+            passed = self._attempt(small, sample).passed.mean()
+            if (cost := costs.row_work(small) / full + 1 - passed) >= least:
                 break
             least, best = cost, [small]
         return best
@@ -119,8 +119,7 @@ class Refinement:
                     is_first_coupled = number == 0 and len(basis.on) > 1
                     if is_poor.all() or (is_first_coupled and is_poor.any()):
                         continue
-                    self.budget.spend(costs.static_seconds(self.family, basis.count, pilots))
-                    self.last = self._attempt(self._enriched(self.last), pilots, is_pilot=True)
+                    self.last = self._attempt(self._enriched(self.last), pilots)
                 if self.last.passed.all():
                     return self.last, None
                 if self.last.passed.sum() > (0 if best is None else best.passed.sum()):
@@ -152,8 +151,6 @@ class Refinement:
             of_modes, of_mesh = 0.0, (of_mesh + of_modes) / 2
         if of_modes > _MODES_AIM:
             modes *= self._growth(basis.levels, of_modes)
-            if family.is_driven:
-                self.budget.drive_has_filled(basis, self.guess)
         # While far too few modes hold the wave, their residuals say little about the mesh.
         if of_mesh > max(1 - _MODES_AIM, 0.1 * of_modes) or of_modes <= _MODES_AIM:
             occupation = last.evolved.occupation[hopeful].max(axis=0)
@@ -199,8 +196,8 @@ class Refinement:
                 f"{wanted} need too much memory: {needed / 1e6:,.1f} MB of a budget of "
                 f"{self.memory / 1e6:,.1f} MB"
             )
-        self.budget.require_faster(costs.static_seconds(family, count, pilots), self.budget.rows)
-        self.budget.spend(costs.basis_seconds(family, count, nodes.size))
+        making = costs.basis_work(family, count, nodes.size)
+        self.tally.spend(making, then=making + costs.static_work(family, count, self.pending))
         self.monitor.check()
         if last is not None and count == last.basis.levels:
             return on_finer_mesh(last.basis, nodes)
@@ -220,24 +217,27 @@ class Refinement:
     def _tile(self, basis: Basis) -> int:
         return costs.rows_in_a_tile(basis, self.backend, self.memory)
 
-    def _attempt(self, basis: Basis, rows: np.ndarray, *, is_pilot: bool) -> Attempt:
-        keys, seconds, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0, 0.0
+    def _attempt(self, basis: Basis, rows: np.ndarray) -> Attempt:
+        keys, work, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0, 0.0
+        later = np.setdiff1d(self.pending, rows)
+        self.tally.spend(
+            costs.static_work(self.family, basis.count, rows),
+            then=costs.static_work(self.family, basis.count, later),
+        )
         # Every basis that is tried would be compiled anew, for the sake of a few rows.
         is_few = rows.size <= _SAMPLE < len(self.family.rows) / 2
         backend = "host" if is_few else self.backend
 
         def passing(fraction: float, iterations: float) -> None:
-            nonlocal seconds, shown
+            nonlocal work, shown
             self.monitor.check()
-            seconds += (more := iterations * costs.iteration_seconds(basis, rows.size))
-            if is_pilot:
-                self.budget.spend(more * (1 - rows.size / self.budget.rows / 2))
-            if fraction > _WARMED_UP:
-                served = min(self.budget.rows, self._tile(basis)) if is_pilot else rows.size
-                self.budget.require_faster(seconds / fraction, max(served, rows.size))
-            if fraction > shown + _WARMED_UP:
+            work += (more := iterations * (each := costs.iteration_work(basis, rows.size)))
+            whole = work / max(fraction, _LEAST_DONE)
+            of_later = whole * costs.iteration_work(basis, later.size) / each if later.size else 0
+            self.tally.spend(more, then=whole - work + of_later)
+            if fraction > shown + _REPORTED:
                 shown = fraction
-                self.monitor.report(keys, min(fraction, 1 - _WARMED_UP))
+                self.monitor.report(keys, min(fraction, 1 - _REPORTED))
 
         self.monitor.check()
         if backend != "host":

@@ -12,7 +12,7 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status, failure, stop
-from jaxschro.solvers.interface import Batch, Context
+from jaxschro.solvers.interface import Batch, Context, leaves_to_splines
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.family import Family, Unsuited, families
 from jaxschro.solvers.modes.guess import FEWEST_MODES, Guess, first_guess, middle_row
@@ -26,15 +26,12 @@ _MOST_ROWS = 4096  # in a batch; each finds its own basis, and other workers can
 
 @dataclass(frozen=True)
 class Modes:
-    """With `may_decline` it gives no result for a row that splines should take."""
-
-    may_decline: bool
     memory: float = np.inf
 
-    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
+    def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> Iterator[Batch]:
         """A row's work is a few matrix products, which NumPy does as fast as compiled code."""
         is_compiled = backend not in ("auto", "host") and not _batched_lapack_may_crash()
-        return [
+        return (
             Batch(
                 replace(self, memory=memory),
                 joint := family.rows.take(places),
@@ -44,9 +41,9 @@ class Modes:
                 joint=joint,
             )
             for family in families(problem, rows)
-            for wave_size in [_fewest_modes(family)]
+            for wave_size in [fewest_modes(problem, family.rows)]
             for places in in_tiles(np.arange(len(family.rows)), _MOST_ROWS)
-        ]
+        )
 
     def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
         for family in families(problem, batch.joint or batch.rows):
@@ -56,13 +53,14 @@ class Modes:
         """Rows that are left over try again on their own, where the others cannot hinder them."""
         if set(batch.keys).isdisjoint(family.rows.keys):
             return
+        context.tally.spend(costs.OF_A_FAMILY + costs.OF_A_ROW * len(family.rows))
         refinement = None
         # A shape that moves may have a short sum only for the shorter or the looser rows.
         is_mixed = family.moves and bool(np.ptp(family.ends) or np.ptp(family.asked))
         try:
             if not (parts := family.parts()):
-                if self.may_decline and family.is_unseen.all():
-                    return
+                if leaves_to_splines(family.problem, family.first) and family.is_unseen.all():
+                    raise Unsuited("the data cannot be seen whole")
                 guess = first_guess(family)
                 is_mixed = guess.modes > _MIXED * guess.fewest_modes
                 refinement = self._refinement(family, guess, batch, context)
@@ -70,21 +68,20 @@ class Modes:
                     yield from blocks_of(attempt)
         except (Unsuited, Ending, np.linalg.LinAlgError) as refusal:
             left = refinement.left if refinement else family.rows
-            is_mixed |= isinstance(refusal, Ending) and not self.may_decline
+            is_mixed |= isinstance(refusal, Ending)
             if len(left) < len(family.rows):
                 parts = list(families(family.problem, left))
             elif len(left) > 1 and (is_mixed or self._serves_the_middle(family, batch, context)):
                 parts = family.split(np.arange(len(left)) >= len(left) / 2)
             else:
-                yield from () if self.may_decline else _refused(family, refusal)
+                context.tally.spend(costs.OF_A_FAMILY * len(family.rows), then=0)
+                yield from _refused(family, refusal)
                 return
         for part in parts:
             yield from self._solve(part, batch, context)
 
     def _serves_the_middle(self, family: Family, batch: Batch, context: Context) -> bool:
         """A basis is tried on the corners of a sweep, whose failure need not be that of all."""
-        if self.may_decline:
-            return False
         alone = replace(batch, rows=family.rows).of_rows(np.array([middle_row(family)]))
         return any(
             block.status == Status.OK for block in self.solve(family.problem, alone, context)
@@ -93,11 +90,10 @@ class Modes:
     def _refinement(
         self, family: Family, guess: Guess, batch: Batch, context: Context
     ) -> Refinement:
-        unlimited = costs.Budget(np.inf, len(family.rows))
         return Refinement(
             family,
             guess,
-            budget=costs.budget_for(family, guess) if self.may_decline else unlimited,
+            tally=context.tally,
             backend=batch.backend,
             memory=self.memory,
             monitor=context.monitor,
@@ -107,11 +103,13 @@ class Modes:
         )
 
 
-def _fewest_modes(family: Family) -> int:
-    if family.exact_terms and family.saved_counts.sum() > _MANY_WAVES:
+def fewest_modes(problem: Problem, rows: Rows) -> int:
+    """About the fewest coefficients of a wave, if the rows save so many that this matters."""
+    if rows.setting(lambda row: len(row.saved_times)).sum() > _MANY_WAVES:
+        ends = next(families(problem, rows.take([0, -1])))
         with suppress(Unsuited, Ending):
-            ends = replace(family, rows=family.rows.take([0, -1]))
-            return int(first_guess(ends).fewest_modes) * len(family.surfaces)
+            if ends.exact_terms:
+                return int(first_guess(ends).fewest_modes) * problem.surfaces
     return FEWEST_MODES
 
 
@@ -127,7 +125,7 @@ def _batched_lapack_may_crash() -> bool:
 def _refused(family: Family, refusal: Exception) -> Iterator[Block]:
     """Faulty data get the status that any solver would give them."""
     problem = family.problem
-    advice = "" if problem.is_coupled else '; basis = "auto" would go on'
+    advice = "" if family.first.basis == "auto" else '; basis = "auto" would go on'
     for place, row in enumerate(family.rows):
         ending = stop(0, f"no basis of modes serves, since {refusal}{advice}")
         try:

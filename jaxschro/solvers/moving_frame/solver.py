@@ -40,7 +40,7 @@ class MovingUniform(Uniform):
         is_fixed = np.zeros(len(rows), bool)
         for place, (key, row) in enumerate(zip(rows.keys, rows, strict=True)):
             try:
-                window = _window(whole := Setup(problem, row), 0.0, 0.0)
+                window = _window(whole := Setup(problem, row), 0.0, 0.0, context)
             except Ending as ending:
                 yield block_of(rows.take([place]), ending)
                 continue
@@ -67,7 +67,9 @@ class MovingAdaptive(Adaptive):
         so_far, start, least_width = None, 0.0, 0.0
         for number in range(_MOST_WINDOWS + 1):
             try:
-                window = _window(rest, start, np.inf if number == _MOST_WINDOWS else least_width)
+                window = _window(
+                    rest, start, np.inf if number == _MOST_WINDOWS else least_width, context
+                )
             except Ending as refusal:
                 so_far = so_far.ended(refusal) if so_far else Outcome.failed(row, refusal)
                 return _completed(so_far, setup), refusal
@@ -91,10 +93,10 @@ class MovingAdaptive(Adaptive):
         return _completed(so_far, setup), ending
 
 
-def _window(setup: Setup, start: float, least_width: float) -> Window | None:
+def _window(setup: Setup, start: float, least_width: float, context: Context) -> Window | None:
     """None if the run is to go on in the fixed frame."""
     try:
-        return window_for(setup.data, least_width)
+        return window_for(setup.data, least_width, context.tally)
     except NoWindow as reason:
         if setup.configuration.frame == "auto":
             return None

@@ -15,6 +15,7 @@ from jaxschro.problem.geometry import cut_at
 from jaxschro.problem.problem import Problem
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import stop
+from jaxschro.solvers.interface import Tally
 from jaxschro.solvers.moving_frame.packet import Packet, find_packet, norm_beyond
 from jaxschro.solvers.moving_frame.path import Path, classical_path
 from jaxschro.solvers.stepping.setup import Setup
@@ -25,6 +26,7 @@ _ROOM = 1.15  # for what the linearised flow does not foresee
 _LEAST_CELLS = 64  # so that the splines' ringing dies out before the rim
 _MOST_GROWTH = 8  # of a packet in one window; a run to a tolerance then takes a wider one
 # Under "auto": the radians of its carrier within a packet's spread, and its size in phase space.
+_OF_A_PATH = 0.06  # the usual work to follow it, and to search the potential in its window
 _LEAST_RADIANS, _LARGEST_PACKET = 6, 4
 
 
@@ -72,7 +74,7 @@ class Window:
         )
 
 
-def window_for(data: RowData, least_width: float = 0.0) -> Window:
+def window_for(data: RowData, least_width: float, tally: Tally) -> Window:
     """At least `least_width` to each side of the path. Under "auto", only if it pays."""
     problem, configuration = data.problem, data.configuration
     values, is_auto = configuration.values, configuration.frame == "auto"
@@ -97,6 +99,7 @@ def window_for(data: RowData, least_width: float = 0.0) -> Window:
     cuts = (
         tuple(found.t.cuts.tolist()) if problem.time_dependent else (0.0, configuration.final_time)
     )
+    tally.spend(_OF_A_PATH)
     path = classical_path(real, mass, start, (configuration.cuts[0], configuration.cuts[-1]), cuts)
     if path is None:
         raise NoWindow("the potential gives the packet no path")

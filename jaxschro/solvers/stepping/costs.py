@@ -1,7 +1,7 @@
 """Whether the host or compiled code finishes first, compiling included.
 
 The figures were measured in seconds on one core, but only their ratios matter.
-`jaxschro bench auto` checks the choice.
+`jaxschro bench backends` checks the choice.
 """
 
 from jaxschro.problem.problem import Problem
@@ -9,6 +9,9 @@ from jaxschro.problem.rows import Rows
 from jaxschro.solvers.stepping.run import Run
 from jaxschro.solvers.stepping.setup import Setup
 
+OF_A_ROW = 0.015  # to set an adaptive run up
+_MESH, _MESH_CELL, _ATTEMPT, _ATTEMPT_CELL = 1.5e-3, 2e-5, 2e-3, 5e-6
+_BETWEEN_WALLS, _ON_A_RING = 0.8, 2.0
 _LOADING_JAX = 1.5
 _COMPILING = {"none": 2.5, "paper": 5.0, "bound": 6.0, "all": 8.5}  # one shape, on static data
 _COMPILING_TWO_ORDERS = 0.8  # what orders 4, 6 and 8 each add
@@ -28,16 +31,31 @@ def _is_driven(setup: Setup) -> bool:
     return setup.problem.time_dependent or setup.configuration.frame == "moving"
 
 
+def mesh_work(cells: int) -> float:
+    return _MESH + _MESH_CELL * cells
+
+
+def step_work(run: Run, steps: int) -> float:
+    """Of one attempt. It is the host's on any backend, so that a race does not depend on that."""
+    cells = run.discretisation.nodes.size + _CELLS_OF_OVERHEAD
+    work = _ATTEMPT + _ATTEMPT_CELL * cells + steps * cells * _seconds_on_host(run.setup)
+    return work * (_ON_A_RING if run.configuration.periodic else _BETWEEN_WALLS)
+
+
 def seconds_saved(setup: Setup) -> float:
     """What compiled code saves for each cell and step."""
+    is_plain = setup.panels or setup.configuration.estimate == "none"
+    return _seconds_on_host(setup) * (1 - 1 / (_GAIN_ELSEWHERE if is_plain else _COMPILED_GAIN))
+
+
+def _seconds_on_host(setup: Setup) -> float:
     estimate, is_driven = setup.configuration.estimate, _is_driven(setup)
     solves = setup.order // 2 * (2 if is_driven and setup.order > 2 else 1)
     measuring = _MEASURING[estimate] * (_PANEL_BOUND if setup.panels and estimate == "bound" else 1)
     stepping = solves * (_SOLVE + _FACTORING * is_driven)
     measuring *= _MEASURING_DRIVEN if is_driven or not setup.problem.autonomous else 1
-    gain = _GAIN_ELSEWHERE if setup.panels or estimate == "none" else _COMPILED_GAIN
     points_over_cubic = (setup.configuration.degree + 3) / 6
-    return points_over_cubic * (stepping + measuring) * (1 - 1 / gain)
+    return points_over_cubic * (stepping + measuring)
 
 
 def seconds_to_compile(setup: Setup) -> float:
