@@ -69,7 +69,9 @@ def rows_of(configurations):
 def solve_padded(problem, capacity, *settings, width=1, solver="host"):
     """One solution for each dictionary of settings, all in one compiled shape."""
     rows = rows_of([configure(problem, given, given.get("swept")) for given in settings])
-    batch = Batch(solver_for(problem, rows.first), rows, solver, width=width, capacity=capacity)
+    batch = Batch(
+        solver_for(rows.first, rows.first.basis), rows, solver, width=width, capacity=capacity
+    )
     solve_batch(problem, batch, "cpu", 0, Monitor(), solved := [])
     found = {key: (block, place) for block in solved for place, key in enumerate(block.keys)}
     return [solution_of(*found[key]) for key in rows.keys]

@@ -9,6 +9,7 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, numbered
 from jaxschro.results.outcome import Outcome
+from jaxschro.solvers.auto.trial import Trial
 from jaxschro.solvers.interface import Batch, Context, Sizes, Solver
 
 
@@ -18,9 +19,7 @@ def solver_for(row: Configuration, basis: str) -> Solver:
     Solvers are imported on demand, since that takes as long as a small solve.
     """
     if basis == "auto":
-        from jaxschro.solvers.trial import Trial
-
-        return Trial()
+        return Trial(solver_for)
     if basis == "fourier":
         from jaxschro.solvers.fourier.solver import Fourier
 
@@ -57,9 +56,9 @@ def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batc
 
 def left_to_do(problem: Problem, batch: Batch, finished: Mapping[str, Sizes]) -> list[Batch]:
     """If an earlier run, or the first round of this one, has finished some of its rows."""
-    follow_up = getattr(batch.solver, "follow_up", None)
-    parts = follow_up(problem, batch, finished) if follow_up else [batch.resumed(finished)]
-    return [part for part in parts if part.rows]
+    if not (left := batch.resumed(finished)).rows:
+        return []
+    return left.solver.follow_up(problem, left) if isinstance(left.solver, Trial) else [left]
 
 
 def solve_alone(

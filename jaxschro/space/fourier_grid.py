@@ -18,9 +18,10 @@ from jaxschro.backend.arrays import namespace, phase_factor
 from jaxschro.backend.structs import static, struct
 from jaxschro.shapes import Array
 
-# Of a cell. It is the golden section, so no multiple of it comes near a whole cell for long.
-_SHIFT = 0.381966
-# The norm of an interpolant's misfit is taken on the shifted grid, and multiplied by this.
+# Of a cell: the golden section, whose multiples keep clear of whole cells, and twice that. One
+# shift alone can miss a lattice whose period is a cell.
+_SHIFTS = 0.381966, 0.763932
+# The larger norm of an interpolant's misfit on the shifted grids is multiplied by this.
 MISFIT_MARGIN = 2.0
 _SHORT = (
     1024  # Up to this size NumPy's quicker call counts for more than the plans that SciPy keeps.
@@ -49,11 +50,11 @@ class Multiplier(NamedTuple):
 @struct
 class FourierGrid:
     periodic: bool = static()
-    places: Array  # (2, size): those of the values, and those of the shifted grid
+    places: Array  # (3, size): those of the values, and those of the shifted grids
     signs: Array  # likewise: -1 where a value is that of the mirror image
     wavenumbers: Array  # of the amplitudes
     twist: Array
-    shift: Multiplier  # onto the shifted grid
+    shifts: tuple[Multiplier, ...]  # onto the shifted grids
     to_amplitudes: Multiplier
     to_spectrum: Multiplier
 
@@ -76,24 +77,25 @@ class FourierGrid:
         return values_of(self.to_spectrum(amplitudes))
 
     def shifted(self, spectrum: AnyArray) -> AnyArray:
-        """The values on the shifted grid."""
-        return values_of(self.shift(spectrum))
+        """The values on the shifted grids, along a new first axis."""
+        return values_of(namespace(spectrum).stack([shift(spectrum) for shift in self.shifts]))
 
 
 @lru_cache(maxsize=4)  # A large grid takes as much memory as a dozen waves.
 def fourier_grid(size: int, periodic: bool) -> FourierGrid:
-    offsets = np.array([[0.5], [0.5 + _SHIFT]])
+    offsets = 0.5 + np.array([0, *_SHIFTS])[:, None]
     places = ((1 if periodic else 2) * np.arange(size) + offsets) / size
     signs, wavenumbers = np.where(places > 1, -1.0, 1.0), wavenumbers_of(size, periodic)
-    shift, turn = (np.asarray(phase_factor(wavenumbers * (s / size))) for s in (_SHIFT, 0.5))
+    *shifts, turn = (np.asarray(phase_factor(wavenumbers * (s / size))) for s in (*_SHIFTS, 0.5))
     if periodic:
-        multipliers = Multiplier(shift), Multiplier(turn.conj()), Multiplier(turn)
-        return FourierGrid(True, places, signs, wavenumbers, turn, *multipliers)
+        multipliers = tuple(map(Multiplier, shifts)), Multiplier(turn.conj()), Multiplier(turn)
+        return FourierGrid(True, places % 1, np.ones_like(signs), wavenumbers, turn, *multipliers)
     twist, turn = turn**2 / 2, turn / np.sqrt(2)
     forth, back = np.array([1j * turn.conj(), -1j * turn]), np.array([-1j * turn, turn])
     # The highest sine is its own mirror image, and is 1 at every place of the grid.
     twist[0], forth[:, 0], back[:, 0] = 0, (np.sqrt(0.5), 0), (np.sqrt(2), 0)
-    multipliers = _of_sines(shift, shift.conj(), twist), Multiplier(*forth), Multiplier(*back)
+    onto_shifted = tuple(_of_sines(shift, shift.conj(), twist) for shift in shifts)
+    multipliers = onto_shifted, Multiplier(*forth), Multiplier(*back)
     return FourierGrid(False, 1 - abs(1 - places), signs, wavenumbers, twist, *multipliers)
 
 

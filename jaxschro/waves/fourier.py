@@ -142,9 +142,11 @@ class FourierWaves(BundledWaves):
         doubt = weight.rounding_at(self._x[0]) + _ROUNDING * abs(samples[0])
 
         def sums(u: np.ndarray, spectra: np.ndarray) -> list[np.ndarray]:
-            missed = samples[1] * grid.shifted(spectra) - grid.shifted(spectrum_of(samples[0] * u))
+            missed = samples[1:, None] * grid.shifted(spectra) - grid.shifted(
+                spectrum_of(samples[0] * u)
+            )
             forms = squares(u) @ np.transpose([samples[0], samples[0] ** 2, doubt**2])
-            return [*forms.T / grid.size, squares(missed).mean(axis=-1)]
+            return [*forms.T / grid.size, squares(missed).mean(axis=-1).max(axis=0)]
 
         values, *squared = self._summed(sums)
         (weighted, rounded, misfit), norms = np.sqrt(squared), np.sqrt(self._masses)
@@ -158,13 +160,13 @@ class FourierWaves(BundledWaves):
         if not self._resolves(state):
             return super().overlaps(state, bounds)
         grid, root = self._grid, np.sqrt(self.domain[1] - self.domain[0])
-        samples, beside = root * grid.signs * state.at(self._x)
+        samples, *beside = root * grid.signs * state.at(self._x)
         size, rounded, misfit = (
-            np.sqrt(squares(part).mean())
+            np.sqrt(squares(np.atleast_1d(part)).mean(axis=-1).max())
             for part in (
                 samples,
                 root * state.rounding_at(self._x[0]),
-                beside - grid.shifted(spectrum_of(samples)),
+                np.array(beside) - grid.shifted(spectrum_of(samples)),
             )
         )
         amplitudes = regridded(

@@ -32,7 +32,7 @@ def problem(**changes):
 @pytest.fixture
 def run(monkeypatch):
     def run(solver=MadeUp(), over=OVER, given=None, **settings):  # noqa: B008
-        monkeypatch.setattr(planning, "plan", lambda *given, declined: solver.batches(*given))
+        monkeypatch.setattr(planning, "plan", lambda *given: solver.batches(*given))
         settings = {"tolerance": BOUND, "times": [0, 0.25, 1]} | settings
         return jaxschro.solve_many(given or problem(), over, **settings)
 

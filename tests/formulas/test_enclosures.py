@@ -53,7 +53,8 @@ def assert_encloses(text, seed):
         # The search reports only the largest size, so each side is tested with a shifted tree.
         for shift in (-100, 100):
             search = Search([part + shift], np.array([[-3, 7], [-3, 7]]))
-            size = search._enclose([Site(step.detail, True) for step in search.steps], boxes).high
+            sites = [Site(step.detail, True) for step in search.steps]
+            size = search._enclose(sites, boxes, np.zeros(boxes.shape[-1], int)).high
             assert not (abs(value + shift) > size * (1 + 1e-9))[np.isfinite(values)].any(), text
 
 

@@ -16,7 +16,7 @@ from jaxschro.backend.arrays import library_for
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.rows import in_tiles
-from jaxschro.solvers.fourier.splittings import Splitting, splitting_for
+from jaxschro.solvers.fourier.kernel.splittings import Splitting, splitting_for
 
 _POINTS_AT_ONCE = 2**13  # so that they stay in the cache
 

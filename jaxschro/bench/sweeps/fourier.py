@@ -16,7 +16,7 @@ from jaxschro.bench.timing import Entry, once, seconds
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.axes import values_of
 from jaxschro.problem.rows import groups
-from jaxschro.solvers.fourier.splittings import splitting_for
+from jaxschro.solvers.fourier.kernel.splittings import splitting_for
 from jaxschro.space.fourier_grid import regridded, size_for
 from jaxschro.study.file import read_study, shipped_studies
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.features import Piece
+from jaxschro.solvers.fourier.kernel.splittings import Splitting
+from jaxschro.solvers.fourier.kernel.step import FAINT, Measures, Stride
 from jaxschro.solvers.fourier.progress import Progress
-from jaxschro.solvers.fourier.splittings import Splitting
-from jaxschro.solvers.fourier.step import FAINT, Measures, Stride
 
 FOR_SPLINE = 0.01  # of the error, which the spline that stands for a wave may add
-_FOR_UNFOLLOWED = 6 * FAINT  # of the tolerance; `crossing` may take 4 of these, and layers 1
+_FOR_UNFOLLOWED = 6 * FAINT  # of the tolerance; `crossing` may take 4, layers and losses 1 each
 _FOR_STEPS = 1 - FOR_SPLINE - _FOR_UNFOLLOWED
 _FOR_ROUNDING, _SPACIOUS = 0.5, 0.01  # of a step's share
 _FOR_SPACE = (
@@ -37,6 +37,7 @@ _FEWEST_DIGITS = 4  # of the final time's last: a step that fails at this length
 INSIDE = 0.5**0.5  # of a step; no simple fraction, at which simple data would put a zero
 _MOST_FOR_INSIDE = 4.0  # times that sample. A long step's residual does not grow like a power.
 _MATTERS = 1 / 8  # of the bound so far. The margins of the other steps cover a smaller one.
+_CHECKED_EVERY, _DROP = 16, 4  # steps under a drive; the factor of a drop that calls for a check
 
 
 class Charges(NamedTuple):
@@ -72,10 +73,18 @@ def next_steps(
     return np.where(k > left * (1 - _NEARLY), left, k)
 
 
-def matters(order: int, progress: Progress, k: np.ndarray, found: Measures) -> np.ndarray:
-    """Whether this step or the one before suggests a large charge, or there was none before."""
+def needs_inside(
+    order: int, progress: Progress, k: np.ndarray, found: Measures, is_driven: bool
+) -> np.ndarray:
+    """Whether this step or the one before suggests a large charge, or there was none before.
+
+    Steps that keep time with a drive may all end on a zero. A sample inside one of them shows that,
+    and the next step is then sampled too, since its residual seems to drop.
+    """
     expected = np.where(progress.time_rate, progress.time_rate * (k / progress.k) ** order, np.inf)
-    return k * np.maximum(found.in_time, expected) > _MATTERS * progress.ledger.spent
+    matters = k * np.maximum(found.in_time, expected) > _MATTERS * progress.ledger.spent
+    is_checked = (progress.steps % _CHECKED_EVERY == 0) | (_DROP * found.in_time < expected)
+    return matters | (is_driven & is_checked)
 
 
 def with_inside(order: int, found: Measures, places: np.ndarray, inside: Measures) -> Measures:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxschro.problem.problem import Problem
-from jaxschro.solvers.fourier.splittings import Splitting
+from jaxschro.solvers.fourier.kernel.splittings import Splitting
 
 _POINTS_ON_HOST, _POINTS_COMPILED = 2**14, 2**22  # side by side: for the cache, and to fill a card
 # Work is counted in points times stages.

@@ -21,8 +21,8 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles, numbered
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.results.status import failure, require_finite
-from jaxschro.solvers.fourier.equation import Equation, Layers, sampled, with_layers
 from jaxschro.solvers.fourier.features import Features, Timelines
+from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, sampled, with_layers
 from jaxschro.space.fourier_grid import FourierGrid
 from jaxschro.space.grid import make_grid
 

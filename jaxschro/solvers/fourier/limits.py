@@ -47,7 +47,8 @@ def poor_starts(data: BatchData, start: Started) -> Iterator[tuple[int, Ending]]
 
 def stuck(t: float, is_finite: bool) -> Ending:
     if is_finite:
-        return stop(t, "rounding errors alone would exceed the tolerance. Loosen it")
+        causes = "rounding errors alone would exceed the tolerance, or the potential is too abrupt"
+        return stop(t, f"{causes}. Loosen the tolerance")
     return failure(f"the potential is not finite, or far too large, just after t = {t:.6g}")
 
 

@@ -14,16 +14,16 @@ from jaxschro.solvers.fourier.control import (
     Verdict,
     charges_of,
     judged,
-    matters,
+    needs_inside,
     next_steps,
     with_inside,
 )
 from jaxschro.solvers.fourier.costs import step_work
 from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.kernel.splittings import Splitting
+from jaxschro.solvers.fourier.kernel.step import Measures, Scheme, Stride, crossing, spread_of
+from jaxschro.solvers.fourier.kernel.stepper import Stepper
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
-from jaxschro.solvers.fourier.splittings import Splitting
-from jaxschro.solvers.fourier.step import Measures, Scheme, Stride, crossing, spread_of
-from jaxschro.solvers.fourier.stepper import Stepper
 from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier_grid import fourier_grid, squares
 
@@ -73,7 +73,8 @@ class March:
         found = self.stepper.attempt(stride)
         charges, verdict, is_accepted = self._assessed(stride, found)
         order = self.splitting.order
-        if (places := np.flatnonzero(is_accepted & matters(order, progress, k, found))).size:
+        is_doubted = needs_inside(order, progress, k, found, data.problem.time_dependent)
+        if (places := np.flatnonzero(is_accepted & is_doubted)).size:
             self._spend(places.size)
             inside = self.stepper.sample(places, stride._replace(k=INSIDE * stride.k))
             found = with_inside(order, found, places, inside)

@@ -17,9 +17,9 @@ from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending, Status, stop
 from jaxschro.solvers.fourier import costs, limits
 from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.march import March
 from jaxschro.solvers.fourier.progress import Progress
-from jaxschro.solvers.fourier.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.start import started
 from jaxschro.solvers.fourier.summary import blocks_of
 from jaxschro.solvers.interface import Context, leaves_to_splines

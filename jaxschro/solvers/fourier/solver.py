@@ -11,8 +11,8 @@ from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending
 from jaxschro.solvers.fourier.data import BatchData
+from jaxschro.solvers.fourier.kernel.splittings import order_of
 from jaxschro.solvers.fourier.schedule import Schedule
-from jaxschro.solvers.fourier.splittings import order_of
 from jaxschro.solvers.interface import Batch, Context
 
 _MOST_ROWS, _MOST_ROWS_COMPILED = 256, 4096  # in a batch; other workers can take the others

@@ -125,29 +125,30 @@ def _guessed_sizes(
 def _interpolated(
     initial: InitialValues, probes: Grid, rows: np.ndarray, size: int, aims: np.ndarray
 ) -> Started:
-    """The shifted grid measures the misfit. So do the probes, which see what is narrow or fast."""
+    """The shifted grids measure the misfit. So do the probes, which see what is narrow or fast."""
     row, domain = initial.rows.first, (probes.nodes[0].item(), probes.nodes[-1].item())
     grid, length = fourier_grid(size, row.periodic), domain[1] - domain[0]
     x = domain[0] + length * np.asarray(grid.places)
     samples = initial.sample(x, rows)
     require_finite("initial value", samples, np.broadcast_to(x[..., None], samples.shape))
-    values, beside = samples.transpose(1, 3, 0, 2) * (grid.signs * np.sqrt(length))[:, None, None]
-    spectra = spectrum_of(values)
+    values = samples.transpose(1, 3, 0, 2) * (grid.signs * np.sqrt(length))[:, None, None]
+    spectra = spectrum_of(values[0])
     amplitudes = np.asarray(grid.to_amplitudes(spectra))
-    missed = squares(beside - grid.shifted(spectra)).sum(axis=1)
+    missed = squares(values[1:] - grid.shifted(spectra)).sum(axis=2)
+    on_grids = missed.mean(axis=2).max(axis=0)
     norms = np.linalg.norm(amplitudes, axis=(1, 2))
     fineness = fineness_for(aims / (1 if initial.problem.normalize else norms)).max()
     at_probes = spline_of(amplitudes, domain, row.periodic, fineness)(np.ravel(probes.x))
     gaps = at_probes - initial.sample(np.ravel(probes.x), rows).swapaxes(0, 1)
     probed = np.ravel(probes.weights)[:, None] * squares(gaps).sum(axis=1)
-    misfit = MISFIT_MARGIN * np.sqrt(np.maximum(missed.mean(axis=1), probed.sum(axis=0)))
+    misfit = MISFIT_MARGIN * np.sqrt(np.maximum(on_grids, probed.sum(axis=0)))
     carried = np.linalg.norm(
         [starts.errors(starts.of_row[rows]) for starts in initial.surfaces], axis=0
     )
     # The grid locates a jump better, but only the probes find what it misses altogether.
-    is_missed = probed.sum(axis=0) > MISFIT_MARGIN**2 * missed.mean(axis=1)
+    is_missed = probed.sum(axis=0) > MISFIT_MARGIN**2 * on_grids
     worst = np.where(
-        is_missed, np.ravel(probes.x)[probed.argmax(axis=0)], x[1, missed.argmax(axis=1)]
+        is_missed, np.ravel(probes.x)[probed.argmax(axis=0)], x[1, missed[0].argmax(axis=1)]
     )
     scale = doubled = np.ones(rows.size)
     if initial.problem.normalize:  # An error also moves the norm, which at most doubles it.

@@ -18,8 +18,8 @@ from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.fourier.control import FOR_SPLINE
 from jaxschro.solvers.fourier.data import BatchData, Domain
-from jaxschro.solvers.fourier.equation import sampled
-from jaxschro.solvers.fourier.matrices import times
+from jaxschro.solvers.fourier.kernel.equation import sampled
+from jaxschro.solvers.fourier.kernel.matrices import times
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.start import at_walls
 from jaxschro.space.fourier_grid import FourierGrid, fourier_grid, spectrum_of, squares, values_of

@@ -11,7 +11,9 @@ from scipy.special import erf
 
 from jaxschro import Problem, solve, solve_many, sweep
 from jaxschro.formulas.features.survey import Partition
-from jaxschro.solvers.fourier import control, features, march, start, step, summary
+from jaxschro.solvers.fourier import control, features, march, start, summary
+from jaxschro.solvers.fourier.kernel import step
+from jaxschro.space import fourier_grid
 
 FOURIER = {"basis": "fourier"}
 
@@ -206,6 +208,30 @@ def jump_early_in_a_step():
     return run, distance(run, exact)
 
 
+def dying_within_a_step():
+    problem = line(final_time=10, potential="x**2 / 2 - 60j")
+    run = solve(problem, **FOURIER, tolerance=1e-7, order=2, times=[0.05])
+    x, exact = np.linspace(-12, 12, 2001), oracles.gaussian(1, lambda t: 1, 1, 0, 0, 0.5)
+    gaps = run.u(x, 0.05) - np.exp(-3) * exact(x, 0.05)
+    return run, np.sqrt(np.trapezoid(abs(gaps) ** 2, x))
+
+
+def steps_in_time_with_a_drive():
+    """Each step ends where the drive and its slope vanish."""
+    problem = Problem((0, np.pi), 256, eps=1, potential="1e-3 * sin(pi * t)**2", initial="sin(x)")
+    run = solve(problem, **FOURIER, cells=16, steps=256)
+    return run, distance(run, lambda x: np.sin(x) * np.exp(-128.128j))
+
+
+def one_point_for_each_site():
+    """The lattice has the same value on the grid and on its first shifted copy."""
+    potential = "0.05 * sin(pi * x + 0.9708055)**2"
+    problem = Problem((0, 48), 10, eps=1, potential=potential, initial="1", boundary="periodic")
+    run = solve(problem, **FOURIER, cells=48, steps=100)
+    # The lattice moves the wave by less than 0.02, apart from the phase of its mean.
+    return run, distance(run, lambda x: np.exp(-0.25j)) - 0.02
+
+
 def without(field, owner, name):
     """Sets a field of what a function returns to zero."""
 
@@ -246,6 +272,12 @@ def without_pieces_of_time(monkeypatch):
     )
 
 
+def with_one_shift(monkeypatch):
+    monkeypatch.setattr(fourier_grid, "_SHIFTS", fourier_grid._SHIFTS[:1] * 2)
+    for owner in (march, start):
+        monkeypatch.setattr(owner, "fourier_grid", fourier_grid.fourier_grid.__wrapped__)
+
+
 without_the_inside = replacing(march, "with_inside", lambda order, found, *_: found)
 NEEDS = {
     few_points: without("cut", start, "_cut_to"),
@@ -261,6 +293,9 @@ NEEDS = {
     bump_between_points: replacing(Partition, "narrowest", 1.0),
     residual_with_a_zero: without_the_inside,
     jump_early_in_a_step: without_the_inside,
+    dying_within_a_step: replacing(step, "_STRONG", np.inf),
+    steps_in_time_with_a_drive: replacing(control, "_DROP", np.inf),
+    one_point_for_each_site: with_one_shift,
     pulse_between_kicks: without_pieces_of_time,
     pulse_between_kicks_to_a_tolerance: without_pieces_of_time,
 }
@@ -311,3 +346,18 @@ def test_a_window_between_the_points_is_not_missed():
     for n in range(12):
         true = quad(lambda x: abs(free(x, 0.5)) ** 2, n / 50 - 0.03, n / 50 + 0.03)[0]
         assert abs(run[f"w{n}"] - true) < run[f"w{n}_bound"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("overflowing", "plain"),
+    [
+        ("-1 / cosh((x - t) / 0.03)**2", "-sech((x - t) / 0.03)**2"),
+        ("x / (1 + exp((t - 0.05) / 5e-5))", "x * (1 - tanh((t - 0.05) / 1e-4)) / 2"),
+    ],
+)
+def test_a_divisor_may_overflow(overflowing, plain):
+    run, twin = (
+        solve(line(potential=text, final_time=0.1), **FOURIER, tolerance=1e-2)
+        for text in (overflowing, plain)
+    )
+    assert run.assured and distance(run, twin.u) < run.bound + twin.bound

@@ -9,7 +9,7 @@ from jaxschro.backend.arrays import namespace
 from jaxschro.backend.kernels import call, launch
 from jaxschro.backend.structs import map_arrays
 from jaxschro.problem.rows import in_tiles
-from jaxschro.solvers.fourier.step import (
+from jaxschro.solvers.fourier.kernel.step import (
     Factors,
     Measures,
     Scheme,

@@ -18,9 +18,9 @@ from jaxschro.backend.loops import for_loop
 from jaxschro.backend.structs import static, struct
 from jaxschro.formulas.features.survey import PIECES_IN_A_WIDTH
 from jaxschro.shapes import Array
-from jaxschro.solvers.fourier.equation import Equation
-from jaxschro.solvers.fourier.matrices import exponential, exponential_of_two, times, turning
-from jaxschro.solvers.fourier.splittings import Splitting
+from jaxschro.solvers.fourier.kernel.equation import Equation
+from jaxschro.solvers.fourier.kernel.matrices import exponential, exponential_of_two, times, turning
+from jaxschro.solvers.fourier.kernel.splittings import Splitting
 from jaxschro.space.fourier_grid import (
     MISFIT_MARGIN,
     FourierGrid,
@@ -34,6 +34,9 @@ from jaxschro.space.fourier_grid import (
 _PACKET_WIDTHS = 12.0
 # No splitting errs by more than this times the potential's spread, the time and the norm.
 _WORST_EFFECT = 3.0
+# A loss is strong if it leaves less than exp(-2) of a wave in one step. The sample at the step's
+# end still speaks for such places if they keep a hundredth of their mass, as under a steady inflow.
+_STRONG, _SEEN_DECAY = 2.0, 100.0
 FAINT = 0.005  # of a run's error: a part of the wave with a smaller norm need not be followed
 
 
@@ -70,7 +73,7 @@ class Measures(NamedTuple):
     norm: Any
     stiffness: Any  # ‖α κ² v‖ + ‖g v‖, at whose size the phases are rounded
     near_walls: Any  # the mass there
-    longest: Any  # see `crossing`
+    longest: Any  # see `crossing`, and `_Passed.vanished`
     unfollowed: Any
     absorbed: Any  # (sides, surfaces, rows): the mass that each layer took in the step
     miscounted: Any  # the errors of their rates, in time and in space along a first axis
@@ -100,40 +103,45 @@ def measured(
     """The waves after a step, and then its `Measures`."""
     xp, grid, equation = namespace(waves), scheme.grid, scheme.equation
     pair = xp.stack([waves, xp.zeros_like(waves)])
-    (v, rate), taken, g, spread = _stages(
+    (v, rate), taken, g, spread, vanished = _stages(
         scheme, pair, stride, factors or factors_for(scheme, stride.k)
     )
     pushed = times(g, v)
     spectra = spectrum_of(xp.stack([v, pushed, rate]))
     kinetic = grid.multiplier(equation.kinetic * grid.wavenumbers**2)(spectra[0])
-    shifted, interpolated = grid.shifted(spectra[:2])
+    shifted, interpolated = grid.shifted(spectra[:2]).swapaxes(0, 1)
     end = xp.clip(stride.t + stride.k, stride.earliest, stride.latest)
-    aliased = squares(times(equation.g(end, 1)[0], shifted) - interpolated).sum(axis=0)
+    beside = xp.stack([times(equation.g(end, 1 + n)[0], wave) for n, wave in enumerate(shifted)])
+    aliased = squares(beside - interpolated).sum(axis=1)
     amplitudes = grid.to_amplitudes(spectra[0])
     power = squares(amplitudes).sum(axis=0)
     absorbed = miscounted = at_edges = xp.zeros((0, len(stride.k)))
     if (layers := equation.layers) is not None:
-        on_grid, beside = (
+        on_grid, *off_grid = (
             _absorption(rates, squares(values))
-            for rates, values in zip(layers.rates, (v, shifted), strict=True)
+            for rates, values in zip(layers.rates, (v, *shifted), strict=True)
         )
+        misfit = MISFIT_MARGIN * xp.abs(on_grid - xp.stack(off_grid)).max(axis=0)
         absorbed = taken[0]
-        miscounted = xp.abs(xp.stack([taken[1] - on_grid, MISFIT_MARGIN * (on_grid - beside)]))
+        miscounted = xp.stack([xp.abs(taken[1] - on_grid), misfit])
         curved = xp.stack([amplitudes, amplitudes * grid.wavenumbers**2])
         at_edges = xp.einsum("dsrm,wrm->dwsr", curved, layers.at_edges)
     in_time = _norm(spectra[2] + 1j * (kinetic + spectra[1]))
-    in_space = MISFIT_MARGIN * xp.sqrt(aliased.mean(axis=-1))
+    in_space = MISFIT_MARGIN * xp.sqrt(aliased.mean(axis=-1).max(axis=0))
     error = xp.maximum(stride.error[:, 0], stride.k[:, 0] * (in_time + in_space))
     longest, unfollowed = crossing(scheme, power, stride.k[:, 0], error, spread)
+    longest = xp.where(
+        vanished > FAINT * error / 2, xp.minimum(longest, stride.k[:, 0] / 2), longest
+    )
     measures = Measures(
         in_time=in_time,
         in_space=in_space,
-        worst_place=aliased.argmax(axis=-1),
+        worst_place=aliased[0].argmax(axis=-1),
         norm=xp.sqrt(power.sum(axis=-1)),
         stiffness=_norm(kinetic) + _norm(spectra[1]),
         near_walls=_norm(v * equation.near_walls) ** 2 / grid.size,
         longest=longest,
-        unfollowed=unfollowed,
+        unfollowed=unfollowed + 2 * vanished,
         absorbed=absorbed,
         miscounted=miscounted,
         at_edges=at_edges,
@@ -176,6 +184,7 @@ class _Passed(NamedTuple):
     taken: Array  # a pair of `Measures.absorbed`
     g: Array  # at the end
     spread: Array
+    vanished: Array  # the norm of what a strong loss has removed before any sample could see it
 
 
 def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _Passed:
@@ -195,6 +204,9 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
     of_kick, of_drift = xp.asarray(distinct), np.minimum(np.arange(last), np.arange(last)[::-1])
     of_drift = xp.asarray(of_drift)
     free = grid.multiplier(-1j * equation.kinetic * grid.wavenumbers**2)
+    if has_rate and equation.is_lossy:
+        losses = xp.stack([-g[0, j, j].imag for j in range(len(g[0]))])
+        is_strong = k * (losses if equation.fixed is not None else losses.max(axis=1)) > _STRONG
 
     def kicked(stage: Array, pair: Array) -> Array:
         after = times(exponentials[0, of_kick[stage]], pair)
@@ -215,15 +227,24 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
             taken = taken + kicks[stage] / 3 * xp.stack([k.T * rate, rate + 2 * k.T * slope])
         return after, taken
 
-    def turn(stage: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        pair, taken = kick(stage, *state)
+    def doomed(pair: Array) -> Array:
+        """The mass at places where the loss is strong."""
+        if not (has_rate and equation.is_lossy):
+            return xp.zeros(len(k))
+        return (is_strong * squares(pair[0])).mean(axis=-1).sum(axis=0)
+
+    def turn(stage: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pair, taken = kick(stage, *state[:2])
         spectra = factors.drifts.at(of_drift[stage])(spectrum_of(pair))
         if has_rate:
             spectra = add_at(spectra, 1, free(drifts[stage] * spectra[0]))
-        return values_of(spectra), taken
+        return (pair := values_of(spectra)), taken, xp.maximum(state[2], doomed(pair))
 
-    state = for_loop(xp, last, turn, (pair, xp.zeros((2, 2, *pair.shape[1:-1]))))
-    return _Passed(*kick(xp.asarray(last), *state), at_end, spread_of(g[0]))
+    state = pair, xp.zeros((2, 2, *pair.shape[1:-1])), doomed(pair)
+    pair, taken, most_doomed = for_loop(xp, last, turn, state)
+    pair, taken = kick(xp.asarray(last), pair, taken)
+    vanished = xp.sqrt(xp.maximum(most_doomed - _SEEN_DECAY * doomed(pair), 0))
+    return _Passed(pair, taken, at_end, spread_of(g[0]), vanished)
 
 
 def _kick_weights(scheme: Scheme) -> np.ndarray:

@@ -22,7 +22,7 @@ class Layers:
 class Equation:
     """`u_t = -i (kinetic κ² + g) u`. Each array ends in an axis of rows and one of places.
 
-    An axis of *grids* has the grid itself, and then the shifted one.
+    An axis of *grids* has the grid itself, and then the shifted ones.
     """
 
     has_equal_losses: bool = static()  # `g` is Hermitian but for a multiple of the identity
@@ -37,6 +37,10 @@ class Equation:
     x: Array | None = None  # (grids, rows, places)
     scale: Array | None = None  # which turns the potential into `g`
     values: Values | None = None
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.layers is not None or not self.has_equal_losses
 
     def g(self, t: Array, grid: int = 0, *, with_rate: bool = False) -> Array:
         """As `(surfaces, surfaces, *t.shape[:-1], places)`, behind a first axis for `g` and `g_t`.
@@ -61,7 +65,12 @@ def sampled(
     xp, surfaces = namespace(x, t), round(len(entries) ** 0.5)
     shape = np.broadcast_shapes(x.shape, t.shape)
     samples = _joined(entries, with_rate).evaluate(library_for(xp), {**values, "x": x, "t": t})
-    stacked = xp.stack([xp.broadcast_to(sample, shape) for sample in samples])
+    # Where a divisor overflows, the potential is flat, but the formula of its rate is 0 times inf.
+    values_and_rates = (
+        sample if index < len(entries) else xp.where(xp.isfinite(sample), sample, 0)
+        for index, sample in enumerate(samples)
+    )
+    stacked = xp.stack([xp.broadcast_to(sample, shape) for sample in values_and_rates])
     return stacked.reshape(-1, surfaces, surfaces, *shape)
 
 

@@ -1,7 +1,7 @@
 """The solver of `basis = "auto"`: the bases race on each group of rows, and the winner takes it."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,9 +13,8 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.status import Ending
-from jaxschro.solvers.choice import solver_for
-from jaxschro.solvers.interface import Batch, Context, Sizes
-from jaxschro.solvers.race import Contender, Race
+from jaxschro.solvers.auto.race import Contender, Race
+from jaxschro.solvers.interface import Batch, Context, Solver
 
 _MOST_ROWS = 4096  # in a race; other workers can take the others
 # The work by which the favourite may be slower, since a look at its rivals would save no more.
@@ -26,6 +25,7 @@ _SHARING = 4  # rows with one α, from which modes are the favourite
 
 @dataclass(frozen=True)
 class Trial:
+    solver_for: Callable[[Configuration, str], Solver]  # of a row in a basis
     memory: float = np.inf
     winner: str | None = None  # of the race that these rows had among others
 
@@ -47,13 +47,10 @@ class Trial:
             for places in in_tiles(alike, _MOST_ROWS)
         ]
 
-    def follow_up(
-        self, problem: Problem, batch: Batch, finished: Mapping[str, Sizes]
-    ) -> list[Batch]:
+    def follow_up(self, problem: Problem, left: Batch) -> list[Batch]:
         """The rows that the race has left, cut as its winner would, for workers to share."""
-        left = batch.resumed(finished)
         counts = Counter(sizes.basis for sizes in left.finished.values() if sizes.basis)
-        if not (counts and left.rows):
+        if not counts:
             return [left]
         ((winner, _),) = counts.most_common(1)
         return [
@@ -96,7 +93,7 @@ class Trial:
     def _batches_in(self, basis: str, problem: Problem, batch: Batch) -> Iterator[Batch]:
         """They are cut from the joint rows, so that a resumed row gets the same result."""
         backend = "auto" if batch.may_compile else batch.backend
-        solver, wanted = solver_for(batch.rows.first, basis), set(batch.keys)
+        solver, wanted = self.solver_for(batch.rows.first, basis), set(batch.keys)
         for part in solver.batches(problem, batch.joint or batch.rows, backend, self.memory):
             if rows := part.rows.take(part.rows.is_among(wanted)):
                 yield replace(
