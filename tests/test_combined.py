@@ -45,7 +45,7 @@ def test_a_few_combined_cases():
 
 
 def test_a_few_cases_with_named_tables_and_arrays():
-    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 3))
+    assert_no_faults(range(OWN_DATA_FROM, OWN_DATA_FROM + 4))
 
 
 @pytest.mark.slow

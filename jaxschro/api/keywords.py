@@ -82,8 +82,8 @@ class AdaptiveKeywords(TypedDict, total=False):
     ]
     max_unknowns: Annotated[
         Number,
-        "An adaptive run stops if it needs more unknowns. The default is 200,000, or "
-        "4,000,000 on a Fourier grid.",
+        "An adaptive run stops if it needs more unknowns. A Fourier grid may have 4,000,000 unless "
+        "this is given. The default is 200,000.",
     ]
     max_steps: Annotated[
         Number, "An adaptive run stops if it needs more steps. The default is 20,000,000."

@@ -86,7 +86,7 @@ def test_regions_wrap_around_a_ring(x64):
 
 
 def test_a_moving_window_on_a_ring_wraps_too():
-    run = solve(coherent(1e-4, 1, boundary="periodic"), tolerance=1e-4)
+    run = solve(coherent(1e-4, 1, boundary="periodic"), tolerance=1e-4, basis="splines")
     assert run["frame"] == "moving" and run.mass(6, 8) == pytest.approx(1, abs=1e-3)
     assert run.u(np.sin(1) + 6) == pytest.approx(run.u(np.sin(1)), abs=1e-6)
 
@@ -341,7 +341,7 @@ def test_a_step_of_an_eigenstate_has_a_bar_that_holds():
     ids=["a kink in time", "far from the origin", "layers on a ring"],
 )  # fmt: skip
 def test_ordinary_input_ends_assured(domain, data):
-    run = solve(Problem(domain, 0.5, normalize=True, **data), tolerance=1e-2)
+    run = solve(Problem(domain, 0.5, normalize=True, **data), tolerance=1e-2, basis="splines")
     assert run.assured and run["frame"] == ("moving" if data["eps"] < 1 else "fixed")
 
 

@@ -232,7 +232,7 @@ def test_processes_are_granted_by_the_work_that_is_left(seconds, done, granted, 
 @pytest.mark.parametrize(("memory", "processes"), [("100MB", 1), ("400MB", 3), ("8GB", 6)])
 def test_the_budget_limits_the_processes(memory, processes):
     plan = make_plan(Study(well(), METHOD, OVER), Resources(memory=memory, workers=6))
-    assert plan.workers.processes == processes
+    assert plan.workers_for(plan.batches).processes == processes
 
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5, True, "many", [2], float("nan"), 10**6])
@@ -259,4 +259,6 @@ def test_a_parameter_may_be_named_workers(tmp_path, capsys):
 def test_a_dry_run_names_a_batch_of_modes(capsys):
     assert main(["run", "pulse-map", "--dry-run"]) == 0
     printed = capsys.readouterr().out
-    assert "modes" in printed and "adaptive" not in printed
+    assert "chooses its basis" in printed and "adaptive" not in printed
+    assert main(["run", "pulse-map", "--dry-run", "--set", 'basis="modes"']) == 0
+    assert "a basis of modes" in capsys.readouterr().out

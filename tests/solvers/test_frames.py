@@ -154,7 +154,11 @@ def test_auto_goes_on_in_the_fixed_frame_and_moving_stops(potential, function, p
 
 
 def test_a_window_grows_with_its_packet():
-    run = solve(Problem((-4, 40), 30, eps=1e-4, amplitude=PACKET, phase="0.3 * x"), tolerance=1e-3)
+    run = solve(
+        Problem((-4, 40), 30, eps=1e-4, amplitude=PACKET, phase="0.3 * x"),
+        tolerance=1e-3,
+        basis="splines",
+    )
 
     def exact(x, t):
         y = x - 1 - 0.3 * t

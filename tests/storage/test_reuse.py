@@ -113,7 +113,9 @@ def test_other_questions_are_answered_without_solving(tmp_path, caplog):
 
 
 def test_a_stop_for_lack_of_memory_is_tried_again_with_more(tmp_path):
-    run = partial(solve_many, polynomial_coupling(), {"n": [1]}, tolerance=1e-4, out=tmp_path)
+    run = partial(
+        solve_many, polynomial_coupling(), {"n": [1]}, tolerance=1e-4, basis="modes", out=tmp_path
+    )
     (status,) = run(memory="1MB")["status"]
     assert "too much memory" in status and "of a budget of 1.0 MB" in status
     assert run(memory="1GB").ok and load(tmp_path).ok and run(memory="1MB").ok
@@ -121,7 +123,9 @@ def test_a_stop_for_lack_of_memory_is_tried_again_with_more(tmp_path):
 
 def test_the_cap_on_a_basis_is_not_called_a_lack_of_memory(monkeypatch):
     monkeypatch.setattr("jaxschro.solvers.modes.refinement._MOST_SAMPLES", 1000)
-    (status,) = solve_many(polynomial_coupling(), {"n": [1]}, tolerance=1e-4)["status"]
+    (status,) = solve_many(polynomial_coupling(), {"n": [1]}, tolerance=1e-4, basis="modes")[
+        "status"
+    ]
     assert "at most 1,000" in status and "memory" not in status
 
 

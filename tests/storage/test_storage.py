@@ -115,7 +115,9 @@ def test_a_long_run_resumes_from_its_checkpoint(tmp_path, monkeypatch, kind):
         if kind == "uniform":
             return solve(well(), **SHAPE, steps=9000, times=[0.1, 0.4], estimate="bound", **more)
         if kind == "tolerance":
-            return solve_adaptive(caustic(0.005), 1e-3, estimate="bound", times=[0.1, 0.4], **more)
+            return solve_adaptive(
+                caustic(0.005), 1e-3, estimate="bound", basis="splines", times=[0.1, 0.4], **more
+            )
         return solve_adaptive(
             caustic(0.02),
             tol_space=0.05,

@@ -88,7 +88,7 @@ def test_a_rerun_solves_again_only_if_it_needs_waves_that_are_gone(tmp_path, sol
     assert jaxschro.load(tmp_path)["square"].tolist() == squares.tolist()
     assert run(out=tmp_path)[0].mass(t=0.5) == pytest.approx(1)
     run(waves="none", out=tmp_path, observables={"cube": "x**3"})
-    assert solved == [3, 0, 3, 0, 3, 3, 0]
+    assert solved == [3, 3, 3, 3]
     assert read_csv(tmp_path / "results.csv")[0]["cube"]
 
 

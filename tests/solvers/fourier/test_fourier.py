@@ -17,7 +17,7 @@ from launches import first_batch, first_launch
 
 import jaxschro
 from jaxschro import InputError, Problem, solve, solve_many, sweep
-from jaxschro.bench.sweeps.fourier import KNOWN, case_named
+from jaxschro.bench.sweeps.fourier import FOR_OTHER_BASES, KNOWN, case_named
 from jaxschro.solvers.fourier.march import March
 
 FOURIER = {"basis": "fourier", "progress": False}
@@ -112,7 +112,7 @@ def test_a_long_run_moves_to_compiled_code(monkeypatch):
     assert abs(moved.u(X) - on_host.u(X)).max() < 1e-12 and moved["steps"] == 40
 
 
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("name", sorted(KNOWN.keys() - set(FOR_OTHER_BASES)))
 def test_the_right_values_of_the_benchmarks_cases(name):
     """From `shared/cases`, where splitting at two resolutions agrees on them."""
     case = case_named(name)

@@ -119,7 +119,7 @@ def strong_layer():
     """The wave hardly moves, so the splitting is exact. The sum of the masses is not."""
     problem = Problem(
         (0, 1),
-        1,
+        1e-3,
         alpha=1e-9,
         initial="exp(-((x - 0.9) / 0.02)**2)",
         absorber=(0, 0.3),

@@ -150,7 +150,7 @@ def test_the_rounding_of_a_large_phase_is_charged():
 
 def test_a_parabola_in_a_box_meets_its_sine_series():
     problem = Problem((0, 1), 0.3, alpha=0.5, initial="sqrt(30) * x * (1 - x)", boundary="walls")
-    solution = solve(problem, tolerance=1e-5)
+    solution = solve(problem, tolerance=1e-5, basis="modes")
     x, n = np.linspace(0, 1, 4001), np.arange(1, 2000, 2) * np.pi
     exact = np.sin(np.outer(x, n)) @ (8 * np.sqrt(30) / n**3 * np.exp(-0.15j * n**2))
     assert solution.assured and solution["basis"] == "modes"

@@ -274,7 +274,7 @@ def test_a_function_for_one_surface_says_what_to_use():
 @pytest.mark.parametrize("coupling", ["x > t", "exp(-(30 * (x - 2 * t))**2)"])
 def test_a_coupling_that_moves_and_is_too_sharp_stops_with_the_cause(coupling):
     problem = wells([[WELL, coupling], [coupling, WELL]])
-    (row,) = solve_many(problem, {"tolerance": [1e-3]}).rows
+    (row,) = solve_many(problem, {"tolerance": [1e-3]}, basis="modes").rows
     assert "a part of the potential that moves is no sum of 64" in row["status"]
 
 
@@ -282,7 +282,7 @@ def test_a_coupling_that_moves_and_is_too_sharp_stops_with_the_cause(coupling):
 def test_a_row_that_moves_too_far_does_not_stop_a_shorter_one():
     well = f"{WELL} + exp(-(8 * (x - 4 * t + 2))**2)"
     problem = wells([[well, 0.5], [0.5, well]], normalize=True)
-    short, long = solve_many(problem, {"final_time": [0.1, 2]}, tolerance=1e-2).rows
+    short, long = solve_many(problem, {"final_time": [0.1, 2]}, tolerance=1e-2, basis="modes").rows
     assert "no sum of 64" in long["status"] and short["assured"]
     assert abs(short["surface_1"] - np.sin(0.05) ** 2) <= short["surface_1_bound"] < 2e-3
 

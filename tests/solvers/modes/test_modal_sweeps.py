@@ -109,10 +109,10 @@ def test_a_row_that_fails_does_not_harm_its_neighbours(basis):
         (well("x**2 / 2", eps=1e-5, initial="exp(-(x - 1)**2 / 2 / eps)"), "more than 1200 modes"),
     ],
 )
-def test_auto_goes_on_with_splines_where_modes_stop(problem, reason):
+def test_auto_goes_on_where_modes_stop(problem, reason):
     assert reason in solve(problem, tolerance=1e-2, basis="modes").status
     solution = solve(problem, tolerance=1e-2)
-    assert solution.assured and solution["basis"] == "splines"
+    assert solution.assured and solution["basis"] != "modes"
 
 
 @pytest.mark.parametrize("setting", [{"order": 4}, {"cells": 40}, {"max_steps": 10**5}])
@@ -138,7 +138,7 @@ def test_a_users_own_basis_and_modes_keep_working():
     problem = well("(basis + modes) * x**2 / 2", parameters={"basis": 1, "modes": 1})
     results = solve_many(problem, {"basis": [0, 1], "modes": [1]}, tolerance=1e-4)
     assert [row["basis"] for row in results.rows] == [0, 1]
-    assert results.rows[0]["method_basis"] == "modes"
+    assert results.rows[0]["method_basis"] == "fourier"
     assert_exact(results[1], lambda t: 2)
 
 

@@ -19,7 +19,7 @@ STIFFNESS = [0.6, 1.0, 1.7]
 
 def oscillator(potential="k * x**2 / 2", **changes):
     given = {"potential": potential, "initial": "exp(-(x - 1)**2)", "parameters": {"k": 1}}
-    return Problem((-9, 9), 2, eps=1, **given | changes)
+    return Problem((-11, 11), 2, eps=1, **given | changes)
 
 
 def rolled(values, vectors):
