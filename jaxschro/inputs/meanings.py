@@ -5,7 +5,7 @@ from operator import add, attrgetter
 
 import numpy as np
 
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.tree import without_zeros
 from jaxschro.inputs.states import are_first_eigenstates
 from jaxschro.problem.configuration import Configuration
@@ -13,12 +13,21 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, numbered
 from jaxschro.shapes import Values
 
+_OF_START = "initial", "amplitude", "phase"
+
 
 def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
     """Labels that are equal where rows make the same function of `x` and `t` of the formula."""
     names, domain = sorted(formula.names - {"x", "t"}), attrgetter("cuts")
     if not formula.details("eigenstate") or len(rows) == 1:
         return rows.labels(names, domain)
+    if set(formula.details("eigenstate")) == {Initial()}:
+        parts = problem.normalised_together or [problem]
+        starts = (part.data[name] for part in parts for name in _OF_START if name in part.data)
+        of_starts = (meanings_of(start, problem, rows).tolist() for start in starts)
+        # ħ divides the phase.
+        alike = rows.labels(names, domain).tolist(), rows.hbar.tolist(), *of_starts
+        return numbered(zip(*alike, strict=True))
     if not are_first_eigenstates(formula):
         return rows.labels(rows.values, domain)
     from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start

@@ -21,6 +21,7 @@ class Monitor:
     interval: float = 60.0
     report: Callable[[Sequence[str], float], None] = lambda keys, fraction: None
     cancelled: Callable[[], bool] = lambda: False
+    blame: Callable[[str], None] = lambda cause: None  # hears what makes the run costly
     _saved_at: dict[str, float] = field(default_factory=dict)
 
     def resume(self, key: str) -> Any:

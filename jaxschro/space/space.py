@@ -33,6 +33,8 @@ def make_space(
     basis = basis_on(nodes, degree, grid, periodic)
     one = np.ones_like(grid.x)
     mass = basis.assemble(grid, one)
-    mass[0, mass[0] == 0] = 1
+    # On a ring, a spline that ends at the seam has its mass in its second row.
+    first = degree * periodic
+    mass[0, first:][mass[0, first:] == 0] = 1
     seam = seam_of(nodes.size - 1, degree, basis.rows) if periodic else None
     return Space(grid, basis, mass, basis.assemble(grid, one, derivative=1), seam)

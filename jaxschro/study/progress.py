@@ -4,65 +4,85 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 _FIRST_LINE_SECONDS = 10.0  # about when a user begins to wonder
 _LINE_SECONDS = 30.0  # often enough to show life, and an hour's log stays short
+_LOOKS = 5  # in those first seconds, at whether the run will outlast them
+_UNITS = ("s", 1), ("min", 60), ("h", 3600), ("days", 86_400)
+
+
+class Progress:
+    """Solvers report to it from several threads. `work` is that of each row, by its key."""
+
+    def __init__(self, work: Mapping[str, float], cause: str = "") -> None:
+        self._work, self._cause, self._total = work, cause, sum(work.values())
+        self._fractions, self._done = dict.fromkeys(work, 0.0), 0.0
+        self._lock, self._start = threading.Lock(), time.monotonic()
+        self._show: Callable[[float], None] = lambda part: None
+
+    def report(self, keys: Sequence[str], fraction: float) -> None:
+        """This fraction of each of these rows is done."""
+        with self._lock:
+            known = self._fractions.keys() & keys
+            self._done += sum(
+                [self._work[key] * (fraction - self._fractions[key]) for key in known]
+            )
+            self._fractions.update(dict.fromkeys(known, fraction))
+            self._show(self._done / (self._total or 1))
+
+    def blame(self, cause: str) -> None:
+        """What makes the run costly. The text follows the word "because"."""
+        self._cause = cause
+
+    @contextmanager
+    def shown(self, say: Callable[[str], None]) -> Iterator[None]:
+        """A thread writes the lines, since no row reports while code compiles or modes are made."""
+        ended, has_bar = threading.Event(), sys.stderr.isatty()
+        writer = threading.Thread(target=self._write, args=(say, ended, has_bar), daemon=True)
+        with ExitStack() as stack:
+            if has_bar:
+                self._show = stack.enter_context(_bar())
+            writer.start()
+            stack.callback(writer.join)
+            stack.callback(ended.set)
+            yield
+
+    def _write(self, say: Callable[[str], None], ended: threading.Event, has_bar: bool) -> None:
+        """The first line comes as soon as the wait is seen to be long."""
+        wait, told = min(_FIRST_LINE_SECONDS / _LOOKS, _LINE_SECONDS), ""
+        while not ended.wait(wait):
+            seconds, part = time.monotonic() - self._start, self._done / self._total
+            if seconds < _FIRST_LINE_SECONDS * (part if part > 0 else 1):
+                continue
+            lines = [] if has_bar else [_state(part, seconds)]
+            if self._cause != told:
+                lines.append(f"It is costly because {(told := self._cause)}.")
+            if lines:
+                say(" ".join(lines))
+            wait = _LINE_SECONDS
+
+
+def _state(part: float, seconds: float) -> str:
+    if (percent := round(100 * part)) >= 100:
+        return f"The last work is under way after {seconds:.0f} s."
+    state = f"About {percent}% is done after {seconds:.0f} s."
+    if part <= 0:
+        return state
+    left = seconds * (1 - part) / part
+    unit, size = next((pair for pair in _UNITS[::-1] if left >= 2 * pair[1]), _UNITS[0])
+    return f"{state} The rest should take about {max(1, left / size):,.0f} {unit}."
 
 
 @contextmanager
-def showing_progress(
-    work: Mapping[str, float], wanted: bool, say: Callable[[str], None]
-) -> Iterator[Callable[[Sequence[str], float], None]]:
-    """Yields a function that takes the keys of some rows, and the fraction of each that is done."""
-    if not (wanted and work):
-        yield lambda keys, fraction: None
-        return
-    done, lock, total = dict.fromkeys(work, 0.0), threading.Lock(), sum(work.values())
-    with _bar(total) if sys.stderr.isatty() else _lines(total, say) as advance:
-
-        def report(keys: Sequence[str], fraction: float) -> None:
-            with lock:
-                known = done.keys() & keys
-                advance(sum([work[key] * (fraction - done[key]) for key in known]))
-                done.update(dict.fromkeys(known, fraction))
-
-        yield report
-
-
-@contextmanager
-def _bar(total: float) -> Iterator[Callable[[float], None]]:
+def _bar() -> Iterator[Callable[[float], None]]:
+    from rich import progress
     from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
 
-    columns: tuple = (*Progress.get_default_columns(), "left,", TimeElapsedColumn(), "so far")
-    with Progress(
+    columns: tuple = (*progress.Progress.get_default_columns(), "left,")
+    columns += (progress.TimeElapsedColumn(), "so far")
+    with progress.Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
     ) as bar:
-        task = bar.add_task("Solving", total=total)
-        yield lambda amount: bar.advance(task, amount)
-
-
-@contextmanager
-def _lines(total: float, say: Callable[[str], None]) -> Iterator[Callable[[float], None]]:
-    """A thread writes them, since no row reports while code compiles or modes are made."""
-    done, start, ended = 0.0, time.monotonic(), threading.Event()
-
-    def advance(amount: float) -> None:
-        nonlocal done
-        done += amount
-
-    def write() -> None:
-        seconds = min(_FIRST_LINE_SECONDS, _LINE_SECONDS)
-        while not ended.wait(seconds):
-            percent, seconds = round(100 * done / total), _LINE_SECONDS
-            state = f"About {percent}% is done" if percent < 100 else "The last work is under way"
-            say(f"{state} after {time.monotonic() - start:.0f} s.")
-
-    writer = threading.Thread(target=write, daemon=True)
-    writer.start()
-    try:
-        yield advance
-    finally:
-        ended.set()
-        writer.join()
+        task = bar.add_task("Solving", total=1)
+        yield lambda part: bar.update(task, completed=part)

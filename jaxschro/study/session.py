@@ -1,7 +1,7 @@
 """Running a study: resume, solve, store."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from jaxschro.execution.local import run_locally
 from jaxschro.execution.signals import stopping_on_sigterm
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
+from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.results import Results
 from jaxschro.results.table import Table
@@ -19,8 +20,10 @@ from jaxschro.solvers.interface import Batch, Sizes, sizes_of
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.storage.store import Store
 from jaxschro.study.planning import Resources, make_plan
-from jaxschro.study.progress import showing_progress
+from jaxschro.study.progress import Progress
 from jaxschro.study.study import Study
+
+_TIGHT = 1e-8  # Below this tolerance, most runs take several times as long as at a usual one.
 
 
 def run_study(
@@ -103,9 +106,12 @@ def run_study(
         if not (store and store.is_resumed):
             planned = [left for batch in planned if (left := batch.without(finished)).rows]
         work = run_keys(study.problem, rows.take(~rows.is_among(finished)))
+        progress = Progress(work, _tight_tolerance(rows))
+        if is_shown := resources.progress and work:
+            monitor.report, monitor.blame = progress.report, progress.blame
         try:
             reuse()
-            with showing_progress(work, resources.progress, warn) as monitor.report:
+            with progress.shown(warn) if is_shown else nullcontext():
                 run(planned)
                 # A race between bases ends with its winner's first batch.
                 if len(finished) < len(rows):
@@ -120,3 +126,8 @@ def run_study(
             store.write_tables(results)
         finish(results)
         return results
+
+
+def _tight_tolerance(rows: Rows) -> str:
+    least = rows.setting(lambda row: row.adaptive and row.adaptive.tolerance or _TIGHT).min()
+    return f"the tolerance of {least:g} is tight" if least < _TIGHT else ""

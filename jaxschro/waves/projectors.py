@@ -147,12 +147,46 @@ def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     variation = largest_norm(matrix - central)
     steps = np.diff(levels[:, middle], axis=0, prepend=-np.inf, append=np.inf)
     gaps = np.minimum(steps[:-1], steps[1:])
-    is_tame = variation + rounding < _WELL_BELOW * gaps
+    felt = _felt(matrix - central, levels[:, middle], projectors[:, :, middle], gaps, variation)
+    is_tame = felt + rounding < _WELL_BELOW * gaps
     misfits = largest_norm(_misfit_table(points) @ projectors.swapaxes(0, 1))
     noise = np.divide(_MARGIN * rounding, gaps, out=np.ones_like(gaps), where=is_tame) + _NOISE
     doubts = np.where(is_tame, np.minimum(_MARGIN * misfits + noise, 1), 1)
-    is_curable = np.where(is_tame, misfits > noise, ~(variation <= rounding))
+    steps = np.diff(levels, axis=0, prepend=-np.inf, append=np.inf).max(axis=1)
+    is_parted = ~(_WELL_BELOW * np.minimum(steps[:-1], steps[1:]) <= rounding)
+    is_curable = np.where(is_tame, misfits > noise, is_parted & ~(variation <= rounding))
     return matrix, projectors, doubts, doubts * is_curable
+
+
+def _felt(
+    change: np.ndarray,
+    levels: np.ndarray,
+    projectors: np.ndarray,
+    gaps: np.ndarray,
+    variation: np.ndarray,
+) -> np.ndarray:
+    """The norm of the matrix's `change` as each level feels it. `variation` is its plain norm.
+
+    A change that couples to a distant level moves two close ones only at second order. So each
+    level's part is weighted by the root of the gap over its distance, as in the resolvent.
+    """
+    if len(levels) == 2:
+        return variation
+    distances = np.maximum(abs(levels[:, None] - levels), gaps[:, None])
+    nearness = np.divide(gaps[:, None], distances, out=np.ones_like(distances), where=distances > 0)
+    weights = np.einsum("ijp,jpab->ipab", np.sqrt(nearness), _full(projectors.swapaxes(0, 1)))
+    weighted = weights[:, None] @ _full(change) @ weights[:, None]
+    return np.linalg.norm(weighted, axis=(-2, -1)).max(axis=1)
+
+
+def _full(triangle: np.ndarray) -> np.ndarray:
+    """The Hermitian matrices, along two last axes."""
+    surfaces = isqrt(2 * len(triangle))
+    rows, columns = np.triu_indices(surfaces)
+    full = np.zeros((*triangle.shape[1:], surfaces, surfaces), triangle.dtype)
+    full[..., columns, rows] = np.moveaxis(triangle, 0, -1).conj()
+    full[..., rows, columns] = np.moveaxis(triangle, 0, -1)
+    return full
 
 
 @cache
@@ -185,9 +219,7 @@ def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         projectors = np.array([[first, -mixing, second], [second, mixing, first]])
         return np.stack([half - radius, half + radius]), projectors
     rows, columns = np.triu_indices(surfaces)
-    full = np.zeros((*matrix.shape[1:], surfaces, surfaces), matrix.dtype)
-    full[..., rows, columns] = np.moveaxis(matrix, 0, -1)
-    levels, vectors = np.linalg.eigh(full, "U")
+    levels, vectors = np.linalg.eigh(_full(matrix), "U")
     vectors = np.moveaxis(vectors, (-1, -2), (0, 1))
     levels, projectors = np.moveaxis(levels, -1, 0), vectors[:, rows] * vectors[:, columns].conj()
     of_identity = abs(projectors.sum(axis=0).T - (rows == columns)).max(initial=0)

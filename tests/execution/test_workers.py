@@ -37,7 +37,7 @@ OVER = {"eps": np.linspace(0.2, 0.5, 8)}
 METHOD = {"degree": 1, "cells": 16, "steps": 64, "estimate": "none", "times": [0.1, 0.5]}
 SCRIPT = f"""
 import sys
-sys.path.insert(0, {str(Path(__file__).parent)!r})
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
 import jaxschro, watched
 from jaxschro.study import planning
 planning.plan = watched.watching(*sys.argv[1:])

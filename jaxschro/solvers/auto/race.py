@@ -8,7 +8,7 @@ A solver waits for its turn inside a greenlet, so it keeps all that it has found
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field
@@ -25,6 +25,7 @@ from jaxschro.solvers.interface import Batch, Context, Tally
 _DOUBT = 10
 _AFTER_SETTING_UP = 5  # times its work so far, which a run that has not begun to step expects
 _LEAST_AHEAD = 1 / 3  # of a solver's work so far, so that one that is always nearly done must yield
+_NEWS = 0.05  # of the part that is done: a smaller change is not reported
 
 
 @dataclass
@@ -46,11 +47,16 @@ class _Forecast(Tally):
         self.marks.append((self.spent, done))
 
     @property
+    def is_guess(self) -> bool:
+        has_moved = bool(self.marks) and self.marks[-1][1] > self.marks[0][1]
+        return self.expected is None and not has_moved
+
+    @property
     def ahead(self) -> float:
         """At the pace of the later half of the steps, so that a run that gets stuck shows it."""
         if self.expected is not None:
             return self.announced + self.expected
-        if not self.marks or self.marks[-1][1] == self.marks[0][1]:
+        if self.is_guess:
             return _AFTER_SETTING_UP * self.spent
         (first, start), (last, done) = self.marks[0], self.marks[-1]
         middle = bisect_right(self.marks, (first + last) / 2, key=lambda mark: mark[0]) - 1
@@ -81,6 +87,12 @@ class Contender:
     @property
     def spent(self) -> float:
         return self._spent_before + self._forecast.spent
+
+    @property
+    def done(self) -> float:
+        """The part of its work, as far as that can be told."""
+        done = self.spent - self._forecast.announced
+        return 0.0 if self._forecast.is_guess else done / (done + self.ahead or 1)
 
     @property
     def ahead(self) -> float:
@@ -122,8 +134,12 @@ class Race:
         self.contenders, self.head_start, self.odds = contenders, head_start, odds
         self.winner: Contender | None = None
 
-    def blocks(self) -> Iterator[Block]:
-        """It ends once the leader has solved a batch. What only a loser has solved is dropped."""
+    def blocks(self, report: Callable[[float], None]) -> Iterator[Block]:
+        """It ends once the leader has solved a batch. What only a loser has solved is dropped.
+
+        `report` hears the part of the work that seems done.
+        """
+        told = 0.0
         try:
             while running := [contender for contender in self.contenders if not contender.is_out]:
                 hopes = {rival: self._weighed(rival, rival.hope) for rival in running}
@@ -135,6 +151,8 @@ class Race:
                     if leader.has_served:
                         self.winner = leader
                         return
+                    if abs((done := leader.done) - told) > _NEWS * done:
+                        report(told := done)
                 leader.take_turn()
         finally:
             for contender in self.contenders:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -63,6 +64,14 @@ class Trial:
         bases, winner = _bases_for(problem, batch.rows.first), self.winner
         refusals: dict[str, list[Block]] = {basis: [] for basis in bases}
         unsolved, is_first = set(batch.keys), True
+        monitor = context.monitor
+        context = context._replace(monitor=replace(monitor, report=lambda keys, fraction: None))
+
+        def report(entered: int, done: float) -> None:
+            """The rows that have ended since they `entered` the race count by themselves."""
+            if unsolved:
+                monitor.report(list(unsolved), max(0, 1 - (1 - done) * entered / len(unsolved)))
+
         while unsolved:
             favourite = winner or _guess(problem, batch.rows)
             contenders = []
@@ -75,7 +84,7 @@ class Trial:
                     contenders.append(Contender(basis, problem, batches, len(rows), context))
             head_start = _HEAD_START + _HEAD_START_OF_A_ROW * len(unsolved)
             race = Race(contenders, head_start, _ODDS_OF_A_WINNER if winner else _ODDS)
-            for block in race.blocks():
+            for block in race.blocks(partial(report, len(unsolved))):
                 yield from block.where(block.rows.is_among(unsolved))
                 unsolved -= set(block.keys)
             for contender in contenders:
@@ -84,6 +93,7 @@ class Trial:
                 break
             winner, is_first = race.winner.name, False
             if self.winner is None and unsolved.isdisjoint(keys_of(race.winner.refused)):
+                monitor.report(list(unsolved), 0)
                 return
         # The last basis explains best why nothing serves.
         for block in (block for basis in reversed(bases) for block in refusals[basis]):

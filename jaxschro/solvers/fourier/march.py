@@ -28,6 +28,7 @@ from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier_grid import fourier_grid, squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
+_OF_A_NEW_GRID = 2  # steps take as long as its potential and its first factors
 _TIMES = np.arange(HISTORY)
 _BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])
 
@@ -56,6 +57,7 @@ class March:
         grid = fourier_grid(progress.size, data.rows.first.periodic)
         scheme = Scheme(splitting, grid, data.equation(grid, progress.rows))
         self.progress, self.stepper = progress, Stepper(scheme, progress.amplitudes, backend)
+        self._spend(_OF_A_NEW_GRID * len(progress))
         if not progress.wish.all():
             self._choose_first_steps(scheme)
 

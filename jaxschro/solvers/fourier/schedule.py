@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.backend.kernels import USAGE
-from jaxschro.problem.rows import in_tiles
+from jaxschro.problem.rows import Places, in_tiles
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending, Status, stop
 from jaxschro.solvers.fourier import costs, limits
@@ -78,10 +78,10 @@ class Schedule:
             sizes = size_for(np.maximum(sizes, 1 / data.widths))
         if leaves_to_splines(data.problem, data.rows.first) and (is_new & data.is_unseen).any():
             unseen, is_new = is_new & data.is_unseen, is_new & ~data.is_unseen
-            self._ended.append(block_of(data.rows.take(unseen), stop(0, "the data cannot be seen")))
+            self._refuse(unseen, stop(0, "the data cannot be seen whole"))
         for row in np.flatnonzero(is_new & (sizes > data.most_points)).tolist():
             is_new[row] = False
-            self._ended.append(block_of(data.rows.take([row]), limits.too_narrow(data, row)))
+            self._refuse([row], limits.too_narrow(data, row))
         aims = np.maximum(_AIM_OF_START * data.tolerances, _ROUNDING_OF_START * data.norms)
         for places, initial in data.domains:
             wanted = np.flatnonzero(is_new[places])
@@ -92,7 +92,8 @@ class Schedule:
             ):
                 start = start._replace(rows=places[start.rows])
                 poor = dict(limits.poor_starts(data, start))
-                self._ended += [block_of(data.rows.take([row]), poor[row]) for row in poor]
+                for row, ending in poor.items():
+                    self._refuse([row], ending)
                 if (is_good := ~np.isin(start.rows, list(poor))).any():
                     yield Progress.at_start(data, start.take(is_good))
 
@@ -187,8 +188,17 @@ class Schedule:
     def _end(self, progress: Progress, ending: Ending) -> None:
         if ending.status in (Status.OK, Status.STOPPED):
             self._ended += blocks_of(self.data, progress, ending, self.splitting.order, self._used)
+            self._blame(ending)
         else:
-            self._ended.append(block_of(self.data.rows.take(progress.rows), ending))
+            self._refuse(progress.rows, ending)
+
+    def _refuse(self, rows: Places, ending: Ending) -> None:
+        self._ended.append(block_of(self.data.rows.take(rows), ending))
+        self._blame(ending)
+
+    def _blame(self, ending: Ending) -> None:
+        if isinstance(ending, limits.Rough):
+            self.context.monitor.blame(ending.cause)
 
     def _taken(self) -> list[Block]:
         """The blocks of all rows that have ended since the last call."""

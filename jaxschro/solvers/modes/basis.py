@@ -26,7 +26,7 @@ from jaxschro.solvers.modes.columns import (
 from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.terms import Term
 from jaxschro.space.grid import gauss_rule
-from jaxschro.space.meshes.breakpoints import knots_at
+from jaxschro.space.meshes.breakpoints import knots_at, with_seam
 from jaxschro.space.misfit import SAFETY, Probes
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns
@@ -369,6 +369,7 @@ def static_potentials(family: Family, centres: np.ndarray, x: np.ndarray) -> np.
 def _operators(family: Family, centres: np.ndarray, nodes: np.ndarray) -> list[Hamiltonian]:
     row = family.first
     knots = knots_at(nodes, row.degree, family.cuts, row.cuts, family.rough)
+    knots = with_seam(knots, row.degree) if row.periodic else knots
     space = make_space(knots, row.degree, periodic=row.periodic)
     potentials = static_potentials(family, centres, np.asarray(space.grid.x))
     if not (is_finite := np.isfinite(potentials).all(axis=0)).all():

@@ -6,10 +6,6 @@ from jaxschro.solvers.modes.basis import Basis
 from jaxschro.solvers.modes.evolution.driven import stages_for
 from jaxschro.solvers.modes.family import Family
 
-MOST_MODES, MOST_MODES_IN_ALL = (
-    1200,
-    2400,
-)  # on a surface; the work that is done once grows like their cube
 OF_A_FAMILY, OF_A_ROW = 1e-2, 5e-5  # to look at the data
 _EIGENSOLVER = 4e-9  # times modes cubed
 _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared

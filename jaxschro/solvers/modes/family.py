@@ -30,6 +30,7 @@ from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 _MOST_SAMPLED_PIECES = 500  # of time, on which the coefficients' means and sizes are taken
 _OUTLIER = 30  # times the median size of a coefficient: such rows get a basis of their own
 _NARROW = 1 / 300  # of the domain: a shorter tame piece holds a narrow feature
+_AT_SEAM = 1e-9  # of its range: a shape whose ends differ by more jumps at the seam of a ring
 _FOR_MOVING = 0.02  # of the tolerance, which the misfit of a shape that moves may take
 _SAMPLES_AT_ONCE = 1_000_000
 _ROWS_AT_ONCE = 128  # whose samples are held together
@@ -308,6 +309,10 @@ class Family:
         felt = self.terms if is_coupling else [self.terms[i] for i in terms]
         found = [survey(term.shape, {}, self.domain, 1.0).x for term in felt]
         shortest = _NARROW * np.ptp(self.domain)
+        if self.first.periodic and felt:
+            samples = np.array([term.shape.sample({}, self.shapes.x.cuts) for term in felt])
+            if (abs(samples[:, -1] - samples[:, 0]) > _AT_SEAM * np.ptp(samples, axis=1)).any():
+                return True
         return self._absorbs[terms].any() or any(
             own.jumps.size or own.kinks.size or np.diff(own.cuts).min() < shortest for own in found
         )

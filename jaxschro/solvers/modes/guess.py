@@ -11,11 +11,13 @@ from jaxschro.solvers.modes.mesh import Profile, profile_nodes
 from jaxschro.space.grid import make_grid
 
 FEWEST_MODES = 24  # fewer would be no faster
+MOST_MODES = 1200  # on a surface; the work that is done once grows like their cube
 _MOST_PILOTS = 8
 _DEVIATIONS = 1.6  # times the root of ln(1 / tolerance); a Gaussian's tail would ask for 2
 _OTHER_SURFACES = 1.5  # times the modes that the wave needs where it starts
 _WITH_COUPLINGS = 1.25  # A coupling mixes each mode with those above it.
-_SLOPE_STEP = 1e-9  # of the domain
+_SLOPE_STEP, _KINK_STEP = 1e-9, 1e-7  # of the domain
+_HOPELESS = 2  # tolerances, by which a rough start must miss for modes not to be tried
 
 
 class Guess(NamedTuple):
@@ -73,7 +75,28 @@ def first_guess(family: Family) -> Guess:
     needs = np.maximum(needs * (_WITH_COUPLINGS if len(levels) > 1 else 1), FEWEST_MODES)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
+    if (_out_of_reach(family, pilots, profiles) > _HOPELESS * family.tolerances[pilots]).all():
+        raise Unsuited("the initial value has a jump or a kink, or does not vanish at a wall")
     return Guess(pilots, centres, profiles, needs.max(), needs.min())
+
+
+def _out_of_reach(family: Family, rows: np.ndarray, profiles: list[Profile]) -> np.ndarray:
+    """The norm of the initial values beyond the most modes, from their rough places' tails."""
+    (left, right), found = family.domain, family.initial.survey.x
+    step = _KINK_STEP * (right - left)
+    places = np.union1d(found.jumps, found.kinks)
+    places = places[(left + 3 * step < places) & (places < right - 3 * step)]
+    far_left, before, after, far_right = np.moveaxis(
+        family.initial.sample(places + step * np.array([[-2], [-1], [1], [2]]), rows), 1, 0
+    )
+    jumps = (2 * after - far_right) - (2 * before - far_left)
+    kinks = ((far_right - after) - (before - far_left)) / step
+    ends = family.initial.sample(np.array([left, right]), rows)
+    jumps = np.hstack([jumps, np.diff(ends, axis=1) if family.first.periodic else ends])
+    k = max(profile.wavenumbers(profile.energy_of(MOST_MODES)).max() for profile in profiles)
+    squares = (abs(jumps) ** 2).sum(axis=(0, 1)) + (abs(kinks) ** 2).sum(axis=(0, 1)) / (3 * k**2)
+    scale = family.initial.norms / np.linalg.norm(family.initial.given_norms, axis=0)
+    return np.sqrt(squares / (np.pi * k)) * scale[rows]
 
 
 def extreme_rows(family: Family) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxschro.space.meshes.mesh import piecewise_uniform
 _CROWDED = 3  # tame pieces in a cell; more may hide a narrow feature from the quadrature
 _MOST_FOR_FEATURES = 600  # cells that narrow features may add; the misfit then guides the rest
 _FINEST = 1e-10  # of the largest coordinate
+_FINEST_UNASKED = 1e-5  # of the domain. Shorter cells add rounding, so a misfit must ask for them.
 _IN_BARRIERS = 0.35  # of the mean wavenumber: tails need cells too
 _MOST_PARTS = 4.0  # into which a cell is cut at once, since a prediction from coarse cells is rough
 _SAMPLES = 1024  # of the potential, beside those that its tame pieces need
@@ -70,7 +71,7 @@ def seeing(nodes: np.ndarray, tame: np.ndarray) -> np.ndarray:
     most = nodes.size + _MOST_FOR_FEATURES
     while True:
         crowded = np.diff(np.searchsorted(tame, nodes)) > _CROWDED
-        crowded &= np.diff(nodes) > _FINEST * abs(nodes).max()
+        crowded &= np.diff(nodes) > max(_FINEST * abs(nodes).max(), _FINEST_UNASKED * np.ptp(nodes))
         if not crowded.any() or nodes.size + crowded.sum() > most:
             return nodes
         nodes = np.union1d(nodes, ((nodes[1:] + nodes[:-1]) / 2)[crowded])

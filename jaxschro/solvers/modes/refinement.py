@@ -12,7 +12,7 @@ from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
 from jaxschro.solvers.modes.family import Family, Unsuited
-from jaxschro.solvers.modes.guess import Guess
+from jaxschro.solvers.modes.guess import MOST_MODES, Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.space.meshes.mesh import uniform_mesh
@@ -52,6 +52,8 @@ class Refinement:
     pending: np.ndarray  # the numbers of the rows that have not passed yet
     last: Attempt | None = None  # of the pilots
     earlier: tuple[int, float] | None = None  # a smaller basis's modes, and their excess
+    bases: int = 0  # that were made
+    risk: float = 0.0  # the work that is expected of further ones, until the pilots have passed
 
     @property
     def left(self) -> Rows:
@@ -63,6 +65,7 @@ class Refinement:
         pilots = self.guess.pilots
         while self.pending.size:
             trial, refusal = self._fitted(pilots)
+            self.risk = 0.0
             yield trial
             self.pending = np.setdiff1d(self.pending, trial.rows[trial.passed])
             excess = np.zeros(len(self.family.rows))
@@ -179,7 +182,7 @@ class Refinement:
 
     def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> Basis:
         family, (_, centres, profiles, *_), last = self.family, self.guess, self.last
-        most = min(costs.MOST_MODES, costs.MOST_MODES_IN_ALL // len(profiles))
+        most = min(MOST_MODES, 2 * MOST_MODES // len(profiles))
         if modes > most and (last is None or last.basis.levels >= most):
             raise Unsuited(f"it needs more than {most * len(profiles)} modes")
         count, per_degree = int(min(np.ceil(modes), most)), family.first.degree / 5
@@ -197,7 +200,10 @@ class Refinement:
                 f"{self.memory / 1e6:,.1f} MB"
             )
         making = costs.basis_work(family, count, nodes.size)
-        self.tally.spend(making, then=making + costs.static_work(family, count, self.pending))
+        # A basis may fail, and more likely so after others have.
+        self.risk = (1 + self.bases) / 2 * (making + costs.static_work(family, count, pilots))
+        self.bases += 1
+        self.tally.spend(making, then=self.risk + costs.static_work(family, count, self.pending))
         self.monitor.check()
         if last is not None and count == last.basis.levels:
             return on_finer_mesh(last.basis, nodes)
@@ -222,7 +228,7 @@ class Refinement:
         later = np.setdiff1d(self.pending, rows)
         self.tally.spend(
             costs.static_work(self.family, basis.count, rows),
-            then=costs.static_work(self.family, basis.count, later),
+            then=self.risk + costs.static_work(self.family, basis.count, later),
         )
         # Every basis that is tried would be compiled anew, for the sake of a few rows.
         is_few = rows.size <= _SAMPLE < len(self.family.rows) / 2
@@ -234,7 +240,7 @@ class Refinement:
             work += (more := iterations * (each := costs.iteration_work(basis, rows.size)))
             whole = work / max(fraction, _LEAST_DONE)
             of_later = whole * costs.iteration_work(basis, later.size) / each if later.size else 0
-            self.tally.spend(more, then=whole - work + of_later)
+            self.tally.spend(more, then=self.risk + whole - work + of_later)
             if fraction > shown + _REPORTED:
                 shown = fraction
                 self.monitor.report(keys, min(fraction, 1 - _REPORTED))

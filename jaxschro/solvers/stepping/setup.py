@@ -15,7 +15,14 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.scheme.integrators.interface import integrator_for
 from jaxschro.scheme.options import PANEL, Options, options_for
-from jaxschro.space.meshes.breakpoints import Rough, is_among, knots_at, rough_places, with_cuts
+from jaxschro.space.meshes.breakpoints import (
+    Rough,
+    is_among,
+    knots_at,
+    rough_places,
+    with_cuts,
+    with_seam,
+)
 from jaxschro.space.meshes.mesh import share_out, uniform_mesh
 
 _SIMILAR = 8  # tame pieces of time that differ by less than this factor form one stretch
@@ -113,7 +120,8 @@ class Setup:
         if not self.panels:
             return nodes
         row, rough = self.configuration, self._rough("x", "potential", "source")
-        return knots_at(nodes, row.degree, self.cuts, row.cuts, rough)
+        knots = knots_at(nodes, row.degree, self.cuts, row.cuts, rough)
+        return with_seam(knots, row.degree) if row.periodic and row.to_tolerance else knots
 
     def planned_steps(self, piece: int) -> int:
         return int(self._planned[piece])

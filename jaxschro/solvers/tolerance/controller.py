@@ -80,10 +80,11 @@ def _limits(state: ToleranceState, budget: Budget) -> Limits:
     # Only on steady data does the present step foretell the later ones.
     if run.setup.problem.autonomous:
         steps_left = run.time_left / run.k
+        if steps_left > MAX_STEPS:
+            advice = "The wave turns too often in this run, so shorten it or raise eps"
+            raise Stopped(state, f"the tolerance needs more than {MAX_STEPS:,} steps. {advice}")
         if (least := _STEP_ROUNDING * np.sqrt(run.start.mass) * steps_left) > budget.spendable:
             raise out_of_reach(state, "the steps are too many", least / budget.spendable)
-        if steps_left > MAX_STEPS:
-            raise Stopped(state, f"the tolerance needs more than {MAX_STEPS:,} steps")
     may_grow = steps.can_lengthen(state) and run.t >= state.no_growth_until
     return step_limits(state, budget, _GROW_BELOW**state.power if may_grow else -1)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.solvers.adaptive.smoothing import SHARP, LowPass
 from jaxschro.solvers.stepping.run import Run
 from jaxschro.solvers.stepping.setup import Setup
@@ -61,7 +62,8 @@ def deep_cut(run: Run, tolerance: float) -> Cut | None:
         return cutoff
 
     cutoff = centred_cutoff(CUT * tolerance)
-    if low_pass(2 * cutoff)[1] <= _LIGHT * tolerance:
+    # Beyond any number of steps, the tail may seem light only because the mesh ends there.
+    if low_pass(2 * cutoff)[1] <= _LIGHT * tolerance and cutoff * end < MAX_STEPS:
         return None
 
     def cutoff_for(work: float) -> float:

@@ -45,6 +45,11 @@ def is_among(places: np.ndarray, others: np.ndarray, length: float) -> np.ndarra
     return near(places, others, _SAME * length)
 
 
+def with_seam(knots: np.ndarray, degree: int) -> np.ndarray:
+    """Lets `u''` jump where the ends of a ring meet, since the data often do."""
+    return with_smoothness(knots, degree, knots[:1], np.ones(1, int))
+
+
 def knots_at(
     nodes: np.ndarray, degree: int, cuts: Sequence[float], declared: Sequence[float], rough: Rough
 ) -> np.ndarray:

@@ -33,6 +33,7 @@ _FIRST_STEP, _TAYLOR = 0.25, 12  # the norm of its exponent, and the terms that 
 _MOST_REMEMBERED = 4  # sets of propagators for a basis; a scan has few strengths
 _BLOCK = 32  # columns that LAPACK factors at once
 _SIGNAL_STEP, _MOST_SAMPLES = 2.5, 2**14  # radians of the fastest eigenmode; and for each edge
+_MOST_STEPS = 3  # of distinct lengths between saved times, for each of which a matrix is made
 _SAME_STEP = 2.0**-49  # of the run: steps between saved times that differ by rounding are one
 
 
@@ -60,11 +61,17 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
     strays, phases = deviations(basis, rows, np.zeros(()))
     for group in alike(basis, rows, strays):
         places, times = padded(group, backend), np.unique(family.saved_times[rows[group[0]]])
-        own, end = starts[:, places], times[-1]
+        stray, end = tuple(strays[:, group[0]].tolist()), times[-1]
+        own = _settled(basis, stray, end, starts[:, places])
+        result.dropped[places] = basis.norm * np.linalg.norm(own - starts[:, places], axis=0)
         which = np.unique(np.rint(np.diff(times) / end / _SAME_STEP), return_inverse=True)[1]
         steps = tuple((np.bincount(which, np.diff(times)) / np.bincount(which)).tolist())
-        propagators = _remembered(basis, tuple(strays[:, group[0]].tolist()), end, steps)
+        if is_uneven := len(steps) > _MOST_STEPS:
+            which, steps = np.zeros(1, int), (end,)
+        propagators = _remembered(basis, stray, end, steps)
         saved, norms, occupation, signals = call(backend, apply, 4, propagators, which, own)
+        if is_uneven:
+            saved = _at_uneven_times(_rate(basis, stray) * end, times[1:] / end, own)
         outside, of_mesh, at_walls, *in_layers = norms
         energies = basis.shift + _centre(basis) + phases[places]
         amplitudes = (
@@ -89,10 +96,31 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
     return result
 
 
+def _settled(
+    basis: Basis, strays: tuple[complex, ...], end: float, starts: np.ndarray
+) -> np.ndarray:
+    """With the responses as the modes drive them, where that costs less than their ringing would.
+
+    The faintest roughness of an initial value sets them ringing, and their residuals are large.
+    """
+    rate, plain, settled = _rate(basis, strays), basis.plain, starts.copy()
+    detunings = rate.diagonal()[:plain] - rate.diagonal()[plain:, None]
+    settled[plain:] = rate[plain:, :plain] / detunings @ starts[:plain]
+    outside = np.tensordot([1, *strays], basis.outside, 1)
+    before, after = (end * np.linalg.norm(outside @ c, axis=0) for c in (starts, settled))
+    return np.where(after + np.linalg.norm(settled - starts, axis=0) < before, settled, starts)
+
+
 def _centre(basis: Basis) -> float:
     """The energy that is taken out, so that the signals at the edges turn slowly."""
     plain = basis.energies[: basis.plain]
     return float(plain.min() + plain.max()) / 2
+
+
+def _rate(basis: Basis, strays: tuple[complex, ...]) -> np.ndarray:
+    """The matrix that gives the amplitudes' rate of change."""
+    terms = np.tensordot(np.array(strays), basis.matrices, 1)
+    return -1j * (np.diag(basis.energies - _centre(basis)) + terms)
 
 
 def _rates(basis: Basis) -> np.ndarray:
@@ -118,7 +146,7 @@ def _propagators(
     basis: Basis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
 ) -> Propagators:
     weights, a = basis.weights, np.array(strays)
-    rate = -1j * (np.diag(basis.energies - _centre(basis)) + np.tensordot(a, basis.matrices, 1))
+    rate = _rate(basis, strays)
     # The distance to the spline is at most its first value plus the integral of its rate.
     of_mesh = np.vstack(
         [np.diag(np.hypot(weights.residual, weights.misfit)), weights.gap[:, None] * rate]
@@ -160,6 +188,19 @@ def _taylor_terms(exponent: np.ndarray) -> tuple[int, np.ndarray]:
 def _exponential(exponent: np.ndarray) -> np.ndarray:
     doublings, powers = _taylor_terms(exponent)
     return np.linalg.matrix_power(powers.sum(axis=0), 2**doublings)
+
+
+def _at_uneven_times(exponent: np.ndarray, parts: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The amplitudes after these `parts` of the run. Their binary digits pick the doubled steps."""
+    doublings, powers = _taylor_terms(exponent)
+    counts, rests = np.divmod(parts * 2.0**doublings, 1)
+    saved = np.tensordot(powers @ starts, rests ** np.arange(_TAYLOR)[:, None], (0, 0))
+    step = powers.sum(axis=0)
+    while counts.any():
+        counts, digits = np.divmod(counts, 2)
+        saved[..., digits == 1] = np.tensordot(step, saved[..., digits == 1], 1)
+        step = step @ step
+    return np.moveaxis(saved, -1, 0)
 
 
 def _joined(triangle: np.ndarray, more: np.ndarray) -> np.ndarray:
