@@ -33,10 +33,10 @@ class Tally:
     """
 
     def spend(self, work: float, then: float | None = None) -> None:
-        """Before the work is done, if its amount is known. `then` is all that is to follow it."""
+        """Before the work is done, if its amount is known. `then` follows this run of steps."""
 
     def reached(self, done: float) -> None:
-        """The part of the batch that is done. A solver that tells this needs no `then`."""
+        """The part of a run of steps that is done. A smaller part than the last begins another."""
 
 
 class Context(NamedTuple):

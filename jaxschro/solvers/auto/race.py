@@ -23,7 +23,7 @@ from jaxschro.solvers.interface import Batch, Context, Tally
 
 # A close rival gets the winner's work over this. One that seems twice as slow gets half as much.
 _DOUBT = 10
-_AFTER_SETTING_UP = 5  # times its work so far, which a run that has not begun to step expects
+_AFTER_SETTING_UP = 8  # times its work so far, which a run that has not begun to step expects
 _LEAST_AHEAD = 1 / 3  # of a solver's work so far, so that one that is always nearly done must yield
 _NEWS = 0.05  # of the part that is done: a smaller change is not reported
 
@@ -34,7 +34,7 @@ class _Forecast(Tally):
 
     spent: float = 0.0  # with the work that was announced last
     announced: float = 0.0
-    expected: float | None = None  # what the solver says will follow
+    expected: float | None = None  # what the solver says will follow its steps
     marks: list[tuple[float, float]] = field(default_factory=list)  # work spent, and the part done
 
     def spend(self, work: float, then: float | None = None) -> None:
@@ -42,27 +42,41 @@ class _Forecast(Tally):
         getcurrent().parent.switch()
 
     def reached(self, done: float) -> None:
-        if self.marks and done < self.marks[-1][1]:
+        if self.marks and (done < self.marks[-1][1] or not done):
             self.marks.clear()  # Another leg of the run has begun.
         self.marks.append((self.spent, done))
 
     @property
+    def has_moved(self) -> bool:
+        return bool(self.marks) and self.marks[-1][1] > self.marks[0][1]
+
+    @property
     def is_guess(self) -> bool:
-        has_moved = bool(self.marks) and self.marks[-1][1] > self.marks[0][1]
-        return self.expected is None and not has_moved
+        return self.expected is None and not self.has_moved
+
+    @property
+    def evidence(self) -> float:
+        """The work on which the forecast rests."""
+        if self._steps_ahead <= (self.expected or 0):
+            return self.spent
+        return self.spent - self.marks[0][0]
 
     @property
     def ahead(self) -> float:
-        """At the pace of the later half of the steps, so that a run that gets stuck shows it."""
-        if self.expected is not None:
-            return self.announced + self.expected
         if self.is_guess:
             return _AFTER_SETTING_UP * self.spent
+        return max(self.announced, self._steps_ahead) + (self.expected or 0)
+
+    @property
+    def _steps_ahead(self) -> float:
+        """At the pace of their later half, so that a run that gets stuck soon shows it."""
+        if not self.has_moved:
+            return 0.0
         (first, start), (last, done) = self.marks[0], self.marks[-1]
         middle = bisect_right(self.marks, (first + last) / 2, key=lambda mark: mark[0]) - 1
         spent, before = self.marks[middle]
-        gained = max(done - before, (done - start) / _DOUBT**2)
-        return max(self.announced, (last - spent) * (1 - done) / gained)
+        gained = max(done - before, (done - start) / _DOUBT)
+        return (last - spent) * (1 - done) / gained
 
 
 class Contender:
@@ -105,7 +119,10 @@ class Contender:
 
     @property
     def hope(self) -> float:
-        return min(self.ahead, sqrt(self.ahead * _DOUBT * self.spent))
+        """What is ahead if its forecast is too high. That is likelier the less it rests on."""
+        return min(
+            self.ahead, sqrt(self.ahead * _DOUBT * (self._spent_before + self._forecast.evidence))
+        )
 
     def take_turn(self) -> None:
         self._course.switch()

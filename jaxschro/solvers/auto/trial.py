@@ -19,8 +19,8 @@ from jaxschro.solvers.interface import Batch, Context, Solver
 
 _MOST_ROWS = 4096  # in a race; other workers can take the others
 # The work by which the favourite may be slower, since a look at its rivals would save no more.
-_HEAD_START, _HEAD_START_OF_A_ROW = 0.1, 2e-3
-_ODDS, _ODDS_OF_A_WINNER = 1.2, 1.6  # the factor on that, for a guess and after a race on like rows
+_HEAD_START, _HEAD_START_OF_A_ROW = 0.15, 2e-3
+_ODDS, _ODDS_OF_A_WINNER = 1.2, 3  # the factor on that, for a guess and after a race on like rows
 _SHARING = 4  # rows with one α, from which modes are the favourite
 
 
@@ -104,7 +104,10 @@ class Trial:
         """They are cut from the joint rows, so that a resumed row gets the same result."""
         backend = "auto" if batch.may_compile else batch.backend
         solver, wanted = self.solver_for(batch.rows.first, basis), set(batch.keys)
-        for part in solver.batches(problem, batch.joint or batch.rows, backend, self.memory):
+        joint = batch.joint or batch.rows
+        if basis == "splines":  # They take one row at a time, and a corner would mislead.
+            joint = joint.take(np.roll(np.arange(len(joint)), -(len(joint) // 2)))
+        for part in solver.batches(problem, joint, backend, self.memory):
             if rows := part.rows.take(part.rows.is_among(wanted)):
                 yield replace(
                     part,

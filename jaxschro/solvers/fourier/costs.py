@@ -9,7 +9,7 @@ _POINTS_ON_HOST, _POINTS_COMPILED = 2**14, 2**22  # side by side: for the cache,
 # Work is counted in points times stages.
 POINT = 5e-8  # one of those, in the unit of a `Tally`
 OF_A_BATCH, OF_A_ROW, OF_A_START = 8e-3, 3e-4, 30  # the last is for each point, in stages
-_DEARER_IF_DRIVEN, _DEARER_IF_SPLIT = 2, 1.6  # The second is for layers or several surfaces.
+_DEARER_IF_DRIVEN, _DEARER_IF_SPLIT = 2, 1.35  # The second is for layers, and for several surfaces.
 _OF_COMPILING = 8e7  # one shape, with JAX's import
 _OF_PYTHON = 2000  # what the host adds to each stage, however few its points
 _GAIN_IF_DRIVEN = 0.4  # of the work, which a CPU saves by compiling. On static data it saves none.
@@ -43,7 +43,5 @@ def compiling_pays(
 def step_work(problem: Problem, splitting: Splitting, points: float) -> float:
     """Of one step of rows with so many `points` in all."""
     each = _DEARER_IF_DRIVEN if problem.time_dependent else 1
-    stages = len(splitting.kicks) * (
-        _DEARER_IF_SPLIT if problem.layers or problem.is_coupled else 1
-    )
+    stages = len(splitting.kicks) * _DEARER_IF_SPLIT ** (bool(problem.layers) + problem.is_coupled)
     return POINT * stages * (_OF_PYTHON + each * points)

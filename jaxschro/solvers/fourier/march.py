@@ -29,6 +29,7 @@ from jaxschro.space.fourier_grid import fourier_grid, squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
 _OF_A_NEW_GRID = 2  # steps take as long as its potential and its first factors
+_OF_POPULATIONS = 3  # and as the populations of a saved wave
 _TIMES = np.arange(HISTORY)
 _BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])
 
@@ -153,6 +154,8 @@ class March:
         """A saved time inside a step has the result of a shorter step, under the same bound."""
         progress, times = self.progress, self.data.saved_times[self.progress.rows]
         places, columns = np.nonzero((progress.t[:, None] < times) & (times <= end[:, None]))
+        if places.size and self.data.problem.is_coupled:
+            self._spend(_OF_POPULATIONS * places.size)
         if (is_end := times[places, columns] == end[places]).any():
             found = self.stepper.amplitudes(places[is_end], tried=True)
             progress.saved[places[is_end], columns[is_end]] = found

@@ -33,7 +33,7 @@ _MORE_PILOTS = 4  # the worst rows of a pass, which lead the next one
 _MANY_ROWS, _SAMPLE = 200, 10  # from so many rows on, this many try a smaller basis first
 _PARTS = 0.8, 0.65, 0.52, 0.4  # of the basis, which they try
 _WORTH_A_PASS = 1.0  # its cost, with that of the rows that are repeated, over the cost without it
-_LEAST_DONE = 0.005  # of a driven run. Its first panels say too little of the rest.
+_FIRST_FAILURES = 0.5  # the further bases that are to be expected after the first
 _REPORTED = 0.05  # of a driven run, between two reports of its progress
 
 
@@ -52,8 +52,10 @@ class Refinement:
     pending: np.ndarray  # the numbers of the rows that have not passed yet
     last: Attempt | None = None  # of the pilots
     earlier: tuple[int, float] | None = None  # a smaller basis's modes, and their excess
-    bases: int = 0  # that were made
-    risk: float = 0.0  # the work that is expected of further ones, until the pilots have passed
+    # For the forecasts of work:
+    failures: float = 0.0  # the further bases that are to be expected
+    retry: float = 0.0  # the work of one
+    of_drive: float = 0.0  # that of the last driven run
 
     @property
     def left(self) -> Rows:
@@ -65,7 +67,7 @@ class Refinement:
         pilots = self.guess.pilots
         while self.pending.size:
             trial, refusal = self._fitted(pilots)
-            self.risk = 0.0
+            self.failures = 0.0
             yield trial
             self.pending = np.setdiff1d(self.pending, trial.rows[trial.passed])
             excess = np.zeros(len(self.family.rows))
@@ -200,10 +202,12 @@ class Refinement:
                 f"{self.memory / 1e6:,.1f} MB"
             )
         making = costs.basis_work(family, count, nodes.size)
+        in_all = count * len(profiles)
         # A basis may fail, and more likely so after others have.
-        self.risk = (1 + self.bases) / 2 * (making + costs.static_work(family, count, pilots))
-        self.bases += 1
-        self.tally.spend(making, then=self.risk + costs.static_work(family, count, self.pending))
+        self.failures = self.failures + 1 if self.failures else _FIRST_FAILURES
+        self.retry = making + costs.static_work(family, in_all, pilots) + self.of_drive
+        solving = costs.static_work(family, in_all, self.pending) + self.of_drive
+        self.tally.spend(making, then=solving + self.failures * self.retry)
         self.monitor.check()
         if last is not None and count == last.basis.levels:
             return on_finer_mesh(last.basis, nodes)
@@ -224,23 +228,22 @@ class Refinement:
         return costs.rows_in_a_tile(basis, self.backend, self.memory)
 
     def _attempt(self, basis: Basis, rows: np.ndarray) -> Attempt:
-        keys, work, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0, 0.0
-        later = np.setdiff1d(self.pending, rows)
-        self.tally.spend(
-            costs.static_work(self.family, basis.count, rows),
-            then=self.risk + costs.static_work(self.family, basis.count, later),
-        )
+        keys, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0
+        later, each = np.setdiff1d(self.pending, rows), costs.iteration_work(basis, rows.size)
+        share = each / (each + bool(later.size) * costs.iteration_work(basis, later.size))
+        then = self.failures * self.retry + costs.static_work(self.family, basis.count, later)
+        self.tally.spend(costs.static_work(self.family, basis.count, rows), then + self.of_drive)
+        self.of_drive = 0.0
         # Every basis that is tried would be compiled anew, for the sake of a few rows.
         is_few = rows.size <= _SAMPLE < len(self.family.rows) / 2
         backend = "host" if is_few else self.backend
 
         def passing(fraction: float, iterations: float) -> None:
-            nonlocal work, shown
+            nonlocal shown
             self.monitor.check()
-            work += (more := iterations * (each := costs.iteration_work(basis, rows.size)))
-            whole = work / max(fraction, _LEAST_DONE)
-            of_later = whole * costs.iteration_work(basis, later.size) / each if later.size else 0
-            self.tally.spend(more, then=self.risk + whole - work + of_later)
+            self.of_drive += iterations * each
+            self.tally.spend(iterations * each, then)
+            self.tally.reached(fraction * share)
             if fraction > shown + _REPORTED:
                 shown = fraction
                 self.monitor.report(keys, min(fraction, 1 - _REPORTED))
@@ -249,7 +252,10 @@ class Refinement:
         if backend != "host":
             planned = rows.size * costs.row_bytes(basis, backend)
             USAGE.planned_bytes = max(USAGE.planned_bytes, planned)
-        return attempt(basis, rows, backend, passing)
+        self.tally.reached(0)
+        found = attempt(basis, rows, backend, passing)
+        self.tally.reached(0)
+        return found
 
 
 def _why_hopeless(last: Attempt) -> str:
