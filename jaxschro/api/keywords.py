@@ -51,7 +51,7 @@ class MethodKeywords(TypedDict, total=False):
         Literal["splines", "modes", "fourier", "auto"] | None,
         '"modes" solves all rows in one basis of eigenmodes, "splines" takes time steps on each '
         'row\'s own mesh, "fourier" splits on a grid of sines or plane waves, and "auto" takes '
-        'whichever of the first two should finish first. The default is "auto" where that of '
+        'whichever proves the fastest. The default is "auto" where that of '
         "`order` is, unless an order, a resolution or a limit on steps is given.",
     ]
     estimate: Annotated[
