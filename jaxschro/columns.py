@@ -10,8 +10,10 @@ Row = dict[str, Any]
 
 COMPARED = ("total", "global_total", "bound", "error", "density_error")  # with a uniform run
 POPULATIONS = ("surface", "adiabatic")  # of coupled surfaces, each with its number appended
-ABSORBED_SIDES = ("absorbed_left", "absorbed_right")
-ABSORBED_MASSES = (*ABSORBED_SIDES, "unabsorbed")  # each has an error bar
+_SIDES = ("left", "right")
+_OF_A_LINE = tuple(f"absorbed_{side}" for side in _SIDES)
+_OF_A_BOX = tuple(f"absorbed_{axis}_{side}" for axis in "xyz" for side in _SIDES)
+ABSORBED_MASSES = (*_OF_A_LINE, *_OF_A_BOX, "unabsorbed")  # each has an error bar
 OF_ABSORBERS = (*ABSORBED_MASSES, "absorber_leak")
 _OF_ADAPTIVE_RUNS = (
     *("mean_unknowns", "total_dofs", "mesh_changes", "time_reached"),
@@ -20,7 +22,7 @@ _OF_ADAPTIVE_RUNS = (
 _OF_UNIFORM_TWINS = tuple(f"uniform_{name}" for name in COMPARED)
 NUMBERS = (
     *("eps", "alpha", "degree", "order", "frame", "basis", "modes"),
-    *("cells", "steps", "energy_shift"),
+    *("cells", "cells_x", "cells_y", "cells_z", "steps", "energy_shift"),
     *("S0", "S1", "S2", "S3", "T0", "T1", "C", "D", "total"),
     *("bound", "bound_space", "bound_time", "dominant"),
     *("error", "error_uncertainty", "density_error", "effectivity_total", "effectivity_bound"),
@@ -30,7 +32,7 @@ NUMBERS = (
     *_OF_UNIFORM_TWINS,
 )
 REMARKS = ("assured", "warnings", "status")
-MEANS = ("mean_momentum", "mean_energy")  # they come with any observable
+MEAN_ENERGY = "mean_energy"
 
 # A table has these even if they are empty, and any other number only if some row fills it.
 ALWAYS_SHOWN = (
@@ -49,3 +51,14 @@ ORDERS = (
     | {f"order_{name}_h": (name, "cells") for name in OVERALL}
     | {f"order_{name}_k": (name, "steps") for name in OVERALL}
 )
+
+
+def absorbed_sides(dimensions: int) -> tuple[str, ...]:
+    """The masses that the layers take, with two for each axis."""
+    return _OF_A_LINE if dimensions == 1 else _OF_A_BOX[: 2 * dimensions]
+
+
+def means(dimensions: int) -> list[str]:
+    """The mean momenta and the mean energy, which come with any observable."""
+    axes = [""] if dimensions == 1 else [f"_{axis}" for axis in "xyz"[:dimensions]]
+    return [*(f"mean_momentum{axis}" for axis in axes), MEAN_ENERGY]

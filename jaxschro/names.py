@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from jaxschro.columns import ABSORBED_MASSES, ABSORBED_SIDES, MEANS, NUMBERS, ORDERS, POPULATIONS
+from jaxschro.columns import ABSORBED_MASSES, NUMBERS, ORDERS, POPULATIONS, absorbed_sides, means
 from jaxschro.errors import InputError
 
 # The next three lists record what releases have promised, so nothing may ever join them. A column
@@ -26,8 +26,8 @@ _CLOSED_TO_PARAMETERS = {
 }
 _CLOSED_TO_ANSWERS = {
     *_FIRST_COLUMNS,
-    *("t", "x", "u", "row", "saved", "saved_time", *MEANS),
-    *("order", "frame", "error_uncertainty", *ABSORBED_SIDES, "absorber_leak"),
+    *("t", "x", "u", "row", "saved", "saved_time", *means(1)),
+    *("order", "frame", "error_uncertainty", *absorbed_sides(1), "absorber_leak"),
 }
 
 
@@ -41,6 +41,12 @@ class UsersNames(NamedTuple):
     overlaps: Collection[str]
     momentum_regions: Collection[str]
     surfaces: int = 0  # unless they are coupled
+    dimensions: int = 1
+
+    @property
+    def of_surfaces(self) -> list[str]:
+        """Our columns for each of the coupled surfaces."""
+        return self.parts_of(*POPULATIONS, *absorbed_sides(self.dimensions))
 
     def parts_of(self, *names: str) -> list[str]:
         """The names of these quantities on each surface."""
@@ -62,7 +68,7 @@ class ColumnNames(NamedTuple):
 
 def name_columns(users: UsersNames) -> ColumnNames:
     """It raises nothing, so that a stored study always opens."""
-    of_surfaces = users.parts_of(*POPULATIONS, *ABSORBED_SIDES)
+    of_surfaces = users.of_surfaces
     masses, momenta, integrals = (
         [column for whole in wholes for column in (whole, *users.parts_of(whole))]
         for wholes in (
@@ -117,16 +123,17 @@ def _bar_of(column: str) -> str:
 def require_usable(users: UsersNames) -> None:
     """Refuses the names of answers that could not keep their columns."""
     series = [*users.observables, *users.overlaps]
-    of_surfaces = users.parts_of(*POPULATIONS, *ABSORBED_SIDES)
+    # A problem with several axes has series and fields of its own.
+    closed = _CLOSED_TO_ANSWERS | {*means(users.dimensions), *"xyz"[: users.dimensions]}
     for key, names, prefix, beside in (
         ("regions", users.regions, "mass_", []),
         ("momentum_regions", users.momentum_regions, "momentum_", []),
-        ("observables", users.observables, "", [*users.overlaps, *users.swept, *of_surfaces]),
+        ("observables", users.observables, "", [*users.overlaps, *users.swept, *users.of_surfaces]),
         ("overlaps", users.overlaps, "", []),
     ):
         taken = {*beside, *(prefix + name for name in names)}
         for name in names:
-            is_closed = prefix + name in _CLOSED_TO_ANSWERS
+            is_closed = prefix + name in closed
             if not prefix:  # Files and datasets add these endings to the name of a series.
                 is_closed |= name.endswith(("_bound", "_real", "_imag"))
                 is_closed |= name.startswith(("mass_", "population_"))

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_SIDES
+from jaxschro.columns import ABSORBED_MASSES
+from jaxschro.formulas.coordinates import Positions, by_axis, mesh_of, with_last_axis
 from jaxschro.formulas.features.survey import Survey, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
@@ -14,7 +15,8 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.shapes import Array
-from jaxschro.space.grid import Grid, make_grid
+from jaxschro.space.grid import Grid
+from jaxschro.space.probes import Probes, probes_on
 from jaxschro.spectrum.eigenstates import Eigenstates
 
 OUTER = 0.02  # of the domain: mass that comes this near a wall is reflected
@@ -31,7 +33,7 @@ _FEW_CORNERS = 1e-3  # a table whose median bend is below this part of the mean 
 class Contact(NamedTuple):
     """How each wave met the ends of its domain."""
 
-    initial: Any  # its first value at the walls, or its jump on a ring, over its largest
+    initial: Any  # by the axis: its first value at the walls, or its jump on a ring, over its peak
     mass: Any  # the most that was in the `OUTER` part at ends with no absorber
 
 
@@ -68,13 +70,16 @@ def result_warnings(
         )
         yield [place], Notice(Code.ABSORBER, text)
     text = "the initial data do not vanish at the walls, so convergence is slow."
-    at_ends = _jump_on_a_ring("initial value") if row.periodic else Notice(Code.WALL_DATA, text)
-    yield where(contact.initial > _AT_WALLS), at_ends
-    if row.periodic:
+    for is_ring, at_ends in zip(
+        row.rings, np.reshape(contact.initial, (len(row.rings), -1)), strict=True
+    ):
+        notice = _jump_on_a_ring("initial value") if is_ring else Notice(Code.WALL_DATA, text)
+        yield where(at_ends > _AT_WALLS), notice
+    if any(row.rings):
         used = {name for datum in _equation_data(problem).values() for name in datum.names}
         for alike in groups(rows.labels(used & rows.values.keys(), lambda row: row.final_time)):
             yield from ((alike, notice) for notice in _ring_warnings(problem, rows[alike[0]]))
-    if row.boundary is None:
+    if any(span.boundary is None for span in row.spans):
         text = (
             "mass reaches the walls and is reflected. Widen the domain or add an absorber; if "
             "walls are meant, set boundary = 'walls'."
@@ -105,7 +110,7 @@ def unabsorbed_warnings(
 
     It matters once it exceeds the `least` part of the mass, and the bar of what was absorbed.
     """
-    absorbed = sum(np.maximum(numbers.get(name, 0), 0) for name in ABSORBED_SIDES)
+    absorbed = sum(np.maximum(numbers.get(name, 0), 0) for name in ABSORBED_MASSES[:-1])
     bound = numbers.get("bound", 0)
     telling = np.maximum(2 * bound * (absorbed**0.5 + bound), least * norms**2)
     for place in np.flatnonzero(unbound > telling):
@@ -119,7 +124,7 @@ def unabsorbed_warnings(
 def table_warning(
     problem: Problem,
     row: Configuration,
-    grid: Grid,
+    grid: Grid | Probes,
     samples: Array,
     bound: float | None,
     entry: tuple[int, int] = (0, 0),
@@ -131,8 +136,12 @@ def table_warning(
     masses, scale = grid.weights * np.abs(samples) ** 2, float(problem.coefficients(row.values)[1])
     # Multiples of the golden ratio avoid the knots of a table in time.
     t = row.final_time * (np.arange(_TABLE_TIMES if problem.time_dependent else 1) * 0.618034 % 1)
-    for gap in _interpolation_gaps(problem.entries[entry], row, grid.x[..., None], t):
-        effect = row.final_time * scale * np.sqrt(np.tensordot(masses, abs(gap) ** 2)).mean()
+    for gap in _interpolation_gaps(problem.entries[entry], row, with_last_axis(grid.x), t):
+        effect = (
+            row.final_time
+            * scale
+            * np.sqrt(np.tensordot(masses, abs(gap) ** 2, masses.ndim)).mean()
+        )
         if effect > max(bound or 0, _TABLE_FLOOR * np.sqrt(masses.sum())):
             return [_interpolated_linearly("solution", effect)]
     return []
@@ -140,20 +149,26 @@ def table_warning(
 
 def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> list[Notice]:
     """Those that a run would give about the problem, for its eigenstates."""
-    (a, *_, b), potential = row.cuts, problem.data["potential"]
-    seen = survey(potential, row.values, (a, b), row.final_time)
-    grid = make_grid(np.union1d(found.waves[0].nodes, seen.x.cuts), 6)
-    masses, warnings = grid.weights * found.states(grid.x) ** 2, list(seen.notices)
-    for gap in _interpolation_gaps(potential, row, grid.x):
-        if ((shifts := abs(np.sum(masses * gap.real, axis=(1, 2)))) > found.bounds).any():
+    potential, first = problem.data["potential"], found.waves[0]
+    seen = survey(potential, row.values, row.domain, row.final_time)
+    cuts = zip(by_axis(first.places), by_axis(seen.tame), strict=True)
+    probes = probes_on(tuple(np.union1d(*both) for both in cuts), 6)
+    densities, warnings = np.moveaxis(found.states(probes.x) ** 2, 0, -1), list(seen.notices)
+    for gap in _interpolation_gaps(potential, row, probes.x):
+        if ((shifts := abs(probes.integral(densities * gap.real[..., None]))) > found.bounds).any():
             warnings.append(_interpolated_linearly("levels", shifts.max()))
             break
-    if row.periodic:
-        warnings += _ring_warnings(problem, row)
-    is_outer = np.abs(grid.x - (a + b) / 2) > (0.5 - OUTER) * (b - a)
-    # A pole at a wall is the origin of a radial problem, where the wall is meant.
-    is_outer &= np.isfinite(potential.sample(row.values, np.where(grid.x < (a + b) / 2, a, b)))
-    if row.boundary is None and masses[:, is_outer].sum(axis=1).max() > _AT_WALLS:
+    warnings += _ring_warnings(problem, row)
+    is_outer = np.zeros(probes.weights.shape, bool)
+    for axis, span in enumerate(row.spans):
+        (a, b), x = span.ends, list(by_axis(probes.x))
+        is_near = (np.abs(x[axis] - (a + b) / 2) > (0.5 - OUTER) * (b - a)) & (
+            span.boundary is None
+        )
+        # A pole at a wall is the origin of a radial problem, where the wall is meant.
+        x[axis] = np.where(x[axis] < (a + b) / 2, a, b)
+        is_outer |= is_near & np.isfinite(potential.sample(row.values, tuple(x)))
+    if probes.integral(densities * is_outer[..., None]).max() > _AT_WALLS:
         text = (
             "the states reach the walls, which raises their levels. Widen the domain; if walls "
             "are meant, set boundary = 'walls'."
@@ -163,7 +178,7 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
 
 
 def _interpolation_gaps(
-    potential: Formula, row: Configuration, x: Array, t: Array | float = 0.0
+    potential: Formula, row: Configuration, x: Positions, t: Array | float = 0.0
 ) -> Iterator[np.ndarray]:
     """For each smooth curve that is interpolated linearly, how a cubic would move the potential."""
     for table in (table for table in potential.details("table") if not table.cubic):
@@ -182,10 +197,14 @@ def _interpolated_linearly(what: str, effect: float) -> Notice:
 
 
 def _ring_warnings(problem: Problem, row: Configuration) -> Iterator[Notice]:
-    x, t = np.linspace(row.cuts[0], row.cuts[-1], 65)[:, None], np.linspace(0, row.final_time, 17)
-    for name, datum in _equation_data(problem).items():
+    lines = [np.linspace(a, b, 65 if len(row.spans) < 3 else 17) for a, b in row.ends]
+    x, t = with_last_axis(mesh_of(lines)), np.linspace(0, row.final_time, 17)
+    for name, datum in _equation_data(problem).items() if any(row.rings) else ():
         values = datum.sample(row.values, x, t)
-        if abs(values[0] - values[-1]).max() > _AT_WALLS * abs(values).max():
+        jumps = (
+            np.diff(values.take([0, -1], axis), axis=axis) for axis in np.flatnonzero(row.rings)
+        )
+        if max(abs(jump).max() for jump in jumps) > _AT_WALLS * abs(values).max():
             yield _jump_on_a_ring(name)
 
 

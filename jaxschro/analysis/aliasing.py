@@ -5,10 +5,12 @@ estimates, and a weak line far outside the band shows in none.
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import MEANS
+from jaxschro.columns import MEAN_ENERGY
+from jaxschro.formulas.coordinates import Positions
 from jaxschro.notices import Code, Concerns, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block
@@ -17,6 +19,7 @@ from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import even_part, spectrum_of
 from jaxschro.results.status import Status
 from jaxschro.space.grid import make_grid, points_for
+from jaxschro.space.series import Series as BoxWave
 from jaxschro.space.wave import Wave
 
 _REACH = 4  # standard deviations of the energy, which hold all but 1e-4 of a Gaussian
@@ -53,8 +56,7 @@ def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
     is_overlap = np.iscomplexobj(series[name])
     if is_overlap:
         # A drive can carry the whole state out of the band, and leave its spread small.
-        _, mean_energy = MEANS
-        energies, sizes = series[mean_energy][1:], abs(series[name][1:])
+        energies, sizes = series[MEAN_ENERGY][1:], abs(series[name][1:])
         is_outside = (energies < spectrum.energy[0]) | (energies > spectrum.energy[-1])
         sure = sizes - np.nan_to_num(series[f"{name}_bound"][1:])
         if sure[is_outside].sum() > _VISIBLE * sizes.sum():
@@ -66,18 +68,43 @@ def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
     return bool(rim.max() > _VISIBLE * heights.max())
 
 
-def _energy_spread(problem: Problem, row: Outcome, wave: Wave, t: float) -> float:
+def _energy_spread(problem: Problem, row: Outcome, wave: Wave | BoxWave, t: float) -> float:
     """The standard deviation of the energy, without what absorbs."""
-    settings, (position, carrier, _) = row.configuration, wave.frame
-    grid = make_grid(np.unique(wave.nodes), points_for(wave.degree))
-    basis, columns = wave.basis_on(grid), wave.coefficients.reshape(len(wave.coefficients), -1)
-    u, slope, curvature = (np.asarray(basis.evaluate(columns, order)) for order in range(3))
-    # The carrier's own kinetic energy is a constant, which does not change the spread.
-    image = -settings.hbar * row.numbers["alpha"] * (curvature + 2j * carrier * slope)
+    settings = row.configuration
+    sample = _on_its_grid if isinstance(wave, BoxWave) else _at_gauss_points
+    x, weights, u, image = sample(wave, settings.hbar * settings.alphas)  # type: ignore[arg-type]
     for (i, j), entry in problem.entries.items():
-        potential = entry.sample(settings.values, grid.x + position, t)
-        image[..., i] += (potential.real if i == j else potential) * u[..., j]
-    u, image = (part * np.sqrt(grid.weights)[..., None] for part in (u, image))
+        potential = entry.sample(settings.values, x, t).ravel()
+        image[i] += (potential.real if i == j else potential) * u[j]
+    u, image = (part * np.sqrt(weights) for part in (u, image))
     if not (mass := np.vdot(u, u).real):
         return 0.0
     return float(np.linalg.norm(image - np.vdot(u, image).real / mass * u) / np.sqrt(mass))
+
+
+class _Sampled(NamedTuple):
+    x: Positions
+    weights: Any
+    u: np.ndarray  # (surfaces, places)
+    kinetic: np.ndarray  # likewise: the kinetic energy applied to it
+
+
+def _at_gauss_points(wave: Wave, factors: np.ndarray) -> _Sampled:
+    grid, (position, carrier, _) = (
+        make_grid(np.unique(wave.nodes), points_for(wave.degree)),
+        wave.frame,
+    )
+    basis, columns = wave.basis_on(grid), wave.coefficients.reshape(len(wave.coefficients), -1)
+    u, slope, curvature = (
+        np.reshape(basis.evaluate(columns, n), (grid.x.size, -1)).T for n in range(3)
+    )
+    # The carrier's own kinetic energy is a constant, which does not change the spread.
+    kinetic = -factors[0] * (curvature + 2j * carrier * slope)
+    return _Sampled(grid.x + position, np.ravel(grid.weights), u, kinetic)
+
+
+def _on_its_grid(wave: BoxWave, factors: np.ndarray) -> _Sampled:
+    grid = wave.grid
+    spectra = grid.to_spectrum(wave.flat.reshape(-1, grid.size))
+    kinetic = grid.total(grid.kinetic(factors / wave.lengths**2), spectra)
+    return _Sampled(grid.places(wave.ends), 1, grid.values_of(spectra), grid.values_of(kinetic))

@@ -11,7 +11,7 @@ from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows
-from jaxschro.space.grid import make_grid
+from jaxschro.space.probes import probes_on
 from jaxschro.space.wave import Wave
 from jaxschro.waves.interface import RowWaves, Waves
 
@@ -19,8 +19,8 @@ _MOST_POINTS = 2**22
 _EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass where the mesh has no cells
 _RAYS = 50_001
 LIMIT_NEEDS = (
-    "a constant potential that is real, an amplitude and a phase that do not depend on eps, the "
-    "form with eps, and no source, absorber, ring or normalize"
+    "one dimension, a constant potential that is real, an amplitude and a phase that do not depend "
+    "on eps, the form with eps, and no source, absorber, ring or normalize"
 )
 
 
@@ -39,9 +39,12 @@ def saved_errors(
 def _exact_error(exact: Formula, row: Configuration, waves: Mapping[float, Wave]) -> float:
     pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
     for t, wave in waves.items():
-        grid = make_grid(np.union1d(wave.places, pieces), _EXACT_POINTS)
-        gap = wave(grid.x) - exact.sample(row.values, grid.x, t)
-        squares.append(np.sum(grid.weights * abs(gap) ** 2))
+        probes = probes_on(
+            wave.places if row.box else np.union1d(wave.places, pieces), _EXACT_POINTS
+        )
+        squares.append(
+            probes.integral(abs(wave(probes.x) - exact.sample(row.values, probes.x, t)) ** 2)
+        )
     return float(np.sqrt(max(squares)))
 
 
@@ -84,7 +87,7 @@ def _fft_errors(
 
 
 def has_limit(problem: Problem) -> bool:
-    if problem.is_coupled:
+    if problem.is_coupled or problem.dimensions > 1:
         return False
     data = problem.data
     is_free = not data["potential"].names & {"x", "t"} and "source" not in data

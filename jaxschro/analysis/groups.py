@@ -65,6 +65,7 @@ def integrals_of(
     is_left = np.ones(len(rows), bool)
     # An eigenstate depends on x and on the potential, which its tree does not show.
     may_part = not any(map(formula.details, ("eigenstate", *ON_ARRAYS, "opaque")))
+    may_part &= problem.dimensions == 1
     parted = _separated(formula, rows, np.arange(len(rows))) if may_part else iter(())
     if (first := next(parted, None)) and (outline := waves.outline()):
         for places, terms in (first, *parted):

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxschro.analysis.aliasing import aliasing
 from jaxschro.analysis.groups import Group, Integral, integrals_of
-from jaxschro.columns import MEANS
+from jaxschro.columns import means
+from jaxschro.formulas.coordinates import as_positions
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import as_node
 from jaxschro.notices import Code, Concerns, Notice, by_row
@@ -66,7 +67,10 @@ def _with_bars(name: str, is_observable: bool, group: Group, formula: Formula) -
     integrate = group.waves.expectations if is_observable else group.waves.overlaps
     values, bars = integrate(weight, group.bounds)
     if remark is None and not np.isfinite(bars[np.isfinite(group.bounds)]).all():
-        remark = Notice(Code.BAR, f"{name} has none, since it is not bounded on the domain.")
+        cause = "not bounded on the domain" + ", or too narrow" * (
+            group.data.problem.dimensions > 1
+        )
+        remark = Notice(Code.BAR, f"{name} has none, since it is {cause}.")
     return Integral(values, bars if has_bar else bars * np.nan, remark)
 
 
@@ -77,10 +81,12 @@ def _weight(group: Group, name: str, formula: Formula) -> tuple[Weight, bool, No
     try:
         fixed = data.with_eigenstates(formula, group.t)
     except Ending as ending:
-        unknown = Weight(Formula(as_node(np.nan)), values, np.array(row.cuts))
+        unknown = Weight(
+            Formula(as_node(np.nan)), values, as_positions(list(map(np.array, row.all_cuts)))
+        )
         return unknown, False, Notice(Code.OVERLAP, f"{name} {ending}.")
     found = data.survey(fixed.formula, row.values)
-    weight = Weight(fixed.timed or fixed.formula, values, found.x.cuts, fixed.error)
+    weight = Weight(fixed.timed or fixed.formula, values, found.tame, fixed.error, found.narrowest)
     if doubt := fixed.doubt or found.unseen:
         return weight, False, Notice(Code.BAR, f"{name} has none: {doubt}.")
     return weight, True, next(iter(found.notices), None)
@@ -97,19 +103,17 @@ def _potential_energies(
 
 def _potential_energy(group: Group, potential: Formula) -> Integral:
     values = group.data.configuration.values
-    tame = group.data.survey(potential, values).x.cuts
+    tame = group.data.survey(potential, values).tame
     energies = group.waves.potential_energies(Weight(potential, values | {"t": group.t}, tame))
     return Integral(energies, energies * np.nan)
 
 
 def _means(block: Block, moments: np.ndarray, energies: np.ndarray) -> dict[str, np.ndarray]:
     """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
-    (mass, wavenumber, square), (momentum, energy) = moments, MEANS
-    hbar, alpha = block.rows.hbar[:, None], block.numbers["alpha"][:, None]
-    none = np.broadcast_to(np.nan, mass.shape)
-    return {
-        momentum: hbar * wavenumber / mass,
-        f"{momentum}_bound": none,
-        energy: (hbar * alpha * square + energies) / mass,
-        f"{energy}_bound": none,
-    }
+    mass, (wavenumbers, squares) = moments[0], np.split(moments[1:], 2)
+    hbar, alphas = block.rows.hbar[:, None], block.rows.alphas[..., None]
+    totals = [*hbar * wavenumbers, (hbar * alphas * squares).sum(axis=0) + energies]
+    series: dict[str, np.ndarray] = {}
+    for name, total in zip(means(len(alphas)), totals, strict=True):
+        series |= {name: total / mass, f"{name}_bound": np.broadcast_to(np.nan, mass.shape)}
+    return series

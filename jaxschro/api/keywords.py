@@ -26,11 +26,13 @@ class MethodKeywords(TypedDict, total=False):
         "The degree of the B-splines, from 1 to 5. The default is 3, or 5 with a tolerance.",
     ]
     cells: Annotated[
-        Number,
-        "The number of cells in space. An adaptive run starts from this mesh, by default 32 cells.",
+        Number | Numbers,
+        "The number of cells in space. An adaptive run starts from this mesh, by default 32 cells. "
+        "With several axes it holds for each, unless it is a list.",
     ]
     mesh_size: Annotated[
-        Number, "The width of a cell, in place of `cells`. It may be an expression in `eps`."
+        Number | Numbers,
+        "The width of a cell, in place of `cells`. It may be an expression in `eps`.",
     ]
     steps: Annotated[
         Number,
@@ -131,11 +133,13 @@ class OutputKeywords(TypedDict, total=False):
         "default is the final time.",
     ]
     points: Annotated[
-        int | None, "The number of equally spaced points in `Results.fields()` and fields.npz."
+        int | Sequence[int] | None,
+        "The number of equally spaced points in `Results.fields()` and fields.npz, for each axis.",
     ]
     regions: Annotated[
-        Mapping[str, Numbers] | None,
-        'Named intervals. {"right": [0, 3]} adds the column `mass_right`, at the final time.',
+        Mapping[str, Numbers | Sequence[Numbers]] | None,
+        'Named intervals. {"right": [0, 3]} adds the column `mass_right`, at the final time. With '
+        "several axes a region is a box: a list with an interval for each.",
     ]
     observables: Annotated[
         Mapping[str, Datum | Sequence[Datum]] | None,
@@ -149,7 +153,7 @@ class OutputKeywords(TypedDict, total=False):
         'list with an entry for each, or names its surface, as in "eigenstate(0, surface=1)".',
     ]
     momentum_regions: Annotated[
-        Mapping[str, Numbers] | None,
+        Mapping[str, Numbers | Sequence[Numbers]] | None,
         'Named intervals of momentum, whose ends may be infinite. {"forward": [0, math.inf]} adds '
         "the column `momentum_forward`: the mass there at the final time, with an error bar.",
     ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.arrays import READINGS
+from jaxschro.formulas.coordinates import AXES, COORDINATES, spelt
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.special import ARGUMENTS
 from jaxschro.formulas.syntax import parse
@@ -153,15 +154,22 @@ class _Compiler:
     def _name(self, name: str) -> Node:
         if name in self.known:
             return variable(name)
+        if axis := next((axis for axis in AXES if axis in self.known and spelt(axis) == name), ""):
+            return variable(axis)
         if name in CONSTANTS:
             return as_node(CONSTANTS[name])
         if name == "initial":
             return Node("eigenstate", Initial(), [as_node(0), variable("x")])
-        hint = suggestion(name, [*self.known, *CONSTANTS])
+        hint = suggestion(name, [*map(spelt, self.known), *CONSTANTS])
         if name in ("i", "j", "I"):
             hint = "The imaginary unit is written 1j."
         elif name in ("x", "t"):
             hint = f"This value cannot depend on {name}. Write a function out where it is used."
+        elif name in ("y", "z") and "x" in self.known:
+            hint = (
+                "If it is a number, declare it as a parameter. If it is a place, give the domain "
+            )
+            hint += "an interval for each axis, as in [[-5, 5], [-3, 3]]."
         elif name in ("hbar", "eV", "m_e"):
             hint = f"Declare it as a parameter, or write constants.{name}."
         elif name in _ARGUMENTS or name in self.tables:
@@ -182,7 +190,7 @@ class _Compiler:
         return list(map(self.compile, operands))
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Node:
-        if name in self.known and name not in _ARGUMENTS:
+        if name in map(spelt, self.known) and name not in _ARGUMENTS:
             raise InputError(f"'{name}' is no function. Write a product as {name}*(...).")
         if name in self.tables:
             if len(arguments) != 1:
@@ -206,13 +214,13 @@ class _Compiler:
         if name in ("eigenstate", "hermite", "laguerre"):
             first = operands[0]
             if (
-                Formula(first).names & {"x", "t"}
+                Formula(first).names & COORDINATES
                 or first.is_complex
                 or (first.is_constant and (first.detail < 0 or first.detail % 1))
             ):
                 raise InputError(f"{name} takes a whole number from 0 on as its first argument.")
         if name == "eigenstate":
-            if any("x" in Formula(time).names or time.is_complex for time in operands[1:]):
+            if any(Formula(time).names & {*AXES} or time.is_complex for time in operands[1:]):
                 raise InputError("eigenstate takes a time as its second argument.")
             operands.insert(1, variable("x"))
         return apply(name, *operands)
@@ -236,7 +244,7 @@ class _Compiler:
     def _random(self, arguments: list[ast.expr]) -> Node:
         """It stays a step even with numbers for arguments, so that no operation is folded on it."""
         operands = list(map(self._real, arguments))
-        if any(Formula(operand).names & {"x", "t"} for operand in operands):
+        if any(Formula(operand).names & COORDINATES for operand in operands):
             raise InputError("the count and the seed of random cannot depend on x or t.")
         return Node("random", None, operands)
 

@@ -1,4 +1,4 @@
-"""A frozen function of `x`, `t` and named numbers, whatever form it was given in."""
+"""A frozen function of the place, `t` and named numbers, whatever form it was given in."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, Entries, numbers_of
+from jaxschro.formulas.coordinates import COORDINATES, Positions, named, shape_at
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import (
@@ -78,7 +79,7 @@ class Formula:
     def single_names(self) -> set[str]:
         """The parameters in which rows must agree, if it is to be evaluated for all at once."""
         nodes = (node for node in nodes_of(self.steps) if node.operation in NEEDS_ONE_ROW)
-        return {name for node in nodes for name in Formula(node).names} - {"x", "t"}
+        return {name for node in nodes for name in Formula(node).names} - COORDINATES
 
     def with_random_named(self, values: Values) -> tuple["Formula", dict[str, Any]]:
         """Compiled code cannot draw, so each random array gets a name. Returns their values too."""
@@ -98,8 +99,8 @@ class Formula:
 
     def array_lengths(self, values: Values) -> tuple[int, ...]:
         """Of the arrays that it names or draws."""
-        named = [values[name] for name in sorted(self.names & values.keys())]
-        arrays = [own.array for own in named if isinstance(own, Entries)]
+        used = [values[name] for name in sorted(self.names & values.keys())]
+        arrays = [value.array for value in used if isinstance(value, Entries)]
         return tuple(map(len, [*arrays, *self.with_random_named(values)[1].values()]))
 
     @property
@@ -139,10 +140,10 @@ class Formula:
             (result,) = walk(self.steps, visit).values()
         return result if library is np else library.leave(result)
 
-    def sample(self, values: Values, x: Scalar, t: Scalar = 0.0) -> np.ndarray:
+    def sample(self, values: Values, x: Positions, t: Scalar = 0.0) -> np.ndarray:
         """Evaluates on the host, at every pair of the broadcast `x` and `t`."""
-        samples = self.evaluate(np, {**values, "x": x, "t": t})
-        return np.broadcast_to(samples, np.broadcast_shapes(np.shape(x), np.shape(t)))
+        samples = self.evaluate(np, {**values, **named(x), "t": t})
+        return np.broadcast_to(samples, np.broadcast_shapes(shape_at(x), np.shape(t)))
 
     def tree(
         self, replacements: Mapping[str, Any], eigenstate: Callable[[Level], Node] | None = None

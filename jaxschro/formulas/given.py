@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import READINGS, Entries, numbers_of
+from jaxschro.formulas.coordinates import AXES
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces
@@ -23,11 +24,15 @@ class State(Formula):
     """An initial value that is known only to within a bound."""
 
     def __init__(
-        self, root: Node, error: float = 0.0, doubt: str | None = None, period: float = np.inf
+        self,
+        root: Node,
+        error: float = 0.0,
+        doubt: str | None = None,
+        periods: tuple[float, ...] = (np.inf,),
     ) -> None:
-        """`error` is in L², over one `period`. `doubt` says why it is not assured."""
+        """`error` is in L², over one of each axis's `periods`. `doubt` calls it into question."""
         super().__init__(root, f"state {root.digest.hex()} {error!r} {doubt}")
-        self.error, self.doubt, self.period = error, doubt, period
+        self.error, self.doubt, self.periods = error, doubt, periods
 
     def around_ring(self, start: float, end: float) -> "State":
         """Returns the state continued periodically beyond the ends of the ring."""
@@ -35,7 +40,7 @@ class State(Formula):
         inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
         wrapped = self.tree({"x": start + apply("mod", x - start, end - start)})
         root = apply("where", inside, self.tree({}), wrapped)
-        return State(root, self.error, self.doubt, end - start)
+        return State(root, self.error, self.doubt, (end - start,))
 
 
 def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:
@@ -67,6 +72,7 @@ def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
 def _read(
     given: Any, known: Collection[str], examples: Values, tables: Mapping[str, Tabulated]
 ) -> Formula:
+    _require_axes(given, known)
     if isinstance(given, Formula):
         if missing := given.names - {"x", "t", *known}:
             raise InputError(f"unknown name {min(missing)!r}.")
@@ -88,7 +94,10 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
     """Waves may also be complex tables, which are cubic unless they say otherwise, or solutions."""
     owner = getattr(given, "__self__", None) if getattr(given, "__name__", "") == "u" else given
     if (state := getattr(owner, "as_state", None)) is not None:
-        return state()
+        given = state()
+    _require_axes(given, known)
+    if isinstance(given, State):
+        return given
     if isinstance(given, Tabulated):
         return tabulated_state(given)
     if isinstance(given, tuple | list) and len(given) == 2:
@@ -101,6 +110,18 @@ def as_wave(given: Any, known: Collection[str], examples: Values) -> Formula:
         )
         return tabulated_state(real, imaginary)
     return as_formula(given, known, examples)
+
+
+def _require_axes(given: Any, known: Collection[str]) -> None:
+    """Refuses a state or a table that has other axes than the problem."""
+    dimensions = sum(axis in known for axis in AXES)
+    if isinstance(given, State) and len(given.periods) != dimensions:
+        raise InputError(f"it has {len(given.periods)} dimension(s), but the problem {dimensions}.")
+    if dimensions > 1 and isinstance(given, Tabulated | tuple | list | np.ndarray):
+        raise InputError(
+            "a table has one variable. Name it under tables, and call it with its argument, as in "
+            '"profile(sqrt(x**2 + y**2))".'
+        )
 
 
 def as_table(given: Any) -> Tabulated | None:

@@ -61,7 +61,7 @@ def compute(library: Any, operation: str, detail: Any, *operands: Any) -> Any:
             return detail if library is np else library.enter(detail)
         case "whole_power":  # compiles to multiplications
             return operands[0] ** detail
-        case "table" | "lookup" | "opaque":
+        case "table" | "lookup" | "opaque" | "series":
             return detail.evaluate(library, *operands)
         case "plateau":
             return compute(library, detail, None, *operands[1:])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.formulas.arrays import numbers_of
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import CONDITIONS, compute
 from jaxschro.formulas.tree import Step, walk
@@ -21,7 +22,7 @@ ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unl
 
 
 def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """The formula's values and, to first order, their errors. `x` and `t` count as rounded.
+    """The formula's values and, to first order, their errors. Places and times count as rounded.
 
     Values that are not finite count as zero: they end a run by themselves, if they matter.
     """
@@ -29,7 +30,7 @@ def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndar
     def visit(index: int, step: Step, operands: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         if step.operation == "variable":
             value = np.asarray(numbers_of(values[step.detail]), float)
-            return value, UNIT_ROUNDOFF * abs(value) if step.detail in ("x", "t") else None
+            return value, UNIT_ROUNDOFF * abs(value) if step.detail in COORDINATES else None
         arguments = [value for value, _ in operands]
         result = compute(np, step.operation, step.detail, *arguments)
         if step.operation in _GIVEN or step.operation in _STEPWISE:

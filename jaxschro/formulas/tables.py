@@ -12,6 +12,9 @@ from jaxschro.shapes import Array
 END_SLACK = 1e-9  # of a table's length: an end that was typed with ten digits still counts
 
 
+_NO_BEND = 1e-13  # of a table's largest value: less is rounding
+
+
 class PastEnds(Enum):
     """What it means to read a table past its ends."""
 
@@ -107,6 +110,14 @@ class Pieces:
         own = self.breaks[1:-1] if self.breaks[0] < self.ends[0] else self.breaks
         is_smooth = self.cubic and self.derivatives_taken < 2
         return np.union1d(self.jumps, own[[0, -1]]) if is_smooth else own
+
+    @cached_property
+    def bends(self) -> np.ndarray:
+        """At each of the `breaks`, how far the next piece strays from the one before, continued."""
+        widths = np.diff(self.breaks)
+        reach = np.minimum(widths[1:], widths[:-1]) ** (len(self.coefficients) - 1)
+        bends = np.pad(abs(np.diff(self.coefficients[0])) * reach, 1)
+        return bends + _NO_BEND * abs(self.values).max()
 
     @cached_property
     def turning_points(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxschro.formulas.arrays import READINGS, Entries, as_table, drawn
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, STAIRS, compute
 
 T = TypeVar("T")
@@ -161,7 +162,7 @@ def on_plateaus(steps: Sequence[Step]) -> set[int]:
     """
     sloping, level, deciding = set[int](), set[int](), set[int]()
     for index, step in enumerate(steps):
-        if step.operation == "variable" and step.detail in ("x", "t"):
+        if step.operation == "variable" and step.detail in COORDINATES:
             sloping.add(index)
         elif not sloping.isdisjoint(step.operands):
             (level if step.operation in _LEVELLING else sloping).add(index)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.problem.box import Span
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import POWER
 from jaxschro.shapes import Scalar
@@ -24,6 +25,7 @@ _FEWEST_POINTS, _MOST_POINTS = 256, 2**16  # of the Fourier transform
 _NOTHING = 1e-14  # of the largest density, in space or in momentum
 _NUDGE = 1e-7  # of the distance between two points, over which the slope of the phase is taken
 _FEW_ARRIVE = 1e-8  # of the mass; then only a drive or a source can send anything to a layer
+_ARRIVALS = np.linspace(0.4, 1.4, 11)[:, None]  # parts of the mean speed, straight into a layer
 
 Potential = Callable[[np.ndarray], np.ndarray]  # the last axis of its places stands for the rows
 Initial = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some places, for some of the rows
@@ -73,7 +75,26 @@ def layer_strengths(
     return strengths
 
 
-def edges_of(row: Configuration) -> np.ndarray:
+def strengths_for_energies(
+    row: Configuration, alphas: np.ndarray, ends: np.ndarray, energies: np.ndarray
+) -> np.ndarray:
+    """Likewise with several axes, where a wave may arrive at any angle.
+
+    `energies` are the kinetic ones at the layers' edges, in units of `g`, as `(sides, rows)`.
+    """
+    strengths = np.zeros((len(row.spans), 2, ends.size))
+    for axis, (span, alpha) in enumerate(zip(row.spans, alphas, strict=True)):
+        slowest = np.ptp(span.cuts) / 2 / (2 * alpha * ends)  # that comes from the middle in time
+        for side in np.flatnonzero(span.absorber):
+            width, energy = span.absorber[side], np.nan_to_num(energies[2 * axis + side])
+            radians = width * _ARRIVALS * np.maximum(np.sqrt(energy.clip(0) / alpha), slowest)
+            strengths[axis, side] = _best_strengths(radians, 0 * radians + 1) * alpha / width**2
+        if span.periodic:
+            strengths[axis] = strengths[axis].max(axis=0) * (strengths[axis] > 0)
+    return strengths.reshape(energies.shape)
+
+
+def edges_of(row: Configuration | Span) -> np.ndarray:
     """Where the two layers begin."""
     return np.array([row.cuts[0] + row.absorber[0], row.cuts[-1] - row.absorber[1]])
 

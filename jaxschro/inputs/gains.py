@@ -8,17 +8,18 @@ from itertools import combinations, product
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import COORDINATES, Domain, point_text, with_last_axis
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.places import place_where
-from jaxschro.formulas.features.survey import merged
+from jaxschro.formulas.features.survey import merged, rectangle_of
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.problem.surfaces import cause_of_gain, gains
-from jaxschro.space.grid import make_grid
+from jaxschro.space.probes import probes_on
 
 _HARMLESS = 1e-6  # A smaller gain multiplies an error by less than 1 plus this, in the whole run.
 # Enclosures of terms that cancel never decide. Samples then do, which crowd where there is doubt.
@@ -43,23 +44,22 @@ def hidden_gains(problem: Problem, rows: Rows) -> list[str]:
         return next(filter(None, (_gain_of(problem, row, each) for each in conditions)), "")
 
     names = {*problem.definitions.form}.union(*(condition.names for condition in conditions))
-    labels = rows.labels(names & rows.values.keys(), lambda row: (row.cuts, row.final_time))
+    labels = rows.labels(names & rows.values.keys(), lambda row: (row.all_cuts, row.final_time))
     return rows.each(gain, labels).tolist()
 
 
 def _has_conjugate_couplings(problem: Problem, rows: Rows) -> bool:
     """Enclosures cannot show that, but samples on tame pieces can. The rows share a domain."""
-    values, cuts = rows.values, rows.first.cuts
-    domain, end = (cuts[0], cuts[-1]), float(rows.final_times.max())
+    values, domain, end = rows.values, rows.first.domain, float(rows.final_times.max())
     for i, j in combinations(range(problem.surfaces), 2):
         pair = problem.entries[i, j], problem.entries[j, i]
         seen = merged([own for entry in pair for own in survey_each(entry, values, domain, end)])
-        x, t = (make_grid(own.cuts, 4).x.ravel() for own in (seen.x, seen.t))
-        if x.size * t.size > _MOST_SAMPLES:
+        probes, t = probes_on(seen.tame, 4), probes_on(seen.t.cuts, 4).x
+        if probes.size * t.size > _MOST_SAMPLES:
             return False
         for alike in groups(rows.labels((pair[0].names | pair[1].names) & values.keys())):
             row = rows[alike[0]]
-            upper, lower = (entry.sample(row.values, x[:, None], t) for entry in pair)
+            upper, lower = (entry.sample(row.values, with_last_axis(probes.x), t) for entry in pair)
             if not abs(upper - lower.conj()).max() <= _ROUNDING * abs(upper).max():
                 return False
     return True
@@ -68,22 +68,24 @@ def _has_conjugate_couplings(problem: Problem, rows: Rows) -> bool:
 def _gain_of(problem: Problem, row: Configuration, condition: Formula) -> str:
     margin = _HARMLESS / (row.final_time * float(problem.coefficients(row.values)[1]))
     values = {**row.values, _MARGIN: margin}
-    used = tuple((name, values[name]) for name in sorted(condition.names - {"x", "t"}))
-    if (place := _place(condition, used, (row.cuts[0], row.cuts[-1]), row.final_time)) is None:
+    used = tuple((name, values[name]) for name in sorted(condition.names - COORDINATES))
+    if (place := _place(condition, used, row.domain, row.final_time)) is None:
         return ""
-    samples = [entry.sample(row.values, *place) for entry in problem.entries.values()]
+    samples = [
+        entry.sample(row.values, tuple(place[:-1]), place[-1]) for entry in problem.entries.values()
+    ]
     matrix = np.reshape(samples, (problem.surfaces,) * 2)
     if not gains(matrix[..., None, None]).any():  # It was only rounding.
         return ""
     cause = cause_of_gain(matrix) if problem.is_coupled else SINGLE_GAIN
-    return f"{cause} at x = {place[0]:.6g}"
+    return f"{cause} at {point_text(place[:-1])}"
 
 
 @lru_cache(maxsize=256)
 def _place(
-    condition: Formula, values: tuple[tuple[str, float], ...], domain: tuple, end: float
+    condition: Formula, values: tuple[tuple[str, float], ...], domain: Domain, end: float
 ) -> np.ndarray | None:
-    rectangle = np.array([domain, (0.0, end)])
+    rectangle = rectangle_of(domain, end)
     try:
         found = place_where(condition.tree(dict(values)), rectangle, _MOST_PIECES)
     except Unsearchable:  # The survey fails too, so the row is not assured.

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxschro.inputs.absorber import RADIANS, Layer, edges_of, returned_amplitude, rung_of
 from jaxschro.inputs.row_data import RowData
+from jaxschro.problem.box import Span
 from jaxschro.problem.configuration import Configuration
 from jaxschro.shapes import Scalar
 
@@ -72,7 +73,7 @@ def outermost(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
     return x[np.argmax(to_the_left >= shares * to_the_left[-1], axis=1)]
 
 
-def rises(row: Configuration, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def rises(row: Configuration | Span, g: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """How far `g` has climbed along each layer. It adds a last axis to its places, which stays."""
     walls = [row.cuts[0], row.cuts[-1]]
     inside = g(np.linspace(edges_of(row), walls, _PATH_POINTS, endpoint=False, axis=1))

@@ -5,6 +5,7 @@ from operator import add, attrgetter
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.tree import without_zeros
 from jaxschro.inputs.states import are_first_eigenstates
@@ -18,13 +19,17 @@ _OF_START = "initial", "amplitude", "phase"
 
 def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
     """Labels that are equal where rows make the same function of `x` and `t` of the formula."""
-    names, domain = sorted(formula.names - {"x", "t"}), attrgetter("cuts")
+    names, domain = sorted(formula.names - COORDINATES), attrgetter("all_cuts")
     if not formula.details("eigenstate") or len(rows) == 1:
         return rows.labels(names, domain)
     if set(formula.details("eigenstate")) == {Initial()}:
         parts = problem.normalised_together or [problem]
-        starts = (part.data[name] for part in parts for name in _OF_START if name in part.data)
-        of_starts = (meanings_of(start, problem, rows).tolist() for start in starts)
+        of_starts = (
+            meanings_of(part.data[name], part, rows).tolist()
+            for part in parts
+            for name in _OF_START
+            if name in part.data
+        )
         # ħ divides the phase.
         alike = rows.labels(names, domain).tolist(), rows.hbar.tolist(), *of_starts
         return numbered(zip(*alike, strict=True))
@@ -35,8 +40,13 @@ def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
     wells = [problem.well(surface) for surface in dict.fromkeys(formula.details("eigenstate"))]
 
     def meaning(row: Configuration) -> tuple:
-        used, alpha = [row.values[name] for name in names], problem.coefficients(row.values)[0]
-        return *used, row.cuts, alpha, *(potential_at(well, row, 0.0) for well in wells)
+        used = [row.values[name] for name in names]
+        return (
+            *used,
+            row.all_cuts,
+            *row.alphas.tolist(),
+            *(potential_at(well, row, 0.0) for well in wells),
+        )
 
     # A well takes a tree to find, so rows that must agree in it ask once.
     swept = rows.swept(rows.values)

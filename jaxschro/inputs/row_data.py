@@ -1,5 +1,6 @@
 """A problem's data with one row's values, eigenstates, normalisation and absorbers filled in."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.coordinates import COORDINATES, Positions, named, with_last_axis
 from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State
@@ -29,6 +31,7 @@ from jaxschro.problem.surfaces import gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import Grid, make_grid
+from jaxschro.space.probes import integral_on_box, probes_on
 from jaxschro.space.quadrature import integral
 
 _FINE_POINTS = 24
@@ -147,8 +150,8 @@ class RowData:
         if formula in self.known_surveys:
             return self.known_surveys[formula]
         row = self.configuration
-        first = {name: np.ravel(values[name]).item(0) for name in formula.names - {"x", "t"}}
-        return survey(formula, first, (row.cuts[0], row.cuts[-1]), row.final_time)
+        first = {name: np.ravel(values[name]).item(0) for name in formula.names - COORDINATES}
+        return survey(formula, first, row.domain, row.final_time)
 
     def initial(self, x: Array) -> np.ndarray:
         samples = self.as_given(x)
@@ -179,15 +182,16 @@ class RowData:
     def with_eigenstates(self, formula: Formula, t: float = 0.0) -> Inexact:
         """The formula at a time, with how far the errors of the states in it can move it."""
         if isinstance(formula, State):
-            turns = max(1, round_up(float(np.ptp(self.configuration.cuts)) / formula.period))
+            lengths = np.ptp(self.configuration.ends, axis=1) / formula.periods
+            turns = math.prod(max(1, round_up(length)) for length in lengths.tolist())
             return Inexact(formula, formula.error * turns**0.5, formula.doubt)
         if not formula.details("eigenstate"):
             if "t" not in formula.names:
                 return Inexact(formula)
             return Inexact(Formula(formula.tree({"t": t})), timed=formula)
         states = self._with_states(formula, t)
-        grid = make_grid(self.survey(states.formula, self.given).x.cuts, 4)
-        return states.inexact(grid, lambda moved: self._sample(moved, grid.x))
+        probes = probes_on(self.survey(states.formula, self.given).tame, 4)
+        return states.inexact(probes, lambda moved: self._sample(moved, probes.x))
 
     def _with_states(self, formula: Formula, t: float) -> WithStates:
         values = {name: value for name, value in self.given.items() if not np.ndim(value)}
@@ -206,15 +210,14 @@ class RowData:
             scale = mass**-0.5
             error = 2 * scale * sum(part.initial_error for part in parts) + missed / mass
         found = self.survey_of_start
-        return KnownState(amplitude * turn * scale, error, found.x.cuts, self.doubt or found.unseen)
+        return KnownState(amplitude * turn * scale, error, found.tame, self.doubt or found.unseen)
 
-    def _sample(self, formula: Formula, x: Array) -> np.ndarray:
+    def _sample(self, formula: Formula, x: Positions) -> np.ndarray:
         return formula.sample(self.given, self.widened(x), self.each(0.0))
 
     @lazy
     def initial_rounding(self) -> Any:
-        grid = make_grid(self.survey_of_start.x.cuts, 4)
-        rounding = start_rounding(self.problem, self.start, self.given, grid)
+        rounding = start_rounding(self.problem, self.start, self.given, self.survey_of_start)
         return rounding if self.shape else float(rounding[0])
 
     @property
@@ -246,7 +249,7 @@ class RowData:
     def _fine_grid(self) -> Grid:
         return make_grid(self.survey_of_start.x.cuts, _FINE_POINTS)
 
-    def as_given(self, x: Array) -> np.ndarray:
+    def as_given(self, x: Positions) -> np.ndarray:
         return self.each(self.problem.initial_value(np, self.given, self.widened(x), self.start))
 
     @lazy
@@ -256,6 +259,9 @@ class RowData:
             _NORM_ACCURACY if self.problem.normalize or self.problem.normalised_together else 1e-3
         )
         amplitude = self.start["initial" if "initial" in self.start else "amplitude"]
+        if self.problem.dimensions > 1:
+            tame = self.survey_of_start.tame
+            return integral_on_box(lambda x: abs(self._sample(amplitude, x)) ** 2, tame, accuracy)
 
         def density(x: np.ndarray) -> np.ndarray:
             return np.moveaxis(abs(self._sample(amplitude, x)) ** 2, (0, 1), (-2, -1))
@@ -298,15 +304,15 @@ class RowData:
 
 
 def start_rounding(
-    problem: Problem, start: Mapping[str, Formula], values: Mapping[str, Any], grid: Grid
+    problem: Problem, start: Mapping[str, Formula], values: Mapping[str, Any], found: Survey
 ) -> np.ndarray:
     """The L² norm of the initial value's rounding. The `values` may have an axis of rows."""
-    x = np.ravel(grid.x)[:, None]
-    found = {
-        name: with_rounding(formula, {**values, "x": x, "t": 0.0})
-        for name, formula in start.items()
-    }
-    phase, in_phase = found.pop("phase", (0.0, 0.0))
-    ((amplitude, errors),) = found.values()
+    probes = probes_on(found.tame, 4)
+    given = {**values, **named(with_last_axis(probes.x)), "t": 0.0}
+    parts = {name: with_rounding(formula, given) for name, formula in start.items()}
+    phase, in_phase = parts.pop("phase", (0.0, 0.0))
+    ((amplitude, errors),) = parts.values()
     angle = (in_phase + UNIT_ROUNDOFF * np.abs(phase)) / problem.action(values)
-    return np.sqrt(np.ravel(grid.weights) @ (0 * x + errors + abs(amplitude) * angle) ** 2)
+    return np.sqrt(
+        probes.integral((0 * probes.weights[..., None] + errors + abs(amplitude) * angle) ** 2)
+    )

@@ -1,23 +1,34 @@
 """The initial values of many rows of one problem, with the rows as an array axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.coordinates import (
+    Positions,
+    as_positions,
+    by_axis,
+    mesh_of,
+    shape_at,
+    with_last_axis,
+)
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.formulas.formula import NEEDS_ONE_ROW
-from jaxschro.inputs.absorber import layer_strengths
+from jaxschro.inputs.absorber import edges_of, layer_strengths, strengths_for_energies
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles, numbered
 from jaxschro.space.grid import make_grid
+from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 1_000_000
+_NUDGE = 1e-9  # of the domain, over which the slope of an initial value is taken
+_FACE_POINTS = 17  # along each axis, at which the potential is sampled where a layer begins
 _ROWS_AT_ONCE = 128  # whose spectra are held together
 
 
@@ -56,22 +67,21 @@ class Starts:
             return []
         return [RowData.of(self.problem, row) for row in self.distinct]
 
-    def sample(self, x: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def sample(self, x: Positions, which: np.ndarray) -> np.ndarray:
         """These initial values along a last axis."""
         if self.apart:
             return np.stack([self.apart[start].as_given(x) for start in which], axis=-1)
         values = {name: column[which] for name, column in self.distinct.values.items()}
-        samples = self.problem.initial_value(np, values, x[..., None], self.first.start)
-        return np.broadcast_to(samples, (*x.shape, which.size))
+        samples = self.problem.initial_value(np, values, with_last_axis(x), self.first.start)
+        return np.broadcast_to(samples, (*shape_at(x), which.size))
 
     @lazy
     def surveys(self) -> list[list[Survey]]:
         """For each part of the initial value, the search of each distinct one."""
         if self.apart:
             return [[data.survey_of_start for data in self.apart]]
-        values, cuts = self.distinct.values, self.rows.first.cuts
-        parts = self.first.start.values()
-        return [survey_each(formula, values, (cuts[0], cuts[-1]), 1.0) for formula in parts]
+        values, domain = self.distinct.values, self.rows.first.domain
+        return [survey_each(formula, values, domain, 1.0) for formula in self.first.start.values()]
 
     @lazy
     def survey(self) -> Survey:
@@ -80,10 +90,10 @@ class Starts:
     @lazy
     def norms(self) -> np.ndarray:
         """They are rough, since they only scale tolerances."""
-        grid, every = make_grid(self.survey.x.cuts, 4), np.arange(len(self.distinct))
-        x, weights = np.ravel(grid.x), np.ravel(grid.weights)
-        parts = np.array_split(every, min(every.size, 1 + every.size * x.size // _SAMPLES_AT_ONCE))
-        return np.sqrt(np.concatenate([weights @ abs(self.sample(x, some)) ** 2 for some in parts]))
+        probes = probes_on(self.survey.tame, 4)
+        tiles = in_tiles(np.arange(len(self.distinct)), _SAMPLES_AT_ONCE // probes.size)
+        masses = [probes.integral(abs(self.sample(probes.x, some)) ** 2) for some in tiles]
+        return np.sqrt(np.concatenate(masses))
 
     def errors(self, which: np.ndarray) -> np.ndarray:
         """In L²: those of eigenstates and earlier solutions, and that of rounding."""
@@ -91,8 +101,7 @@ class Starts:
             chosen = (self.apart[start] for start in which)
             return np.array([data.carried_error + data.initial_rounding for data in chosen])
         values = {name: column[which] for name, column in self.distinct.values.items()}
-        grid = make_grid(self.survey.x.cuts, 4)
-        rounding = start_rounding(self.problem, self.first.start, values, grid)
+        rounding = start_rounding(self.problem, self.first.start, values, self.survey)
         return np.broadcast_to(self.first.carried_error + rounding, which.shape)
 
     @lazy
@@ -138,12 +147,16 @@ class InitialValues:
             for part in starts.surveys
         ]
 
-    def sample(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def sample(self, x: Positions, rows: np.ndarray) -> np.ndarray:
         """As `(surfaces, *places, rows)`, before normalising."""
         return np.stack([starts.sample(x, starts.of_row[rows]) for starts in self.surfaces])
 
     def layer_strengths(self, g: Callable[..., np.ndarray]) -> np.ndarray:
         """As `(sides, rows)`. `g(x, rows, entry=(i, j))` is the potential at the start."""
+        if self.problem.dimensions > 1:
+            size = probes_on(self.survey.tame, 4).size
+            tiles = in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // size)
+            return np.hstack([self._strengths_on_box(g, rows) for rows in tiles])
         # A row alone may choose the next strength, and a reference run must have the same one.
         is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.rows.settings)
         if is_alone and len(self.surfaces) == 1:
@@ -151,6 +164,34 @@ class InitialValues:
             return np.array([[layer.strength for layer in data.layers] for data in alone]).T
         tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
         return np.hstack([self._strengths(g, rows) for rows in tiles])
+
+    def nudged(self, x: Positions, rows: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        """For each axis: a tiny distance, and the `sample` at that distance before the places."""
+        for axis, ends in enumerate(self.rows.first.ends):
+            nudge = max(_NUDGE * np.ptp(ends), 4 * np.spacing(abs(ends).max()))
+            moved = [part - nudge * (n == axis) for n, part in enumerate(by_axis(x))]
+            yield nudge, self.sample(as_positions(moved), rows)
+
+    def _strengths_on_box(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """They suit the wave's mean energy, at the lowest potential along each layer's edge."""
+        probes, row = probes_on(self.survey.tame, 4), self.rows.first
+        alphas, samples = self.rows.alphas[:, rows], self.sample(probes.x, rows)
+
+        def potentials(x: Positions) -> np.ndarray:
+            entries = ((j, j) for j in range(len(self.surfaces)))
+            return np.array([g(with_last_axis(x), rows, entry=entry).real for entry in entries])
+
+        energies = abs(samples) ** 2 * potentials(probes.x)
+        for alpha, (nudge, beside) in zip(alphas, self.nudged(probes.x, rows), strict=True):
+            energies += alpha * abs((samples - beside) / nudge) ** 2
+        masses = probes.integral((abs(samples) ** 2).sum(axis=0)) + 1e-300
+        energies, floors = probes.integral(np.nan_to_num(energies).sum(axis=0)) / masses, []
+        for axis, span in enumerate(row.spans):
+            for edge in edges_of(span):
+                lines = [np.linspace(a, b, _FACE_POINTS) for a, b in row.ends]
+                lines[axis] = np.array([edge])
+                floors.append(np.nanmin(potentials(mesh_of(lines)).reshape(-1, rows.size), axis=0))
+        return strengths_for_energies(row, alphas, self.rows.final_times[rows], energies - floors)
 
     def _strengths(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
         """They suit the fastest wave: a row's largest initial value, lifted to any surface."""

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import Positions, by_axis
 from jaxschro.formulas.formula import Formula, Initial, Level
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure
 from jaxschro.shapes import Values
-from jaxschro.space.grid import Grid
+from jaxschro.space.probes import Probes
+from jaxschro.space.series import Series
 from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
 
 _SLOPE_MARGIN = 1.01  # for the terms of second order, and for the peaks between the samples
@@ -33,7 +35,7 @@ class KnownState(NamedTuple):
 
     tree: Node
     error: float  # in L²
-    nodes: np.ndarray  # between which it is tame
+    tame: Positions  # the cuts between which it is tame
     doubt: str | None
 
 
@@ -56,27 +58,28 @@ class WithStates(NamedTuple):
         levels = iter(_levels_in(self.given, self.values))
         return Formula(self.given.tree({}, lambda _: self.states[next(levels)].tree))
 
-    def inexact(self, grid: Grid, sample: Callable[[Formula], np.ndarray]) -> Inexact:
-        """`sample` gives a formula at the grid's points, perhaps with a last axis of rows."""
+    def inexact(self, probes: Probes, sample: Callable[[Formula], np.ndarray]) -> Inexact:
+        """`sample` gives a formula at the probes, perhaps with a last axis of rows."""
         formula, error = self.formula, np.float64(0)
-        unmoved = sample(formula)
+        unmoved, places = sample(formula), tuple(range(probes.weights.ndim))
 
         def change(level: Level, step: complex) -> np.ndarray:
             moved = self.states[level]._replace(tree=self.states[level].tree + step)
             return sample(self._replace(states=self.states | {level: moved}).formula) - unmoved
 
-        for level, (tree, own, nodes, _) in self.states.items():
+        for level, (tree, distance, tame, _) in self.states.items():
+            volume, least = np.prod([(np.ptp(c), np.diff(c).min()) for c in by_axis(tame)], axis=0)
             for direction in (1, 1j) if tree.is_complex else (1,):
-                step = direction / np.sqrt(np.ptp(nodes))
+                step = direction / np.sqrt(volume)
                 up, down, further = (change(level, factor * step) for factor in (1, -1, np.e))
-                bend = np.maximum(abs(up + down), abs(further - np.e * up)).max(axis=(0, 1))
-                slope = abs(up).max(axis=(0, 1))
-                moves = _SLOPE_MARGIN * own * slope / abs(step)
+                bend = np.maximum(abs(up + down), abs(further - np.e * up)).max(axis=places)
+                slope = abs(up).max(axis=places)
+                moves = _SLOPE_MARGIN * distance * slope / abs(step)
                 # With no slope to carry an L² error over, the largest error must serve.
                 if not (is_linear := bend <= _LINEAR * slope).all():
-                    peak = direction * _PEAK_MARGIN * own / np.sqrt(np.diff(nodes).min())
+                    peak = direction * _PEAK_MARGIN * distance / np.sqrt(least)
                     changes = np.fmax(abs(change(level, peak)), abs(change(level, -peak)))
-                    at_most = np.sqrt(np.tensordot(grid.weights, changes**2))
+                    at_most = np.sqrt(probes.integral(changes**2))
                     moves = np.where(is_linear, moves, at_most)
                 error = error + moves
         doubts = filter(None, (state.doubt for state in self.states.values()))
@@ -124,5 +127,9 @@ def _eigenstate(problem: Problem, row: Configuration, level: Level, count: int) 
     if not spectrum.state_bounds[n] < UNDETERMINED:
         raise failure(f"eigenstate({n}) is not determined: {spectrum.doubt(n)}")
     wave, doubt = spectrum.waves[n], spectrum.unseen
-    tree = apply("table", variable("x"), detail=wave.real_pieces)
+    tree = (
+        wave.tree
+        if isinstance(wave, Series)
+        else apply("table", variable("x"), detail=wave.real_pieces)
+    )
     return KnownState(tree, spectrum.state_bounds[n], wave.places, doubt)

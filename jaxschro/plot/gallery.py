@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from jaxschro.analysis.advice import LEAST_UNBOUND
 from jaxschro.analysis.free import has_limit
-from jaxschro.columns import ABSORBED_MASSES
 from jaxschro.errors import StorageError
 from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
@@ -115,8 +114,9 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
 
 def _has_all_left(results: Results) -> bool:
     """What is left would then be drawn as noise."""
-    left, right, rest = (results[name] for name in results.description.columns_of(ABSORBED_MASSES))
-    return bool((rest < LEAST_UNBOUND * (left + right)).all())
+    names = results.description.columns_of([*results.description.sides, "unabsorbed"])
+    *absorbed, rest = (results[name] for name in names)
+    return bool((rest < LEAST_UNBOUND * sum(absorbed)).all())
 
 
 def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str]]:

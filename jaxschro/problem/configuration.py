@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from jaxschro.formulas.arrays import Entries, numbers_of
+from jaxschro.formulas.coordinates import Domain
+from jaxschro.problem.box import Span, alphas_of
 from jaxschro.problem.reading import RESOLUTIONS
 
 MAX_CELLS = 4_000_000
+# With several axes: the most points of a grid, and how many it may take unless it is told so.
+MAX_POINTS, USUAL_MOST_POINTS = 1_000_000_000, 20_000_000
 MAX_STEPS = 1_000_000_000
 MAX_TIMES = 10_000
 MAX_DEGREE = 5
 UNIFORM_DEGREE = 3  # A run to a tolerance takes MAX_DEGREE, which needs the fewest unknowns.
 # An adaptive run starts coarse, since it refines whatever it finds unresolved.
 FIRST_CELLS, FIRST_STEPS = 32, 100
+FIRST_POINTS = 16  # along each of several axes
 METHOD_KEYS = (
     "degree",
     *RESOLUTIONS,
@@ -60,7 +65,11 @@ ADAPTIVE_KEYS = tuple(item.name for item in fields(Adaptive))
 
 @dataclass(frozen=True)
 class Configuration:
-    """One row of a study. In an adaptive run, `cells` and `steps` only say how it starts."""
+    """One row of a study. In an adaptive run, `cells` and `steps` only say how it starts.
+
+    With several axes, `cuts` and `boundary` are those of `x`, `cells` is the product over the axes,
+    and `absorber` has two widths for each.
+    """
 
     values: dict[str, Any]  # eps or alpha, the final time, and the parameters, with their arrays
     cuts: tuple[float, ...]  # the domain's ends and the breakpoints
@@ -81,6 +90,35 @@ class Configuration:
     frame: str = "fixed"
     basis: str = ""  # empty where it is "splines" by default
     is_coupled: bool = False
+    box: tuple[Span, ...] = ()  # with several axes; see `spans`
+
+    @property
+    def spans(self) -> tuple[Span, ...]:
+        """One for each axis."""
+        return self.box or (Span(self.cuts, self.boundary, self.absorber, self.cells),)
+
+    @property
+    def all_cuts(self) -> tuple[tuple[float, ...], ...]:
+        """Rows in which they are equal share their domain."""
+        return tuple(span.cuts for span in self.spans)
+
+    @property
+    def domain(self) -> Domain:
+        return tuple(span.ends for span in self.box) or (self.cuts[0], self.cuts[-1])
+
+    @property
+    def ends(self) -> np.ndarray:
+        """As `(axes, 2)`."""
+        return np.reshape(self.domain, (-1, 2))
+
+    @property
+    def rings(self) -> tuple[bool, ...]:
+        """For each axis, whether it is periodic."""
+        return tuple(span.periodic for span in self.spans)
+
+    @property
+    def alphas(self) -> np.ndarray:
+        return alphas_of(self.values, len(self.spans))
 
     @property
     def periodic(self) -> bool:
@@ -103,6 +141,8 @@ class Configuration:
     @property
     def most_points(self) -> int:
         """On a Fourier grid. The default of `max_unknowns` is meant for splines."""
+        if self.box and not self.adaptive:
+            return MAX_POINTS
         is_default = (
             self.basis == "auto"
             and self.adaptive
@@ -147,7 +187,7 @@ class Configuration:
         del data["is_coupled"]
         if self.basis == "auto":  # Up to format 3, that meant modes on coupled surfaces.
             data["basis"] = "modes" if self.is_coupled else ""
-        later = "boundary", "absorber", "normalize", "has_units", "basis"
+        later = "boundary", "absorber", "normalize", "has_units", "basis", "box"
         return {name: value for name, value in data.items() if value or name not in later}
 
     @classmethod
@@ -161,6 +201,10 @@ class Configuration:
             for name, own in data["values"].items()
         }
         values["final_time"] = data["time_cuts"][-1]
+        lists["box"] = tuple(
+            Span(tuple(cuts), boundary, tuple(absorber), cells)
+            for cuts, boundary, absorber, cells in data.get("box", ())
+        )
         return cls(**{**data, **lists, "values": values, "adaptive": adaptive})
 
 

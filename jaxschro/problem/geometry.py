@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxschro.errors import InputError
 from jaxschro.formulas.tables import END_SLACK
 from jaxschro.formulas.tabulated import Tabulated
@@ -26,15 +24,7 @@ def cuts_of(
 
     `tables` are the entries of the potential that are tables, whose jumps are breakpoints too.
     """
-    with about("problem.domain"):
-        if any(np.ndim(end) for end in checks.listed(domain)):
-            raise InputError(
-                "it must be one interval, [left, right]: jaxschro has one dimension. For two "
-                "wells, take an interval that holds both, with a high potential between them."
-            )
-        ends = [checks.number(end, values) for end in checks.listed(domain)]
-        if len(ends) != 2 or not _SHORTEST_DOMAIN < ends[1] - ends[0] < _LONGEST_DOMAIN:
-            raise InputError(f"expected [left, right] with left < right, not {domain}.")
+    ends = ends_of(domain, values)
     with about("problem.breakpoints"):
         jumps = [checks.number(x, values) for x in checks.listed(breakpoints)]
         if outside := [x for x in jumps if not ends[0] <= x <= ends[1]]:
@@ -55,6 +45,29 @@ def cuts_of(
             )
         jumps += table.jumps
     return cut_at(ends[0], ends[1], jumps), cut_at(0.0, values["final_time"], switches)
+
+
+def ends_of(interval: Any, values: Mapping[str, float]) -> tuple[float, ...]:
+    with about("problem.domain"):
+        ends = tuple(checks.number(end, values) for end in checks.listed(interval))
+        if len(ends) != 2 or not _SHORTEST_DOMAIN < ends[1] - ends[0] < _LONGEST_DOMAIN:
+            raise InputError(f"expected [left, right] with left < right, not {interval}.")
+    return ends
+
+
+def layer_widths(absorber: Any, values: Mapping[str, float], length: float) -> tuple[float, ...]:
+    """Of the left and the right layer of one axis, or nothing if there is no absorber."""
+    if absorber is None:
+        return ()
+    with about("problem.absorber"):
+        widths = [checks.number(width, values) for width in checks.listed(absorber)]
+        widths *= 2 if len(widths) == 1 else 1
+        if len(widths) != 2 or min(widths) < 0 or sum(widths) >= length:
+            raise InputError(
+                "expected a width, or [left, right], that leaves some of the domain free, not "
+                f"{absorber}."
+            )
+    return tuple(widths)
 
 
 def cut_at(start: float, end: float, points: Sequence[float]) -> tuple[float, ...]:

@@ -11,6 +11,14 @@ import numpy as np
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import Entries
+from jaxschro.formulas.coordinates import (
+    Positions,
+    even_fractions,
+    named,
+    point_text,
+    shape_at,
+    variables_for,
+)
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import as_table
@@ -19,8 +27,9 @@ from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.formulas.tracing.function import FrozenFunction
 from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
+from jaxschro.problem.box import Span, along, for_each_axis, intervals_of, is_list
 from jaxschro.problem.checks import about
-from jaxschro.problem.geometry import cuts_of
+from jaxschro.problem.geometry import cuts_of, ends_of, layer_widths
 from jaxschro.problem.layers import layer_formulas
 from jaxschro.problem.reading import (
     SWEEPABLE,
@@ -35,8 +44,7 @@ from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
 _DATA = ("potential", "amplitude", "phase", "initial", "source", "exact")
-# Multiples of the golden ratio cover [0, 1] evenly, and avoid the round numbers where data jump.
-_EXAMPLE_FRACTIONS = np.arange(1, 62) * 0.618034 % 1
+_EXAMPLES = 61  # places and times at which the data are tried out
 
 
 class EarlierSolution(Protocol):
@@ -46,6 +54,7 @@ class EarlierSolution(Protocol):
 
 
 Numbers: TypeAlias = Sequence[float | str] | np.ndarray
+Boundary: TypeAlias = Literal["walls", "periodic"] | None
 Datum: TypeAlias = float | complex | str | Callable[..., Any] | Formula
 Table: TypeAlias = Tabulated | tuple[Numbers, Sequence[complex] | np.ndarray]
 Wave: TypeAlias = Datum | Table | EarlierSolution
@@ -53,7 +62,7 @@ Wave: TypeAlias = Datum | Table | EarlierSolution
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The equation `u_t - iα u_xx + i g u = source` on an interval, with its initial value.
+    """The equation `u_t - iα u_xx + i g u = source` on an interval or a box, with its start.
 
     Give one of three forms: `eps`, or `alpha`, or `hbar` with `particle_mass`. Give the initial
     value as `initial`, or as `amplitude` and `phase`.
@@ -65,6 +74,9 @@ class Problem:
 
     For N coupled surfaces, `potential` is N lists of N such entries, and `initial` or `amplitude`
     is a list of N.
+
+    With two or three axes, the data may also use `y` and `z`. `alpha`, `particle_mass`, `boundary`
+    and `absorber` then take one value for all axes, or a list with an entry for each.
 
     Example:
         >>> import jaxschro
@@ -81,7 +93,7 @@ class Problem:
         True
 
     Args:
-        domain: The interval, (left, right).
+        domain: The interval, (left, right); or a list of two or three, for `x`, `y` and `z`.
         final_time: The time at which the run ends. It starts at 0.
         eps: The semiclassical form, in which α = eps / 2 and g = potential / eps.
         alpha: The plain form, in which α = alpha and g = potential.
@@ -115,11 +127,11 @@ class Problem:
         InputError: If an argument cannot be used. The message names it and the cause.
     """
 
-    domain: Numbers
+    domain: Numbers | Sequence[Numbers]
     final_time: float | str
     _: KW_ONLY
     eps: float | str | None = None
-    alpha: float | str | None = None
+    alpha: float | str | Numbers | None = None
     potential: Datum | Table | Sequence[Sequence[Datum | Table]] = 0
     amplitude: Wave | Sequence[Wave] | None = None
     phase: Datum | None = None
@@ -130,16 +142,18 @@ class Problem:
     time_breakpoints: Numbers = ()
     parameters: Mapping[str, float | str | Numbers] = field(default_factory=dict)
     hbar: float | str | None = None
-    particle_mass: float | str | None = None
-    boundary: Literal["walls", "periodic"] | None = None
-    absorber: float | str | Numbers | None = None
+    particle_mass: float | str | Numbers | None = None
+    boundary: Boundary | Sequence[Boundary] = None
+    absorber: float | str | Numbers | Sequence[float | str | Numbers] | None = None
     normalize: bool = False
     tables: Mapping[str, Table | str | Path] = field(default_factory=dict)
 
+    dimensions: int = field(init=False, repr=False)
     definitions: Definitions = field(init=False, repr=False)
     data: dict[str, Formula] = field(init=False, repr=False)
     values: dict[str, Any] = field(init=False, repr=False)  # eps or alpha, and the parameters
-    layers: tuple[Formula, ...] = field(init=False, repr=False)  # the absorbers, left and right
+    # The next two serve splines and modes, so they hold the absorbers of one dimension only.
+    layers: tuple[Formula, ...] = field(init=False, repr=False)  # left and right
     total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
     entries: dict[tuple[int, int], Formula] = field(init=False, repr=False)  # of the potential
     _entry_tables: dict[str, Tabulated] = field(init=False, repr=False)  # among those entries
@@ -148,34 +162,48 @@ class Problem:
     _scales_with_others: bool = field(init=False, repr=False, default=False)
 
     def __post_init__(self) -> None:
+        self._set(dimensions=len(intervals_of(self.domain)))
         self._check_form()
-        form = {name: getattr(self, name) for name in ("eps", "alpha", *UNITS)}
-        form = {name: given for name, given in form.items() if given is not None}
-        definitions = read_definitions(form, self.final_time, self.parameters)
+        definitions = read_definitions(
+            self._form, self.final_time, self.parameters, self.dimensions
+        )
         self._set(
             definitions=definitions, values=dict(definitions.values), _entry_tables={}, _parts=[]
         )
-        self._set(tables=read_tables(self.tables, self.values))
+        self._set(tables=read_tables(self.tables, self.values, self.dimensions))
         given = self._given_data()
         for name in (name for name in given if name.startswith("potential")):
             with about(f"problem.{name}"):
-                if (table := as_table(given[name])) is not None:
+                if self.dimensions == 1 and (table := as_table(given[name])) is not None:
                     self._entry_tables[name] = copy.deepcopy(table)
         for name in ("domain", "breakpoints", "time_breakpoints", "parameters", "absorber"):
             self._set(**{name: copy.copy(getattr(self, name))})
-        (left, *_, right), _ = self.geometry(self.values)
+        if self.dimensions > 1:  # Their entries are lists too.
+            nested = "domain", "absorber", "alpha", "particle_mass"
+            self._set(**{name: copy.deepcopy(getattr(self, name)) for name in nested})
         examples, data = self.examples, {}
         count = math.isqrt(sum(name.startswith("potential") for name in given))
         for name, datum in given.items():
             with about(f"problem.{name}"):
                 data[name] = read_formula(name, datum, self.values, examples)
                 require_surfaces(data[name], count)
-        self.absorber_widths(self.values, right - left)
-        self._set(layers=layer_formulas() if self.absorber is not None else ())
+        self._set(layers=layer_formulas() if self.has_absorber and self.dimensions == 1 else ())
         if "potential" in data:
             self._set(**self._of_one_surface(data))
         else:
             self._hold_surfaces(data, count)
+
+    @property
+    def _form(self) -> dict[str, Any]:
+        """As for `Definitions`. A list of masses, or of α, has a name for each entry."""
+        form: dict[str, Any] = {}
+        for name in ("eps", "alpha", *UNITS):
+            entries = [given := getattr(self, name)]
+            if name in ("alpha", "particle_mass") and is_list(given):
+                with about(f"problem.{name}"):
+                    entries = for_each_axis(given, self.dimensions)
+            form |= {along(name, n): entry for n, entry in enumerate(entries) if given is not None}
+        return form
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -185,7 +213,7 @@ class Problem:
         given, wider = self.definitions.given, copy.copy(self)
         form = {name: given[name] for name in self.definitions.form}
         parameters = {name: given[name] for name in map(canonical_name, self.parameters)} | {**more}
-        definitions = read_definitions(form, given["final_time"], parameters)
+        definitions = read_definitions(form, given["final_time"], parameters, self.dimensions)
         wider._set(parameters=parameters, definitions=definitions, values=dict(definitions.values))  # noqa: SLF001
         return wider
 
@@ -212,11 +240,12 @@ class Problem:
         entries = {(i, j): matrix[i][j] for i in surfaces for j in surfaces}
         starts = [data[f"{start}[{i}]"] for i in surfaces]
         self._set(data=data, entries=entries)
-        x, t = self.examples["x"], self.examples["t"]
+        *axes, t = (np.asarray(self.examples[name]) for name in variables_for(self.dimensions))
+        x = tuple(axes)
         samples = np.array([[entry.sample(self.values, x, t) for entry in row] for row in matrix])
         if (places := np.flatnonzero(gains(samples[..., None]))).size:
             cause = cause_of_gain(samples[..., places[0]])
-            raise InputError(f"problem.{cause} at x = {np.take(x, places[0]):.6g}.")
+            raise InputError(f"problem.{cause} at {point_text(np.take(x, places[0], axis=1))}.")
         for i in surfaces:
             first = tied_to_wells(starts[i], i, [matrix[j][j] for j in surfaces])
             part, own = copy.copy(self), {"potential": matrix[i][i], start: first}
@@ -271,11 +300,19 @@ class Problem:
         if self.is_coupled:
             raise InputError(f"{user} takes one surface only. {advice}")
 
+    def require_one_dimension(self, what: str, advice: str) -> None:
+        if self.dimensions > 1:
+            raise InputError(f"{what} one dimension only. {advice}")
+
+    @property
+    def has_absorber(self) -> bool:
+        return self.absorber is not None
+
     @property
     def examples(self) -> Values:
-        """The named values and tables, with points `x` and `t` at which to try out the data."""
-        cuts, (*_, end) = self.geometry(self.values)
-        return {**self.values, **cast(Values, self.tables), **example_points(cuts, end)}
+        """The named values and tables, with places and times at which to try out the data."""
+        points = example_points(self.spans(self.values), self.values["final_time"])
+        return {**self.values, **cast(Values, self.tables), **points}
 
     @property
     def places(self) -> list[Any]:
@@ -297,7 +334,7 @@ class Problem:
         return not self.time_dependent and "source" not in self.data
 
     def coefficients(self, values: Values) -> tuple[Scalar, Scalar]:
-        """Returns α, and the factor that turns the potential into `g`."""
+        """Returns the first axis's α, and the factor that turns the potential into `g`."""
         alpha = values["alpha"] if self.eps is None else values["eps"] / 2
         return alpha, 1 / self.action(values)
 
@@ -306,10 +343,10 @@ class Problem:
         return 1.0 if self.alpha is not None else values["hbar" if self.eps is None else "eps"]
 
     def initial_value(
-        self, library: Any, values: Values, x: Array, data: Mapping[str, Formula] | None = None
+        self, library: Any, values: Values, x: Positions, data: Mapping[str, Formula] | None = None
     ) -> Array:
         """The initial value at `x`, before normalising. `data` may replace the problem's own."""
-        arguments, data = {**values, "x": x, "t": 0.0}, data or self.data
+        arguments, data = {**values, **named(x), "t": 0.0}, data or self.data
         with np.errstate(all="ignore"):
             value = (
                 data["initial" if "initial" in data else "amplitude"].evaluate(library, arguments)
@@ -318,21 +355,22 @@ class Problem:
             if "phase" in data:
                 phase = data["phase"].evaluate(library, arguments) / self.action(values)
                 value = value * (library.cos(phase) + 1j * library.sin(phase))
-            return value + np.zeros(x.shape)
+            return value + np.zeros(shape_at(x))
 
-    def absorber_widths(self, values: Mapping[str, float], length: float) -> tuple[float, ...]:
-        """The widths of the left and the right layer, or nothing if there is no absorber."""
-        if self.absorber is None:
-            return ()
+    def spans(self, values: Mapping[str, float]) -> list[Span]:
+        """The axes of the domain for these values."""
+        _, *others = intervals_of(self.domain)
         with about("problem.absorber"):
-            widths = [checks.number(width, values) for width in checks.listed(self.absorber)]
-            widths *= 2 if len(widths) == 1 else 1
-            if len(widths) != 2 or min(widths) < 0 or sum(widths) >= length:
-                raise InputError(
-                    "expected a width, or [left, right], that leaves some of the domain free, not "
-                    f"{self.absorber}."
-                )
-        return tuple(widths)
+            absorbers = for_each_axis(self.absorber, self.dimensions)
+        return [
+            Span(cuts, boundary, layer_widths(absorber, values, cuts[-1] - cuts[0]))
+            for cuts, boundary, absorber in zip(
+                [self.geometry(values)[0], *(ends_of(interval, values) for interval in others)],
+                for_each_axis(self.boundary, self.dimensions),
+                [0 if self.has_absorber and entry is None else entry for entry in absorbers],
+                strict=True,
+            )
+        ]
 
     def require_unchanged(self) -> None:
         """Refuses a function that could not be frozen, if its values have changed since."""
@@ -366,8 +404,8 @@ class Problem:
         return stray_es + defaults
 
     def geometry(self, values: Mapping[str, float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The ends with the breakpoints between them, first in space and then in time."""
-        places = self.domain, self.breakpoints, self.time_breakpoints
+        """The ends with the breakpoints between them, first along `x` and then in time."""
+        places = intervals_of(self.domain)[0], self.breakpoints, self.time_breakpoints
         return cuts_of(*places, self._entry_tables, values)
 
     def describe(self) -> dict[str, Any]:
@@ -389,10 +427,8 @@ class Problem:
             elif name in ("boundary", "normalize"):
                 described |= {name: given} if given else {}
             elif given is not None:
-                plain = [
-                    part if isinstance(part, str) else float(part) for part in checks.listed(given)
-                ]
-                described[name] = plain[0] if name in (*SWEEPABLE, *UNITS) else plain
+                is_single = name in (*SWEEPABLE, *UNITS) and not is_list(given)
+                described[name] = _plain(given if is_single else checks.listed(given))
         return described
 
     def _check_form(self) -> None:
@@ -402,11 +438,17 @@ class Problem:
             raise InputError(
                 "problem.eps: give either eps or alpha, or else hbar and particle_mass."
             )
-        if self.boundary is not None:
-            with about("problem.boundary"):
-                object.__setattr__(
-                    self, "boundary", checks.choice(self.boundary, ("walls", "periodic"))
-                )
+        with about("problem.boundary"):
+            kinds = [
+                None if kind is None else checks.choice(kind, ("walls", "periodic"))
+                for kind in for_each_axis(self.boundary, self.dimensions)
+            ]
+            self._set(boundary=kinds if len(set(kinds)) > 1 else kinds[0])
+        if self.source is not None:
+            self.require_one_dimension("problem.source: a source goes with", "Leave it out.")
+        if checks.listed(self.breakpoints):
+            advice = "Leave them out: the search finds the jumps."
+            self.require_one_dimension("problem.breakpoints: they go with", advice)
         with about("problem.normalize"):
             object.__setattr__(self, "normalize", checks.flag(self.normalize))
         if (self.initial is None) == (self.amplitude is None):
@@ -420,9 +462,19 @@ class Problem:
             raise InputError("problem.potential: write 0 for no potential.")
 
 
-def example_points(cuts: Sequence[float], end: float) -> dict[str, np.ndarray]:
-    """Pairs of `x` and `t` inside the domain and the run, at which to try out the data."""
-    return {"x": cuts[0] + (cuts[-1] - cuts[0]) * _EXAMPLE_FRACTIONS, "t": end * _EXAMPLE_FRACTIONS}
+def example_points(spans: Sequence[Span], end: float) -> dict[str, np.ndarray]:
+    """Places inside the domain, each with a time inside the run, at which to try out the data."""
+    fractions = even_fractions(_EXAMPLES, len(spans))
+    x = (
+        a + (b - a) * part for (a, b), part in zip((s.ends for s in spans), fractions, strict=True)
+    )
+    return named(tuple(x)) | {"t": end * fractions[0]}
+
+
+def _plain(given: Any) -> Any:
+    if is_list(given):
+        return list(map(_plain, given))
+    return given if given is None or isinstance(given, str) else float(given)
 
 
 def _described(datum: Any) -> Any:

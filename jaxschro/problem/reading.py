@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError
+from jaxschro.formulas.coordinates import AXES, LETTERS
 from jaxschro.formulas.expression import is_function
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table
@@ -27,11 +28,16 @@ UNITS = ("hbar", "particle_mass")
 _RESERVED = {"x", "t", "pi", "together", *SWEEPABLE}
 
 
-def read_definitions(form: Mapping[str, Any], final_time: Any, given: Any) -> Definitions:
+def read_definitions(
+    form: Mapping[str, Any], final_time: Any, given: Any, dimensions: int
+) -> Definitions:
     """`form` is `eps`, or `alpha`, or `hbar` and `particle_mass`; `given` are the parameters."""
     with about("parameters"):
         given = checks.table(given)
-    taken, parameters = {*form, *_RESERVED} - ({"alpha"} if "eps" in form else set()), {}
+    taken, parameters = (
+        {*form, *_RESERVED, *LETTERS[:dimensions]} - ({"alpha"} if "eps" in form else set()),
+        {},
+    )
     for key, value in given.items():
         name = canonical_name(key)
         if name in taken or name in parameters or not is_usable_name(name):
@@ -42,13 +48,15 @@ def read_definitions(form: Mapping[str, Any], final_time: Any, given: Any) -> De
     return Definitions(form, final_time, parameters)
 
 
-def read_tables(given: Any, values: Values) -> dict[str, Tabulated]:
+def read_tables(given: Any, values: Values, dimensions: int) -> dict[str, Tabulated]:
     with about("tables"):
         given, tables = checks.table(given), dict[str, Tabulated]()
     for key, table in given.items():
         with about(f"tables.{key}"):
             name = canonical_name(key)
-            is_taken = name in (*_RESERVED, *values, *tables) or is_function(name)
+            is_taken = name in (*_RESERVED, *LETTERS[:dimensions], *values, *tables) or is_function(
+                name
+            )
             if is_taken or not is_usable_name(name):
                 raise InputError("this name is taken, or is not a plain word; choose another.")
             tables[name] = named_table(table)
@@ -59,7 +67,8 @@ def read_formula(entry: str, given: Any, values: Values, examples: Values) -> Fo
     """`entry` names the datum, as "phase" or "potential[0][1]" do."""
     name = entry.partition("[")[0]
     at_start, is_wave = name in ("amplitude", "phase"), name in ("initial", "amplitude")
-    known = "x", *(() if at_start else "t"), *values
+    axes = [axis for axis in AXES if axis in examples]
+    known = *axes, *(() if at_start else "t"), *values
     datum = (as_wave if is_wave else as_formula)(given, known, examples)
     if not is_wave and name != "potential" and as_table(given) is not None:
         raise InputError(
@@ -71,7 +80,7 @@ def read_formula(entry: str, given: Any, values: Values, examples: Values) -> Fo
     if not is_wave and datum.details("eigenstate"):
         raise InputError("eigenstate(n) goes into initial, amplitude and overlaps only.")
     try:
-        datum.sample(values, np.zeros(1))
+        datum.sample(values, (np.zeros(1),) * len(axes))
     except TypeError:
         raise InputError("it applies a function of real numbers to a complex one.") from None
     if name == "phase" and datum.is_complex:

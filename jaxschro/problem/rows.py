@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.problem.box import alphas_of
 from jaxschro.problem.configuration import Configuration
 
 Places = np.ndarray | Sequence[int] | slice  # along an axis of rows, or of saved times
@@ -88,6 +89,11 @@ class Rows:
         """As in `Configuration`."""
         name = "hbar" if self.settings[0].has_units else "eps"
         return self.values.get(name, np.ones(len(self)))
+
+    @property
+    def alphas(self) -> np.ndarray:
+        """As `(axes, rows)`."""
+        return alphas_of(self.values, len(self.settings[0].spans))
 
     def keyed(self, fingerprint: str, length: int) -> "Rows":
         """A key is a hash of the JSON of the problem's `fingerprint` and the row's identity.

@@ -11,23 +11,27 @@ from jaxschro.errors import InputError
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, shape_of, swept_columns, values_of
+from jaxschro.problem.box import Span, for_each_axis
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import (
     ADAPTIVE_KEYS,
     BASES,
     ESTIMATES,
     FIRST_CELLS,
+    FIRST_POINTS,
     FIRST_STEPS,
     FRAMES,
     LEAST_MODAL_DEGREE,
     MAX_CELLS,
     MAX_DEGREE,
+    MAX_POINTS,
     MAX_STEPS,
     MAX_TIMES,
     METHOD_KEYS,
     ORDERS,
     RIVAL_OF,
     UNIFORM_DEGREE,
+    USUAL_MOST_POINTS,
     Adaptive,
     Configuration,
     default_frame,
@@ -118,7 +122,8 @@ class _Resolver:
         self.given |= self.swept
         self.values = _values_of(problem, swept)
         self.cuts, self.time_cuts = problem.geometry(self.values)
-        self.scope = dict(self.values)
+        self.spans, self.scope = problem.spans(self.values), dict(self.values)
+        self.most_cells = MAX_CELLS if problem.dimensions == 1 else MAX_POINTS
 
     def key(self, name: str) -> str:
         """How an error names a setting: with its table, as in `method.cells`."""
@@ -134,6 +139,8 @@ class _Resolver:
             return check(self.given[name], *arguments)
 
     def configuration(self) -> Configuration:
+        if self.problem.dimensions > 1:
+            self.suit_several_axes()
         if self.read("basis", checks.choice, BASES) == "fourier":
             self.suit_fourier()
         elif self.problem.is_coupled:
@@ -143,10 +150,14 @@ class _Resolver:
         usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
         degree = self.read("degree", checks.count, MAX_DEGREE, default=usual_degree)
         self.scope["degree"] = degree
-        cells, steps = self.resolutions(adaptive)
+        spans, steps = self.resolutions(adaptive)
+        box = spans if len(spans) > 1 else ()
+        if (cells := math.prod(span.cells for span in spans)) > self.most_cells:
+            shape = " × ".join(f"{span.cells:,}" for span in spans)
+            raise InputError(f"{self.key('cells')}: a grid of {shape} points cannot fit in memory.")
         if cells == degree == 1:
             raise InputError(f"{self.key('cells')}: degree 1 needs at least 2 cells.")
-        if self.problem.boundary == "periodic" and cells < 2 * degree:
+        if self.problem.boundary == "periodic" and cells < 2 * degree and not box:
             raise InputError(
                 f"{self.key('cells')}: a ring needs at least {2 * degree} at this degree."
             )
@@ -177,14 +188,36 @@ class _Resolver:
             self.read("times", self.times, default=self.time_cuts[-1:]),
             adaptive,
             order,
-            self.problem.boundary,
-            self.problem.absorber_widths(self.values, self.cuts[-1] - self.cuts[0]),
+            spans[0].boundary,
+            tuple(width for span in spans for width in span.absorber),
             self.problem.normalize,
             self.problem.hbar is not None,
             frame := self.frame(adaptive, estimate),
             self.basis(adaptive, estimate, degree, frame),
             self.problem.is_coupled,
+            box,
         )
+
+    def suit_several_axes(self) -> None:
+        """Only the Fourier grid has them."""
+        basis, reference = self.read("basis", checks.choice, BASES), self.given.get("reference")
+        paper = min(self.given.keys() & PAPER_TOLERANCES, default="")
+        refused = {
+            "basis": f"{basis} take" * (basis in ("splines", "modes")),
+            paper: "the paper's algorithm takes" * bool(paper),
+            "estimate": "the paper's estimators take"
+            * (self.read("estimate", checks.choice, ESTIMATES) in ("all", "paper")),
+            "frame": "a moving frame takes"
+            * (self.read("frame", checks.choice, FRAMES) == "moving"),
+            "reference": '"fft" takes' * isinstance(reference, str),
+        }
+        for name, what in refused.items():
+            if what:
+                advice = "Call solve or solve_many without this setting, to use a Fourier grid."
+                self.problem.require_one_dimension(f"{self.key(name)}: {what}", advice)
+        self.given["basis"] = "fourier"
+        if "tolerance" in self.given:
+            self.given.setdefault("max_unknowns", USUAL_MOST_POINTS)
 
     def suit_fourier(self) -> None:
         """Splitting always has its bound, and nothing else, whatever the other rows estimate."""
@@ -230,39 +263,55 @@ class _Resolver:
         basis = self.read("basis", checks.choice, BASES, default="auto")
         self.given |= {"basis": basis, "frame": "fixed"}
 
-    def resolutions(self, adaptive: Adaptive | None) -> tuple[int, int]:
-        """Returns the cells and the steps. Either may be an expression in the other."""
-        space_text = str(self.given.get("cells", self.given.get("mesh_size")))
-        space = "cells", "mesh_size", self.cuts, MAX_CELLS, adaptive and FIRST_CELLS
+    def resolutions(self, adaptive: Adaptive | None) -> tuple[tuple[Span, ...], int]:
+        """The axes with their cells, and the steps. Either may be an expression in the other.
+
+        With several axes, an expression sees the cells of the axis on which they are narrowest.
+        """
+        first_cells = FIRST_CELLS if len(self.spans) == 1 else FIRST_POINTS
         adapts_time = adaptive and (adaptive.tolerance or adaptive.tol_time)
-        time = "steps", "time_step", self.time_cuts, MAX_STEPS, adapts_time and FIRST_STEPS
-        for arguments in (time, space) if "step" in space_text else (space, time):
-            self.resolution(*arguments)
-        return int(self.scope["cells"]), int(self.scope["steps"])
+        space = (
+            "cells",
+            "mesh_size",
+            [s.cuts for s in self.spans],
+            MAX_CELLS,
+            adaptive and first_cells,
+        )
+        time = "steps", "time_step", [self.time_cuts], MAX_STEPS, adapts_time and FIRST_STEPS
+        space_text = str(self.given.get("cells", self.given.get("mesh_size")))
+        order = (time, space) if "step" in space_text else (space, time)
+        counts = {arguments[0]: self.resolution(*arguments) for arguments in order}
+        spans = (s._replace(cells=n) for s, n in zip(self.spans, counts["cells"], strict=True))
+        return tuple(spans), counts["steps"][0]
 
     def resolution(
-        self, name: str, size: str, cuts: tuple[float, ...], most: int, default: Any
-    ) -> None:
+        self, name: str, size: str, axes: list[tuple[float, ...]], most: int, default: Any
+    ) -> list[int]:
         """Reads a count, or else a size, and puts both into the scope of later expressions."""
-        pieces = np.diff(cuts)
         if name in self.given and size in self.given:
             raise InputError(f"{self.key(name)}: give either {name} or {size}, but not both.")
-        if size in self.given:
-            length = self.read(size, checks.positive, self.scope)
-            total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
-            if total > most:
-                raise InputError(
-                    f"{self.key(size)}: it gives more than {most:,} {name}, the limit."
-                )
-        elif name in self.given:
-            total = self.read(name, checks.count, most, self.scope)
-            if total < pieces.size:
-                raise InputError(f"{self.key(name)}: the breakpoints need at least {pieces.size}.")
-        elif default:
-            total = default + pieces.size - 1
-        else:
+        key = size if size in self.given else name
+        if key not in self.given and not default:
             raise InputError(f"method.{name}: give {name} or {size}.")
-        self.scope |= {name: total, size: (cuts[-1] - cuts[0]) / total}
+
+        def count(given: Any, cuts: tuple[float, ...]) -> int:
+            pieces = np.diff(cuts)
+            if key == size:
+                length = checks.positive(given, self.scope)
+                total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
+                if total > most:
+                    raise InputError(f"it gives more than {most:,} {name}, the limit.")
+            elif key not in self.given:
+                total = default + pieces.size - 1
+            elif (total := checks.count(given, most, self.scope)) < pieces.size:
+                raise InputError(f"the breakpoints need at least {pieces.size}.")
+            return total
+
+        with about(self.key(key)):
+            counts = list(map(count, for_each_axis(self.given.get(key), len(axes)), axes))
+        sizes = ((cuts[-1] - cuts[0]) / total for cuts, total in zip(axes, counts, strict=True))
+        self.scope |= dict(zip((size, name), min(zip(sizes, counts, strict=True)), strict=True))
+        return counts
 
     def frame(self, adaptive: Adaptive | None, estimate: str) -> str:
         to_tolerance = adaptive is not None and adaptive.tolerance is not None
@@ -335,7 +384,7 @@ class _Resolver:
         chosen |= {name: self.read(name, checks.number) for name in paper_only}
         chosen |= {
             "target": self.read("target", checks.choice, ("solution", "observables")),
-            "max_unknowns": self.read("max_unknowns", checks.count, MAX_CELLS),
+            "max_unknowns": self.read("max_unknowns", checks.count, self.most_cells),
             "max_steps": self.read("max_steps", checks.count, MAX_STEPS),
             "compare_uniform": self.read("compare_uniform", checks.flag),
         }

@@ -11,6 +11,7 @@ from jaxschro.formulas.arrays import Entries, numbers_of
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
+from jaxschro.problem.box import along
 from jaxschro.problem.checks import about
 from jaxschro.shapes import Values
 
@@ -69,7 +70,8 @@ class Definitions:
     def _with_alpha(self, values: dict[str, Any]) -> dict[str, Any]:
         if "hbar" not in self.form:
             return values
-        return values | {"alpha": values["hbar"] / (2 * values["particle_mass"])}
+        masses = ((along("alpha", n), values.get(along("particle_mass", n))) for n in range(3))
+        return values | {name: values["hbar"] / (2 * m) for name, m in masses if m is not None}
 
 
 def _require_numbers(value: float | Entries, own: float | Entries) -> None:

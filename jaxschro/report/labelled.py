@@ -52,15 +52,19 @@ def as_dataset(
             variables[claim(name)] = along_time, values.reshape(*shape, -1)
     if fields:
         along_fields = list(dimensions)
-        for name in "tx":
+        letters = [name for name in "xyz" if name in fields]
+        for name in ("t", *letters):
             label, own = claim(name), [] if fields[name].ndim == 1 else dimensions
             along_fields.append(claim(f"{name}_index") if own else label)
             grid = fields[name].reshape(*shape[: len(own)], -1)
             coordinates[label] = [*own, along_fields[-1]], grid
-        if fields["u"].ndim == 4:
-            along_fields.insert(-1, label := claim("surface"))
+        if fields["u"].ndim == 3 + len(letters):
+            along_fields.insert(-len(letters), label := claim("surface"))
             coordinates[label] = label, np.arange(fields["u"].shape[2])
         sampled = {name: fields[name] for name in ("u", "density", "current")}
+        if len(letters) > 1:
+            parts = np.moveaxis(sampled.pop("current"), -1 - len(letters), 0)
+            sampled |= {f"current_{axis}": part for axis, part in zip(letters, parts, strict=True)}
         for name, values in _in_real_parts(sampled).items():
             variables[claim(name)] = along_fields, values.reshape(shape + values.shape[1:])
     return xarray.Dataset(variables, coordinates, {"title": title})

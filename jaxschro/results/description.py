@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_SIDES, POPULATIONS
+from jaxschro.columns import POPULATIONS, absorbed_sides
 from jaxschro.names import ColumnNames, UsersNames, name_columns
 from jaxschro.problem.axes import Axis
+from jaxschro.problem.box import intervals_of
 from jaxschro.problem.problem import Problem
 
 
@@ -19,13 +20,13 @@ class Description:
 
     title: str
     axes: list[Axis]
-    points: int | None
-    regions: dict[str, list[float | str]]
+    points: int | list[int] | None
+    regions: dict[str, list[Any]]  # two ends; or with several axes, two for each
     problem: dict[str, Any]
     settings: dict[str, Any]
     observables: list[str] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)
-    momentum_regions: dict[str, list[float | str]] = field(default_factory=dict)
+    momentum_regions: dict[str, list[Any]] = field(default_factory=dict)
     spectra: list[str] = field(default_factory=list)
 
     @property
@@ -33,6 +34,15 @@ class Description:
         """How many coupled surfaces the problem has, and 0 if its potential is no matrix."""
         potential = self.problem.get("potential")
         return len(potential) if isinstance(potential, list) else 0
+
+    @property
+    def dimensions(self) -> int:
+        return len(intervals_of(self.problem["domain"]))
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The names of the masses that layers would take."""
+        return absorbed_sides(self.dimensions)
 
     def by_surface(self, *names: str) -> list[str]:
         """The names of these quantities on each surface."""
@@ -52,6 +62,7 @@ class Description:
             overlaps=self.overlaps,
             momentum_regions=self.momentum_regions,
             surfaces=self.surfaces,
+            dimensions=self.dimensions,
         )
 
     @cached_property
@@ -74,7 +85,7 @@ class Description:
         """The names of the masses that the layers take and leave, if there are layers."""
         if "absorber" not in self.problem:
             return []
-        return [*self.with_surfaces(*ABSORBED_SIDES), "unabsorbed"]
+        return [*self.with_surfaces(*self.sides), "unabsorbed"]
 
     @cached_property
     def answers(self) -> list[str]:

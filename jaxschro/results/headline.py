@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_SIDES, Row
+from jaxschro.columns import Row
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Answer
 from jaxschro.results.table import Table
@@ -35,13 +35,13 @@ def _shown_names(layers: Sequence[float], description: Description) -> list[str]
     def columns(*sides: str) -> list[str]:
         return description.columns_of(description.with_surfaces(*sides))
 
-    present = [side for side, width in zip(ABSORBED_SIDES, layers, strict=False) if width]
+    present = [side for side, width in zip(description.sides, layers, strict=False) if width]
     unnamed = [
         *columns(*present),
         *description.populations,
         *description.columns_of(["unabsorbed"] if layers else []),
     ]
-    ours = {*unnamed, *columns(*ABSORBED_SIDES)}
+    ours = {*unnamed, *columns(*description.sides)}
     return [name for name in description.answers if name not in ours] + unnamed
 
 
@@ -64,7 +64,7 @@ def headline_of(table: Table) -> Headline:
     pairs = zip(diabatic, adiabatic, strict=True)
     is_repeated = all(is_within_bars(values[one] - values[other], other) for one, other in pairs)
     repeated = adiabatic if is_repeated else []
-    of_surfaces = populations + description.columns_of(description.by_surface(*ABSORBED_SIDES))
+    of_surfaces = populations + description.columns_of(description.by_surface(*description.sides))
     zero = [
         name
         for name in values

@@ -31,7 +31,8 @@ def refinement_axis(axes: list[Axis], count: str) -> int | None:
     return next((i for i in pure if own & axes[i].keys()), pure[0] if pure else None)
 
 
-def add_orders(rows: list[Row], axes: list[Axis]) -> None:
+def add_orders(rows: list[Row], axes: list[Axis], dimensions: int = 1) -> None:
+    """With several `dimensions`, the cells are a product over those."""
     for column, (name, count) in ORDERS.items():
         if (axis := refinement_axis(axes, count)) is None:
             continue
@@ -40,9 +41,10 @@ def add_orders(rows: list[Row], axes: list[Axis]) -> None:
                 (rows[i], rows[j]) for i, j in zip(series, series[1:], strict=False)
             ):
                 if _usable(coarse, name) and _usable(fine, name) and coarse[count] != fine[count]:
-                    fine[column] = math.log(coarse[name] / fine[name]) / math.log(
-                        fine[count] / coarse[count]
+                    refinement = math.log(fine[count] / coarse[count]) / (
+                        dimensions if count == "cells" else 1
                     )
+                    fine[column] = math.log(coarse[name] / fine[name]) / refinement
 
 
 def eps_series(rows: list[Row], axes: list[Axis]) -> Iterator[tuple[Row, list[Row]]]:

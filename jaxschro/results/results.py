@@ -11,6 +11,7 @@ import numpy as np
 from jaxschro.columns import ORDERS, REMARKS, TEXT_COLUMNS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
+from jaxschro.problem.box import for_each_axis
 from jaxschro.problem.checks import about
 from jaxschro.report import formats
 from jaxschro.report.labelled import as_dataset
@@ -31,6 +32,7 @@ _USUAL: dict[str, set] = {
     "frame": {"fixed", None},
 }
 _SUMMARY_ROWS = 60
+_POINTS = 501, 101, 41  # of fields along each axis, by the number of axes
 
 
 class Results:
@@ -151,17 +153,24 @@ class Results:
         """The answers to print and draw. This serves figures, and may change between releases."""
         return headline_of(self.contents)
 
-    def fields(self, points: int | None = None) -> dict[str, np.ndarray]:
+    def fields(self, points: int | Sequence[int] | None = None) -> dict[str, np.ndarray]:
         """`x`, `t`, and `u`, `density` and `current` as `[configuration, time, point]`.
 
         Coupled surfaces make that `[configuration, time, surface, point]`.
         `points` equally spaced places are taken, by default those of the study or else 501.
         `x` and `t` gain a leading axis of configurations if those differ in them.
         With `waves = "final"`, the final time is the only one.
+
+        With several axes there are `y` and `z` too, and the fields have an index for each axis.
+        `current` has one for its direction before those. `points` may then be a list, and is 101
+        by default, or 41 with three axes.
         """
         with about("points"):
-            points = checks.count(points or self.description.points or 501, 10**8, least=2)
-        return fields_of(self.contents, points)
+            dimensions = self.description.dimensions
+            given = self.description.points if points is None else points
+            given = for_each_axis(given if np.any(given) else _POINTS[dimensions - 1], dimensions)
+            counts = [checks.count(entry, 10**8, least=2) for entry in given]
+        return fields_of(self.contents, counts)
 
     def to_xarray(self) -> Any:
         """A Dataset with the swept names as dimensions, and the fields if `points` was set.

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 from warnings import warn
 
 import numpy as np
@@ -10,16 +10,20 @@ from numpy.typing import ArrayLike
 
 from jaxschro.columns import NUMBERS, Row
 from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.coordinates import Positions
 from jaxschro.formulas.given import State
+from jaxschro.problem.box import places_for
 from jaxschro.results.block import Block
 from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
-from jaxschro.space.ends import arcs, onto_domain
+from jaxschro.space.ends import boxes, onto_domain
 from jaxschro.space.fourier import transform
+from jaxschro.space.series import Series
 from jaxschro.space.wave import Wave
 
+Where: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 _SAME_TIME = 1e-9  # of the run: a time that was typed with ten digits still finds its wave
 DROPPED = 'To keep every saved wave, run again with waves = "all".'
 _SUMMARY = (
@@ -34,6 +38,9 @@ class Solution:
 
     `solution["bound"]` gives any column of the row, and None for what was not computed. If
     `assured` is true, the L² error of `u` is at most `bound` at every time.
+
+    With several axes, places and momenta are tuples with an array for each axis. These arrays
+    broadcast, so `solution.u((x[:, None], y))` gives the wave on a mesh.
 
     Attributes:
         status: "ok", or why the run stopped or failed.
@@ -94,48 +101,61 @@ class Solution:
         """Those at which the solution was saved: the start, the requested ones and the end."""
         return self.outcome.times
 
-    def u(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
+    def u(self, x: Where, t: float | None = None) -> np.ndarray:
         """The complex solution at the places `x` and at one of `times`, by default the last.
 
         For coupled surfaces it has a first axis with an entry for each.
         """
         return _surfaces_first(self.wave(t), self._places(x))
 
-    def density(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
+    def density(self, x: Where, t: float | None = None) -> np.ndarray:
         """`|u|²`, with the arguments of `u`."""
         return abs(self.u(x, t)) ** 2
 
-    def current(self, x: ArrayLike, t: float | None = None) -> np.ndarray:
-        """The flux `2α Im(ū u_x)` of the continuity equation, with the arguments of `u`."""
+    def current(self, x: Where, t: float | None = None) -> np.ndarray:
+        """The flux `2α Im(ū u_x)` of the continuity equation, with the arguments of `u`.
+
+        With several axes, it has a first axis with the flux along each.
+        """
         wave, x = self.wave(t), self._places(x)
+        if isinstance(wave, Series):
+            values, alphas = wave(x), self.outcome.configuration.alphas
+            return np.array([flux(alpha, values, wave(x, n)) for n, alpha in enumerate(alphas)])
         return flux(self.numbers["alpha"], _surfaces_first(wave, x), _surfaces_first(wave, x, 1))
 
-    def mass(self, left: float = -np.inf, right: float = np.inf, t: float | None = None) -> float:
-        """The integral of the density, on all surfaces, from `left` to `right` or around a ring."""
-        left, right = (
-            _one_number("an end", end, "Call mass once for each interval.") for end in (left, right)
-        )
-        if not left <= right:
-            raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
-        wave, row = self.wave(t), self.outcome.configuration
-        parts = arcs(left, right, row.cuts[0], row.cuts[-1], row.periodic)
-        return sum(wave.mass(*arc) for arc in parts)
+    def mass(self, left: Any = -np.inf, right: Any = np.inf, t: float | None = None) -> float:
+        """The integral of the density, on all surfaces, from `left` to `right` or around a ring.
 
-    def momentum(self, p: ArrayLike, t: float | None = None) -> np.ndarray:
+        With several axes, those are two opposite corners of a box, such as `(0, -1)` and `(5, 1)`.
+        """
+        row = self.outcome.configuration
+        region = np.transpose([_corner(end, len(row.spans)) for end in (left, right)])
+        if not (region[:, 0] <= region[:, 1]).all():
+            raise InputError(f"mass: left ({left}) must not exceed right ({right}).")
+        wave, parts = self.wave(t), boxes(region.tolist(), row.ends.tolist(), row.rings)
+        return sum(wave.mass(box) if row.box else wave.mass(*box[0]) for box in parts)
+
+    def momentum(self, p: Where, t: float | None = None) -> np.ndarray:
         """The amplitude `∫ u exp(-ipx / ħ) dx / √(2πħ)` at the momenta `p`.
 
         Its squared size integrates over `p` to the mass, and its L² error is within `bound`. Here
         ħ is `hbar`, `eps`, or 1 in the form with `alpha`. On a ring of length `L` the integral is
         over one turn. The allowed momenta are then the multiples of `2πħ / L`, and each one's
         population is that spacing times the squared size. For coupled surfaces there is a first
-        axis with an entry for each.
+        axis with an entry for each. With several axes, each brings its own `√(2πħ)`.
 
         Args:
             p: Finite momenta, in an array of any shape.
             t: One of `times`, by default the last.
         """
-        wave, hbar, momenta = self.wave(t), self.outcome.configuration.hbar, _reals(p)
-        if momenta is None or not np.isfinite(momenta).all():
+        wave, hbar = self.wave(t), self.outcome.configuration.hbar
+        if isinstance(wave, Series):
+            parts = places_for(p, len(wave.shape), "p")
+            if all(np.isfinite(part).all() for part in parts):
+                return wave.transform(tuple(part / hbar for part in parts)) / hbar ** (
+                    len(parts) / 2
+                )
+        if (momenta := _reals(p)) is None or not np.isfinite(momenta).all():
             raise InputError("momentum: p must hold finite real numbers.")
         amplitudes = transform(wave, momenta.ravel() / hbar).T / np.sqrt(hbar)
         return amplitudes.reshape(wave.coefficients.shape[1:] + momenta.shape)
@@ -166,8 +186,8 @@ class Solution:
             raise InputError(f"this run has no spectrum; its status is: {self.status}")
         return spectrum_of(self.observables, name, self.outcome.configuration.hbar)
 
-    def nodes(self, t: float | None = None) -> np.ndarray:
-        """The mesh at one of `times`, by default the last."""
+    def nodes(self, t: float | None = None) -> Any:
+        """The mesh at one of `times`, by default the last. With several axes, a tuple of them."""
         return self.wave(t).places
 
     def __getitem__(self, column: str) -> Any:
@@ -185,7 +205,7 @@ class Solution:
             )
 
         form = "eps" if "eps" in self.numbers else "alpha"
-        steps = "order", "frame", "cells", "steps"
+        steps = "order", "frame", "cells", "cells_x", "cells_y", "cells_z", "steps"
         method = listing(
             [form, "degree", *(["modes", "cells"] if "modes" in self.numbers else steps)]
         )
@@ -200,7 +220,8 @@ class Solution:
 
     def as_state(self) -> State:
         """Its last wave with its bound, as the initial value of another problem."""
-        if (wave := self.wave()).coefficients.ndim > 1:
+        wave = self.wave()
+        if self.surfaces:
             raise InputError("a solution on coupled surfaces is no single wave.")
         return self._state(wave)
 
@@ -209,15 +230,19 @@ class Solution:
         if not self.surfaces:
             return []
         wave = self.wave()
+        if isinstance(wave, Series):
+            return [self._state(wave.on_surface(j)) for j in range(self.surfaces)]
         return [self._state(replace(wave, coefficients=part)) for part in wave.coefficients.T]
 
-    def _state(self, wave: Wave) -> State:
+    def _state(self, wave: Wave | Series) -> State:
         doubt = None if self.assured else "it is a solution that is not assured"
         state, row = wave.as_state(self.bound or 0.0, doubt), self.outcome.configuration
-        return state.around_ring(row.cuts[0], row.cuts[-1]) if row.periodic else state
+        return (
+            state.around_ring(row.cuts[0], row.cuts[-1]) if row.periodic and not row.box else state
+        )
 
-    def wave(self, t: float | None = None) -> Wave:
-        """The spline that was saved at one of `times`."""
+    def wave(self, t: float | None = None) -> Any:
+        """The spline that was saved at one of `times`; or with several axes, the `Series`."""
         if not (times := self.times):
             raise InputError(f"this run has no solution; its status is: {self.status}")
         t = None if t is None else _one_number("t", t, "Call it once for each saved time.")
@@ -239,9 +264,11 @@ class Solution:
             raise InputError(f"the wave at t = {nearest:.11g} was not kept. {DROPPED}")
         return self.outcome.waves[nearest]
 
-    def _places(self, x: ArrayLike) -> ArrayLike:
+    def _places(self, x: Where) -> Positions:
         """A moving window does not know that it lies on a ring."""
-        row, places = self.outcome.configuration, _reals(x)
+        if (row := self.outcome.configuration).box:
+            return places_for(x, len(row.box))
+        places = _reals(x)
         if places is None:
             raise InputError(f"x must be a real number or an array of them, not {x!r:.60}.")
         return onto_domain(places, np.array(row.cuts), True) if row.periodic else places
@@ -260,7 +287,20 @@ def _one_number(name: str, given: Any, advice: str) -> float:
     return float(number)
 
 
-def _surfaces_first(wave: Wave, x: ArrayLike, derivative: int = 0) -> np.ndarray:
+def _corner(given: Any, dimensions: int) -> np.ndarray:
+    if dimensions == 1:
+        return np.array([_one_number("an end", given, "Call mass once for each interval.")])
+    corner = _reals(given)
+    if corner is None or not (
+        corner.shape == (dimensions,) or corner.ndim == 0 and np.isinf(corner)
+    ):
+        raise InputError(f"a corner must have {dimensions} real numbers, not {given!r:.60}.")
+    return np.broadcast_to(corner, dimensions)
+
+
+def _surfaces_first(wave: Wave | Series, x: Positions, derivative: int = 0) -> np.ndarray:
+    if isinstance(wave, Series):
+        return wave(x)
     values = wave(x, derivative)
     return np.moveaxis(values, -1, 0) if wave.coefficients.ndim > 1 else values
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.columns import MEANS
+from jaxschro.columns import MEAN_ENERGY
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.results.observed import Series
@@ -71,8 +71,8 @@ def spectrum_of(series: Series, name: str, hbar: float) -> Spectrum:
         weights = ((1 - s) * np.cos(np.pi * s) + np.sin(np.pi * s) / np.pi) * spacing / np.pi / hbar
         weights[0] /= 2
         # A potential that is switched on moves the lines away from the energy at the start.
-        (_, mean_energy), loudest = MEANS, 1 + abs(weights * samples)[1:].argmax()
-        centre = np.round(np.nan_to_num(series[mean_energy][loudest]) / hbar / step)
+        loudest = 1 + abs(weights * samples)[1:].argmax()
+        centre = np.round(np.nan_to_num(series[MEAN_ENERGY][loudest]) / hbar / step)
         lattice = centre + np.arange(size) - size // 2
     else:
         weights = np.sin(np.pi * s) ** 2

@@ -4,6 +4,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import Positions, by_axis, point_text
 from jaxschro.shapes import Array
 
 
@@ -42,9 +43,10 @@ def failure(reason: str) -> Ending:
     return Ending(Status.FAILED, f": {reason}")
 
 
-def require_finite(name: str, samples: Array, x: Array) -> None:
+def require_finite(name: str, samples: Array, x: Positions) -> None:
     if not (is_finite := np.isfinite(samples)).all():
-        raise failure(f"the {name} is not finite at x = {x[~is_finite][0]:.6g}")
+        point = (np.broadcast_to(part, is_finite.shape)[~is_finite][0] for part in by_axis(x))
+        raise failure(f"the {name} is not finite at {point_text(point)}")
 
 
 def stop(t: float, reason: str) -> Ending:

@@ -41,7 +41,7 @@ class Table:
             for name, column in swept_columns(description.axes).items()
         }
         if any(refinement_axis(self.axes, count) is not None for count in ("cells", "steps")):
-            add_orders(rows := self.rows(self.columns), self.axes)
+            add_orders(rows := self.rows(self.columns), self.axes, description.dimensions)
             self._defaults |= {
                 name: np.array([row[name] for row in rows], object) for name in ORDERS
             }
@@ -155,7 +155,7 @@ def _setting(configuration: Configuration, name: str) -> Any:
     if (value := configuration.values.get(name)) is not None:
         return value
     sizes = {
-        "mesh_size": (configuration.cuts[-1] - configuration.cuts[0]) / configuration.cells,
+        "mesh_size": min((s.cuts[-1] - s.cuts[0]) / s.cells for s in configuration.spans),
         "time_step": configuration.final_time / configuration.steps,
     }
     setting = getattr(configuration, name, None) or getattr(configuration.adaptive, name, None)

@@ -3,12 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from jaxschro.columns import COMPARED
 from jaxschro.notices import Code, Notice
-from jaxschro.problem.configuration import MAX_CELLS, Adaptive, Configuration
+from jaxschro.problem.configuration import (
+    FIRST_POINTS,
+    MAX_CELLS,
+    USUAL_MOST_POINTS,
+    Adaptive,
+    Configuration,
+)
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.block import Block
@@ -17,7 +24,8 @@ from jaxschro.results.status import Status
 from jaxschro.solvers.choice import solve_alone
 from jaxschro.solvers.interface import Context
 from jaxschro.space.ends import cells_for
-from jaxschro.space.wave import Wave, distances
+from jaxschro.space.series import Series
+from jaxschro.space.wave import distances
 
 _AIM, _ENOUGH = 0.01, 0.04  # the reference's bound, as a part of the error
 _ATTEMPTS = 3  # the first ones may only learn how small the error is
@@ -103,14 +111,17 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
     context = context._replace(most_work=work)
     most = Adaptive.max_unknowns
     if numbers.get("basis") == "fourier":
-        row, most = replace(row, basis="fourier"), MAX_CELLS
+        row, most = replace(row, basis="fourier"), USUAL_MOST_POINTS if row.box else MAX_CELLS
     for attempt in range(_ATTEMPTS):
         finer = _finer(row, times, Adaptive(_AIM * error, max_unknowns=most))
         reference = solve_alone(problem, f"{key}-reference-{attempt}", finer, "host", context)
         if reference.status != Status.OK and errors is None:
             # Rough data put the tolerance out of reach, so take what a fixed effort gives.
             cells, steps = 2 * numbers["cells"], max(16, 2 * numbers["steps"])
-            finer = replace(finer, adaptive=None, cells=cells, steps=steps)
+            box = tuple(
+                s._replace(cells=2 * n) for s, n in zip(row.box, _shape_of(outcome), strict=False)
+            )
+            finer = replace(finer, adaptive=None, cells=cells, steps=steps, box=box)
             reference = solve_alone(problem, f"{key}-fixed", finer, "host", context)
         if reference.status != Status.OK:
             break
@@ -144,11 +155,18 @@ def _finer(row: Configuration, times: tuple[float, ...], adaptive: Adaptive) -> 
         reference=False,
         frame="fixed" if row.frame == "fixed" else "auto",
         times=times,
+        box=tuple(span._replace(cells=FIRST_POINTS) for span in row.box),
     )
 
 
-def _distances(ours: list[Wave], theirs: list[Wave]) -> np.ndarray:
+def _shape_of(outcome: Outcome) -> list[int]:
+    return [outcome.numbers[name] for axis in "xyz" if (name := f"cells_{axis}") in outcome.numbers]
+
+
+def _distances(ours: list[Any], theirs: list[Any]) -> np.ndarray:
     """Many at once, while both meshes stay the same."""
+    if isinstance(ours[0], Series):
+        return np.array(list(map(Series.distance, ours, theirs)))
     parts = []
     for _, group in groupby(
         zip(ours, theirs, strict=True), lambda pair: [wave.nodes.tobytes() for wave in pair]

@@ -4,6 +4,9 @@ Coefficients have a row for every spline that lives on some cell. At a wall the 
 and the outermost one is left out. On a ring the last `degree` rows repeat the first.
 """
 
+from collections.abc import Iterable, Sequence
+from itertools import product
+
 import numpy as np
 
 from jaxschro.shapes import Array
@@ -58,6 +61,14 @@ def arcs(
         return [(start, end)]
     turns = np.floor((left - start) / length) * length
     return [(left - turns, right - turns), (left - turns - length, right - turns - length)]
+
+
+def boxes(
+    region: Iterable[Sequence[float]], domain: Iterable[Sequence[float]], rings: Iterable[bool]
+) -> Iterable[tuple[tuple[float, float], ...]]:
+    """Likewise for a region that has two ends along each axis."""
+    axes = zip(region, domain, rings, strict=True)
+    return product(*(arcs(left, right, a, b, is_ring) for (left, right), (a, b), is_ring in axes))
 
 
 def unknown_of_rows(cells: int, degree: int, periodic: bool) -> tuple[np.ndarray, np.ndarray]:

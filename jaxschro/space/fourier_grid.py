@@ -1,157 +1,183 @@
-"""A grid of sines or of plane waves on the unit interval, for the host and for compiled code.
+"""A grid of sines or of plane waves on a unit box, with a `Line` for each axis.
 
-The *amplitudes* of a wave belong to the orthonormal functions `√2 sin(πms)` for `m = 1 … N` between
-walls, and to `exp(2πims)` for `-N/2 ≤ m < N/2` on a ring. Mode `m` stands at the index `m mod N`.
-
-A wave's *values* are those at the middles of the `N` cells. Between walls they are taken from its
-odd extension, at `s = (2j + 1/2) / N`, so that one plain FFT gives their *spectrum*. An entry of
-that mixes the modes `m` and `N - m`, and a function of the wavenumber acts on the two together.
-All three kinds of array have the grid along their last axis.
+Values, spectra and amplitudes hold all points of the grid along their last axis, in the order of
+C. So the code that takes steps need not know the number of axes.
 """
 
+import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxschro.backend.arrays import namespace, phase_factor
-from jaxschro.backend.structs import static, struct
+from jaxschro.backend.arrays import add_up, namespace
+from jaxschro.backend.structs import struct
+from jaxschro.formulas.coordinates import Positions, mesh_of
 from jaxschro.shapes import Array
+from jaxschro.space.fourier_line import AnyArray, Line, Multiplier, line_of, modes_of, transforms
 
-# Of a cell: the golden section, whose multiples keep clear of whole cells, and twice that. One
-# shift alone can miss a lattice whose period is a cell.
-_SHIFTS = 0.381966, 0.763932
-# The larger norm of an interpolant's misfit on the shifted grids is multiplied by this.
+Shape: TypeAlias = tuple[int, ...]  # the number of points along each axis
+Rings: TypeAlias = tuple[bool, ...]  # whether each axis is periodic
+
+# For each axis, the parts of a cell by which the shifted grids lie beside the grid. A lattice whose
+# period is a cell, along any axis or diagonal, changes on one of them by 0.8 of its height.
+_SHIFTS = {
+    1: ((0.381966, 0.763932),),
+    2: ((0.270, 0.949, 0.785), (0.046, 0.720, 0.191)),
+    3: ((0.512, 0.156, 0.744, 0.006), (0.799, 0.404, 0.524, 0.056), (0.476, 0.164, 0.944, 0.612)),
+}
+# The largest norm of an interpolant's misfit on the shifted grids is multiplied by this.
 MISFIT_MARGIN = 2.0
-_SHORT = (
-    1024  # Up to this size NumPy's quicker call counts for more than the plans that SciPy keeps.
-)
-_SIZES_PER_OCTAVE, SMALLEST = 4, 16
-
-AnyArray = TypeVar("AnyArray", bound=Array)  # What comes from the host stays there.
-
-
-class Multiplier(NamedTuple):
-    """Acts on a spectrum. Between walls, each entry also takes a part of its mirror image."""
-
-    direct: Array
-    crossed: Array | None = None
-
-    def at(self, index: Any) -> "Multiplier":
-        return Multiplier(self.direct[index], None if self.crossed is None else self.crossed[index])
-
-    def __call__(self, spectrum: AnyArray) -> AnyArray:
-        result: Any = self.direct * spectrum
-        if self.crossed is not None:
-            result += self.crossed * _mirrored(spectrum)
-        return result
+_TOP = 0.75  # of an axis's highest wavenumber, above which a wave crowds it
+_AS_CROWDED = 0.1  # of the most crowded axis's squared norm there
 
 
 @struct
 class FourierGrid:
-    periodic: bool = static()
-    places: Array  # (3, size): those of the values, and those of the shifted grids
-    signs: Array  # likewise: -1 where a value is that of the mirror image
-    wavenumbers: Array  # of the amplitudes
-    twist: Array
-    shifts: tuple[Multiplier, ...]  # onto the shifted grids
-    to_amplitudes: Multiplier
-    to_spectrum: Multiplier
+    """An axis of *grids* has the grid itself, and then the shifted ones."""
+
+    lines: tuple[Line, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(line.size for line in self.lines)
 
     @property
     def size(self) -> int:
-        return self.wavenumbers.size
+        return math.prod(self.shape)
 
-    def multiplier(self, factors: Array) -> Multiplier:
-        """Of an even function, which has these values at the `wavenumbers`."""
-        return Multiplier(factors) if self.periodic else _of_sines(factors, factors, self.twist)
-
-    def odd(self, factors: Array) -> Multiplier:
-        """Likewise of an odd function. Between walls, it turns sines into cosines."""
-        return Multiplier(factors) if self.periodic else _of_sines(factors, -factors, self.twist)
+    @property
+    def grids(self) -> int:
+        return len(self.lines[0].places)
 
     def amplitudes(self, values: AnyArray) -> AnyArray:
-        return self.to_amplitudes(spectrum_of(values))
+        return self.to_amplitudes(self.spectrum_of(values))
 
     def values(self, amplitudes: AnyArray) -> AnyArray:
-        return values_of(self.to_spectrum(amplitudes))
+        return self.values_of(self.to_spectrum(amplitudes))
 
-    def shifted(self, spectrum: AnyArray) -> AnyArray:
-        """The values on the shifted grids, along a new first axis."""
-        return values_of(namespace(spectrum).stack([shift(spectrum) for shift in self.shifts]))
+    def to_amplitudes(self, spectrum: AnyArray) -> AnyArray:
+        return self.product([line.to_amplitudes for line in self.lines], spectrum)
+
+    def to_spectrum(self, amplitudes: AnyArray) -> AnyArray:
+        return self.product([line.to_spectrum for line in self.lines], amplitudes)
+
+    def spectrum_of(self, values: AnyArray) -> AnyArray:
+        return self._transformed("fft", values)
+
+    def values_of(self, spectrum: AnyArray) -> AnyArray:
+        return self._transformed("ifft", spectrum)
+
+    def shifted(self, spectrum: AnyArray, grid: int) -> AnyArray:
+        """The values on a shifted grid. Those count from 1."""
+        return self.values_of(
+            self.product([line.shifts[grid - 1] for line in self.lines], spectrum)
+        )
+
+    def product(self, multipliers: Sequence[Multiplier], spectrum: AnyArray) -> AnyArray:
+        """Applies a product of functions, each of the wavenumber along one axis."""
+        for axis, multiplier in enumerate(multipliers):
+            spectrum = self.along(axis, multiplier, spectrum)
+        return spectrum
+
+    def total(self, multipliers: Sequence[Multiplier], spectrum: AnyArray) -> AnyArray:
+        """Likewise a sum."""
+        result: Any = add_up(self.along(*pair, spectrum) for pair in enumerate(multipliers))
+        return result
+
+    def kinetic(self, factors: Array) -> list[Multiplier]:
+        """The terms of `Σ factor κ²`, from a factor for each axis."""
+        return [
+            line.multiplier(factor * line.wavenumbers**2)
+            for line, factor in zip(self.lines, factors, strict=True)
+        ]
+
+    def along(self, axis: int, multiplier: Multiplier, spectrum: AnyArray) -> AnyArray:
+        if len(self.lines) == 1:
+            return multiplier(spectrum)
+        parts = (None if part is None else part[..., None, :, None] for part in multiplier)
+        return _flat(Multiplier(*parts)(self.around(axis, spectrum), -2), 3)  # type: ignore[arg-type]
+
+    def around(self, axis: int, array: AnyArray) -> AnyArray:
+        """With three last axes: the points before this axis, along it, and after it."""
+        before, size, after = self.shape[:axis], self.shape[axis], self.shape[axis + 1 :]
+        result: Any = array.reshape(*array.shape[:-1], math.prod(before), size, math.prod(after))
+        return result
+
+    def marginal(self, axis: int, array: AnyArray) -> AnyArray:
+        """The sum over the other axes."""
+        result: Any = array if len(self.lines) == 1 else self.around(axis, array).sum(axis=(-3, -1))
+        return result
+
+    def crowding(self, power: Array) -> Array:
+        """For each axis, how much of the `power` of the amplitudes lies at its top wavenumbers."""
+        return namespace(power).stack(
+            [
+                self.marginal(axis, power) @ (line.wavenumbers**2 > (_TOP * np.pi * line.size) ** 2)
+                for axis, line in enumerate(self.lines)
+            ]
+        )
+
+    def places(self, ends: np.ndarray, grid: Any = 0) -> Positions:
+        """Those of a grid on the box with these `ends`, as a mesh."""
+        return mesh_of(
+            [a + (b - a) * line.places[grid] for (a, b), line in zip(ends, self.lines, strict=True)]
+        )
+
+    def place_of(self, index: Any, grid: int) -> np.ndarray:
+        """Of the points with this index, as parts of the domain along a first axis."""
+        indices = np.unravel_index(index, self.shape)
+        return np.array(
+            [line.places[grid, at] for line, at in zip(self.lines, indices, strict=True)]
+        )
+
+    def signs(self, grid: int = 0) -> np.ndarray:
+        """-1 where a value is that of a mirror image."""
+        return np.asarray(outer(np.multiply, [line.signs[grid] for line in self.lines]))
+
+    def flat(self, samples: AnyArray) -> AnyArray:
+        """From an array with a last axis for each axis of space."""
+        return _flat(samples, len(self.lines))
+
+    def _transformed(self, name: str, array: AnyArray) -> AnyArray:
+        if len(self.lines) == 1:
+            return getattr(transforms(array), name)(array, norm="forward")
+        boxed, axes = array.reshape(-1, *self.shape), range(1, 1 + len(self.lines))
+        transform = getattr(transforms(array, len(self.lines)), f"{name}n")
+        return transform(boxed, axes=tuple(axes), norm="forward").reshape(array.shape)
 
 
-@lru_cache(maxsize=4)  # A large grid takes as much memory as a dozen waves.
-def fourier_grid(size: int, periodic: bool) -> FourierGrid:
-    offsets = 0.5 + np.array([0, *_SHIFTS])[:, None]
-    places = ((1 if periodic else 2) * np.arange(size) + offsets) / size
-    signs, wavenumbers = np.where(places > 1, -1.0, 1.0), wavenumbers_of(size, periodic)
-    *shifts, turn = (np.asarray(phase_factor(wavenumbers * (s / size))) for s in (*_SHIFTS, 0.5))
-    if periodic:
-        multipliers = tuple(map(Multiplier, shifts)), Multiplier(turn.conj()), Multiplier(turn)
-        return FourierGrid(True, places % 1, np.ones_like(signs), wavenumbers, turn, *multipliers)
-    twist, turn = turn**2 / 2, turn / np.sqrt(2)
-    forth, back = np.array([1j * turn.conj(), -1j * turn]), np.array([-1j * turn, turn])
-    # The highest sine is its own mirror image, and is 1 at every place of the grid.
-    twist[0], forth[:, 0], back[:, 0] = 0, (np.sqrt(0.5), 0), (np.sqrt(2), 0)
-    onto_shifted = tuple(_of_sines(shift, shift.conj(), twist) for shift in shifts)
-    multipliers = onto_shifted, Multiplier(*forth), Multiplier(*back)
-    return FourierGrid(False, 1 - abs(1 - places), signs, wavenumbers, twist, *multipliers)
+@lru_cache(maxsize=4)  # A long line takes as much memory as a dozen waves.
+def fourier_grid(shape: Shape, rings: Rings) -> FourierGrid:
+    return FourierGrid(tuple(map(line_of, map(int, shape), rings, _SHIFTS[len(shape)])))
 
 
-def modes_of(size: int, periodic: bool) -> np.ndarray:
-    lowest = -(size // 2) if periodic else 1
-    return (np.arange(size) - lowest) % size + lowest
+def outer(join: Callable[[Any, Any], Any], parts: Sequence[Array]) -> Array:
+    """At all points of a grid, from a part along each axis. Their earlier axes broadcast."""
+    whole, *others = parts
+    for part in others:
+        whole = _flat(join(whole[..., None], part[..., None, :]), 2)
+    return whole
 
 
-def wavenumbers_of(size: int, periodic: bool) -> np.ndarray:
-    """They reach about π times the size."""
-    return (2 if periodic else 1) * np.pi * modes_of(size, periodic)
+def most_crowded(crowding: np.ndarray) -> np.ndarray:
+    """Which axes should get more points."""
+    return ~(crowding < _AS_CROWDED * crowding.max(axis=0))
 
 
-def regridded(amplitudes: np.ndarray, size: int, periodic: bool) -> np.ndarray:
+def regridded(amplitudes: np.ndarray, old: Shape, new: Shape, rings: Rings) -> np.ndarray:
     """The same wave on a larger grid, or its projection onto a smaller one."""
-    if size == (old := amplitudes.shape[-1]):
+    if old == new:
         return amplitudes
-    shared = modes_of(min(size, old), periodic)
-    result = np.zeros((*amplitudes.shape[:-1], size), complex)
-    result[..., shared % size] = amplitudes[..., shared % old]
+    shared, lead = list(map(modes_of, np.minimum(old, new), rings)), amplitudes.shape[:-1]
+    indices: Any = ((..., *np.ix_(*map(np.mod, shared, shape))) for shape in (old, new))
+    source, target = indices
+    result = np.zeros((*lead, *new), complex)
+    result[target] = amplitudes.reshape(*lead, *old)[source]
+    return _flat(result, len(new))
+
+
+def _flat(array: AnyArray, axes: int) -> AnyArray:
+    result: Any = array.reshape(*array.shape[:-axes], math.prod(array.shape[-axes:]))
     return result
-
-
-def size_for(least: Any) -> np.ndarray:
-    """The next of 4, 5, 6 and 7 times a power of 2. So few sizes let rows share their grids."""
-    least = np.clip(np.nan_to_num(least), SMALLEST, 2.0**60)
-    unit = 2 ** np.floor(np.log2(least / _SIZES_PER_OCTAVE))
-    return (np.ceil(least / unit) * unit).astype(int)
-
-
-def spectrum_of(values: AnyArray) -> AnyArray:
-    return _transforms(values).fft(values, norm="forward")
-
-
-def values_of(spectrum: AnyArray) -> AnyArray:
-    return _transforms(spectrum).ifft(spectrum, norm="forward")
-
-
-def squares(array: AnyArray) -> AnyArray:
-    result: Any = array.real**2 + array.imag**2
-    return result
-
-
-def _transforms(array: Array) -> Any:
-    if (xp := namespace(array)) is not np or array.shape[-1] <= _SHORT:
-        return xp.fft
-    import scipy.fft
-
-    return scipy.fft
-
-
-def _of_sines(forwards: Array, backwards: Array, twist: Array) -> Multiplier:
-    """From a function's values at the wavenumbers and at their negatives."""
-    backwards = _mirrored(backwards)
-    return Multiplier((forwards + backwards) * 0.5, (backwards - forwards) * twist)
-
-
-def _mirrored(spectrum: AnyArray) -> AnyArray:
-    return namespace(spectrum).concatenate([spectrum[..., :1], spectrum[..., :0:-1]], axis=-1)

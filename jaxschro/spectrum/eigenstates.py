@@ -1,7 +1,9 @@
 """The lowest eigenstates of a potential."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +11,15 @@ from numpy.typing import ArrayLike
 from jaxschro.errors import InputError
 from jaxschro.formulas.given import State
 from jaxschro.notices import Code, Notice
+from jaxschro.problem.box import places_for
 from jaxschro.report.terminal import as_text
+from jaxschro.space.series import Series
 from jaxschro.space.wave import Wave
 
 MOST_STATES = 500
+FIRST_LOBE = 0.01  # of a state's peak: smaller lobes do not decide its sign
 UNDETERMINED = 0.05  # a state that is known no better cannot be told from its neighbour
+_DEGENERATE = "on a ring or in a deep double well", "in a symmetric well"  # with one axis, and more
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,7 +40,7 @@ class Eigenstates:
     bounds: np.ndarray
     state_bounds: np.ndarray
     gaps: np.ndarray
-    waves: list[Wave]
+    waves: Sequence[Wave | Series]
     notices: list[Notice]
     obstacle: str | None = None  # what kept the residuals from falling
 
@@ -47,9 +53,11 @@ class Eigenstates:
             notices.append(Notice(Code.DEGENERATE, text))
         return list(map(str, notices))
 
-    def states(self, x: ArrayLike) -> np.ndarray:
-        """As `[state, point]`."""
-        return np.stack([wave(x).real for wave in self.waves])
+    def states(self, x: ArrayLike | tuple[ArrayLike, ...]) -> np.ndarray:
+        """As `[state, point]`. With several axes, `x` is a tuple of arrays that broadcast."""
+        first = self.waves[0]
+        places: Any = places_for(x, len(first.shape)) if isinstance(first, Series) else x
+        return np.stack([wave(places).real for wave in self.waves])
 
     def state(self, n: int) -> State:
         """The state `n` with its bound, as an `initial` value or an overlap of another problem."""
@@ -58,7 +66,9 @@ class Eigenstates:
         wave, is_known = self.waves[n], self.state_bounds[n] < UNDETERMINED
         doubt = self.unseen if is_known else f"its state is not determined: {self.doubt(n)}"
         state = wave.as_state(float(self.state_bounds[n]), doubt)
-        return state.around_ring(*wave.nodes[[0, -1]]) if wave.periodic else state
+        if isinstance(wave, Wave) and wave.periodic:
+            return state.around_ring(*wave.nodes[[0, -1]])
+        return state
 
     @property
     def unseen(self) -> str | None:
@@ -71,8 +81,9 @@ class Eigenstates:
         if self.obstacle:
             return self.obstacle
         return (
-            f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as on a "
-            "ring or in a deep double well. Tilt the potential a little, or write the state out"
+            f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as "
+            f"{_DEGENERATE[isinstance(self.waves[0], Series)]}. Tilt the potential a little, or "
+            "write the state out"
         )
 
     def __len__(self) -> int:

@@ -25,12 +25,12 @@ from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.counting import Census, count_levels
 from jaxschro.spectrum.dense import skewness
 from jaxschro.spectrum.eigenpairs import lowest_pairs
-from jaxschro.spectrum.eigenstates import Eigenstates
+from jaxschro.spectrum.eigenstates import FIRST_LOBE, Eigenstates
 from jaxschro.spectrum.hamiltonian import Hamiltonian
+from jaxschro.spectrum.on_box import levels_on_box
 
 _DEGREE, _FIRST_CELLS = 9, 128  # the low states of an ordinary well then need no second mesh
 _CELLS_PER_STATE = 8  # of the first mesh, if that makes it finer
-_FIRST_LOBE = 0.01  # of a state's peak: smaller lobes do not decide its sign
 _AIM = 1e-10  # the residuals, as a part of the mean gap
 _NOISE = 1e-12  # of the energies: about what rounding leaves of a residual
 _USEFUL = 1e-4  # likewise; larger ones need an explanation
@@ -62,7 +62,13 @@ def spectrum_of(
     computed = 4 * ((count + 1) // 4 + 1)
     kept = _kept_small if computed <= _FEW_STATES else _kept_large
     try:
-        found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
+        if configuration.box:
+            alphas = tuple(configuration.alphas.tolist())
+            found = levels_on_box(
+                g, alphas, configuration.domain, configuration.rings, computed - 1
+            )
+        else:
+            found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
     except np.linalg.LinAlgError as error:
         raise failure(f"the linear algebra library could not find the levels: {error}") from None
     return replace(
@@ -284,7 +290,7 @@ def _solved(well: _Well, mesh: Bisection, count: int, earlier: list[Wave]) -> _L
         raise np.linalg.LinAlgError("its eigenvectors are not orthonormal, or not in order")
     distances = np.sqrt(operator.cell_squares(gaps).sum(axis=0)) + skew
     values = values.reshape(-1, count)
-    firsts = np.argmax(abs(values) > _FIRST_LOBE * abs(values).max(axis=0), axis=0)
+    firsts = np.argmax(abs(values) > FIRST_LOBE * abs(values).max(axis=0), axis=0)
     signed = vectors * np.sign(values[firsts, np.arange(count)])
     kinetic = well.alpha * vectors[:, 0] @ multiply(space.stiffness, vectors[:, 0])
     return _Levels(

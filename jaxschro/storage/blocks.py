@@ -15,6 +15,7 @@ from jaxschro.results.status import Status
 from jaxschro.space.wave import Frame, Wave
 from jaxschro.storage.bases import Bases
 from jaxschro.waves.fourier import FourierWaves
+from jaxschro.waves.fourier_line import LineWaves
 from jaxschro.waves.interface import RowWaves, Waves
 from jaxschro.waves.modal import ModalWaves
 from jaxschro.waves.splines import SplineWaves
@@ -22,7 +23,8 @@ from jaxschro.waves.splines import SplineWaves
 _KINDS_OF_WAVES: dict[str, type[Waves]] = {
     "splines": SplineWaves,
     "modes": ModalWaves,
-    "fourier": FourierWaves,
+    "fourier": LineWaves,
+    "fourier box": FourierWaves,
 }
 
 

@@ -117,7 +117,10 @@ class Store:
         self._write_record(table.gathered([block.backend for block in table.blocks]))
         self._write_text("results.csv", results.table("csv"))
         lines = len(results) + sum(block.times.size for block in table.blocks)
-        if is_interrupted and lines * (1 + (self.description.points or 0) / 100) > _QUICK_LINES:
+        if (
+            is_interrupted
+            and lines * (1 + np.prod(self.description.points or 0) / 100) > _QUICK_LINES
+        ):
             with storing(self.folder):
                 for name in {*_TABLES} - {"results.csv"}:
                     (self.folder / name).unlink(missing_ok=True)  # it would show an earlier run

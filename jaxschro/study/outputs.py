@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxschro.errors import InputError, suggestion
+from jaxschro.formulas.coordinates import variables_for
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_wave
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
+from jaxschro.problem.box import is_list
 from jaxschro.problem.checks import about
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.reading import require_surfaces
@@ -49,7 +51,7 @@ def read_overlap(given: Any, problem: Problem) -> list[Formula]:
 
 
 def _read(read: Callable[..., Formula], given: Any, problem: Problem) -> list[Formula]:
-    known, examples = ("x", "t", *problem.values), problem.examples
+    known, examples = (*variables_for(problem.dimensions), *problem.values), problem.examples
     if not problem.is_coupled:
         if _is_listed(given) and any(isinstance(own, str) or callable(own) for own in given):
             raise InputError("a list of formulas needs coupled surfaces, and the problem has one.")
@@ -70,24 +72,38 @@ def _is_listed(given: Any) -> bool:
     return len(given) != 2 or any(np.asarray(own, object).ndim != 1 for own in given)
 
 
-def read_regions(key: str, settings: Mapping[str, Any], rows: Rows) -> dict[str, list[float | str]]:
-    """Of `x` or of momentum. An infinite end becomes text, since JSON has no such number."""
+def read_regions(key: str, settings: Mapping[str, Any], rows: Rows) -> dict[str, list[Any]]:
+    """Of space or of momentum. With several axes, a region has an interval for each."""
     with about(f"output.{key}"):
         given = checks.table(settings.get(key) or {})
     first, last = ("left", "right") if key == "regions" else ("lowest", "highest")
-    regions: dict[str, list[float | str]] = {}
+    regions, dimensions = {}, len(rows.first.spans)
     for name, region in given.items():
         with about(f"output.{key}.{name}"):
-            ends, names = checks.listed(region), rows.values.keys()
-            for row in (rows[alike[0]] for alike in groups(rows.labels(names_in(ends) & names))):
-                places = [checks.end(end, row.values) for end in ends]
-                if len(places) != 2 or places[0] >= places[1]:
-                    raise InputError(f"expected [{first}, {last}] with {first} < {last}.")
-            regions[name] = [
-                end if names_in(end) & names else place if math.isfinite(place) else str(place)
-                for end, place in zip(ends, places, strict=True)
-            ]
+            intervals = [region] if dimensions == 1 else checks.listed(region)
+            if len(intervals) != dimensions or (
+                dimensions > 1 and not all(map(is_list, intervals))
+            ):
+                raise InputError(
+                    f"expected a list with [{first}, {last}] for each of the {dimensions} axes. "
+                    'Write ["-inf", "inf"] for a whole axis.'
+                )
+            ends = [_interval(checks.listed(part), rows, first, last) for part in intervals]
+            regions[name] = ends[0] if dimensions == 1 else ends
     return regions
+
+
+def _interval(ends: list[Any], rows: Rows, first: str, last: str) -> list[Any]:
+    """An infinite end becomes text, since JSON has no such number."""
+    names = rows.values.keys()
+    for row in (rows[alike[0]] for alike in groups(rows.labels(names_in(ends) & names))):
+        places = [checks.end(end, row.values) for end in ends]
+        if len(places) != 2 or places[0] >= places[1]:
+            raise InputError(f"expected [{first}, {last}] with {first} < {last}.")
+    return [
+        end if names_in(end) & names else place if math.isfinite(place) else str(place)
+        for end, place in zip(ends, places, strict=True)
+    ]
 
 
 def read_spectra(

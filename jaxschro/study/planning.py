@@ -148,7 +148,7 @@ def describe_plan(study: Study, resources: Resources) -> str:
             "side by side": batch.width,
             "work": f"{padded_work(batch):.2e}" if batch.capacity else None,
             "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
-            "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.capacity else None,
+            "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.memory else None,
         }
         for number, batch in enumerate(batches[:40], 1)
     ]
@@ -158,6 +158,9 @@ def describe_plan(study: Study, resources: Resources) -> str:
         f"{len(study.keys):,} configurations in {len(batches):,} batches, {solvers} solver, "
         f"on {chosen.hardware.description}.",
     ]
+    if batches[0].memory and not batches[0].capacity:
+        peak = max(batch.memory for batch in batches)
+        return "\n".join([*lines, f"Memory: about {peak / 1e6:,.0f} MB for each worker."])
     if not batches[0].capacity:
         runs = {"fourier": "a run on a Fourier grid", "modes": "a run in a basis of modes"}
         runs["auto"] = "a run that chooses its basis"

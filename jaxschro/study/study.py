@@ -1,6 +1,7 @@
 """A problem with its settings, sweep and outputs: all that a study file holds."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from jaxschro.formulas.tracing.function import FrozenFunction
 from jaxschro.names import require_usable
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, read_axes, values_of
+from jaxschro.problem.box import for_each_axis, is_list
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
 from jaxschro.problem.problem import Problem, example_points
@@ -89,7 +91,7 @@ class Study:
                 require_arrays(formula, (row.values for row in self._distinct_rows(formula)))
                 if isinstance(formula, FrozenFunction) and formula.strict is not None:
                     for row in self._distinct_rows(formula.strict):
-                        points = example_points(row.cuts, row.final_time)
+                        points = example_points(row.spans, row.final_time)
                         formula.require_indices_inside(row.values | points)
         settings = json.loads(json.dumps(self.settings, default=checks.plain), parse_constant=str)
         description = Description(
@@ -139,7 +141,8 @@ class Study:
         swept = {name for axis in self.description.axes for name in axis} - {*self.problem.values}
         given = swept | {name for name, value in self.settings.items() if value is not None}
         notices = [str(notice) for notice in self.problem.notices()]
-        if "tolerance" in given and not given & {"estimate", "order"}:
+        is_of_splines = any(row.basis != "fourier" for row in self.rows.settings)
+        if "tolerance" in given and not given & {"estimate", "order"} and is_of_splines:
             notices.append(_ORDER_2_NOTICE)
         return notices
 
@@ -175,15 +178,24 @@ class Study:
     def _distinct_rows(self, formula: Formula) -> Iterator[Configuration]:
         """One for each way in which the rows fill in the formula."""
         names = formula.names & self.rows.values.keys()
-        for alike in groups(self.rows.labels(names, lambda row: (row.cuts, row.final_time))):
+        for alike in groups(self.rows.labels(names, lambda row: (row.all_cuts, row.final_time))):
             yield self.rows[alike[0]]
 
     def _require_use(self, axes: list[Axis]) -> None:
         """Refuses a sweep over a parameter that nothing uses."""
         problem = self.problem
         used = {name for formula in self._all_formulas() for name in formula.names}
-        used |= names_in([*problem.places, self.settings, *axes]) | {*problem.definitions.form}
-        used = problem.definitions.with_all_used(used)
+        used |= names_in([*problem.places, self.settings, *axes])
+        named = (
+            used | names_in(problem.definitions.given) | {name for axis in axes for name in axis}
+        )
+        if is_list(problem.alpha) or is_list(problem.particle_mass):
+            for name in sorted(named & {"alpha", "particle_mass"}):
+                raise InputError(
+                    f"{name} has an entry for each axis, so it cannot be swept or stand in an "
+                    'expression. Make its entries parameters, as in ["m1", "m2"].'
+                )
+        used = problem.definitions.with_all_used(used | {*problem.definitions.form})
         for name in (name for axis in axes for name in axis):
             if name in map(canonical_name, problem.parameters) and name not in used:
                 raise InputError(
@@ -202,19 +214,24 @@ class Study:
                 formulas[name] = read(datum, self.problem)
         return formulas
 
-    def _points(self) -> int | None:
+    def _points(self) -> int | list[int] | None:
         waves, given = self.waves, self.settings.get("points")
         if given is None:
             return None
         with about("output.points"):
             if waves == "none":
                 raise InputError('fields need waves, so they cannot go with waves = "none".')
-            points = checks.count(given, MAX_FIELD_VALUES, least=2)
-            size = points * len(self.rows) * (len(self.rows.first.times) if waves == "all" else 1)
+            entries = for_each_axis(given, self.problem.dimensions)
+            points = [checks.count(entry, MAX_FIELD_VALUES, least=2) for entry in entries]
+            size = (
+                math.prod(points)
+                * len(self.rows)
+                * (len(self.rows.first.times) if waves == "all" else 1)
+            )
             if size > MAX_FIELD_VALUES:
                 raise InputError(
                     f"the fields would hold {size:,} values; the limit is {MAX_FIELD_VALUES:,}."
                 )
             if len({len(row.times) for row in self.rows.settings}) > 1:
                 raise InputError("every configuration must save the same number of times.")
-        return points
+        return points if len(points) > 1 else points[0]

@@ -47,7 +47,7 @@ class BundledWaves(Waves):
     ) -> MomentumMasses:
         ((_, bundle),) = self.part(times=[-1]).bundles()
         parts = [
-            masses_between(splines, ends[..., rows], bounds[rows], circumference)
+            masses_between(splines, ends[0][..., rows], bounds[rows], circumference)
             for rows, splines in bundle.as_splines(np.arange(bounds.size))
         ]
         return MomentumMasses(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))

@@ -1,63 +1,73 @@
-"""Saved waves as sums of sines or of plane waves.
+"""Saved waves as sums of sines or of plane waves, along any number of axes.
 
-Most integrals are sums over a grid of more than twice the size, which holds the density exactly. A
-weight that is too rough for that grid is integrated with the waves' splines instead.
+An integral is a sum over a finer grid, whose shifted copies show what that grid misses.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxschro.backend.arrays import phase_factor
+from jaxschro.formulas.coordinates import COORDINATES, by_axis, mesh_of, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.rows import Places, Rows, in_tiles
+from jaxschro.problem.rows import Places, Rows, groups, in_tiles
 from jaxschro.space.fourier_grid import (
     MISFIT_MARGIN,
     FourierGrid,
+    Rings,
+    Shape,
     fourier_grid,
     regridded,
-    size_for,
-    spectrum_of,
-    squares,
-    values_of,
-    wavenumbers_of,
 )
-from jaxschro.space.fourier_spline import spline_of
-from jaxschro.space.wave import Wave
-from jaxschro.waves.bundle import Bundle
-from jaxschro.waves.bundled import BundledWaves
-from jaxschro.waves.integrals import bar_of_expectation, is_spoilt
-from jaxschro.waves.interface import EVERY, Box, Populations, Weight
-from jaxschro.waves.populations import populations_of
+from jaxschro.space.fourier_line import momenta_of_line, size_for, squares
+from jaxschro.space.series import Series, masses_in_box, weighted_masses
+from jaxschro.waves.grid_momenta import masses_in_momentum_box
+from jaxschro.waves.grid_populations import Levels
+from jaxschro.waves.integrals import bar_of_expectation, bar_of_mass
+from jaxschro.waves.interface import EVERY, Box, MomentumMasses, Populations, Waves, Weight
 
 _AT_ONCE = 2**16  # values, so that they stay in the cache
-_MOST_BUNDLED = 4_000_000  # coefficients of splines, which bounds the memory
 _MISFIT_SHARE = 0.05  # of a bar, which the grid's misfit of a weight may take
 _WITHOUT_BOUND = 1e-7  # of the norm, which stands for the bound of a row that has none
 _LOOSEST = 1e-4  # of the norm. Under a larger bound the wave may still be far more accurate.
 _ROUNDING = 64 * UNIT_ROUNDOFF  # of the sum of a grid's terms, with the transforms before it
+# A rough weight gains little from more points, so a grid is doubled only so often, and so far.
+_DOUBLINGS, _MOST_DOUBLED = 2, 2**19
+_MOST_FOR_A_WEIGHT = 2**23  # points; a weight that is too narrow for so many has no bar
+
+
+class Sums(NamedTuple):
+    """Over one grid. Each ends in the axes `(rows, times)`."""
+
+    values: np.ndarray
+    bars: np.ndarray
+    is_close: np.ndarray  # the grid's misfit takes little of the bar
 
 
 @dataclass(frozen=True, eq=False)
-class FourierWaves(BundledWaves):
+class FourierWaves(Waves):
     amplitudes: np.ndarray  # (rows, times, surfaces, modes), of functions that are orthonormal
-    domain: tuple[float, float]
-    periodic: bool
-    fineness: int  # of their splines, whose distance from them is in the rows' bounds
-    is_coupled: bool = False
+    ends: np.ndarray  # (axes, 2)
+    shape: Shape
+    rings: Rings
+    is_coupled: bool
 
     @property
     def surfaces(self) -> int:
         return self.amplitudes.shape[2] * self.is_coupled
 
     @property
-    def wave_size(self) -> int:
-        return self.fineness * self.amplitudes.shape[-1]
+    def grid(self) -> FourierGrid:
+        return fourier_grid(self.shape, self.rings)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.ends[:, 1] - self.ends[:, 0]
 
     def part(self, rows: Places = EVERY, times: Places = EVERY) -> Self:
         amplitudes = self.amplitudes[:, times][rows]
@@ -67,49 +77,67 @@ class FourierWaves(BundledWaves):
         amplitudes = self.amplitudes[:, :, surface : surface + 1]
         return replace(self, amplitudes=amplitudes, is_coupled=False)
 
-    def wave(self, row: int, time: int) -> Wave:
-        return self._spline(self.amplitudes[row, time, EVERY if self.is_coupled else 0])
+    def wave(self, row: int, time: int) -> Any:
+        return self._series(self.amplitudes[row, time, EVERY if self.is_coupled else 0])
 
     def sampled(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
-        (x,), tiles = places, in_tiles(np.arange(self.times.size), _MOST_BUNDLED // self.wave_size)
-        splines = (self._spline(self._flat[some, 0]) for some in tiles)
-        both = np.concatenate([[spline(x).T, spline(x, 1).T] for spline in splines], axis=1)
-        values, slopes = both.reshape(2, *self.times.shape, -1)
-        return values, [slopes]
-
-    def bundles(self) -> Iterator[tuple[int, Bundle]]:
-        rows, times, _, size = self.amplitudes.shape
-        for some in in_tiles(np.arange(times), _MOST_BUNDLED // (rows * self.wave_size)):
-            yield some.size, Bundle(self._spline(self.amplitudes[:, some].reshape(-1, size)))
-
-    def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
-        def splines_of(numbers: np.ndarray) -> np.ndarray:
-            return self._spline(self._flat[numbers]).coefficients.swapaxes(0, 1)
-
-        mesh = self.wave(0, 0)
-        return populations_of(problem, rows, self.times, mesh, splines_of, self._masses, bounds)
+        series, x = self._series(self.amplitudes[:, :, 0]), mesh_of(places)
+        return series(x), [series(x, axis) for axis in range(len(places))]
 
     def moments(self) -> np.ndarray:
-        grid, length = self._grid, self.domain[1] - self.domain[0]
-        wavenumbers = wavenumbers_of(self.amplitudes.shape[-1], self.periodic)
-        power = squares(self.amplitudes[:, :, 0])
-        mean = power @ wavenumbers
-        if not self.periodic:  # A sine holds both directions, so the current must tell.
-            slope, weights = grid.odd(1j * grid.wavenumbers), _box(grid, 0, 1, odd=True)
-            (mean,) = self._summed(
-                lambda u, spectra: [(u.conj() * values_of(slope(spectra))).imag @ weights]
-            )
-        return np.array([power.sum(axis=-1), mean / length, power @ (wavenumbers / length) ** 2])
+        grid, waves, means, mean_squares = self.grid, self.amplitudes[:, :, 0], [], []
+        for axis, (line, length) in enumerate(zip(grid.lines, self.lengths, strict=True)):
+            weights = [momenta_of_line if n == axis else None for n in range(len(self.shape))]
+            means.append(self._each(partial(weighted_masses, grid=grid, weights=weights)) / length)
+            power = grid.marginal(axis, squares(waves))
+            mean_squares.append(power @ (line.wavenumbers / length) ** 2)
+        return np.array([squares(waves).sum(axis=-1), *means, *mean_squares])
 
     def masses(self, box: Box, bounds: np.ndarray) -> np.ndarray:
-        (ends,), (left, right) = box, self.domain
-        start, end = np.clip((np.array(ends) - left) / (right - left), 0, 1)
-        weights = _box(self._grid, start, end)
-        (masses,) = self._summed(lambda u, _: [squares(u) @ weights])
-        lost = _ROUNDING * self._masses * (start < end)
-        if (rows := np.flatnonzero(is_spoilt(masses, lost, self._scales(bounds)).any(axis=1))).size:
-            masses[rows] = BundledWaves.masses(self.part(rows), box, bounds[rows])
-        return masses.clip(0)
+        parts = (np.array(box) - self.ends[:, :1]) / self.lengths[:, None]
+        return self._each(partial(masses_in_box, grid=self.grid, box=parts)).clip(0)
+
+    @property
+    def rounding_of_masses(self) -> np.ndarray:
+        return _ROUNDING * self._masses
+
+    def momentum_masses(
+        self, ends: np.ndarray, bounds: np.ndarray, circumference: float | None
+    ) -> MomentumMasses:
+        values, missed = np.zeros((2, *ends.shape[2:]))
+        for region, radians in enumerate(np.moveaxis(ends, 2, 0) * self.lengths[:, None, None]):
+            for alike in groups(*radians.reshape(-1, bounds.size)):
+                waves, box = self.amplitudes[alike, -1, 0], radians[..., alike[0]]
+                values[region, alike], missed[region, alike] = masses_in_momentum_box(
+                    waves, self.grid, box
+                )
+        return MomentumMasses(
+            values, missed.max(axis=0) + _ROUNDING * self._masses[:, -1], 0 * missed[0]
+        )
+
+    def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
+        """Waves under the same potential share its levels."""
+        diabatic = np.moveaxis(np.vecdot(self.amplitudes, self.amplitudes).real, -1, 0)
+        values, bars = np.empty((2, len(diabatic) + 1, *self.times.shape))
+        used = {name for entry in problem.entries.values() for name in entry.names} - COORDINATES
+        columns = np.arange(self.times.shape[1])
+        for times in columns[:, None] if problem.time_dependent else [columns]:
+            for alike in groups(
+                rows.labels(used), problem.time_dependent * self.times[:, times[0]]
+            ):
+                given = rows[alike[0]].values | {"t": self.times[alike[0], times[0]]}
+                sums = partial(_of_levels, problem, given)
+                found = self.part(alike, times).refined(sums, self._finer, bounds[alike])
+                values[:, alike[:, None], times], bars[:, alike[:, None], times] = found
+        of_surfaces = bar_of_mass(diabatic, bounds[:, None]) + _ROUNDING * diabatic
+        return Populations(
+            np.vstack([diabatic, values[:-1].clip(0)]),
+            np.vstack([of_surfaces, bars[:-1]]),
+            values[-1],
+        )
+
+    def potential_energies(self, potential: Weight) -> np.ndarray:
+        return self.expectations(potential, np.full(len(self.times), np.nan))[0].real
 
     def potential_energies_at_once(self, potential: Formula, rows: Rows) -> np.ndarray:
         """The run has resolved the potential wherever the waves are."""
@@ -118,108 +146,87 @@ class FourierWaves(BundledWaves):
         )
         values = {
             name: rows.values[name].repeat(self.times.shape[1])
-            for name in potential.names - {"x", "t"}
+            for name in potential.names - COORDINATES
         }
         values |= {"t": self.times.ravel()}
-        grid, energies = fourier_grid(self.amplitudes.shape[-1], self.periodic), []
+        grid, energies, mesh = self.grid, [], (None,) * len(self.shape)
         for some in in_tiles(np.arange(self.times.size), _AT_ONCE // grid.size):
-            given = {name: column[some, None] for name, column in values.items()}
-            samples = potential.evaluate(np, given | {"x": self._x_of(grid)[0]}).real
-            energies.append((squares(grid.values(self._flat[some, 0])) * samples).mean(axis=1))
+            given = {name: column[some, *mesh] for name, column in values.items()}
+            samples = potential.evaluate(np, given | named(grid.places(self.ends))).real
+            densities = squares(grid.values(self._flat[some, 0])).reshape(-1, *self.shape)
+            energies.append(grid.flat(densities * samples).mean(axis=1))
         return np.concatenate(energies).reshape(self.times.shape)
 
-    def outline(self) -> tuple[np.ndarray, np.ndarray]:
-        grid = fourier_grid(self.amplitudes.shape[-1], self.periodic)
-        tiles = in_tiles(np.arange(self.times.size), _AT_ONCE // grid.size)
-        densities = [squares(grid.values(self._flat[some, 0])).max(axis=0) for some in tiles]
-        return self._x_of(grid)[0], np.max(densities, axis=0) / grid.size
+    def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return None
 
     def expectations(self, weight: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
-        """The grid's sum is the product of `u` with the interpolant of `weight u`."""
-        if not self._resolves(weight):
-            return super().expectations(weight, bounds)
-        grid, samples = self._grid, weight.at(self._x)
-        doubt = weight.rounding_at(self._x[0]) + _ROUNDING * abs(samples[0])
-
-        def sums(u: np.ndarray, spectra: np.ndarray) -> list[np.ndarray]:
-            missed = samples[1:, None] * grid.shifted(spectra) - grid.shifted(
-                spectrum_of(samples[0] * u)
-            )
-            forms = squares(u) @ np.transpose([samples[0], samples[0] ** 2, doubt**2])
-            return [*forms.T / grid.size, squares(missed).mean(axis=-1).max(axis=0)]
-
-        values, *squared = self._summed(sums)
-        (weighted, rounded, misfit), norms = np.sqrt(squared), np.sqrt(self._masses)
-        peak = max(abs(samples).max(), np.nanmax(abs(weight.at(weight.tame))))
-        misfit = MISFIT_MARGIN * misfit + rounded
-        bars = bar_of_expectation(weighted + misfit, peak, bounds[:, None]) + misfit * norms
-        is_close = (misfit - 2 * rounded) * norms <= _MISFIT_SHARE * weighted * self._scales(bounds)
-        return self._mended([values, bars], is_close, BundledWaves.expectations, weight, bounds)
+        return self._of_weight(expectations_on, weight, bounds)
 
     def overlaps(self, state: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
-        if not self._resolves(state):
-            return super().overlaps(state, bounds)
-        grid, root = self._grid, np.sqrt(self.domain[1] - self.domain[0])
-        samples, *beside = root * grid.signs * state.at(self._x)
-        size, rounded, misfit = (
-            np.sqrt(squares(np.atleast_1d(part)).mean(axis=-1).max())
-            for part in (
-                samples,
-                root * state.rounding_at(self._x[0]),
-                np.array(beside) - grid.shifted(spectrum_of(samples)),
-            )
-        )
-        amplitudes = regridded(
-            np.asarray(grid.amplitudes(samples)), self.amplitudes.shape[-1], self.periodic
-        )
-        values, norms = self.amplitudes[:, :, 0] @ amplitudes.conj(), np.sqrt(self._masses)
-        error = state.error + MISFIT_MARGIN * misfit + rounded + _ROUNDING * size
-        bars = size * bounds[:, None] + error * (norms + bounds[:, None])
-        is_close = misfit * norms <= _MISFIT_SHARE * size * self._scales(bounds)
-        return self._mended([values, bars], is_close, BundledWaves.overlaps, state, bounds)
+        return self._of_weight(overlaps_on, state, bounds)
 
-    def _mended(
+    def _of_weight(
+        self, sums: Callable[..., Sums], weight: Weight, bounds: np.ndarray
+    ) -> Sequence[np.ndarray]:
+        """No feature of the weight may fit between the places of the grid."""
+        shape = tuple(np.maximum(self._finer, size_for(self.lengths / weight.narrowest)).tolist())
+        if math.prod(shape) > max(_MOST_FOR_A_WEIGHT, math.prod(self._finer)):
+            shape, bounds = self._finer, np.nan * bounds
+        return self.refined(partial(sums, weight), shape, bounds)
+
+    def refined(
         self,
-        found: list[np.ndarray],
-        is_close: np.ndarray,
-        by_splines: Callable[..., Sequence[np.ndarray]],
-        weight: Weight,
+        sums: Callable[..., Sums],
+        shape: Shape,
         bounds: np.ndarray,
-    ) -> list[np.ndarray]:
-        if (rows := np.flatnonzero(~is_close.all(axis=1))).size:
-            found[0][rows], found[1][rows] = by_splines(self.part(rows), weight, bounds[rows])
-        return found
+        doublings: int = _DOUBLINGS,
+    ) -> Sequence[np.ndarray]:
+        values, bars, is_close = sums(self, fourier_grid(shape, self.rings), bounds)
+        rows, doubled = np.flatnonzero(~is_close.all(axis=1)), tuple(2 * size for size in shape)
+        if rows.size and doublings and math.prod(doubled) <= _MOST_DOUBLED:
+            better = self.part(rows).refined(sums, doubled, bounds[rows], doublings - 1)
+            values[..., rows, :], bars[..., rows, :] = better
+        return values, bars
 
-    def _resolves(self, weight: Weight) -> bool:
-        """No feature of the weight fits between the places of the grid."""
-        cell = (self.domain[1] - self.domain[0]) / self._grid.size
-        return cell <= np.diff(weight.tame).min()
+    @property
+    def _finer(self) -> Shape:
+        """A grid sums the products with all of the modes exactly only if it has more points."""
+        return tuple(size_for(np.add(self.shape, 1)).tolist())
 
-    def _summed(self, sums: Callable[[np.ndarray, np.ndarray], list[np.ndarray]]) -> np.ndarray:
-        """Each of the `sums` of the waves' values and spectra on the grid, as `(rows, times)`."""
-        grid, parts = self._grid, []
+    def summed(
+        self, grid: FourierGrid, sums: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]]
+    ) -> np.ndarray:
+        """Each of the `sums` of the waves' values and spectra on a grid, as `(rows, times)`.
+
+        It gets both as `(waves, surfaces, points)`.
+        """
+        parts = []
         for some in in_tiles(np.arange(self.times.size), _AT_ONCE // grid.size):
-            spectra = grid.to_spectrum(regridded(self._flat[some, 0], grid.size, self.periodic))
-            parts.append(sums(np.asarray(values_of(spectra)), np.asarray(spectra)))
+            spectra = grid.to_spectrum(
+                regridded(self._flat[some], self.shape, grid.shape, self.rings)
+            )
+            parts.append(sums(grid.values_of(spectra), spectra))
         return np.concatenate(parts, axis=1).reshape(-1, *self.times.shape)
 
-    def _scales(self, bounds: np.ndarray) -> np.ndarray:
-        norms, bounds = np.sqrt(self._masses), bounds[:, None]
+    def scales(self, bounds: np.ndarray) -> np.ndarray:
+        """For each wave, the error that its integrals should not add much to."""
+        norms, bounds = self.norms, bounds[:, None]
         return np.where(np.isnan(bounds), _WITHOUT_BOUND * norms, np.fmin(bounds, _LOOSEST * norms))
 
-    def _spline(self, amplitudes: np.ndarray) -> Wave:
-        return spline_of(amplitudes, self.domain, self.periodic, self.fineness)
-
     @property
-    def _grid(self) -> FourierGrid:
-        return fourier_grid(int(size_for(2 * self.amplitudes.shape[-1] + 1)), self.periodic)
+    def norms(self) -> np.ndarray:
+        return np.sqrt(self._masses)
 
-    @property
-    def _x(self) -> np.ndarray:
-        return self._x_of(self._grid)
+    def _each(self, of_waves: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        tiles = in_tiles(np.arange(self.times.size), _AT_ONCE // (2 * self.grid.size))
+        parts = [of_waves(self._flat[some, 0]) for some in tiles]
+        return np.concatenate(parts).reshape(self.times.shape)
 
-    def _x_of(self, grid: FourierGrid) -> np.ndarray:
-        return self.domain[0] + (self.domain[1] - self.domain[0]) * np.asarray(grid.places)
+    def _series(self, amplitudes: np.ndarray) -> Series:
+        return Series(
+            amplitudes.reshape(*amplitudes.shape[:-1], *self.shape), self.ends, self.rings
+        )
 
     @cached_property
     def _flat(self) -> np.ndarray:
@@ -230,29 +237,74 @@ class FourierWaves(BundledWaves):
         return np.vecdot(self.amplitudes, self.amplitudes).real.sum(axis=2)
 
     def as_data(self, keep: Callable[[Any], str]) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "kind": "fourier"
-        }
+        kind = "fourier" if len(self.shape) == 1 else "fourier box"
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"kind": kind}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any], fetch: Callable[[str], Any]) -> Self:
-        names = "times", "amplitudes", "periodic", "fineness", "is_coupled"
-        return cls(domain=tuple(data["domain"]), **{name: data[name] for name in names})
+        stored: dict[str, Any] = {field.name: data[field.name] for field in fields(cls)}
+        return replace(cls(**stored), shape=tuple(data["shape"]), rings=tuple(data["rings"]))
 
 
-def _box(grid: FourierGrid, start: float, end: float, *, odd: bool = False) -> np.ndarray:
-    """Weights at the grid's places that integrate a density exactly over a part of the domain.
-
-    Between walls a density is a sum of cosines; if it is `odd`, like a current, of sines.
-    """
-    modes = np.arange((grid.size + 1) // 2 if grid.periodic else grid.size)
-    wavenumbers = (2 if grid.periodic else 1) * np.pi * modes
-    integrals = phase_factor(-wavenumbers * (start + end) / 2)
-    integrals *= (end - start) * np.sinc(wavenumbers * (end - start) / (2 * np.pi))
-    if not grid.periodic:
-        integrals = 1j * integrals.imag if odd else integrals.real
-    spectrum = np.zeros(grid.size, complex)
-    spectrum[modes] = (
-        integrals * np.where(modes, 2, 1) * phase_factor(wavenumbers / (2 * grid.size))
+def expectations_on(
+    weight: Weight, waves: FourierWaves, grid: FourierGrid, bounds: np.ndarray
+) -> Sums:
+    """The grid's sum is the product of `u` with the interpolant of `weight u`."""
+    places = [grid.places(waves.ends, n) for n in range(grid.grids)]
+    samples = [grid.flat(weight.at(x)) for x in places]
+    doubt = grid.flat(np.broadcast_to(weight.rounding_at(places[0]), grid.shape)) + _ROUNDING * abs(
+        samples[0]
     )
-    return np.asarray(values_of(spectrum)).real / grid.size
+
+    def sums(u: np.ndarray, spectra: np.ndarray) -> list[np.ndarray]:
+        forms = squares(u[:, 0]) @ np.transpose([samples[0], samples[0] ** 2, doubt**2])
+        weighted, misses = grid.spectrum_of(samples[0] * u), []
+        for n in range(1, grid.grids):
+            beside = grid.shifted(spectra, n)
+            missed = abs(samples[n] * beside - grid.shifted(weighted, n))[:, 0]
+            misses.append([np.vecdot(missed, missed), np.vecdot(missed, abs(beside[:, 0]))])
+        return [*forms.T / grid.size, *np.max(misses, axis=0) / grid.size]
+
+    values, *squared, miscount = waves.summed(grid, sums)
+    (weighted, rounded, misfit), norms = np.sqrt(squared), waves.norms
+    corners = weight.at(mesh_of(by_axis(weight.tame)))
+    peak = max(*(abs(part).max() for part in samples), np.nanmax(abs(corners)))
+    bars = bar_of_expectation(weighted + MISFIT_MARGIN * misfit + rounded, peak, bounds[:, None])
+    miscount = MISFIT_MARGIN * miscount
+    is_close = miscount - rounded * norms <= _MISFIT_SHARE * weighted * waves.scales(bounds)
+    return Sums(values, bars + miscount + rounded * norms, is_close)
+
+
+def overlaps_on(state: Weight, waves: FourierWaves, grid: FourierGrid, bounds: np.ndarray) -> Sums:
+    root = np.sqrt(waves.lengths.prod())
+
+    def on(n: int) -> np.ndarray:
+        return root * grid.signs(n) * grid.flat(state.at(grid.places(waves.ends, n)))
+
+    def norm(values: np.ndarray) -> float:
+        return np.sqrt(squares(values).mean())
+
+    spectrum = grid.spectrum_of(samples := on(0))
+    size, rounded = norm(samples), root * norm(state.rounding_at(grid.places(waves.ends)))
+    misfit = max(norm(on(n) - grid.shifted(spectrum, n)) for n in range(1, grid.grids))
+    amplitudes = regridded(grid.to_amplitudes(spectrum), grid.shape, waves.shape, waves.rings)
+    error = state.error + MISFIT_MARGIN * misfit + rounded + _ROUNDING * size
+    return Sums(
+        values=waves.amplitudes[:, :, 0] @ amplitudes.conj(),
+        bars=size * bounds[:, None] + error * (waves.norms + bounds[:, None]),
+        is_close=misfit * waves.norms <= _MISFIT_SHARE * size * waves.scales(bounds),
+    )
+
+
+def _of_levels(
+    problem: Problem,
+    values: Mapping[str, Any],
+    waves: FourierWaves,
+    grid: FourierGrid,
+    bounds: np.ndarray,
+) -> Sums:
+    """The adiabatic populations, and then the potential energy."""
+    found = waves.summed(grid, Levels(problem, values, grid, waves.ends).sums)
+    sums, missed = np.split(found, 2)
+    bars = bar_of_mass(sums + missed, bounds[:, None]) + missed
+    return Sums(sums, bars, (missed <= bars / 2)[:-1].all(axis=0))

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import Positions, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Places, Rows
-from jaxschro.shapes import Array
 from jaxschro.space.wave import Wave
 
 EVERY = slice(None)
@@ -29,14 +29,15 @@ class Weight(NamedTuple):
 
     formula: Formula
     values: Mapping[str, float]  # of its other names, `t` among them
-    tame: np.ndarray  # the cuts that its search made
+    tame: Positions  # the cuts that its search made
     error: float = 0.0  # in L², if it is a state
+    narrowest: Any = np.inf  # along each axis, the width of its narrowest feature
 
-    def at(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: Positions) -> np.ndarray:
         return self.formula.sample(self.values, x, self.values["t"])
 
-    def rounding_at(self, x: Array) -> np.ndarray:
-        return with_rounding(self.formula, {**self.values, "x": x})[1]
+    def rounding_at(self, x: Positions) -> np.ndarray:
+        return with_rounding(self.formula, {**self.values, **named(x)})[1]
 
 
 class MomentumMasses(NamedTuple):
@@ -72,11 +73,11 @@ class Waves(ABC):
 
     @abstractmethod
     def wave(self, row: int, time: int) -> Wave:
-        """On coupled surfaces, it has a column for each."""
+        """On coupled surfaces, it has a column for each. With several axes it is a `Series`."""
 
     @abstractmethod
     def sampled(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
-        """The values and the gradient, with a last axis of places."""
+        """The values and the gradient, on the mesh of these places along each axis."""
 
     @abstractmethod
     def expectations(self, weight: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
@@ -96,17 +97,21 @@ class Waves(ABC):
 
     @abstractmethod
     def moments(self) -> np.ndarray:
-        """Along a first axis: the mass, and that times the mean wavenumber and its mean square."""
+        """Along a first axis: the mass, and it times the mean of each axis's κ, and of each κ²."""
 
     @abstractmethod
     def masses(self, box: Box, bounds: np.ndarray) -> np.ndarray:
-        """They are so accurate that the bounds alone give their bars."""
+        """They are so accurate that the bounds and `rounding_of_masses` give their bars."""
+
+    @property
+    def rounding_of_masses(self) -> np.ndarray:
+        return np.zeros(self.times.shape)
 
     @abstractmethod
     def momentum_masses(
         self, ends: np.ndarray, bounds: np.ndarray, circumference: float | None
     ) -> MomentumMasses:
-        """At the last time, between wavenumbers that are given as `(2, regions, rows)`."""
+        """At the last time, between wavenumbers that are given as `(axes, 2, regions, rows)`."""
 
     @abstractmethod
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:

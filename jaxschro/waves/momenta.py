@@ -23,7 +23,7 @@ _SHARE = 0.02  # of a bar, which the wave's faint ends may take, and so may the 
 _WITHOUT_BOUND = 1e-8  # of the norm and of the mass, at which a row without a bound aims
 _LEAST_CELLS = 32  # of the FFT across the wave; fewer would save no time
 _MOST_POINTS = 2**18  # of a lattice, which bounds the memory
-_LARGEST_WEIGHT = 1.2  # Gibbs's overshoot, from both ends of a region
+LARGEST_WEIGHT = 1.2  # Gibbs's overshoot, from both ends of a region
 _SPECK = 1e-3  # A wave on less of its ring has so many allowed momenta that they are integrated.
 _UNSEEN = 1e-4  # of the mass, which an outline may leave out
 _ON_AN_END = 1e-9  # of their spacing: an allowed momentum so near a region's end lies on it
@@ -53,10 +53,8 @@ def masses_between(
     if circumference is None:
         ends = (ends - carrier) * period / (2 * np.pi)
     else:
-        # The ends move to halfway between allowed momenta, in units of their spacing.
         spacing = 2 * np.pi / circumference
-        ends = ends / spacing
-        ends = np.ceil(ends * (1 - 8 * UNIT_ROUNDOFF * np.sign(ends)) - _ON_AN_END) - 0.5
+        ends = between_allowed(ends / spacing)
         if is_line := length < _SPECK * circumference:
             ends = (ends - carrier / spacing) * period / circumference
             # The kernels of the sum and the integral differ by z / sin z, with z < π `_SPECK`.
@@ -75,7 +73,7 @@ def masses_between(
             beyond[some] = abs(totals[left[some]] - masses.sum(axis=0))
         # Places and wavenumbers are rounded, and their products reach these many radians.
         rounding = 4 * UNIT_ROUNDOFF * (np.pi * cells + abs(carrier) * length) * totals[left]
-        missed[left] = _LARGEST_WEIGHT * beyond + rounding + smoothing * totals[left]
+        missed[left] = LARGEST_WEIGHT * beyond + rounding + smoothing * totals[left]
         aims = _SHARE * bar_of_mass(values[:, left].min(axis=0), bounds[left])
         aims = np.where(np.isnan(aims), _WITHOUT_BOUND * totals[left], aims)
         left, size = left[(beyond > aims + rounding) & (size < _MOST_POINTS)], 2 * size
@@ -102,13 +100,23 @@ def _without_faint_ends(
 
 def _sums(masses: np.ndarray, ends: np.ndarray, is_line: bool) -> np.ndarray:
     """For each region and wave. The `ends` count spacings from the middle of the lattice."""
-    from scipy.special import sici
-
-    lattice, sums = np.arange(len(masses))[:, None] - len(masses) // 2, []
+    lattice, sums = np.arange(len(masses)) - len(masses) // 2, []
     for end in ends.reshape(-1, ends.shape[-1]):
         distinct, kinds = np.unique(end, return_inverse=True)
-        gaps = distinct - lattice
-        below = sici(np.pi * gaps)[0] / np.pi if is_line else np.sign(gaps) / 2
+        below = weights_below(distinct, lattice, is_line=is_line)
         sums.append(np.einsum("kw,kw->w", below[:, kinds], masses))
     lower, upper = np.reshape(sums, ends.shape)
     return upper - lower
+
+
+def between_allowed(ends: np.ndarray) -> np.ndarray:
+    """Moves them to halfway between the allowed momenta of a ring, in units of their spacing."""
+    return np.ceil(ends * (1 - 8 * UNIT_ROUNDOFF * np.sign(ends)) - _ON_AN_END) - 0.5
+
+
+def weights_below(ends: np.ndarray, lattice: np.ndarray, *, is_line: bool) -> np.ndarray:
+    """As `(lattice, ends)`: the share of each point that lies below each end, less a half."""
+    from scipy.special import sici
+
+    gaps = ends - lattice[:, None]
+    return sici(np.pi * gaps)[0] / np.pi if is_line else np.sign(gaps) / 2

@@ -23,7 +23,7 @@ from jaxschro.space.grid import gauss_rule, legendre_table, legendre_values
 _WELL_BELOW = 0.25
 # A rule errs by twice the distance from a polynomial, and samples may show only half of that.
 _MARGIN = 4.0
-_NOISE = 16 * UNIT_ROUNDOFF  # of a matrix's norm: what diagonalising it and summing may lose
+NOISE = 16 * UNIT_ROUNDOFF  # of a matrix's norm: what diagonalising it and summing may lose
 _WRONG = 1e-12  # likewise: no rounding explains such a loss
 _EMPTY = 0.1  # of the mass that a piece may miscount; one that holds less is not examined
 _MOST_PIECES = 1_000_000  # that refining may add to one rule; beyond them the bar grows instead
@@ -123,7 +123,7 @@ def _sampled(splitting: list[Formula], values: Mapping[str, Any]) -> np.ndarray:
 def _guessed(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     """For pieces with so little mass that all of it may be in doubt."""
     matrix = _sampled(splitting, values)
-    levels, projectors = _diagonalised(matrix[:, :1])
+    levels, projectors = diagonalised(matrix[:, :1])
     doubts = np.ones_like(levels[:, 0])
     return matrix, np.broadcast_to(projectors, (len(levels), *matrix.shape)), doubts, 0 * doubts
 
@@ -134,7 +134,7 @@ def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     The projector may then turn between the samples, so all of the mass there is in doubt.
     """
     matrix, points = _sampled(splitting, values), len(values["x"]) - 2
-    (levels, projectors), middle = _diagonalised(matrix), points // 2
+    (levels, projectors), middle = diagonalised(matrix), points // 2
 
     def largest_norm(triangle: np.ndarray) -> np.ndarray:
         squares = np.tensordot(multiplicities(len(levels)), (triangle * triangle.conj()).real, 1)
@@ -143,14 +143,14 @@ def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     outer = {**values, "x": values["x"][[0, points - 1]]}
     errors = [with_rounding(entry, outer)[1] + np.zeros_like(outer["x"]) for entry in splitting]
     central = matrix[:, middle, None]
-    rounding = largest_norm(np.stack(errors)) + _NOISE * largest_norm(central)
+    rounding = largest_norm(np.stack(errors)) + NOISE * largest_norm(central)
     variation = largest_norm(matrix - central)
     steps = np.diff(levels[:, middle], axis=0, prepend=-np.inf, append=np.inf)
     gaps = np.minimum(steps[:-1], steps[1:])
     felt = _felt(matrix - central, levels[:, middle], projectors[:, :, middle], gaps, variation)
     is_tame = felt + rounding < _WELL_BELOW * gaps
     misfits = largest_norm(_misfit_table(points) @ projectors.swapaxes(0, 1))
-    noise = np.divide(_MARGIN * rounding, gaps, out=np.ones_like(gaps), where=is_tame) + _NOISE
+    noise = np.divide(_MARGIN * rounding, gaps, out=np.ones_like(gaps), where=is_tame) + NOISE
     doubts = np.where(is_tame, np.minimum(_MARGIN * misfits + noise, 1), 1)
     steps = np.diff(levels, axis=0, prepend=-np.inf, append=np.inf).max(axis=1)
     is_parted = ~(_WELL_BELOW * np.minimum(steps[:-1], steps[1:]) <= rounding)
@@ -174,19 +174,19 @@ def _felt(
         return variation
     distances = np.maximum(abs(levels[:, None] - levels), gaps[:, None])
     nearness = np.divide(gaps[:, None], distances, out=np.ones_like(distances), where=distances > 0)
-    weights = np.einsum("ijp,jpab->ipab", np.sqrt(nearness), _full(projectors.swapaxes(0, 1)))
-    weighted = weights[:, None] @ _full(change) @ weights[:, None]
+    weights = np.einsum("ijp,jpab->ipab", np.sqrt(nearness), full(projectors.swapaxes(0, 1)))
+    weighted = weights[:, None] @ full(change) @ weights[:, None]
     return np.linalg.norm(weighted, axis=(-2, -1)).max(axis=1)
 
 
-def _full(triangle: np.ndarray) -> np.ndarray:
+def full(triangle: np.ndarray) -> np.ndarray:
     """The Hermitian matrices, along two last axes."""
     surfaces = isqrt(2 * len(triangle))
     rows, columns = np.triu_indices(surfaces)
-    full = np.zeros((*triangle.shape[1:], surfaces, surfaces), triangle.dtype)
-    full[..., columns, rows] = np.moveaxis(triangle, 0, -1).conj()
-    full[..., rows, columns] = np.moveaxis(triangle, 0, -1)
-    return full
+    matrices = np.zeros((*triangle.shape[1:], surfaces, surfaces), triangle.dtype)
+    matrices[..., columns, rows] = np.moveaxis(triangle, 0, -1).conj()
+    matrices[..., rows, columns] = np.moveaxis(triangle, 0, -1)
+    return matrices
 
 
 @cache
@@ -204,7 +204,7 @@ def _misfit_table(points: int) -> np.ndarray:
     )
 
 
-def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The levels, lowest first, and their projectors."""
     surfaces, matrix = isqrt(2 * len(matrix)), np.where(np.isfinite(matrix), matrix, 0)
     if surfaces == 2:  # The closed form is many times faster. The first entry is zero.
@@ -219,7 +219,7 @@ def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         projectors = np.array([[first, -mixing, second], [second, mixing, first]])
         return np.stack([half - radius, half + radius]), projectors
     rows, columns = np.triu_indices(surfaces)
-    levels, vectors = np.linalg.eigh(_full(matrix), "U")
+    levels, vectors = np.linalg.eigh(full(matrix), "U")
     vectors = np.moveaxis(vectors, (-1, -2), (0, 1))
     levels, projectors = np.moveaxis(levels, -1, 0), vectors[:, rows] * vectors[:, columns].conj()
     of_identity = abs(projectors.sum(axis=0).T - (rows == columns)).max(initial=0)

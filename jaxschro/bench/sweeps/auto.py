@@ -57,7 +57,8 @@ def shipped() -> dict[str, Program]:
 def benchmarked() -> dict[str, Program]:
     """The sweeps of the other benchmarks."""
     named = [case for case in vars(cases).values() if isinstance(case, cases.Case)]
-    return {case.name: case.solve for case in [*named, *map(fourier.case_named, fourier.KNOWN)]}
+    names = (name for name in fourier.KNOWN if name not in fourier.ON_A_BOX)
+    return {case.name: case.solve for case in [*named, *map(fourier.case_named, names)]}
 
 
 def drawn(seed: int, count: int) -> dict[str, Program]:

@@ -3,8 +3,10 @@
 It shares the problem's formulas and the weights of the splittings with the solver, and no more.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
+from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +15,11 @@ import numpy as np
 import scipy.fft
 
 from jaxschro.backend.arrays import library_for
+from jaxschro.formulas.coordinates import by_axis, mesh_of, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.starts import InitialValues
+from jaxschro.problem.box import alphas_of
+from jaxschro.problem.layers import POWER
 from jaxschro.problem.rows import in_tiles
 from jaxschro.solvers.fourier.kernel.splittings import Splitting, splitting_for
 
@@ -23,35 +28,73 @@ _POINTS_AT_ONCE = 2**13  # so that they stay in the cache
 
 class Resolution(NamedTuple):
     order: int
-    points: int
+    shape: tuple[int, ...]
     steps: int
 
 
 def bare_splitting(
-    initial: InitialValues, rows: np.ndarray, resolution: Resolution, *, compiled: bool
+    initial: InitialValues,
+    rows: np.ndarray,
+    resolution: Resolution,
+    *,
+    compiled: bool,
+    strengths: np.ndarray,
 ) -> np.ndarray:
-    """The final waves on the domain as a ring, as `(surfaces, rows, points)`."""
-    problem, (left, *_, right) = initial.problem, initial.rows.first.cuts
-    order, points, steps = resolution
-    x, cell = np.linspace(left, right, points, endpoint=False, retstep=True)
-    squares, waves = (2 * np.pi * np.fft.fftfreq(points, cell)) ** 2, []
+    """The final waves on the domain as rings, as `(surfaces, rows, *shape)`.
+
+    A static single surface may have absorbers, which get these `strengths`.
+    """
+    problem, ends, (order, shape, steps), waves = (
+        initial.problem,
+        initial.rows.first.ends,
+        resolution,
+        [],
+    )
+    cells, axes = np.ptp(ends, axis=1) / shape, tuple(range(-len(shape), 0))
+    x = mesh_of(
+        [a + cell * np.arange(n) for (a, _), cell, n in zip(ends, cells, shape, strict=True)]
+    )
+    squares = by_axis(
+        mesh_of(
+            [
+                (2 * np.pi * np.fft.fftfreq(n, cell)) ** 2
+                for n, cell in zip(shape, cells, strict=True)
+            ]
+        )
+    )
+    losses = _losses(initial, strengths, x)
     splitting, entries = splitting_for(order, problem.surfaces), tuple(problem.entries.values())
-    tiles = in_tiles(rows, _POINTS_AT_ONCE // (points * problem.surfaces))
+    tiles = in_tiles(rows, _POINTS_AT_ONCE // (math.prod(shape) * problem.surfaces))
     for tile in tiles:
         some = np.resize(tile, tiles[0].size)  # so that one shape is compiled
-        values = {name: column[some, None] for name, column in initial.rows.values.items()}
-        alpha, scale = problem.coefficients(values)
-        k, u = values["final_time"] / steps, initial.sample(x, some).swapaxes(1, 2)
+        values = {
+            name: column[some, *[None] * len(shape)] for name, column in initial.rows.values.items()
+        }
+        alphas, scale = alphas_of(values, len(shape)), 1 / problem.action(values)
+        k, u = values["final_time"] / steps, np.moveaxis(initial.sample(x, some), -1, 1)
         if problem.normalize:
-            u = u / (np.sqrt(cell) * np.linalg.norm(u, axis=(0, 2))[:, None])
-        drifts = _for_each(splitting.drifts, partial(_turned, k * alpha * squares))
-        kicks = None if problem.time_dependent else _kicks(splitting, entries, values, x, k * scale)
+            u = u / np.sqrt(cells.prod() * (abs(u) ** 2).sum(axis=(0, *axes), keepdims=True))
+        drifts = _for_each(splitting.drifts, partial(_turned, k * sum(map(mul, alphas, squares))))
+        kicks = None
+        if not problem.time_dependent:
+            angles = np.array([entry.sample(values, x, 0 * k) * k * scale for entry in entries])
+            kicks = _kicks(splitting, angles - 1j * k * losses if problem.has_absorber else angles)
         driven = entries[0] if problem.time_dependent else None
         with jax.enable_x64(True):
             march = _compiled if compiled else partial(_marched, np)
-            u = march(splitting, driven, u, drifts, kicks, values | {"x": x}, k, k * scale, steps)
+            u = march(splitting, driven, u, drifts, kicks, values | named(x), k, k * scale, steps)
         waves.append(np.asarray(u)[:, : tile.size])
     return np.concatenate(waves, axis=1)
+
+
+def _losses(initial: InitialValues, strengths: np.ndarray, x: Any) -> Any:
+    axes = zip(initial.rows.first.spans, strengths.reshape(-1, 2), by_axis(x), strict=True)
+    return sum(
+        strength * np.maximum(1 - abs(line - wall) / width, 0) ** POWER
+        for span, pair, line in axes
+        for wall, width, strength in zip(span.ends, span.absorber, pair, strict=False)
+        if width
+    )
 
 
 def _for_each(weights: tuple[float, ...], factor: Callable[[float], Any]) -> list[Any]:
@@ -69,17 +112,15 @@ def _joined_kicks(splitting: Splitting) -> tuple[float, ...]:
     return *inner, 2 * outer, outer
 
 
-def _kicks(
-    splitting: Splitting, entries: tuple[Formula, ...], values: dict, x: np.ndarray, scale: Any
-) -> list[np.ndarray]:
-    places, weights = x + 0 * scale, _joined_kicks(splitting)
-    angles = np.array([entry.sample(values, places) * scale for entry in entries])
-    if len(entries) == 1:
+def _kicks(splitting: Splitting, angles: np.ndarray) -> list[np.ndarray]:
+    """From the entries of the potential, times the step, along a first axis."""
+    weights, surfaces = _joined_kicks(splitting), round(len(angles) ** 0.5)
+    if surfaces == 1:
         return _for_each(weights, partial(_turned, angles[None]))
-    surfaces = round(len(entries) ** 0.5)
-    levels, states = np.linalg.eigh(angles.T.reshape(*places.T.shape, surfaces, surfaces))
-    projectors = np.ascontiguousarray(np.einsum("xrin,xrjn->nijrx", states, states.conj()))
-    levels = levels.T[:, None, None]
+    matrices = np.moveaxis(angles, 0, -1).reshape(*angles.shape[1:], surfaces, surfaces)
+    levels, states = np.linalg.eigh(matrices)
+    projectors = np.ascontiguousarray(np.einsum("...in,...jn->nij...", states, states.conj()))
+    levels = np.moveaxis(levels, -1, 0)[:, None, None]
     return _for_each(weights, lambda b: (projectors * _turned(levels, b)).sum(axis=0))
 
 
@@ -97,6 +138,9 @@ def _marched(
 ) -> Any:
     """A potential that is `driven` lives on a single surface."""
     fft, weights = scipy.fft if xp is np else xp.fft, _joined_kicks(splitting)
+    forth, back = fft.fft, fft.ifft
+    if u.ndim > 3:
+        forth, back = (partial(each, axes=range(2, u.ndim)) for each in (fft.fftn, fft.ifftn))
 
     def factor(stage: int, t: Any) -> Any:
         if kicks is not None:
@@ -113,7 +157,7 @@ def _marched(
 
     def step(n: Any, u: Any) -> Any:
         for stage, (drift, delay) in enumerate(zip(drifts, splitting.times[1:], strict=True)):
-            u = kicked(factor(stage, (n + delay) * k), fft.ifft(drift * fft.fft(u)))
+            u = kicked(factor(stage, (n + delay) * k), back(drift * forth(u)))
         return u
 
     u = kicked(factor(-1, 0 * k), u)
@@ -122,7 +166,8 @@ def _marched(
             u = step(n, u)
     else:
         u = jax.lax.fori_loop(0, steps, step, u)
-    return kicked(factor(-1, steps * k).conj().swapaxes(0, 1), u)
+    last = factor(-1, steps * k)
+    return kicked(1 / last if len(u) == 1 else last.conj().swapaxes(0, 1), u)
 
 
 _compiled = jax.jit(partial(_marched, jnp), static_argnums=(0, 1))

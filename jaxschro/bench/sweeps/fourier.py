@@ -1,7 +1,8 @@
 """The Fourier grid beside bare splitting, which gets whatever is cheapest for its true error."""
 
+import math
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +16,11 @@ from jaxschro.bench.sweeps.measures import Timed, cold_and_warm, known_values, r
 from jaxschro.bench.timing import Entry, once, seconds
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.axes import values_of
-from jaxschro.problem.rows import groups
+from jaxschro.problem.rows import groups, numbered
+from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import splitting_for
-from jaxschro.space.fourier_grid import regridded, size_for
+from jaxschro.space.fourier_grid import regridded
+from jaxschro.space.fourier_line import size_for
 from jaxschro.study.file import read_study, shipped_studies
 
 _STUDIES = Path(__file__).with_name("studies")
@@ -33,8 +36,13 @@ KNOWN: dict[str, dict[str, dict[int, float]]] = {
     "extended-coupling": {"absorbed_right": {0: 0.698}},
     "flashes": {"population_start": {0: 0.049026, 1: 0.087540}},
     "ring-tail": {"mass_remaining": {0: 0.46658}},
+    "torsion": {"across": dict(enumerate([0.897328, 0.902053, 0.903638]))},
+    "cone": {"surface_1": {0: 0.219952}},
+    "driven-dot": {"population_ground": {0: 0.991801, 255: 0.769992}},
+    "double-slit": {"mass_fringe": {0: 0.274, 2: 0.056}},
 }
 FOR_OTHER_BASES = ("ring-tail",)
+ON_A_BOX = ("torsion", "cone", "driven-dot", "double-slit")
 WITHOUT_PEER = ("extended-coupling", "flashes")
 _MOST_WORK = 50.0  # stages at each point and step of ours, up to which the search goes
 _MANY_ROWS = 100  # More share one resolution, which their corners decide. Fewer each get their own.
@@ -60,10 +68,12 @@ def against_bare_splitting(name: str, repeats: int, **resources: Any) -> Iterato
     case, study = case_named(name), read_study(_file(name))
     ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
     initial, every = InitialValues(study.problem, study.rows), np.arange(len(study.rows))
+    strengths = BatchData(study.problem, study.rows).layer_strengths[:, 0]
     shares = [
         Share(
             rows,
             _cheapest(
+                partial(bare_splitting, initial, compiled=False, strengths=strengths),
                 initial,
                 np.array(case.corners) if rows.size > 1 else rows,
                 case.tolerance,
@@ -74,13 +84,13 @@ def against_bare_splitting(name: str, repeats: int, **resources: Any) -> Iterato
     ]
     joined = [
         Share(np.concatenate([shares[i].rows for i in alike]), shares[alike[0]].resolution)
-        for alike in groups(*np.transpose([share.resolution for share in shares]))
+        for alike in groups(numbered(share.resolution for share in shares))
     ]
 
     def peer(compiled: bool) -> None:
         fresh = InitialValues(study.problem, study.rows)
         for share in joined:
-            bare_splitting(fresh, *share, compiled=compiled)
+            bare_splitting(fresh, *share, compiled=compiled, strengths=strengths)
 
     peers = {"NumPy": Timed(partial(peer, False)).run(), "JAX": Timed(partial(peer, True)).run()}
     run_in_turn([ours, *peers.values()], repeats - 1)
@@ -114,37 +124,55 @@ def against_the_tweezer(repeats: int, **resources: Any) -> Iterator[Entry]:
         }
 
 
-def _cheapest(initial: InitialValues, rows: np.ndarray, tolerance: float, ours: Any) -> Resolution:
+def _cheapest(
+    peer: Callable[[np.ndarray, Resolution], np.ndarray],
+    initial: InitialValues,
+    rows: np.ndarray,
+    tolerance: float,
+    ours: Any,
+) -> Resolution:
     """The true waves are the peer's own, on a grid and with steps far finer than ours."""
-    cells, steps = (int(np.max(ours[column][rows])) for column in ("cells", "steps"))
-    length = np.ptp(initial.rows.first.cuts)
+    row, steps = initial.rows.first, int(np.max(ours["steps"][rows]))
+    columns = [f"cells_{axis}" for axis in "xyz"[: len(row.box)]] or ["cells"]
+    cells = np.array([int(np.max(ours[column][rows])) for column in columns])
+    fine, rings = tuple((2 * cells).tolist()), (True,) * cells.size
 
     def spectra(resolution: Resolution) -> np.ndarray:
-        waves = bare_splitting(initial, rows, resolution, compiled=False)
-        return regridded(np.fft.fft(waves, norm="forward"), 2 * cells, True) * np.sqrt(length)
+        waves = np.fft.fftn(peer(rows, resolution), axes=range(-cells.size, 0), norm="forward")
+        flat = waves.reshape(*waves.shape[:2], -1) * np.sqrt(np.ptp(row.ends, axis=1).prod())
+        return regridded(flat, resolution.shape, fine, rings)
 
-    truth, best, most = (
-        spectra(Resolution(6, 2 * cells, 2 * steps)),
-        None,
-        _MOST_WORK * cells * steps,
-    )
+    truth, best = spectra(Resolution(6, fine, 2 * steps)), None
 
     def distance(waves: np.ndarray) -> float:
         return float(np.linalg.norm(waves - truth, axis=(0, 2)).max())
 
-    sizes = [
-        size
-        for size in np.unique(size_for(np.geomspace(cells / 4, 1.6 * cells, 50))).tolist()
-        if distance(regridded(regridded(truth, size, True), 2 * cells, True)) < tolerance
+    def holds_it(shape: tuple[int, ...]) -> bool:
+        return (
+            distance(regridded(regridded(truth, fine, shape, rings), shape, fine, rings))
+            < tolerance
+        )
+
+    # Each axis gets the fewest points that hold the true waves, and then they grow together.
+    fewest = [
+        next(
+            size
+            for size in np.unique(size_for(np.geomspace(count / 4, 2 * count, 50))).tolist()
+            if holds_it((*fine[:axis], size, *fine[axis + 1 :]))
+        )
+        for axis, count in enumerate(cells)
     ]
+    factors = np.geomspace(1, 1.6 * (cells / fewest).max(), 50)
+    every = map(tuple, np.minimum(size_for(factors[:, None] * fewest), fine).tolist())
+    shapes, most = {math.prod(shape): shape for shape in every}, _MOST_WORK * cells.prod() * steps
     for order in (4, 6, 2):
         stages = len(splitting_for(order, initial.problem.surfaces).drifts)
 
         def error(points: int, steps: int, order: int = order) -> float:
-            return distance(spectra(Resolution(order, points, steps)))
+            return distance(spectra(Resolution(order, shapes[points], steps)))
 
-        if found := cheaper_than(most / stages, error, sizes, tolerance, first_steps=1):
-            best, most = Resolution(order, *found), found[0] * found[1] * stages
+        if found := cheaper_than(most / stages, error, list(shapes), tolerance, first_steps=1):
+            best, most = Resolution(order, shapes[found[0]], found[1]), found[0] * found[1] * stages
     assert best is not None, "no resolution within the search reaches the tolerance"
     return best
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, can_fade
 from jaxschro.formulas.operations import CONDITIONS
 from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
 
-COORDINATES = frozenset({"x", "t"})
 _STRICT_MARGIN = 8 * np.finfo(float).eps  # keeps a strict limit strict when it is scaled
 _SMALLEST_MARGIN = 1e-300  # does the same for a limit of zero
 _DIGITS = 15  # weights that agree to this many differ by rounding
@@ -67,13 +67,13 @@ class _Traits(NamedTuple):
 
     @property
     def moves(self) -> bool:
-        return self.variables >= COORDINATES
+        return len(self.variables & COORDINATES) > 1
 
 
 def prepared_for_boxes(roots: Sequence[Node]) -> list[Node]:
-    """A tree that does not hold both variables stays as it is."""
+    """A tree in one variable stays as it is."""
     names = {step.detail for step in flatten(roots)[0] if step.operation == "variable"}
-    if not names >= COORDINATES:
+    if len(names & COORDINATES) < 2:
         return list(roots)
     rewriter = _Rewriter()
     with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED
 from jaxschro.formulas.special import polynomial
@@ -26,7 +27,8 @@ def real_trees(root: Node) -> _Parts:
     def visit(index: int, step: Step, operands: list[_Parts]) -> _Parts:
         operation, detail = step.operation, step.detail
         takes_complex = not complex_steps.isdisjoint(step.operands)
-        if isinstance(detail, complex) or (takes_complex and operation not in REAL_VALUED):
+        is_complex = isinstance(detail, complex) or (operation == "series" and detail.is_complex)
+        if is_complex or (takes_complex and operation not in REAL_VALUED):
             complex_steps.add(index)
         if operation == "constant":
             return as_node(detail.real), as_node(detail.imag)
@@ -34,6 +36,9 @@ def real_trees(root: Node) -> _Parts:
             return Node(operation, detail), _ZERO
         if operation == "opaque":
             raise Unsearchable(detail.cause)
+        if operation == "series":  # Only its range matters. The wrapper tells its parts apart.
+            part = Node(operation, detail, [real for real, _ in operands])
+            return part, Node("within", (-np.inf, np.inf), [part]) if detail.is_complex else _ZERO
         if takes_complex:
             return _complex(operation, detail, *operands)
         reals = [real for real, _ in operands]
@@ -136,7 +141,7 @@ def _equal(a: Node, b: Node) -> Node:
 def _remainder(stairs: str, a: Node, b: Node) -> Node:
     remainder = a - b * _real(stairs, _over(a, b))
     varies = any(
-        step.detail in ("x", "t") for step in flatten([b])[0] if step.operation == "variable"
+        step.detail in COORDINATES for step in flatten([b])[0] if step.operation == "variable"
     )
     return _nan_if(remainder, _real("equal", b, 0)) if varies else remainder
 

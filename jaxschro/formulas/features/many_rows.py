@@ -13,10 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.features.branches import COORDINATES
+from jaxschro.formulas.coordinates import COORDINATES, Domain
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
-from jaxschro.formulas.features.search import BOTH, Found, OverBudget, Search, T, X
-from jaxschro.formulas.features.survey import Survey, between_slivers, concluded, survey
+from jaxschro.formulas.features.search import Found, OverBudget, Search
+from jaxschro.formulas.features.survey import (
+    Survey,
+    between_slivers,
+    concluded,
+    rectangle_of,
+    survey,
+)
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import compute
@@ -44,7 +50,7 @@ class _Unlike(Exception):
 def survey_each(
     formula: Formula,
     values: Mapping[str, np.ndarray],
-    domain: tuple[float, float],
+    domain: Domain,
     end: float,
     *,
     every_period: bool = False,
@@ -62,12 +68,12 @@ def survey_each(
     # Sorting makes neighbours of the rows that need the same cuts.
     table = np.stack([values[name] for name in names], axis=1).astype(float)
     table, which = np.unique(table, axis=0, return_inverse=True)
-    rectangle = np.array([domain, (0.0, end if "t" in formula.names else 1.0)])
+    rectangle = rectangle_of(domain, end if "t" in formula.names else 1.0)
     distinct: dict[Hashable, Survey] = {}
     surveys: dict[int, Survey] = {}
 
     def keep(rows: np.ndarray, found: Survey) -> None:
-        cuts = tuple(places.tobytes() for places in (*found.x, *found.t))
+        cuts = tuple(places.tobytes() for part in (*found.axes, found.t) for places in part)
         key = cuts, found.unseen, found.degree, found.notices
         surveys.update(dict.fromkeys(rows.tolist(), distinct.setdefault(key, found)))
 
@@ -120,26 +126,27 @@ def _in_one_pass(
 ) -> Iterator[tuple[list[int], Survey]]:
     """Yields each group of rows in which the search finds the same places, with its survey."""
     every = list(range(len(next(iter(values.values())))))
-    runs: list[Any] = [
-        search.run(bit, search.rectangle[..., None]) for bit in (X, T) if search.is_needed(bit)
-    ]
-    if search.is_needed(BOTH):
-        runs.append(({}, {}))
-        for rows, found in list(_alike(runs[:-1], every)):
+    runs: list[Any] = []
+    for variables in search.passes:
+        if variables.bit_count() == 1:
+            runs.append(search.run(variables, search.rectangle[..., None]))
+            continue
+        by_row: list[dict[int, Found]] = [{} for _ in search.names]
+        for rows, found in _alike(search, runs, every):
             part = search.of_rows(rows)
-            for so_far, new in zip(
-                runs[-1], part.run(BOTH, between_slivers(part, found)), strict=True
-            ):
+            boxes = between_slivers(part, found, variables)
+            for so_far, new in zip(by_row, part.run(variables, boxes), strict=True):
                 so_far.update(zip(rows, new, strict=True))
-    for rows, found in _alike(runs, every):
+        runs.append(by_row)
+    for rows, found in _alike(search, runs, every):
         stacked = {name: column[rows, None, None] for name, column in values.items()}
         yield rows, concluded(search.of_rows(rows), found, formula, stacked)
 
 
 def _alike(
-    runs: Sequence[Any], every: list[int]
-) -> Iterator[tuple[list[int], tuple[list[Found], list[Found]]]]:
-    """Joins the rows with the same places. A run has its findings in `x` and in `t`, by row."""
+    search: Search, runs: Sequence[Any], every: list[int]
+) -> Iterator[tuple[list[int], list[list[Found]]]]:
+    """Joins the rows with the same places. A run has its findings in each variable, by row."""
     lists = [found for run in runs for found in run]
     labels = (
         tuple((found[row].cuts.tobytes(), found[row].slivers[:2].tobytes()) for found in lists)
@@ -151,8 +158,7 @@ def _alike(
         return Found(cuts, np.vstack([slivers[:2], [found[row].slivers[2] for row in rows]]))
 
     for rows in _groups(labels):
-        in_x, in_t = ([joined(run[axis], rows) for run in runs] for axis in range(2))
-        yield rows, (in_x, in_t)
+        yield rows, [[joined(run[axis], rows) for run in runs] for axis in range(len(search.names))]
 
 
 def _search_of(

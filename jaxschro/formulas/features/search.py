@@ -1,4 +1,4 @@
-"""Cuts a rectangle of `x` and `t` until every operation of a tree is tame on each piece.
+"""Cuts a rectangle of the places and `t` until every operation of a tree is tame on each piece.
 
 Each operation is searched in the variables that it depends on, so sums and products of parts in one
 variable need no boxes.
@@ -9,20 +9,23 @@ one pass makes many independent searches.
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import variables_for
 from jaxschro.formulas.features.branches import prepared_for_boxes
+from jaxschro.formulas.features.curves import SWITCHES, Watcher, for_several_axes, have_room
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, is_passive
 from jaxschro.formulas.features.fading import Fading
 from jaxschro.formulas.tree import Node, Step, flatten, walk
 
-X, T, BOTH = 1, 2, 3  # the variables that an operation depends on, as bits
 MOST_PIECES = 400_000  # of all rows together
 _MOST_WORK = 3e7  # pieces times operations
+_WITH_MORE_AXES = 5  # times both limits, for a single row. Its grid costs so much more too.
+_LARGEST_ON_AN_EDGE = 1 / 16  # of the domain; a larger box may hold a small island too
 _AT_ONCE = 256  # below this many pieces NumPy's overhead dominates, so switches are cut finer
 _FINE_PARTS = 16  # into this many parts
 # A lone oscillation can hide nothing between its periods, so they are found only up to so many
@@ -31,8 +34,8 @@ _LONE_WAVE, _LONE_WAVE_IN_BOTH = 2048, 32_768
 
 
 class OverBudget(Exception):
-    def __init__(self, x: float, t: float, *, switching: bool) -> None:
-        self.x, self.t, self.switching = x, t, switching
+    def __init__(self, point: np.ndarray, *, switching: bool, singular: bool = False) -> None:
+        self.point, self.switching, self.singular = point, switching, singular
 
 
 class Found(NamedTuple):
@@ -58,15 +61,22 @@ class Search:
         *,
         every_period: bool = False,
     ) -> None:
-        """`rectangle` is `[[left, right], [start, end]]`. `columns` have an entry for each row."""
+        """`rectangle` has the ends of each axis and of `t`. `columns` have an entry for each row.
+
+        A set of variables is a number with a bit for each, in that order.
+        """
         self.columns = columns or {}
         self.rows = max(map(len, self.columns.values()), default=1)
+        self.names = variables_for(len(rectangle) - 1)
+        self.has_several_axes = len(rectangle) > 2
+        roots = for_several_axes(roots) if self.has_several_axes else roots
         self.steps, self.outputs = flatten(prepared_for_boxes(roots))
         self.rectangle = rectangle
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
         self.variables: list[int] = []
         for step in self.steps:
-            bits = {"x": X, "t": T}.get(step.detail, 0) if step.operation == "variable" else 0
+            is_named = step.operation == "variable" and step.detail in self.names
+            bits = 1 << self.names.index(step.detail) if is_named else 0
             for place in step.operands:
                 bits |= self.variables[place]
             self.variables.append(bits)
@@ -81,8 +91,21 @@ class Search:
         part.rows = len(rows)
         return part
 
-    def is_needed(self, variables: int) -> bool:
-        return any(self._judges(index, variables) for index in range(len(self.steps)))
+    @cached_property
+    def passes(self) -> list[int]:
+        """The sets of variables that need a search, with the single ones first."""
+        judged = {bits for index, bits in enumerate(self.variables) if self._judges(index, bits)}
+        return sorted(judged - {0}, key=lambda bits: (bits.bit_count(), bits))
+
+    def axes_of(self, variables: int) -> list[int]:
+        return [axis for axis in range(len(self.names)) if variables >> axis & 1]
+
+    def curved_switches(self, variables: int) -> list[int]:
+        """The steps that may jump or have a kink along a curve that stands still."""
+        if not self._is_across_axes(variables):
+            return []
+        judged = (index for index in range(len(self.steps)) if self._judges(index, variables))
+        return [index for index in judged if self.steps[index].operation in SWITCHES]
 
     def tables_of(self, variable: int) -> list[Knots]:
         """The knots of tables whose argument is affine in the variable. They need no search."""
@@ -94,17 +117,19 @@ class Search:
                 found.append(Knots(*((knots - offset) / slope for knots in places)))
         return found
 
-    def run(self, variables: int, boxes: np.ndarray) -> tuple[list[Found], list[Found]]:
-        """In `x` and in `t`, for each row. Each starts from `boxes`: `(2 variables, 2 ends, n)`."""
+    def run(self, variables: int, boxes: np.ndarray) -> list[list[Found]]:
+        """In each variable, for each row. Each starts from `boxes`: `(variables, 2 ends, n)`."""
         sites = [Site(step.detail, self._judges(i, variables)) for i, step in enumerate(self.steps)]
         for site in sites if self.rows > 1 else ():
             site.peak = np.full(self.rows, -np.inf)
         # The first line of each entry holds the rows that own its places.
-        cuts: tuple[list, list] = [np.zeros((2, 0))], [np.zeros((2, 0))]
-        slivers: tuple[list, list] = [np.zeros((4, 0))], [np.zeros((4, 0))]
+        cuts, slivers = ([[np.zeros((lines, 0))] for _ in self.names] for lines in (2, 4))
+        axes, curves = self.axes_of(variables), self.curved_switches(variables)
+        is_mixed = len(axes) > 1
+        patience = _WITH_MORE_AXES if self.has_several_axes and self.rows == 1 else 1
         # In one variable a switch is a point, which is cheap to find.
-        fading = Fading(self.steps, self.rows) if variables == BOTH else None
-        pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if variables == BOTH else _LONE_WAVE
+        fading = Fading(self.steps, self.rows) if is_mixed else None
+        pieces, lone_wave = 0, _LONE_WAVE_IN_BOTH if is_mixed else _LONE_WAVE
         own_pieces = np.zeros(self.rows, int)
         boxes, owners = self._for_each_row(boxes)
         while boxes.size:
@@ -115,20 +140,28 @@ class Search:
             enclose = partial(self._enclose, sites, fading=fading, patient=patient)
             whole = enclose(boxes, owners)
             origins = np.flatnonzero(whole.wild | whole.switches)
+            if curves:
+                seen = self._on_seen_edges(boxes, owners, whole.switches & ~whole.wild, variables)
+                origins = np.setdiff1d(origins, seen)
+                for axis in axes:
+                    places = np.linspace(boxes[axis, 0, seen], boxes[axis, 1, seen], 3).ravel()
+                    cuts[axis].append(np.vstack([np.tile(owners[seen], 3), places]))
             if not origins.size:
                 break
-            if pieces > MOST_PIECES or self._work > _MOST_WORK:
-                x, t = boxes[:, :, origins[origins.size // 2]].mean(axis=1)
+            if pieces > patience * MOST_PIECES or self._work > patience * _MOST_WORK:
+                point = boxes[:, :, origins[origins.size // 2]].mean(axis=1)
                 # The smooth edge of a bump must not be reported as a jump.
                 for site in sites:
                     site.follows_edges = False
                 whole = enclose(boxes, owners)
-                raise OverBudget(x, t, switching=whole.switches.mean() > whole.wild.mean())
+                raise OverBudget(point, switching=whole.switches.mean() > whole.wild.mean())
             boxes, wild, owners = boxes.take(origins, 2), whole.wild[origins], owners[origins]
-            along = _directions(enclose, boxes, owners, variables)
+            along = _directions(enclose, boxes, owners, axes)
             is_thin = boxes[:, 1] - boxes[:, 0] <= self.rounding[:, None]
             goes_on = (along & ~is_thin).any(axis=0)
-            for axis in range(2):
+            if self._is_across_axes(variables) and (is_pole := wild & ~goes_on).any():
+                raise OverBudget(boxes[:, 0, is_pole.argmax()], switching=False, singular=True)
+            for axis in () if self._is_across_axes(variables) else axes:
                 if (ends := along[axis] & ~goes_on).any():
                     sizes = whole.high[origins[ends]]
                     slivers[axis].append(np.vstack([owners[ends], boxes[axis][:, ends], sizes]))
@@ -136,14 +169,31 @@ class Search:
             along = (along & ~is_thin).compress(goes_on, 1)
             for axis in np.flatnonzero(along.any(axis=1)).tolist():
                 # A switch leaves no cuts behind but its own place.
-                is_fine = ~wild & (np.bincount(owners)[owners] < _AT_ONCE) & (variables != BOTH)
+                is_fine = ~wild & (np.bincount(owners)[owners] < _AT_ONCE) & (not is_mixed)
                 parts = np.where(along[axis], np.where(is_fine, _FINE_PARTS, 2), 1)
                 is_cut = wild & along[axis]
                 cuts[axis].append(np.vstack([owners[is_cut], boxes[axis].mean(axis=0)[is_cut]]))
                 boxes, parent = _divided(boxes, axis, parts)
                 wild, along, owners = wild[parent], along.take(parent, 1), owners[parent]
-        in_x, in_t = map(self._by_row, cuts, slivers)
-        return in_x, in_t
+        return list(map(self._by_row, cuts, slivers))
+
+    def _is_across_axes(self, variables: int) -> bool:
+        """Whether they are several axes of space, and not the time."""
+        return variables.bit_count() > 1 and variables < 1 << (len(self.names) - 1)
+
+    def _on_seen_edges(
+        self, boxes: np.ndarray, owners: np.ndarray, switches: np.ndarray, variables: int
+    ) -> np.ndarray:
+        """The indices of the boxes that need no more cuts, although an edge crosses them."""
+        axes, sites = self.axes_of(variables), [Site(step.detail, False) for step in self.steps]
+        largest = _LARGEST_ON_AN_EDGE * np.diff(self.rectangle[axes])
+        some = np.flatnonzero(switches & (boxes[axes, 1] - boxes[axes, 0] <= largest).all(axis=0))
+
+        def enclose(sets: np.ndarray, watch: Watcher) -> None:
+            self._enclose(sites, sets, np.resize(owners[some], sets.shape[2]), watch=watch)
+
+        given = self.steps, self.curved_switches(variables), enclose, boxes.take(some, 2), axes
+        return some[have_room(*given)] if some.size else some
 
     def sizes(self, boxes: np.ndarray) -> np.ndarray:
         """An upper bound of the trees' moduli, as `(rows, boxes)`."""
@@ -177,6 +227,7 @@ class Search:
         owners: np.ndarray,
         fading: Fading | None = None,
         patient: np.ndarray | None = None,
+        watch: Watcher | None = None,
     ) -> Range:
         """`patient` says for each row whether the periods of an oscillation are still sought."""
         if patient is not None:
@@ -191,9 +242,13 @@ class Search:
                 value = self.columns[step.detail][owners]
                 result = Range(value, value)
             elif step.operation == "variable":
-                result = Range(*boxes[int(step.detail == "t")])
+                result = Range(
+                    *boxes[self.names.index(step.detail) if self.variables[index] else 0]
+                )
             else:
                 result = RULES[step.operation](sites[index], *operands)
+            if watch:
+                watch(index, operands, result)
             return fading.apply(index, result, operands, owners) if fading else result
 
         size, wild, switches = np.zeros(boxes.shape[2]), *np.zeros((2, boxes.shape[2]), bool)
@@ -209,16 +264,25 @@ def _directions(
     enclose: Callable[[np.ndarray, np.ndarray], Range],
     boxes: np.ndarray,
     owners: np.ndarray,
-    variables: int,
+    axes: list[int],
 ) -> np.ndarray:
     """Cut along a variable if the line through the box's middle is not tame along it."""
-    if variables != BOTH:
-        return np.repeat([[variables == X], [variables == T]], boxes.shape[2], axis=1)
-    lines = np.stack([boxes, boxes], axis=2)
-    lines[1, :, 0], lines[0, :, 1] = boxes[1].mean(axis=0), boxes[0].mean(axis=0)
-    found = enclose(lines.reshape(2, 2, -1), np.tile(owners, 2))
-    along = (found.wild | found.switches).reshape(2, -1)
-    return along | ~along.any(axis=0)
+    along = np.zeros(boxes.shape[::2], bool)
+    along[axes] = True
+    if len(axes) > 1:
+        found = enclose(lines_through(boxes, axes), np.tile(owners, len(axes)))
+        is_wild = (found.wild | found.switches).reshape(len(axes), -1)
+        along[axes] = is_wild | ~is_wild.any(axis=0)
+    return along
+
+
+def lines_through(boxes: np.ndarray, axes: list[int]) -> np.ndarray:
+    """Through the middle of each box, along each of these axes in turn. They are boxes too."""
+    lines = np.repeat(boxes[:, :, None], len(axes), axis=2)
+    lines[axes] = boxes[axes].mean(axis=1)[:, None, None]
+    for line, axis in enumerate(axes):
+        lines[axis, :, line] = boxes[axis]
+    return lines.reshape(len(boxes), 2, -1)
 
 
 def _affine_steps(steps: Sequence[Step], variables: list[int]) -> dict[int, tuple[float, float]]:
@@ -230,7 +294,7 @@ def _affine_steps(steps: Sequence[Step], variables: list[int]) -> dict[int, tupl
             affine[index] = (
                 (0.0, float(step.detail)) if step.operation == "constant" else (1.0, 0.0)
             )
-        elif are_affine and variables[index] != BOTH:
+        elif are_affine and variables[index].bit_count() < 2:
             (a, b), (c, d) = (affine[place] for place in step.operands)
             if step.operation in ("add", "subtract"):
                 affine[index] = (a + c, b + d) if step.operation == "add" else (a - c, b - d)

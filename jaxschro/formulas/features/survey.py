@@ -1,15 +1,24 @@
 """Where a formula is narrow, jumps, has kinks or poles; or why that cannot be said."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import (
+    COORDINATES,
+    Domain,
+    Positions,
+    as_positions,
+    combinations_of,
+    point_text,
+    spelt,
+)
 from jaxschro.formulas.features.enclosures import HIGH_POWER
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
-from jaxschro.formulas.features.search import BOTH, MOST_PIECES, Found, OverBudget, Search, T, X
+from jaxschro.formulas.features.search import MOST_PIECES, Found, OverBudget, Search
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import COMPARISONS, STAIRS
@@ -22,7 +31,7 @@ _DEGREE_SEEN = 12  # the probes on one piece resolve a polynomial of this degree
 _FEWEST_PIECES = 4
 # So many tame pieces are one to two widths of a bump or a step, or about four radians of a wave.
 PIECES_IN_A_WIDTH = 1.4
-_BLIND_PIECES = 512  # equal pieces, where the search has failed
+_BLIND_PIECES = 512, 64, 16  # equal pieces where the search has failed, by the number of axes
 _MOST_PROBES = 512  # values of the other variable at which a jump is looked for
 _NONE = np.zeros(0)
 _PAST_ENDS = {
@@ -50,17 +59,32 @@ class Partition(NamedTuple):
 class Survey:
     """Rows in which the search finds the same share one, so it also serves as their label."""
 
-    x: Partition
+    axes: tuple[Partition, ...]
     t: Partition
     unseen: str | None = None  # what keeps the formula from being seen whole
     degree: float = np.inf  # if it is a polynomial in x
     notices: tuple[Notice, ...] = ()  # they leave a run assured
+    has_curves: bool = False  # it may jump or have a kink along one
+
+    @property
+    def x(self) -> Partition:
+        return self.axes[0]
+
+    @property
+    def narrowest(self) -> np.ndarray:
+        """For each axis, the width of the narrowest feature."""
+        return np.array([axis.narrowest for axis in self.axes])
+
+    @property
+    def tame(self) -> Positions:
+        """The cuts along each axis."""
+        return as_positions([axis.cuts for axis in self.axes])
 
 
 def survey(
     formula: Formula,
     values: Mapping[str, float],
-    domain: tuple[float, float],
+    domain: Domain,
     end: float,
     *,
     every_period: bool = False,
@@ -69,7 +93,7 @@ def survey(
 
     A lone oscillation that is very fast is cut into its periods only with `every_period`.
     """
-    used = tuple(sorted((name, values[name]) for name in formula.names - {"x", "t"}))
+    used = tuple(sorted((name, values[name]) for name in formula.names - COORDINATES))
     return _survey(formula, used, domain, end if "t" in formula.names else 1.0, every_period)
 
 
@@ -77,39 +101,46 @@ def merged(surveys: list[Survey]) -> Survey:
     surveys = list(dict.fromkeys(surveys))
     if len(surveys) == 1:
         return surveys[0]
-    x, t = (
+    *axes, t = (
         Partition(*(np.unique(np.concatenate(places)) for places in zip(*parts, strict=True)))
-        for parts in ([found.x for found in surveys], [found.t for found in surveys])
+        for parts in zip(*((*found.axes, found.t) for found in surveys), strict=True)
     )
     unseen = next((found.unseen for found in surveys if found.unseen), None)
     notices = dict.fromkeys(notice for found in surveys for notice in found.notices)
-    return Survey(x, t, unseen, notices=tuple(notices))
+    has_curves = any(found.has_curves for found in surveys)
+    return Survey(tuple(axes), t, unseen, notices=tuple(notices), has_curves=has_curves)
+
+
+def rectangle_of(domain: Domain, end: float) -> np.ndarray:
+    """As a `Search` takes it."""
+    return np.append(domain, (0.0, end)).reshape(-1, 2)
 
 
 @lru_cache(maxsize=256)
 def _survey(
     formula: Formula,
     values: tuple[tuple[str, float], ...],
-    domain: tuple[float, float],
+    domain: Domain,
     end: float,
     every_period: bool,
 ) -> Survey:
-    rectangle = np.array([domain, (0.0, end)])
+    rectangle = rectangle_of(domain, end)
     root = formula.tree(dict(values))
     try:
         search = Search(real_trees(root), rectangle, every_period=every_period)
     except Unsearchable as error:
         cause = f"it uses {error}, which cannot be searched for narrow features"
-        return Survey(*_blind(rectangle), cause)
-    found: tuple[list[Found], list[Found]] = [], []
+        *axes, t = _blind(rectangle)
+        return Survey(tuple(axes), t, cause)
+    found: list[list[Found]] = [[] for _ in rectangle]
     unseen = None
     try:
-        for variables in filter(search.is_needed, (X, T, BOTH)):
-            boxes = between_slivers(search, found) if variables == BOTH else rectangle[..., None]
+        for variables in search.passes:
+            boxes = between_slivers(search, found, variables)
             for so_far, new in zip(found, search.run(variables, boxes), strict=True):
                 so_far += new
     except OverBudget as error:
-        unseen = _too_much(error, variables)
+        unseen = _too_much(error, search, variables)
     whole = concluded(search, found, formula, dict(values), unseen)
     if not formula.may_overreach:
         return whole
@@ -118,47 +149,59 @@ def _survey(
 
 def concluded(
     search: Search,
-    found: tuple[list[Found], list[Found]],
+    found: Sequence[list[Found]],
     formula: Formula,
     values: Mapping[str, Any],
     unseen: str | None = None,
 ) -> Survey:
-    """From what a search found in `x` and `t`. Each value is a number, or is `(rows, 1, 1)`."""
-    degrees = _degrees(search)
+    """From what a search found in each variable. Each value is a number, or is `(rows, 1, 1)`."""
+    degrees, names = _degrees(search), search.names
 
-    def sample(axis: int, places: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def sample(name: str, others: Mapping[str, np.ndarray], places: np.ndarray) -> np.ndarray:
         """As `(rows, places, others)`."""
-        x, t = (places[:, None], others) if axis == 0 else (others, places[:, None])
         samples = np.nan_to_num(
-            formula.evaluate(np, {**values, "x": x, "t": t}), posinf=0, neginf=0
+            formula.evaluate(np, {**values, **others, name: places[:, None]}), posinf=0, neginf=0
         )
-        return np.broadcast_to(samples, (search.rows, places.size, others.size))
+        return np.broadcast_to(
+            samples, np.broadcast(samples, np.zeros((search.rows, 1, 1)), places[:, None]).shape
+        )
 
-    cuts = [_cuts(search, axis, found[axis], degrees[axis]) for axis in (0, 1)]
+    cuts = [_cuts(search, axis, found[axis], degrees[axis]) for axis in range(len(names))]
     partitions = []
-    for axis, name in enumerate("xt"):
+    for axis, name in enumerate(names):
         if cuts[axis].size > MOST_PIECES:
-            unseen = f"it is a polynomial of too high a degree in {name}"
+            unseen = f"it is a polynomial of too high a degree in {spelt(name)}"
             cuts[axis] = _blind(search.rectangle)[axis].cuts
-        others = _some((cuts[1 - axis][1:] + cuts[1 - axis][:-1]) / 2)
-        if "tx"[axis] not in formula.names:
-            others = others[:1]
-        probe = partial(sample, axis, others=others)
+        middles = {
+            other: _some((places[1:] + places[:-1]) / 2)
+            for other, places in zip(names, cuts, strict=True)
+            if other in formula.names - {name}
+        }
+        others = zip(middles, combinations_of(list(middles.values()), _MOST_PROBES), strict=True)
+        probe = partial(sample, name, dict(others))
         partition, problem = _classified(search, axis, cuts[axis], found[axis], probe)
         partitions.append(partition)
         unseen = unseen or problem
     if unseen:
         partitions = [
-            own._replace(cuts=np.union1d(own.cuts, more.cuts))
-            for own, more in zip(partitions, _blind(search.rectangle), strict=True)
+            partition._replace(cuts=np.union1d(partition.cuts, more.cuts))
+            for partition, more in zip(partitions, _blind(search.rectangle), strict=True)
         ]
-    is_polynomial = not (search.is_needed(X) or search.is_needed(BOTH) or search.tables_of(X))
-    return Survey(partitions[0], partitions[1], unseen, degrees[0] if is_polynomial else np.inf)
+    is_polynomial = not (any(bits & 1 for bits in search.passes) or search.tables_of(1))
+    return Survey(
+        tuple(partitions[:-1]),
+        partitions[-1],
+        unseen,
+        degrees[0] if is_polynomial else np.inf,
+        has_curves=any(map(search.curved_switches, search.passes)),
+    )
 
 
-def _blind(rectangle: np.ndarray) -> tuple[Partition, Partition]:
-    x, t = (Partition(np.linspace(a, b, _BLIND_PIECES + 1)) for a, b in rectangle)
-    return x, t
+def _blind(rectangle: np.ndarray) -> list[Partition]:
+    pieces = [_BLIND_PIECES[len(rectangle) - 2]] * (len(rectangle) - 1) + [_BLIND_PIECES[0]]
+    return [
+        Partition(np.linspace(a, b, n + 1)) for (a, b), n in zip(rectangle, pieces, strict=True)
+    ]
 
 
 def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey:
@@ -184,26 +227,32 @@ def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey
     return found
 
 
-def _too_much(error: OverBudget, variables: int) -> str:
-    x, t = f"x = {error.x:.4g}", f"t = {error.t:.4g}"
-    place = {X: x, T: t, BOTH: f"{x}, {t}"}[variables]
-    if error.switching and variables == BOTH:
-        return f"a jump or a kink moves with t, as near {place}. Smooth it, for example with tanh"
+def _too_much(error: OverBudget, search: Search, variables: int) -> str:
+    axes = search.axes_of(variables)
+    names = [search.names[axis] for axis in axes]
+    # A singular point is found only to rounding.
+    point = np.round(error.point / search.rounding, -3) * search.rounding + 0.0
+    place = point_text((point if error.singular else error.point)[axes], 4, names)
+    if error.singular:
+        return f"it is singular at {place}. Soften it, as in 1 / sqrt(x**2 + y**2 + 0.01)"
+    if error.switching and len(names) > 1:
+        trouble = "moves with t" if "t" in names else "bounds a region that is too thin"
+        return f"a jump or a kink {trouble}, as near {place}. Smooth it, for example with tanh"
     return f"it has more detail near {place} than the search's {MOST_PIECES:,} pieces can hold"
 
 
 def _degrees(search: Search) -> np.ndarray:
-    """The degrees in `x` and `t`. A tame function has the degree of its argument."""
+    """The degree in each variable. A tame function has the degree of its argument."""
     degrees: list[np.ndarray] = []
     for step, variables in zip(search.steps, search.variables, strict=True):
-        own = np.array([variables & X, variables // T])
-        parts = np.array([degrees[i] for i in step.operands] or [own], float)
+        linear = variables >> np.arange(len(search.names)) & 1
+        parts = np.array([degrees[i] for i in step.operands] or [linear], float)
         if step.operation == "multiply":
             degrees.append(parts.sum(axis=0))
         elif step.operation == "whole_power":
             degrees.append(parts[0] * min(step.detail, HIGH_POWER))
         elif step.operation in (*COMPARISONS, *STAIRS, "lookup", "isnan", "signbit"):
-            degrees.append(np.zeros(2))
+            degrees.append(0.0 * linear)
         else:
             degrees.append(parts.max(axis=0))
     highest = np.max([degrees[i] for i in search.outputs], axis=0)
@@ -213,6 +262,8 @@ def _degrees(search: Search) -> np.ndarray:
 def _cuts(search: Search, axis: int, found: list[Found], degree: float) -> np.ndarray:
     ends = search.rectangle[axis]
     knots = [table.every.clip(*ends) for table in search.tables_of(1 << axis)]
+    series = (step.detail for step in search.steps if step.operation == "series")
+    knots += [part.cuts[axis].clip(*ends) for part in series if axis < len(part.cuts)]
     fewest = np.linspace(ends[0], ends[1], _FEWEST_PIECES + 1)
     slivers = _merged(search, axis, found)[0]
     cuts = np.unique(np.concatenate([fewest, *knots, slivers, *(part.cuts for part in found)]))
@@ -233,17 +284,19 @@ def _merged(search: Search, axis: int, found: list[Found]) -> np.ndarray:
     return np.vstack([low[starts], np.maximum.reduceat(slivers[1:], starts, axis=1)])
 
 
-def between_slivers(search: Search, found: tuple[list[Found], list[Found]]) -> np.ndarray:
-    """The boxes between the slivers. A box across a jump in one variable would stay wild."""
-    sides = []
-    for axis, (start, end) in enumerate(search.rectangle):
+def between_slivers(search: Search, found: Sequence[list[Found]], variables: int) -> np.ndarray:
+    """The first boxes of a search in these variables. One across a jump would stay wild."""
+    sides = [ends[:, None] for ends in search.rectangle]
+    for axis in search.axes_of(variables) if variables.bit_count() > 1 else ():
+        (start, end), margin = search.rectangle[axis], search.rounding[axis]
         low, high = _merged(search, axis, found[axis])[:2]
-        margin = search.rounding[axis]
         pieces = np.stack([np.append(start, high + margin), np.append(low - margin, end)])
-        sides.append(pieces[:, pieces[0] < pieces[1]])
-    if sides[0].size * sides[1].size > MOST_PIECES:
-        raise OverBudget(*search.rectangle.mean(axis=1), switching=False)
-    return np.stack(np.broadcast_arrays(sides[0][:, :, None], sides[1][:, None])).reshape(2, 2, -1)
+        sides[axis] = pieces[:, pieces[0] < pieces[1]]
+    counts = [side.shape[1] for side in sides]
+    if 4 * np.prod(counts, dtype=float) > MOST_PIECES:
+        raise OverBudget(search.rectangle.mean(axis=1), switching=False)
+    picks = np.indices(counts).reshape(len(sides), -1)
+    return np.stack([side[:, pick] for side, pick in zip(sides, picks, strict=True)])
 
 
 def _some(places: np.ndarray) -> np.ndarray:
@@ -258,7 +311,7 @@ def _classified(
     sample: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[Partition, str | None]:
     """Tells jumps from kinks by the values on both sides, and names what no probe can measure."""
-    (start, end), name = search.rectangle[axis], "xt"[axis]
+    (start, end), name = search.rectangle[axis], spelt(search.names[axis])
     slack = SAME_PLACE * max(abs(start), abs(end))
     slivers = _merged(search, axis, found)
     (low, high), size = slivers[:2], slivers[2:]
@@ -291,7 +344,7 @@ def _classified(
         is_tall &= size > 2 * _size_beside(search, axis, high + 100 * slack) + 1e-100
         spikes = is_tall.any(axis=0)
         if poles.any():
-            advice = "Soften it, or put a wall there" if name == "x" else "Soften it"
+            advice = "Soften it, or put a wall there" if name != "t" else "Soften it"
             problem = f"it has a pole at {name} = {places[poles][0]:.6g}. {advice}"
         elif spikes.any():
             problem = f"its spike at {name} = {places[spikes][0]:.6g} is as narrow as the rounding"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.formulas.coordinates import spelt, variables_for
 from jaxschro.formulas.features.places import place_where
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import PastEnds
@@ -20,7 +21,7 @@ class Overreach(NamedTuple):
 
 
 def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
-    """One for each table whose ends matter. `rectangle` is `[[left, right], [start, end]]`."""
+    """One for each table whose ends matter. `rectangle` is as for a `Search`."""
     for node, is_read in _reads(root):
         table, (argument,) = node.detail, node.operands
         low, high = table.reach
@@ -28,13 +29,14 @@ def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
         condition = _choose(is_past, is_read, _NEVER)
         if (found := place_where(condition, rectangle)) is None:
             continue
-        (x, t), is_sure = found
-        value = float(Formula(argument).sample({}, x, t))
+        (*x, t), is_sure = found
+        value = float(Formula(argument).sample({}, tuple(x), t))
         end = table.ends[int(value > table.ends.mean())]
         text = f"named {table.name} " * bool(table.name) + f"that ends at {end:.10g} "
         text += f"is read at {value:.10g}" if is_sure else "may be read past that end"
         names = Formula(condition).names
-        places = [f"{name} = {at:.6g}" for name, at in (("x", x), ("t", t)) if name in names]
+        point = zip(variables_for(len(x)), (*x, t), strict=True)
+        places = [f"{spelt(name)} = {at:.6g}" for name, at in point if name in names]
         text += f", where {' and '.join(places)}" if places else ""
         yield Overreach(table.past_ends, text, is_sure)
 

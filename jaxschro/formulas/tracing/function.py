@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.arrays import numbers_of
+from jaxschro.formulas.coordinates import AXES, COORDINATES, spelt
 from jaxschro.formulas.expression import ONE_SURFACE
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tabulated import Tabulated, stray_reads
@@ -62,6 +63,8 @@ class ByName:
         except (TypeError, ValueError):
             advice = "wrap this function in one with named arguments: lambda x: ..."
             raise InputError(advice) from None
+        axes = {spelt(axis): axis for axis in AXES if axis in known}
+        parameters = {axes.get(name, name): given for name, given in parameters.items()}
         self.tables = {
             name: table for name in parameters if isinstance(table := examples.get(name), Tabulated)
         }
@@ -74,16 +77,18 @@ class ByName:
             if name not in known and given.default is given.empty and not is_starred:
                 raise InputError(
                     f"the function's argument '{name}' is unknown; arguments are matched by name. "
-                    + suggestion(name, known)
+                    + suggestion(name, list(map(spelt, known)))
                 )
         self.function, self.names = function, [name for name in parameters if name in known]
         self.kept_defaults = parameters.keys() - self.names
         self.shapes = {name: np.shape(numbers_of(examples[name])) for name in self.names}
         self.array_shapes = {
-            name: shape for name, shape in self.shapes.items() if shape and name not in ("x", "t")
+            name: shape for name, shape in self.shapes.items() if shape and name not in COORDINATES
         }
         self.positional = sum(parameters[key].kind.name == "POSITIONAL_ONLY" for key in self.names)
-        defaults = {name: parameters[name].default for name in self.names if name not in ("x", "t")}
+        defaults = {
+            name: parameters[name].default for name in self.names if name not in COORDINATES
+        }
         self.replaced_defaults = {
             name: f"{default!s:.40}"
             for name, default in defaults.items()
@@ -91,14 +96,15 @@ class ByName:
         }
 
     def __call__(self, *values: Any) -> Any:
-        by_name = list(zip(self.names, values, strict=True))[self.positional :]
+        by_name = list(zip(map(spelt, self.names), values, strict=True))[self.positional :]
         return self.function(*values[: self.positional], **dict(by_name), **self.tables)
 
     def trace(self, x: tuple[int, ...], t: tuple[int, ...]) -> Any:
-        """Returns the jaxpr for these shapes of `x` and `t`."""
+        """Returns the jaxpr for these shapes of the places and of `t`."""
         import jax
 
-        arguments = [np.ones((self.shapes | {"x": x, "t": t})[name]) for name in self.names]
+        shapes = self.shapes | dict.fromkeys(AXES, x) | {"t": t}
+        arguments = [np.ones(shapes[name]) for name in self.names]
         try:
             with jax.enable_x64(True):
                 # A fresh function, or JAX would reuse a trace made before a global changed.
@@ -185,8 +191,9 @@ def _strict(call: ByName) -> Formula | None:
 def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bool:
     from jaxschro.formulas.tracing.replay import replay
 
-    x, t = np.reshape(examples["x"], (-1, 1)), np.ravel(examples["t"])[:_TIMES_COMPARED]
-    values, traced = {**examples, "x": x, "t": t}, call.trace(x.shape, t.shape)
+    places = {axis: np.reshape(examples[axis], (-1, 1)) for axis in AXES if axis in examples}
+    t = np.ravel(examples["t"])[:_TIMES_COMPARED]
+    values, traced = {**examples, **places, "t": t}, call.trace(places["x"].shape, t.shape)
     (expected,) = replay(
         traced, [np.asarray(numbers_of(values[name]), float) for name in call.names]
     )
@@ -195,14 +202,14 @@ def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bo
 
 def _tree(translator: "Translator", call: ByName, points: int, times: int) -> Node:
     """Runs the jaxpr on arrays of nodes, in which every point is marked."""
-    shapes: Mapping[str, tuple[int, ...]] = {"x": (points, 1), "t": (times,)}
+    shapes: Mapping[str, tuple[int, ...]] = dict.fromkeys(AXES, (points, 1)) | {"t": (times,)}
     arguments = []
     for name in call.names:
         nodes = np.empty(shapes.get(name, call.shapes[name]), object)
         for i in range(nodes.size):
             is_entry = nodes.ndim and name not in shapes
             nodes.flat[i] = node = apply("entry", variable(name), i) if is_entry else variable(name)
-            node.points = {"x": 1 << i, "t": 1 << (points + i)}.get(name, 0)
+            node.points = (name in shapes) << (i + points * (name == "t"))
         arguments.append(nodes)
     (result,) = translator.run(call.trace(shapes["x"], shapes["t"]), arguments)
     first = as_node(result[0, 0])

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import Entries, numbers_of
+from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.shapes import Array, Values
 
 _CHUNK = 2048  # a jaxpr has fixed shapes, so it sees this many points at a time
@@ -41,7 +42,7 @@ class Opaque:
         count = -(-size // _CHUNK)
         chunks = {
             name: xp.resize(xp.broadcast_to(given[name], shape), (count, _CHUNK))
-            for name in given.keys() & {"x", "t"}
+            for name in given.keys() & COORDINATES
         }
 
         def on(chunk: dict[str, Array]) -> Array:
@@ -58,7 +59,7 @@ class Opaque:
     def is_pointwise(self) -> bool:
         """Checks that a few examples, in reverse order, give what they gave among all."""
         few = [
-            own[2::-1] if name in ("x", "t") else own
+            own[2::-1] if name in COORDINATES else own
             for name, own in zip(self.names, self._examples, strict=True)
         ]
         expected = self.first_values[2::-1] if self.first_values.ndim else self.first_values

@@ -16,12 +16,13 @@ _GAIN_IF_DRIVEN = 0.4  # of the work, which a CPU saves by compiling. On static 
 _TELLING = 8  # A run says little of its rest until it has cost compiling's work over this.
 
 
-def bytes_of_a_row(problem: Problem, splitting: Splitting, saved: np.ndarray) -> float:
+def bytes_of_a_row(problem: Problem, splitting: Splitting, points: float, times: int) -> float:
     """While a step is taken: the factors of the stages, a few waves, and the saved ones twice."""
     surfaces, stages = problem.surfaces, len(splitting.kicks)
     matrices = stages * surfaces**2 * (5 if problem.time_dependent else 1) * min(surfaces, 3)
-    numbers = stages + matrices + 14 * surfaces + 12 * bool(problem.layers)
-    return numbers * saved[0, 0, 0].nbytes + 2.0 * saved[0].nbytes
+    drifts = stages * (problem.dimensions == 1)  # With several axes they need only a line each.
+    numbers = drifts + matrices + 14 * surfaces + 12 * problem.has_absorber + 2 * times * surfaces
+    return numbers * 16.0 * points
 
 
 def rows_at_once(size: int, backend: str, room: float) -> int:
@@ -43,5 +44,5 @@ def compiling_pays(
 def step_work(problem: Problem, splitting: Splitting, points: float) -> float:
     """Of one step of rows with so many `points` in all."""
     each = _DEARER_IF_DRIVEN if problem.time_dependent else 1
-    stages = len(splitting.kicks) * _DEARER_IF_SPLIT ** (bool(problem.layers) + problem.is_coupled)
+    stages = len(splitting.kicks) * _DEARER_IF_SPLIT ** (problem.has_absorber + problem.is_coupled)
     return POINT * stages * (_OF_PYTHON + each * points)

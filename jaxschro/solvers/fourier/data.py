@@ -1,5 +1,6 @@
 """The data of a batch: what its rows ask for, what the search found, and their equations."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,16 @@ import numpy as np
 
 from jaxschro.analysis.advice import OUTER, usable_tolerance
 from jaxschro.backend.structs import lazy
+from jaxschro.formulas.coordinates import (
+    COORDINATES,
+    Positions,
+    as_positions,
+    by_axis,
+    combinations_of,
+    even_fractions,
+    named,
+    point_text,
+)
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.formulas.formula import Formula
@@ -22,9 +33,10 @@ from jaxschro.problem.rows import Rows, groups, in_tiles, numbered
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.features import Features, Timelines
-from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, sampled, with_layers
-from jaxschro.space.fourier_grid import FourierGrid
-from jaxschro.space.grid import make_grid
+from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, on_grid, sampled, with_layers
+from jaxschro.space.fourier_grid import FourierGrid, outer
+from jaxschro.space.fourier_line import Line
+from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 200_000
 _ROUNDING_PROBES = 400  # pairs of a place and a time, at which the potential's rounding is taken
@@ -61,18 +73,28 @@ class BatchData:
         )
 
     @lazy
-    def cuts(self) -> np.ndarray:
-        """The two ends of each domain."""
-        return self.rows.setting(lambda row: (row.cuts[0], row.cuts[-1])).T
+    def ends(self) -> np.ndarray:
+        """As `(2, axes, rows)`."""
+        return self.rows.setting(lambda row: row.ends).T
 
     @lazy
     def lengths(self) -> np.ndarray:
-        return self.cuts[1] - self.cuts[0]
+        """As `(axes, rows)`."""
+        return self.ends[1] - self.ends[0]
 
     @lazy
-    def coefficients(self) -> np.ndarray:
-        """α, and the factor that turns the potential into `g`."""
-        return np.array(np.broadcast_arrays(*self.problem.coefficients(self.rows.values)))
+    def kinetic(self) -> np.ndarray:
+        """Likewise α, on the unit box."""
+        return self.rows.alphas / self.lengths**2
+
+    @property
+    def rings(self) -> tuple[bool, ...]:
+        return self.rows.first.rings
+
+    @lazy
+    def scales(self) -> np.ndarray:
+        """The factors that turn the potential into `g`."""
+        return 1 / self.rows.hbar
 
     @lazy
     def domains(self) -> list[Domain]:
@@ -81,7 +103,7 @@ class BatchData:
 
     @lazy
     def domain_of(self) -> np.ndarray:
-        return self.rows.labels((), lambda row: (row.cuts, row.absorber))
+        return self.rows.labels((), lambda row: (row.all_cuts, row.absorber))
 
     @lazy
     def norms(self) -> np.ndarray:
@@ -123,19 +145,19 @@ class BatchData:
 
     @lazy
     def layer_widths(self) -> np.ndarray:
-        """As `(sides, rows)`."""
-        return self.rows.setting(lambda row: row.absorber or (0.0, 0.0)).T
+        """As `(sides, rows)`, with two sides for each axis."""
+        return self.rows.setting(lambda row: row.absorber or (0.0, 0.0) * len(row.spans)).T
 
     @lazy
     def layer_strengths(self) -> np.ndarray:
-        strengths = np.zeros((2, len(self.rows)))
-        for places, initial in self.domains if self.problem.layers else ():
+        strengths = np.zeros(self.layer_widths.shape)
+        for places, initial in self.domains if self.problem.has_absorber else ():
             strengths[:, places] = initial.layer_strengths(partial(self._g_among, places))
         return strengths
 
     def g(
         self,
-        x: np.ndarray,
+        x: Positions,
         rows: np.ndarray,
         t: np.ndarray | float = 0.0,
         *,
@@ -143,25 +165,25 @@ class BatchData:
     ) -> np.ndarray:
         """An entry without the layers. The last axis of `x` and `t` stands for the rows."""
         formula = self.entries[entry[0] * self.problem.surfaces + entry[1]]
-        return formula.sample(self.values_of(rows), x, t + 0.0 * rows) * self.coefficients[1, rows]
+        return formula.sample(self.values_of(rows), x, t + 0.0 * rows) * self.scales[rows]
 
     def _g_among(
-        self, places: np.ndarray, x: np.ndarray, rows: np.ndarray, entry: tuple[int, int]
+        self, places: np.ndarray, x: Positions, rows: np.ndarray, entry: tuple[int, int]
     ) -> np.ndarray:
         return self.g(x, places[rows], entry=entry)
 
     def values_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        names = frozenset().union(*(entry.names for entry in self.entries)) - {"x", "t"}
+        names = frozenset().union(*(entry.names for entry in self.entries)) - COORDINATES
         return {name: self.rows.values[name][rows] for name in sorted(names)}
 
     @lazy
     def searched(self) -> list[Searched]:
         is_driven, found = self.problem.time_dependent, []
         for places in groups(
-            self.rows.labels((), lambda row: (row.cuts, is_driven and row.time_cuts))
+            self.rows.labels((), lambda row: (row.all_cuts, is_driven and row.time_cuts))
         ):
             rows = self.rows.take(places)
-            domain, end = tuple(self.cuts[:, places[0]].tolist()), rows.first.final_time
+            domain, end = rows.first.domain, rows.first.final_time
             search = partial(
                 survey_each, values=rows.values, domain=domain, end=end, every_period=True
             )
@@ -206,27 +228,29 @@ class BatchData:
 
     @lazy
     def widths(self) -> np.ndarray:
-        """Of the narrowest features, as parts of the domain. Half a layer counts as one."""
-        layers = np.where(self.layer_widths > 0, self.layer_widths / 2, np.inf).min(axis=0)
-        widths = np.array([features.width for features in self.features])[self.kinds]
-        return np.minimum(widths, layers) / self.lengths
+        """Of the narrowest features, as parts of each axis. Half a layer counts as one."""
+        layers = np.where(self.layer_widths > 0, self.layer_widths / 2, np.inf)
+        widths = np.array([features.widths for features in self.features])[self.kinds].T
+        return np.minimum(widths, np.minimum(layers[::2], layers[1::2])) / self.lengths
 
     @lazy
     def rounding(self) -> np.ndarray:
         """The most by which rounding moves `g`. It raises the failure of one that is not finite."""
         errors = np.zeros(len(self.rows))
         for rows, x, t in self._probes(_ROUNDING_PROBES):
-            # Multiples of the golden ratio pair the times with all parts of the domain.
-            index = np.arange(min(_ROUNDING_PROBES, x.size * t.size))
-            x = x[index * x.size // index.size, None]
-            t = t[(index * 0.618034 % 1 * t.size).astype(int), None]
-            x = np.broadcast_to(x, (x.size, rows.size))
-            values = self.values_of(rows) | {"x": x, "t": t}
+            # Even fractions pair the times with all parts of the domain.
+            first, *others = [*map(np.ravel, by_axis(x)), t]
+            count = min(_ROUNDING_PROBES, math.prod(line.size for line in (first, *others)))
+            fractions = np.vstack([np.arange(count) / count, even_fractions(count, len(others))])
+            *lines, t = (
+                np.broadcast_to(line[(part * line.size).astype(int), None], (count, rows.size))
+                for line, part in zip((first, *others), fractions, strict=True)
+            )
+            values = self.values_of(rows) | named(x := as_positions(lines)) | {"t": t}
             for entry in self.entries:
-                samples = entry.sample(values, x, t)
-                require_finite("potential", samples, x)
-                errors[rows] += np.max(with_rounding(entry, values)[1] + 0 * x, axis=0)
-        return errors * self.coefficients[1]
+                require_finite("potential", entry.sample(values, x, t), x)
+                errors[rows] += np.max(with_rounding(entry, values)[1] + 0 * t, axis=0)
+        return errors * self.scales
 
     def require_no_gain(self) -> None:
         surfaces = self.problem.surfaces
@@ -234,51 +258,83 @@ class BatchData:
         if (matrix == matrix.T).all() and not any(entry.is_complex for entry in self.entries):
             return
         for rows, x, t in self._probes():
-            for some in in_tiles(t, _SAMPLES_AT_ONCE // (x.size * rows.size)):
-                places = x[:, None, None], some[:, None] + 0.0 * rows
+            points = np.array(combinations_of(list(map(np.ravel, by_axis(x))), np.inf))
+            for some in in_tiles(t, _SAMPLES_AT_ONCE // (points.shape[1] * rows.size)):
+                places = tuple(points[..., None, None]), some[:, None] + 0.0 * rows
                 g = sampled(self.entries, self.values_of(rows), *places)[0]
                 g = np.reshape(g, (surfaces, surfaces, -1, rows.size))
                 for place, row in np.argwhere(gains(g))[:1]:
                     cause = cause_of_gain(g[..., place, row]) if surfaces > 1 else SINGLE_GAIN
-                    raise failure(f"{cause} at x = {x[place // some.size]:.6g}")
+                    raise failure(f"{cause} at {point_text(points[:, place // some.size])}")
         for _, initial in self.domains:
             if hidden := next(filter(None, hidden_gains(self.problem, initial.rows)), None):
                 raise failure(hidden)
 
-    def _probes(self, each: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _probes(self, each: int = 0) -> Iterator[tuple[np.ndarray, Positions, np.ndarray]]:
         """A few rows at a time, with places and times in each of their tame pieces."""
         for places, surveys in self.searched:
             seen = merged([found for of_entry in surveys for found in of_entry])
-            x, t = (np.ravel(make_grid(part.cuts, 4).x) for part in (seen.x, seen.t))
+            probes, t = probes_on(seen.tame, 4), probes_on(seen.t.cuts, 4).x
             t = t[t < self.rows.final_times[places[0]]] if self.problem.time_dependent else t[:1]
-            for rows in in_tiles(places, _SAMPLES_AT_ONCE // (each or x.size)):
-                yield rows, x, t
+            for rows in in_tiles(places, _SAMPLES_AT_ONCE // (each or probes.size)):
+                yield rows, probes.x, t
+
+    def lines(self, grid: FourierGrid, rows: np.ndarray) -> list[np.ndarray]:
+        """The places along each axis, as `(grids, rows, places)`."""
+        lefts, lengths = self.ends[0][:, rows, None], self.lengths[:, rows, None]
+        return [
+            left + length * np.asarray(line.places)[:, None]
+            for line, left, length in zip(grid.lines, lefts, lengths, strict=True)
+        ]
 
     def equation(self, grid: FourierGrid, rows: np.ndarray) -> Equation:
-        left, length, (alpha, scale) = (
-            column[..., rows, None] for column in (self.cuts[0], self.lengths, self.coefficients)
+        values, x, scale = (
+            self.values_of(rows[:, None]),
+            self.lines(grid, rows),
+            self.scales[rows, None],
         )
-        values = self.values_of(rows[:, None])
-        places, depths = np.asarray(grid.places)[:, None], self.layer_widths[:, rows, None] / length
-        from_walls = np.stack([places, 1 - places], axis=1)
-        x, layers = left + length * places, None
-        if self.problem.layers:
-            inside = np.maximum(depths - from_walls, 0) / np.where(depths, depths, 1)
-            angles = np.stack([depths[0], 1 - depths[1]]) * grid.wavenumbers
-            at_edges = np.exp(1j * angles) if grid.periodic else np.sqrt(2) * np.sin(angles)
-            layers = Layers(self.layer_strengths[:, rows, None] * inside**POWER, at_edges)
-        near_walls = ((from_walls[0] < OUTER) & (depths == 0)).any(axis=0) * 1.0
+        layers = self.layers(grid, rows) if self.problem.has_absorber else None
         diagonal = self.entries[:: self.problem.surfaces + 1]
         common = (
             not any(entry.is_complex for entry in diagonal),
-            alpha / length**2,
+            self.kinetic[:, rows, None],
             self.rows.final_times[rows, None],
-            self.widths[rows, None],
-            near_walls,
+            self.widths[:, rows, None],
+            self._near_walls(grid, rows),
             layers,
         )
         if self.problem.time_dependent:
-            return Equation(*common, None, self.entries, x, scale, values)
-        g = sampled(self.entries, values, x, np.zeros(())) * scale
-        g = g if layers is None else with_layers(g, layers.rates.swapaxes(0, 1))
+            return Equation(*common, None, self.entries, tuple(x), scale, values)
+        g = on_grid(self.entries, values, x, np.zeros(())) * scale
+        g = g if layers is None else with_layers(g, layers.total(slice(None)))
         return Equation(*common, g[0])
+
+    def _depths(self, rows: np.ndarray) -> np.ndarray:
+        """Of the layers, as parts of their axes: `(axes, 2 sides, rows, 1)`."""
+        widths = self.layer_widths[:, rows].reshape(-1, 2, rows.size)
+        return (widths / self.lengths[:, None, rows])[..., None]
+
+    def layers(self, grid: FourierGrid, rows: np.ndarray) -> Layers:
+        rates, at_edges = [], []
+        strengths = self.layer_strengths[:, rows].reshape(-1, 2, rows.size, 1)
+        for line, depths, strength in zip(grid.lines, self._depths(rows), strengths, strict=True):
+            inside = np.maximum(depths - _from_walls(line), 0) / np.where(depths, depths, 1)
+            angles = np.stack([depths[0], 1 - depths[1]]) * line.wavenumbers
+            rates.append(strength * inside**POWER)
+            at_edges.append(np.exp(1j * angles) if line.periodic else np.sqrt(2) * np.sin(angles))
+        return Layers(tuple(rates), tuple(at_edges))
+
+    def _near_walls(self, grid: FourierGrid, rows: np.ndarray) -> np.ndarray:
+        """1 beside the walls that have no layer, unless the problem says that they are meant."""
+        axes = zip(grid.lines, self._depths(rows), self.rows.first.spans, strict=True)
+        parts = [
+            ((_from_walls(line)[0] < OUTER) & (depths == 0)).any(axis=0) & (span.boundary is None)
+            for line, depths, span in axes
+        ]
+        return np.asarray(outer(np.logical_or, parts)) * 1.0
+
+
+def _from_walls(line: Line) -> np.ndarray:
+    """The distances of its places, as `(grids, 2 sides, 1, places)`."""
+    places = np.asarray(line.places)[:, None]
+    return np.stack([places, 1 - places], axis=1)

@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxschro.formulas.features.survey import SAME_PLACE, Survey
 
-_BLIND_WIDTH = 1e-3  # of the domain; no narrower feature is looked for where the search has failed
+_BLIND_POINTS = 1000  # of a grid; no narrower feature is looked for where the search has failed
 _SLIVER = 0.25  # of its longer neighbour: a shorter piece of time counts only in part
 
 
 class Features(NamedTuple):
     """Of the rows in which the search found the same."""
 
-    width: float  # of the narrowest feature in space
-    rough: np.ndarray | None  # its jumps and kinks; None if they are not known
+    widths: np.ndarray  # along each axis, that of the narrowest feature
+    rough: list[np.ndarray] | None  # likewise its jumps and kinks; None if they may be anywhere
     cuts: np.ndarray  # between the tame pieces of time
     breaks: np.ndarray  # those at which a step must end
 
@@ -28,17 +28,21 @@ class Features(NamedTuple):
         cls, surveys: Sequence[Survey], time_cuts: Sequence[float] | None, end: float
     ) -> "Features":
         """There is a survey for each entry of the potential. A static one has no `time_cuts`."""
-        length = np.ptp(surveys[0].x.cuts)
-        width = min(
-            _BLIND_WIDTH * length if found.unseen else found.x.narrowest for found in surveys
-        )
-        rough = np.concatenate([places for found in surveys for places in found.x[1:]])
+        lengths = np.array([np.ptp(axis.cuts) for axis in surveys[0].axes])
+        blind = lengths / _BLIND_POINTS ** (1 / lengths.size)
+        widths = np.min([blind if found.unseen else found.narrowest for found in surveys], axis=0)
+        rough = [
+            np.concatenate([places for partition in of_axis for places in partition[1:]])
+            for of_axis in zip(*(found.axes for found in surveys), strict=True)
+        ]
         in_time = [found.t for found in surveys if time_cuts and found.t.cuts[-1] == end]
         breaks = np.unique(
             np.concatenate([time_cuts or [0, end], *(p for t in in_time for p in t[1:])])
         )
         cuts = np.unique(np.concatenate([breaks, *(t.cuts for t in in_time)]))
-        return cls(width, None if any(found.unseen for found in surveys) else rough, cuts, breaks)
+        return cls(
+            widths, None if any(s.unseen or s.has_curves for s in surveys) else rough, cuts, breaks
+        )
 
 
 class Piece(NamedTuple):

@@ -25,11 +25,13 @@ from jaxschro.solvers.fourier.kernel.step import Measures, Scheme, Stride, cross
 from jaxschro.solvers.fourier.kernel.stepper import Stepper
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.interface import Tally
-from jaxschro.space.fourier_grid import fourier_grid, squares
+from jaxschro.space.fourier_grid import fourier_grid, most_crowded
+from jaxschro.space.fourier_line import squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
 _OF_A_NEW_GRID = 2  # steps take as long as its potential and its first factors
 _OF_POPULATIONS = 3  # and as the populations of a saved wave
+_TELLING = 0.02  # of the aliasing: so much at the top wavenumbers shows the axis that causes it
 _TIMES = np.arange(HISTORY)
 _BETWEEN_RADIANS = np.sqrt(RADIANS[1:] * RADIANS[:-1])
 
@@ -55,7 +57,7 @@ class March:
         self.is_given = not data.rows.first.to_tolerance
         if width > len(progress):
             progress = progress.take(np.arange(width) % len(progress))
-        grid = fourier_grid(progress.size, data.rows.first.periodic)
+        grid = fourier_grid(progress.shape, data.rings)
         scheme = Scheme(splitting, grid, data.equation(grid, progress.rows))
         self.progress, self.stepper = progress, Stepper(scheme, progress.amplitudes, backend)
         self._spend(_OF_A_NEW_GRID * len(progress))
@@ -95,7 +97,10 @@ class March:
         yield from self._leave(is_accepted & (end == self._ends), FINISHED)
         for place, ending in self._stops(is_accepted, found, verdict):
             yield from self._leave(np.arange(len(progress)) == place, ending)
-        if verdict is not None:
+        if verdict is not None and verdict.needs_points.any():
+            # What the grid aliases to low wavenumbers does not show which axis lacks points.
+            is_telling = found.crowding.sum(axis=0) > (_TELLING * found.in_space) ** 2
+            progress.is_crowded = (most_crowded(found.crowding) | ~is_telling).T
             yield from self._leave(verdict.needs_points, None)
         if self.stepper.backend == "host" and 0 < is_live.sum() <= (1 - _IDLE) * is_live.size:
             self.stepper.keep(places := np.flatnonzero(is_live))
@@ -202,18 +207,15 @@ class March:
         """A wave's curvature at the edge of a layer gives the wavenumber with which it arrives."""
         progress, data, rows = self.progress, self.data, self.progress.rows[at]
         progress.absorbed[at] += np.moveaxis(found.absorbed[..., at], -1, 0)
-        values, curved = found.at_edges[..., at]
-        wavenumbers = np.sqrt(np.fmax((curved / values).real, 0))
-        flux = (
-            2
-            * np.asarray(self.stepper.scheme.equation.kinetic)[at, 0]
-            * wavenumbers
-            * squares(values)
-        )
-        radians = wavenumbers * (data.layer_widths[:, rows] / data.lengths[rows])[:, None]
-        sides, surfaces, places = np.indices(flux.shape, sparse=True)
-        bins = _BETWEEN_RADIANS.searchsorted(radians)
-        progress.arrived[at[places], sides, surfaces, bins] += np.nan_to_num(k[at] * flux)
+        counts = np.cumsum(progress.size // np.array(progress.shape))[:-1]
+        for axis, (values, curved) in enumerate(np.split(found.at_edges[..., at], counts, axis=2)):
+            wavenumbers = np.sqrt(np.fmax((curved / values).real, 0))
+            flux = 2 * data.kinetic[axis, rows] * wavenumbers * squares(values)
+            widths = data.layer_widths[2 * axis : 2 * axis + 2, rows] / data.lengths[axis, rows]
+            bins = _BETWEEN_RADIANS.searchsorted(wavenumbers * widths[:, None, None])
+            sides, _, surfaces, places = np.indices(flux.shape, sparse=True)
+            index = at[places], 2 * axis + sides, surfaces, bins
+            np.add.at(progress.arrived, index, np.nan_to_num(k[at] * flux))
 
     def _stops(
         self, is_accepted: np.ndarray, found: Measures, verdict: Verdict | None
@@ -225,7 +227,7 @@ class March:
             is_stuck, is_slow = verdict.is_drowned, verdict.is_spacious & (work > limits.CRAWL)
         is_over = progress.steps >= most
         for place in np.flatnonzero(self.is_live & (is_stuck | is_slow | is_over)).tolist():
-            t, worst = progress.t[place], float(grid.places[1, found.worst_place[place]])
+            t, worst = progress.t[place], grid.place_of(found.worst_place[place], 1)
             if is_stuck[place]:
                 yield place, limits.stuck(t, np.isfinite(found.in_time + found.in_space)[place])
             elif is_over[place]:

@@ -10,16 +10,17 @@ from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.inputs.absorber import RADIANS
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.start import Started
-from jaxschro.space.fourier_grid import regridded
+from jaxschro.space.fourier_grid import Rings, Shape, regridded
 
 HISTORY = 64  # equally spaced times at which a run's history is kept
 
 
 @dataclass
 class Progress:
-    """Of rows on grids of one size. Each field has a first axis of rows."""
+    """Of rows on grids of one shape. Each field has a first axis of rows."""
 
     rows: np.ndarray  # their places in the batch
+    shapes: np.ndarray  # (rows, axes)
     amplitudes: np.ndarray  # (rows, surfaces, modes)
     saved: np.ndarray  # (rows, times, surfaces, modes); zero at the times that are yet to come
     t: np.ndarray
@@ -35,6 +36,7 @@ class Progress:
     space_rate: np.ndarray
     wish: np.ndarray  # the length that the next step should have
     is_coasting: np.ndarray  # it felt no potential, so the next may be as long as the data allow
+    is_crowded: np.ndarray  # (rows, axes): those that should grow, if the grid must
     # For the results:
     steps: np.ndarray
     work: np.ndarray  # the sum of the steps' sizes
@@ -49,11 +51,13 @@ class Progress:
     def at_start(cls, data: BatchData, start: Started) -> "Progress":
         count, surfaces, size = start.amplitudes.shape
         saved = np.zeros((count, data.saved_times.shape[1], surfaces, size), complex)
-        saved[:, 0], sides = start.amplitudes, len(data.problem.layers)
+        saved[:, 0], sides = start.amplitudes, len(data.rows.first.absorber)
         zeros: dict[str, Any] = {field.name: np.zeros(count) for field in fields(cls)}
         return replace(
             cls(**zeros),
             rows=start.rows,
+            shapes=start.shapes,
+            is_crowded=np.ones(start.shapes.shape, bool),
             amplitudes=start.amplitudes,
             saved=saved,
             of_start=start.error,
@@ -77,16 +81,21 @@ class Progress:
     def size(self) -> int:
         return self.amplitudes.shape[-1]
 
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.shapes[0].tolist())
+
     def take(self, places: np.ndarray | Sequence[int]) -> "Progress":
         return Progress(*(array[places] for array in vars(self).values()))
 
-    def on_grid(self, size: int, periodic: bool) -> "Progress":
+    def on_grid(self, shape: Shape, rings: Rings) -> "Progress":
         """A larger grid holds the same waves, so this costs nothing in the bound."""
         amplitudes, saved = (
-            regridded(part, size, periodic) for part in (self.amplitudes, self.saved)
+            regridded(part, self.shape, shape, rings) for part in (self.amplitudes, self.saved)
         )
         return replace(
             self,
+            shapes=0 * self.shapes + shape,
             amplitudes=amplitudes,
             saved=saved,
             space_rate=0 * self.space_rate,

@@ -1,9 +1,10 @@
 """Leads the rows of a batch from grid to grid, until each has ended.
 
-They wait in groups by the size of their grids. The smallest goes first, so that a row that outgrows
-its grid joins those that wait on the next.
+They wait in groups by the shape of their grids. The smallest goes first, so that a row that
+outgrows its grid joins those that wait on the next.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.backend.kernels import USAGE
-from jaxschro.problem.rows import Places, in_tiles
+from jaxschro.problem.rows import Places, groups, in_tiles
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending, Status, stop
 from jaxschro.solvers.fourier import costs, limits
@@ -20,11 +21,12 @@ from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.march import March
 from jaxschro.solvers.fourier.progress import Progress
-from jaxschro.solvers.fourier.start import started
+from jaxschro.solvers.fourier.start import guessed_shapes, started
 from jaxschro.solvers.fourier.summary import blocks_of
 from jaxschro.solvers.interface import Context, leaves_to_splines
 from jaxschro.solvers.monitor import Cancelled
-from jaxschro.space.fourier_grid import size_for
+from jaxschro.space.fourier_grid import Shape
+from jaxschro.space.fourier_line import size_for
 
 _SUFFIX = "-fourier"  # of a checkpoint's name, since another basis may have one of the same row
 _HELD = 200e6  # bytes of waves that wait for their turn, at most
@@ -37,7 +39,7 @@ class Schedule:
     def __init__(self, data: BatchData, backend: str, context: Context, memory: float) -> None:
         self.data, self.backend, self.context, self.memory = data, backend, context, memory
         self.splitting = splitting_for(order_of(data.rows.first), data.problem.surfaces)
-        self._waiting: dict[int, list[Progress]] = defaultdict(list)
+        self._waiting: dict[Shape, list[Progress]] = defaultdict(list)
         self._ended: list[Block] = []
         self._finished: list[Progress] = []  # on one grid, and not yet in blocks
         self._compiled: str | None = None  # the backend for compiled code, once it is known
@@ -53,7 +55,7 @@ class Schedule:
         for source in (self._resumed, self._started):
             for progress in source(is_new):
                 self.context.monitor.check()
-                self._enter(progress)
+                self._enter(progress, progress.shapes[0])
                 self._weights[progress.rows] = progress.size
                 if (held := held + 2 * progress.saved.nbytes) > min(_HELD, self.memory / 4):
                     held = 0
@@ -73,23 +75,26 @@ class Schedule:
                 yield Progress(**state["progress"] | {"rows": np.array([place])})
 
     def _started(self, is_new: np.ndarray) -> Iterator[Progress]:
-        data, sizes = self.data, self.data.rows.setting(lambda row: row.cells)
+        data = self.data
+        least = data.rows.setting(lambda row: [span.cells for span in row.spans])
         if data.rows.first.to_tolerance:
-            sizes = size_for(np.maximum(sizes, 1 / data.widths))
+            least = size_for(np.maximum(least, 1 / data.widths.T))
         if leaves_to_splines(data.problem, data.rows.first) and (is_new & data.is_unseen).any():
             unseen, is_new = is_new & data.is_unseen, is_new & ~data.is_unseen
             self._refuse(unseen, stop(0, "the data cannot be seen whole"))
-        for row in np.flatnonzero(is_new & (sizes > data.most_points)).tolist():
+        for row in np.flatnonzero(
+            is_new & (least.prod(axis=1, dtype=float) > data.most_points)
+        ).tolist():
             is_new[row] = False
             self._refuse([row], limits.too_narrow(data, row))
         aims = np.maximum(_AIM_OF_START * data.tolerances, _ROUNDING_OF_START * data.norms)
         for places, initial in data.domains:
-            wanted = np.flatnonzero(is_new[places])
-            for start in (
-                started(initial, wanted, aims[places], sizes[places], self.context.tally)
-                if wanted.size
-                else ()
-            ):
+            if not (wanted := np.flatnonzero(is_new[places])).size:
+                continue
+            given = aims[places], least[places]
+            guesses = guessed_shapes(initial, wanted, *given)
+            wanted = wanted[self._admitted(places[wanted], np.maximum(guesses, given[1])[wanted])]
+            for start in started(initial, wanted, *given, guesses, self.context.tally):
                 start = start._replace(rows=places[start.rows])
                 poor = dict(limits.poor_starts(data, start))
                 for row, ending in poor.items():
@@ -97,19 +102,40 @@ class Schedule:
                 if (is_good := ~np.isin(start.rows, list(poor))).any():
                     yield Progress.at_start(data, start.take(is_good))
 
-    def _enter(self, progress: Progress) -> None:
-        if self._bytes_of_a_row(progress) <= self.memory:
-            self._waiting[progress.size].append(progress)
-        else:
-            self._end(progress, Ending(Status.OUT_OF_MEMORY))
+    def _admitted(self, rows: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """Which rows may start. A grid that would be too large is refused before it is made."""
+        points = shapes.prod(axis=1, dtype=float)
+        is_short = self._bytes_of(points) > self.memory
+        is_over = points > limits.SURELY * self.data.most_points[rows]
+        for place in np.flatnonzero(is_short | is_over):
+            ending = limits.start_too_large(self.data, rows[place])
+            self._refuse(
+                rows[[place]], self._shortage(shapes[place]) if is_short[place] else ending
+            )
+        return ~(is_short | is_over)
 
-    def _bytes_of_a_row(self, progress: Progress) -> float:
-        return costs.bytes_of_a_row(self.data.problem, self.splitting, progress.saved)
+    def _enter(self, progress: Progress, shape: np.ndarray) -> None:
+        """The rows wait on a grid of this shape, if it fits."""
+        if self._bytes_of(shape.prod()) > self.memory:
+            self._end(progress, self._shortage(shape))
+        elif (wanted := tuple(shape.tolist())) == progress.shape:
+            self._waiting[wanted].append(progress)
+        else:
+            self._waiting[wanted].append(progress.on_grid(wanted, self.data.rings))
+
+    def _shortage(self, shape: np.ndarray) -> Ending:
+        needed = self._bytes_of(shape.prod(dtype=float))
+        return limits.out_of_memory(shape.astype(int).tolist(), needed, self.memory)
+
+    def _bytes_of(self, points: Any) -> Any:
+        """Of one row on a grid with so many."""
+        times = self.data.saved_times.shape[1]
+        return costs.bytes_of_a_row(self.data.problem, self.splitting, points, times)
 
     def _drained(self) -> Iterator[Block]:
         while self._waiting:
-            progress = Progress.joined(self._waiting.pop(min(self._waiting)))
-            room = max(1, self.memory / 2 / self._bytes_of_a_row(progress))
+            progress = Progress.joined(self._waiting.pop(min(self._waiting, key=math.prod)))
+            room = max(1, self.memory / 2 / self._bytes_of(progress.size))
             try:
                 # Rows that have come equally far have about as many steps to go.
                 order = np.argsort(progress.t, kind="stable")
@@ -153,7 +179,7 @@ class Schedule:
         width = len(progress)
         if backend != "host":
             width, self._used = 2 ** (width - 1).bit_length(), backend
-            USAGE.planned_bytes = max(USAGE.planned_bytes, width * self._bytes_of_a_row(progress))
+            USAGE.planned_bytes = max(USAGE.planned_bytes, width * self._bytes_of(progress.size))
         return March(self.data, self.splitting, progress, width, backend, self.context.tally)
 
     def _faster_backend(self, march: March, tries: int) -> str | None:
@@ -176,14 +202,16 @@ class Schedule:
         return self._compiled
 
     def _grow(self, progress: Progress) -> None:
-        size = int(size_for(progress.size + 1))
-        is_over = size > self.data.most_points[progress.rows]
-        is_over |= progress.work + size > self.context.most_work
+        shapes = np.where(progress.is_crowded, size_for(progress.shapes + 1), progress.shapes)
+        sizes = shapes.prod(axis=1)
+        is_over = sizes > self.data.most_points[progress.rows]
+        is_over |= progress.work + sizes > self.context.most_work
         for place in np.flatnonzero(is_over).tolist():
             self._end(alone := progress.take([place]), limits.too_large(self.data, alone))
-        if not is_over.all():
-            progress = progress.take(~is_over) if is_over.any() else progress
-            self._enter(progress.on_grid(size, self.data.rows.first.periodic))
+        for alike in groups(is_over, *shapes.T):
+            if not is_over[alike[0]]:
+                part = progress if alike.size == len(progress) else progress.take(alike)
+                self._enter(part, shapes[alike[0]])
 
     def _end(self, progress: Progress, ending: Ending) -> None:
         if ending.status in (Status.OK, Status.STOPPED):

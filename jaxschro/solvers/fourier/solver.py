@@ -10,8 +10,9 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending
+from jaxschro.solvers.fourier.costs import bytes_of_a_row
 from jaxschro.solvers.fourier.data import BatchData
-from jaxschro.solvers.fourier.kernel.splittings import order_of
+from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.schedule import Schedule
 from jaxschro.solvers.interface import Batch, Context
 
@@ -38,6 +39,7 @@ class Fourier:
                 "host" if on_host else backend,
                 may_compile=backend == "auto",
                 width=places.size,
+                memory=int(min(memory, _least_memory(problem, joint))),
                 joint=joint,
             )
             for alike in groups(
@@ -63,3 +65,12 @@ class Fourier:
             left = replace(batch, rows=batch.rows.take(batch.rows.is_among(waiting)))
             for half in np.array_split(np.arange(len(rows)), 2):
                 yield from self.solve(problem, replace(left, joint=rows.take(half)), context)
+
+
+def _least_memory(problem: Problem, rows: Rows) -> float:
+    """That of its largest row, if the grids are given. Zero stands for what is not known."""
+    row = max(rows.settings, key=lambda settings: settings.cells)
+    if row.to_tolerance or problem.dimensions == 1:
+        return 0
+    splitting = splitting_for(order_of(row), problem.surfaces)
+    return bytes_of_a_row(problem, splitting, row.cells, len(row.saved_times))

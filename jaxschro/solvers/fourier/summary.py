@@ -8,27 +8,27 @@ import numpy as np
 
 from jaxschro.analysis import advice
 from jaxschro.analysis.free import saved_errors
-from jaxschro.columns import ABSORBED_SIDES
+from jaxschro.columns import absorbed_sides
+from jaxschro.formulas.coordinates import LETTERS
 from jaxschro.formulas.features.survey import merged
-from jaxschro.inputs.absorber import RADIANS, Layer, rung_of
-from jaxschro.inputs.leak import escape_energies, outermost, response_of, rises
 from jaxschro.notices import Code, Concerns, Notice, by_row
 from jaxschro.problem.rows import groups
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.fourier.control import FOR_SPLINE
 from jaxschro.solvers.fourier.data import BatchData, Domain
-from jaxschro.solvers.fourier.kernel.equation import sampled
+from jaxschro.solvers.fourier.escape import leaks, unbound_masses
+from jaxschro.solvers.fourier.kernel.equation import on_grid
 from jaxschro.solvers.fourier.kernel.matrices import times
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.start import at_walls
-from jaxschro.space.fourier_grid import FourierGrid, fourier_grid, spectrum_of, squares, values_of
+from jaxschro.space.fourier_grid import FourierGrid, fourier_grid
+from jaxschro.space.fourier_line import squares
 from jaxschro.space.fourier_spline import fineness_for, spline_error
-from jaxschro.space.grid import make_grid
+from jaxschro.space.probes import probes_on
+from jaxschro.space.series import ROUNDING_OF_A_MODE
 from jaxschro.waves.fourier import FourierWaves
-
-_LANCZOS_STEPS = 48  # that part a wave by its energy
-_DRIVE_SAMPLES = 17  # times at which a driven potential is looked at inside the layers
+from jaxschro.waves.fourier_line import LineWaves
 
 
 def blocks_of(
@@ -46,19 +46,23 @@ def blocks_of(
             reached = np.flatnonzero(t[0] < part.t[0])
             t = np.append(t[:, reached], part.t[:, None], axis=1)
             saved = np.append(saved[:, reached], part.amplitudes[:, None], axis=1)
-        domain = rows.first.cuts[0], rows.first.cuts[-1]
-        waves = FourierWaves(
-            t, saved, domain, rows.first.periodic, fineness, data.problem.is_coupled
-        )
-        of_spline = spline_error(fineness) * (norms + spent)[alike]
+        given = t, saved, rows.first.ends, part.shape, data.rings, data.problem.is_coupled
+        if data.problem.dimensions == 1:
+            waves: FourierWaves = LineWaves(*given, fineness)
+            error, meshes = (
+                spline_error(fineness),
+                [(0.0, np.linspace(rows.first.cuts[0], rows.first.cuts[-1], part.size + 1))],
+            )
+        else:  # These need no spline, and are summed as they stand.
+            waves, error, meshes = FourierWaves(*given), ROUNDING_OF_A_MODE * sum(part.shape), []
+        of_spline = error * (norms + spent)[alike]
         numbers = _columns(data, part, of_spline) | {"order": order}
         warnings = by_row(len(part), _warnings(data, part, waves, numbers, norms[alike]))
         history = _history(data, part, of_spline)
         if measured := saved_errors(data.problem, rows, waves):
             history["error"] = measured["error"][:, None] + 0 * history["t"]
         results: dict[str, Any] = {"warnings": warnings, "history": history, "backend": backend}
-        results["meshes"] = [(0.0, np.linspace(*domain, part.size + 1))]
-        yield block_of(rows, ending, numbers | measured, waves=waves, **results)
+        yield block_of(rows, ending, numbers | measured, waves=waves, meshes=meshes, **results)
 
 
 def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict[str, Any]:
@@ -83,6 +87,10 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
         "mass_drift": abs(last - first) / np.where(first, first, 1),
         "energy_drift": abs(sum(later) - kinetic - potential) / np.where(scale, scale, 1),
     }
+    if (dimensions := data.problem.dimensions) > 1:
+        columns |= {
+            f"cells_{axis}": size for axis, size in zip(LETTERS, progress.shape, strict=False)
+        }
     if data.rows.first.to_tolerance:
         mean = np.where(progress.steps, progress.work / progress.steps, progress.size)
         columns |= {
@@ -91,10 +99,10 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
             "mesh_changes": progress.growths.astype(int),
             "time_reached": progress.t,
         }
-    if data.problem.layers:
-        columns |= {"unabsorbed": last, "absorber_leak": _leaks(data, progress)}
+    if data.problem.has_absorber:
+        columns |= {"unabsorbed": last, "absorber_leak": leaks(data, progress)}
         for name, absorbed in zip(
-            ABSORBED_SIDES, progress.absorbed.clip(0).transpose(1, 2, 0), strict=True
+            absorbed_sides(dimensions), progress.absorbed.clip(0).transpose(1, 2, 0), strict=True
         ):
             columns[name] = absorbed.sum(axis=0)
             if data.problem.is_coupled:
@@ -103,26 +111,23 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
 
 
 def _grid(data: BatchData, progress: Progress) -> FourierGrid:
-    return fourier_grid(progress.size, data.rows.first.periodic)
-
-
-def _x(data: BatchData, grid: FourierGrid, rows: np.ndarray) -> np.ndarray:
-    return data.cuts[0, rows, None] + data.lengths[rows, None] * np.asarray(grid.places[0])
+    return fourier_grid(progress.shape, data.rings)
 
 
 def _energies(
     data: BatchData, grid: FourierGrid, rows: np.ndarray, amplitudes: np.ndarray, t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kinetic and the potential one, in the units of `g`."""
-    alphas, scales = data.coefficients[:, rows]
-    values = grid.values(amplitudes.swapaxes(0, 1))
-    matrix = sampled(data.entries, data.values_of(rows[:, None]), _x(data, grid, rows), t[:, None])[
-        0
+    values, x = grid.values(amplitudes.swapaxes(0, 1)), [line[0] for line in data.lines(grid, rows)]
+    matrix = on_grid(data.entries, data.values_of(rows[:, None]), x, t[:, None])[0]
+    potential = np.vecdot(values, times(matrix, values)).real.sum(axis=0)
+    power = squares(amplitudes).sum(axis=1)
+    mean_squares = [
+        grid.marginal(n, power) @ line.wavenumbers**2 for n, line in enumerate(grid.lines)
     ]
-    potential = np.vecdot(values, times(matrix, values)).real.sum(axis=0) * scales / grid.size
-    return squares(amplitudes).sum(axis=1) @ grid.wavenumbers**2 * alphas / data.lengths[
+    return (data.kinetic[:, rows] * mean_squares).sum(axis=0), potential * data.scales[
         rows
-    ] ** 2, potential
+    ] / grid.size
 
 
 def _history(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict[str, np.ndarray]:
@@ -140,24 +145,6 @@ def _history(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
     }
 
 
-def _leaks(data: BatchData, progress: Progress) -> np.ndarray:
-    """What a layer returns of each wave that arrived, or all that the potential turns back."""
-    rows, masses = progress.rows, np.zeros(len(progress))
-    row, alphas = data.rows[rows[0]], data.coefficients[0, rows]
-    t = np.linspace(0, progress.t, _DRIVE_SAMPLES if data.problem.time_dependent else 1)
-    for j in range(data.problem.surfaces):
-        g = partial(data.g, rows=rows, t=t, entry=(j, j))
-        climbs = rises(row, lambda x, g=g: g(x[..., None, None]).real)  # type: ignore[misc]
-        for side in np.flatnonzero(row.absorber):
-            layer = Layer(row.absorber[side], data.layer_strengths[side, rows])
-            rungs, of_row = np.unique(rung_of(layer, alphas), return_inverse=True)
-            returned = np.exp([response_of(2.0**rung) for rung in rungs])[of_row]
-            rise = np.median(climbs[side], axis=1).max(axis=0)
-            is_turned = alphas[:, None] * (RADIANS / layer.width) ** 2 < rise[:, None]
-            masses += (progress.arrived[:, side, j] * np.maximum(returned, is_turned)).sum(axis=1)
-    return np.sqrt(masses)
-
-
 def _warnings(
     data: BatchData,
     progress: Progress,
@@ -170,7 +157,7 @@ def _warnings(
     within = np.searchsorted(domain.places, rows)
     yield from _data_warnings(data, domain, rows, within)
     for is_coarse, what in (
-        (progress.size * data.widths[rows] < 1, "cells are too wide"),
+        ((progress.shapes * data.widths[:, rows].T < 1).any(axis=1), "cells are too wide"),
         (progress.is_hasty, "time steps are too long"),
     ):
         text = f"the bound is not assured, since the {what} for a feature of the potential. "
@@ -178,16 +165,16 @@ def _warnings(
         yield np.flatnonzero(is_coarse), Notice(Code.UNRESOLVED, text)
     contact = advice.Contact(at_walls(domain.initial, within), progress.near_walls)
     yield from advice.result_warnings(problem, data.rows.take(rows), numbers, norms, contact)
-    if problem.layers:
+    if problem.has_absorber:
         least = advice.LEAST_YIELD if problem.is_coupled else advice.LEAST_UNBOUND
-        yield from advice.unabsorbed_warnings(_unbound(data, progress), norms, numbers, least)
+        yield from advice.unabsorbed_warnings(unbound_masses(data, progress), norms, numbers, least)
     for (i, j), entry in problem.entries.items():
         for place in (
             range(rows.size) if any(not table.cubic for table in entry.details("table")) else ()
         ):
             wave = waves.on_surface(j).wave(place, -1)
-            grid = make_grid(wave.places, 2)
-            given = data.rows[rows[place]], grid, wave(grid.x), numbers["bound"][place], (i, j)
+            probes = probes_on(wave.places, 2)
+            given = data.rows[rows[place]], probes, wave(probes.x), numbers["bound"][place], (i, j)
             yield from (([place], notice) for notice in advice.table_warning(problem, *given))
     for place in np.flatnonzero(data.tolerances[rows] < data.asked[rows]).tolist():
         yield [place], advice.tolerance_warning(data.tolerances[rows[place]], norms[place])
@@ -204,34 +191,3 @@ def _data_warnings(
         if doubt or any(seen.unseen or seen.notices for part in found.values() for seen in part):
             whole = {name: merged(part) for name, part in found.items()}
             yield from (([place], notice) for notice in advice.data_warnings(whole, doubt))
-
-
-def _unbound(data: BatchData, progress: Progress) -> np.ndarray:
-    """The mass whose energy takes it from the wave's front to a layer, on its own surface."""
-    rows, grid, unbound = progress.rows, _grid(data, progress), np.zeros(len(progress))
-    x, order = _x(data, grid, rows[:1])[0], np.argsort(grid.places[0])
-    kinetic = grid.multiplier(
-        (data.coefficients[0] / data.lengths**2)[rows, None] * grid.wavenumbers**2
-    )
-    for j, values in enumerate(np.asarray(grid.values(progress.amplitudes.swapaxes(0, 1)))):
-        g = partial(data.g, rows=rows, t=progress.t, entry=(j, j))
-        thresholds = escape_energies(
-            data.rows[rows[0]], g, outermost(x[order], squares(values).T[order])
-        )
-        # Lanczos's recurrence gives a Gauss rule for the wave's distribution of energies.
-        potential, masses = g(x[:, None]).real.T, squares(values).mean(axis=1)
-        matrix, previous, step = (
-            np.zeros((rows.size, *[_LANCZOS_STEPS] * 2)),
-            0 * values,
-            0 * masses,
-        )
-        values = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
-        for n in range(_LANCZOS_STEPS):
-            image = values_of(kinetic(spectrum_of(values))) + potential * values
-            matrix[:, n, n], matrix[:, n, n - 1] = np.vecdot(values, image).real, step
-            image = image - matrix[:, n, n, None] * values - step[:, None] * previous
-            step = np.linalg.norm(image, axis=1)
-            previous, values = values, image / (step[:, None] + 1e-300)
-        energies, states = np.linalg.eigh(np.nan_to_num(matrix))
-        unbound += masses * (states[:, 0] ** 2 * (energies > thresholds[:, None])).sum(axis=1)
-    return unbound

@@ -9,6 +9,7 @@ derivative `v_τ` is carried through the stages beside `v`; the two are a *pair*
 `matrices.py`. Waves are values on the grid, as `(surfaces, rows, places)`.
 """
 
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,14 +22,8 @@ from jaxschro.shapes import Array
 from jaxschro.solvers.fourier.kernel.equation import Equation
 from jaxschro.solvers.fourier.kernel.matrices import exponential, exponential_of_two, times, turning
 from jaxschro.solvers.fourier.kernel.splittings import Splitting
-from jaxschro.space.fourier_grid import (
-    MISFIT_MARGIN,
-    FourierGrid,
-    Multiplier,
-    spectrum_of,
-    squares,
-    values_of,
-)
+from jaxschro.space.fourier_grid import MISFIT_MARGIN, FourierGrid, outer
+from jaxschro.space.fourier_line import Multiplier, squares
 
 # A wave whose wavenumbers lie in a band has no part narrower than about this over the band's width.
 _PACKET_WIDTHS = 12.0
@@ -60,7 +55,7 @@ class Stride(NamedTuple):
 class Factors(NamedTuple):
     """What steps of one length share. Of two stages that mirror each other, only one is here."""
 
-    drifts: Multiplier  # (stages, rows, modes)
+    drifts: tuple[Multiplier, ...]  # for each axis, as (stages, rows, modes along it)
     kicks: Array | None  # (stages, surfaces, surfaces, rows, places), for a static potential
 
 
@@ -70,6 +65,7 @@ class Measures(NamedTuple):
     in_time: Any  # the norm of that part of the residual
     in_space: Any
     worst_place: Any  # the index at which the part in space is largest
+    crowding: Any  # with several axes: for each, how much of `g v` lies at its top wavenumbers
     norm: Any
     stiffness: Any  # ‖α κ² v‖ + ‖g v‖, at whose size the phases are rounded
     near_walls: Any  # the mass there
@@ -77,7 +73,7 @@ class Measures(NamedTuple):
     unfollowed: Any
     absorbed: Any  # (sides, surfaces, rows): the mass that each layer took in the step
     miscounted: Any  # the errors of their rates, in time and in space along a first axis
-    at_edges: Any  # (2, sides, surfaces, rows): `v` and `-v_xx` where the layers begin
+    at_edges: Any  # see `_at_edges`
 
 
 def factors_for(scheme: Scheme, k: Array) -> Factors:
@@ -86,7 +82,10 @@ def factors_for(scheme: Scheme, k: Array) -> Factors:
         widen(np.array(weights[: (len(weights) + 1) // 2]), 3)
         for weights in (splitting.drifts, _kick_weights(scheme))
     )
-    free = grid.multiplier(turning(drifts * (k * equation.kinetic) * grid.wavenumbers**2))
+    free = tuple(
+        line.multiplier(turning(drifts * (k * kinetic) * line.wavenumbers**2))
+        for line, kinetic in zip(grid.lines, equation.kinetic, strict=True)
+    )
     if equation.fixed is None:
         return Factors(free, None)
     return Factors(free, _kicks_of(equation, kicks * k * equation.g(k)[:, :, :, None])[0])
@@ -107,27 +106,23 @@ def measured(
         scheme, pair, stride, factors or factors_for(scheme, stride.k)
     )
     pushed = times(g, v)
-    spectra = spectrum_of(xp.stack([v, pushed, rate]))
-    kinetic = grid.multiplier(equation.kinetic * grid.wavenumbers**2)(spectra[0])
-    shifted, interpolated = grid.shifted(spectra[:2]).swapaxes(0, 1)
+    spectra = grid.spectrum_of(xp.stack([v, pushed, rate]))
+    kinetic = grid.total(grid.kinetic(equation.kinetic), spectra[0])
     end = xp.clip(stride.t + stride.k, stride.earliest, stride.latest)
-    beside = xp.stack([times(equation.g(end, 1 + n)[0], wave) for n, wave in enumerate(shifted)])
-    aliased = squares(beside - interpolated).sum(axis=1)
+    beside = [_beside(scheme, spectra[:2], end, n) for n in range(1, grid.grids)]
     amplitudes = grid.to_amplitudes(spectra[0])
     power = squares(amplitudes).sum(axis=0)
     absorbed = miscounted = at_edges = xp.zeros((0, len(stride.k)))
-    if (layers := equation.layers) is not None:
-        on_grid, *off_grid = (
-            _absorption(rates, squares(values))
-            for rates, values in zip(layers.rates, (v, *shifted), strict=True)
-        )
+    if equation.layers is not None:
+        on_grid, off_grid = _absorption(scheme, 0, squares(v)), [b.absorption for b in beside]
         misfit = MISFIT_MARGIN * xp.abs(on_grid - xp.stack(off_grid)).max(axis=0)
-        absorbed = taken[0]
+        absorbed, at_edges = taken[0], _at_edges(scheme, amplitudes)
         miscounted = xp.stack([xp.abs(taken[1] - on_grid), misfit])
-        curved = xp.stack([amplitudes, amplitudes * grid.wavenumbers**2])
-        at_edges = xp.einsum("dsrm,wrm->dwsr", curved, layers.at_edges)
+    crowding = xp.zeros((1, len(stride.k)))
+    if len(grid.lines) > 1:
+        crowding = grid.crowding(squares(grid.to_amplitudes(spectra[1])).sum(axis=0))
     in_time = _norm(spectra[2] + 1j * (kinetic + spectra[1]))
-    in_space = MISFIT_MARGIN * xp.sqrt(aliased.mean(axis=-1).max(axis=0))
+    in_space = MISFIT_MARGIN * xp.sqrt(xp.stack([b.aliased for b in beside]).max(axis=0))
     error = xp.maximum(stride.error[:, 0], stride.k[:, 0] * (in_time + in_space))
     longest, unfollowed = crossing(scheme, power, stride.k[:, 0], error, spread)
     longest = xp.where(
@@ -136,7 +131,8 @@ def measured(
     measures = Measures(
         in_time=in_time,
         in_space=in_space,
-        worst_place=aliased[0].argmax(axis=-1),
+        worst_place=beside[0].worst_place,
+        crowding=crowding,
         norm=xp.sqrt(power.sum(axis=-1)),
         stiffness=_norm(kinetic) + _norm(spectra[1]),
         near_walls=_norm(v * equation.near_walls) ** 2 / grid.size,
@@ -158,18 +154,51 @@ def crossing(
     the step `k` allows may add to the error of the whole run. `power` holds the squares of the
     amplitudes, and `spread` is that of the potential.
     """
-    xp, equation, faint = namespace(power), scheme.equation, FAINT * error
-    wavenumbers, speed = xp.abs(scheme.grid.wavenumbers), 2 * equation.kinetic[:, 0]
-    is_filled = power > faint[:, None] ** 2 / wavenumbers.size
-    highest = (wavenumbers * is_filled).max(axis=-1)
-    band = highest - xp.where(is_filled, wavenumbers, highest[:, None]).min(axis=-1)
-    # A wide packet meets a narrow feature for as long as it takes to pass.
-    width = xp.maximum(equation.width[:, 0], _PACKET_WIDTHS / (band + _PACKET_WIDTHS))
-    width = width * (scheme.splitting.reach / PIECES_IN_A_WIDTH)
-    fast = xp.sqrt((power * (wavenumbers > (width / (speed * k))[:, None])).sum(axis=-1))
+    xp, grid, equation, faint = namespace(power), scheme.grid, scheme.equation, FAINT * error
+    is_filled, parts = power > faint[:, None] ** 2 / grid.size, []
+    for axis, line in enumerate(grid.lines):
+        wavenumbers, is_met = xp.abs(line.wavenumbers), grid.marginal(axis, is_filled) > 0
+        highest = (wavenumbers * is_met).max(axis=-1, keepdims=True)
+        band = highest - xp.where(is_met, wavenumbers, highest).min(axis=-1, keepdims=True)
+        # A wide packet meets a narrow feature for as long as it takes to pass.
+        width = xp.maximum(equation.width[axis], _PACKET_WIDTHS / (band + _PACKET_WIDTHS))
+        width = width * (scheme.splitting.reach / PIECES_IN_A_WIDTH)
+        parts.append(2 * equation.kinetic[axis] * wavenumbers / width)
+    # Across a slanted ridge, the speeds along the axes add up.
+    crossings = outer(add, parts)
+    fast = xp.sqrt((power * (crossings * k[:, None] > 1)).sum(axis=-1))
     at_worst = _WORST_EFFECT * spread * equation.duration[:, 0] * xp.sqrt(power.sum(axis=-1))
-    longest = xp.where(at_worst <= faint, np.inf, width / (speed * highest))
+    longest = xp.where(at_worst <= faint, np.inf, 1 / (crossings * is_filled).max(axis=-1))
     return longest, xp.minimum(2 * (fast + faint), at_worst)
+
+
+class _Beside(NamedTuple):
+    """What one shifted grid shows."""
+
+    aliased: Array  # the squared norm of `g v - I(g v)`
+    worst_place: Array
+    absorption: Any
+
+
+def _beside(scheme: Scheme, spectra: Array, t: Array, grid: int) -> _Beside:
+    """`spectra` are those of `v` and of `g v`."""
+    v, interpolated = scheme.grid.shifted(spectra, grid)
+    aliased = squares(times(scheme.equation.g(t, grid)[0], v) - interpolated).sum(axis=0)
+    absorption = None if scheme.equation.layers is None else _absorption(scheme, grid, squares(v))
+    return _Beside(aliased.mean(axis=-1), aliased.argmax(axis=-1), absorption)
+
+
+def _at_edges(scheme: Scheme, amplitudes: Array) -> Array:
+    """`v`, and minus its curvature across the edge, where the layers begin.
+
+    They are `(2, 2 sides, modes along the edge, surfaces, rows)`, with one axis after the other.
+    """
+    xp, grid, layers, parts = namespace(amplitudes), scheme.grid, scheme.equation.layers, []
+    for axis, modes in enumerate(layers.at_edges if layers else ()):
+        both = xp.stack([modes, modes * grid.lines[axis].wavenumbers ** 2])
+        values = xp.einsum("srbma,dwrm->dwbasr", grid.around(axis, amplitudes), both)
+        parts.append(values.reshape(2, 2, -1, *amplitudes.shape[:2]))
+    return xp.concatenate(parts, axis=2)
 
 
 def spread_of(g: Array) -> Array:
@@ -203,7 +232,7 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
         distinct, at_end = np.arange(last + 1), g[0, :, :, -1]
     of_kick, of_drift = xp.asarray(distinct), np.minimum(np.arange(last), np.arange(last)[::-1])
     of_drift = xp.asarray(of_drift)
-    free = grid.multiplier(-1j * equation.kinetic * grid.wavenumbers**2)
+    free = grid.kinetic(-1j * equation.kinetic)
     if has_rate and equation.is_lossy:
         losses = xp.stack([-g[0, j, j].imag for j in range(len(g[0]))])
         is_strong = k * (losses if equation.fixed is not None else losses.max(axis=1)) > _STRONG
@@ -223,7 +252,7 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
         after = kicked(stage, middle := kicked(stage, pair))
         if has_rate:
             first, second, third = ((both[0].conj() * both).real for both in (pair, middle, after))
-            rate, slope = _absorption(equation.layers.rates[0], first + 4 * second + third)
+            rate, slope = _absorption(scheme, 0, first + 4 * second + third)
             taken = taken + kicks[stage] / 3 * xp.stack([k.T * rate, rate + 2 * k.T * slope])
         return after, taken
 
@@ -235,12 +264,14 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
 
     def turn(stage: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pair, taken = kick(stage, *state[:2])
-        spectra = factors.drifts.at(of_drift[stage])(spectrum_of(pair))
+        spectra = grid.product(
+            [part.at(of_drift[stage]) for part in factors.drifts], grid.spectrum_of(pair)
+        )
         if has_rate:
-            spectra = add_at(spectra, 1, free(drifts[stage] * spectra[0]))
-        return (pair := values_of(spectra)), taken, xp.maximum(state[2], doomed(pair))
+            spectra = add_at(spectra, 1, grid.total(free, drifts[stage] * spectra[0]))
+        return (pair := grid.values_of(spectra)), taken, xp.maximum(state[2], doomed(pair))
 
-    state = pair, xp.zeros((2, 2, *pair.shape[1:-1])), doomed(pair)
+    state = pair, xp.zeros((2, 2 * len(grid.lines), *pair.shape[1:-1])), doomed(pair)
     pair, taken, most_doomed = for_loop(xp, last, turn, state)
     pair, taken = kick(xp.asarray(last), pair, taken)
     vanished = xp.sqrt(xp.maximum(most_doomed - _SEEN_DECAY * doomed(pair), 0))
@@ -262,10 +293,14 @@ def _kicks_of(equation: Equation, angles: Array) -> Array:
     return xp.moveaxis(both, 3, 1)
 
 
-def _absorption(rates: Array, densities: Array) -> Array:
+def _absorption(scheme: Scheme, grid: int, densities: Array) -> Array:
     """`2 ∫ rate density` for each layer, as `(…, sides, surfaces, rows)`."""
-    sums = namespace(densities).einsum("wrn,...srn->...wsr", rates, densities)
-    return sums * (2 / densities.shape[-1])
+    xp, layers = namespace(densities), scheme.equation.layers
+    sums = [
+        xp.einsum("wrn,...srn->...wsr", rates[grid], scheme.grid.marginal(axis, densities))
+        for axis, rates in enumerate(layers.rates if layers else ())
+    ]
+    return xp.concatenate(sums, axis=-3) * (2 / densities.shape[-1])
 
 
 def _norm(spectra: Array) -> Array:

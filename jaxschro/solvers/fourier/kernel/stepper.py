@@ -1,6 +1,7 @@
 """Holds the waves of some rows where their steps are taken: on the host or on a device."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -97,8 +98,8 @@ class Stepper:
             self._factors = None  # so that two sets are never held at once
             self._factors = factors_for(self.scheme, k)
         elif changed.size:
-            (drifts, kicks), new = self._factors, factors_for(self._of_rows(changed), k[changed])
-            for old, part in zip((*drifts, kicks), (*new.drifts, new.kicks), strict=True):
+            both = self._factors, factors_for(self._of_rows(changed), k[changed])
+            for old, part in zip(*((*chain(*f.drifts), f.kicks) for f in both), strict=True):
                 if old is not None:
                     np.asarray(old)[..., changed, :] = part
 
