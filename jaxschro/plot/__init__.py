@@ -2,6 +2,7 @@
 
 from jaxschro.plot.fields import animate, current, density, density_map, snapshot, surfaces
 from jaxschro.plot.histories import expectation, history, mesh, populations, time_steps, unknowns
+from jaxschro.plot.levels import eigenstates
 from jaxschro.plot.maps import heat_map
 from jaxschro.plot.spectra import momentum, spectrum
 from jaxschro.plot.sweeps import bound_map, convergence, cost, curves, sensitivity
@@ -15,6 +16,7 @@ __all__ = [
     "curves",
     "density",
     "density_map",
+    "eigenstates",
     "expectation",
     "heat_map",
     "history",

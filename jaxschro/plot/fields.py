@@ -1,6 +1,6 @@
 """Figures of the solution itself."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 from warnings import warn
@@ -16,7 +16,7 @@ from PIL import Image
 from jaxschro.analysis.free import LIMIT_NEEDS, has_limit, semiclassical_limit
 from jaxschro.errors import InputError
 from jaxschro.inputs.absorber import edges_of
-from jaxschro.plot import style
+from jaxschro.plot import boxes, style
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
@@ -54,6 +54,7 @@ def surfaces(
     A density stands on a level line at its mean potential energy, and has one scale at all saved
     times. The legend states the factor of a faint one. The dotted curves are the adiabatic levels.
     """
+    boxes.require_a_line(solution, "surfaces")
     if problem.surfaces != max(surfaces_of(solution), 1):
         raise InputError("the problem and the solution differ in their numbers of surfaces.")
     nodes, count, time = solution.nodes(t), problem.surfaces, solution.times[-1] if t is None else t
@@ -93,7 +94,12 @@ def surfaces(
 
 
 def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = None) -> Axes:
-    """The real part and the modulus, or each surface's modulus, above a rug of the grid points."""
+    """The real part and the modulus, or each surface's modulus, above a rug of the grid points.
+
+    With several axes, the colour is the phase and its strength is the modulus.
+    """
+    if boxes.is_box(solution):
+        return boxes.phase(solution, ax, t=t)
     ax, nodes = style.axes_or_new(ax), solution.nodes(t)
     x = np.union1d(nodes[:: -(-nodes.size // 20_000)], np.linspace(nodes[0], nodes[-1], _POINTS))
     u = solution.u(x, t)
@@ -130,8 +136,15 @@ def density(
     *,
     t: float | None = None,
     problem: Problem | None = None,
+    plane: str = "xy",
 ) -> Axes:
-    """Given the `problem`, beside its semiclassical limit. If that is not known, it warns."""
+    """Given the `problem`, beside its semiclassical limit. If that is not known, it warns.
+
+    With several axes it is an image, with the contours of the `problem`'s potential. With three,
+    the density is summed onto the `plane`, which is "xy", "xz" or "yz".
+    """
+    if boxes.is_box(solution):
+        return boxes.density(solution, ax, t=t, problem=problem, plane=plane)
     return _observable(solution, style.axes_or_new(ax), t, problem, "density")
 
 
@@ -142,12 +155,15 @@ def current(
     t: float | None = None,
     problem: Problem | None = None,
 ) -> Axes:
-    """Like `density`."""
+    """Like `density`. With several axes, it is drawn as arrows over the density."""
+    if boxes.is_box(solution):
+        return boxes.current(solution, ax, t=t, problem=problem)
     return _observable(solution, style.axes_or_new(ax), t, problem, "current")
 
 
 def density_map(solution: Solution, ax: Axes | None = None, *, surface: int | None = None) -> Axes:
     """Over x and the saved times, on one `surface` or on all together."""
+    boxes.require_a_line(solution, "density_map")
     x, times, every = _densities(solution, 800)
     if surface not in (None, *range(every.shape[1])):
         raise InputError(
@@ -164,8 +180,15 @@ def density_map(solution: Solution, ax: Axes | None = None, *, surface: int | No
     return style.label(ax, _position_label(solution), "t", title)
 
 
-def animate(solution: Solution, file: str | Path | IO[bytes]) -> None:
-    """Write a GIF of the density at the saved times."""
+def animate(
+    solution: Solution, file: str | Path | IO[bytes], *, problem: Problem | None = None
+) -> None:
+    """Write a GIF of the density at the saved times. A box gets the `problem`'s contours."""
+    if boxes.is_box(solution):
+        _require_times(solution)
+        return _write_gif(
+            boxes.frames(solution, some_of(solution.times, _MOST_FRAMES), problem), file
+        )
     x, times, values = _densities(solution, 1000)
     figure = Figure(figsize=(5.6, 3.2), dpi=90, layout="constrained")
     canvas, ax = (
@@ -190,12 +213,23 @@ def animate(solution: Solution, file: str | Path | IO[bytes]) -> None:
             ax.draw_artist(line)
         title.set_text(f"t = {times[index]:.3g}")
         ax.draw_artist(title)
-        frames.append(
-            Image.fromarray(np.asarray(canvas.buffer_rgba()))
-            .convert("RGB")
-            .quantize(32, Image.Quantize.FASTOCTREE)
-        )
-    frames[0].save(file, format="GIF", save_all=True, append_images=frames[1:], duration=90, loop=0)
+        frames.append(np.array(canvas.buffer_rgba()))
+    return _write_gif(frames, file, 32)
+
+
+def _write_gif(
+    pixels: Iterable[np.ndarray], file: str | Path | IO[bytes], colours: int = 128
+) -> None:
+    first, *later = (
+        Image.fromarray(frame).convert("RGB").quantize(colours, Image.Quantize.FASTOCTREE)
+        for frame in pixels
+    )
+    first.save(file, format="GIF", save_all=True, append_images=later, duration=90, loop=0)
+
+
+def _require_times(solution: Solution) -> None:
+    if len(solution.times) < 3:
+        raise InputError('this needs more saved times, such as times={"count": 41}.')
 
 
 def _by_surface(ax: Axes, x: np.ndarray, values: np.ndarray, **look: Any) -> list[Line2D]:
@@ -260,8 +294,7 @@ def _around(x: np.ndarray, is_seen: np.ndarray) -> tuple[float, float]:
 
 def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float, ...], np.ndarray]:
     """The densities are `(times, surfaces, points)`."""
-    if len(solution.times) < 3:
-        raise InputError('this needs more saved times, such as times={"count": 41}.')
+    _require_times(solution)
     centres = [
         solution.outcome.waves[t].frame.position * _follows(solution) for t in solution.times
     ]

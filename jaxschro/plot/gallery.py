@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jaxschro.analysis.advice import LEAST_UNBOUND
 from jaxschro.analysis.free import has_limit
 from jaxschro.errors import StorageError
-from jaxschro.plot import fields, histories, maps, points, spectra, style, sweeps
+from jaxschro.plot import boxes, fields, histories, maps, points, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
 from jaxschro.results.description import Description
 from jaxschro.results.orders import refinement_axis
@@ -72,15 +72,14 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
     swept = style.describe({name: row[name] for name in results.swept})
     remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
     caption = "\n".join(filter(None, [results.description.title, remark]))
-    is_given = problem is not None and problem.is_coupled
-    for name, panels in _of_run(
-        solution, problem if is_given else results.description.rebuilt_problem()
-    ):
+    if problem is None or not (problem.is_coupled or problem.dimensions > 1):
+        problem = results.description.rebuilt_problem()
+    for name, panels in _of_run(solution, problem):
         yield name, partial(_write, caption, panels)
     for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
     if len(solution.outcome.waves) >= fields.ENOUGH_TIMES:
-        yield "density.gif", partial(fields.animate, solution)
+        yield "density.gif", partial(fields.animate, solution, problem=problem)
 
 
 def _of_sweep(results: Results) -> Iterator[_Layout]:
@@ -161,11 +160,12 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
 
     if solution.history.keys() & {"bound", "total", "error"}:
         yield "history.png", [side_by_side(histories.history)]
-    if solution.meshes:
+    if solution.meshes or (boxes.is_box(solution) and solution.history):
         yield (
             "effort.png",
             [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
         )
+    if solution.meshes:
         yield "mesh.png", [[partial(histories.mesh, solution)]]
     if count := fields.surfaces_of(solution):
         kinds = [
@@ -176,6 +176,9 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
         drawn = [partial(histories.expectation, solution, name=name) for name in names]
         yield "expectations.png", _in_rows(drawn, 2)
     if not (times := tuple(solution.outcome.waves)):
+        return
+    if boxes.is_box(solution):
+        yield from _of_box(solution, problem, fields.some_of(times, 4))
         return
     moments: dict[str, Callable[..., Axes]] = {"snapshots.png": fields.snapshot}
     if count and problem is not None:
@@ -193,8 +196,21 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
         yield "density-map.png", _in_rows(maps)
 
 
+def _of_box(solution: Solution, problem: Problem | None, times: list[float]) -> Iterator[_Layout]:
+    """With three axes, each time has a row of projections."""
+    planes = boxes.planes_of(solution)
+    draw = partial(fields.density, solution, problem=problem)
+    panels = [partial(draw, t=t, plane=plane) for t in times for plane in planes]
+    yield "snapshots.png", _in_rows(panels, max(2, len(planes)))
+    yield (
+        "observables.png",
+        [[partial(fields.snapshot, solution), partial(fields.current, solution, problem=problem)]],
+    )
+
+
 def _of_transforms(solution: Solution, description: Description) -> Iterator[_Layout]:
-    if (regions := description.momentum_regions) and not solution.outcome.dropped:
+    regions = description.momentum_regions
+    if (regions or boxes.is_box(solution)) and not solution.outcome.dropped:
         draw = partial(spectra.momentum, solution)
         yield (
             "momenta.png",
@@ -224,7 +240,7 @@ def _write(title: str, panels: Sequence[Sequence[_Panel]], file: IO[bytes]) -> N
         for ax, draw in zip(axes, draws, strict=True):
             draw(ax)
         # Panels that compare one quantity get one scale.
-        if len({(ax.get_ylabel(), ax.get_yscale()) for ax in axes}) == 1:
+        if len({(ax.get_ylabel(), ax.get_yscale()) for ax in axes}) == 1 and not axes[0].images:
             limits = [ax.get_ylim() for ax in axes]
             for ax in axes:
                 ax.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 
 from jaxschro.errors import InputError, suggestion
 from jaxschro.plot import style
+from jaxschro.plot.boxes import require_a_line
 from jaxschro.plot.fields import ENOUGH_TIMES, magnifications, surfaces_of
 from jaxschro.results.solution import Solution
 
@@ -60,6 +61,7 @@ def unknowns(solution: Solution, ax: Axes | None = None) -> Axes:
 
 def mesh(solution: Solution, ax: Axes | None = None) -> Axes:
     """The cell width over x and t."""
+    require_a_line(solution, "mesh")
     meshes = solution.meshes or [(0.0, solution.nodes())]
     ends = [t for t, _ in meshes[1:]] + [solution.times[-1]]
     boxes, widths = [], []

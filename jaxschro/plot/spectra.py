@@ -1,12 +1,13 @@
 """Figures of one run against the momentum, and against the energy."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxschro.notices import Code
-from jaxschro.plot import style
+from jaxschro.plot import boxes, style
 from jaxschro.problem import checks
 from jaxschro.results.solution import Solution
 from jaxschro.waves.momenta import outline
@@ -22,12 +23,14 @@ def momentum(
     ax: Axes | None = None,
     *,
     t: float | None = None,
-    regions: Mapping[str, Sequence[float | str]] | None = None,
+    regions: Mapping[str, Sequence[Any]] | None = None,
 ) -> Axes:
     """The density in momentum at one of the saved times, with any `regions` shaded.
 
-    On a ring it is the population of each allowed momentum.
+    On a ring it is the population of each allowed momentum. With several axes it is an image.
     """
+    if boxes.is_box(solution):
+        return boxes.momentum(solution, ax, t=t, regions=regions)
     wave, row = solution.wave(t), solution.outcome.configuration
     wavenumbers, masses = outline(wave)
     spacing = 2 * np.pi * row.hbar / row.circumference if row.circumference else 0

@@ -55,7 +55,7 @@ class FourierGrid:
         return self.to_amplitudes(self.spectrum_of(values))
 
     def values(self, amplitudes: AnyArray) -> AnyArray:
-        return self.values_of(self.to_spectrum(amplitudes))
+        return self.values_of(self.to_spectrum(amplitudes), is_spare=True)
 
     def to_amplitudes(self, spectrum: AnyArray) -> AnyArray:
         return self.product([line.to_amplitudes for line in self.lines], spectrum)
@@ -63,17 +63,17 @@ class FourierGrid:
     def to_spectrum(self, amplitudes: AnyArray) -> AnyArray:
         return self.product([line.to_spectrum for line in self.lines], amplitudes)
 
-    def spectrum_of(self, values: AnyArray) -> AnyArray:
-        return self._transformed("fft", values)
+    def spectrum_of(self, values: AnyArray, *, is_spare: bool = False) -> AnyArray:
+        """An array that `is_spare` may be overwritten."""
+        return self._transformed("fft", values, is_spare)
 
-    def values_of(self, spectrum: AnyArray) -> AnyArray:
-        return self._transformed("ifft", spectrum)
+    def values_of(self, spectrum: AnyArray, *, is_spare: bool = False) -> AnyArray:
+        return self._transformed("ifft", spectrum, is_spare)
 
     def shifted(self, spectrum: AnyArray, grid: int) -> AnyArray:
         """The values on a shifted grid. Those count from 1."""
-        return self.values_of(
-            self.product([line.shifts[grid - 1] for line in self.lines], spectrum)
-        )
+        shifts = [line.shifts[grid - 1] for line in self.lines]
+        return self.values_of(self.product(shifts, spectrum), is_spare=True)
 
     def product(self, multipliers: Sequence[Multiplier], spectrum: AnyArray) -> AnyArray:
         """Applies a product of functions, each of the wavenumber along one axis."""
@@ -140,12 +140,13 @@ class FourierGrid:
         """From an array with a last axis for each axis of space."""
         return _flat(samples, len(self.lines))
 
-    def _transformed(self, name: str, array: AnyArray) -> AnyArray:
+    def _transformed(self, name: str, array: AnyArray, is_spare: bool) -> AnyArray:
         if len(self.lines) == 1:
             return getattr(transforms(array), name)(array, norm="forward")
         boxed, axes = array.reshape(-1, *self.shape), range(1, 1 + len(self.lines))
         transform = getattr(transforms(array, len(self.lines)), f"{name}n")
-        return transform(boxed, axes=tuple(axes), norm="forward").reshape(array.shape)
+        options = {"overwrite_x": is_spare} if namespace(array) is np else {}
+        return transform(boxed, axes=tuple(axes), norm="forward", **options).reshape(array.shape)
 
 
 @lru_cache(maxsize=4)  # A long line takes as much memory as a dozen waves.

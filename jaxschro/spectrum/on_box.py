@@ -189,7 +189,8 @@ def _converged(
     rounding = grid.flat(np.broadcast_to(with_rounding(g, named(grid.places(ends)))[1], grid.shape))
     # The highest mode of an axis has another norm on the grid than it has between the points.
     is_kept = outer(
-        np.multiply, [np.abs(np.asarray(line.wavenumbers)) < np.pi * (line.size - 0.5) for line in grid.lines]
+        np.multiply,
+        [np.abs(np.asarray(line.wavenumbers)) < np.pi * (line.size - 0.5) for line in grid.lines],
     )
     tolerance = np.inf
     while True:

@@ -183,10 +183,11 @@ class FourierWaves(Waves):
         doublings: int = _DOUBLINGS,
     ) -> Sequence[np.ndarray]:
         values, bars, is_close = sums(self, fourier_grid(shape, self.rings), bounds)
-        rows, doubled = np.flatnonzero(~is_close.all(axis=1)), tuple(2 * size for size in shape)
+        rows, times = (np.flatnonzero(~is_close.all(axis=other)) for other in (1, 0))
+        doubled, some = tuple(2 * size for size in shape), (..., rows[:, None], times)
         if rows.size and doublings and math.prod(doubled) <= _MOST_DOUBLED:
-            better = self.part(rows).refined(sums, doubled, bounds[rows], doublings - 1)
-            values[..., rows, :], bars[..., rows, :] = better
+            better = self.part(rows, times).refined(sums, doubled, bounds[rows], doublings - 1)
+            values[some], bars[some] = better
         return values, bars
 
     @property

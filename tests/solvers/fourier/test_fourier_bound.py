@@ -273,7 +273,7 @@ def without_pieces_of_time(monkeypatch):
 
 
 def with_one_shift(monkeypatch):
-    monkeypatch.setattr(fourier_grid, "_SHIFTS", fourier_grid._SHIFTS[:1] * 2)
+    monkeypatch.setitem(fourier_grid._SHIFTS, 1, (fourier_grid._SHIFTS[1][0][:1] * 2,))
     for owner in (march, start):
         monkeypatch.setattr(owner, "fourier_grid", fourier_grid.fourier_grid.__wrapped__)
 

@@ -32,6 +32,7 @@ _WORST_EFFECT = 3.0
 # A loss is strong if it leaves less than exp(-2) of a wave in one step. The sample at the step's
 # end still speaks for such places if they keep a hundredth of their mass, as under a steady inflow.
 _STRONG, _SEEN_DECAY = 2.0, 100.0
+_SLOWER, _SLOWER_TRIES = 0.88, 4  # of the fastest part, which may serve in its place
 FAINT = 0.005  # of a run's error: a part of the wave with a smaller norm need not be followed
 
 
@@ -164,11 +165,17 @@ def crossing(
         width = xp.maximum(equation.width[axis], _PACKET_WIDTHS / (band + _PACKET_WIDTHS))
         width = width * (scheme.splitting.reach / PIECES_IN_A_WIDTH)
         parts.append(2 * equation.kinetic[axis] * wavenumbers / width)
-    # Across a slanted ridge, the speeds along the axes add up.
-    crossings = outer(add, parts)
-    fast = xp.sqrt((power * (crossings * k[:, None] > 1)).sum(axis=-1))
+    crossings = parts[0] if len(parts) == 1 else xp.sqrt(outer(add, [part**2 for part in parts]))
+
+    def beyond(pace: Array) -> Array:
+        return xp.sqrt((power * (crossings > pace[:, None])).sum(axis=-1))
+
+    pace, fast = (crossings * is_filled).max(axis=-1), beyond(1 / k)
+    # In a box, many modes that are filled may still be faint together.
+    for _ in range(_SLOWER_TRIES * (len(parts) > 1)):
+        pace = xp.where(beyond(_SLOWER * pace) < faint / 2, _SLOWER * pace, pace)
     at_worst = _WORST_EFFECT * spread * equation.duration[:, 0] * xp.sqrt(power.sum(axis=-1))
-    longest = xp.where(at_worst <= faint, np.inf, 1 / (crossings * is_filled).max(axis=-1))
+    longest = xp.where(at_worst <= faint, np.inf, 1 / pace)
     return longest, xp.minimum(2 * (fast + faint), at_worst)
 
 
@@ -265,11 +272,16 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
     def turn(stage: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pair, taken = kick(stage, *state[:2])
         spectra = grid.product(
-            [part.at(of_drift[stage]) for part in factors.drifts], grid.spectrum_of(pair)
+            [part.at(of_drift[stage]) for part in factors.drifts],
+            grid.spectrum_of(pair, is_spare=True),
         )
         if has_rate:
             spectra = add_at(spectra, 1, grid.total(free, drifts[stage] * spectra[0]))
-        return (pair := grid.values_of(spectra)), taken, xp.maximum(state[2], doomed(pair))
+        return (
+            (pair := grid.values_of(spectra, is_spare=True)),
+            taken,
+            xp.maximum(state[2], doomed(pair)),
+        )
 
     state = pair, xp.zeros((2, 2 * len(grid.lines), *pair.shape[1:-1])), doomed(pair)
     pair, taken, most_doomed = for_loop(xp, last, turn, state)
