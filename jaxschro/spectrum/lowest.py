@@ -64,9 +64,7 @@ def spectrum_of(
     try:
         if configuration.box:
             alphas = tuple(configuration.alphas.tolist())
-            found = levels_on_box(
-                g, alphas, configuration.domain, configuration.rings, computed - 1
-            )
+            found = levels_on_box(g, alphas, configuration.domain, configuration.rings, count)
         else:
             found = kept(g, alpha, configuration.cuts, configuration.periodic, computed)
     except np.linalg.LinAlgError as error:

@@ -6,7 +6,6 @@ energy beyond the grid. Then at most as many levels lie below `E` as the grid ha
 `E + d Λ / (Λ + d)`, where `d = g - E`. That count trusts an iteration from a random start.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -33,15 +32,20 @@ from jaxschro.space.fourier_line import size_for, squares
 from jaxschro.space.series import ROUNDING_OF_A_MODE, Series
 from jaxschro.spectrum.eigenstates import FIRST_LOBE, Eigenstates
 
-_AIM, _USEFUL = 1e-9, 1e-4  # residuals as a part of the mean gap; larger ones need an explanation
+# Residuals as a part of the mean gap: the aim; one that will do if they fall slowly; one beyond
+# which they need an explanation; and one at which a grid may count the levels.
+_AIM, _ENOUGH, _USEFUL, _ROUGHLY = 1e-8, 1e-6, 1e-4, 1e-2
 _SPARE = 4  # states beyond those that are wanted, since the last ones converge slowly
+_POINTS_FOR_A_STATE = 8  # at least, since the iteration needs room
 _GROWTH = 1.35  # of an axis that needs more points
-_MOST_VALUES = 2e7  # points times states, which bounds the memory
+_MOST_VALUES = 1e7  # points times states, which bounds the memory
 _CHEAP, _FAST = 2**16, 8  # points; beyond them, a larger grid must divide the residual by so much
 _RESOLVED = 3.0  # times the states' kinetic energy, which the grid's highest must reach
-_ROUNDS, _ITERATIONS = 12, 20  # of LOBPCG, and in each
+_MOST_ITERATIONS = 200
+_DEPENDENT = 1e-6  # the square of a direction that the others nearly hold, which is dropped
 _OF_ALIASING, _OF_A_GAP = 0.1, 1e-3  # to which the iteration goes: on a grid, and for the count
-_NARROWEST_GAP = 0.05  # of the mean gap, in which levels are counted
+_NARROWEST_GAP = 0.8  # of the mean gap, in which levels are counted
+_COUNTED_AT = 0.25  # of the way across it. The count lowers the next level, so that needs room.
 _ROUGH = "a Fourier grid converges slowly at a jump, a kink or a wall. Soften or widen the problem"
 
 
@@ -87,33 +91,72 @@ class _Hamiltonian:
         return _Pairs(energies, states, _norms(images - energies[:, None] * states))
 
     def lowest(self, states: np.ndarray, wanted: int, tolerance: float) -> _Pairs:
-        """Improves them until the `wanted` ones have residuals within the tolerance."""
-        from scipy.sparse.linalg import lobpcg
+        """Improves them by Knyazev's LOBPCG, until the `wanted` ones have such small residuals.
 
-        pairs = self.ritz(states)
-        for _ in range(_ROUNDS):
-            if pairs.residuals[:wanted].max() <= tolerance:
+        SciPy's waits for all of the states, and may return its start if a spare one is slow.
+        """
+        energies, states, _ = self.ritz(states)
+        images, moves, count = self(states), states[:0], len(states)
+        for _ in range(_MOST_ITERATIONS):
+            residuals = images - energies[:, None] * states
+            if _norms(residuals[:wanted]).max() <= tolerance / 2:
                 break
             # The kinetic term and the potential each precondition where they are the larger.
-            shift = pairs.energies[wanted - 1] - self.g.min() + self.factors.min()
-            damping = (1 + (self.g - self.g.min()) / shift) ** -0.5
+            heights = np.maximum(self.g - energies[-1], 0)
+            kinetic = np.median(energies - states**2 @ self.g / self.g.size) + self.factors.min()
+            shift = np.sqrt(kinetic * (kinetic + np.median(heights)))
+            damping = (1 + heights / shift) ** -0.5
+            hints = damping * self.filtered(1 / (self.kinetic + shift), damping * residuals)
+            others = _beside(states, _beside(states, np.vstack([hints, moves])))
+            basis, images = np.vstack([states, others]), np.vstack([images, self(others)])
+            energies, mixtures = np.linalg.eigh(basis @ images.T / self.g.size)
+            energies, mixtures = energies[:count], mixtures[:, :count].T
+            states, images, moves = (
+                mixtures @ basis,
+                mixtures @ images,
+                mixtures[:, count:] @ others,
+            )
+        return self.ritz(states)
 
-            def inverse(
-                block: np.ndarray, shift: float = shift, damping: np.ndarray = damping
-            ) -> np.ndarray:
-                return (damping * self.filtered(1 / (self.kinetic + shift), damping * block.T)).T
 
-            with warnings.catch_warnings(action="ignore"):  # that a round has not converged
-                _, block = lobpcg(
-                    lambda block: self(block.T).T,
-                    pairs.states.T,
-                    M=inverse,
-                    tol=tolerance / 2,
-                    maxiter=_ITERATIONS,
-                    largest=False,
-                )
-            pairs = self.ritz(block.T)
-        return pairs
+def _beside(states: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what the `others` add. A second pass mends the rounding."""
+    others = others - others @ states.T / states.shape[1] @ states
+    others /= _norms(others)[:, None] + 1e-300
+    sizes, directions = np.linalg.eigh(others @ others.T / states.shape[1])
+    return (directions[:, sizes > _DEPENDENT] / np.sqrt(sizes[sizes > _DEPENDENT])).T @ others
+
+
+@dataclass(frozen=True, eq=False)
+class _Well:
+    """Its energies are in units of the least α on the unit box, so that no square overflows."""
+
+    g: Formula
+    factors: np.ndarray
+    ends: np.ndarray
+    rings: Rings
+
+    def on(self, shape: np.ndarray) -> _Hamiltonian:
+        grid = fourier_grid(tuple(shape.tolist()), self.rings)
+        samples = self.g.sample({}, x := grid.places(self.ends))
+        require_finite("potential", samples, x)
+        return _Hamiltonian(grid, self.factors, grid.flat(samples))
+
+    def moved(self, states: np.ndarray, old: FourierGrid, new: FourierGrid) -> np.ndarray:
+        return new.values(regridded(old.amplitudes(states), old.shape, new.shape, self.rings)).real
+
+
+class _Found(NamedTuple):
+    grid: FourierGrid
+    pairs: _Pairs  # of the levels below a gap, with their whole residuals
+    gap: float
+    mean_gap: float
+    coarse: np.ndarray  # the shape of a grid that holds them roughly
+
+    @property
+    def limit(self) -> float:
+        """The energy below which the levels are counted."""
+        return self.pairs.energies[-1] + _COUNTED_AT * self.gap
 
 
 @lru_cache(maxsize=16)
@@ -121,53 +164,19 @@ def levels_on_box(
     g: Formula, alphas: tuple[float, ...], domain: Domain, rings: Rings, count: int
 ) -> Eigenstates:
     """At least `count` of them, in the units of `g`."""
-    found, ends = survey(g, {}, domain, 1.0, every_period=True), np.array(domain)
+    seen, ends = survey(g, {}, domain, 1.0, every_period=True), np.array(domain)
     lengths, random = np.ptp(ends, axis=1), np.random.default_rng(0)
-    # Energies are counted in this unit, since the iteration's thresholds are absolute.
     unit = np.min(alphas / lengths**2)
-    g, factors = Formula(g.tree({}) * (1 / unit)), alphas / lengths**2 / unit
-    fewest = np.maximum(
-        (8 * (count + _SPARE)) ** (1 / len(rings)), 0 if found.unseen else lengths / found.narrowest
-    )
-    shape = size_for(fewest)
+    well = _Well(Formula(g.tree({}) * (1 / unit)), alphas / lengths**2 / unit, ends, rings)
+    fewest = (_POINTS_FOR_A_STATE * (count + _SPARE)) ** (1 / len(rings))
+    shape = size_for(np.maximum(fewest, 0 * lengths if seen.unseen else lengths / seen.narrowest))
     if shape.prod(dtype=float) * (count + _SPARE) > _MOST_VALUES:
         raise failure("the potential has a feature that is too narrow to find its eigenstates")
-    grid, wanted, before = fourier_grid(tuple(shape.tolist()), rings), count + 1, np.inf
-    states = random.standard_normal((wanted + _SPARE, grid.size))
-    while True:
-        samples = g.sample({}, x := grid.places(ends))
-        require_finite("potential", samples, x)
-        hamiltonian = _Hamiltonian(grid, factors, grid.flat(samples))
-        pairs, aliased, crowding = _converged(hamiltonian, g, ends, states, wanted)
-        below = count + int(np.diff(pairs.energies[count - 1 : wanted]).argmax())
-        mean_gap, gap = _mean_gap(pairs, wanted), np.diff(pairs.energies)[below - 1]
-        residuals, states = (pairs.residuals + aliased)[:below], pairs.states
-        if gap < _NARROWEST_GAP * mean_gap and states.size < _MOST_VALUES:
-            wanted, states = (
-                wanted + _SPARE,
-                np.vstack([states, random.standard_normal((_SPARE, grid.size))]),
-            )
-            continue
-        is_short = hamiltonian.reach < _RESOLVED * (pairs.energies[below] - hamiltonian.g.min())
-        error, limit = aliased[:below].max(), pairs.energies[below] - gap / 2
-        is_done = error <= _AIM * mean_gap or (grid.size > _CHEAP and error * _FAST > before)
-        is_last = states.size * _GROWTH ** len(rings) > _MOST_VALUES
-        is_counted, grows = False, is_short if is_short.any() else most_crowded(crowding)
-        if (is_done or is_last) and not is_short.any():
-            is_counted = _has_no_more(hamiltonian, pairs.states[:below], limit, gap, random)
-            grows = hamiltonian.reach < _GROWTH**2 * hamiltonian.reach.min()
-        if is_counted or is_last:
-            break
-        before, shape = error, np.where(grows, size_for(_GROWTH * shape), shape)
-        coarse, grid = grid, fourier_grid(tuple(shape.tolist()), rings)
-        states = grid.values(
-            regridded(coarse.amplitudes(states), coarse.shape, grid.shape, rings)
-        ).real
-    cause = found.unseen and f"the potential cannot be seen whole: {found.unseen}"
-    cause = cause or (
-        None if is_counted else "the grid that fits in memory cannot count the levels"
-    )
-    levels = _with_bounds(grid, ends, rings, pairs, residuals, limit)
+    found = _refined(well, shape, count, random)
+    cause = seen.unseen and f"the potential cannot be seen whole: {seen.unseen}"
+    if not (cause or _has_no_more(well, found, random)):
+        cause = "no grid that fits in memory shows that no level lies between them"
+    levels = _with_bounds(well, found)
     return replace(
         levels,
         energies=unit * levels.energies,
@@ -176,80 +185,105 @@ def levels_on_box(
         notices=[Notice(Code.UNSEEN, f"the bounds are not assured, since {cause}.")]
         if cause
         else [],
-        obstacle=None if residuals.max() <= _USEFUL * mean_gap else _ROUGH,
+        obstacle=None if found.pairs.residuals.max() <= _USEFUL * found.mean_gap else _ROUGH,
     )
+
+
+def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Generator) -> _Found:
+    """The axes that the states crowd get more points, and states are added until a gap follows."""
+    hamiltonian, wanted, before, coarse = well.on(shape), count + 1, np.inf, shape
+    states = random.standard_normal((wanted + _SPARE, shape.prod()))
+    while True:
+        grid = hamiltonian.grid
+        (energies, states, residuals), aliased, crowding = _converged(
+            well, hamiltonian, states, wanted
+        )
+        below = count + int(np.diff(energies[count - 1 : wanted]).argmax())
+        mean_gap, gap = _mean_gap(energies), energies[below] - energies[below - 1]
+        is_short = hamiltonian.reach < _RESOLVED * (energies[below] - hamiltonian.g.min())
+        error = np.inf if is_short.any() else aliased[:below].max() / mean_gap
+        is_last = states.size * _GROWTH**shape.size > _MOST_VALUES
+        if (
+            gap <= _NARROWEST_GAP * _mean_gap(energies[count - 1 :])
+            and error < _ROUGHLY
+            and not is_last
+        ):
+            wanted += _SPARE
+            states = np.vstack([states, random.standard_normal((_SPARE, grid.size))])
+            continue
+        coarse = shape if before > _ROUGHLY else coarse
+        is_slow = before < _FAST * error < np.inf and (error <= _ENOUGH or grid.size > _CHEAP)
+        if error <= _AIM or is_slow or is_last:
+            pairs = _Pairs(energies[:below], states[:below], (residuals + aliased)[:below])
+            return _Found(grid, pairs, gap, mean_gap, coarse)
+        grows = is_short if is_short.any() else most_crowded(crowding)
+        before, shape = error, np.where(grows, size_for(_GROWTH * shape), shape)
+        hamiltonian = well.on(shape)
+        states = well.moved(states, grid, hamiltonian.grid)
 
 
 def _converged(
-    hamiltonian: _Hamiltonian, g: Formula, ends: np.ndarray, states: np.ndarray, wanted: int
+    well: _Well, hamiltonian: _Hamiltonian, states: np.ndarray, wanted: int
 ) -> tuple[_Pairs, np.ndarray, np.ndarray]:
     """The pairs, what the grid aliases of each, and how they crowd each axis."""
-    grid, pairs = hamiltonian.grid, hamiltonian.ritz(states)
-    beside = [grid.flat(g.sample({}, grid.places(ends, n))) for n in range(1, grid.grids)]
-    rounding = grid.flat(np.broadcast_to(with_rounding(g, named(grid.places(ends)))[1], grid.shape))
+    grid, pairs, tolerance = hamiltonian.grid, hamiltonian.ritz(states), np.inf
+    beside = [grid.flat(well.g.sample({}, grid.places(well.ends, n))) for n in range(1, grid.grids)]
     # The highest mode of an axis has another norm on the grid than it has between the points.
-    is_kept = outer(
-        np.multiply,
-        [np.abs(np.asarray(line.wavenumbers)) < np.pi * (line.size - 0.5) for line in grid.lines],
-    )
-    tolerance = np.inf
+    is_lower = [
+        np.abs(np.asarray(line.wavenumbers)) < np.pi * (line.size - 0.5) for line in grid.lines
+    ]
     while True:
-        kept = hamiltonian.ritz(hamiltonian.filtered(np.asarray(is_kept), pairs.states))
-        spectra, pushed = (
-            grid.spectrum_of(kept.states),
-            grid.spectrum_of(hamiltonian.g * kept.states),
+        kept = hamiltonian.ritz(
+            hamiltonian.filtered(np.asarray(outer(np.multiply, is_lower)), pairs.states)
         )
-        misfits = [
-            _norms(part * grid.shifted(spectra, n) - grid.shifted(pushed, n))
-            for n, part in enumerate(beside, 1)
-        ]
-        aliased = MISFIT_MARGIN * np.max(misfits, axis=0)
-        needed = max(
-            _OF_ALIASING * aliased[:wanted].max(), _OF_ALIASING * _AIM * _mean_gap(pairs, wanted)
+        spectra, pushed = map(grid.spectrum_of, (kept.states, hamiltonian.g * kept.states))
+        misfits = (
+            g * grid.shifted(spectra, n) - grid.shifted(pushed, n) for n, g in enumerate(beside, 1)
         )
+        aliased, mean_gap = (
+            MISFIT_MARGIN * np.max(list(map(_norms, misfits)), axis=0),
+            _mean_gap(pairs.energies),
+        )
+        needed = _OF_ALIASING * max(aliased[:wanted].max(), _AIM * mean_gap)
         if tolerance <= 2 * needed:
             break
-        tolerance = min(needed, _OF_ALIASING * _mean_gap(pairs, wanted))
+        tolerance = min(needed, _OF_ALIASING * mean_gap)
         pairs = hamiltonian.lowest(pairs.states, wanted, tolerance)
     crowding = grid.crowding(squares(grid.to_amplitudes(pushed[:wanted])).sum(axis=0))
-    residuals = kept.residuals + _norms(rounding * kept.states)
+    rounding = np.broadcast_to(with_rounding(well.g, named(grid.places(well.ends)))[1], grid.shape)
+    residuals = kept.residuals + _norms(grid.flat(rounding) * kept.states)
     return kept._replace(residuals=residuals), aliased, np.asarray(crowding)
 
 
-def _has_no_more(
-    hamiltonian: _Hamiltonian,
-    states: np.ndarray,
-    limit: float,
-    gap: float,
-    random: np.random.Generator,
-) -> bool:
-    """Whether no other level than theirs lies below the `limit`."""
-    excess, reach, count = hamiltonian.g - limit, hamiltonian.reach.min(), len(states)
-    lowered = replace(hamiltonian, g=limit + excess * reach / (reach + excess))
-    start = np.vstack([states, random.standard_normal((_SPARE, states.shape[1]))])
-    energies, _, residuals = lowered.lowest(start, count + 1, _OF_A_GAP * gap)
-    return bool(residuals[count] <= _OF_A_GAP * gap < energies[count] - limit)
+def _has_no_more(well: _Well, found: _Found, random: np.random.Generator) -> bool:
+    """Whether no other level lies below the limit. A finer grid counts more sharply."""
+    (energies, states, _), shape = found.pairs, found.coarse
+    limit, tolerance, count = found.limit, _OF_A_GAP * found.gap, energies.size
+    while shape.prod() * (count + _SPARE) <= _MOST_VALUES:
+        hamiltonian = well.on(shape)
+        excess, reach = hamiltonian.g - limit, hamiltonian.reach.min()
+        if reach > -2 * excess.min():
+            lowered = replace(hamiltonian, g=limit + excess * reach / (reach + excess))
+            fresh = random.standard_normal((_SPARE, shape.prod()))
+            start = np.vstack([well.moved(states, found.grid, lowered.grid), fresh])
+            lowest, _, residuals = lowered.lowest(start, count + 1, tolerance)
+            if residuals[count] <= tolerance < lowest[count] - limit:
+                return True
+        shape = np.where(hamiltonian.reach < _GROWTH**2 * reach, size_for(_GROWTH * shape), shape)
+    return False
 
 
-def _with_bounds(
-    grid: FourierGrid,
-    ends: np.ndarray,
-    rings: Rings,
-    pairs: _Pairs,
-    residuals: np.ndarray,
-    limit: float,
-) -> Eigenstates:
-    """Of the levels below the `limit`, which have these `residuals`."""
-    energies, states = pairs.energies[: residuals.size], pairs.states[: residuals.size]
+def _with_bounds(well: _Well, found: _Found) -> Eigenstates:
+    grid, (energies, states, residuals) = found.grid, found.pairs
     skew = np.linalg.norm(
         states @ states.T / grid.size - np.eye(len(states))
     ) + ROUNDING_OF_A_MODE * sum(grid.shape)
     residuals = residuals + skew * abs(energies).max()
     bound = np.linalg.norm(residuals) / max(1 - skew, 1e-300)
-    steps = np.diff(energies, prepend=-np.inf, append=limit + bound)
+    steps = np.diff(energies, prepend=-np.inf, append=found.limit + bound)
     gaps = (np.minimum(steps[:-1], steps[1:]) - 2 * bound).clip(0)
     waves = [
-        Series(part.reshape(grid.shape), ends, rings, is_complex=False)
+        Series(part.reshape(grid.shape), well.ends, well.rings, is_complex=False)
         for part in grid.amplitudes(states)
     ]
     state_bounds = np.fmin(np.sqrt(2) * residuals / gaps + skew, 2)
@@ -265,8 +299,8 @@ def _upright(wave: Series) -> Series:
     return replace(wave, amplitudes=wave.amplitudes * np.sign(first))
 
 
-def _mean_gap(pairs: _Pairs, wanted: int) -> float:
-    return float(np.ptp(pairs.energies[: wanted + 1]) / wanted)
+def _mean_gap(energies: np.ndarray) -> float:
+    return float(np.ptp(energies) / (energies.size - 1))
 
 
 def _norms(values: np.ndarray) -> np.ndarray:

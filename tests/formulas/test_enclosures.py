@@ -123,7 +123,7 @@ def with_one_piece(potential, count, piece):
 
 def test_a_kick_on_a_plateau_at_the_jump_of_a_table_is_found():
     kick = "pieces(c, floor(t) / 6) * exp(-((t - 5.3217) / 1e-3)**2) / (1e-3 * sqrt(pi))"
-    solution = solve(with_one_piece(kick, 6, 5), tolerance=1e-3)
+    solution = solve(with_one_piece(kick, 6, 5), tolerance=1e-6)
     exact = np.sqrt(2 / np.pi) * np.exp(-5.9j / 2 - 1j)
     assert solution.assured and solution.u(np.pi / 2) == pytest.approx(exact, abs=1e-6)
 

@@ -178,4 +178,4 @@ def _cheapest(
 
 
 def _file(name: str) -> Path:
-    return shipped_studies().get(name) or _STUDIES / f"{name}.toml"
+    return file if (file := _STUDIES / f"{name}.toml").exists() else shipped_studies()[name]

@@ -44,7 +44,10 @@ def start_too_large(data: BatchData, row: int) -> Ending:
 
 def out_of_memory(shape: Sequence[int], needed: float, memory: float) -> Ending:
     points = " × ".join(f"{size:,}" for size in shape)
-    sizes = f"needs about {needed / 1e6:,.0f} MB, but memory allows {memory / 1e6:,.0f} MB"
+    unit, size = ("GB", 1e9) if memory >= 1e9 else ("MB", 1e6)
+    sizes = (
+        f"needs about {needed / size:,.1f} {unit}, but memory allows {memory / size:,.1f} {unit}"
+    )
     return Ending(Status.OUT_OF_MEMORY, f": a grid of {points} points {sizes}")
 
 
