@@ -72,6 +72,7 @@ MODAL = {
 
 # Sweeps on a Fourier grid, likewise.
 TWO = {"amplitude": ["exp(-6 * x**2)", 0]}
+BOX = {"domain": [[-3, 3], [-3, 3]], "amplitude": "exp(-6 * (x**2 + y**2))"}
 FOURIER = {
     "fourier-static": {"potential": "x**2 / 2 + a * x"},
     "fourier-driven": {"potential": "cos(x - a * t)"},
@@ -79,6 +80,8 @@ FOURIER = {
     "fourier-coupled": {"potential": [["x", "a"], ["a", "-x"]]} | TWO,
     "fourier-coupled-driven": {"potential": [["x", "a * t"], ["a * t", "-x"]]} | TWO,
     "fourier-coupled-lossy": {"potential": [["x - 1j", "a * t"], ["a * t", "-x"]]} | TWO,
+    "fourier-box": {"potential": "a * x * y"} | BOX,
+    "fourier-box-driven": {"potential": "a * x * y * sin(t)"} | BOX | ABSORBER,
 }
 
 
@@ -131,7 +134,8 @@ def of_modes(changes):
 
 
 def of_fourier(changes):
-    settings = {"basis": "fourier", "cells": 2048, "steps": 100, "order": 6}
+    cells = 64 if "domain" in changes else 2048
+    settings = {"basis": "fourier", "cells": cells, "steps": 100, "order": 6}
     problem, over = well(**changes, parameters={"a": 0}), {"a": np.linspace(0.1, 0.2, ROWS)}
     USAGE.planned_bytes = 0
     compiled, seconds = compiled_for_card(

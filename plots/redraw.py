@@ -18,6 +18,8 @@ GALLERY = {
     "harmonics": ["spectra.png"],
     "absorption": ["spectra.png"],
     "avoided-crossing": ["sweep.png", "surfaces.png"],
+    "double-slit": ["snapshots.png", "observables.png"],
+    "cone": ["density.gif"],
     "resolution-map": ["bound-map.png"],
     "tunnelling": ["sweep.png", "maps.png"],
     "caustic-tolerance": ["density-map.png", "density.gif"],

@@ -48,6 +48,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path):
     [
         ("README.md", "True True"),
         ("docs/fourier.md", "True"),
+        ("docs/dimensions.md", "[0.98  0.923]\n(61, 41)"),
         ("docs/frames.md", "moving True"),
         ("docs/outputs.md", "drawing omega = 16.5"),
         ("docs/own-data.md", "reaches 1.000, assured: True"),

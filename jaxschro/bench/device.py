@@ -16,12 +16,14 @@ from jaxschro.backend.kernels import USAGE
 from jaxschro.bench.exact import forced_packet
 from jaxschro.bench.timing import Entry, once
 from jaxschro.execution.devices import find_devices
+from jaxschro.formulas.coordinates import as_positions, by_axis
 from jaxschro.problem.problem import Problem
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
 
 _DOMAIN, _END, _LOSS, _COUPLING = (-8, 8), 1.0, 0.2, 0.5
 _POINTS = 801  # across a wave's mesh, at which waves are compared
+_POINTS_ACROSS = 65  # likewise along `y`
 _ROUNDING = 1e-9  # in L²: two runs on one mesh, with the same steps, differ by less
 _MORE_ON_A_CARD = 16  # times the rows of a batched solver, since few would leave a card idle
 
@@ -34,6 +36,7 @@ class Variant(NamedTuple):
     is_coupled: bool = False
     boundary: str = "walls"
     eps: float = 1.0
+    has_two_axes: bool = False  # The wave then rests in the ground state along `y`.
 
     @property
     def has_given_mesh(self) -> bool:
@@ -44,10 +47,16 @@ class Variant(NamedTuple):
         potential: Any = "x**2 / 2 - force * x" + " * sin(2 * t)" * self.is_driven
         potential += f" - {_LOSS}j" * self.is_lossy
         initial: Any = "(pi * eps)**-0.25 * exp(-(x - 1)**2 / (2 * eps))"
+        if self.has_two_axes:
+            potential, initial = (
+                f"{potential} + y**2 / 2",
+                f"{initial} * pi**-0.25 * exp(-y**2 / 2)",
+            )
         if self.is_coupled:
             potential, initial = [[potential, _COUPLING], [_COUPLING, potential]], [initial, 0]
         data = {"potential": potential, "initial": initial, "boundary": self.boundary}
-        return Problem(_DOMAIN, _END, eps=self.eps, parameters={"force": 0}, **data)
+        domain: Any = [_DOMAIN] * 2 if self.has_two_axes else _DOMAIN
+        return Problem(domain, _END, eps=self.eps, parameters={"force": 0}, **data)
 
     def exact(self, x: np.ndarray, force: float) -> np.ndarray:
         """At the final time."""
@@ -82,6 +91,7 @@ VARIANTS = {
         is_lossy=True,
     ),
     "fourier-coupled": Variant(32, _FOURIER, is_driven=True, is_coupled=True, boundary="periodic"),
+    "fourier-box": Variant(8, _FOURIER | {"cells": 48}, is_driven=True, has_two_axes=True),
 }
 
 
@@ -133,8 +143,14 @@ def _compared(variant: Variant, ours: Results, hosts: Results) -> Entry:
 
 def _distances(variant: Variant, ours: Solution, hosts: Solution) -> np.ndarray:
     """In L², from the host's wave and from the exact one."""
-    x, spacing = np.linspace(ours.nodes()[0], ours.nodes()[-1], _POINTS, retstep=True)
-    gaps = ours.u(x) - np.array([hosts.u(x), variant.exact(x, ours["force"])])
+    nodes = by_axis(ours.nodes())[0]
+    x, spacing = np.linspace(nodes[0], nodes[-1], _POINTS, retstep=True)
+    exact, places = variant.exact(x, ours["force"]), as_positions([x])
+    if variant.has_two_axes:
+        y, across = np.linspace(_DOMAIN[0], _DOMAIN[1], _POINTS_ACROSS, retstep=True)
+        exact = np.outer(exact, np.pi**-0.25 * np.exp(-(y**2) / 2 - 0.5j * _END))
+        places, spacing = (x[:, None], y), spacing * across
+    gaps = ours.u(places) - np.array([hosts.u(places), exact])
     return np.linalg.norm(gaps.reshape(2, -1), axis=1) * np.sqrt(spacing)
 
 

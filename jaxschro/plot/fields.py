@@ -187,7 +187,9 @@ def animate(
     if boxes.is_box(solution):
         _require_times(solution)
         return _write_gif(
-            boxes.frames(solution, some_of(solution.times, _MOST_FRAMES), problem), file
+            boxes.frames(solution, some_of(solution.times, _MOST_FRAMES), problem),
+            file,
+            is_image=True,
         )
     x, times, values = _densities(solution, 1000)
     figure = Figure(figsize=(5.6, 3.2), dpi=90, layout="constrained")
@@ -214,16 +216,15 @@ def animate(
         title.set_text(f"t = {times[index]:.3g}")
         ax.draw_artist(title)
         frames.append(np.array(canvas.buffer_rgba()))
-    return _write_gif(frames, file, 32)
+    return _write_gif(frames, file, is_image=False)
 
 
 def _write_gif(
-    pixels: Iterable[np.ndarray], file: str | Path | IO[bytes], colours: int = 128
+    pixels: Iterable[np.ndarray], file: str | Path | IO[bytes], *, is_image: bool
 ) -> None:
-    first, *later = (
-        Image.fromarray(frame).convert("RGB").quantize(colours, Image.Quantize.FASTOCTREE)
-        for frame in pixels
-    )
+    """Curves need few colours, which a quick method finds."""
+    palette = (128, Image.Quantize.MEDIANCUT) if is_image else (32, Image.Quantize.FASTOCTREE)
+    first, *later = (Image.fromarray(frame).convert("RGB").quantize(*palette) for frame in pixels)
     first.save(file, format="GIF", save_all=True, append_images=later, duration=90, loop=0)
 
 

@@ -114,12 +114,12 @@ def evolve(
     `mesh_size`, `steps` or `time_step`, `order` and `energy_shift`; these fix shapes, so they
     cannot be.
     """
+    problem.require_one_dimension("evolve takes", "Call solve or solve_many.")
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError(
             "evolve needs double precision. Call it, and any jit or grad around it, inside "
             '`with jax.enable_x64(True):`, or run jax.config.update("jax_enable_x64", True).'
         )
-    problem.require_one_dimension("evolve takes", "Call solve or solve_many.")
     problem.require_one_surface("evolve", "For coupled surfaces, call solve or solve_many.")
     checks.table(method, set(METHOD_KEYS) - {"reference", "frame", "basis"})
     with about("values"):

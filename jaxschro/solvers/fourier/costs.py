@@ -16,13 +16,21 @@ _GAIN_IF_DRIVEN = 0.4  # of the work, which a CPU saves by compiling. On static 
 _TELLING = 8  # A run says little of its rest until it has cost compiling's work over this.
 
 
-def bytes_of_a_row(problem: Problem, splitting: Splitting, points: float, times: int) -> float:
+def bytes_of_a_step(problem: Problem, splitting: Splitting, points: float, times: int) -> float:
     """While a step is taken: the factors of the stages, a few waves, and the saved ones twice."""
     surfaces, stages = problem.surfaces, len(splitting.kicks)
-    matrices = stages * surfaces**2 * (5 if problem.time_dependent else 1) * min(surfaces, 3)
+    is_closed = surfaces < 3 and not any(problem.entries[j, j].is_complex for j in range(surfaces))
+    copies = (5 if problem.time_dependent else 1) * (1 if is_closed else min(surfaces, 3))
+    matrices = stages * surfaces**2 * copies  # An exponential with no closed form needs more.
     drifts = stages * (problem.dimensions == 1)  # With several axes they need only a line each.
     numbers = drifts + matrices + 14 * surfaces + 12 * problem.has_absorber + 2 * times * surfaces
     return numbers * 16.0 * points
+
+
+def bytes_of_a_row(problem: Problem, splitting: Splitting, points: float, times: int) -> float:
+    """With several axes, the finer grids of its start and of its answers count too."""
+    beside = 30 * problem.surfaces**2 + 12 * problem.dimensions if problem.dimensions > 1 else 0
+    return bytes_of_a_step(problem, splitting, points, times) + beside * 16.0 * points
 
 
 def rows_at_once(size: int, backend: str, room: float) -> int:

@@ -35,7 +35,7 @@ from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.features import Features, Timelines
 from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, on_grid, sampled, with_layers
 from jaxschro.space.fourier_grid import FourierGrid, outer
-from jaxschro.space.fourier_line import Line
+from jaxschro.space.fourier_line import Line, size_for
 from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 200_000
@@ -232,6 +232,16 @@ class BatchData:
         layers = np.where(self.layer_widths > 0, self.layer_widths / 2, np.inf)
         widths = np.array([features.widths for features in self.features])[self.kinds].T
         return np.minimum(widths, np.minimum(layers[::2], layers[1::2])) / self.lengths
+
+    @lazy
+    def least_shapes(self) -> np.ndarray:
+        """As `(rows, axes)`: the given grids, or the least that the potential allows."""
+        given = self.rows.setting(lambda row: [span.cells for span in row.spans])
+        return (
+            size_for(np.maximum(given, 1 / self.widths.T))
+            if self.rows.first.to_tolerance
+            else given
+        )
 
     @lazy
     def rounding(self) -> np.ndarray:

@@ -75,10 +75,7 @@ class Schedule:
                 yield Progress(**state["progress"] | {"rows": np.array([place])})
 
     def _started(self, is_new: np.ndarray) -> Iterator[Progress]:
-        data = self.data
-        least = data.rows.setting(lambda row: [span.cells for span in row.spans])
-        if data.rows.first.to_tolerance:
-            least = size_for(np.maximum(least, 1 / data.widths.T))
+        data, least = self.data, self.data.least_shapes
         if leaves_to_splines(data.problem, data.rows.first) and (is_new & data.is_unseen).any():
             unseen, is_new = is_new & data.is_unseen, is_new & ~data.is_unseen
             self._refuse(unseen, stop(0, "the data cannot be seen whole"))
@@ -179,7 +176,9 @@ class Schedule:
         width = len(progress)
         if backend != "host":
             width, self._used = 2 ** (width - 1).bit_length(), backend
-            USAGE.planned_bytes = max(USAGE.planned_bytes, width * self._bytes_of(progress.size))
+            sizes = self.splitting, progress.size, progress.saved.shape[1]
+            planned = width * costs.bytes_of_a_step(self.data.problem, *sizes)
+            USAGE.planned_bytes = max(USAGE.planned_bytes, planned)
         return March(self.data, self.splitting, progress, width, backend, self.context.tally)
 
     def _faster_backend(self, march: March, tries: int) -> str | None:

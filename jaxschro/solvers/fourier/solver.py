@@ -1,6 +1,7 @@
 """The solver by splitting on a Fourier grid: how it cuts rows into batches."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,9 +15,11 @@ from jaxschro.solvers.fourier.costs import bytes_of_a_row
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.schedule import Schedule
+from jaxschro.solvers.fourier.start import guessed_shapes
 from jaxschro.solvers.interface import Batch, Context
 
 _MOST_ROWS, _MOST_ROWS_COMPILED = 256, 4096  # in a batch; other workers can take the others
+_MANY_ROWS = 16  # beyond which it is worth a look whether their waves will fit in memory
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Fourier:
                 may_compile=backend == "auto",
                 width=places.size,
                 memory=int(min(memory, _least_memory(problem, joint))),
+                wave_size=_fewest_points(problem, joint) if len(rows) > _MANY_ROWS else 0,
                 joint=joint,
             )
             for alike in groups(
@@ -74,3 +78,16 @@ def _least_memory(problem: Problem, rows: Rows) -> float:
         return 0
     splitting = splitting_for(order_of(row), problem.surfaces)
     return bytes_of_a_row(problem, splitting, row.cells, len(row.saved_times))
+
+
+def _fewest_points(problem: Problem, rows: Rows) -> int:
+    """About those with which a row on a box starts. Zero leaves it to the row's cells."""
+    if problem.dimensions > 1 and rows.first.to_tolerance:
+        with suppress(Ending):
+            data = BatchData(problem, rows.take([0]))
+            ((first, initial),), least = data.domains, data.least_shapes
+            guess = guessed_shapes(initial, first, data.tolerances, least)
+            points = np.maximum(guess, least).prod()
+            # A row that needs too many stops, and leaves no wave.
+            return int(points) * problem.surfaces if points <= data.most_points[0] else 0
+    return 0

@@ -112,7 +112,13 @@ def test_a_long_run_moves_to_compiled_code(monkeypatch):
     assert abs(moved.u(X) - on_host.u(X)).max() < 1e-12 and moved["steps"] == 40
 
 
-@pytest.mark.parametrize("name", sorted(KNOWN.keys() - set(FOR_OTHER_BASES)))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "double-slit"))
+        for name in sorted(KNOWN.keys() - set(FOR_OTHER_BASES))
+    ],
+)
 def test_the_right_values_of_the_benchmarks_cases(name):
     """From `shared/cases`, where splitting at two resolutions agrees on them."""
     case = case_named(name)
