@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.backend.structs import lazy
 from jaxschro.formulas.coordinates import Domain, mesh_of, named
 from jaxschro.formulas.features.survey import survey
 from jaxschro.formulas.formula import Formula
@@ -31,6 +30,7 @@ from jaxschro.space.fourier_grid import (
 from jaxschro.space.fourier_line import size_for, squares
 from jaxschro.space.series import ROUNDING_OF_A_MODE, Series
 from jaxschro.spectrum.eigenstates import FIRST_LOBE, Eigenstates
+from jaxschro.spectrum.on_grid import GridHamiltonian, Pairs, norms_of
 
 # Residuals as a part of the mean gap: the aim; one that will do if they fall slowly; one beyond
 # which they need an explanation; and one at which a grid may count the levels.
@@ -41,90 +41,10 @@ _GROWTH = 1.35  # of an axis that needs more points
 _MOST_VALUES = 1e7  # points times states, which bounds the memory
 _CHEAP, _FAST = 2**16, 8  # points; beyond them, a larger grid must divide the residual by so much
 _RESOLVED = 3.0  # times the states' kinetic energy, which the grid's highest must reach
-_MOST_ITERATIONS = 200
-_DEPENDENT = 1e-6  # the square of a direction that the others nearly hold, which is dropped
 _OF_ALIASING, _OF_A_GAP = 0.1, 1e-3  # to which the iteration goes: on a grid, and for the count
 _NARROWEST_GAP = 0.8  # of the mean gap, in which levels are counted
 _COUNTED_AT = 0.25  # of the way across it. The count lowers the next level, so that needs room.
 _ROUGH = "a Fourier grid converges slowly at a jump, a kink or a wall. Soften or widen the problem"
-
-
-class _Pairs(NamedTuple):
-    energies: np.ndarray
-    states: np.ndarray  # (states, points): real values, whose mean square is 1
-    residuals: np.ndarray  # on the grid
-
-
-@dataclass(frozen=True, eq=False)
-class _Hamiltonian:
-    grid: FourierGrid
-    factors: np.ndarray  # for each axis, α on the unit box
-    g: np.ndarray  # at the points
-
-    @lazy
-    def kinetic(self) -> np.ndarray:
-        """Of each mode."""
-        lines = zip(self.factors, self.grid.lines, strict=True)
-        return np.asarray(outer(np.add, [factor * line.wavenumbers**2 for factor, line in lines]))
-
-    @property
-    def reach(self) -> np.ndarray:
-        """For each axis, the least kinetic energy beyond its modes."""
-        return self.factors * (np.pi * np.array(self.grid.shape)) ** 2
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        return self.filtered(self.kinetic, states) + self.g * states
-
-    def filtered(self, factors: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Multiplies their amplitudes. Two real states pass as one complex wave."""
-        paired = states[::2] + 0j
-        paired[: len(states) // 2] += 1j * states[1::2]
-        images = self.grid.values(factors * self.grid.amplitudes(paired))
-        return np.stack([images.real, images.imag], axis=1).reshape(-1, self.g.size)[: len(states)]
-
-    def ritz(self, states: np.ndarray) -> _Pairs:
-        """The best pairs within their span."""
-        states = np.linalg.qr(states.T)[0].T * np.sqrt(self.g.size)
-        images = self(states)
-        energies, mixtures = np.linalg.eigh(states @ images.T / self.g.size)
-        states, images = mixtures.T @ states, mixtures.T @ images
-        return _Pairs(energies, states, _norms(images - energies[:, None] * states))
-
-    def lowest(self, states: np.ndarray, wanted: int, tolerance: float) -> _Pairs:
-        """Improves them by Knyazev's LOBPCG, until the `wanted` ones have such small residuals.
-
-        SciPy's waits for all of the states, and may return its start if a spare one is slow.
-        """
-        energies, states, _ = self.ritz(states)
-        images, moves, count = self(states), states[:0], len(states)
-        for _ in range(_MOST_ITERATIONS):
-            residuals = images - energies[:, None] * states
-            if _norms(residuals[:wanted]).max() <= tolerance / 2:
-                break
-            # The kinetic term and the potential each precondition where they are the larger.
-            heights = np.maximum(self.g - energies[-1], 0)
-            kinetic = np.median(energies - states**2 @ self.g / self.g.size) + self.factors.min()
-            shift = np.sqrt(kinetic * (kinetic + np.median(heights)))
-            damping = (1 + heights / shift) ** -0.5
-            hints = damping * self.filtered(1 / (self.kinetic + shift), damping * residuals)
-            others = _beside(states, _beside(states, np.vstack([hints, moves])))
-            basis, images = np.vstack([states, others]), np.vstack([images, self(others)])
-            energies, mixtures = np.linalg.eigh(basis @ images.T / self.g.size)
-            energies, mixtures = energies[:count], mixtures[:, :count].T
-            states, images, moves = (
-                mixtures @ basis,
-                mixtures @ images,
-                mixtures[:, count:] @ others,
-            )
-        return self.ritz(states)
-
-
-def _beside(states: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of what the `others` add. A second pass mends the rounding."""
-    others = others - others @ states.T / states.shape[1] @ states
-    others /= _norms(others)[:, None] + 1e-300
-    sizes, directions = np.linalg.eigh(others @ others.T / states.shape[1])
-    return (directions[:, sizes > _DEPENDENT] / np.sqrt(sizes[sizes > _DEPENDENT])).T @ others
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +56,11 @@ class _Well:
     ends: np.ndarray
     rings: Rings
 
-    def on(self, shape: np.ndarray) -> _Hamiltonian:
+    def on(self, shape: np.ndarray) -> GridHamiltonian:
         grid = fourier_grid(tuple(shape.tolist()), self.rings)
         samples = self.g.sample({}, x := grid.places(self.ends))
         require_finite("potential", samples, x)
-        return _Hamiltonian(grid, self.factors, grid.flat(samples))
+        return GridHamiltonian(grid, self.factors, grid.flat(samples))
 
     def moved(self, states: np.ndarray, old: FourierGrid, new: FourierGrid) -> np.ndarray:
         return new.values(regridded(old.amplitudes(states), old.shape, new.shape, self.rings)).real
@@ -148,7 +68,7 @@ class _Well:
 
 class _Found(NamedTuple):
     grid: FourierGrid
-    pairs: _Pairs  # of the levels below a gap, with their whole residuals
+    pairs: Pairs  # of the levels below a gap, with their whole residuals
     gap: float
     mean_gap: float
     coarse: np.ndarray  # the shape of a grid that holds them roughly
@@ -214,7 +134,7 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
         coarse = shape if before > _ROUGHLY else coarse
         is_slow = before < _FAST * error < np.inf and (error <= _ENOUGH or grid.size > _CHEAP)
         if error <= _AIM or is_slow or is_last:
-            pairs = _Pairs(energies[:below], states[:below], (residuals + aliased)[:below])
+            pairs = Pairs(energies[:below], states[:below], (residuals + aliased)[:below])
             return _Found(grid, pairs, gap, mean_gap, coarse)
         grows = is_short if is_short.any() else most_crowded(crowding)
         before, shape = error, np.where(grows, size_for(_GROWTH * shape), shape)
@@ -223,8 +143,8 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
 
 
 def _converged(
-    well: _Well, hamiltonian: _Hamiltonian, states: np.ndarray, wanted: int
-) -> tuple[_Pairs, np.ndarray, np.ndarray]:
+    well: _Well, hamiltonian: GridHamiltonian, states: np.ndarray, wanted: int
+) -> tuple[Pairs, np.ndarray, np.ndarray]:
     """The pairs, what the grid aliases of each, and how they crowd each axis."""
     grid, pairs, tolerance = hamiltonian.grid, hamiltonian.ritz(states), np.inf
     beside = [grid.flat(well.g.sample({}, grid.places(well.ends, n))) for n in range(1, grid.grids)]
@@ -241,7 +161,7 @@ def _converged(
             g * grid.shifted(spectra, n) - grid.shifted(pushed, n) for n, g in enumerate(beside, 1)
         )
         aliased, mean_gap = (
-            MISFIT_MARGIN * np.max(list(map(_norms, misfits)), axis=0),
+            MISFIT_MARGIN * np.max(list(map(norms_of, misfits)), axis=0),
             _mean_gap(pairs.energies),
         )
         needed = _OF_ALIASING * max(aliased[:wanted].max(), _AIM * mean_gap)
@@ -251,7 +171,7 @@ def _converged(
         pairs = hamiltonian.lowest(pairs.states, wanted, tolerance)
     crowding = grid.crowding(squares(grid.to_amplitudes(pushed[:wanted])).sum(axis=0))
     rounding = np.broadcast_to(with_rounding(well.g, named(grid.places(well.ends)))[1], grid.shape)
-    residuals = kept.residuals + _norms(grid.flat(rounding) * kept.states)
+    residuals = kept.residuals + norms_of(grid.flat(rounding) * kept.states)
     return kept._replace(residuals=residuals), aliased, np.asarray(crowding)
 
 
@@ -301,7 +221,3 @@ def _upright(wave: Series) -> Series:
 
 def _mean_gap(energies: np.ndarray) -> float:
     return float(np.ptp(energies) / (energies.size - 1))
-
-
-def _norms(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(squares(values).mean(axis=-1))

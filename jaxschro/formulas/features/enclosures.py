@@ -21,8 +21,7 @@ _UNDERFLOW = -745.0  # the logarithm of the smallest double
 _RATIO = 3.0  # by which the distance from a singularity may vary
 HIGH_POWER = 8  # a higher power is searched like an exponential
 _EDGE_SPAN = 1 / HIGH_POWER  # up to this `s`, `exp(-1 / s)` rises like a power that is not high
-_CORE = 1 / 16  # of the largest radius, within which a polar angle is not followed
-_ISOLATED = 3.0  # times their mean: a table's bend of this size stands out from its neighbours
+_ISOLATED = 2.6  # times their mean: a table's bend of this size stands out from its neighbours
 _AIRY_PEAK = 0.54  # |Ai| stays below this
 
 
@@ -323,29 +322,25 @@ def _table(site: Site, a: Range) -> Range:
 
 
 def _coarse_table(site: Site, a: Range) -> Range:
-    """A piece may hold many knots if none of their bends stands out, since samples show those."""
+    """A piece may hold many knots if they cover it evenly and none of their bends stands out."""
     table, (low, high, *_) = site.detail, _table(site, a)
     first = np.searchsorted(table.breaks, a.low, "left").clip(None, table.breaks.size - 1)
     last = (np.searchsorted(table.breaks, a.high, "right") - 1).clip(first)
     totals = np.append(0, np.cumsum(table.bends))
     mean = (totals[last + 1] - totals[first]) / (last + 1 - first)
-    wild = _extremes(table.bends, first, last)[1] > _ISOLATED * mean
+    closest = _extremes(
+        np.diff(table.breaks), np.minimum(first, last - 1).clip(0), (last - 1).clip(0)
+    )[0]
+    is_even = a.width <= _ISOLATED * closest * (last - first)
+    wild = (last > first) & ~(
+        is_even & (_extremes(table.bends, first, last)[1] <= _ISOLATED * mean)
+    )
     jumps = np.searchsorted(table.jumps, a.high, "right") - np.searchsorted(table.jumps, a.low)
     return site.result(low, high, a, wild=wild, switches=(jumps > 0) & (a.width > 0))
 
 
 def _root(site: Site, a: Range) -> Range:
-    low, high = (np.where(a.high < 0, np.nan, np.maximum(end, 0) ** site.detail) for end in a[:2])
-    return site.result(low, high, a)._replace(undefined=(a.low < 0) | a.undefined)
-
-
-def _polar_angle(site: Site, y: Range, x: Range) -> Range:
-    """Near its centre it varies on every scale, so there it passes for a constant."""
-    angle, outer = _angle(site, y, x), np.log(np.hypot(x.largest, y.largest))
-    site.allowed(np.log(np.hypot(x.smallest, y.smallest)), outer)  # It notes the largest radius.
-    is_core = outer < np.log(_CORE) + (site.peak if site.owners is None else site.peak[site.owners])
-    low, high, *flags = _unless(is_core, angle)
-    return Range(np.where(is_core, high, low), high, *flags)
+    return site.result(a.low**site.detail, a.high**site.detail, a)
 
 
 RULES: dict[str, Callable[..., Range]] = {
@@ -389,10 +384,10 @@ RULES: dict[str, Callable[..., Range]] = {
     "lookup": _lookup,
     "table": _table,
     "series": lambda site, *axes: site.result(-site.detail.peak, site.detail.peak, *axes),
-    # `curves.py` makes these three, for the search alone.
+    # `polar.py` makes these three, for the search alone.
     "coarse_table": _coarse_table,
     "root": _root,
-    "polar_angle": _polar_angle,
+    "around": lambda site, *parts: site.result(np.float64(-1), np.float64(1), *parts),
     # `branches.py` makes these two, for the search alone.
     "edge": _edge,
     "within": lambda site, a: site.result(*(np.clip(end, *site.detail) for end in a[:2]), a),
@@ -400,7 +395,7 @@ RULES: dict[str, Callable[..., Range]] = {
 WRAPPERS = ("within", "nan_if", "plateau")  # They only correct the range of their first operand.
 # These make nothing of their own to search for, whatever their operands depend on.
 PASSIVE = {"add", "subtract", "multiply", "not", "both", "either", "where", "lookup", *WRAPPERS}
-PASSIVE |= {"series", "root"}
+PASSIVE |= {"series", "root", "around"}
 
 
 def is_passive(operation: str, detail: Any) -> bool:

@@ -9,6 +9,7 @@ one pass makes many independent searches.
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,9 +18,10 @@ import numpy as np
 
 from jaxschro.formulas.coordinates import variables_for
 from jaxschro.formulas.features.branches import prepared_for_boxes
-from jaxschro.formulas.features.curves import SWITCHES, Watcher, for_several_axes, have_room
+from jaxschro.formulas.features.curves import SWITCHES, Watcher, have_room
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, is_passive
 from jaxschro.formulas.features.fading import Fading
+from jaxschro.formulas.features.polar import for_several_axes
 from jaxschro.formulas.tree import Node, Step, flatten, walk
 
 MOST_PIECES = 400_000  # of all rows together
@@ -69,7 +71,7 @@ class Search:
         self.rows = max(map(len, self.columns.values()), default=1)
         self.names = variables_for(len(rectangle) - 1)
         self.has_several_axes = len(rectangle) > 2
-        roots = for_several_axes(roots) if self.has_several_axes else roots
+        roots = for_several_axes(roots, rectangle) if self.has_several_axes else roots
         self.steps, self.outputs = flatten(prepared_for_boxes(roots))
         self.rectangle = rectangle
         self.rounding = 4 * np.spacing(abs(rectangle).max(axis=1))
@@ -141,7 +143,9 @@ class Search:
             whole = enclose(boxes, owners)
             origins = np.flatnonzero(whole.wild | whole.switches)
             if curves:
-                seen = self._on_seen_edges(boxes, owners, whole.switches & ~whole.wild, variables)
+                seen = self._on_seen_edges(
+                    sites, boxes, owners, whole.switches & ~whole.wild, variables
+                )
                 origins = np.setdiff1d(origins, seen)
                 for axis in axes:
                     places = np.linspace(boxes[axis, 0, seen], boxes[axis, 1, seen], 3).ravel()
@@ -182,15 +186,25 @@ class Search:
         return variables.bit_count() > 1 and variables < 1 << (len(self.names) - 1)
 
     def _on_seen_edges(
-        self, boxes: np.ndarray, owners: np.ndarray, switches: np.ndarray, variables: int
+        self,
+        sites: list[Site],
+        boxes: np.ndarray,
+        owners: np.ndarray,
+        switches: np.ndarray,
+        variables: int,
     ) -> np.ndarray:
         """The indices of the boxes that need no more cuts, although an edge crosses them."""
-        axes, sites = self.axes_of(variables), [Site(step.detail, False) for step in self.steps]
+        axes = self.axes_of(variables)
         largest = _LARGEST_ON_AN_EDGE * np.diff(self.rectangle[axes])
         some = np.flatnonzero(switches & (boxes[axes, 1] - boxes[axes, 0] <= largest).all(axis=0))
 
         def enclose(sets: np.ndarray, watch: Watcher) -> None:
-            self._enclose(sites, sets, np.resize(owners[some], sets.shape[2]), watch=watch)
+            # Probes lie outside the domain too, so the peaks that they meet are not kept.
+            copies = [replace(site, peak=np.copy(site.peak)) for site in sites]
+            patient = np.ones(self.rows, bool)
+            self._enclose(
+                copies, sets, np.resize(owners[some], sets.shape[2]), None, patient, watch
+            )
 
         given = self.steps, self.curved_switches(variables), enclose, boxes.take(some, 2), axes
         return some[have_room(*given)] if some.size else some

@@ -20,11 +20,21 @@ HIDDEN = {
     "spike in a table": "spiked(hypot(x, y))",
     "bump along y alone": "30 * exp(-((y - 0.21) / 0.01)**2)",
     "moving bump": "300 * exp(-((x - t)**2 + y**2) / 0.02**2)",
+    "short table along x": "peak(x)",
+    "short table of a radius": "peak(hypot(x, y))",
+    "smoothed kinks that cancel": "100 * (hypot(x - 0.52, 1e-5) + hypot(x - 0.56, 1e-5) - 2 * hypot(x - 0.54, 1e-5))",
+    "dip under a root": "hypot(500 * (x**2 + y**2) - 1, 1e-4) - 500 * (x**2 + y**2)",
+    "flat cone": "1e3 * (hypot(x, 1e-3 * y) - abs(x))",
+    "wedge near the centre": "50 * (abs(arctan2(y, x) - 1) < 0.05) * (hypot(x, y) < 0.4)",
+    "spoke from a cosine": "exp(1e4 * (cos(arctan2(y, x) - 1) - 1))",
+    "island beside an edge": "x + 3 * exp(-((x - 0.4)**2 + y**2) / 0.005**2) > 0.5",
     "pole": "1 / sqrt(x**2 + y**2)",
 }
 SEEN = {
     "radius": "sqrt(x**2 + y**2)",
     "power of a radius": "(x**2 + y**2)**0.75",
+    "two centres": "hypot(x - 1, y) + sqrt((x + 1)**2 + 2 * y**2)",
+    "turning angle": "(x**2 + y**2) * cos(3 * arctan2(y, x) - t)",
     "large disc": "0.1 * (x**2 + y**2 < 2)",
     "the same edge twice": "0.1 * heaviside(x - y, 0.5) + abs(x - y)",
     "edges that cross": "abs(x - y) + abs(x + y)",
@@ -36,6 +46,7 @@ def on_a_coarse_grid(potential):
     smooth = np.exp(-(KNOTS**2))
     spiked = smooth + 30 * (np.arange(KNOTS.size) == 211)
     tables = {"smooth": Tabulated(KNOTS, smooth, "cubic"), "spiked": (KNOTS, spiked)}
+    tables["peak"] = [-8, 1, 1.02, 1.04, 8], [0, 0, 200, 0, 0]
     start = {"initial": "exp(-2 * (x**2 + y**2))", "tables": tables}
     return solve(
         Problem([(-3, 3)] * 2, 0.1, eps=1, potential=potential, **start), cells=64, steps=4
