@@ -43,6 +43,7 @@ _CHEAP, _FAST = 2**16, 8  # points; beyond them, a larger grid must divide the r
 _RESOLVED = 3.0  # times the states' kinetic energy, which the grid's highest must reach
 _OF_ALIASING, _OF_A_GAP = 0.1, 1e-3  # to which the iteration goes: on a grid, and for the count
 _NARROWEST_GAP = 0.8  # of the mean gap, in which levels are counted
+_BAND = 5e-3  # of the kinetic energy: no grid that fits could count in a narrower gap
 _COUNTED_AT = 0.25  # of the way across it. The count lowers the next level, so that needs room.
 _ROUGH = "a Fourier grid converges slowly at a jump, a kink or a wall. Soften or widen the problem"
 
@@ -115,19 +116,15 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
     states = random.standard_normal((wanted + _SPARE, shape.prod()))
     while True:
         grid = hamiltonian.grid
-        (energies, states, residuals), aliased, crowding = _converged(
-            well, hamiltonian, states, wanted
-        )
+        pairs, aliased, crowding = _converged(well, hamiltonian, states, wanted)
+        (energies, states, residuals), mean_gap = pairs, _mean_gap(hamiltonian, pairs)
         below = count + int(np.diff(energies[count - 1 : wanted]).argmax())
-        mean_gap, gap = _mean_gap(energies), energies[below] - energies[below - 1]
+        gap = energies[below] - energies[below - 1]
         is_short = hamiltonian.reach < _RESOLVED * (energies[below] - hamiltonian.g.min())
         error = np.inf if is_short.any() else aliased[:below].max() / mean_gap
         is_last = states.size * _GROWTH**shape.size > _MOST_VALUES
-        if (
-            gap <= _NARROWEST_GAP * _mean_gap(energies[count - 1 :])
-            and error < _ROUGHLY
-            and not is_last
-        ):
+        is_narrow = gap <= _NARROWEST_GAP * _mean_gap(hamiltonian, pairs, count - 1)
+        if is_narrow and error < _ROUGHLY and not is_last:
             wanted += _SPARE
             states = np.vstack([states, random.standard_normal((_SPARE, grid.size))])
             continue
@@ -160,10 +157,8 @@ def _converged(
         misfits = (
             g * grid.shifted(spectra, n) - grid.shifted(pushed, n) for n, g in enumerate(beside, 1)
         )
-        aliased, mean_gap = (
-            MISFIT_MARGIN * np.max(list(map(norms_of, misfits)), axis=0),
-            _mean_gap(pairs.energies),
-        )
+        aliased = MISFIT_MARGIN * np.max(list(map(norms_of, misfits)), axis=0)
+        mean_gap = _mean_gap(hamiltonian, pairs)
         needed = _OF_ALIASING * max(aliased[:wanted].max(), _AIM * mean_gap)
         if tolerance <= 2 * needed:
             break
@@ -195,9 +190,8 @@ def _has_no_more(well: _Well, found: _Found, random: np.random.Generator) -> boo
 
 def _with_bounds(well: _Well, found: _Found) -> Eigenstates:
     grid, (energies, states, residuals) = found.grid, found.pairs
-    skew = np.linalg.norm(
-        states @ states.T / grid.size - np.eye(len(states))
-    ) + ROUNDING_OF_A_MODE * sum(grid.shape)
+    gram = states @ states.T / grid.size
+    skew = np.linalg.norm(gram - np.eye(len(gram))) + ROUNDING_OF_A_MODE * sum(grid.shape)
     residuals = residuals + skew * abs(energies).max()
     bound = np.linalg.norm(residuals) / max(1 - skew, 1e-300)
     steps = np.diff(energies, prepend=-np.inf, append=found.limit + bound)
@@ -219,5 +213,8 @@ def _upright(wave: Series) -> Series:
     return replace(wave, amplitudes=wave.amplitudes * np.sign(first))
 
 
-def _mean_gap(energies: np.ndarray) -> float:
-    return float(np.ptp(energies) / (energies.size - 1))
+def _mean_gap(hamiltonian: GridHamiltonian, pairs: Pairs, first: int = 0) -> float:
+    """From the `first` level on. The levels of a narrow band count as one."""
+    energies, states = pairs.energies[first:], pairs.states[first:]
+    kinetic = energies - states**2 @ hamiltonian.g / hamiltonian.g.size
+    return float(max(np.diff(energies).mean(), _BAND * kinetic.mean()))

@@ -10,6 +10,7 @@ from jaxschro.space.fourier_grid import FourierGrid, outer
 from jaxschro.space.fourier_line import squares
 
 _MOST_ITERATIONS = 200
+_PATIENCE = 20  # iterations that must halve the residual. Rounding or a narrow band may stall it.
 _DEPENDENT = 1e-6  # the square of a direction that the others nearly hold, which is dropped
 
 
@@ -61,9 +62,11 @@ class GridHamiltonian:
         """
         energies, states, _ = self.ritz(states)
         images, moves, count = self(states), states[:0], len(states)
+        least = [np.inf] * _PATIENCE  # of the largest residual, up to each iteration
         for _ in range(_MOST_ITERATIONS):
             residuals = images - energies[:, None] * states
-            if norms_of(residuals[:wanted]).max() <= tolerance / 2:
+            least.append(min(least[-1], norms_of(residuals[:wanted]).max()))
+            if least[-1] <= tolerance / 2 or least[-1] > least[-1 - _PATIENCE] / 2:
                 break
             # The kinetic term and the potential each precondition where they are the larger.
             heights = np.maximum(self.g - energies[-1], 0)

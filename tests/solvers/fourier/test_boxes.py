@@ -353,3 +353,12 @@ def test_the_command_draws_a_study(tmp_path):
         file.stem for file in tmp_path.glob("*.png")
     }
     assert Image.open(tmp_path / "density.gif").n_frames == 8
+
+
+def test_the_narrow_band_of_a_lattice_lies_within_its_bound():
+    deep = {"eps": 1, "initial": 0, "boundary": "periodic"}
+    along = eigenstates(Problem((0, 3), 1, potential="300 * cos(2 * pi * x)", **deep), 1)
+    both = "300 * cos(2 * pi * x) + 300 * cos(2 * pi * y)"
+    found = eigenstates(Problem([(0, 3)] * 2, 1, potential=both, **deep), 1)
+    assert abs(found.energies - 2 * along.energies) <= found.bounds + 2 * along.bounds < 1e-4
+    assert not any(warning.startswith("unseen") for warning in found.warnings)
