@@ -299,6 +299,8 @@ class Basis:
     @lazy
     def _allowed(self) -> np.ndarray:
         floor = _NEGLIGIBLE * (self.family.tolerances / self.family.ends).min()
+        # Columns are divided by this. Below rounding, one column's noise would drown the others.
+        floor = max(floor, UNIT_ROUNDOFF * abs(self.energies).max())
         return np.maximum(_COMPRESSION * self._own_residuals, floor)
 
     @lazy
