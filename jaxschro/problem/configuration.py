@@ -145,6 +145,8 @@ class Configuration:
         if self.frame == default_frame(self.to_tolerance, self.estimate):
             del data["frame"]
         del data["is_coupled"]
+        if self.basis == "modes" and self.is_coupled:
+            data["basis"] = "modes alone"
         if self.basis == "auto":  # Up to format 3, that meant modes on coupled surfaces.
             data["basis"] = "modes" if self.is_coupled else ""
         later = "boundary", "absorber", "normalize", "has_units", "basis"

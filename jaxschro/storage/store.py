@@ -87,18 +87,13 @@ class Store:
 
     def finished(self, problem: Problem, rows: Rows) -> list[Block]:
         """The stored rows that need not be solved again, with their answers if those are stored."""
-        stored = _read_batches(self.folder, self.fingerprint, self.asked, self.keys, self.bases)
+        stored = _read_batches(self.folder, self.fingerprint, self.asked, rows.keys, self.bases)
         best = _best(found for found in stored if self.questions.can_be_answered(found.block))
-        # On coupled surfaces, "auto" and "modes" have the same keys.
-        in_modes = set(rows.keys[rows.setting(lambda row: row.basis == "modes")])
         return [
-            part
+            block
             for block, version, memory in best
             if not lacked_a_resource(block, has_more_memory=self.memory > memory)
             and is_reusable(problem, block, version)
-            for part in block.where(
-                ~block.rows.is_among(in_modes if block.basis == "fourier" else ())
-            )
         ]
 
     def add(self, blocks: Sequence[Block]) -> None:
@@ -259,7 +254,7 @@ class _Stored(NamedTuple):
         block, version, memory = self
         is_ok, is_answered = block.status == Status.OK, block.observed is not None
         effort = 0 if is_ok else memory
-        merits = is_ok, block.basis == "modes", is_answered, effort, block.kept_times
+        merits = is_ok, is_answered, effort, block.kept_times
         return not block.status.is_transient, version, *merits
 
 
