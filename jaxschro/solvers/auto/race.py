@@ -17,6 +17,7 @@ from math import sqrt
 from greenlet import error, getcurrent, greenlet
 
 from jaxschro.problem.problem import Problem
+from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block
 from jaxschro.results.status import Status
 from jaxschro.solvers.interface import Batch, Context, Tally
@@ -80,16 +81,16 @@ class _Forecast(Tally):
 
 
 class Contender:
-    """A solver with its batches, which hold so many `rows` in all."""
+    """A solver with its batches, which hold these `rows` in all."""
 
     def __init__(
-        self, name: str, problem: Problem, batches: Iterable[Batch], rows: int, context: Context
+        self, name: str, problem: Problem, batches: Iterable[Batch], rows: Rows, context: Context
     ) -> None:
-        self.name, self.rows = name, rows
+        self.name, self._rows, self._duration = name, len(rows), float(rows.final_times.sum())
         self.solved: list[Block] = []  # and not yet handed in
         self.refused: list[Block] = []
         self.has_served = False  # it has ended a batch, and solved some rows
-        self._forecast, self._spent_before, self._rows_begun = _Forecast(), 0.0, 0
+        self._forecast, self._spent_before, self._duration_begun = _Forecast(), 0.0, 0.0
         self._has_solved, self._rows_ended = False, 0
         self._course = greenlet(lambda: self._run(problem, batches, context))
         self._course.gr_context = copy_context()
@@ -110,11 +111,11 @@ class Contender:
 
     @property
     def ahead(self) -> float:
-        """The rows that it has not begun are taken to be like the others."""
-        if self._course.dead or not self._rows_begun or self._rows_ended >= self.rows:
+        """Rows that it has not begun are taken to cost as much for each unit of their time."""
+        if self._course.dead or not self._duration_begun or self._rows_ended >= self._rows:
             return 0.0
         ahead, done = self._forecast.ahead, self.spent - self._forecast.announced
-        later = (done + ahead) * max(self.rows / self._rows_begun - 1, 0)
+        later = (done + ahead) * max(self._duration / self._duration_begun - 1, 0)
         return max(ahead + later, _LEAST_AHEAD * done)
 
     @property
@@ -134,7 +135,7 @@ class Contender:
     def _run(self, problem: Problem, batches: Iterable[Batch], context: Context) -> None:
         for batch in batches:
             self._spent_before, self._forecast = self.spent, _Forecast()
-            self._rows_begun += len(batch.joint or batch.rows)
+            self._duration_begun += float((batch.joint or batch.rows).final_times.sum())
             for block in batch.solver.solve(problem, batch, context._replace(tally=self._forecast)):
                 (self.solved if block.status == Status.OK else self.refused).append(block)
                 self._has_solved |= bool(self.solved)

@@ -81,7 +81,7 @@ class Trial:
                 rest = batch if is_first else rest
                 if rest.rows:
                     batches, rows = self._batches_in(basis, problem, rest), rest.joint or rest.rows
-                    contenders.append(Contender(basis, problem, batches, len(rows), context))
+                    contenders.append(Contender(basis, problem, batches, rows, context))
             head_start = _HEAD_START + _HEAD_START_OF_A_ROW * len(unsolved)
             race = Race(contenders, head_start, _ODDS_OF_A_WINNER if winner else _ODDS)
             for block in race.blocks(partial(report, len(unsolved))):
@@ -105,8 +105,8 @@ class Trial:
         backend = "auto" if batch.may_compile else batch.backend
         solver, wanted = self.solver_for(batch.rows.first, basis), set(batch.keys)
         joint = batch.joint or batch.rows
-        if basis == "splines":  # They take one row at a time, and a corner would mislead.
-            joint = joint.take(np.roll(np.arange(len(joint)), -(len(joint) // 2)))
+        if basis == "splines":
+            joint = _typical_first(joint)
         for part in solver.batches(problem, joint, backend, self.memory):
             if rows := part.rows.take(part.rows.is_among(wanted)):
                 yield replace(
@@ -116,6 +116,13 @@ class Trial:
                     finished=batch.finished,
                     questions=batch.questions,
                 )
+
+
+def _typical_first(rows: Rows) -> Rows:
+    """Splines take one row at a time, and a corner of the sweep or a short row would mislead."""
+    from_middle = np.roll(np.arange(len(rows)), -(len(rows) // 2))
+    is_short = rows.final_times[from_middle] < rows.final_times.mean()
+    return rows.take(from_middle[np.argsort(is_short, kind="stable")])
 
 
 def _bases_for(problem: Problem, row: Configuration) -> tuple[str, ...]:
