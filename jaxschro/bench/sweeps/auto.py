@@ -1,10 +1,12 @@
 """The default beside every basis, each of which is cut off once it has lost."""
 
 import _thread
+import signal
 import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -96,18 +98,39 @@ def _timed(program: Callable[[], Results], patience: float, repeats: int) -> Tim
 
 
 def _once(program: Callable[[], Results], patience: float) -> Timing:
-    alarm, start = threading.Timer(patience, _thread.interrupt_main), perf_counter()
+    start = perf_counter()
     try:
-        alarm.start()
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with _cut_off(patience), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             results = program()
-        alarm.cancel()
-        return Timing(perf_counter() - start, results)
+            return Timing(perf_counter() - start, results)
     except KeyboardInterrupt:
         if perf_counter() - start < patience:
             raise
         return Timing(patience, None)
     except InputError:
         return Timing(0.0, None)
+
+
+@contextmanager
+def _cut_off(patience: float) -> Iterator[None]:
+    """As by Ctrl-C, after so many seconds. A job that is started in the background ignores that."""
+
+    def interrupt() -> None:
+        if hasattr(signal, "pthread_kill"):  # Only a real signal wakes a thread that waits.
+            signal.pthread_kill(waiting, signal.SIGINT)
+        else:
+            _thread.interrupt_main()
+
+    waiting, earlier = threading.get_ident(), set(threading.enumerate())
+    alarm = threading.Timer(patience, interrupt)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        alarm.start()
+        yield
     finally:
         alarm.cancel()
+        signal.signal(signal.SIGINT, handler)
+        # A loser that is still inside a library would share the core with the next program.
+        for thread in set(threading.enumerate()) - earlier:
+            if not thread.daemon:
+                thread.join()
