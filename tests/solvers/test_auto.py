@@ -101,6 +101,41 @@ def test_modes_that_are_asked_for_are_not_served_from_a_fourier_grid(tmp_path):
         assert abs(run["surface_1"] - np.sin(1) ** 2) <= run["surface_1_bound"]
 
 
+def test_the_default_goes_on_where_modes_have_stopped_on_coupled_surfaces(tmp_path):
+    matrix = [["x**2 / 2", 1e-3], [1e-3, "x**2 / 2 + x / 10"]]
+    problem = line(matrix, ["exp(-(x - 1)**2 / (2 * eps))", 0], (-2, 2), 0.02, eps=2e-4)
+    with pytest.warns(RuntimeWarning, match='basis = "auto" would go on'):
+        assert not solve(problem, tolerance=1e-3, basis="modes", out=tmp_path).assured
+    assert solve(problem, tolerance=1e-3, out=tmp_path).assured
+    with pytest.warns(RuntimeWarning, match='basis = "auto" would go on'):
+        results = solve_many(problem, {"basis": ["modes", "auto"]}, tolerance=1e-3)
+    assert results["assured"].tolist() == [False, True]
+
+
+def test_a_tolerance_out_of_reach_does_not_spoil_the_bounds_of_other_rows():
+    """Their bounds once rose with the number of modes, so the basis grew for minutes."""
+    problem = line("x**2 / 2 + h * abs(x)", "exp(-(x - 1)**2)", end=1, parameters={"h": 0})
+    alone = solve_many(problem, {"h": [0, 0.1, 0.2]}, tolerance=0.1, basis="modes")
+    with pytest.warns(RuntimeWarning, match="stopped"):
+        mixed = solve_many(problem, {"tolerance": [0.1, 1e-16], "h": [0, 0.1, 0.2]}, basis="modes")
+    assert mixed["assured"].tolist() == [True] * 3 + [False] * 3
+    assert (mixed["bound"][:3] <= alone["bound"]).all()
+
+
+def test_long_rows_do_not_follow_the_basis_of_the_short_ones():
+    problem = line(
+        "x**2 / 2 + f * x", "exp(-(x - 1)**2 / (2 * eps))", eps=0.02, parameters={"f": 0}
+    )
+    results = solve_many(problem, {"final_time": [0.1, 1, 1000], "f": [0, 0.3]}, tolerance=1e-4)
+    assert results["assured"].all() and results["basis"][-2:].tolist() == ["modes", "modes"]
+
+
+def test_a_short_row_does_not_speak_against_the_moving_frame():
+    problem = line("x**2 / 2 + x**4 / 20", "exp(-(x - 0.5)**2 / (2 * eps))", (-2, 2), eps=1e-5)
+    results = solve_many(problem, {"final_time": [0.001, 0.01, 2]}, tolerance=1e-4)
+    assert results["assured"].all() and results["basis"][-1] == "splines"
+
+
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_right_values_with_no_basis_set(name):
     case = case_named(name)
@@ -202,6 +237,17 @@ def test_rows_that_share_their_start_share_the_overlap_with_it():
         assert abs(run.observables["o"][-1] - true) <= run.observables["o_bound"][-1] + 1e-7
 
 
+@pytest.mark.parametrize("basis", ["auto", "modes"])
+def test_rows_that_differ_in_the_well_of_another_surface_have_their_own_start(basis):
+    matrix = [["x**2 / 2", 0.3], [0.3, "(x - d)**2 / 2"]]
+    problem = line(matrix, ["eigenstate(0)", "x * eigenstate(0)"], end=1, parameters={"d": 0})
+    results = solve_many(
+        problem, {"d": [0, 2]}, tolerance=1e-6, overlaps={"o": "initial"}, basis=basis
+    )
+    overlaps, bars = results.observables["o"][:, 0], results.observables["o_bound"][:, 0]
+    assert results["assured"].all() and (abs(overlaps - 1) <= bars).all() and bars.max() < 1e-5
+
+
 @dataclass
 class Scripted:
     """It needs some work, in a hundred parts, and says that `honesty` times the rest is ahead."""
@@ -221,7 +267,7 @@ class Scripted:
 def raced(solvers):
     rows = Rows.of(configure(problem := line(), {"cells": 10, "steps": 1}))
     contenders = [
-        Contender(str(place), problem, [Batch(solver, rows)], 1, Context(Monitor()))
+        Contender(str(place), problem, [Batch(solver, rows)], rows, Context(Monitor()))
         for place, solver in enumerate(solvers)
     ]
     with warnings.catch_warnings(action="error"):
