@@ -117,7 +117,7 @@ RAMP = {"tables": {"field": ([0, 3], [0, 1])}}
 NEIGHBOURS = {
     "a table that ends": (oscillator("x**2 / 2 + 0.2 * x * field(t)", **RAMP), {"final_time": [1, 2, 2.5, 4]}, [1, 1, 1, 0]),
     "a table that is read faster": (oscillator("x**2 / 2 + 0.2 * x * field(k * t)", **RAMP), {"k": [2, 1, 0.5]}, [0, 1, 1]),
-    "a table in the start": (oscillator("x**2 / 2", initial="exp(-x**2) * field(1 + k * x / 9)", **RAMP), {"k": [0.5, 3, 1]}, [1, 0, 1]),
+    "a table in the start": (oscillator("x**2 / 2", initial="exp(-x**2) * field(1 + k * x / 12)", **RAMP), {"k": [0.5, 3, 1]}, [1, 0, 1]),
     "a held end": (oscillator(lambda x, t: x**2 / 2 + x * jnp.interp(t, jnp.arange(2.0), jnp.arange(2.0))), {"final_time": [0.5, 2]}, [1, 1]),
     "a pole in time": (oscillator("x**2 / 2 + 0.1 * x / (t - 1.5)"), {"final_time": [0.5, 1, 2]}, [1, 1, 0]),
     "starts that are not finite": (oscillator("x**2 / 2", initial="sqrt(1 - k**2) * exp(-x**2)"), {"k": [-2, -0.5, 0, 0.5, 2]}, [0, 1, 1, 1, 0]),
