@@ -7,7 +7,7 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "jaxschro"
 LAYERS = [
-    *("errors", "shapes", "notices", "columns", "names", "formulas", "problem"),
+    *("errors", "shapes", "coordinates", "notices", "columns", "names", "formulas", "problem"),
     *("backend", "banded", "space", "waves", "scheme", "report", "results", "spectrum", "inputs"),
     *("analysis", "accounting", "storage", "solvers", "execution", "plot", "study"),
     *("api", "bench", "cli", "__main__", "__init__"),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.columns import ABSORBED_MASSES
-from jaxschro.formulas.coordinates import Positions, by_axis, mesh_of, with_last_axis
+from jaxschro.coordinates import Positions, by_axis, mesh_of, with_last_axis
 from jaxschro.formulas.features.survey import Survey, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.columns import MEAN_ENERGY
-from jaxschro.formulas.coordinates import Positions
+from jaxschro.coordinates import Positions
 from jaxschro.notices import Code, Concerns, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block
@@ -18,8 +18,8 @@ from jaxschro.results.observed import Series
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import even_part, spectrum_of
 from jaxschro.results.status import Status
+from jaxschro.space.fourier.series import Series as BoxWave
 from jaxschro.space.grid import make_grid, points_for
-from jaxschro.space.series import Series as BoxWave
 from jaxschro.space.wave import Wave
 
 _REACH = 4  # standard deviations of the energy, which hold all but 1e-4 of a Gaussian

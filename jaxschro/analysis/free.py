@@ -19,8 +19,8 @@ _MOST_POINTS = 2**22
 _EXACT_PIECES, _EXACT_POINTS = 256, 10  # for an exact solution's mass where the mesh has no cells
 _RAYS = 50_001
 LIMIT_NEEDS = (
-    "one dimension, a constant potential that is real, an amplitude and a phase that do not depend "
-    "on eps, the form with eps, and no source, absorber, ring or normalize"
+    "a constant potential that is real, an amplitude and a phase that do not depend on eps, the "
+    "form with eps, one dimension, and no source, absorber, ring or normalize"
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxschro.analysis.aliasing import aliasing
 from jaxschro.analysis.groups import Group, Integral, integrals_of
 from jaxschro.columns import means
-from jaxschro.formulas.coordinates import as_positions
+from jaxschro.coordinates import as_positions
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import as_node
 from jaxschro.notices import Code, Concerns, Notice, by_row

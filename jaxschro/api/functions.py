@@ -151,6 +151,8 @@ def solve_adaptive(
     given = _checked(settings, tolerance)
     if all(given.get(name) is None for name in TOLERANCES):
         raise InputError("give a tolerance, or the paper's tol_space and tol_time.")
+    if isinstance(problem, Problem):
+        problem.require_one_dimension("solve_adaptive takes", "Call solve.")
     if given.get("estimate") is None and given.get("order") is None:
         # This is the default, but stating it avoids the notice that order 2 was not asked for.
         given["estimate"] = "all"

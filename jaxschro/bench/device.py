@@ -15,8 +15,8 @@ from jaxschro.backend.cache import keep_compiled_code
 from jaxschro.backend.kernels import USAGE
 from jaxschro.bench.exact import forced_packet
 from jaxschro.bench.timing import Entry, once
+from jaxschro.coordinates import as_positions, by_axis
 from jaxschro.execution.devices import find_devices
-from jaxschro.formulas.coordinates import as_positions, by_axis
 from jaxschro.problem.problem import Problem
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import AXES, COORDINATES, spelt
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.arrays import READINGS
-from jaxschro.formulas.coordinates import AXES, COORDINATES, spelt
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.special import ARGUMENTS
 from jaxschro.formulas.syntax import parse
@@ -222,6 +222,11 @@ class _Compiler:
         if name == "eigenstate":
             if any(Formula(time).names & {*AXES} or time.is_complex for time in operands[1:]):
                 raise InputError("eigenstate takes a time as its second argument.")
+            if AXES[1] in self.known and operands[1:] and _is_whole_number(arguments[1]):
+                raise InputError(
+                    "eigenstate(n, t) is the n-th level at the time t, and takes no quantum number "
+                    "for each axis. Write eigenstate(n); or if a time is meant, write it as 1.0."
+                )
             operands.insert(1, variable("x"))
         return apply(name, *operands)
 
@@ -247,6 +252,10 @@ class _Compiler:
         if any(Formula(operand).names & COORDINATES for operand in operands):
             raise InputError("the count and the seed of random cannot depend on x or t.")
         return Node("random", None, operands)
+
+
+def _is_whole_number(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, int)
 
 
 def _physical_constant(name: str) -> float:

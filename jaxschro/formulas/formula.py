@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.coordinates import COORDINATES, Positions, named, shape_at
 from jaxschro.formulas.arrays import ON_ARRAYS, READINGS, Entries, numbers_of
-from jaxschro.formulas.coordinates import COORDINATES, Positions, named, shape_at
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.tables import PastEnds
 from jaxschro.formulas.tree import (

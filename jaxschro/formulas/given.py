@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import AXES
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import READINGS, Entries, numbers_of
-from jaxschro.formulas.coordinates import AXES
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import Pieces

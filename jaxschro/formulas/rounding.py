@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.arrays import numbers_of
-from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import CONDITIONS, compute
 from jaxschro.formulas.tree import Step, walk

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.arrays import READINGS, Entries, as_table, drawn
-from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, STAIRS, compute
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES, Domain, point_text, with_last_axis
+from jaxschro.coordinates import COORDINATES, Domain, point_text, with_last_axis
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.places import place_where

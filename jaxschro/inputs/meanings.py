@@ -5,7 +5,7 @@ from operator import add, attrgetter
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES
+from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.tree import without_zeros
 from jaxschro.inputs.states import are_first_eigenstates

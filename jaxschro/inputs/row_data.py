@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.backend.structs import lazy
-from jaxschro.formulas.coordinates import COORDINATES, Positions, named, with_last_axis
+from jaxschro.coordinates import COORDINATES, Positions, named, with_last_axis
 from jaxschro.formulas.features.survey import Survey, merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import State

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxschro.backend.structs import lazy
-from jaxschro.formulas.coordinates import (
+from jaxschro.coordinates import (
     Positions,
     as_positions,
     by_axis,

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Positions, by_axis
+from jaxschro.coordinates import Positions, by_axis
 from jaxschro.formulas.formula import Formula, Initial, Level
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.results.status import failure
 from jaxschro.shapes import Values
+from jaxschro.space.fourier.series import Series
 from jaxschro.space.probes import Probes
-from jaxschro.space.series import Series
 from jaxschro.spectrum.eigenstates import MOST_STATES, UNDETERMINED
 
 _SLOPE_MARGIN = 1.01  # for the terms of second order, and for the peaks between the samples

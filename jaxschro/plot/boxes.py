@@ -13,8 +13,8 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from jaxschro.coordinates import LETTERS, mesh_of
 from jaxschro.errors import InputError
-from jaxschro.formulas.coordinates import LETTERS, mesh_of
 from jaxschro.plot import style
 from jaxschro.problem import checks
 from jaxschro.problem.problem import Problem

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from jaxschro.errors import InputError
 from jaxschro.plot import style
 from jaxschro.plot.boxes import Plane, occupied
-from jaxschro.space.series import Series
+from jaxschro.space.fourier.series import Series
 from jaxschro.spectrum.eigenstates import UNDETERMINED, Eigenstates
 
 _MOST_STATES, _COLUMNS = 24, 4

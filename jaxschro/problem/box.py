@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxschro.coordinates import LETTERS
 from jaxschro.errors import InputError
-from jaxschro.formulas.coordinates import LETTERS
 from jaxschro.problem import checks
 
 

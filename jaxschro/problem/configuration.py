@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import Domain
 from jaxschro.formulas.arrays import Entries, numbers_of
-from jaxschro.formulas.coordinates import Domain
 from jaxschro.problem.box import Span, alphas_of
 from jaxschro.problem.reading import RESOLUTIONS
 

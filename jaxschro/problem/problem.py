@@ -9,9 +9,7 @@ from typing import Any, Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 
-from jaxschro.errors import InputError
-from jaxschro.formulas.arrays import Entries
-from jaxschro.formulas.coordinates import (
+from jaxschro.coordinates import (
     Positions,
     even_fractions,
     named,
@@ -19,6 +17,8 @@ from jaxschro.formulas.coordinates import (
     shape_at,
     variables_for,
 )
+from jaxschro.errors import InputError
+from jaxschro.formulas.arrays import Entries
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import as_table
@@ -220,6 +220,11 @@ class Problem:
     def _given_data(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in _DATA if getattr(self, name) is not None}
         start = "initial" if "initial" in given else "amplitude"
+        if self.dimensions > 1 and getattr(self.potential, "ndim", 0) and not is_list(given[start]):
+            raise InputError(
+                "problem.potential: an array of values on a mesh cannot be used. Give an "
+                "expression or a function of the places, which may call tables of one variable."
+            )
         if (entries := by_surface(self.potential, start, given[start])) is None:
             return given
         for name in given.keys() & {"source", "exact"}:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import AXES, LETTERS
 from jaxschro.errors import InputError
-from jaxschro.formulas.coordinates import AXES, LETTERS
 from jaxschro.formulas.expression import is_function
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table

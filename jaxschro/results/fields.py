@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxschro.coordinates import LETTERS
 from jaxschro.errors import InputError
-from jaxschro.formulas.coordinates import LETTERS
 from jaxschro.problem.rows import groups, in_tiles, numbered
 from jaxschro.results.block import Block
 from jaxschro.results.solution import DROPPED, flux

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxschro.columns import NUMBERS, Row
+from jaxschro.coordinates import Positions
 from jaxschro.errors import InputError, suggestion
-from jaxschro.formulas.coordinates import Positions
 from jaxschro.formulas.given import State
 from jaxschro.problem.box import places_for
 from jaxschro.results.block import Block
@@ -19,8 +19,8 @@ from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
 from jaxschro.space.ends import boxes, onto_domain
-from jaxschro.space.fourier import transform
-from jaxschro.space.series import Series
+from jaxschro.space.fourier.series import Series
+from jaxschro.space.transforms import transform
 from jaxschro.space.wave import Wave
 
 Where: TypeAlias = ArrayLike | tuple[ArrayLike, ...]

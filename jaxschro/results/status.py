@@ -4,7 +4,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Positions, by_axis, point_text
+from jaxschro.coordinates import Positions, by_axis, point_text
 from jaxschro.shapes import Array
 
 

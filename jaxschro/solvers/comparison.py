@@ -24,7 +24,7 @@ from jaxschro.results.status import Status
 from jaxschro.solvers.choice import solve_alone
 from jaxschro.solvers.interface import Context
 from jaxschro.space.ends import cells_for
-from jaxschro.space.series import Series
+from jaxschro.space.fourier.series import Series
 from jaxschro.space.wave import distances
 
 _AIM, _ENOUGH = 0.01, 0.04  # the reference's bound, as a part of the error

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Positions, by_axis, mesh_of
+from jaxschro.coordinates import Positions, by_axis, mesh_of
 from jaxschro.space.grid import make_grid
 
 _WITH_MORE_AXES = 2  # points on each piece; their number in a box is a power of that

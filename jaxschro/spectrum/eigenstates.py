@@ -13,7 +13,7 @@ from jaxschro.formulas.given import State
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.box import places_for
 from jaxschro.report.terminal import as_text
-from jaxschro.space.series import Series
+from jaxschro.space.fourier.series import Series
 from jaxschro.space.wave import Wave
 
 MOST_STATES = 500

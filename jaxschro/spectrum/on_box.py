@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Domain, mesh_of, named
+from jaxschro.coordinates import Domain, mesh_of, named
 from jaxschro.formulas.features.survey import survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.notices import Code, Notice
 from jaxschro.results.status import failure, require_finite
-from jaxschro.space.fourier_grid import (
+from jaxschro.space.fourier.grid import (
     MISFIT_MARGIN,
     FourierGrid,
     Rings,
@@ -27,8 +27,8 @@ from jaxschro.space.fourier_grid import (
     outer,
     regridded,
 )
-from jaxschro.space.fourier_line import size_for, squares
-from jaxschro.space.series import ROUNDING_OF_A_MODE, Series
+from jaxschro.space.fourier.line import size_for, squares
+from jaxschro.space.fourier.series import ROUNDING_OF_A_MODE, Series
 from jaxschro.spectrum.eigenstates import FIRST_LOBE, Eigenstates
 from jaxschro.spectrum.on_grid import GridHamiltonian, Pairs, norms_of
 
@@ -130,7 +130,7 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
             continue
         coarse = shape if before > _ROUGHLY else coarse
         is_slow = before < _FAST * error < np.inf and (error <= _ENOUGH or grid.size > _CHEAP)
-        if error <= _AIM or is_slow or is_last:
+        if error <= _AIM + _noise(hamiltonian) / mean_gap or is_slow or is_last:
             pairs = Pairs(energies[:below], states[:below], (residuals + aliased)[:below])
             return _Found(grid, pairs, gap, mean_gap, coarse)
         grows = is_short if is_short.any() else most_crowded(crowding)
@@ -159,7 +159,7 @@ def _converged(
         )
         aliased = MISFIT_MARGIN * np.max(list(map(norms_of, misfits)), axis=0)
         mean_gap = _mean_gap(hamiltonian, pairs)
-        needed = _OF_ALIASING * max(aliased[:wanted].max(), _AIM * mean_gap)
+        needed = _OF_ALIASING * max(aliased[:wanted].max(), _AIM * mean_gap) + _noise(hamiltonian)
         if tolerance <= 2 * needed:
             break
         tolerance = min(needed, _OF_ALIASING * mean_gap)
@@ -211,6 +211,11 @@ def _upright(wave: Series) -> Series:
     values = wave(mesh_of(wave.places)).ravel()
     first = values[np.argmax(abs(values) > FIRST_LOBE * abs(values).max())]
     return replace(wave, amplitudes=wave.amplitudes * np.sign(first))
+
+
+def _noise(hamiltonian: GridHamiltonian) -> float:
+    """What rounding leaves of a residual, if the potential has a large offset."""
+    return ROUNDING_OF_A_MODE * sum(hamiltonian.grid.shape) * abs(hamiltonian.g.min())
 
 
 def _mean_gap(hamiltonian: GridHamiltonian, pairs: Pairs, first: int = 0) -> float:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.backend.structs import lazy
-from jaxschro.space.fourier_grid import FourierGrid, outer
-from jaxschro.space.fourier_line import squares
+from jaxschro.space.fourier.grid import FourierGrid, outer
+from jaxschro.space.fourier.line import squares
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 20  # iterations that must halve the residual. Rounding or a narrow band may stall it.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.coordinates import variables_for
 from jaxschro.errors import InputError, suggestion
-from jaxschro.formulas.coordinates import variables_for
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_wave
 from jaxschro.formulas.syntax import names_in

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES, by_axis, mesh_of, named
+from jaxschro.coordinates import COORDINATES, by_axis, mesh_of, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Places, Rows, groups, in_tiles
-from jaxschro.space.fourier_grid import (
+from jaxschro.space.fourier.grid import (
     MISFIT_MARGIN,
     FourierGrid,
     Rings,
@@ -24,8 +24,8 @@ from jaxschro.space.fourier_grid import (
     fourier_grid,
     regridded,
 )
-from jaxschro.space.fourier_line import momenta_of_line, size_for, squares
-from jaxschro.space.series import Series, masses_in_box, weighted_masses
+from jaxschro.space.fourier.line import momenta_of_line, size_for, squares
+from jaxschro.space.fourier.series import Series, masses_in_box, weighted_masses
 from jaxschro.waves.grid_momenta import masses_in_momentum_box
 from jaxschro.waves.grid_populations import Levels
 from jaxschro.waves.integrals import bar_of_expectation, bar_of_mass

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles
-from jaxschro.space.fourier_grid import fourier_grid
-from jaxschro.space.fourier_line import size_for, squares
-from jaxschro.space.fourier_spline import spline_of
+from jaxschro.space.fourier.grid import fourier_grid
+from jaxschro.space.fourier.line import size_for, squares
+from jaxschro.space.fourier.spline import spline_of
 from jaxschro.space.wave import Wave
 from jaxschro.waves.bundle import Bundle
 from jaxschro.waves.bundled import BundledWaves

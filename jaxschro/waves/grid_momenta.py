@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from jaxschro.space.fourier_grid import FourierGrid
-from jaxschro.space.fourier_line import modes_of, squares
-from jaxschro.space.series import weighted_masses
+from jaxschro.space.fourier.grid import FourierGrid
+from jaxschro.space.fourier.line import modes_of, squares
+from jaxschro.space.fourier.series import weighted_masses
 from jaxschro.waves.momenta import LARGEST_WEIGHT, between_allowed, weights_below
 
 _REACH = 2  # times the highest mode, to which the lattice goes

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import named
+from jaxschro.coordinates import named
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.problem.problem import Problem
-from jaxschro.space.fourier_grid import MISFIT_MARGIN, FourierGrid
-from jaxschro.space.fourier_line import squares
+from jaxschro.space.fourier.grid import MISFIT_MARGIN, FourierGrid
+from jaxschro.space.fourier.line import squares
 from jaxschro.waves.projectors import NOISE, diagonalised, full, multiplicities, splitting_of
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Positions, named
+from jaxschro.coordinates import Positions, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.problem.problem import Problem

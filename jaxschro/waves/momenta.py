@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
-from jaxschro.space.fourier import masses_on_lattice
 from jaxschro.space.grid import make_grid
+from jaxschro.space.transforms import masses_on_lattice
 from jaxschro.space.wave import Wave
 from jaxschro.waves.bundle import Bundle
 from jaxschro.waves.integrals import bar_of_mass

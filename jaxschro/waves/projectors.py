@@ -170,7 +170,7 @@ def _felt(
     A change that couples to a distant level moves two close ones only at second order. So each
     level's part is weighted by the root of the gap over its distance, as in the resolvent.
     """
-    if len(levels) == 2:
+    if len(levels) <= 2:
         return variation
     distances = np.maximum(abs(levels[:, None] - levels), gaps[:, None])
     nearness = np.divide(gaps[:, None], distances, out=np.ones_like(distances), where=distances > 0)

@@ -9,7 +9,7 @@ from scipy import integrate, interpolate, special
 
 import jaxschro
 from jaxschro import InputError, Problem
-from jaxschro.space.fourier import masses_on_lattice, transform
+from jaxschro.space.transforms import masses_on_lattice, transform
 from jaxschro.space.wave import Wave
 
 INF = np.inf

@@ -444,7 +444,7 @@ def test_what_used_to_mislead_now_works(tmp_path):
         ({"potential": "[[x, 1], [1, -x]]"}, "Coupled surfaces"),
         ({"potential": lambda x: jax.numpy.array([[x, x], [x, -x]])}, "Coupled surfaces"),
         ({"eps": None, "phase": None, "alpha": "1 + x"}, "mass that varies"),
-        ({"domain": [(-3, -1), (1, 3)]}, "one interval"),
+        ({"domain": [[0, 1]] * 4}, "two or three such intervals"),
         ({"amplitude": np.ones(5)}, r"pair \(x, values\)"),
         ({"potential": "eigenstate(0)"}, "initial, amplitude and overlaps"),
         ({"amplitude": "eigenstate(0.5)"}, "whole number"),

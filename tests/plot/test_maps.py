@@ -52,7 +52,7 @@ def made_up(axes, row=lambda a, b, c=0, **_: (a + b + c, 1e-3, "ok"), name="q"):
         series = {"t": 0.5, name: value, f"{name}_bound": np.nan if warnings else bar}
         observed = Observed({}, {label: np.array([[at]]) for label, at in series.items()}, [()])
         blocks += [] if fate == "not run" else [replace(block, observed=observed)]
-    problem = {"parameters": dict.fromkeys("abc", 1), "eps": 1}
+    problem = {"parameters": dict.fromkeys("abc", 1), "eps": 1, "domain": [0, 1]}
     return Results(
         Table(Description("", axes, None, {}, problem, {}, [name]), blocks, range(len(points)))
     )

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 
 from jaxschro.backend.arrays import library_for
-from jaxschro.formulas.coordinates import by_axis, mesh_of, named
+from jaxschro.coordinates import by_axis, mesh_of, named
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.box import alphas_of

@@ -19,8 +19,8 @@ from jaxschro.problem.axes import values_of
 from jaxschro.problem.rows import groups, numbered
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import splitting_for
-from jaxschro.space.fourier_grid import regridded
-from jaxschro.space.fourier_line import size_for
+from jaxschro.space.fourier.grid import regridded
+from jaxschro.space.fourier.line import size_for
 from jaxschro.study.file import read_study, shipped_studies
 
 _STUDIES = Path(__file__).with_name("studies")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES
+from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, can_fade
 from jaxschro.formulas.operations import CONDITIONS
 from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk

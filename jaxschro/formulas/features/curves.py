@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import even_fractions
+from jaxschro.coordinates import even_fractions
 from jaxschro.formulas.features.enclosures import Range
 from jaxschro.formulas.operations import COMPARISONS, STAIRS
 from jaxschro.formulas.tree import Step

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES
+from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED
 from jaxschro.formulas.special import polynomial

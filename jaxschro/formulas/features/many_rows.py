@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import COORDINATES, Domain
+from jaxschro.coordinates import COORDINATES, Domain
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import Found, OverBudget, Search
 from jaxschro.formulas.features.survey import (

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import AXES
+from jaxschro.coordinates import AXES
 from jaxschro.formulas.features.enclosures import HIGH_POWER
 from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
 

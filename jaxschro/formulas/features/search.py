@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import variables_for
+from jaxschro.coordinates import variables_for
 from jaxschro.formulas.features.branches import prepared_for_boxes
 from jaxschro.formulas.features.curves import SWITCHES, Watcher, have_room
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, is_passive

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import (
+from jaxschro.coordinates import (
     COORDINATES,
     Domain,
     Positions,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import spelt, variables_for
+from jaxschro.coordinates import spelt, variables_for
 from jaxschro.formulas.features.places import place_where
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import PastEnds

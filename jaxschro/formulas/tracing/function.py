@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxschro.coordinates import AXES, COORDINATES, spelt
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.arrays import numbers_of
-from jaxschro.formulas.coordinates import AXES, COORDINATES, spelt
 from jaxschro.formulas.expression import ONE_SURFACE
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tabulated import Tabulated, stray_reads

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxschro.coordinates import COORDINATES
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import Entries, numbers_of
-from jaxschro.formulas.coordinates import COORDINATES
 from jaxschro.shapes import Array, Values
 
 _CHUNK = 2048  # a jaxpr has fixed shapes, so it sees this many points at a time

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxschro.analysis.advice import OUTER, usable_tolerance
 from jaxschro.backend.structs import lazy
-from jaxschro.formulas.coordinates import (
+from jaxschro.coordinates import (
     COORDINATES,
     Positions,
     as_positions,
@@ -34,8 +34,8 @@ from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.features import Features, Timelines
 from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, on_grid, sampled, with_layers
-from jaxschro.space.fourier_grid import FourierGrid, outer
-from jaxschro.space.fourier_line import Line, size_for
+from jaxschro.space.fourier.grid import FourierGrid, outer
+from jaxschro.space.fourier.line import Line, size_for
 from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 200_000

@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import as_positions, with_last_axis
+from jaxschro.coordinates import as_positions, with_last_axis
 from jaxschro.inputs.absorber import RADIANS, Layer, rung_of
 from jaxschro.inputs.leak import escape_energies, outermost, response_of, rises
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.progress import Progress
-from jaxschro.space.fourier_grid import FourierGrid, fourier_grid
-from jaxschro.space.fourier_line import squares
+from jaxschro.space.fourier.grid import FourierGrid, fourier_grid
+from jaxschro.space.fourier.line import squares
 
 _LANCZOS_STEPS = 48  # that part a wave by its energy
 _DRIVE_SAMPLES = 17  # times at which a driven potential is looked at inside the layers

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import LETTERS, point_text
+from jaxschro.coordinates import LETTERS, point_text
 from jaxschro.formulas.features.survey import merged
 from jaxschro.results.status import Ending, Status, failure, stop
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.progress import Progress
 from jaxschro.solvers.fourier.start import Started
-from jaxschro.space.fourier_grid import fourier_grid
-from jaxschro.space.fourier_line import squares
+from jaxschro.space.fourier.grid import fourier_grid
+from jaxschro.space.fourier.line import squares
 
 CRAWL = 3e8  # points times stages: with so many still to come, rough data are not worth it
 _MOST_FOR_START = 0.5  # of the tolerance
@@ -20,7 +20,7 @@ _PROBED = 2000  # places at which the slope is taken
 SURELY = 2  # times the most points, from which that rough forecast is believed
 _NEAR = 6  # cells, within which a misfit is put down to a rough place
 _OVER_MEAN = 8  # times the wave's mean wavenumber, beyond which a grid serves only a rough place
-_AT_ENDS = "Loosen the tolerance, or widen the domain or its absorbers"
+_AT_ENDS = "Loosen the tolerance, widen the domain, or put wider absorbers at both of its ends"
 _AT_EDGES = (
     "Loosen the tolerance, or soften the data there: for a condition such as (x < a), write "
     "(1 - tanh((x - a) / w)) / 2, with a width w that suits the problem"

@@ -25,8 +25,8 @@ from jaxschro.solvers.fourier.kernel.step import Measures, Scheme, Stride, cross
 from jaxschro.solvers.fourier.kernel.stepper import Stepper
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.interface import Tally
-from jaxschro.space.fourier_grid import fourier_grid, most_crowded
-from jaxschro.space.fourier_line import squares
+from jaxschro.space.fourier.grid import fourier_grid, most_crowded
+from jaxschro.space.fourier.line import squares
 
 _IDLE = 1 / 8  # of the rows, from which those that have left are dropped
 _OF_A_NEW_GRID = 2  # steps take as long as its potential and its first factors

@@ -10,7 +10,7 @@ from jaxschro.accounting.ledger import Charge, Ledger
 from jaxschro.inputs.absorber import RADIANS
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.start import Started
-from jaxschro.space.fourier_grid import Rings, Shape, regridded
+from jaxschro.space.fourier.grid import Rings, Shape, regridded
 
 HISTORY = 64  # equally spaced times at which a run's history is kept
 

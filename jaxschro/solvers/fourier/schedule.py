@@ -25,8 +25,8 @@ from jaxschro.solvers.fourier.start import guessed_shapes, started
 from jaxschro.solvers.fourier.summary import blocks_of
 from jaxschro.solvers.interface import Context, leaves_to_splines
 from jaxschro.solvers.monitor import Cancelled
-from jaxschro.space.fourier_grid import Shape
-from jaxschro.space.fourier_line import size_for
+from jaxschro.space.fourier.grid import Shape
+from jaxschro.space.fourier.line import size_for
 
 _SUFFIX = "-fourier"  # of a checkpoint's name, since another basis may have one of the same row
 _HELD = 200e6  # bytes of waves that wait for their turn, at most

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import Positions, by_axis, mesh_of, with_last_axis
+from jaxschro.coordinates import Positions, by_axis, mesh_of, with_last_axis
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.rows import groups, in_tiles, numbered
 from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.costs import OF_A_START, POINT
 from jaxschro.solvers.interface import Tally
-from jaxschro.space.fourier_grid import MISFIT_MARGIN, Rings, Shape, fourier_grid, regridded
-from jaxschro.space.fourier_line import size_for, squares
-from jaxschro.space.fourier_spline import fineness_for, spline_of
+from jaxschro.space.fourier.grid import MISFIT_MARGIN, Rings, Shape, fourier_grid, regridded
+from jaxschro.space.fourier.line import size_for, squares
+from jaxschro.space.fourier.series import Series
+from jaxschro.space.fourier.spline import fineness_for, spline_of
 from jaxschro.space.probes import Probes, probes_on
-from jaxschro.space.series import Series
 
 _SPREADS = 3.0  # times its mean slope, up to which the spectrum of a modulus should reach
 _ROOM = 1.15  # on the modes of the start, since most waves soon need more

@@ -9,7 +9,7 @@ import numpy as np
 from jaxschro.analysis import advice
 from jaxschro.analysis.free import saved_errors
 from jaxschro.columns import absorbed_sides
-from jaxschro.formulas.coordinates import LETTERS
+from jaxschro.coordinates import LETTERS
 from jaxschro.formulas.features.survey import merged
 from jaxschro.notices import Code, Concerns, Notice, by_row
 from jaxschro.problem.rows import groups
@@ -22,11 +22,11 @@ from jaxschro.solvers.fourier.kernel.equation import on_grid
 from jaxschro.solvers.fourier.kernel.matrices import times
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.fourier.start import at_walls
-from jaxschro.space.fourier_grid import FourierGrid, fourier_grid
-from jaxschro.space.fourier_line import squares
-from jaxschro.space.fourier_spline import fineness_for, spline_error
+from jaxschro.space.fourier.grid import FourierGrid, fourier_grid
+from jaxschro.space.fourier.line import squares
+from jaxschro.space.fourier.series import ROUNDING_OF_A_MODE
+from jaxschro.space.fourier.spline import fineness_for, spline_error
 from jaxschro.space.probes import probes_on
-from jaxschro.space.series import ROUNDING_OF_A_MODE
 from jaxschro.waves.fourier import FourierWaves
 from jaxschro.waves.fourier_line import LineWaves
 

@@ -13,7 +13,7 @@ from jaxschro import Problem, solve, solve_many, sweep
 from jaxschro.formulas.features.survey import Partition
 from jaxschro.solvers.fourier import control, features, march, start, summary
 from jaxschro.solvers.fourier.kernel import step
-from jaxschro.space import fourier_grid
+from jaxschro.space.fourier import grid as fourier_grid
 
 FOURIER = {"basis": "fourier"}
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxschro.backend.arrays import library_for, namespace, widen
 from jaxschro.backend.structs import static, struct
-from jaxschro.formulas.coordinates import Positions, by_axis, mesh_of, named, shape_at
+from jaxschro.coordinates import Positions, by_axis, mesh_of, named, shape_at
 from jaxschro.formulas.derivative import derivative
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import Node
 from jaxschro.shapes import Array, Values
-from jaxschro.space.fourier_grid import outer
+from jaxschro.space.fourier.grid import outer
 
 
 @struct

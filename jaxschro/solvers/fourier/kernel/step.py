@@ -22,8 +22,8 @@ from jaxschro.shapes import Array
 from jaxschro.solvers.fourier.kernel.equation import Equation
 from jaxschro.solvers.fourier.kernel.matrices import exponential, exponential_of_two, times, turning
 from jaxschro.solvers.fourier.kernel.splittings import Splitting
-from jaxschro.space.fourier_grid import MISFIT_MARGIN, FourierGrid, outer
-from jaxschro.space.fourier_line import Multiplier, squares
+from jaxschro.space.fourier.grid import MISFIT_MARGIN, FourierGrid, outer
+from jaxschro.space.fourier.line import Multiplier, squares
 
 # A wave whose wavenumbers lie in a band has no part narrower than about this over the band's width.
 _PACKET_WIDTHS = 12.0

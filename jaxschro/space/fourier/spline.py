@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.space.fourier_line import modes_of, values_of
+from jaxschro.space.fourier.line import modes_of, values_of
 from jaxschro.space.wave import Wave
 
 _DEGREE = 9

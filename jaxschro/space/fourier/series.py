@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.formulas.coordinates import AXES, Positions
+from jaxschro.coordinates import AXES, Positions
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.formulas.tree import Node, variable
-from jaxschro.space.fourier_grid import FourierGrid, Rings, Shape, fourier_grid, regridded
-from jaxschro.space.fourier_line import masses_of_line, wavenumbers_of
+from jaxschro.space.fourier.grid import FourierGrid, Rings, Shape, fourier_grid, regridded
+from jaxschro.space.fourier.line import masses_of_line, wavenumbers_of
 
 _AT_ONCE = 2**21  # entries of a table of modes at places
 _NEARLY_A_MESH = 4  # times the places: so many combinations of their coordinates are still cheap

@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxschro.backend.arrays import add_up, namespace
 from jaxschro.backend.structs import struct
-from jaxschro.formulas.coordinates import Positions, mesh_of
+from jaxschro.coordinates import Positions, mesh_of
 from jaxschro.shapes import Array
-from jaxschro.space.fourier_line import AnyArray, Line, Multiplier, line_of, modes_of, transforms
+from jaxschro.space.fourier.line import AnyArray, Line, Multiplier, line_of, modes_of, transforms
 
 Shape: TypeAlias = tuple[int, ...]  # the number of points along each axis
 Rings: TypeAlias = tuple[bool, ...]  # whether each axis is periodic

@@ -1,0 +1,1 @@
+"""Sums of sines or of plane waves: their grids, and their values between the points."""
