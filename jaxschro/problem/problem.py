@@ -220,7 +220,12 @@ class Problem:
     def _given_data(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in _DATA if getattr(self, name) is not None}
         start = "initial" if "initial" in given else "amplitude"
-        if self.dimensions > 1 and getattr(self.potential, "ndim", 0) and not is_list(given[start]):
+        if (
+            self.dimensions > 1
+            and hasattr(self.potential, "ndim")
+            and is_list(self.potential)
+            and not is_list(given[start])
+        ):
             raise InputError(
                 "problem.potential: an array of values on a mesh cannot be used. Give an "
                 "expression or a function of the places, which may call tables of one variable."

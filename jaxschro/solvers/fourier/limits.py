@@ -29,7 +29,8 @@ _AT_EDGES = (
 
 def too_narrow(data: BatchData, row: int) -> Ending:
     every = (axis.cuts for axis in merged(list(data.surveys[row])).axes)
-    place = point_text((cuts[1 + np.argmin(cuts[2:] - cuts[:-2])] for cuts in every), 4)
+    point = np.array([cuts[1 + np.argmin(cuts[2:] - cuts[:-2])] for cuts in every])
+    place = point_text(point * (abs(point) > _NUDGE * data.lengths[:, row]) + 0.0, 4)
     cause = f"a feature of the potential near {place} is too narrow for {_most(data, row)}"
     return Rough(data, 0, cause)
 
