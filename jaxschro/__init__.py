@@ -1,4 +1,4 @@
-"""The 1D linear Schrödinger equation, for many configurations at once, with error bounds.
+"""The linear Schrödinger equation, for many configurations at once, with error bounds.
 
 State the equation as a `Problem`. `solve` solves it once, `solve_many` solves it for every row of
 a sweep, and `run` runs a study file. The help of each has an example.

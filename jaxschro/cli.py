@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         prog="jaxschro",
-        description="Solve the 1D Schroedinger equation many times at once, with error bounds.",
+        description="Solve the linear Schroedinger equation many times at once, with error bounds.",
         epilog=_EXAMPLES,
         formatter_class=layout,
     )
