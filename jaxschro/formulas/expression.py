@@ -160,7 +160,7 @@ class _Compiler:
             return as_node(CONSTANTS[name])
         if name == "initial":
             return Node("eigenstate", Initial(), [as_node(0), variable("x")])
-        hint = suggestion(name, [*map(spelt, self.known), *CONSTANTS])
+        hint = suggestion(name, [*filter(str.isidentifier, map(spelt, self.known)), *CONSTANTS])
         if name in ("i", "j", "I"):
             hint = "The imaginary unit is written 1j."
         elif name in ("x", "t"):

@@ -14,10 +14,11 @@ from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
 
 _MOST_CENTRES = 2  # The terms of more could cancel everywhere but between them.
 _MOST_TURNS = 12  # of a sine around its centre
-_MOST_STRETCH = 30.0  # of one axis against another; a flatter cone is a narrow ridge
+_MOST_STRETCH = 12.0  # of one axis against another; a flatter cone is a narrow ridge
 
 
 def for_several_axes(roots: Sequence[Node], rectangle: np.ndarray) -> list[Node]:
+    """The result has the same ranges and features, but serves only the search."""
     steps, outputs = flatten(roots)
     nodes, lengths = nodes_of(steps), dict(zip(AXES, np.ptp(rectangle[:-1], axis=1), strict=False))
     axes: dict[bytes, frozenset[str]] = {}
@@ -63,20 +64,10 @@ def for_several_axes(roots: Sequence[Node], rectangle: np.ndarray) -> list[Node]
             angle, turns, rest = _linear_in(node.operands[0], is_angle, lacks_angle)
             if angle and abs(turns) <= _MOST_TURNS and turns == round(turns):
                 phase = sum((rebuilt[term.digest] * weight for term, weight in rest), as_node(0))
-                return Node(
-                    "around",
-                    node.digest.hex(),
-                    [
-                        Node("sin", None, [phase]),
-                        *(rebuilt[part.digest] for part in angle.operands),
-                    ],
-                )
-        is_across = len(axes[node.digest] & {*AXES}) > 1
-        if (
-            node.operation == "table"
-            and is_across
-            and (node.detail.cubic or "t" not in axes[node.digest])
-        ):
+                parts = [Node("sin", None, [phase]), *(rebuilt[a.digest] for a in angle.operands)]
+                return Node("around", node.digest.hex(), parts)
+        is_across = node.operation == "table" and len(axes[node.digest] & {*AXES}) > 1
+        if is_across and (node.detail.cubic or "t" not in axes[node.digest]):
             return Node("coarse_table", node.detail, operands)
         return Node(node.operation, node.detail, operands)
 

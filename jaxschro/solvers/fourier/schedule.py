@@ -79,9 +79,8 @@ class Schedule:
         if leaves_to_splines(data.problem, data.rows.first) and (is_new & data.is_unseen).any():
             unseen, is_new = is_new & data.is_unseen, is_new & ~data.is_unseen
             self._refuse(unseen, stop(0, "the data cannot be seen whole"))
-        for row in np.flatnonzero(
-            is_new & (least.prod(axis=1, dtype=float) > data.most_points)
-        ).tolist():
+        is_too_fine = least.prod(axis=1, dtype=float) > data.most_points
+        for row in np.flatnonzero(is_new & is_too_fine).tolist():
             is_new[row] = False
             self._refuse([row], limits.too_narrow(data, row))
         aims = np.maximum(_AIM_OF_START * data.tolerances, _ROUNDING_OF_START * data.norms)
@@ -105,10 +104,9 @@ class Schedule:
         is_short = self._bytes_of(points) > self.memory
         is_over = points > limits.SURELY * self.data.most_points[rows]
         for place in np.flatnonzero(is_short | is_over):
-            ending = limits.start_too_large(self.data, rows[place])
-            self._refuse(
-                rows[[place]], self._shortage(shapes[place]) if is_short[place] else ending
-            )
+            too_large = limits.start_too_large(self.data, rows[place])
+            ending = self._shortage(shapes[place]) if is_short[place] else too_large
+            self._refuse(rows[[place]], ending)
         return ~(is_short | is_over)
 
     def _enter(self, progress: Progress, shape: np.ndarray) -> None:

@@ -117,16 +117,14 @@ def _distinct(
         tally.spend(POINT * OF_A_START * some.size * points * initial.problem.surfaces)
         whole, kept = _interpolated(initial, probes, some, shape, aims[some]), shapes[some]
         if first.to_tolerance:
-            kept = _within(
-                size_for(np.maximum(_needed(whole, aims[some], first.rings), kept)), limits[some]
-            )
+            needed = np.maximum(_needed(whole, aims[some], first.rings), kept)
+            kept = _within(size_for(needed), limits[some])
         fine[some] = np.minimum(size_for(growth * fine[some]), most[some])
         for alike in groups(*kept.T):
             start = _cut_to(whole.take(alike), tuple(kept[alike[0]].tolist()), first.rings)
             harmless = np.maximum(aims[start.rows], _OF_WHAT_IS_CUT * start.cut)
-            if (
-                is_done := (start.misfit <= harmless) | (shape >= most[start.rows]).all(axis=1)
-            ).any():
+            is_given_up = (shape >= most[start.rows]).all(axis=1)
+            if (is_done := (start.misfit <= harmless) | is_given_up).any():
                 rows = np.setdiff1d(rows, start.rows[is_done])
                 yield start.take(is_done)
 

@@ -49,10 +49,8 @@ def blocks_of(
         given = t, saved, rows.first.ends, part.shape, data.rings, data.problem.is_coupled
         if data.problem.dimensions == 1:
             waves: FourierWaves = LineWaves(*given, fineness)
-            error, meshes = (
-                spline_error(fineness),
-                [(0.0, np.linspace(rows.first.cuts[0], rows.first.cuts[-1], part.size + 1))],
-            )
+            nodes = np.linspace(rows.first.cuts[0], rows.first.cuts[-1], part.size + 1)
+            error, meshes = spline_error(fineness), [(0.0, nodes)]
         else:  # These need no spline, and are summed as they stand.
             waves, error, meshes = FourierWaves(*given), ROUNDING_OF_A_MODE * sum(part.shape), []
         of_spline = error * (norms + spent)[alike]
