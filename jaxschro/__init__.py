@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxschro import plot
-    from jaxschro.analysis.free import semiclassical_limit
+    from jaxschro.analysis.classical import semiclassical_limit
     from jaxschro.api import run, solve, solve_adaptive, solve_many, sweep
     from jaxschro.errors import InputError, StorageError
     from jaxschro.formulas.tabulated import Tabulated
@@ -44,7 +44,7 @@ __all__ = [
 
 # Names load on first use, so that the command's help and errors need not wait for JAX.
 _MODULE_OF = {
-    "semiclassical_limit": "analysis.free",
+    "semiclassical_limit": "analysis.classical",
     "run": "api",
     "solve": "api",
     "solve_adaptive": "api",

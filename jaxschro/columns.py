@@ -4,9 +4,12 @@ A solver fills a column by putting its name into its block's `numbers`. `names.p
 decides what happens if a user has taken that name.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 Row = dict[str, Any]
+# The column of each order of convergence, with its quantity and the count that refines it.
+Orders = Mapping[str, tuple[str, str]]
 
 COMPARED = ("total", "global_total", "bound", "error", "density_error")  # with a uniform run
 POPULATIONS = ("surface", "adiabatic")  # of coupled surfaces, each with its number appended
@@ -44,8 +47,7 @@ ALWAYS_SHOWN = (
 TEXT_COLUMNS = ("frame", "basis", "dominant", "warnings", "status")
 
 OVERALL = ("total", "bound", "error")
-# The column of each order of convergence, with its quantity and the count that refines it.
-ORDERS = (
+ORDERS: Orders = (
     {f"order_{name}": (name, "cells") for name in ("S0", "S1", "S2", "S3", "D")}
     | {f"order_{name}": (name, "steps") for name in ("T0", "T1")}
     | {f"order_{name}_h": (name, "cells") for name in OVERALL}

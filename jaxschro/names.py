@@ -3,7 +3,15 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from jaxschro.columns import ABSORBED_MASSES, NUMBERS, ORDERS, POPULATIONS, absorbed_sides, means
+from jaxschro.columns import (
+    ABSORBED_MASSES,
+    NUMBERS,
+    ORDERS,
+    POPULATIONS,
+    Orders,
+    absorbed_sides,
+    means,
+)
 from jaxschro.errors import InputError
 
 # The next three lists record what releases have promised, so nothing may ever join them. A column
@@ -59,11 +67,21 @@ class ColumnNames(NamedTuple):
     parameters: dict[str, str]  # the column of each swept parameter
     ours: dict[str, str]  # the column of each quantity that jaxschro has named
     bars: dict[str, str]  # for the column of each answer, that of its error bar
+    errors: dict[str, str]  # likewise, that of its measured error
+    classical: dict[str, str]  # for each region and observable, that of its value along rays
+    orders: Orders  # with those of the answers' errors
 
     @property
     def documented(self) -> set[str]:
         """The columns that can be read even if no row has filled them."""
-        return {*self.ours.values(), *self.bars.values()}
+        named = self.ours, self.bars, self.errors, self.classical
+        return {*self.orders, *(column for columns in named for column in columns.values())}
+
+    def beside(self, column: str) -> list[str]:
+        """The columns that follow an answer's."""
+        return [
+            named[column] for named in (self.bars, self.errors, self.classical) if column in named
+        ]
 
 
 def name_columns(users: UsersNames) -> ColumnNames:
@@ -100,7 +118,22 @@ def name_columns(users: UsersNames) -> ColumnNames:
         others=ours.values(),
     )
     bars = {answer: of_bars[_bar_of(answer)] for answer in (*earlier, *later)}
-    return ColumnNames(of_parameters, ours, bars)
+    taken = {*users.swept, *of_parameters.values(), *ours.values(), *of_answers, *bars.values()}
+
+    def free(name: str) -> str:
+        (column,) = giving_way([name], to=taken, prefix="method_").values()
+        taken.add(column)
+        return column
+
+    errors = {answer: free(f"{answer}_error") for answer in bars}
+    along_rays = *masses, *(ours[name] for name in momenta), *users.observables
+    classical = {answer: free(f"{answer}_classical") for answer in along_rays}
+    orders = {
+        free(f"order_{error}_{size}"): (error, count)
+        for error in errors.values()
+        for size, count in (("h", "cells"), ("k", "steps"))
+    }
+    return ColumnNames(of_parameters, ours, bars, errors, classical, {**ORDERS, **orders})
 
 
 def giving_way(

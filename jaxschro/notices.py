@@ -18,6 +18,7 @@ class Code(StrEnum):
     HEURISTIC = "heuristic"
     ORDER = "order"
     OVERLAP = "overlap"
+    RAYS = "rays"
     REFERENCE = "reference"
     RING = "ring"
     SPARSE = "sparse"

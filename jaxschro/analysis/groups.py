@@ -78,7 +78,7 @@ def integrals_of(
     left = np.flatnonzero(is_left)
     for alike in groups(meanings_of(formula, problem, rows.take(left))) if left.size else ():
         data = RowData.of(problem, rows[left[alike[0]]])
-        for places, times in _at_equal_times(left[alike], waves, "t" in formula.names):
+        for places, times in at_equal_times(left[alike], waves, "t" in formula.names):
             group = Group(data, waves.part(places, times), bounds[places])
             found.values[places, times], found.bars[places, times], remark = integrate(
                 group, formula
@@ -88,7 +88,7 @@ def integrals_of(
     return found
 
 
-def _at_equal_times(
+def at_equal_times(
     places: np.ndarray, waves: Waves, does_time_matter: bool
 ) -> Iterator[tuple[np.ndarray, slice]]:
     if not does_time_matter:

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxschro.analysis.aliasing import aliasing
 from jaxschro.analysis.groups import Group, Integral, integrals_of
+from jaxschro.analysis.of_momentum import momentum_integrals
 from jaxschro.columns import means
 from jaxschro.coordinates import as_positions
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Formula, OfMomentum
 from jaxschro.formulas.tree import as_node
 from jaxschro.notices import Code, Concerns, Notice, by_row
 from jaxschro.problem.problem import Problem
@@ -44,7 +45,9 @@ def observe(
     for name, each in formulas.items():
         integrate = partial(_with_bars, name, name in observables)
         terms = [
-            integrals_of(formula, integrate, problem.surface(surface), rows, waves, bounds)
+            momentum_integrals(name, formula, rows, waves, bounds)
+            if isinstance(formula, OfMomentum)
+            else integrals_of(formula, integrate, problem.surface(surface), rows, waves, bounds)
             for surface, (formula, waves) in enumerate(zip(each, parts, strict=True))
         ]
         values, bars = np.array([t.values for t in terms]), np.array([t.bars for t in terms])

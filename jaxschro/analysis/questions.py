@@ -2,16 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxschro.analysis.classical import classical_values
+from jaxschro.analysis.errors import Answers, measured_errors
+from jaxschro.analysis.exact import references_of
 from jaxschro.analysis.observables import observe
 from jaxschro.analysis.regions import region_masses
 from jaxschro.formulas.formula import Formula
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block
 from jaxschro.results.description import Description
+from jaxschro.results.observed import Observed
+from jaxschro.results.status import Status
+from jaxschro.results.table import final_answers
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,13 @@ class Questions:
             [formula.identity for formula in self.formulas],
             *(asked.observables, asked.overlaps, asked.spectra, asked.populations, asked.momenta),
             *(list(asked.regions.items()), list(asked.momentum_regions.items())),
+            # A parameter may have taken the usual name of such a column.
+            [
+                asked.names.errors[answer]
+                for answer in asked.answers
+                if answer not in asked.absorbed
+            ],
+            [*asked.names.classical.values()] if asked.classical else [],
         ]
 
     @property
@@ -53,11 +67,36 @@ class Questions:
 
     def answered(self, problem: Problem, block: Block) -> Block:
         """With its answers if it lacks them, and then without the waves that are not wanted."""
-        if block.observed is None and any(self.identity):
-            asked = self.description
+        if block.observed is None and (any(self.identity) or block.reference):
             with np.errstate(all="ignore"):
-                observed = observe(problem, block, asked, self.observables, self.overlaps)
-                block = replace(
-                    block, observed=observed._replace(final=region_masses(block, asked))
-                )
+                block = replace(block, observed=self._observed(problem, block))
+                block = replace(block, observed=self._compared(problem, block))
         return block if self.waves == "all" else block.keeping(self.waves, self.longest_history)
+
+    def at_the_end(self, problem: Problem, block: Block) -> Answers:
+        """The answers alone, as the table has them."""
+        if block.observed is None:
+            block, plain = (
+                block.at_the_end,
+                replace(self, description=replace(self.description, spectra=[])),
+            )
+            block = replace(block, observed=plain._observed(problem, block))  # noqa: SLF001
+        return final_answers(block, self.description)
+
+    def _observed(self, problem: Problem, block: Block) -> Observed:
+        observed = observe(problem, block, self.description, self.observables, self.overlaps)
+        return observed._replace(final=region_masses(block, self.description))
+
+    def _compared(self, problem: Problem, block: Block) -> Observed | None:
+        """With the answers' measured errors, and their classical values."""
+        observed, asked = block.observed, self.description
+        if observed is None or block.status != Status.OK or not asked.answers:
+            return observed
+        references, answers_of = references_of(problem, block), partial(self.at_the_end, problem)
+        observed = observed.adding(*measured_errors(block, references, answers_of, asked.names))
+        if asked.classical:
+            final, series, concerns = classical_values(problem, block, asked, self.observables)
+            observed = observed.adding(final, concerns)._replace(
+                series={**observed.series, **series}
+            )
+        return observed

@@ -24,13 +24,16 @@ def region_masses(block: Block, description: Description) -> dict[str, np.ndarra
     parts = [final.on_surface(surface) for surface in range(max(1, description.surfaces))]
     answers, lost = {}, final.rounding_of_masses[:, 0]
     for name, region in description.regions.items():
-        masses = [_masses_in(_ends([region], rows)[:, 0], rows, waves, bounds) for waves in parts]
+        masses = [
+            _masses_in(ends_of_regions([region], rows)[:, 0], rows, waves, bounds)
+            for waves in parts
+        ]
         columns = description.with_surfaces(f"mass_{name}")
         for column, mass in zip(columns, [sum(masses), *masses], strict=False):
             answers[column] = np.transpose([mass, bar_of_mass(mass + lost, bounds) + lost])
     if regions := description.momentum_regions.values():
         wavenumbers, ring = (
-            _ends(regions, rows).transpose(2, 3, 1, 0) / rows.hbar,
+            ends_of_regions(regions, rows).transpose(2, 3, 1, 0) / rows.hbar,
             rows.first.circumference,
         )
         found = [waves.momentum_masses(wavenumbers, bounds, ring) for waves in parts]
@@ -47,7 +50,7 @@ def region_masses(block: Block, description: Description) -> dict[str, np.ndarra
     return answers
 
 
-def _ends(regions: Collection[Sequence[Any]], rows: Rows) -> np.ndarray:
+def ends_of_regions(regions: Collection[Sequence[Any]], rows: Rows) -> np.ndarray:
     """As `(rows, regions, axes, 2)`."""
     given = np.array(list(regions), object).ravel()
     ends = rows.each(

@@ -144,7 +144,8 @@ class OutputKeywords(TypedDict, total=False):
     observables: Annotated[
         Mapping[str, Datum | Sequence[Datum]] | None,
         'Named real functions, such as {"position": "x"}. Each is integrated against the density '
-        "at the saved times, with an error bar. A list has a function for each coupled surface.",
+        "at the saved times, with an error bar. A function of the momentum `p` takes the density "
+        "in momentum. A list has a function for each coupled surface.",
     ]
     overlaps: Annotated[
         Mapping[str, Wave | Sequence[Wave]] | None,
@@ -166,6 +167,11 @@ class OutputKeywords(TypedDict, total=False):
         Literal["all", "final", "none"] | None,
         'Which saved waves to keep: "all", "final" or "none". The answers are taken at every saved '
         "time regardless. A large sweep needs far less memory without its waves.",
+    ]
+    classical: Annotated[
+        bool | None,
+        "True sets the value along classical rays beside each region and observable, in the column "
+        "`COLUMN_classical`. The initial value must be given as `amplitude` and `phase`.",
     ]
 
 

@@ -50,12 +50,11 @@ def solve_batch(
                 compiled()
                 USAGE.planned_bytes = max(USAGE.planned_bytes, batch.memory)
             context = Context(monitor, compiled if batch.may_compile else None)
-            wanted = set(batch.keys)
+            wanted, questions = set(batch.keys), batch.questions
             for found in batch.solver.solve(problem, batch, context):
                 # A joint batch may also find rows that are finished, or that others solve.
                 for part in found.where(found.rows.is_among(wanted)):
-                    for block in with_comparisons(part, problem, batch.backend, context):
-                        questions = batch.questions
+                    for block in with_comparisons(part, problem, batch.backend, context, questions):
                         solved.append(questions.answered(problem, block) if questions else block)
                         arrived()
             return

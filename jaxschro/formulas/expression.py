@@ -37,9 +37,9 @@ _ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "pow": "power", "ab
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 }
 _NO_MOMENTUM = (
-    "If it is a number, declare it as a parameter. An expression cannot hold the momentum: the "
-    "kinetic energy is already in the equation, a term A(t) * p becomes the potential -A'(t) * x "
-    "by a change of gauge, and momentum_regions measures momenta."
+    "If it is a number, declare it as a parameter. Only an observable can hold the momentum, as p, "
+    "or with several axes as px, py and pz. The kinetic energy is already in the equation, and a "
+    "term A(t) * p becomes the potential -A'(t) * x by a change of gauge."
 )
 _DELTAS = ("delta", "dirac", "diracdelta", "δ")
 _NO_DELTA = (

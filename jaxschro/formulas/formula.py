@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Level(NamedTuple):
     """The arguments of `eigenstate`."""
 
     number: float
-    surface: "int | Initial | None"  # None for the surface that the formula belongs to
+    surface: "int | Initial | Adiabatic | None"  # None for the surface that the formula belongs to
     time: float = 0.0
 
 
@@ -46,6 +47,22 @@ class Initial:
 
     def __hash__(self) -> int:
         return hash(self.identity)
+
+
+@dataclass(frozen=True)
+class Adiabatic:
+    """In place of a surface, it marks that surface's part of a start on an adiabatic one."""
+
+    matrix: tuple["Formula", ...]  # of the potential, row by row
+    function: "Formula"
+    level: int
+    surface: int
+    is_complex: ClassVar[bool] = True
+
+    @property
+    def identity(self) -> str:
+        formulas = [formula.identity for formula in (*self.matrix, self.function)]
+        return f"adiabatic {self.level} on {self.surface} of {formulas}"
 
 
 class Formula:
@@ -172,3 +189,12 @@ class Formula:
 
     def details(self, operation: str) -> list[Any]:
         return [step.detail for step in self.steps if step.operation == operation]
+
+
+class OfMomentum(Formula):
+    """A function of the momenta, for which its places stand."""
+
+    def __init__(self, given: Formula, momenta: Mapping[str, str]) -> None:
+        """`momenta` has the axis of each name that is a momentum in the `given` formula."""
+        root = given.tree({name: variable(axis) for name, axis in momenta.items()})
+        super().__init__(root, f"of momentum {given.identity}")

@@ -6,7 +6,7 @@ from operator import add, attrgetter
 import numpy as np
 
 from jaxschro.coordinates import COORDINATES
-from jaxschro.formulas.formula import Formula, Initial
+from jaxschro.formulas.formula import Adiabatic, Formula, Initial
 from jaxschro.formulas.tree import without_zeros
 from jaxschro.inputs.states import are_first_eigenstates
 from jaxschro.problem.configuration import Configuration
@@ -33,6 +33,13 @@ def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
         # ħ divides the phase.
         alike = rows.labels(names, domain).tolist(), rows.hbar.tolist(), *of_starts
         return numbered(zip(*alike, strict=True))
+    if isinstance(
+        mark := formula.details("eigenstate")[0], Adiabatic
+    ) and not mark.function.details("eigenstate"):
+        at_start = (without_zeros(part.tree({"t": 0})) for part in (*mark.matrix, mark.function))
+        return rows.labels(
+            {name for part in at_start for name in Formula(part).names} - COORDINATES, domain
+        )
     if not are_first_eigenstates(formula):
         return rows.labels(rows.values, domain)
     from jaxschro.spectrum.lowest import potential_at  # on demand, for a quick start

@@ -10,11 +10,12 @@ import numpy as np
 from jaxschro.backend.structs import lazy
 from jaxschro.coordinates import COORDINATES, Positions, named, with_last_axis
 from jaxschro.formulas.features.survey import Survey, merged, survey
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Adiabatic, Formula, Initial
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.tree import apply, as_node
 from jaxschro.inputs.absorber import Layer, layer_strengths
+from jaxschro.inputs.adiabatic import AdiabaticStart, components_of
 from jaxschro.inputs.gains import SINGLE_GAIN, hidden_gains
 from jaxschro.inputs.states import (
     Inexact,
@@ -37,6 +38,7 @@ from jaxschro.space.quadrature import integral
 _FINE_POINTS = 24
 _SAMPLES_AT_ONCE = 1_000_000
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
+_FAINT = 1e-3  # of a start's peak: the most that may lie where its adiabatic surface breaks
 _SEARCHED_OCTAVES = 4  # A layer's strength is rounded by so many for the search, which rows share.
 
 
@@ -195,8 +197,23 @@ class RowData:
 
     def _with_states(self, formula: Formula, t: float) -> WithStates:
         values = {name: value for name, value in self.given.items() if not np.ndim(value)}
-        row, initial = self.configuration, lambda: self._initial_state
-        return with_states(self.problem, row, formula, values | {"t": t}, initial)
+        return with_states(
+            self.problem, self.configuration, formula, values | {"t": t}, self._marked
+        )
+
+    def _marked(self, mark: Initial | Adiabatic) -> KnownState:
+        if isinstance(mark, Initial):
+            return self._initial_state
+        row, function = self.configuration, self.with_eigenstates(mark.function)
+        *matrix, shape = (
+            Formula(f.tree({**self.given, "t": 0.0})) for f in (*mark.matrix, function.formula)
+        )
+        tolerance = min(row.adaptive and row.adaptive.tolerance or _FAINT, _FAINT)
+        start = AdiabaticStart(tuple(matrix), shape, mark.level, row.domain, row.rings, tolerance)
+        state = components_of(start)[mark.surface]
+        return state._replace(
+            error=state.error + function.error, doubt=state.doubt or function.doubt
+        )
 
     @lazy
     def _initial_state(self) -> KnownState:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.coordinates import Positions, by_axis
-from jaxschro.formulas.formula import Formula, Initial, Level
+from jaxschro.formulas.formula import Adiabatic, Formula, Initial, Level
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
@@ -91,7 +91,7 @@ def with_states(
     row: Configuration,
     formula: Formula,
     values: Values,
-    initial: Callable[[], KnownState],
+    marked: Callable[[Initial | Adiabatic], KnownState],
 ) -> WithStates:
     """The eigenstates are those of this row's potential. `values` must decide their levels."""
     levels, states = _levels_in(formula, values), {}
@@ -100,8 +100,8 @@ def with_states(
     if not np.isfinite([level.time for level in levels]).all():
         raise failure("eigenstate has a time that is not finite, or is read past a table's end")
     for level in levels:
-        if isinstance(level.surface, Initial):
-            states[level] = initial()
+        if isinstance(level.surface, Initial | Adiabatic):
+            states[level] = marked(level.surface)
         else:
             count = 1 + max(int(other.number) for other in levels if other[1:] == level[1:])
             states[level] = _eigenstate(problem.well(level.surface), row, level, count)
@@ -111,7 +111,9 @@ def with_states(
 def are_first_eigenstates(formula: Formula) -> bool:
     """Whether all of its states follow from the potential at t = 0 alone."""
     states = (step for step in formula.steps if step.operation == "eigenstate")
-    return not any(len(step.operands) > 2 or step.detail == Initial() for step in states)
+    return not any(
+        len(step.operands) > 2 or isinstance(step.detail, Initial | Adiabatic) for step in states
+    )
 
 
 def _levels_in(formula: Formula, values: Values) -> list[Level]:

@@ -4,6 +4,7 @@ from jaxschro.plot.fields import animate, current, density, density_map, snapsho
 from jaxschro.plot.histories import expectation, history, mesh, populations, time_steps, unknowns
 from jaxschro.plot.levels import eigenstates
 from jaxschro.plot.maps import heat_map
+from jaxschro.plot.portraits import phase_space
 from jaxschro.plot.spectra import momentum, spectrum
 from jaxschro.plot.sweeps import bound_map, convergence, cost, curves, sensitivity
 
@@ -22,6 +23,7 @@ __all__ = [
     "history",
     "mesh",
     "momentum",
+    "phase_space",
     "populations",
     "sensitivity",
     "snapshot",

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from jaxschro.analysis.free import LIMIT_NEEDS, has_limit, semiclassical_limit
+from jaxschro.analysis.classical import limit_of, missing_for_limit
 from jaxschro.errors import InputError
 from jaxschro.inputs.absorber import edges_of
-from jaxschro.plot import boxes, style
+from jaxschro.plot import boxes, portraits, style
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
@@ -181,15 +181,21 @@ def density_map(solution: Solution, ax: Axes | None = None, *, surface: int | No
 
 
 def animate(
-    solution: Solution, file: str | Path | IO[bytes], *, problem: Problem | None = None
+    solution: Solution,
+    file: str | Path | IO[bytes],
+    *,
+    problem: Problem | None = None,
+    phase_space: bool = False,
 ) -> None:
-    """Write a GIF of the density at the saved times. A box gets the `problem`'s contours."""
-    if boxes.is_box(solution):
+    """Write a GIF of the density at the saved times, or of the wave in `phase_space`.
+
+    Given the `problem`, a box gets its potential's contours, and phase space its rays.
+    """
+    if phase_space or boxes.is_box(solution):
         _require_times(solution)
+        pictures = portraits.frames if phase_space else boxes.frames
         return _write_gif(
-            boxes.frames(solution, some_of(solution.times, _MOST_FRAMES), problem),
-            file,
-            is_image=True,
+            pictures(solution, some_of(solution.times, _MOST_FRAMES), problem), file, is_image=True
         )
     x, times, values = _densities(solution, 1000)
     figure = Figure(figsize=(5.6, 3.2), dpi=90, layout="constrained")
@@ -255,28 +261,28 @@ def _observable(
         style.legend(ax)
     else:
         ax.plot(x, values, color=style.COLOURS[0], linewidth=0.7, label="computed")
-    if problem is not None and has_limit(problem):
-        time = solution.times[-1] if t is None else t
-        limits = semiclassical_limit(problem, x, time, solution.outcome.configuration.values)
-        # The limit is infinite at a caustic, so the computed values set the range.
-        ax.set_ylim(ax.get_ylim())
-        ax.plot(
-            x,
-            limits[name == "current"],
-            color=style.COLOURS[1],
-            linestyle="--",
-            label="limit ε → 0",
-        )
-        style.legend(ax)
-    elif problem is not None:
-        warn(f"the semiclassical limit is not drawn: it needs {LIMIT_NEEDS}.", stacklevel=3)
-        style.note(ax, "not drawn: the limit ε → 0 (it is not known for this problem)")
+    if problem is not None:
+        try:
+            limits = _limits(solution, problem, x, solution.times[-1] if t is None else t)
+        except InputError as error:
+            warn(f"the semiclassical limit is not drawn: {error}", stacklevel=3)
+            style.note(ax, "not drawn: the limit ε → 0 (it is not known for this problem)")
+        else:
+            # The limit is infinite at a caustic, so the computed values set the range.
+            ax.set_ylim(ax.get_ylim())
+            ax.plot(x, limits[name == "current"], "--", color=style.COLOURS[1], label="limit ε → 0")
         style.legend(ax)
     if solution.bound and np.sum(solution.mass(t=t)) < solution.bound**2:
         style.note(ax, "What is left is smaller than the error bound, and may be noise.")
         style.legend(ax)
     text = "density |u|²" if name == "density" else "current 2α Im(ū ∂u/∂x)"
     return style.label(ax, "x", text, _time_of(solution, t))
+
+
+def _limits(solution: Solution, problem: Problem, x: np.ndarray, t: float) -> Sequence[np.ndarray]:
+    if missing := missing_for_limit(problem):
+        raise InputError(f"it needs {missing}.")
+    return limit_of(problem, solution.outcome.configuration, x, t)
 
 
 def _occupied(solution: Solution, t: float | None) -> np.ndarray:

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxschro.analysis.advice import LEAST_UNBOUND
-from jaxschro.analysis.free import has_limit
+from jaxschro.analysis.classical import missing_for_limit
 from jaxschro.errors import StorageError
-from jaxschro.plot import boxes, fields, histories, maps, points, spectra, style, sweeps
+from jaxschro.plot import boxes, fields, histories, maps, points, portraits, spectra, style, sweeps
 from jaxschro.problem.problem import Problem
 from jaxschro.results.description import Description
 from jaxschro.results.orders import refinement_axis
@@ -72,9 +72,11 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
     swept = style.describe({name: row[name] for name in results.swept})
     remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
     caption = "\n".join(filter(None, [results.description.title, remark]))
-    if problem is None or not (problem.is_coupled or problem.dimensions > 1):
+    if problem is None or not (
+        problem.is_coupled or problem.dimensions > 1 or results.description.classical
+    ):
         problem = results.description.rebuilt_problem()
-    for name, panels in _of_run(solution, problem):
+    for name, panels in _of_run(solution, problem, results.description.classical):
         yield name, partial(_write, caption, panels)
     for name, panels in _of_transforms(solution, results.description):
         yield name, partial(_write, caption, panels)
@@ -146,7 +148,7 @@ def _heat_maps(results: Results, quantities: list[str]) -> list[Sequence[_Panel]
     return _in_rows(panels, len(shown)) if len(shown) > 1 else _in_rows(panels)
 
 
-def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
+def _of_run(solution: Solution, problem: Problem | None, is_classical: bool) -> Iterator[_Layout]:
     runs = (
         {"adaptive": solution, "uniform, equal unknowns": solution.uniform}
         if solution.uniform
@@ -183,10 +185,15 @@ def _of_run(solution: Solution, problem: Problem | None) -> Iterator[_Layout]:
     moments: dict[str, Callable[..., Axes]] = {"snapshots.png": fields.snapshot}
     if count and problem is not None:
         moments["surfaces.png"] = partial(fields.surfaces, problem=problem)
+    if is_classical:
+        moments["phase-space.png"] = partial(portraits.phase_space, problem=problem)
     for name, draw in moments.items():
         panels = [partial(draw, solution, t=t) for t in fields.some_of(times, 4)]
         yield name, [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
-    limited = problem if problem is not None and has_limit(problem) else None
+    limited = None
+    if problem is not None and not missing_for_limit(problem):
+        is_free = "phase" in problem.data and not problem.data["potential"].names & {"x", "t"}
+        limited = problem if is_classical or is_free else None
     yield (
         "observables.png",
         [side_by_side(partial(draw, problem=limited)) for draw in (fields.density, fields.current)],

@@ -99,7 +99,7 @@ def _staircase(solution: Solution, ax: Axes | None, column: str, name: str) -> A
 
 def quantities_of(solution: Solution) -> list[str]:
     """The names of its populations, which come first, and its observables, overlaps and means."""
-    return [name for name in solution.observables if name != "t" and not name.endswith("_bound")]
+    return [name for name in solution.observables if f"{name}_bound" in solution.observables]
 
 
 def populations(solution: Solution, ax: Axes | None = None, *, adiabatic: bool = False) -> Axes:
@@ -154,6 +154,10 @@ def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None 
         name, values, bar = f"|{name}|²", abs(values) ** 2, 2 * abs(values) * bar + bar**2
     ax = style.axes_or_new(ax)
     _over_time(ax, t, values, bar, {"color": style.COLOURS[0]})
+    if (rays := f"{name}_classical") in solution.observables.keys() - names:
+        look = "x" if t.size < ENOUGH_TIMES else "--"
+        ax.plot(t, solution.observables[rays], look, color=style.COLOURS[1], label="along rays")
+        style.legend(ax)
     if np.ptp(values) < 1e-6 * (size := np.abs(values).max()):  # conserved; do not draw its noise
         ax.set_ylim(values[0] - size / 10, values[0] + size / 10)
     return style.label(ax, "t", name, _title(t, bar))

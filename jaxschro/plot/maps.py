@@ -1,6 +1,7 @@
 """Heat maps of a quantity over two axes of a sweep."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from jaxschro.plot.points import Doubt, Point
 from jaxschro.problem import checks
 from jaxschro.problem.axes import Axis, shape_of
 from jaxschro.problem.checks import about
+from jaxschro.results.orders import series_along
 from jaxschro.results.results import Results
+from jaxschro.results.selection import axis_of, rows_by_value
 
 _VEIL = (1, 1, 1, 0.55)  # the colour of a doubtful value still shows through
 _COVERS: dict[Doubt, dict[str, Any]] = {
@@ -28,7 +31,6 @@ _RIM: dict[str, Any] = {"edgecolor": "0.15", "linewidth": 0.5}
 _INKED_AREA, _MARK_AREAS = 15_000, (9, 150)  # in square points: of all marks, and the range for one
 _MOST_TICKS = 8
 _SIZEABLE = 0.1  # an answer that reaches this, as a probability does, reads best on a linear scale
-_SAME_VALUE = 1e-9  # relative, so that a computed value finds the swept one
 
 
 def heat_map(
@@ -83,27 +85,26 @@ def heat_map(
         )
     with about("at"):
         at = checks.table(at or {})
-    chosen = [_index_of(results, name, value) for name, value in at.items()]
+        is_chosen = np.isin(np.arange(-1, len(results)), rows_by_value(results.contents, at))
+
+    def last_chosen(slices: Iterable[np.ndarray]) -> np.ndarray:
+        return [rows for rows in slices if is_chosen[rows + 1].any()][-1]
+
     if (paired := _paired_names(results, x, y, list(at))) is not None:
-        return _scattered(results, style.axes_or_new(ax), quantity, paired, chosen)
+        along = axis_of(results.contents, paired[0])[0]
+        rows = last_chosen(map(np.array, series_along(results.contents.lattice, along)))
+        return _scattered(results, style.axes_or_new(ax), quantity, paired, rows)
     across, up = _axes_drawn(results, x, y, list(at))
-    every, shape = planes(results, across, up), shape_of(results.axes)
-    fitting = [
-        plane
-        for plane in every
-        if all(np.unravel_index(plane[0, 0], shape)[axis] == index for axis, index in chosen)
-    ]
-    if not fitting:
-        raise InputError("at: these names move together, and no row has all of these values.")
-    return of_plane(results, style.axes_or_new(ax), quantity, fitting[-1], (across, up), (x, y))
+    plane = last_chosen(planes(results, across, up))
+    return of_plane(results, style.axes_or_new(ax), quantity, plane, (across, up), (x, y))
 
 
 def _paired_names(
     results: Results, x: str | None, y: str | None, held: list[str]
 ) -> tuple[str, str] | None:
     """Two names that move together, if they are asked for or if there are no two axes to draw."""
-    named = {_axis_of(results, name)[0] for name in (x, y) if name is not None}
-    free = {*longest_axes(results)} - {_axis_of(results, name)[0] for name in held}
+    named = {axis_of(results.contents, name)[0] for name in (x, y) if name is not None}
+    free = {*longest_axes(results)} - {axis_of(results.contents, name)[0] for name in held}
     candidates = named if x and y else named | free
     if len(candidates) != 1 or not candidates <= free or (x and x == y):
         return None
@@ -115,17 +116,16 @@ def _paired_names(
 
 
 def _scattered(
-    results: Results, ax: Axes, quantity: str, names: tuple[str, str], held: list[tuple[int, int]]
+    results: Results, ax: Axes, quantity: str, names: tuple[str, str], rows: np.ndarray
 ) -> Axes:
-    """A mark for each row along the axis of these names. Other axes are `held`, or at their end."""
-    along, shape = _axis_of(results, names[0])[0], shape_of(results.axes)
-    if len(set(held)) > len(dict(held)):
-        raise InputError("at: these names move together, and no row has all of these values.")
-    index = [slice(None) if i == along else dict(held).get(i, -1) for i in range(len(shape))]
-    rows = np.arange(len(results)).reshape(shape)[tuple(index)]
+    """A mark for each of these rows, which lie along the axis of these names."""
+    along = axis_of(results.contents, names[0])[0]
     every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
     values, doubts = np.array([every[row].y for row in rows]), [every[row].doubt for row in rows]
-    x, y = (np.array(results.axes[along][name]) for name in names)
+    x, y = (
+        np.array(axis_of(results.contents, name)[1])[results.contents.positions[along, rows]]
+        for name in names
+    )
     for side, places in zip("xy", (x, y), strict=True):
         if points.spans_decades(places.tolist()) and _is_logarithmic(np.unique(places)):
             ax.set(**{f"{side}scale": "log"})
@@ -178,24 +178,21 @@ def leading_name(axis: Axis) -> str:
 
 
 def planes(results: Results, across: int, up: int) -> np.ndarray:
-    """The numbers of the rows, as `[slice, up, across]`."""
-    shape = shape_of(results.axes)
-    rows = np.moveaxis(np.arange(len(results)).reshape(shape), (up, across), (-2, -1))
-    return rows.reshape(-1, shape[up], shape[across])
+    """The numbers of the rows, as `[slice, up, across]`. -1 stands where there is none."""
+    rows = np.moveaxis(results.contents.lattice, (up, across), (-2, -1))
+    rows = rows.reshape(-1, *rows.shape[-2:])
+    return rows[(rows >= 0).any(axis=(1, 2))]
 
 
 def slice_title(results: Results, plane: np.ndarray, drawn: tuple[int, int]) -> str:
     """Empty if the plane is the whole sweep."""
-    if plane.size == len(results):
-        return ""
-    indices = np.unravel_index(plane[0, 0], shape_of(results.axes))
-    fixed = {
-        name: values[indices[i]]
-        for i, axis in enumerate(results.axes)
-        if i not in drawn
-        for name, values in axis.items()
-    }
-    return f"only for {style.describe(fixed)}: one of {len(results) // plane.size} slices"
+    others = [i for i in range(len(results.axes)) if i not in drawn]
+    slices = np.prod([shape_of(results.axes)[i] for i in others], dtype=int)
+    indices = results.contents.positions[:, plane.max()]
+    fixed = {name: values[indices[i]] for i in others for name, values in results.axes[i].items()}
+    if slices > 1:
+        return f"only for {style.describe(fixed)}: one of {slices} slices"
+    return style.describe(fixed) * (len(results) < math.prod(shape_of(results.description.axes)))
 
 
 def paint(
@@ -209,11 +206,12 @@ def paint(
 ) -> QuadMesh:
     """Colours a cell for each row of the plane, covers the doubtful, and adds a colour bar."""
     every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
-    values = np.ma.masked_invalid(np.array([point.y for point in every], float)[plane])
+    cells = [*every, Point(np.nan, np.nan)]  # The last stands where the plane has no row.
+    values = np.ma.masked_invalid(np.array([point.y for point in cells], float)[plane])
     scale = _colour_scale(every)
     image = ax.pcolormesh(x_edges, y_edges, values, norm=scale, cmap=style.COLOUR_MAP)
     _add_colour_bar(ax, image, values.data, label or quantity)
-    doubts = np.array([point.doubt or "" for point in every])[plane]
+    doubts = np.array([point.doubt or "" for point in cells])[plane]
     for doubt, look in _COVERS.items():
         i, j = np.nonzero(doubts == doubt)
         if i.size:
@@ -221,7 +219,7 @@ def paint(
             boxes: Any = np.stack([x_edges[across], y_edges[up]], axis=-1)
             cover = PolyCollection(boxes, edgecolor="0.15", linewidth=0, label=doubt.value, **look)
             ax.add_collection(cover, autolim=False)
-    if blank := np.sum(np.ma.getmaskarray(values) & (doubts == "")):
+    if blank := np.sum(np.ma.getmaskarray(values) & (doubts == "") & (plane >= 0)):
         style.note(ax, f"blank: {blank} of {plane.size} rows (no value)")
     if points.agree(every):
         style.note(ax, style.AGREEMENT)
@@ -240,18 +238,10 @@ def _colour_scale(every: Sequence[Point]) -> Normalize:
     return LogNorm(low, high) if is_logarithmic else Normalize(low, high)
 
 
-def _axis_of(results: Results, name: str) -> tuple[int, list[Any]]:
-    """The axis along which a swept name moves, and its values."""
-    for index, axis in enumerate(results.axes):
-        if name in axis:
-            return index, axis[name]
-    raise InputError(f"'{name}' is not swept. {suggestion(name, results.swept)}")
-
-
 def _axes_drawn(results: Results, x: str | None, y: str | None, held: list[str]) -> tuple[int, int]:
     """Of two that are left to choose, the one that varies faster is the horizontal."""
-    named = [_axis_of(results, name)[0] for name in (x, y) if name is not None]
-    fixed = [_axis_of(results, name)[0] for name in held]
+    named = [axis_of(results.contents, name)[0] for name in (x, y) if name is not None]
+    fixed = [axis_of(results.contents, name)[0] for name in held]
     if len(set(named)) < len(named) or set(named) & set(fixed):
         raise InputError("x and y must be different names, and at must name different axes.")
     free = sorted([i for i in longest_axes(results) if i not in named + fixed][: 2 - len(named)])
@@ -259,19 +249,6 @@ def _axes_drawn(results: Results, x: str | None, y: str | None, held: list[str])
         raise InputError("a heat map needs two names that are swept independently or together.")
     across, up = (free.pop() if name is None else named.pop(0) for name in (x, y))
     return across, up
-
-
-def _index_of(results: Results, name: str, wanted: float | str) -> tuple[int, int]:
-    """The axis of a swept name, and the place of one of its values."""
-    axis, values = _axis_of(results, name)
-    for index, value in enumerate(values):
-        if isinstance(value, str) or isinstance(wanted, str):
-            if value == wanted:
-                return axis, index
-        elif abs(value - checks.number(wanted)) <= _SAME_VALUE * abs(value):
-            return axis, index
-    nearby = ", ".join(map(str, values[:_MOST_TICKS])) + ", ..." * (len(values) > _MOST_TICKS)
-    raise InputError(f"at: {name} = {wanted!r} is not among the swept values {nearby}.")
 
 
 def _lay_out(

@@ -1,46 +1,76 @@
 """Figures of a whole sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from os.path import commonprefix
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxschro.columns import OVERALL, Row
+from jaxschro.columns import NUMBERS, OVERALL, Row
 from jaxschro.errors import InputError
 from jaxschro.plot import families, maps, style
 from jaxschro.plot.families import Curve
 from jaxschro.plot.points import Point, agree, doubt_of, point_of, setting_the_scale, spans_decades
+from jaxschro.problem import checks
 from jaxschro.problem.axes import shape_of
-from jaxschro.results.orders import eps_series, fit_power, refinement_axis, series_along
+from jaxschro.problem.checks import about
+from jaxschro.results.orders import (
+    eps_powers,
+    eps_series,
+    fitted_quantities,
+    refinement_axis,
+    series_along,
+)
 from jaxschro.results.results import Results
+from jaxschro.results.selection import rows_by_value
 from jaxschro.results.status import Status
 
+At = Mapping[str, float | str | Sequence[float | str]] | None
+_MOST_LINES = 9  # for several series, beyond which the answers are left out
 _SIZE_LABELS = {"cells": "mesh size h", "steps": "time step k"}
 _KINDS = {"surface": "diabatic population", "adiabatic": "adiabatic population"}
 _MOST_LETTERS = 144  # more cells are too small to hold one each
 _ROUNDING = 1e-9  # of the largest curve: D is no more than this for a constant potential
 
 
-def convergence(results: Results, ax: Axes | None = None, *, against: str = "cells") -> Axes:
+def convergence(
+    results: Results, ax: Axes | None = None, *, against: str = "cells", at: At = None
+) -> Axes:
     """Log-log in h (`against="cells"`) or k (`"steps"`), with the expected slope.
 
-    One series shows all the estimators; several show the error, or else the bound, of each.
+    One series shows all the estimators; several show the error, or else the bound, of each. The
+    measured errors of answers are drawn too. `at` chooses rows as `Results.sel` does.
     """
+    results = _chosen(results, at)
     every = refinement_series(results, against)
     if not every:
         raise InputError(f"this sweep has no series that refines {against}.")
     ax = style.axes_or_new(ax)
-    own = ("S0", "S1", "S2", "S3", "D") if against == "cells" else ("T0", "T1")
-    headline = _headline(every[0][1])
-    lines = [(name, name, every[0][1]) for name in _present(every[0][1], (*own, *OVERALL))]
+    estimators = ("S0", "S1", "S2", "S3", "D") if against == "cells" else ("T0", "T1")
+    of_answers = [
+        name for name in results.description.names.errors.values() if name in results.columns
+    ]
+    names, headline = [*estimators, *OVERALL, *of_answers], _headline(every[0][1])
     if len(every) > 1:
-        lines = [(style.describe(fixed), headline, rows) for fixed, rows in every]
+        names = (
+            [headline, *of_answers]
+            if len(every) * (1 + len(of_answers)) <= _MOST_LINES
+            else [headline]
+        )
+    elif len(_present(every[0][1], names)) > _MOST_LINES:
+        names = [headline, *of_answers]
+    lines = [
+        (_label(fixed, name, len(every), len(names)), name, rows)
+        for fixed, rows in every
+        for name in (_present(rows, names) if len(names) > 1 else names)
+    ]
     orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for _, name, rows in lines:
         sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
-        if np.isnan(values).all() or (against == "cells" and not rows[0]["degree"]):
+        if np.isnan(values).all() or name in of_answers:
+            continue
+        if against == "cells" and not rows[0]["degree"]:
             continue  # A Fourier grid has no order in space.
         order = (
             rows[0]["degree"] + 1
@@ -54,7 +84,7 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
     ax.set(xscale="log", yscale="log")
     left_out = _rows_left_out(results, [rows for _, rows in every])
     if len(every) == 1:
-        left_out += _quantities_left_out(every[0][1], (*own, *OVERALL))
+        left_out += _quantities_left_out(every[0][1], names)
     drawn = [Curve(text, _points(rows, "size", name)) for text, name, rows in lines]
     families.draw(ax, drawn, left_out)
     for index, (order, (sizes, values)) in enumerate(orders.items()):
@@ -70,46 +100,52 @@ def convergence(results: Results, ax: Axes | None = None, *, against: str = "cel
         )
     style.tidy_ticks(ax.xaxis, *ax.get_xlim())
     title = "" if len(every) > 1 else style.describe(every[0][0])
-    style.label(ax, _SIZE_LABELS[against], headline if len(every) > 1 else "L² norm", title)
+    style.label(ax, _SIZE_LABELS[against], _y_label(names, len(every)), title)
     return families.legend(ax, drawn)
 
 
-def sensitivity(results: Results, ax: Axes | None = None) -> Axes:
-    """Log-log in ε, with each quantity's fitted power and, in brackets, the predicted one."""
-    every = list(eps_series(results.rows, results.axes))
-    if not every:
+def sensitivity(results: Results, ax: Axes | None = None, *, at: At = None) -> Axes:
+    """Log-log in ε, with each quantity's fitted power and, in brackets, the predicted one.
+
+    Several series show the error, or else the bound, of each. An answer's difference from its
+    classical value is drawn where it exceeds the bar. `at` chooses rows as `Results.sel` does.
+    """
+    results, columns = _chosen(results, at), results.description.names
+    if not (every := list(eps_series(results.rows, results.axes, results.contents.lattice))):
         raise InputError("this sweep has no series of three or more values of eps.")
-    ax = style.axes_or_new(ax)
-    rows, headline = every[0][1], _headline(every[0][1])
-    predicted = {entry["quantity"]: entry["predicted"] for entry in results.eps_powers}
-    lines = [(name, name, rows) for name in _present(rows, list(predicted))]
-    if len(every) > 1:
-        lines = [
-            (style.describe(fixed), headline, rows)
-            for fixed, rows in every
-            if _present(rows, [headline])
+    lines, left_out = [], _rows_left_out(results, [series for _, series in every])
+    for fixed, series in every:
+        fitted = fitted_quantities(series, columns)
+        whole = [name for name, rows in fitted.items() if rows is series]
+        if len(every) == 1:
+            left_out += _quantities_left_out(series, whole)
+        shown = _present(series, whole if len(every) == 1 else {_headline(every[0][1])} & {*whole})
+        lines += [
+            (fixed, power, fitted[name])
+            for power in eps_powers(fixed, series, columns)
+            if (name := power["quantity"]) in shown or name not in whole
         ]
-    drawn = []
-    for text, name, rows in lines:
-        power = f"{fit_power(rows, name):.2f}"
-        if len(every) == 1 and predicted[name] is not None:
-            power += f" ({predicted[name]:g})"
-        drawn.append(Curve(f"{text}: {power}", _points(rows, "eps", name)))
+    drawn, names = [], list(dict.fromkeys(power["quantity"] for _, power, _ in lines))
+    for fixed, power, rows in lines:
+        text = f"{_label(fixed, power['quantity'], len(every), len(names))}: {power['fitted']:.2f}"
+        if len(every) == 1 and power["predicted"] is not None:
+            text += f" ({power['predicted']:g})"
+        drawn.append(Curve(text, _points(rows, "eps", power["quantity"])))
+    ax = style.axes_or_new(ax)
     ax.set(xscale="log", yscale="log")
-    left_out = _rows_left_out(
-        results, [rows for _, _, rows in (lines if len(every) > 1 else lines[:1])]
-    )
-    if len(every) == 1:
-        left_out += _quantities_left_out(rows, list(predicted))
     families.draw(ax, drawn, left_out)
     style.tidy_ticks(ax.xaxis, *ax.get_xlim())
-    title = "Fitted power of ε" + " (the paper's prediction)" * (len(every) == 1)
-    style.label(ax, "ε", headline if len(every) > 1 else "L² norm", title)
+    title = "Fitted power of ε"
+    if len(every) == 1:
+        is_predicted = any(power["predicted"] is not None for _, power, _ in lines)
+        title += " (the paper's prediction)" * is_predicted + f"\n{style.describe(every[0][0])}"
+    style.label(ax, "ε", _y_label(names, len(every)), title.strip())
     return families.legend(ax, drawn)
 
 
-def bound_map(results: Results, ax: Axes | None = None) -> Axes:
-    """The bound over h and k, at the last values of whatever else is swept."""
+def bound_map(results: Results, ax: Axes | None = None, *, at: At = None) -> Axes:
+    """The bound over h and k, at the last values of whatever else is swept, or `at` others."""
+    results = _chosen(results, at)
     if not has_map(results):
         raise InputError("this needs bounds, and cells and steps swept independently.")
     in_space, in_time = (refinement_axis(results.axes, count) for count in _SIZE_LABELS)
@@ -118,13 +154,16 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
     y_edges, x_edges = (np.arange(size + 1) for size in plane.shape)
     image = maps.paint(results, ax, "bound", plane, x_edges, y_edges, "bound on the L² error")
     for (i, j), index in np.ndenumerate(plane if plane.size <= _MOST_LETTERS else []):
-        if not doubt_of(row := results.rows[index]) and row["bound"]:
+        if index >= 0 and not doubt_of(row := results.rows[index]) and row["bound"]:
             shade = "black" if np.asarray(image.norm(row["bound"])) > 0.6 else "white"
             ax.text(
                 j + 0.5, i + 0.5, row["dominant"][0].upper(), ha="center", va="center", color=shade
             )
-    for axis, line, count in ((ax.xaxis, plane[0], "cells"), (ax.yaxis, plane[:, 0], "steps")):
-        ticks = np.arange(0, line.size, -(-line.size // 8))
+    for axis, line, count in (
+        (ax.xaxis, plane.max(axis=0), "cells"),
+        (ax.yaxis, plane.max(axis=1), "steps"),
+    ):
+        ticks = np.flatnonzero(line >= 0)[:: -(-line.size // 8)]
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
     only = maps.slice_title(results, plane, (in_space, in_time))
     title = f"S: space dominates, T: time dominates\n{only}".strip()
@@ -132,23 +171,26 @@ def bound_map(results: Results, ax: Axes | None = None) -> Axes:
     return style.legend(ax, below=True)
 
 
-def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] = "bound") -> Axes:
+def curves(
+    results: Results, ax: Axes | None = None, *, y: str | Sequence[str] = "bound", at: At = None
+) -> Axes:
     """Columns against the longest swept axis, with a curve for each value of the others.
 
     An answer, such as a region's mass, has its error bars. Rows in doubt have hollow marks, which
-    the legend explains, and do not set the scale. Ten curves or more get a colour bar.
+    the legend explains, and do not set the scale. Ten curves or more get a colour bar. `at`
+    chooses rows as `Results.sel` does.
     """
+    results = _chosen(results, at)
     columns = [y] if isinstance(y, str) else list(y)
     for column in columns or [""]:
-        if not results.axes or column not in results.columns:
+        if not (results.axes and len(results)) or column not in results.columns:
             raise InputError(f"this needs a sweep that has the column '{column}'.")
     axis = int(np.argmax(shape_of(results.axes)))
     ax, x = style.axes_or_new(ax), maps.leading_name(results.axes[axis])
     drawn = []
-    for column, series in product(columns, series_along(results.axes, axis)):
+    for column, series in product(columns, series_along(results.contents.lattice, axis)):
         labels = [column * (len(columns) > 1), style.describe(_fixed(results, axis, series[0]))]
-        own = _along(results, axis, series, column)
-        drawn.append(Curve(", ".join(filter(None, labels)), own))
+        drawn.append(Curve(", ".join(filter(None, labels)), _along(results, axis, series, column)))
     drawn = families.judged(drawn)
     points = [point for curve in drawn for point in curve.points]
     if spans_decades([point.x for point in points]):
@@ -166,8 +208,12 @@ def curves(results: Results, ax: Axes | None = None, *, y: str | Sequence[str] =
     return families.legend(style.label(ax, style.axis_label(x, results.axes[axis]), name), drawn)
 
 
-def cost(results: Results, ax: Axes | None = None) -> Axes:
-    """Unknowns times steps against ε, for runs to a tolerance, by frame and other swept value."""
+def cost(results: Results, ax: Axes | None = None, *, at: At = None) -> Axes:
+    """Unknowns times steps against ε, for runs to a tolerance, by frame and other swept value.
+
+    `at` chooses rows as `Results.sel` does.
+    """
+    results = _chosen(results, at)
     rows = [
         row | {"cost": row["mean_unknowns"] * row["steps"]}
         for row in sorted(results.rows, key=lambda row: row.get("eps") or 0)
@@ -197,7 +243,7 @@ def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]
     if (axis := refinement_axis(results.axes, count)) is None or "mesh_changes" in results.columns:
         return []
     every = []
-    for series in series_along(results.axes, axis):
+    for series in series_along(results.contents.lattice, axis):
         good = [i for i in series if results.rows[i]["status"] == Status.OK]
         rows = [results.rows[i] | {"size": _size(results, i, count)} for i in good]
         if len({row[count] for row in rows}) > 1 and _present(rows, OVERALL):
@@ -208,6 +254,23 @@ def refinement_series(results: Results, count: str) -> list[tuple[Row, list[Row]
 def has_map(results: Results) -> bool:
     axes = {refinement_axis(results.axes, count) for count in _SIZE_LABELS} - {None}
     return len(axes) == 2 and any(row["bound"] for row in results.rows) and all(results)
+
+
+def _chosen(results: Results, at: At) -> Results:
+    with about("at"):
+        return results[rows_by_value(results.contents, checks.table(at))] if at else results
+
+
+def _label(fixed: Row, name: str, series: int, quantities: int) -> str:
+    """Says only what tells a line from the others."""
+    parts = [style.describe(fixed) * (series > 1), name * (quantities > 1 or series == 1)]
+    return ", ".join(filter(None, parts))
+
+
+def _y_label(names: Sequence[str], series: int) -> str:
+    if series > 1 and len(names) == 1:
+        return names[0]
+    return "L² norm" if set(names) <= set(NUMBERS) else "L² norm, or difference"
 
 
 def _size(results: Results, index: int, count: str) -> float:
@@ -222,7 +285,7 @@ def _fixed(results: Results, axis: int, index: int) -> Row:
     return {name: results.rows[index][name] for name in others}
 
 
-def _present(rows: list[Row], names: Sequence[str]) -> list[str]:
+def _present(rows: list[Row], names: Iterable[str]) -> list[str]:
     filled = [name for name in names if all(row[name] for row in rows)]
     largest = max((row[name] for row in rows for name in filled), default=0)
     return [name for name in filled if max(row[name] for row in rows) > _ROUNDING * largest]
@@ -242,7 +305,7 @@ def _along(results: Results, axis: int, series: list[int], y: str) -> list[Point
     places = [results.rows[row][x] for row in series]
     # A row that was not run has neither its word nor the number behind its expression.
     if None in places and any(isinstance(row[x], str) for row in results.rows):
-        places = results.axes[axis][x]
+        places = [results.axes[axis][x][i] for i in results.contents.positions[axis, series]]
     places = [np.nan if place is None else place for place in places]
     points = [point_of(results, row, y, place) for row, place in zip(series, places, strict=True)]
     return points if isinstance(places[0], str) else [points[i] for i in np.argsort(places)]

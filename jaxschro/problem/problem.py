@@ -39,7 +39,16 @@ from jaxschro.problem.reading import (
     read_tables,
     require_surfaces,
 )
-from jaxschro.problem.surfaces import by_surface, cause_of_gain, entry_name, gains, tied_to_wells
+from jaxschro.problem.surfaces import (
+    adiabatic_level,
+    adiabatic_parts,
+    by_surface,
+    cause_of_gain,
+    entry_name,
+    gains,
+    matrix_entries,
+    tied_to_wells,
+)
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
@@ -73,7 +82,7 @@ class Problem:
     Any other number may be an expression in `eps`, `final_time` and the parameters.
 
     For N coupled surfaces, `potential` is N lists of N such entries, and `initial` or `amplitude`
-    is a list of N.
+    is a list of N, unless `initial_adiabatic` is given.
 
     With two or three axes, the data may also use `y` and `z`. `alpha`, `particle_mass`, `boundary`
     and `absorber` then take one value for all axes, or a list with an entry for each.
@@ -120,6 +129,8 @@ class Problem:
             that this is meant, and silences the warning that the wave reaches them.
         absorber: The width of an absorbing layer inside each end, or the widths (left, right).
         normalize: True scales the initial value to norm 1.
+        initial_adiabatic: On coupled surfaces, the number of an adiabatic one, counted from 0 at
+            the lowest. `initial` or `amplitude` is then one function, which starts on it.
         tables: Named tables that the data call, as in "dipole(x) * field(t)". Each is a
             `Tabulated`, the pair (x, values), or the name of a file.
 
@@ -147,6 +158,7 @@ class Problem:
     absorber: float | str | Numbers | Sequence[float | str | Numbers] | None = None
     normalize: bool = False
     tables: Mapping[str, Table | str | Path] = field(default_factory=dict)
+    initial_adiabatic: int | None = None
 
     dimensions: int = field(init=False, repr=False)
     definitions: Definitions = field(init=False, repr=False)
@@ -230,7 +242,15 @@ class Problem:
                 "problem.potential: an array of values on a mesh cannot be used. Give an "
                 "expression or a function of the places, which may call tables of one variable."
             )
-        if (entries := by_surface(self.potential, start, given[start])) is None:
+        if self.initial_adiabatic is not None:
+            with about("problem.initial_adiabatic"):
+                self._set(
+                    initial_adiabatic=adiabatic_level(
+                        self.initial_adiabatic, self.potential, given[start]
+                    )
+                )
+            entries = matrix_entries(self.potential) | {start: given[start]}
+        elif not (entries := by_surface(self.potential, start, given[start])):
             return given
         for name in given.keys() & {"source", "exact"}:
             raise InputError(f"problem.{name}: it goes with one surface only. Leave it out.")
@@ -248,6 +268,12 @@ class Problem:
         surfaces, start = range(count), "initial" if self.amplitude is None else "amplitude"
         matrix = [[data[entry_name(i, j)] for j in surfaces] for i in surfaces]
         entries = {(i, j): matrix[i][j] for i in surfaces for j in surfaces}
+        if self.initial_adiabatic is not None:
+            with about(f"problem.{start}"):
+                parts = adiabatic_parts(
+                    tuple(entries.values()), data[start], self.initial_adiabatic
+                )
+            data = data | {f"{start}[{i}]": part for i, part in enumerate(parts)}
         starts = [data[f"{start}[{i}]"] for i in surfaces]
         self._set(data=data, entries=entries)
         *axes, t = (np.asarray(self.examples[name]) for name in variables_for(self.dimensions))
@@ -263,6 +289,7 @@ class Problem:
             vars(part).update(
                 own,
                 normalize=False,
+                initial_adiabatic=None,
                 _scales_with_others=self.normalize,
                 **self._of_one_surface(own),
             )
@@ -434,8 +461,8 @@ class Problem:
             elif name == "tables":
                 identities = {key: table.identity() for key, table in given.items()}
                 described |= {name: identities} if given else {}
-            elif name in ("boundary", "normalize"):
-                described |= {name: given} if given else {}
+            elif name in ("boundary", "normalize", "initial_adiabatic"):
+                described |= {} if given is None or given is False else {name: given}
             elif given is not None:
                 is_single = name in (*SWEEPABLE, *UNITS) and not is_list(given)
                 described[name] = _plain(given if is_single else checks.listed(given))

@@ -1,12 +1,14 @@
 """Coupled surfaces: a matrix for the potential, and a list for the initial value."""
 
+import math
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxschro.errors import InputError
-from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.formula import Adiabatic, Formula
+from jaxschro.formulas.tree import Node, as_node, variable
 
 _ROUNDING = 1e-13  # of the largest entry's modulus, by which two couplings may differ
 
@@ -15,8 +17,8 @@ def entry_name(row: int, column: int) -> str:
     return f"potential[{row}][{column}]"
 
 
-def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any] | None:
-    """Each entry under its own name, or None for one surface. `name` is that of the `start`."""
+def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any]:
+    """Each entry under its own name, or nothing for one surface. `name` is that of the `start`."""
     if (states := getattr(start, "as_states", None)) is not None:
         start = states() or start
     is_listed = _is_list(start) and not _is_pair(start)
@@ -33,7 +35,18 @@ def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any] | None:
                 f"problem.{name}: it lists {len(start)} surface(s), but the potential is no "
                 "matrix. Give that as N lists of N entries, or give the pair (x, values) here."
             )
-        return None
+        return {}
+    entries, count = matrix_entries(potential), len(potential)
+    if not is_listed or len(start) != count:
+        raise InputError(
+            f"problem.{name}: Coupled surfaces need a list with an entry for each, so {count} "
+            "here. Write 0 for a surface that starts empty, or set initial_adiabatic."
+        )
+    return entries | {f"{name}[{i}]": part for i, part in enumerate(start)}
+
+
+def matrix_entries(potential: Any) -> dict[str, Any]:
+    """Each under its own name."""
     count = len(potential)
     for number, row in enumerate(potential):
         if len(row) != count:
@@ -41,18 +54,36 @@ def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any] | None:
                 f"problem.potential[{number}]: the matrix must be square, but it has {count} "
                 f"row(s), and this one has {len(row)} entries."
             )
-    if not is_listed or len(start) != count:
+    return {entry_name(i, j): potential[i][j] for i, j in product(range(count), repeat=2)}
+
+
+def adiabatic_level(given: Any, potential: Any, start: Any) -> int:
+    """Checks `initial_adiabatic`, and what it needs of the other two."""
+    if not (_is_list(potential) and all(map(_is_list, potential))):
+        raise InputError("it needs coupled surfaces: a potential of N lists of N entries.")
+    if _is_list(start) and not _is_pair(start):
+        raise InputError("it puts one function onto that surface, so the initial value is no list.")
+    is_whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
+    if not (is_whole and 0 <= given < len(potential)):
+        last = len(potential) - 1
         raise InputError(
-            f"problem.{name}: Coupled surfaces need a list with an entry for each, so {count} "
-            "here. Write 0 for a surface that starts empty."
+            f"there is no surface {given!r}; they count from 0, the lowest, to {last}."
         )
-    entries = {entry_name(i, j): potential[i][j] for i, j in product(range(count), repeat=2)}
-    return entries | {f"{name}[{i}]": own for i, own in enumerate(start)}
+    return int(given)
 
 
-def tied_to_wells(start: Formula, own: int, wells: list[Formula]) -> Formula:
+def adiabatic_parts(matrix: tuple[Formula, ...], function: Formula, level: int) -> list[Formula]:
+    """On each diabatic surface. Like eigenstates, they are filled in for each row."""
+    if None in function.details("eigenstate"):
+        raise InputError("say whose eigenstate it is, as in eigenstate(0, surface=1).")
+    marks = (Adiabatic(matrix, function, level, j) for j in range(math.isqrt(len(matrix))))
+    return [Formula(Node("eigenstate", mark, [as_node(0), variable("x")])) for mark in marks]
+
+
+def tied_to_wells(start: Formula, surface: int, wells: list[Formula]) -> Formula:
     """A surface can be solved alone, and then its stored rows depend on the wells that it names."""
-    if not (others := sorted(set(start.details("eigenstate")) - {None, own})):
+    named = {other for other in start.details("eigenstate") if isinstance(other, int)}
+    if not (others := sorted(named - {surface})):
         return start
     return Formula(start.tree({}), f"{start.identity} in {[wells[j].identity for j in others]}")
 

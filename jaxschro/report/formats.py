@@ -1,4 +1,4 @@
-"""Tables as CSV, Markdown, LaTeX and HTML."""
+"""The text of a table's cells, and tables as CSV and HTML."""
 
 import csv
 import html
@@ -9,16 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ORDERS, Row
+from jaxschro.columns import ORDERS, Orders, Row
 from jaxschro.names import giving_way
-from jaxschro.report.latex import escaped
 
-_LATEX_NAMES = {"eps": r"$\varepsilon$", "alpha": r"$\alpha$"} | {
-    name: rf"$\mathcal{{E}}^{{\mathrm{{{name[0]}}}{',' * (len(name) - 1)}{name[1:]}}}$"
-    for name in ("S0", "S1", "S2", "S3", "T0", "T1", "C", "D")
-}
-_TWO_DECIMALS = (*ORDERS, "fitted", "predicted")
-_MARKUP = re.compile(r"[\\|*`<\[]|\b_|_\b")
 _SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty)")
 
 
@@ -50,7 +43,7 @@ def series_as_csv(series: Sequence[Mapping[str, np.ndarray]], swept: Sequence[Ro
     return as_csv(columns, (map(line.get, columns) for line in lines)) if lines else ""
 
 
-def shown(column: str, value: Any) -> str:
+def shown(column: str, value: Any, orders: Orders = ORDERS) -> str:
     if value is None:
         return ""
     if column == "warnings":
@@ -61,49 +54,26 @@ def shown(column: str, value: Any) -> str:
         return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
-    if column in _TWO_DECIMALS:
+    if column in orders or column in ("fitted", "predicted"):
         return f"{value:.2f}"
     is_error = _SCIENTIFIC.fullmatch(column) and not column.startswith(("effectivity", "final"))
     return f"{value:.3e}" if is_error and value else f"{value:.5g}"
 
 
-def heading(column: str) -> str:
-    """An order stands beside its quantity, and so needs only the variable."""
-    if column in ORDERS:
-        return f"order({'h' if ORDERS[column][1] == 'cells' else 'k'})"
+def heading(column: str, orders: Orders, columns: Sequence[str]) -> str:
+    """An order that stands beside its quantity needs only the variable."""
+    if column in orders and orders[column][0] in columns:
+        return f"order({'h' if orders[column][1] == 'cells' else 'k'})"
     return column
 
 
-def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
-    def line(cells: Sequence[str]) -> str:
-        safe = (_MARKUP.sub(lambda match: f"\\{match[0]}", cell) for cell in cells)
-        return f"| {' | '.join(safe)} |\n"
-
-    body = (line([shown(name, row[name]) for name in columns]) for row in rows)
-    return line(list(map(heading, columns))) + line(["--:"] * len(columns)) + "".join(body)
-
-
-def as_latex(columns: Sequence[str], rows: Sequence[Row]) -> str:
-    """A `tabular` that needs no package."""
-
-    def cell(column: str, value: Any) -> str:
-        text = shown(column, value)
-        if isinstance(value, str | bool) or not text:
-            return escaped(text) or "--"
-        return "$" + re.sub(r"e([-+]\d+)", lambda m: rf"\times10^{{{int(m[1])}}}", text) + "$"
-
-    head = [_LATEX_NAMES.get(name) or escaped(heading(name)) for name in columns]
-    lines = [" & ".join(cell(name, row[name]) for name in columns) + r" \\" for row in rows]
-    opening = [rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\hline", " & ".join(head) + r" \\"]
-    return "\n".join([*opening, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
-
-
-def as_html(columns: Sequence[str], rows: Sequence[Row]) -> str:
+def as_html(columns: Sequence[str], rows: Sequence[Row], orders: Orders) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(line("td", [shown(name, row[name]) for name in columns]) for row in rows)
-    return f"<table>{line('th', list(map(heading, columns)))}{body}</table>"
+    body = "".join(line("td", [shown(name, row[name], orders) for name in columns]) for row in rows)
+    head = line("th", [heading(name, orders, columns) for name in columns])
+    return f"<table>{head}{body}</table>"
 
 
 def as_paragraphs(texts: Sequence[str]) -> str:

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxschro.errors import InputError
 from jaxschro.names import giving_way
-from jaxschro.problem.axes import Axis, shape_of
+from jaxschro.problem.axes import Axis
 
 
 def as_dataset(
     axes: Sequence[Axis],
+    lattice: np.ndarray,
     columns: Mapping[str, np.ndarray],
     fields: Mapping[str, np.ndarray],
     observables: Mapping[str, np.ndarray],
@@ -25,13 +26,23 @@ def as_dataset(
         import xarray
     except ImportError:
         raise InputError('this needs the xarray extra: pip install ".[xarray]".') from None
-    shape, dimensions = shape_of(list(axes)), [next(iter(axis)) for axis in axes]
+    dimensions = [next(iter(axis)) for axis in axes]
     coordinates: dict[str, Any] = {
         name: (dimension, np.array(values))
         for dimension, axis in zip(dimensions, axes, strict=True)
         for name, values in axis.items()
     }
     taken = set(coordinates)
+
+    def laid_out(values: np.ndarray) -> np.ndarray:
+        """Where the lattice has no row, it has a value that stands for none."""
+        if (lattice >= 0).all():
+            is_in_order = np.array_equal(lattice.ravel(), np.arange(len(values)))
+            return (
+                values.reshape(lattice.shape + values.shape[1:]) if is_in_order else values[lattice]
+            )
+        nothing = {"U": "", "b": False}.get(values.dtype.kind, np.nan)
+        return np.concatenate([values, np.full((1, *values.shape[1:]), nothing)])[lattice]
 
     def claim(name: str) -> str:
         (free,) = giving_way([name], to=taken, prefix="output_").values()
@@ -40,24 +51,27 @@ def as_dataset(
 
     # The column of an observable is the last value of its series.
     variables = {
-        claim(name): (dimensions, values.reshape(shape))
+        claim(name): (dimensions, laid_out(values))
         for name, values in columns.items()
         if name not in coordinates and name not in observables
     }
     if observables:
         along_time = [*dimensions, claim("saved")]
-        coordinates[claim("saved_time")] = along_time, observables["t"].reshape(*shape, -1)
+        coordinates[claim("saved_time")] = along_time, laid_out(observables["t"])
         series = {name: values for name, values in observables.items() if name != "t"}
         for name, values in _in_real_parts(series).items():
-            variables[claim(name)] = along_time, values.reshape(*shape, -1)
+            variables[claim(name)] = along_time, laid_out(values)
     if fields:
         along_fields = list(dimensions)
         letters = [name for name in "xyz" if name in fields]
         for name in ("t", *letters):
-            label, own = claim(name), [] if fields[name].ndim == 1 else dimensions
-            along_fields.append(claim(f"{name}_index") if own else label)
-            grid = fields[name].reshape(*shape[: len(own)], -1)
-            coordinates[label] = [*own, along_fields[-1]], grid
+            label = claim(name)
+            if fields[name].ndim == 1:
+                along_fields.append(label)
+                coordinates[label] = label, fields[name]
+            else:
+                along_fields.append(claim(f"{name}_index"))
+                coordinates[label] = [*dimensions, along_fields[-1]], laid_out(fields[name])
         if fields["u"].ndim == 3 + len(letters):
             along_fields.insert(-len(letters), label := claim("surface"))
             coordinates[label] = label, np.arange(fields["u"].shape[2])
@@ -66,7 +80,7 @@ def as_dataset(
             parts = np.moveaxis(sampled.pop("current"), -1 - len(letters), 0)
             sampled |= {f"current_{axis}": part for axis, part in zip(letters, parts, strict=True)}
         for name, values in _in_real_parts(sampled).items():
-            variables[claim(name)] = along_fields, values.reshape(shape + values.shape[1:])
+            variables[claim(name)] = along_fields, laid_out(values)
     return xarray.Dataset(variables, coordinates, {"title": title})
 
 

@@ -4,16 +4,21 @@ import io
 import textwrap
 from collections.abc import Sequence
 
-from jaxschro.columns import ORDERS, Row
+from jaxschro.columns import ORDERS, Orders, Row
 from jaxschro.report.formats import heading, shown
 
 WIDTH = 100
 _GAP = 2
 
 
-def as_text(columns: Sequence[str], rows: Sequence[Row], keys: Sequence[str] = ()) -> str:
+def as_text(
+    columns: Sequence[str], rows: Sequence[Row], keys: Sequence[str] = (), orders: Orders = ORDERS
+) -> str:
     """Every part starts with the `keys` columns. An order stays beside its quantity."""
-    cells = {name: [heading(name), *(shown(name, row[name]) for row in rows)] for name in columns}
+    cells = {
+        name: [heading(name, orders, columns), *(shown(name, row[name], orders) for row in rows)]
+        for name in columns
+    }
 
     def width(names: Sequence[str]) -> int:
         return sum(max(map(len, cells[name])) + _GAP for name in names)
@@ -21,7 +26,7 @@ def as_text(columns: Sequence[str], rows: Sequence[Row], keys: Sequence[str] = (
     keys = list(keys) if width(keys) <= WIDTH // 2 else []
     units: list[list[str]] = []
     for name in (name for name in columns if name not in keys):
-        if name in ORDERS and units:
+        if name in orders and units:
             units[-1].append(name)
         else:
             units.append([name])

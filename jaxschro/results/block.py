@@ -38,6 +38,7 @@ class Block:
     uniform: "Block | None" = None  # the runs that `compare_uniform` asks for
     backend: str | None = "host"  # format 1 did not store it
     observed: Observed | None = None  # until its answers are taken
+    reference: "Block | None" = None  # of a single row: the last wave of a far better run
 
     @classmethod
     def of(cls, key: str, outcome: Outcome) -> "Block":
@@ -127,7 +128,14 @@ class Block:
             waves=self.waves.part(times=times) if self.waves and times.size else None,
             history=history,
             uniform=self.uniform and self.uniform.keeping(wanted, longest_history),
+            reference=self.reference if times.size else None,
         )
+
+    @property
+    def at_the_end(self) -> "Block":
+        """As if only the last time had been saved."""
+        last = self.keeping("final", 1)
+        return replace(last, times=self.times[:, -1:], history={}, meshes=(), observed=None)
 
     def take(self, places: Places) -> "Block":
         places = np.arange(len(self.rows))[places]

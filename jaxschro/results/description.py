@@ -28,6 +28,7 @@ class Description:
     overlaps: list[str] = field(default_factory=list)
     momentum_regions: dict[str, list[Any]] = field(default_factory=dict)
     spectra: list[str] = field(default_factory=list)
+    classical: bool = False
 
     @property
     def surfaces(self) -> int:

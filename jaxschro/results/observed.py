@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.notices import Notice
+from jaxschro.notices import Concerns, Notice, by_row
 
 Series = Mapping[str, np.ndarray]  # `t`, and each quantity beside its bar, over the saved times
 
@@ -31,7 +31,16 @@ class Observed(NamedTuple):
     final: Mapping[str, np.ndarray]  # by column: the masses of regions, each beside its bar
     series: Series
     warnings: Sequence[tuple[Notice, ...]]
+    compared: Mapping[str, np.ndarray] = {}  # by column: measured errors, and classical values
+
+    def adding(self, compared: Mapping[str, np.ndarray], concerns: Concerns) -> "Observed":
+        later = by_row(len(self.warnings), concerns)
+        warnings = [first + second for first, second in zip(self.warnings, later, strict=True)]
+        return self._replace(compared={**self.compared, **compared}, warnings=warnings)
 
     def take(self, places: np.ndarray) -> "Observed":
-        final, series = ({name: array[places] for name, array in part.items()} for part in self[:2])
-        return Observed(final, series, [self.warnings[place] for place in places])
+        final, series, compared = (
+            {name: array[places] for name, array in part.items()}
+            for part in (self.final, self.series, self.compared)
+        )
+        return Observed(final, series, [self.warnings[place] for place in places], compared)

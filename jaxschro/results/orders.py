@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from jaxschro.columns import ORDERS, OVERALL, Row
+from jaxschro.columns import OVERALL, Orders, Row
+from jaxschro.names import ColumnNames
 from jaxschro.problem.axes import Axis, shape_of
 from jaxschro.problem.reading import RESOLUTIONS
 from jaxschro.results.status import Status
 
+_LEAST_FITTED = 3  # values of ε
 
-def series_along(axes: list[Axis], axis: int) -> list[list[int]]:
-    """The rows of each line of the sweep along this axis."""
-    shape = shape_of(axes)
-    rows = np.arange(math.prod(shape)).reshape(shape)
-    return np.moveaxis(rows, axis, -1).reshape(-1, shape[axis]).tolist()
+
+def series_along(lattice: np.ndarray, axis: int) -> list[list[int]]:
+    """The rows of each line of a `Table.lattice` along this axis."""
+    lines = np.moveaxis(lattice, axis, -1).reshape(-1, lattice.shape[axis] or 1)
+    return [line[line >= 0].tolist() for line in lines if line.max() >= 0]
 
 
 def refinement_axis(axes: list[Axis], count: str) -> int | None:
     """The axis that refines `"cells"` or `"steps"` and leaves the problem and the degree alone."""
-    own = set(RESOLUTIONS[:2] if count == "cells" else RESOLUTIONS[2:])
+    refining = set(RESOLUTIONS[:2] if count == "cells" else RESOLUTIONS[2:])
     pure = [
         i
         for i, axis in enumerate(axes)
@@ -28,45 +31,65 @@ def refinement_axis(axes: list[Axis], count: str) -> int | None:
         and all(name in RESOLUTIONS or len(set(values)) == 1 for name, values in axis.items())
     ]
     # With no axis of its own, a count may follow another through an expression.
-    return next((i for i in pure if own & axes[i].keys()), pure[0] if pure else None)
+    return next((i for i in pure if refining & axes[i].keys()), pure[0] if pure else None)
 
 
-def add_orders(rows: list[Row], axes: list[Axis], dimensions: int = 1) -> None:
+def add_orders(
+    rows: list[Row], axes: list[Axis], lattice: np.ndarray, orders: Orders, dimensions: int
+) -> None:
     """With several `dimensions`, the cells are a product over those."""
-    for column, (name, count) in ORDERS.items():
+    for column, (name, count) in orders.items():
         if (axis := refinement_axis(axes, count)) is None:
             continue
-        for series in series_along(axes, axis):
-            for coarse, fine in (
-                (rows[i], rows[j]) for i, j in zip(series, series[1:], strict=False)
-            ):
+        for series in series_along(lattice, axis):
+            for coarse, fine in pairwise(rows[index] for index in series):
                 if _usable(coarse, name) and _usable(fine, name) and coarse[count] != fine[count]:
-                    refinement = math.log(fine[count] / coarse[count]) / (
-                        dimensions if count == "cells" else 1
-                    )
+                    refinement = math.log(fine[count] / coarse[count])
+                    refinement /= dimensions if count == "cells" else 1
                     fine[column] = math.log(coarse[name] / fine[name]) / refinement
 
 
-def eps_series(rows: list[Row], axes: list[Axis]) -> Iterator[tuple[Row, list[Row]]]:
+def eps_series(
+    rows: list[Row], axes: list[Axis], lattice: np.ndarray
+) -> Iterator[tuple[Row, list[Row]]]:
     """For each line along ε: the other swept values, and its rows that succeeded."""
     for index, axis in enumerate(axes):
         if "eps" in axis and axis.keys() <= {"eps", *RESOLUTIONS}:
             others = [name for other in axes if other is not axis for name in other]
-            for series in series_along(axes, index):
+            for series in series_along(lattice, index):
                 good = [rows[i] for i in series if rows[i]["status"] == Status.OK]
-                if len({row["eps"] for row in good}) >= 3:
+                if _can_be_fitted(good):
                     yield {name: good[0][name] for name in others}, good
 
 
-def eps_powers(rows: list[Row], axes: list[Axis]) -> list[Row]:
-    powers = []
-    for fixed, series in eps_series(rows, axes):
-        predicted = _predicted_powers(series)
-        for name in ("S0", "S1", "S2", "S3", "T0", "T1", *OVERALL):
-            if all(_usable(row, name) for row in series):
-                entry = {"fitted": fit_power(series, name), "predicted": predicted.get(name)}
-                powers.append(fixed | {"quantity": name} | entry)
-    return powers
+def fitted_quantities(series: list[Row], names: ColumnNames) -> dict[str, list[Row]]:
+    """Those that have a power of ε, each with the rows that hold it and are fitted."""
+    fitted = {
+        name: series
+        for name in ("S0", "S1", "S2", "S3", "T0", "T1", *OVERALL, *names.errors.values())
+        if all(_usable(row, name) for row in series)
+    }
+    for answer, classical in names.classical.items():
+        name = f"{answer} - {classical}"
+        gaps = [
+            row | {name: abs(row[answer] - row[classical])}
+            for row in series
+            if row.get(classical) is not None
+        ]
+        # Within its bar, a difference may be the solver's error.
+        if _can_be_fitted(sure := [r for r in gaps if r[name] > (r[names.bars[answer]] or 0)]):
+            fitted[name] = sure
+    return fitted
+
+
+def eps_powers(fixed: Row, series: list[Row], names: ColumnNames) -> list[Row]:
+    """Of one of the `eps_series`."""
+    predicted = _predicted_powers(series)
+    return [
+        fixed
+        | {"quantity": name, "fitted": fit_power(rows, name), "predicted": predicted.get(name)}
+        for name, rows in fitted_quantities(series, names).items()
+    ]
 
 
 def fit_power(series: list[Row], name: str) -> float:
@@ -75,9 +98,13 @@ def fit_power(series: list[Row], name: str) -> float:
     return float(np.polyfit(eps, values, 1)[0])
 
 
+def _can_be_fitted(series: list[Row]) -> bool:
+    return len({row["eps"] for row in series}) >= _LEAST_FITTED
+
+
 def _predicted_powers(series: list[Row]) -> dict[str, float]:
     """Section 4.2 of the paper, where h and k may themselves follow powers of ε."""
-    if any(row["energy_shift"] or not row["degree"] for row in series):
+    if any(row["energy_shift"] or not (row["degree"] and row["steps"]) for row in series):
         return {}  # they are made for the unshifted scheme, on splines
     h, k = (-round(fit_power(series, count), 2) for count in ("cells", "steps"))
     resolved = (series[0]["degree"] + 1) * (h - 1)

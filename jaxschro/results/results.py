@@ -2,8 +2,9 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ import numpy as np
 from jaxschro.columns import ORDERS, REMARKS, TEXT_COLUMNS, Row
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
+from jaxschro.problem.axes import shape_of
 from jaxschro.problem.box import for_each_axis
 from jaxschro.problem.checks import about
-from jaxschro.report import formats
+from jaxschro.report import formats, typeset
 from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_ranges, as_text
 from jaxschro.results.fields import fields_of
 from jaxschro.results.headline import Headline, headline_of, shown_answers
-from jaxschro.results.orders import eps_powers
+from jaxschro.results.orders import eps_powers, eps_series
+from jaxschro.results.selection import rows_by_index, rows_by_value
 from jaxschro.results.solution import Solution, solution_of
 from jaxschro.results.status import Status
 from jaxschro.results.table import Table
@@ -40,7 +43,8 @@ class Results:
 
     `results["bound"]` is a column as an array, with NaN for what is empty. `results["assured"]` is
     true or false for every row. `results[0]` is the first row's `Solution`, and iterating gives all
-    of them. The last swept name varies fastest.
+    of them. The last swept name varies fastest. A slice, a mask such as `results["assured"]`, a
+    list of positions, and `sel` give the `Results` of some rows.
 
     Attributes:
         columns: The names of the columns.
@@ -54,11 +58,12 @@ class Results:
         (2, True, True)
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, solutions: dict[int, Solution] | None = None) -> None:
         # These four serve tables and figures, and may change between releases.
         self.contents, self.description, self.axes = table, table.description, table.axes
         self.swept = [name for axis in self.axes for name in axis]
-        self.columns, self._solutions = table.columns, dict[int, Solution | None]()
+        self.columns = table.columns
+        self._solutions = {} if solutions is None else solutions  # which its parts share
 
     @cached_property
     def rows(self) -> list[Row]:
@@ -78,11 +83,10 @@ class Results:
         return map(self._solution, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str | slice) and np.ndim(key) == 0:
+            return self._solution(range(len(self))[key])
         if not isinstance(key, str):
-            chosen = range(len(self))[key]
-            return (
-                [*map(self._solution, chosen)] if isinstance(key, slice) else self._solution(chosen)
-            )
+            return self._part(rows_by_index(len(self), key))
         # The table leaves out some columns that no row fills, and `alpha` beside `eps`.
         if key not in self.columns and key not in self.description.names.documented:
             raise KeyError(f"no column '{key}'. {suggestion(key, self.columns)}")
@@ -93,13 +97,36 @@ class Results:
             return np.array([value or "" for value in values])
         return np.array([np.nan if value is None else value for value in values])
 
+    def __add__(self, others: Iterable[Any]) -> list[Any]:
+        """A slice was once a list of solutions, and programs may join such lists."""
+        return [*self, *others]
+
+    def __radd__(self, others: Iterable[Any]) -> list[Any]:
+        return [*others, *self]
+
+    def sel(self, /, **values: float | str | Sequence[float | str]) -> "Results":
+        """The rows in which the swept names have these values, as in `results.sel(eps=0.1)`.
+
+        A list takes each of its values. The rows keep all their entries, so an order of
+        convergence may refer to a row that was left out.
+
+        Raises:
+            InputError: If a name or a value was not swept, or if no row has all of the values.
+        """
+        with about("sel"):
+            return self._part(rows_by_value(self.contents, values))
+
+    def _part(self, chosen: np.ndarray) -> "Results":
+        return Results(self.contents.part(chosen), self._solutions)
+
     def _solution(self, index: int) -> Solution | None:
         """Many sweeps are read only by their columns, so each is made when it is asked for."""
-        if index not in self._solutions and (found := self.contents.find(index)):
+        origin = int(self.contents.origins[index])
+        if origin not in self._solutions and (found := self.contents.find(index)):
             (number, place), row = found, self.contents.row(index)
             block, description = self.contents.blocks[number], self.description
             layers = block.rows.settings[block.rows.kinds[place]].absorber
-            self._solutions[index] = solution_of(
+            self._solutions[origin] = solution_of(
                 block,
                 place,
                 surfaces=description.surfaces,
@@ -107,7 +134,7 @@ class Results:
                 row=row,
                 documented=description.names.documented,
             )
-        return self._solutions.get(index)
+        return self._solutions.get(origin)
 
     def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
         """The table as text.
@@ -115,15 +142,18 @@ class Results:
         Args:
             format: "text", "csv", "markdown" or "latex".
             columns: By default CSV has every column, and the others those that tell something.
+                Markdown and LaTeX set each order beside its quantity, and group the rows by the
+                first swept name if there is another.
         """
         with about("format"):
             format = checks.choice(format, FORMATS)
         if columns is None:
-            columns = self.columns if format == "csv" else self._telling_columns()
+            columns = self.columns if format == "csv" else self._telling_columns
+        orders = self.description.names.orders
         with about("columns"):
             if headings := [name for name in columns if str(name).startswith("order(")]:
-                orders = ", ".join(name for name in self._telling_columns() if name in ORDERS)
-                raise InputError(f"{headings[0]} is only a heading. The orders here: {orders}.")
+                listed = ", ".join(name for name in self._telling_columns if name in orders)
+                raise InputError(f"{headings[0]} is only a heading. The orders here: {listed}.")
             checks.table(
                 dict.fromkeys(columns), [*self.columns, *self.description.names.documented]
             )
@@ -131,8 +161,13 @@ class Results:
             return formats.as_csv(columns, zip(*map(self.contents.entries, columns), strict=True))
         rows = self.contents.rows(columns)
         if format == "text":
-            return as_text(columns, rows, [name for name in self.swept if name in columns])
-        return (formats.as_markdown if format == "markdown" else formats.as_latex)(columns, rows)
+            return as_text(columns, rows, [name for name in self.swept if name in columns], orders)
+        varied = [
+            axis for axis, size in zip(self.axes, shape_of(self.axes), strict=True) if size > 1
+        ]
+        outer = [name for name in varied[0] if name in columns] if len(varied) > 1 else []
+        write = typeset.as_markdown if format == "markdown" else typeset.as_latex
+        return write(list(columns), rows, orders, outer)
 
     @property
     def observables(self) -> dict[str, np.ndarray]:
@@ -146,7 +181,13 @@ class Results:
     @cached_property
     def eps_powers(self) -> list[Row]:
         """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
-        return eps_powers(self.rows, self.axes) if "eps" in self.swept else []
+        if "eps" not in self.swept:
+            return []
+        every, names = (
+            eps_series(self.rows, self.axes, self.contents.lattice),
+            self.description.names,
+        )
+        return [power for fixed, series in every for power in eps_powers(fixed, series, names)]
 
     @cached_property
     def headline(self) -> Headline:
@@ -179,10 +220,12 @@ class Results:
         """
         fields = self.fields() if self.description.points and self.contents.blocks else {}
         columns = {name: self[name] for name in self.columns}
-        return as_dataset(self.axes, columns, fields, self.observables, self.description.title)
+        lattice, title = self.contents.lattice, self.description.title
+        return as_dataset(self.axes, lattice, columns, fields, self.observables, title)
 
     def __repr__(self) -> str:
-        rows = self._first_rows()
+        if not (rows := self._first_rows()):
+            return "No rows."
         parts = [textwrap.fill(self.description.title, WIDTH) + "\n"] * bool(self.description.title)
         parts += [*self._answers(rows), self._details(rows)]
         if len(self) > len(rows):
@@ -193,7 +236,7 @@ class Results:
         return "\n".join([*parts, *remarks]).rstrip()
 
     def _repr_html_(self) -> str:
-        table = formats.as_html(self._telling_columns(), self._first_rows())
+        table = formats.as_html(self._telling_columns, self._first_rows(), self.contents.orders)
         more = [f"{len(self):,} rows in all."] * (len(self) > _SUMMARY_ROWS)
         return (
             "".join(f"<pre>{html.escape(text)}</pre>" for text in self._answers(self._first_rows()))
@@ -208,24 +251,35 @@ class Results:
         """What was asked for, with its error bar."""
         texts = [
             {answer.name: answer.text for answer in solution.answers} if solution else {}
-            for solution in self[: len(rows)]
+            for solution in islice(self, len(rows))
         ]
         if not (names := self.headline.names):
             return []
         lines = [row | dict.fromkeys(names) | text for row, text in zip(rows, texts, strict=True)]
         remarks = "".join(textwrap.fill(text, WIDTH) + "\n" for text in self.headline.remarks)
-        return [as_text([*self.swept, *names], lines, self.swept) + remarks]
+        columns = [column for name in names for column in (name, *self._compared_with(name))]
+        return [as_text([*self.swept, *columns], lines, self.swept, self.contents.orders) + remarks]
+
+    def _compared_with(self, answer: str) -> list[str]:
+        """The columns of its measured error, of that error's orders, and of its classical value."""
+        names = self.description.names
+        compared = {names.errors.get(answer), names.classical.get(answer)}
+        compared |= {order for order, (name, _) in names.orders.items() if name in compared}
+        return [name for name in self._telling_columns if name in compared]
 
     def _details(self, rows: list[Row]) -> str:
         """Beside answers they shrink to ranges, unless the sweep is one of convergence."""
         answered = set(self.headline.answered)
-        answered |= {f"{name}_bound" for name in answered}
-        columns = [name for name in self._telling_columns() if name not in answered - {*self.swept}]
+        answered |= {
+            column for name in answered for column in (f"{name}_bound", *self._compared_with(name))
+        }
+        columns = [name for name in self._telling_columns if name not in answered - {*self.swept}]
         if not answered or ORDERS.keys() & columns:
             return as_text(columns, rows, self.swept)
         ranged = [name for name in columns if name not in (*self.swept, *REMARKS)]
         return as_ranges(ranged, self.contents.rows(ranged))
 
+    @cached_property
     def _telling_columns(self) -> list[str]:
         def tells(name: str) -> bool:
             values = set(self.contents.entries(name))
@@ -237,10 +291,10 @@ class Results:
                 is_detail = mass in self.columns and not tells(mass)  # an end may have no layer
             return name in self.swept or not (is_detail or values <= usual)
 
-        columns = []
-        for name in filter(tells, (name for name in self.columns if name not in ORDERS)):
-            orders = (order for order, (quantity, _) in ORDERS.items() if quantity == name)
-            columns += [name, *filter(tells, orders)]
+        columns, orders = [], self.contents.orders
+        for name in filter(tells, (name for name in self.columns if name not in orders)):
+            beside = (order for order, (quantity, _) in orders.items() if quantity == name)
+            columns += [name, *filter(tells, beside)]
         return columns
 
     def _remarks(self) -> list[str]:

@@ -12,7 +12,9 @@ from jaxschro.columns import NUMBERS, Row
 from jaxschro.coordinates import Positions
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.given import State
+from jaxschro.problem import checks
 from jaxschro.problem.box import places_for
+from jaxschro.problem.checks import about
 from jaxschro.results.block import Block
 from jaxschro.results.observed import Answer
 from jaxschro.results.outcome import Outcome
@@ -20,11 +22,14 @@ from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
 from jaxschro.space.ends import boxes, onto_domain
 from jaxschro.space.fourier.series import Series
+from jaxschro.space.phase_space import PhaseSpace
 from jaxschro.space.transforms import transform
 from jaxschro.space.wave import Wave
 
 Where: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 _SAME_TIME = 1e-9  # of the run: a time that was typed with ten digits still finds its wave
+# In phase space, a wave is sampled to this share of its bound, within these parts of its norm.
+_SHARE, _FINEST, _COARSEST = 0.01, 1e-10, 1e-5
 DROPPED = 'To keep every saved wave, run again with waves = "all".'
 _SUMMARY = (
     ("absorber_leak", "bound", "dominant", "total", "error", "error_uncertainty", "mass_drift"),
@@ -160,6 +165,57 @@ class Solution:
         amplitudes = transform(wave, momenta.ravel() / hbar).T / np.sqrt(hbar)
         return amplitudes.reshape(wave.coefficients.shape[1:] + momenta.shape)
 
+    def wigner(self, x: ArrayLike, p: ArrayLike, t: float | None = None) -> np.ndarray:
+        """The Wigner function `∫ u(x + s/2) ū(x - s/2) exp(-ips / ħ) ds / (2πħ)`, as `[x, p]`.
+
+        Its error is at most `(2‖u‖ + bound) bound / (πħ)`. It has fringes as short as the wave's
+        own, so it aliases on a coarse grid; `plot.phase_space` picks a fine one. On a ring, `s`
+        runs over one turn around 0. Coupled surfaces add a first axis.
+
+        Args:
+            x: Places, as a number or a list.
+            p: Momenta, likewise.
+            t: One of `times`, by default the last.
+        """
+        return self._in_phase_space(x, p, t, None)
+
+    def husimi(
+        self, x: ArrayLike, p: ArrayLike, t: float | None = None, *, width: float | None = None
+    ) -> np.ndarray:
+        """The squared overlap with the coherent state at `(x, p)`, over `2πħ`, as `[x, p]`.
+
+        It is the Wigner function without its fringes, and has half that one's error bar.
+
+        Args:
+            x: Places, as a number or a list.
+            p: Momenta, likewise.
+            t: One of `times`, by default the last.
+            width: The coherent state falls like `exp(-(y - x)² / (2 width²))`. The default is
+                `√ħ`, which is no length in most systems of units, so give it there.
+        """
+        with about("width"):
+            width = (
+                self.outcome.configuration.hbar**0.5 if width is None else checks.positive(width)
+            )
+        return self._in_phase_space(x, p, t, width)
+
+    def _in_phase_space(
+        self, x: ArrayLike, p: ArrayLike, t: float | None, width: float | None
+    ) -> np.ndarray:
+        wave, hbar = self.wave(t), self.outcome.configuration.hbar
+        if isinstance(wave, Series):
+            raise InputError("phase space is for one dimension only. See momentum.")
+        places, momenta = _finite_line("x", x), _finite_line("p", p)
+        accuracy = max(_FINEST, _SHARE * (self.bound or 0) / (np.sqrt(wave.mass()) or 1))
+        given = self._places(places.ravel()), momenta.ravel() / hbar
+        if width is None:
+            values = PhaseSpace.of(wave, min(accuracy, _COARSEST)).wigner(*given)
+        else:
+            values = PhaseSpace.for_husimi(wave, min(accuracy, _COARSEST), width).husimi(
+                *given, width
+            )
+        return values.reshape(wave.coefficients.shape[1:] + places.shape + momenta.shape) / hbar
+
     def spectrum(self, name: str) -> Spectrum:
         """The spectrum of an observable or an overlap, from equally spaced saved times.
 
@@ -279,6 +335,12 @@ def _reals(given: Any) -> np.ndarray | None:
         return np.asarray(given).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         return None
+
+
+def _finite_line(name: str, given: Any) -> np.ndarray:
+    if (line := _reals(given)) is None or line.ndim > 1 or not np.isfinite(line).all():
+        raise InputError(f"{name} must be a finite number or a list of them, not {given!r:.60}.")
+    return line
 
 
 def _one_number(name: str, given: Any, advice: str) -> float:

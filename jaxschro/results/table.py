@@ -1,14 +1,14 @@
 """The table of results. It reads the blocks' columns, and makes a row only when it is asked for."""
 
+import copy
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from jaxschro.columns import ABSORBED_MASSES, ALWAYS_SHOWN, NUMBERS, ORDERS, REMARKS, Row
-from jaxschro.problem.axes import Axis, swept_columns
+from jaxschro.columns import ABSORBED_MASSES, ALWAYS_SHOWN, NUMBERS, ORDERS, REMARKS, Orders, Row
+from jaxschro.problem.axes import Axis, positions, shape_of, swept_columns
 from jaxschro.problem.configuration import Configuration
 from jaxschro.results.block import Block
 from jaxschro.results.description import Description
@@ -23,32 +23,39 @@ class Table:
     def __init__(
         self, description: Description, blocks: Sequence[Block], keys: Sequence[str]
     ) -> None:
-        self.description, self.blocks, self.size = description, blocks, len(keys)
+        self.description = description
+        self._hold(blocks, keys)
         # A parameter may share a result's name, as a depth `D` does.
-        parameters = description.names.parameters
+        parameters, swept = description.names.parameters, swept_columns(description.axes)
         self.axes: list[Axis] = [
             {parameters.get(name, name): axis[name] for name in axis} for axis in description.axes
         ]
+        self.positions = positions(self.axes)
+        self.origins = np.arange(self.size)  # where the rows stand in the whole sweep
+        # What holds where the blocks say nothing.
+        self._defaults = {"status": np.full(self.size, Status.NOT_RUN.value, object)} | {
+            parameters.get(name, name): self._resolved(name, column)
+            for name, column in swept.items()
+        }
+        self.columns = self._columns()
+        if any(refinement_axis(self.axes, count) is not None for count in ("cells", "steps")):
+            rows, orders = self.rows(self.columns), self.orders
+            add_orders(rows, self.axes, self.lattice, orders, description.dimensions)
+            self._defaults |= {
+                name: np.array([row[name] for row in rows], object) for name in orders
+            }
+
+    def _hold(self, blocks: Sequence[Block], keys: Sequence[str]) -> None:
+        self.blocks, self.keys, self.size = blocks, keys, len(keys)
         solved = [key for block in blocks for key in block.keys]
         places = dict(zip(solved, range(len(solved)), strict=True))
         # Where each row stands among those of all blocks. A row that was not run stands past them.
         self._places = np.array(list(map(places.get, keys, repeat(-1))), int)
         self._starts = np.cumsum([0, *(len(block.rows) for block in blocks)])
-        self._of_blocks = [_columns_of(block, description) for block in blocks]
-        # What holds where the blocks say nothing.
-        self._defaults = {"status": np.full(self.size, Status.NOT_RUN.value, object)} | {
-            parameters.get(name, name): self._resolved(name, column)
-            for name, column in swept_columns(description.axes).items()
-        }
-        if any(refinement_axis(self.axes, count) is not None for count in ("cells", "steps")):
-            add_orders(rows := self.rows(self.columns), self.axes, description.dimensions)
-            self._defaults |= {
-                name: np.array([row[name] for row in rows], object) for name in ORDERS
-            }
+        self._of_blocks = [_columns_of(block, self.description) for block in blocks]
 
-    @cached_property
-    def columns(self) -> list[str]:
-        description, bars = self.description, self.description.names.bars
+    def _columns(self) -> list[str]:
+        description, named = self.description, self.description.names
         filled = set(self._defaults).union(*self._of_blocks)
         filled -= {"alpha"} if "eps" in description.problem else set()
         shown = {*description.columns_of(ALWAYS_SHOWN), *filled, *description.answers}
@@ -59,10 +66,50 @@ class Table:
             *(column for column in description.columns_of(NUMBERS) if column in shown),
             *description.answers,
             *description.columns_of(ORDERS),
+            *(
+                order
+                for order, (name, _) in named.orders.items()
+                if order not in ORDERS and name in filled
+            ),
             *REMARKS,
         ]
-        paired = ([name, bars.get(name)] for name in dict.fromkeys(names))
-        return [column for pair in paired for column in pair if column]
+        filled.update(named.bars.values())
+        return [
+            column
+            for name in dict.fromkeys(names)
+            for column in (name, *filter(filled.__contains__, named.beside(name)))
+        ]
+
+    @property
+    def orders(self) -> Orders:
+        """Those among its columns."""
+        orders = self.description.names.orders
+        return {column: orders[column] for column in self.columns if column in orders}
+
+    @property
+    def lattice(self) -> np.ndarray:
+        """With an index for each axis: the row that has those values, or -1 if there is none."""
+        lattice = np.full(shape_of(self.axes), -1)
+        if self.size:
+            lattice[tuple(self.positions)] = np.arange(self.size) if self.axes else 0
+        return lattice
+
+    def part(self, chosen: np.ndarray) -> "Table":
+        """These rows with all their entries, on the swept values that they have."""
+        part, keys = copy.copy(self), [self.keys[index] for index in chosen]
+        places = self._places[chosen]
+        used = np.unique(np.searchsorted(self._starts, places[places >= 0], "right") - 1)
+        part._hold([self.blocks[number] for number in used], keys)  # noqa: SLF001
+        part._defaults = {name: column[chosen] for name, column in self._defaults.items()}  # noqa: SLF001
+        part.origins, part.positions, part.axes = (
+            self.origins[chosen],
+            self.positions[:, chosen],
+            [],
+        )
+        for axis, along in zip(self.axes, part.positions, strict=True):
+            kept, along[:] = np.unique(along, return_inverse=True)
+            part.axes.append({name: [values[i] for i in kept] for name, values in axis.items()})
+        return part
 
     def entries(self, column: str) -> list[Any]:
         """With None for what is empty."""
@@ -129,7 +176,7 @@ class Table:
 
 
 def _columns_of(block: Block, description: Description) -> dict[str, np.ndarray]:
-    _, ours, bars = description.names
+    ours, bars = description.names.ours, description.names.bars
     # Absorbed masses are answers, which a row that stopped does not have.
     columns = {
         ours[name]: _without_nan(column)
@@ -141,8 +188,10 @@ def _columns_of(block: Block, description: Description) -> dict[str, np.ndarray]
     columns["warnings"] = np.array(list(map(" ".join, block.warning_texts)), object)
     if "bound" in block.numbers or block.status != Status.OK:
         columns["assured"] = block.assured
-    for name, (values, errors) in _answers_of(block, description).items():
+    for name, (values, errors) in final_answers(block, description).items():
         columns |= {name: values, bars[name]: _without_nan(errors)}
+    for name, values in block.observed.compared.items() if block.observed else ():
+        columns[name] = _without_nan(values)
     return columns
 
 
@@ -162,8 +211,8 @@ def _setting(configuration: Configuration, name: str) -> Any:
     return sizes.get(name) or setting or ("splines" if name == "basis" else None)
 
 
-def _answers_of(block: Block, description: Description) -> dict[str, Sequence[np.ndarray]]:
-    """By column: the rows' values at the final time, and their bars."""
+def final_answers(block: Block, description: Description) -> dict[str, Sequence[np.ndarray]]:
+    """The values and their bars. A row that did not reach the final time has none."""
     if block.status != Status.OK:
         return {}
     answers: dict[str, Sequence[np.ndarray]] = {

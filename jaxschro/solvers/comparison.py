@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.analysis.errors import best_bound, errors_and_bars
+from jaxschro.analysis.questions import Questions
 from jaxschro.columns import COMPARED
 from jaxschro.notices import Code, Notice
 from jaxschro.problem.configuration import (
@@ -28,8 +30,10 @@ from jaxschro.space.fourier.series import Series
 from jaxschro.space.wave import distances
 
 _AIM, _ENOUGH = 0.01, 0.04  # the reference's bound, as a part of the error
+_ENOUGH_FOR_ANSWERS = 0.25  # the same for an answer, whose bar is far above its true error
 _ATTEMPTS = 3  # the first ones may only learn how small the error is
 _LEAST_WORK, _WORK_FACTOR = 2e7, 30  # that the reference may take, beside the run's own
+_LEAST_FOR_ANSWERS = 5e5  # likewise for a better one, beside the work of the reference before it
 _NODES_AT_ONCE = 100_000  # of the waves that are compared, which bounds the memory
 
 
@@ -52,26 +56,61 @@ def _runs(problem: Problem, row: Configuration) -> list[str]:
 
 
 def with_comparisons(
-    block: Block, problem: Problem, backend: str, context: Context
+    block: Block, problem: Problem, backend: str, context: Context, questions: Questions | None
 ) -> Iterator[Block]:
     """Adds what `reference = true` and `compare_uniform` ask for, row by row."""
     if all(len(_runs(problem, row)) == 1 for row in block.rows.settings):
         yield block
         return
     for place, key in enumerate(block.keys):
-        yield Block.of(key, _compared(block.outcome(place), problem, key, backend, context))
+        outcome, reference = _with_error(block.outcome(place), problem, key, context)
+        compared = Block.of(key, _with_twin(outcome, problem, key, backend, context))
+        if reference is not None:
+            compared = replace(compared, reference=Block.of(key, reference).at_the_end)
+        if questions and questions.description.answers:
+            compared = _fit_for_answers(compared, problem, context, questions)
+        yield compared
 
 
-def _compared(
+def _fit_for_answers(
+    block: Block, problem: Problem, context: Context, questions: Questions
+) -> Block:
+    """Answers may be far more accurate than their wave, and then need a better reference."""
+    ours, (key,) = questions.at_the_end(problem, block), block.keys
+    for attempt in range(_ATTEMPTS):
+        if (reference := block.reference) is None or not reference.rows.first.adaptive:
+            break
+        measured = errors_and_bars(ours, questions.at_the_end(problem, reference)).values()
+        share = np.fmin.reduce(
+            [(errors / bars).item() for errors, bars in measured], initial=1 / _AIM
+        )
+        bound, best = reference.numbers["bound"].item(), best_bound(block, reference)
+        if share >= 1 / _ENOUGH_FOR_ANSWERS or bound <= best:
+            break
+        row, tolerance = reference.rows.first, max(best, _AIM * share * bound)
+        assert row.adaptive is not None
+        finer = replace(
+            row, adaptive=replace(row.adaptive, tolerance=tolerance), times=(row.final_time,)
+        )
+        work = _WORK_FACTOR * (reference.numbers["cells"] * reference.numbers["steps"]).item()
+        limited = context._replace(most_work=max(work, _LEAST_FOR_ANSWERS))
+        better = solve_alone(problem, f"{key}-answers-{attempt}", finer, "host", limited)
+        if better.status != Status.OK:
+            break
+        block = replace(block, reference=Block.of(key, better).at_the_end)
+    return block
+
+
+def _with_twin(
     outcome: Outcome, problem: Problem, key: str, backend: str, context: Context
 ) -> Outcome:
-    outcome, row = _with_error(outcome, problem, key, context), outcome.configuration
+    row = outcome.configuration
     if not (row.adaptive and row.adaptive.compare_uniform and outcome.status == Status.OK):
         return outcome
     twin = solve_alone(
         problem, f"{key}-uniform", _uniform_twin(outcome), backend, context, uniform=True
     )
-    twin = _with_error(twin, problem, f"{key}-uniform", context)
+    twin, _ = _with_error(twin, problem, f"{key}-uniform", context)
     numbers = {f"uniform_{name}": twin.numbers[name] for name in COMPARED if name in twin.numbers}
     return replace(outcome, uniform=twin).adding(numbers)
 
@@ -88,11 +127,13 @@ def _uniform_twin(outcome: Outcome) -> Configuration:
     )
 
 
-def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) -> Outcome:
-    """At many time levels of a uniform run, and at the saved times of any other."""
+def _with_error(
+    outcome: Outcome, problem: Problem, key: str, context: Context
+) -> tuple[Outcome, Outcome | None]:
+    """And its reference. The two are compared at many levels of a uniform run, or as saved."""
     row, numbers, waves = outcome.configuration, outcome.numbers, outcome.waves
     if row.reference is not True or "exact" in problem.data or not waves:
-        return outcome
+        return outcome, None
     # On demand, for a quick start.
     from jaxschro.solvers.stepping.setup import Setup
     from jaxschro.solvers.uniform.solver import compared_times
@@ -104,12 +145,11 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
         kept = {0.0, *row.times, outcome.times[-1]}
         outcome = replace(outcome, waves={t: waves[t] for t in waves if t in kept})
     if outcome.status != Status.OK:
-        return outcome
+        return outcome, None
     norm = np.sqrt(waves[outcome.times[-1]].mass()) or 1
     error, errors = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10), None
     work = max(_LEAST_WORK, _WORK_FACTOR * numbers["cells"] * numbers["steps"])
-    context = context._replace(most_work=work)
-    most = Adaptive.max_unknowns
+    context, most = context._replace(most_work=work), Adaptive.max_unknowns
     if numbers.get("basis") == "fourier":
         row, most = replace(row, basis="fourier"), USUAL_MOST_POINTS if row.box else MAX_CELLS
     for attempt in range(_ATTEMPTS):
@@ -127,19 +167,19 @@ def _with_error(outcome: Outcome, problem: Problem, key: str, context: Context) 
             break
         errors = _distances([waves[t] for t in times], [reference.waves[t] for t in times])
         error, uncertainty = float(errors.max()), reference.numbers["bound"]
+        best = reference
         if uncertainty <= _ENOUGH * error or finer.adaptive is None or not error:
             break
     if errors is None:
-        return outcome.adding(
-            {}, [Notice(Code.REFERENCE, f"the finer run {reference.status_text}.")]
-        )
+        failure = Notice(Code.REFERENCE, f"the finer run {reference.status_text}.")
+        return outcome.adding({}, [failure]), None
     if is_uniform:
         latest = np.searchsorted(times, outcome.history["t"] * (1 + 1e-12), "right") - 1
         history = {**outcome.history, "error": np.maximum.accumulate(errors)[latest]}
         outcome = replace(outcome, history=history)
     doubt = "no run was found that is surely much better; see error_uncertainty."
     warnings = [Notice(Code.REFERENCE, doubt)] if uncertainty > error / 2 else []
-    return outcome.adding({"error": error, "error_uncertainty": uncertainty}, warnings)
+    return outcome.adding({"error": error, "error_uncertainty": uncertainty}, warnings), best
 
 
 def _finer(row: Configuration, times: tuple[float, ...], adaptive: Adaptive) -> Configuration:

@@ -59,7 +59,7 @@ class StoredAnswers:
             places = np.array([entry["places"].get(key, -1) for key in block.keys])
             fits = is_left & (places >= 0) & (entry["bounds"][places] == _bounds(block))
             for part in block.where(fits) if entry["status"] == block.status_text else ():
-                observed = Observed(entry["final"], entry["series"], entry["warnings"])
+                observed = Observed(*(entry[name] for name in Observed._fields))
                 yield replace(part, observed=observed.take(places[fits]))
                 is_left &= ~fits
         yield from block.where(is_left)

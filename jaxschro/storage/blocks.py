@@ -48,6 +48,7 @@ def block_data(block: Block, bases: Bases) -> dict[str, Any]:
         ],
         "solver": block.backend,
         "uniform": block.uniform and block_data(block.uniform, bases),
+        "reference": block.reference and block_data(block.reference, bases),
     }
 
 
@@ -69,6 +70,7 @@ def block_from(data: Mapping[str, Any], bases: Bases) -> Block:
         meshes=_meshes_from(data["meshes"], waves),
         uniform=data["uniform"] and block_from(data["uniform"], bases),
         backend=data["solver"],
+        reference=data["reference"] and block_from(data["reference"], bases),
     )
 
 

@@ -45,7 +45,7 @@ FIGURES = (
     *("convergence.png", "sensitivity.png", "cost.png", "bound-map.png", "maps.png", "sweep.png"),
     *("history.png", "effort.png", "mesh.png", "snapshots.png", "observables.png"),
     *("density-map.png", "density.gif", "expectations.png", "populations.png", "surfaces.png"),
-    *("momenta.png", "spectra.png"),
+    *("momenta.png", "spectra.png", "phase-space.png"),
 )
 _TABLES = (
     *("results.csv", "results.md", "results.tex", "eps-powers.csv"),
@@ -171,6 +171,7 @@ class Store:
                 for key in ("observables", "overlaps", "momentum_regions")
             )
             and set(record["study"].get("spectra", ())) <= set(description.spectra)
+            and record["study"].get("classical", False) <= description.classical
         ):
             return
         places = (self.folder / "previous" / str(number) for number in itertools.count(1))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from jaxschro.coordinates import variables_for
+from jaxschro.coordinates import AXES, spelt, variables_for
 from jaxschro.errors import InputError, suggestion
-from jaxschro.formulas.formula import Formula, Initial
+from jaxschro.formulas.formula import Formula, Initial, OfMomentum
 from jaxschro.formulas.given import as_formula, as_wave
 from jaxschro.formulas.syntax import names_in
 from jaxschro.problem import checks
@@ -18,14 +19,28 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.reading import require_surfaces
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.spectra import even_part
+from jaxschro.shapes import Values
 
 
 def read_observable(given: Any, problem: Problem) -> list[Formula]:
     """A single formula weights all surfaces alike."""
-    formulas = _read(as_formula, given, problem)
+    formulas = _read(_as_observable, given, problem)
     if any(formula.is_complex or formula.details("eigenstate") for formula in formulas):
         raise InputError("an observable is a real function; states go into overlaps.")
     return formulas if _is_listed(given) else formulas * problem.surfaces
+
+
+def _as_observable(given: Any, known: Collection[str], examples: Values) -> Formula:
+    """A name is the momentum only if nothing else explains it, such as an argument's default."""
+    axes = [axis for axis in AXES if axis in known]
+    names = ["p"] if len(axes) == 1 else [f"p{spelt(axis)}" for axis in axes]
+    momenta = {name: axis for name, axis in zip(names, axes, strict=True) if name not in examples}
+    with suppress(InputError):
+        return as_formula(given, known, examples)
+    formula = as_formula(given, [*known, *momenta], {**examples, **dict.fromkeys(momenta, 1.0)})
+    if formula.names & {*axes}:
+        raise InputError("an observable depends on places or on momenta, but not on both.")
+    return OfMomentum(formula, momenta)
 
 
 def read_overlap(given: Any, problem: Problem) -> list[Formula]:

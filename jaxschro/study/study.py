@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
+from jaxschro.analysis.classical import require_rays
 from jaxschro.analysis.questions import Questions
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.formula import Formula
@@ -38,6 +39,7 @@ OUTPUT_KEYS = (
     "momentum_regions",
     "spectra",
     "waves",
+    "classical",
 )
 SETTING_KEYS = (*METHOD_KEYS, *ADAPTIVE_KEYS, *OUTPUT_KEYS)
 # These settings hold words, and so may a few others. Such a word is no use of a name.
@@ -105,6 +107,7 @@ class Study:
             list(self.overlaps),
             read_regions("momentum_regions", self.settings, rows),
             read_spectra(self.settings.get("spectra"), self.observables, self.overlaps, rows),
+            self._is_classical(),
         )
         object.__setattr__(self, "description", description)
         require_usable(description.users_names)
@@ -213,6 +216,15 @@ class Study:
                 read = read_overlap if key == "overlaps" else read_observable
                 formulas[name] = read(datum, self.problem)
         return formulas
+
+    def _is_classical(self) -> bool:
+        with about("output.classical"):
+            if (given := self.settings.get("classical")) is None or not checks.flag(given):
+                return False
+            if not any(map(self.settings.get, ("regions", "momentum_regions", "observables"))):
+                raise InputError("it gives the values of regions and observables. Ask for some.")
+            require_rays(self.problem, self.rows)
+        return True
 
     def _points(self) -> int | list[int] | None:
         waves, given = self.waves, self.settings.get("points")

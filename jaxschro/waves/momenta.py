@@ -32,7 +32,7 @@ _ON_AN_END = 1e-9  # of their spacing: an allowed momentum so near a region's en
 def outline(wave: Wave) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers that resolve the transform and hold nearly all of it, and the mass at each."""
     wave = replace(wave, coefficients=wave.coefficients.reshape(len(wave.coefficients), -1))
-    nodes, totals, _ = _without_faint_ends(Bundle(wave), np.array(np.nan))
+    nodes, totals, _ = without_faint_ends(Bundle(wave), np.array(np.nan))
     span, period, size = (nodes[0], nodes[-1]), 2 * (nodes[-1] - nodes[0]), _LEAST_CELLS
     while True:
         masses = sum(part.sum(axis=1) for _, part in masses_on_lattice(wave, span, period, size))
@@ -47,7 +47,7 @@ def masses_between(
 ) -> MomentumMasses:
     """`ends` are wavenumbers. The lattice doubles for the waves that have mass past its ends."""
     wave, carrier = bundle.splines, bundle.splines.frame.wavenumber
-    nodes, totals, cut_off = _without_faint_ends(bundle, bounds)
+    nodes, totals, cut_off = without_faint_ends(bundle, bounds)
     span, length = (nodes[0], nodes[-1]), nodes[-1] - nodes[0]
     period, offset, is_line, smoothing = 2 * length, 0.0, True, 0.0
     if circumference is None:
@@ -80,7 +80,7 @@ def masses_between(
     return MomentumMasses(values, missed, cut_off)
 
 
-def _without_faint_ends(
+def without_faint_ends(
     bundle: Bundle, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes that are kept, and the masses within and without. The work grows with the span."""

@@ -76,6 +76,11 @@ class Survey:
         return np.array([axis.narrowest for axis in self.axes])
 
     @property
+    def is_rough(self) -> bool:
+        """Whether it may jump or have a kink anywhere in space."""
+        return self.has_curves or any(axis.jumps.size or axis.kinks.size for axis in self.axes)
+
+    @property
     def tame(self) -> Positions:
         """The cuts along each axis."""
         return as_positions([axis.cuts for axis in self.axes])

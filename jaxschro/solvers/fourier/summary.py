@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.analysis import advice
-from jaxschro.analysis.free import saved_errors
+from jaxschro.analysis.exact import saved_errors
 from jaxschro.columns import absorbed_sides
 from jaxschro.coordinates import LETTERS
 from jaxschro.formulas.features.survey import merged

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
-from jaxschro.analysis.free import saved_errors
+from jaxschro.analysis.exact import saved_errors
 from jaxschro.backend.arrays import real_times
 from jaxschro.formulas.features.survey import merged
 from jaxschro.inputs.leak import escape_energies, outermost

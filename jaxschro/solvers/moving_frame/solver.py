@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxschro.analysis.advice import unabsorbed_warnings
-from jaxschro.analysis.free import saved_errors
+from jaxschro.analysis.exact import saved_errors
 from jaxschro.columns import OF_ABSORBERS
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.leak import escape_energy

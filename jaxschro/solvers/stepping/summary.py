@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxschro.accounting.ledger import Charge
 from jaxschro.analysis import advice
-from jaxschro.analysis.free import saved_errors
+from jaxschro.analysis.exact import saved_errors
 from jaxschro.columns import NUMBERS
 from jaxschro.formulas.features.survey import Partition
 from jaxschro.inputs.leak import escape_energies, leak_of, outermost

@@ -2,21 +2,29 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from jaxschro.coordinates import AXES, Positions
+from jaxschro.coordinates import AXES, Positions, by_axis, mesh_of
 from jaxschro.formulas.given import State
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.formulas.tree import Node, variable
-from jaxschro.space.fourier.grid import FourierGrid, Rings, Shape, fourier_grid, regridded
-from jaxschro.space.fourier.line import masses_of_line, wavenumbers_of
+from jaxschro.space.fourier.grid import (
+    MISFIT_MARGIN,
+    FourierGrid,
+    Rings,
+    Shape,
+    fourier_grid,
+    regridded,
+)
+from jaxschro.space.fourier.line import masses_of_line, size_for, wavenumbers_of
 
 _AT_ONCE = 2**21  # entries of a table of modes at places
+_GROWTH = 1.5  # of each axis from one interpolant to the next
 _NEARLY_A_MESH = 4  # times the places: so many combinations of their coordinates are still cheap
 ROUNDING_OF_A_MODE = 16 * UNIT_ROUNDOFF  # of the norm, for each along an axis: its phase is rounded
 
@@ -161,6 +169,37 @@ class Series:
                 values = np.einsum("...mp,pm->...p", values, tables[axis](some[axis]))
             parts.append(values)
         return np.concatenate(parts, axis=-1).reshape((*lead, *shape))
+
+
+def interpolants(
+    function: Callable[[Positions], np.ndarray],
+    ends: np.ndarray,
+    rings: Rings,
+    shape: Shape,
+    most: int,
+) -> Iterator[tuple[Series, float]]:
+    """On ever finer grids, up to about the `most` points, each with its misfit in L².
+
+    The function is sampled on ascending meshes. Its values may have a first axis of surfaces.
+    """
+    while True:
+        grid, root = fourier_grid(shape, rings), np.sqrt(np.ptp(ends, axis=1).prod())
+
+        def on(number: int, grid: FourierGrid = grid, root: float = root) -> np.ndarray:
+            lines = [np.ravel(part) for part in by_axis(grid.places(ends, number))]
+            samples = function(mesh_of(list(map(np.sort, lines))))
+            ranks: Any = np.ix_(*(line.argsort().argsort() for line in lines))
+            return root * grid.signs(number) * grid.flat(samples[..., *ranks] + 0j)
+
+        spectrum = grid.spectrum_of(on(0))
+        misfit = max(
+            np.linalg.norm(on(n) - grid.shifted(spectrum, n)) for n in range(1, grid.grids)
+        )
+        amplitudes = grid.to_amplitudes(spectrum)
+        wave = Series(amplitudes.reshape(*amplitudes.shape[:-1], *shape), ends, rings)
+        yield wave, float(MISFIT_MARGIN * misfit / np.sqrt(grid.size))
+        if math.prod(shape := tuple(size_for(np.multiply(shape, _GROWTH)).tolist())) > most:
+            return
 
 
 def _distinct(coordinates: Any) -> tuple[np.ndarray, np.ndarray]:

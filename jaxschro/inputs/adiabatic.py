@@ -1,0 +1,178 @@
+"""An initial value on one adiabatic surface: a function times an eigenvector of the potential.
+
+The eigenvector is followed from the wave's peak, where its largest component is positive. For a
+complex matrix that component stays real and positive. The product is no formula, so it is fitted,
+and the misfit joins the bound.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.chebyshev import chebfit
+
+from jaxschro.coordinates import Domain, Positions, by_axis, named, point_text
+from jaxschro.formulas.features.survey import merged, survey
+from jaxschro.formulas.formula import Formula
+from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
+from jaxschro.formulas.tables import Pieces
+from jaxschro.formulas.tree import Node, apply, variable
+from jaxschro.inputs.states import KnownState
+from jaxschro.results.status import failure
+from jaxschro.space.fourier.grid import Rings
+from jaxschro.space.fourier.line import size_for
+from jaxschro.space.fourier.series import interpolants
+
+_DEGREE = 9  # of the pieces on a line
+_NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2  # on each piece, with both its ends
+_ON_A_LINE = 1e-13  # the misfit at which a piece is no longer halved, over the wave's peak
+_HALVINGS, _MOST_PIECES, _MOST_POINTS = 36, 50_000, 2**20
+_TAIL_MARGIN = 4  # on a piece's last two coefficients, which stand for its misfit
+_IN_A_BOX = 0.01  # of the tolerance, which the misfit may take
+_OF_EIGH = 16 * UNIT_ROUNDOFF  # of a matrix's norm: the change for which its vectors are exact
+_ALIKE = 0.8  # the least overlap of two neighbouring eigenvectors that continue one another
+
+
+class Eigenvectors(NamedTuple):
+    """On a mesh, with a first axis of surfaces."""
+
+    vectors: np.ndarray
+    rounding: np.ndarray
+    is_broken: np.ndarray  # they may not continue to some neighbour
+
+
+class AdiabaticStart(NamedTuple):
+    """One row's data at t = 0, as formulas in the places alone."""
+
+    matrix: tuple[Formula, ...]  # row by row
+    function: Formula
+    level: int
+    domain: Domain
+    rings: Rings
+    tolerance: float  # over the wave's peak: where it is fainter, the eigenvector may jump
+
+
+@lru_cache(maxsize=64)
+def components_of(start: AdiabaticStart) -> list[KnownState]:
+    """For each surface. The errors of all of them together are charged to each."""
+    found = merged(
+        [survey(formula, {}, start.domain, 1.0) for formula in (*start.matrix, start.function)]
+    )
+    fit = _on_a_line if len(start.rings) == 1 else _in_a_box
+    trees, error, tame = fit(start, found.tame)
+    return [KnownState(tree, error, tame, found.unseen) for tree in trees]
+
+
+def _on_a_line(start: AdiabaticStart, cuts: np.ndarray) -> tuple[list[Node], float, Positions]:
+    """The eigenvector alone is fitted, so the function may be rough or oscillate."""
+    for halvings in range(_HALVINGS + 1):
+        widths = np.diff(cuts)
+        x = cuts[:-1, None] + widths[:, None] * _NODES
+        sizes = np.nan_to_num(abs(start.function.sample({}, x)))
+        found, peaks = _eigenvectors(start, x.ravel(), sizes.ravel()), sizes.max(axis=1)
+        vectors, rounding, is_broken = (part.reshape(*part.shape[:-1], *x.shape) for part in found)
+        samples = vectors.reshape(-1, _NODES.size).T
+        series = chebfit(2 * _NODES - 1, samples, _DEGREE).reshape(_NODES.size, len(vectors), -1)
+        tails, noise = _TAIL_MARGIN * np.linalg.norm(series[-2:], axis=(0, 1)), rounding.max(axis=1)
+        misfits = np.where(is_broken.any(axis=1), _TAIL_MARGIN, tails)
+        is_coarse = (misfits * peaks > _ON_A_LINE * peaks.max()) & (misfits > noise)
+        if not is_coarse.any() or cuts.size > _MOST_PIECES or halvings == _HALVINGS:
+            break
+        cuts = np.union1d(cuts, cuts[:-1][is_coarse] + widths[is_coarse] / 2)
+    _require_continuous(start, x, sizes, is_broken)
+    powers = np.zeros((_NODES.size, _NODES.size))
+    for n in range(_NODES.size):
+        powers[: n + 1, n] = Chebyshev.basis(n, (0, 1)).convert(kind=Polynomial).coef
+    polynomials = (
+        np.tensordot(powers, series, 1) / widths ** np.arange(_NODES.size)[:, None, None]
+    )[::-1]
+
+    def table(coefficients: np.ndarray) -> Node:
+        if np.iscomplexobj(coefficients):
+            return table(coefficients.real) + 1j * table(coefficients.imag)
+        return apply("table", variable("x"), detail=Pieces.of_polynomials(cuts, coefficients))
+
+    trees = [start.function.tree({}) * table(part) for part in polynomials.swapaxes(0, 1)]
+    return trees, float(np.sqrt(widths @ ((misfits + noise) * peaks) ** 2)), cuts
+
+
+def _in_a_box(start: AdiabaticStart, tame: Positions) -> tuple[list[Node], float, Positions]:
+    """The product is fitted, since the eigenvector alone does not vanish at the walls."""
+    ends, meshes = np.array(start.domain), list[Any]()
+
+    def product(x: Positions) -> np.ndarray:
+        values = np.nan_to_num(start.function.sample({}, x))
+        found = _eigenvectors(start, x, abs(values))
+        meshes[:] = [x, abs(values), found]
+        return values * found.vectors
+
+    finest = [np.ptp(cuts) / np.diff(cuts).min() for cuts in tame]
+    shape = tuple(size_for(np.minimum(finest, _MOST_POINTS ** (1 / len(tame)))).tolist())
+    for wave, misfit in interpolants(product, ends, start.rings, shape, _MOST_POINTS):
+        x, sizes, found = meshes
+        is_close = misfit <= _IN_A_BOX * start.tolerance * min(1, float(np.linalg.norm(wave.flat)))
+        if is_close and not (found.is_broken & (sizes > start.tolerance * sizes.max())).any():
+            break
+    _require_continuous(start, x, sizes, found.is_broken)
+    doubts = sizes * np.where(found.is_broken, 2, found.rounding)
+    error = misfit + np.sqrt(np.mean(doubts**2) * np.ptp(ends, axis=1).prod())
+    parts = [
+        wave.on_surface(surface).as_state(0.0, None) for surface in range(len(wave.amplitudes))
+    ]
+    return (
+        [part.tree({}) for part in parts],
+        float(error + sum(p.error for p in parts)),
+        wave.places,
+    )
+
+
+def _eigenvectors(start: AdiabaticStart, x: Positions, sizes: np.ndarray) -> Eigenvectors:
+    """The mesh ascends along each axis. `sizes` are the function's moduli there."""
+    count = round(len(start.matrix) ** 0.5)
+    samples = np.stack([entry.sample({}, x) for entry in start.matrix], axis=-1)
+    matrices = np.nan_to_num(samples, posinf=0, neginf=0).reshape(*sizes.shape, count, count)
+    noise = _OF_EIGH * np.linalg.norm(matrices, axis=(-2, -1))
+    noise += sum(with_rounding(entry, named(x))[1] for entry in start.matrix)
+    matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2  # A loss shapes no surface.
+    matrices -= np.eye(count) * np.einsum("...ii", matrices)[..., None, None] / count
+    levels, every = np.linalg.eigh(matrices if matrices.imag.any() else matrices.real)
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)[..., start.level : start.level + 2].min(
+        -1
+    )
+    vectors = _aligned(every[..., start.level], np.unravel_index(sizes.argmax(), sizes.shape))
+    is_broken = ~(gaps > noise)
+    for axis, is_ring in enumerate(start.rings):
+        overlaps = np.vecdot(vectors, np.roll(vectors, 1, axis)).real
+        changes = np.linalg.norm(matrices - np.roll(matrices, 1, axis), axis=(-2, -1))
+        # Where the matrix changes by a gap, the eigenvector may turn and return unseen.
+        is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
+        np.moveaxis(is_apart, axis, 0)[0] &= is_ring
+        is_broken |= is_apart | np.roll(is_apart, -1, axis)
+    return Eigenvectors(np.moveaxis(vectors, -1, 0), np.fmin(noise / gaps, 2), is_broken)
+
+
+def _aligned(vectors: np.ndarray, peak: Sequence[Any]) -> np.ndarray:
+    """With the signs or the phases that the head of this file describes."""
+    leading = vectors[..., abs(vectors[*peak]).argmax(), None]
+    vectors = vectors * np.where(leading == 0, 1, np.sign(leading).conj())
+    for axis in range(len(peak)) if np.isrealobj(vectors) else ():
+        # Each axis carries the sign on from the line or the plane that the earlier ones have set.
+        is_flipped = np.vecdot(vectors, np.roll(vectors, 1, axis)) < 0
+        flips = np.cumsum(is_flipped, axis)
+        vectors = vectors * (1 - 2 * ((flips - flips.take([peak[axis]], axis)) % 2))[..., None]
+    return vectors
+
+
+def _require_continuous(
+    start: AdiabaticStart, x: Positions, sizes: np.ndarray, is_broken: np.ndarray
+) -> None:
+    if (worst := sizes * is_broken).max() > start.tolerance * sizes.max():
+        place = [np.broadcast_to(part, sizes.shape).flat[worst.argmax()] for part in by_axis(x)]
+        raise failure(
+            f"the eigenvector of the adiabatic surface {start.level} cannot be continuous across "
+            f"the initial wave: it breaks near {point_text(place, 3)}. Surfaces cross there, or "
+            "the wave surrounds a conical intersection. Move the wave, or give it on each "
+            "diabatic surface"
+        )

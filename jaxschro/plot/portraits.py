@@ -1,0 +1,173 @@
+"""Pictures of a wave in phase space."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from jaxschro.analysis.classical import curves_of_rays
+from jaxschro.analysis.rays import Rays
+from jaxschro.errors import InputError
+from jaxschro.plot import boxes, style
+from jaxschro.problem import checks
+from jaxschro.problem.checks import about
+from jaxschro.problem.problem import Problem
+from jaxschro.results.solution import Solution
+from jaxschro.space.phase_space import PhaseSpace
+
+Kind = Literal["auto", "wigner", "husimi"]
+_ACCURACY = 1e-3  # of the norm; the eye sees no more
+_VISIBLE = 1e-3  # of the largest density, in place or in momentum
+_MARGIN = 0.1  # of the wave's extent, on each side
+_BLUR = 3  # widths of a coherent state, by which it widens a picture on each side
+_IN_A_FRINGE = 3  # samples; with fewer than two, fringes would alias
+# Along each side. A figure of the usual size shows fringes only up to the second number.
+_LEAST_SAMPLES, _SEEN_SAMPLES, _MOST_SAMPLES = 200, 450, 2000
+
+
+class _View(NamedTuple):
+    x: np.ndarray
+    p: np.ndarray
+    width: float | None  # of Husimi's coherent states; None for the Wigner function
+
+    def values(self, solution: Solution, t: float) -> np.ndarray:
+        """As `(x, p)`, on all surfaces together."""
+        wave, hbar = solution.wave(t), solution.outcome.configuration.hbar
+        if self.width is None:
+            values = PhaseSpace.of(wave, _ACCURACY).wigner(self.x, self.p / hbar)
+        else:
+            series = PhaseSpace.for_husimi(wave, _ACCURACY, self.width)
+            values = series.husimi(self.x, self.p / hbar, self.width)
+        return values.sum(axis=0) / hbar
+
+
+def phase_space(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    t: float | None = None,
+    problem: Problem | None = None,
+    kind: Kind = "auto",
+) -> Axes:
+    """The wave over the place and the momentum, in a window that holds it.
+
+    Args:
+        solution: One of one dimension. Coupled surfaces are added up.
+        ax: The axes to draw onto. By default a new figure is made.
+        t: One of the saved times, by default the last.
+        problem: If it is given, the curve on which its classical rays lie is drawn too.
+        kind: "wigner" or "husimi". "auto" takes the Wigner function if its fringes are wide enough
+            to be seen. Husimi's coherent states are as wide as makes them round in the window.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fringes of "wigner" are too fine, or the `problem` has no rays.
+    """
+    boxes.require_a_line(solution, "phase_space")
+    solution.wave(t)  # It refuses a time that was not saved.
+    t = solution.times[-1] if t is None else t
+    view, (rays,) = _view_of(solution, [t], kind), _rays(solution, [t], problem)
+    values = view.values(solution, t)
+    return _draw(style.axes_or_new(ax), view, values, abs(values).max(), rays, t)
+
+
+def frames(
+    solution: Solution, times: Sequence[float], problem: Problem | None
+) -> Iterator[np.ndarray]:
+    """Their pixels, on one scale. They share a window, unless the solver's followed the packet."""
+    boxes.require_a_line(solution, "phase_space")
+    if solution.numbers.get("frame") == "moving":
+        views = [_view_of(solution, [t], "auto") for t in times]
+    else:
+        views = [_view_of(solution, times, "auto")] * len(times)
+    pictures = [
+        view.values(solution, t).astype(np.float32) for view, t in zip(views, times, strict=True)
+    ]
+    canvas, top = (
+        FigureCanvasAgg(Figure(figsize=(5.6, 4.2), dpi=90)),
+        max(abs(p).max() for p in pictures),
+    )
+    for view, values, rays, t in zip(
+        views, pictures, _rays(solution, times, problem), times, strict=True
+    ):
+        canvas.figure.clear()
+        _draw(canvas.figure.add_axes((0.14, 0.12, 0.76, 0.8)), view, values, top, rays, t)
+        canvas.draw()
+        yield np.array(canvas.buffer_rgba())
+
+
+def _rays(
+    solution: Solution, times: Sequence[float], problem: Problem | None
+) -> Sequence[Rays | None]:
+    if problem is None:
+        return [None] * len(times)
+    return curves_of_rays(problem, solution.outcome.configuration, times)
+
+
+def _view_of(solution: Solution, times: Sequence[float], kind: Kind) -> _View:
+    """Two parts of a wave that lie `Δp` apart make fringes of the length `2πħ / Δp`."""
+    with about("kind"):
+        checks.choice(kind, ("auto", "wigner", "husimi"))
+    row = solution.outcome.configuration
+    seen = np.array(
+        [
+            [line[density >= _VISIBLE * density.max()][[0, -1]] for line, density in marginals]
+            for marginals in (PhaseSpace.of(solution.wave(t), _ACCURACY).marginals() for t in times)
+        ]
+    )
+    window = np.transpose([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)])
+    # A plane wave on a ring has a single wavenumber.
+    extents = np.maximum(np.ptp(window, axis=1), [0, 8 * np.pi / np.ptp(window[0])])
+    width = np.sqrt(extents[0] / extents[1])
+    fringes = (
+        (np.ptp(seen, axis=2).max(axis=0)[::-1] * extents).max() * (1 + 2 * _MARGIN) / (2 * np.pi)
+    )
+    count = _IN_A_FRINGE * fringes
+    if kind == "wigner" and count > _MOST_SAMPLES:
+        raise InputError(
+            f"the Wigner function has up to {fringes:,.0f} fringes across this wave, which no "
+            'picture can show. Take kind="husimi", or call Solution.wigner on a smaller window.'
+        )
+    is_blurred = kind == "husimi" or (kind == "auto" and count > _SEEN_SAMPLES)
+    sides = extents * (1 + 2 * _MARGIN) + is_blurred * 2 * _BLUR * np.array([width, 1 / width])
+    count = np.clip(2 * sides[0] / width if is_blurred else count, _LEAST_SAMPLES, _MOST_SAMPLES)
+    ends = window.mean(axis=1, keepdims=True) + np.outer(sides, [-0.5, 0.5])
+    ends[0] = ends[0].clip(*row.ends[0]) if solution.wave(times[0]).periodic else ends[0]
+    x, wavenumbers = (np.linspace(low, high, int(count)) for low, high in ends)
+    return _View(x, row.hbar * wavenumbers, width if is_blurred else None)
+
+
+def _draw(
+    ax: Axes, view: _View, values: np.ndarray, top: float, rays: Rays | None, t: float
+) -> Axes:
+    is_signed = view.width is None
+    steps = [line[1] - line[0] for line in view[:2]]
+    (left, right), (low, high) = (
+        line[[0, -1]] + [-s / 2, s / 2] for line, s in zip(view[:2], steps, strict=True)
+    )
+    image = ax.imshow(
+        values.T,
+        cmap="RdBu_r" if is_signed else "Reds",
+        vmin=-top * is_signed,
+        vmax=top or 1,
+        extent=(left, right, low, high),
+        origin="lower",
+        aspect="auto",
+        interpolation="lanczos",
+        interpolation_stage="data",  # so that fringes which are finer than a pixel cancel
+    )
+    ax.figure.colorbar(image, ax=ax, label="Wigner function" if is_signed else "Husimi function")
+    if rays is not None:
+        (x,), (p,), masses = rays
+        # The curve breaks where a wall turns it or a ring wraps it.
+        gaps = np.hypot(np.diff(x) / (right - left), np.diff(p) / (high - low))
+        is_drawn = (masses >= _VISIBLE * masses.max()) & np.append(gaps < _MARGIN / 2, True)
+        ax.plot(x, np.where(is_drawn, p, np.nan), "k--", linewidth=0.8, label="rays")
+        ax.set(xlim=(left, right), ylim=(low, high))
+        ax.legend(loc="upper right", fontsize="small")
+    return style.label(ax, "x", "momentum p", f"t = {t:.4g}")
