@@ -11,6 +11,7 @@ from jaxschro.cli import main
 GALLERY = {
     "experiment-1b": ["convergence.png"],
     "eps-scaling": ["sensitivity.png"],
+    "coarse-answers": ["convergence.png"],
     "eps-cost": ["cost.png"],
     "electron-barrier": ["sweep.png"],
     "double-well": ["expectations.png"],

@@ -162,12 +162,13 @@ def _draw(
         interpolation_stage="data",  # so that fringes which are finer than a pixel cancel
     )
     ax.figure.colorbar(image, ax=ax, label="Wigner function" if is_signed else "Husimi function")
+    ax.locator_params(nbins=5)
     if rays is not None:
         (x,), (p,), masses = rays
         # The curve breaks where a wall turns it or a ring wraps it.
         gaps = np.hypot(np.diff(x) / (right - left), np.diff(p) / (high - low))
         is_drawn = (masses >= _VISIBLE * masses.max()) & np.append(gaps < _MARGIN / 2, True)
-        ax.plot(x, np.where(is_drawn, p, np.nan), "k--", linewidth=0.8, label="rays")
+        ax.plot(x, np.where(is_drawn, p, np.nan), "k", dashes=(3, 5), linewidth=0.7, label="rays")
         ax.set(xlim=(left, right), ylim=(low, high))
         ax.legend(loc="upper right", fontsize="small")
     return style.label(ax, "x", "momentum p", f"t = {t:.4g}")
