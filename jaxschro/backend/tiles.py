@@ -12,14 +12,15 @@ from jaxschro.backend.structs import map_arrays
 from jaxschro.shapes import Array
 
 _TILE, _HOST_TILE = 64, 128  # cells in a tile, in compiled code and on the host
-_FITS_CACHE = 2048  # cells; up to here tiles cost more than they save
+# Up to so many cells, tiles cost more than they save. A drive keeps far more samples.
+_FITS_CACHE = 2048, 256
 _Shares = dict[str, Array]
 
 
-def is_tiled(widths: Array, *, fused: bool) -> bool:
+def is_tiled(widths: Array, *, fused: bool, is_driven: bool) -> bool:
     if namespace(widths) is np:
         return widths.size > 2 * _HOST_TILE
-    return fused and widths.size > _FITS_CACHE
+    return fused and widths.size > _FITS_CACHE[is_driven]
 
 
 def totals(shares: _Shares, kept: Collection[str]) -> tuple[_Shares, _Shares]:
@@ -63,18 +64,19 @@ def _compiled(
 
     cells = widths.size
     tile = math.gcd(cells, _TILE)
+    # XLA would copy a table to choose a place for an axis of length 1.
+    squeezed = jax.tree.map(jnp.squeeze, tables)
 
     def shares_of(index: Array) -> _Shares:
-        def window(array: Array) -> Array:
+        def window(array: Array, flat: Array) -> Array:
             if array.ndim == 0:
                 return array
             # Copied, since loops over a moving slice do not vectorise.
             start, size = index * tile, tile + array.shape[0] - cells
-            return stored(
-                lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
-            )
+            part = lax.dynamic_slice_in_dim(flat, start, size, allow_negative_indices=False)
+            return stored(part).reshape(size, *array.shape[1:])
 
-        return function(jax.tree.map(window, tables))
+        return function(jax.tree.map(window, tables, squeezed))
 
     def add_tile(index: Array, state: tuple[_Shares, _Shares]) -> tuple[_Shares, _Shares]:
         shares = shares_of(index)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.backend.arrays import namespace, stored
-from jaxschro.backend.lanes import before, split, times
+from jaxschro.backend.lanes import before, split, times, times_i
 from jaxschro.backend.structs import map_arrays
 from jaxschro.backend.tiles import is_tiled, totals, totals_by_tiles
 from jaxschro.banded.product import multiply
@@ -117,7 +117,9 @@ def run_block(
 
     # With folded tables the paper's norms keep no samples, so tiles would only add copies.
     keeps_samples = options.bound or not equation.autonomous or factors.potential is None
-    if is_tiled(space.grid.widths, fused=options.fused and keeps_samples):
+    if is_tiled(
+        space.grid.widths, fused=options.fused and keeps_samples, is_driven=not equation.autonomous
+    ):
         squares, shares = totals_by_tiles(squares_on, (tables, gaps, tail), space.grid.widths, kept)
     else:
         squares, shares = totals(_squares(options, tables, whole, gaps, tail, weights), kept)
@@ -139,38 +141,40 @@ def _tables(
     weights: Weights | None,
 ) -> _Tables:
     grid, basis, alpha, g_middle = space.grid, space.basis, equation.alpha, data.g_within[1]
-    needs_slope = options.paper or (options.bound and not options.panels)
+    solve = factors.mass.solve
 
     def project(samples: Samples | None) -> Lanes | None:
-        return None if samples is None else factors.mass.solve(basis.load(grid, samples))
+        return None if samples is None else solve(basis.load(grid, samples))
 
-    def product(g: Samples, v: Lanes) -> Lanes:
-        if factors.potential is None:
-            return basis.load(grid, times(g, basis.evaluate(v)))
-        return multiply(factors.potential, v)
-
-    def complete(v: Lanes, g: Samples, f: Samples | None) -> Spline:
-        z = factors.mass.solve(multiply(space.stiffness, v))
-        return Spline(v, z, factors.mass.solve(product(g, v)), project(f))
-
-    if options.estimate == "none":
-        levels = Spline(u, u, u, None)
-    elif not needs_slope:
-        # Panels read only Z + P(gU) / α, which takes one solve.
-        joint = factors.mass.solve(multiply(space.stiffness, u) + product(data.g, u) * (1 / alpha))
-        levels = Spline(u, joint, namespace(u).zeros((len(u), 1, 1)), project(data.f))
-    elif factors.potential is None:
-        levels = complete(u, data.g, data.f)
-    else:
+    def completed(v: Lanes, g: Samples, f: Samples | None) -> Spline:
+        if (potential := factors.potential) is None:
+            bends = multiply(space.stiffness, v)
+            weighted = basis.load(grid, times(g, stored(basis.evaluate(v))))
+            if not options.paper:
+                return Spline(v, solve(bends + weighted * (1 / alpha)), project(f))
+            return Spline.apart(v, solve(bends), solve(weighted), project(f), alpha)
+        if not options.paper:
+            return Spline(
+                v, solve(multiply(space.stiffness + potential * (1 / alpha), v)), project(f)
+            )
         # One row loop over twice the lanes is faster than two.
-        bands = namespace(u).stack([space.stiffness, factors.potential], axis=-1)
-        both = factors.mass.solve(multiply(bands, u[:, None]))
-        levels = Spline(u, both[:, 0], both[:, 1], project(data.f))
+        both = solve(
+            multiply(namespace(v).stack([space.stiffness, potential], axis=-1), v[:, None])
+        )
+        return Spline.apart(v, both[:, 0], both[:, 1], project(f), alpha)
+
+    levels = Spline(u, u, None) if options.estimate == "none" else completed(u, data.g, data.f)
     slope = middle = None
-    if needs_slope:
-        slope = complete(slope_of(map_arrays(before, levels), change(u), alpha, k), g_middle, None)
-    if needs_slope and not equation.autonomous:
-        middle = factors.mass.solve(product(g_middle, between(u, 0.5))), project(data.f_within[1])
+    if options.bound and not options.panels:
+        slope = completed(slope_of(before(levels.rate(alpha)), change(u), k), g_middle, None)
+    elif options.paper:  # It reads nothing of the slope's P(gV).
+        v = slope_of(before(levels.rate(alpha)), change(u), k)
+        slope = Spline(v, v, None, z=solve(multiply(space.stiffness, v)))
+    if levels.z is not None and not equation.autonomous:
+        # The scheme's own equation gives P(gU) at the middle of a step.
+        pf = project(data.f_within[1])
+        unforced = change(u) * (1 / k) if pf is None else change(u) * (1 / k) - pf
+        middle = stored(times_i(unforced) - alpha * between(levels.z, 0.5)), pf
     drift = None if weights is None or not options.bound else drift_of(levels, alpha, k, weights)
     sampler, layers = factors.sampler, equation.layers
     return _Tables(grid, sampler, alpha, k, data, levels, slope, middle, drift, layers)
@@ -204,7 +208,16 @@ def _squares(
         increment = Sampled(grid, tables.sampler, changes, tables.alpha, data.g, None)
         widths = grid.widths, grid.widths, grid.widths
         steps = Steps(
-            grid, tables.alpha, tables.k, data, levels, increment, slope, projections, widths
+            grid,
+            tables.alpha,
+            tables.k,
+            data,
+            levels,
+            increment,
+            slope,
+            projections,
+            widths,
+            is_on_one_mesh=True,
         )
         squares |= paper_squares(steps) if options.paper else {}
         squares |= bound_squares(steps, gaps, tail) if options.bound and not options.panels else {}

@@ -68,7 +68,8 @@ class _Projector(NamedTuple):
         """Samples `V`, and returns the jumps of `V'` too, which are all of `V''` at degree 1."""
         grid, basis, kinks = self.grid, self.basis, None
         z = self.mass.solve(multiply(self.stiffness, v))
-        spline = Spline(v, z, *self(times(g, basis.evaluate(v)), f))
+        pgv, pf = self(times(g, basis.evaluate(v)), f)
+        spline = Spline.apart(v, z, pgv, pf, self.alpha)
         sampler = make_sampler(grid, basis, self.alpha, None, for_paper=True, for_bound=False)
         if basis.degree == 1:
             kinks = pad_rows(namespace(v).diff(basis.evaluate(v, 1)[:, 0], axis=0), 1, 1)
@@ -100,7 +101,8 @@ def change_mesh(
     g_after, f_after = map_arrays(after, (data.g, data.f))
 
     was, was_kinks = old.sampled(split(u[:, None]), g_before, f_before)
-    start = Spline(*new(was.v, was.z, was.gv, f_before))
+    v_start, z_start, pgv_start, pf_start = new(was.v, was.z, was.gv, f_before)
+    start = Spline.apart(v_start, z_start, pgv_start, pf_start, alpha)
 
     # This is the ordinary step from ΠU, with what the projection misses added to the source.
     potential = new.basis.assemble(grid, as_numbers(g_middle)[..., 0])
@@ -117,11 +119,13 @@ def change_mesh(
     levels: Any = _Combined(partial(xp.concatenate, axis=-1), was, now)
     increment: Any = _Combined(lambda pair: pair[1] - pair[0], was, now)
     level_kinks = None if kinks is None else xp.concatenate([was_kinks, kinks], axis=-1)
-    slope, slope_kinks = new.sampled(slope_of(start, v - start.v, alpha, k), g_middle, None)
+    slope, slope_kinks = new.sampled(slope_of(start.rate(alpha), v - start.v, k), g_middle, None)
     pgu_middle, pf_middle = new(times(g_middle, between(levels.v, 0.5)), f_middle)
-    projections = (start.pgv, start.pf), (pgu_middle, pf_middle)
+    projections = (pgv_start, pf_start), (pgu_middle, pf_middle)
     widths = overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]
-    steps = Steps(grid, alpha, k, data, levels, increment, slope, projections, widths)
+    steps = Steps(
+        grid, alpha, k, data, levels, increment, slope, projections, widths, is_on_one_mesh=False
+    )
     squares = paper_squares(steps) if options.paper else {}
     if options.bound:
         gaps = nodal_values(grid, levels.load, level_kinks)
@@ -134,7 +138,7 @@ def change_mesh(
     spread = spread_of(equation, grid, clock, data, 1) if options.paper else None
     record = records_from(options, totals(squares, ())[0], k, spread)
     if options.paper:
-        lost_z = was.z - new.basis.evaluate(start.z)
+        lost_z = was.z - new.basis.evaluate(z_start)
         coarsening = add_up(
             weight * norm(grid, lost_u - k * alpha * (1 - at) * times_i(lost_z))
             for at, weight in zip(TIME_POINTS, TIME_WEIGHTS, strict=True)

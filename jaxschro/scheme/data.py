@@ -34,7 +34,7 @@ def sample_data(equation: Equation, grid: Grid, clock: Clock, count: int) -> Dat
 def sample_at(equation: Equation, grid: Grid, t: Array) -> tuple[Samples, Samples | None]:
     """Samples `g` and `f` at these times. A real `g` has one part, and a complex one two."""
     g = equation.g(grid, t)
-    g = _as_lanes(g) if np.iscomplexobj(g) else stored(g[:, :, None])
+    g = _as_lanes(g) if np.iscomplexobj(g) else stored(g)[:, :, None]
     return g, None if equation.source is None else _as_lanes(equation.f(grid.x, t))
 
 

@@ -12,12 +12,15 @@ from numpy.polynomial import legendre
 from jaxschro.backend.arrays import (
     add_up,
     contract,
+    contract_windows,
     namespace,
     overlap_add,
     pad_rows,
+    shift_rows,
     stored,
     widen,
 )
+from jaxschro.backend.structs import static, struct
 from jaxschro.shapes import Array
 from jaxschro.space.basis import Basis
 from jaxschro.space.grid import Grid, gauss_rule
@@ -47,6 +50,34 @@ def nodal_values_from_local(moments: Array) -> Array:
     cells, count = moments.shape[:2]
     total = overlap_add(stored(moments), 0, cells + count - 1)
     return stored(total[count // 2 - 1 :][: cells + 1])
+
+
+@struct
+class NodalStencil:
+    """`nodal_values_from_local`, for moments that are linear in a spline, as one banded map."""
+
+    weights: Array  # (nodes, width): of the splines around each node
+    reach: int = static()  # the first of those lies so many rows before the node's own
+
+    @classmethod
+    def of(cls, moments: Basis) -> "NodalStencil":
+        """`moments` evaluates the integrals against `local_kernel`."""
+        cells, _, count = moments.values.shape
+        by_cell = [
+            pad_rows(pad_rows(moments.values[..., m].T, count - 1 - m, m).T, m, count - 1 - m)
+            for m in range(count)
+        ]
+        return cls(stored(add_up(by_cell)[count // 2 - 1 :][: cells + 1]), count // 2)
+
+    def evaluate(self, coefficients: Array) -> Array:
+        nodes, width = self.weights.shape
+        if namespace(self.weights, coefficients) is np:
+            padded = pad_rows(coefficients, self.reach, self.reach)
+            return contract_windows(self.weights[:, None], padded)[:, 0]
+        return add_up(
+            widen(self.weights[:, j], 3) * shift_rows(coefficients, self.reach - j)[:nodes]
+            for j in range(width)
+        )
 
 
 def nodal_values_on_a_ring(moments: np.ndarray) -> np.ndarray:

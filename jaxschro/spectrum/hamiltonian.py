@@ -50,7 +50,7 @@ class Hamiltonian:
     def reconstruct(self, vectors: np.ndarray) -> Reconstruction:
         """`vectors` are coefficients, as `(rows, count)`."""
         space, grid, alpha, v = self.space, self.space.grid, self.alpha, vectors[:, None]
-        spline = Spline(v, solve_mass(space, multiply(self.band, v)) / alpha, 0 * v, None)
+        spline = Spline(v, solve_mass(space, multiply(self.band, v)) / alpha, None)
         sampler = make_sampler(grid, space.basis, alpha, None, for_paper=False, for_bound=True)
         sampled = Sampled(grid, sampler, spline, alpha, self.g[:, :, None, None], None)
         if space.basis.periodic:  # A running sum would carry rounding to where g is huge.
@@ -58,7 +58,8 @@ class Hamiltonian:
             at_nodes: Array | None = nodal_values_on_a_ring(np.asarray(moments))
         else:
             at_nodes = sampled.nodal_gaps
-        parts = sampled.v, point_values(sampled.bubbles, at_nodes), sampled.energy
+        energy = alpha * space.basis.evaluate(spline.joint)
+        parts = sampled.v, point_values(sampled.bubbles, at_nodes), energy
         return Reconstruction(*(np.asarray(part)[:, :, 0] for part in parts))
 
     def cell_squares(self, samples: np.ndarray) -> np.ndarray:

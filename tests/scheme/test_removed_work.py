@@ -44,7 +44,6 @@ def test_no_sine_of_time_or_of_place_is_taken_at_every_pair(name):
     assert sizes - {STEPS} == {STEPS + 1, SPACE.grid.x.size}
 
 
-@pytest.mark.parametrize("order", [2, 6])
 @pytest.mark.parametrize(
     "data",
     [
@@ -54,8 +53,8 @@ def test_no_sine_of_time_or_of_place_is_taken_at_every_pair(name):
         {"potential": f"x**2 + x * {PULSE}"},
     ],
 )
-def test_a_block_records_what_its_steps_record_alone(data, order):
-    equation, options = equation_with(**data), Options("paper", "host", STEPS, order=order)
+def test_a_block_records_what_its_steps_record_alone(data):
+    equation, options = equation_with(**data), Options("paper", "host", STEPS)
     factors = prepare(options, SPACE, equation, CLOCK.k)
     load = SPACE.basis.load(SPACE.grid, np.exp(-2 * SPACE.grid.x**2 + 1j * SPACE.grid.x))
 

@@ -4,10 +4,13 @@
 is `flat + σ tilt + (1 - σ²) arch`, for σ from -1 to 1.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxschro.backend.arrays import namespace, stored
 from jaxschro.backend.lanes import after, before, cell_products, times, times_i
+from jaxschro.backend.structs import map_arrays
 from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS
 from jaxschro.scheme.estimates.samples import Steps, between, cell_squares, change, root
 from jaxschro.shapes import Array, Samples, Scalar
@@ -31,6 +34,8 @@ def bound_squares(steps: Steps, nodal_gaps: Gaps, tail: Samples) -> dict[str, Ar
     # With static data the scheme's own equation cancels all of flat and tilt but these terms.
     flat = change(w) * (1 / k) + times(g, times_i(between(w, 0.5)))
     tilt = times(g, times_i(change(w))) / 2 - k / 2 * w_slope
+    arch = k**2 / 8 * times_i(times(g, w_slope))
+    arch += _from_splines(steps, lambda *parts: -(k**2) / 8 * parts[-1])
     squares = {
         "gap": cell_squares(grid, w),
         "jump": cell_squares(grid, w[..., :1] - tail),
@@ -38,10 +43,9 @@ def bound_squares(steps: Steps, nodal_gaps: Gaps, tail: Samples) -> dict[str, Ar
         "space_flat": cell_squares(grid, flat),
         "space_tilt": cell_squares(grid, tilt),
     }
-    if steps.projections is None:
-        arch = k**2 / 8 * times_i(slope.energy + times(g, w_slope))
-    else:
-        flat, tilt, arch = _full_residual(steps, w, stored(slope.v + w_slope))
+    if not steps.is_autonomous:
+        parts = zip((flat, tilt, arch), _beyond_static(steps, w, w_slope), strict=True)
+        flat, tilt, arch = (stored(static + more) for static, more in parts)
         squares |= {"flat": cell_squares(grid, flat), "tilt": cell_squares(grid, tilt)}
     return squares | {
         "arch": cell_squares(grid, arch),
@@ -65,27 +69,43 @@ def bound_terms(squares: dict[str, Array], k: Scalar) -> dict[str, Array]:
     }
 
 
-def _full_residual(steps: Steps, w: Array, r_slope: Array) -> tuple[Array, Array, Array]:
-    """The parabola through `v_t - iα v_xx + i g v - f` at the three Gauss times."""
-    k, data, levels = steps.k, steps.data, steps.levels
-    q = stored(steps.alpha * levels.z + levels.defect)
-    q_slope = stored(steps.alpha * steps.slope.z + steps.slope.defect)
-    reconstructed = levels.v + w
-    rate = (change(levels.v) + change(w)) * (1 / k)
-    residuals = []
-    for at, g, f in zip(TIME_POINTS, data.g_within, data.f_within, strict=True):
-        bubble = k**2 * at * (1 - at) / 2
-        v = between(reconstructed, at) + bubble * r_slope
-        residual = (
-            rate
-            - k * (at - 0.5) * r_slope
-            + times_i(between(q, at) + bubble * q_slope + times(g, v))
-        )
-        residuals.append(stored(residual if f is None else residual - f))
-    early, middle, late = residuals
-    reach = 2 * TIME_POINTS[2] - 1
-    arch = (middle - (early + late) / 2) * (1 / reach**2)
-    return middle - arch, (late - early) * (0.5 / reach), arch
+def _from_splines(steps: Steps, combine: Callable[..., Array]) -> Samples:
+    """Combines the levels and the slope with their rates: as coefficients, if on one mesh."""
+    levels, slope = steps.levels, steps.slope
+    if not steps.is_on_one_mesh:
+        return combine(levels.v, levels.sampled_rate, slope.v, slope.sampled_rate)
+    coefficients = combine(levels.spline.v, levels.rate, slope.spline.v, slope.rate)
+    return slope.sampler.points.evaluate(stored(coefficients))
+
+
+def _beyond_static(steps: Steps, w: Samples, w_slope: Samples) -> tuple[Samples, Samples, Samples]:
+    """What a drive or a mesh change adds to flat, tilt and arch.
+
+    The residual is taken as the parabola through its values at the three Gauss times. The data's
+    change since the middle of the step enters at the outer two of those, and in the levels' `q`.
+    """
+    k, data, u, reach = steps.k, steps.data, steps.levels.v, 2 * TIME_POINTS[2] - 1
+    g_middle, f_middle = data.g_within[1], data.f_within[1]
+
+    def forcing(v: Samples, g: Samples, f: Samples | None) -> Samples:
+        term = times_i(times(g - g_middle, v))
+        return term if f is None or f_middle is None else term - (f - f_middle)
+
+    def within(index: int) -> Samples:
+        at = TIME_POINTS[index]
+        v = between(u + w, at) + k**2 * at * (1 - at) / 2 * (steps.slope.v + w_slope)
+        return stored(forcing(v, data.g_within[index], data.f_within[index]))
+
+    early, late = within(0), within(2)
+    first, last = (forcing(*map_arrays(end, (u, data.g, data.f))) for end in (before, after))
+    bend = (early + late) * (0.5 / reach**2)
+    flat = _from_splines(steps, lambda v, rate, *_: change(v) * (1 / k) - between(rate, 0.5))
+    tilt = _from_splines(steps, lambda _, rate, slope, __: (change(rate) + k * slope) / -2)
+    return (
+        flat - (first + last) / 2 + bend,
+        tilt - (last - first) / 2 + (late - early) * (0.5 / reach),
+        -bend,
+    )
 
 
 def _mean_norm(flat: Array, tilt: Array, arch: Array, mixed: Array) -> Array:

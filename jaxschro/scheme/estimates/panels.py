@@ -11,7 +11,7 @@ import numpy as np
 from jaxschro.backend.arrays import namespace, stored
 from jaxschro.backend.lanes import across, times, times_i
 from jaxschro.scheme.data import TIME_POINTS, TIME_WEIGHTS, Data
-from jaxschro.scheme.estimates.samples import Sampled, Spline, cell_squares, joint, root
+from jaxschro.scheme.estimates.samples import Sampled, Spline, cell_squares, root
 from jaxschro.scheme.options import PANEL
 from jaxschro.shapes import Array, Lanes, Samples, Scalar
 from jaxschro.space.grid import gauss_rule
@@ -49,9 +49,8 @@ def interpolation(steps: int, position: float, grain: int) -> tuple[slice, np.nd
 
 def drift_of(levels: Spline, alpha: Scalar, k: Scalar, weights: Weights) -> Lanes:
     """`U' + i(αZ + P(gU)) - Pf` at the panels' Gauss times: what the integrator leaves."""
-    rate = alpha * times_i(joint(levels, alpha))
-    rate = rate if levels.pf is None else rate - levels.pf
-    return stored(across(levels.v, weights.slopes / k) + across(rate, weights.values))
+    rates = across(levels.rate(alpha), weights.values)
+    return stored(across(levels.v, weights.slopes / k) - rates)
 
 
 def panel_squares(

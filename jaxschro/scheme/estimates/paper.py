@@ -19,7 +19,7 @@ def paper_squares(steps: Steps) -> dict[str, Array]:
     grid, data, levels, slope = steps.grid, steps.data, steps.levels, steps.slope
     level_widths, change_widths, slope_widths = steps.widths
     # On static real data a step is unitary and commutes with all that makes ∂̄W of a level.
-    is_conserved = steps.projections is None and data.g.shape[-2] == 1
+    is_conserved = steps.is_autonomous and data.g.shape[-2] == 1
     squares = {
         "eta": _eta_squares(levels, level_widths),
         "eta_change": _eta_squares(steps.increment, change_widths),
@@ -27,18 +27,19 @@ def paper_squares(steps: Steps) -> dict[str, Array]:
         "slope": mode_squares(slope.modes_of(slope.spline.v[..., : 1 if is_conserved else None])),
     }
     if data.g.shape[-1] == 1:
-        squares["applied0"] = slope.squares_from_gv(-steps.alpha * slope.spline.z)
+        squares["applied0"] = slope.squares_from_gv(-steps.alpha * slope.z_coefficients)
     else:
-        kinetic, v = stored(steps.alpha * slope.z), stored(slope.v)
+        kinetic = stored(steps.alpha * slope.z)
         for i, g in enumerate(data.g_within):
-            squares[f"applied{i}"] = cell_squares(grid, kinetic + times(g, v))
+            squares[f"applied{i}"] = cell_squares(grid, kinetic + times(g, slope.v))
     if steps.projections is None:
         for name, sampled in (("defect", levels), ("defect_change", steps.increment)):
+            assert sampled.spline.pgv is not None
             squares[name] = sampled.squares_from_gv(sampled.spline.pgv)
         return squares
     # The paper's G_U and F are linear in time, through the step's start and middle.
     (pgu_start, pf_start), (pgu_middle, pf_middle) = steps.projections
-    sample, u = slope.sampler.points.evaluate, stored(levels.v)
+    sample, u = slope.sampler.points.evaluate, levels.v
     for i, (at, g, f) in enumerate(zip(TIME_POINTS, data.g_within, data.f_within, strict=True)):
         pgu = sample((1 - 2 * at) * pgu_start + 2 * at * pgu_middle)
         squares[f"g_data{i}"] = cell_squares(grid, pgu - times(g, between(u, at)))

@@ -4,7 +4,7 @@ Arrays are `(cells, points, 2, lanes)`. A fixed mesh and a mesh change fill in t
 so both go through the same formulas.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from jaxschro.shapes import Array, Lanes, Samples, Scalar
 from jaxschro.space.basis import Basis
 from jaxschro.space.grid import Grid, legendre_modes
 from jaxschro.space.poisson import (
+    NodalStencil,
     bubble_values,
     local_kernel,
     nodal_values,
@@ -27,12 +28,22 @@ from jaxschro.space.poisson import (
 
 
 class Spline(NamedTuple):
-    """A spline `V` with its companions, as coefficients."""
+    """A spline `V` with its companions, as coefficients. Only the paper needs the last two."""
 
     v: Lanes
-    z: Lanes  # -Δₕ V
-    pgv: Lanes  # P(gV)
+    joint: Lanes  # Z + P(gV) / α
     pf: Lanes | None  # P f
+    z: Lanes | None = None  # -Δₕ V
+    pgv: Lanes | None = None  # P(gV)
+
+    @classmethod
+    def apart(cls, v: Lanes, z: Lanes, pgv: Lanes, pf: Lanes | None, alpha: Scalar) -> "Spline":
+        return cls(v, stored(z + pgv * (1 / alpha)), pf, z, pgv)
+
+    def rate(self, alpha: Scalar) -> Lanes:
+        """`Pf - i(αZ + P(gV))`, at which the equation would change `V`."""
+        rate = -alpha * times_i(self.joint)
+        return rate if self.pf is None else rate + self.pf
 
 
 class Sampler(NamedTuple):
@@ -40,11 +51,12 @@ class Sampler(NamedTuple):
 
     points: Basis
     modes: Basis | None  # a polynomial's norm needs fewer Legendre modes than there are points
-    weighted: Basis | None  # g times the splines
-    weighted_modes: Basis | None
-    bubbles: tuple[Basis, Basis] | None  # from Z + P(gV)/α and from V to the bubbles of RV - V
-    moments: tuple[Basis, Basis] | None  # and to its load's integrals against the kernel
     kernel: Array | None  # None on a ring, at degree 1, and with no bound
+    weighted: Basis | None = None  # g times the splines
+    weighted_modes: Basis | None = None
+    # From Z + P(gV)/α and from V: to the bubbles of RV - V, and to its values at the nodes.
+    bubbles: Sequence[Basis] | None = None
+    at_nodes: Sequence[NodalStencil] | None = None
 
 
 @dataclass
@@ -60,11 +72,17 @@ class Sampled:
 
     @lazy
     def v(self) -> Samples:
-        return self.sampler.points.evaluate(self.spline.v)
+        samples = self.sampler.points.evaluate(self.spline.v)
+        return stored(samples) if self.sampler.weighted is None else samples  # a drive rereads it
+
+    @property
+    def z_coefficients(self) -> Lanes:
+        assert self.spline.z is not None
+        return self.spline.z
 
     @lazy
     def z(self) -> Samples:
-        return self.sampler.points.evaluate(self.spline.z)
+        return self.sampler.points.evaluate(self.z_coefficients)
 
     @lazy
     def gv(self) -> Samples:
@@ -72,14 +90,12 @@ class Sampled:
         return times(self.g, self.v) if weighted is None else weighted.evaluate(self.spline.v)
 
     @lazy
-    def energy(self) -> Samples:
-        """`αZ + P(gV)`"""
-        return self.alpha * self.sampler.points.evaluate(self._joint)
+    def rate(self) -> Lanes:
+        return self.spline.rate(self.alpha)
 
     @lazy
-    def defect(self) -> Samples:
-        """`Pd - d`, for `d = gV + if`."""
-        return self._with_source(self.sampler.points.evaluate(self.spline.pgv) - self.gv)
+    def sampled_rate(self) -> Samples:
+        return self.sampler.points.evaluate(self.rate)
 
     def modes_of(self, coefficients: Lanes, derivative: int = 0) -> Array:
         assert self.sampler.modes is not None
@@ -93,7 +109,7 @@ class Sampled:
 
     @lazy
     def z_modes(self) -> Array:
-        return self.modes_of(self.spline.z)
+        return self.modes_of(self.z_coefficients)
 
     @lazy
     def curvature_modes(self) -> Array:
@@ -103,7 +119,9 @@ class Sampled:
     @lazy
     def bubbles(self) -> Samples:
         """The bubbles of `w = RV - V`, which solves `-w'' = V'' + Z + (Pd - d) / α`."""
-        return self._of_load(partial(bubble_values, self.grid), self.sampler.bubbles)
+        if (folded := self.sampler.bubbles) is None or self.f is not None:
+            return bubble_values(self.grid, self.load)
+        return folded[0].evaluate(self.spline.joint) + folded[1].evaluate(self.spline.v)
 
     @lazy
     def nodal_gaps(self) -> Array | None:
@@ -111,35 +129,18 @@ class Sampled:
             return nodal_values(self.grid, self.load, None)
         if (kernel := self.sampler.kernel) is None:
             return None
-        moments = self._of_load(partial(contract, kernel), self.sampler.moments)
-        return nodal_values_from_local(moments)
-
-    @lazy
-    def _joint(self) -> Lanes:
-        return joint(self.spline, self.alpha)
+        if (folded := self.sampler.at_nodes) is None or self.f is not None:
+            return nodal_values_from_local(contract(kernel, self.load))
+        return stored(folded[0].evaluate(self.spline.joint) + folded[1].evaluate(self.spline.v))
 
     @lazy
     def load(self) -> Samples:
-        basis = self.sampler.points
-        rest = self._with_source(-self.gv) * (1 / self.alpha)
-        return stored(basis.evaluate(self.spline.v, 2) + basis.evaluate(self._joint) + rest)
-
-    def _with_source(self, samples: Samples) -> Samples:
-        if self.f is None or self.spline.pf is None:
-            return samples
-        return samples + times_i(self.sampler.points.evaluate(self.spline.pf) - self.f)
-
-    def _of_load(
-        self, operation: Callable[[Array], Array], folded: tuple[Basis, Basis] | None
-    ) -> Array:
-        if folded is None or self.f is not None:
-            return operation(self.load)
-        return folded[0].evaluate(self._joint) + folded[1].evaluate(self.spline.v)
-
-
-def joint(spline: Spline, alpha: Scalar) -> Lanes:
-    """`Z + P(gV) / α`"""
-    return stored(spline.z + spline.pgv * (1 / alpha))
+        basis, joint, data = self.sampler.points, self.spline.joint, self.gv
+        if self.f is not None and self.spline.pf is not None:
+            joint = stored(joint + times_i(self.spline.pf) * (1 / self.alpha))
+            data = data + times_i(self.f)
+        splines = basis.evaluate(self.spline.v, 2) + basis.evaluate(joint)
+        return stored(splines - data * (1 / self.alpha))
 
 
 class Steps(NamedTuple):
@@ -150,10 +151,15 @@ class Steps(NamedTuple):
     levels: Sampled  # U, with one lane more than there are steps
     increment: Sampled  # the change of U over each step
     slope: Sampled  # ∂̄W
-    # P(gU) and P f on the step's own mesh, at its start and middle. None for an autonomous
-    # equation on a fixed mesh, where the levels' defects tell all.
+    # For the paper: P(gU) and P f on the step's own mesh, at its start and middle.
     projections: tuple[tuple[Lanes, Lanes | None], tuple[Lanes, Lanes | None]] | None
     widths: tuple[Array, Array, Array]  # h for the levels, for their change and for the slope
+    is_on_one_mesh: bool
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Every step is then the same linear map."""
+        return self.is_on_one_mesh and self.data.g.shape[-1] == 1 and self.data.f is None
 
 
 def make_sampler(
@@ -172,27 +178,32 @@ def make_sampler(
     has_kernel = for_bound and basis.degree > 1 and not basis.periodic
     kernel = local_kernel(grid, basis) if has_kernel else None
     if static_g is None or np.iscomplexobj(static_g):
-        return Sampler(basis, modes, None, None, None, None, kernel)
+        return Sampler(basis, modes, kernel)
     weighted = basis.mapped(lambda table: static_g * table)
     to_all_modes = partial(legendre_modes, grid, grid.x.shape[1])
-    weighted_modes = weighted.mapped(to_all_modes) if for_paper else None
     assert basis.curvatures is not None
     of_v = replace(basis, values=basis.curvatures - weighted.values / alpha)
 
     def folded(operation: Callable[[Array], Array]) -> tuple[Basis, Basis]:
         return basis.mapped(operation), of_v.mapped(operation)
 
-    bubbles = folded(partial(bubble_values, grid)) if for_bound else None
-    moments = None if kernel is None else folded(partial(contract, kernel))
-    return Sampler(basis, modes, weighted, weighted_modes, bubbles, moments, kernel)
+    at_nodes = (
+        None if kernel is None else [*map(NodalStencil.of, folded(partial(contract, kernel)))]
+    )
+    return Sampler(
+        basis,
+        modes,
+        kernel,
+        weighted=weighted,
+        weighted_modes=weighted.mapped(to_all_modes) if for_paper else None,
+        bubbles=folded(partial(bubble_values, grid)) if for_bound else None,
+        at_nodes=at_nodes,
+    )
 
 
-def slope_of(start: Spline, increment: Array, alpha: Scalar, k: Scalar) -> Array:
-    """`∂̄W`, from the level at the start of the step, projected onto the step's mesh."""
-    w_start = times_i(alpha * start.z + start.pgv)
-    if start.pf is not None:
-        w_start -= start.pf
-    return stored((-2 / k) * (increment * (1 / k) + w_start))
+def slope_of(rate: Lanes, increment: Lanes, k: Scalar) -> Array:
+    """`∂̄W`, from the rate at the start of the step, projected onto the step's mesh."""
+    return stored((-2 / k) * (increment * (1 / k) - rate))
 
 
 def root(square: Array) -> Array:
