@@ -39,7 +39,7 @@ def semiclassical_limit(
         problem: One of one dimension, with a smooth real potential, which may depend on time. Its
             initial value is an `amplitude` and a `phase` that do not depend on ε.
         x: Places, in an array of any shape.
-        t: Any time from 0 on.
+        t: Any time.
         values: Numbers that replace parameters of the problem.
 
     Raises:
@@ -55,8 +55,7 @@ def semiclassical_limit(
     if missing := missing_for_limit(problem):
         raise InputError(f"the semiclassical limit needs {missing}.")
     with about("t"):
-        if (t := checks.number(t)) < 0:
-            raise InputError("rays start at the time 0, so it must not be negative.")
+        t = checks.number(t)
     given = {
         name: [value] for name, value in (values or {}).items() if name in problem.definitions.given
     }
@@ -80,6 +79,8 @@ def limit_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The density and the current. Each run of rays that keep their order adds to them."""
     flow = Flow(RowData.of(problem, row), _FOR_A_DENSITY)
+    if flow.data.norm == 0:
+        return np.zeros(x.shape), np.zeros(x.shape)
     (((places,), (momenta,), masses),) = flow.at([t])
     widths, velocities = np.gradient(places), flow.inverse_masses.item() * momenta
     density, current = np.zeros((2, *x.shape))

@@ -13,12 +13,19 @@ from jaxschro.analysis.exact import references_of
 from jaxschro.analysis.observables import observe
 from jaxschro.analysis.regions import region_masses
 from jaxschro.formulas.formula import Formula
+from jaxschro.notices import Code, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Observed
 from jaxschro.results.status import Status
 from jaxschro.results.table import final_answers
+
+_NO_REFERENCE = Notice(
+    Code.REFERENCE,
+    "it was not stored with this row, so the answers have no measured errors. Solve the row again "
+    "in a new folder.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +101,8 @@ class Questions:
             return observed
         references, answers_of = references_of(problem, block), partial(self.at_the_end, problem)
         observed = observed.adding(*measured_errors(block, references, answers_of, asked.names))
+        if "error_uncertainty" in block.numbers and not block.reference:
+            observed = observed.adding({}, [(range(len(block.rows)), _NO_REFERENCE)])
         if asked.classical:
             final, series, concerns = classical_values(problem, block, asked, self.observables)
             observed = observed.adding(final, concerns)._replace(

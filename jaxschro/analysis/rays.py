@@ -28,6 +28,9 @@ from jaxschro.space.probes import probes_on
 _LATTICE, _GENERATORS = 65_521, {2: 24_297, 3: 14_276}
 _LEFT_OUT = 1e-11  # of the mass, on each side of the start
 _WEIGHTLESS = 1e-15  # of the mass; such a ray is dropped if it has no neighbours to serve
+# On a line, rays are doubled while one has so many times the mass that the first had on average.
+_HEAVIEST, _MOST_RAYS = 12, 2**18
+_TOO_HEAVY = 0.03  # of the mass, on one ray
 _MISCOUNTED = 0.01  # of the mass, beyond which the rays have missed some of the start
 # SciPy weighs all rays together, so where each meets a kink at its own time, it would crawl.
 _SMOOTH_ACCURACY, _ROUGH_ACCURACY = 1e-10, 1e-6
@@ -73,16 +76,16 @@ class Flow:
     """
 
     data: RowData
-    count: int  # of rays on a line
+    count: int  # of rays on a line, unless the amplitude needs more
 
     def at(self, times: Sequence[float]) -> Iterator[Rays]:
-        """The times ascend. Raises `InputError` if the rays cannot be followed."""
+        """The times move away from 0. Raises `InputError` if the rays cannot be followed."""
         (places, momenta, masses), axes = self._start, self._axes
         state, found = np.vstack([places, momenta, 0 * masses]), self._survey.t
         cuts = found.cuts[found.cuts < times[-1]] if self.data.problem.time_dependent else [0.0]
         if times[0] == 0:
             yield self._start
-        for start, end in pairwise(np.union1d(cuts, times).tolist()):
+        for start, end in pairwise(sorted({0.0, *np.union1d(cuts, times).tolist()}, key=abs)):
             state = self._advanced(state, np.array(start), np.array(end), masses)
             if end in times:
                 yield Rays(state[:axes], state[axes:-1], masses)
@@ -194,22 +197,34 @@ class Flow:
 
     @cached_property
     def _start(self) -> Rays:
-        data, axes = self.data, self._axes
-        if axes == 1:
-            parts = (np.arange(self.count)[None] + 0.5) / self.count
+        data, axes, count = self.data, self._axes, self.count
+        places, masses = self._points(count)
+        while (
+            axes == 1
+            and masses.max() * self.count > _HEAVIEST * masses.sum()
+            and count < _MOST_RAYS
+        ):
+            places, masses = self._points(count := 2 * count)
+        is_counted = abs(masses.sum() - data.norm**2) < _MISCOUNTED * data.norm**2
+        if not is_counted or masses.max() > _TOO_HEAVY * masses.sum():
+            raise InputError("the amplitude is zero, or too narrow in places for the rays to find.")
+        x = as_positions(list(places))
+        phase = data.start["phase"].tree(data.given) if "phase" in data.start else as_node(0)
+        momenta = np.array([slope.sample({}, x) for slope in _gradient(phase, AXES[:axes])])
+        is_kept = (masses > _WEIGHTLESS * masses.sum()) | (axes == 1)
+        return Rays(places[:, is_kept], np.nan_to_num(momenta[:, is_kept]), masses[is_kept])
+
+    def _points(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where rays start, and their masses. A box has a fixed number."""
+        if (axes := self._axes) == 1:
+            parts = (np.arange(count)[None] + 0.5) / count
         else:
             steps = [[pow(_GENERATORS[axes], axis, _LATTICE)] for axis in range(axes)]
             parts = (np.arange(_LATTICE) * steps % _LATTICE + 0.5) / _LATTICE
         left, right = self._support
         places = left + (right - left) * parts
-        x = as_positions(list(places))
-        masses = abs(data.initial(x)) ** 2 * (right - left).prod() / parts.shape[1]
-        if not abs(masses.sum() - data.norm**2) < _MISCOUNTED * data.norm**2:
-            raise InputError("the amplitude is zero, or too narrow in places for the rays to find.")
-        phase = data.start["phase"].tree(data.given) if "phase" in data.start else as_node(0)
-        momenta = np.array([slope.sample({}, x) for slope in _gradient(phase, AXES[:axes])])
-        is_kept = (masses > _WEIGHTLESS * masses.sum()) | (axes == 1)
-        return Rays(places[:, is_kept], np.nan_to_num(momenta[:, is_kept]), masses[is_kept])
+        densities = abs(self.data.initial(as_positions(list(places)))) ** 2
+        return places, densities * (right - left).prod() / parts.shape[1]
 
     @cached_property
     def _support(self) -> np.ndarray:

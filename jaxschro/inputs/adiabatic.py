@@ -1,8 +1,9 @@
 """An initial value on one adiabatic surface: a function times an eigenvector of the potential.
 
-The eigenvector is followed from the wave's peak, where its largest component is positive. For a
-complex matrix that component stays real and positive. The product is no formula, so it is fitted,
-and the misfit joins the bound.
+The first component that holds nearly the largest share of the wave is the *leading* one. A real
+eigenvector is followed from where that first gets large and is positive: along `x`, then along `y`
+and `z`. In a complex one, it is real and positive everywhere. The product is no formula, so it is
+fitted, and the misfit joins the bound.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.chebyshev import chebfit
 
-from jaxschro.coordinates import Domain, Positions, by_axis, named, point_text
+from jaxschro.coordinates import Domain, Positions, by_axis, named, point_text, shape_at
 from jaxschro.formulas.features.survey import merged, survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
@@ -24,13 +25,15 @@ from jaxschro.results.status import failure
 from jaxschro.space.fourier.grid import Rings
 from jaxschro.space.fourier.line import size_for
 from jaxschro.space.fourier.series import interpolants
+from jaxschro.space.probes import probes_on
 
 _DEGREE = 9  # of the pieces on a line
 _NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2  # on each piece, with both its ends
 _ON_A_LINE = 1e-13  # the misfit at which a piece is no longer halved, over the wave's peak
 _HALVINGS, _MOST_PIECES, _MOST_POINTS = 36, 50_000, 2**20
 _TAIL_MARGIN = 4  # on a piece's last two coefficients, which stand for its misfit
-_IN_A_BOX = 0.01  # of the tolerance, which the misfit may take
+_NEARLY = 0.8  # of the largest share. Shares that are equal by symmetry must not compete.
+_IN_A_BOX = 0.001  # of the tolerance, which the misfit may take
 _OF_EIGH = 16 * UNIT_ROUNDOFF  # of a matrix's norm: the change for which its vectors are exact
 _ALIKE = 0.8  # the least overlap of two neighbouring eigenvectors that continue one another
 
@@ -41,6 +44,14 @@ class Eigenvectors(NamedTuple):
     vectors: np.ndarray
     rounding: np.ndarray
     is_broken: np.ndarray  # they may not continue to some neighbour
+    is_doubted: np.ndarray  # they are broken, or got their sign through a place that is
+
+
+class Gauge(NamedTuple):
+    """It is fixed before any fit, so that it does not depend on the tolerance."""
+
+    leading: int
+    place: list[float]  # where the leading component is positive
 
 
 class AdiabaticStart(NamedTuple):
@@ -61,27 +72,46 @@ def components_of(start: AdiabaticStart) -> list[KnownState]:
         [survey(formula, {}, start.domain, 1.0) for formula in (*start.matrix, start.function)]
     )
     fit = _on_a_line if len(start.rings) == 1 else _in_a_box
-    trees, error, tame = fit(start, found.tame)
+    trees, error, tame = fit(start, _gauge_of(start, found.tame), found.tame)
     return [KnownState(tree, error, tame, found.unseen) for tree in trees]
 
 
-def _on_a_line(start: AdiabaticStart, cuts: np.ndarray) -> tuple[list[Node], float, Positions]:
+def _gauge_of(start: AdiabaticStart, tame: Positions) -> Gauge:
+    probes = probes_on(tame, 4)
+    sizes = np.nan_to_num(abs(start.function.sample({}, probes.x)))
+    parts = sizes[..., None] * abs(
+        np.linalg.eigh(_matrices(start, probes.x)[0])[1][..., start.level]
+    )
+    shares = probes.integral(parts**2)
+    leading = int((shares >= _NEARLY * shares.max()).argmax())
+    first = (parts[..., leading] >= parts[..., leading].max() / 2).argmax()
+    return Gauge(leading, [np.broadcast_to(x, sizes.shape).flat[first] for x in by_axis(probes.x)])
+
+
+def _on_a_line(
+    start: AdiabaticStart, gauge: Gauge, cuts: np.ndarray
+) -> tuple[list[Node], float, Positions]:
     """The eigenvector alone is fitted, so the function may be rough or oscillate."""
     for halvings in range(_HALVINGS + 1):
         widths = np.diff(cuts)
         x = cuts[:-1, None] + widths[:, None] * _NODES
         sizes = np.nan_to_num(abs(start.function.sample({}, x)))
-        found, peaks = _eigenvectors(start, x.ravel(), sizes.ravel()), sizes.max(axis=1)
-        vectors, rounding, is_broken = (part.reshape(*part.shape[:-1], *x.shape) for part in found)
+        found, peaks = _eigenvectors(start, gauge, x.ravel()), sizes.max(axis=1)
+        vectors, rounding, is_broken, is_doubted = (
+            part.reshape(*part.shape[:-1], *x.shape) for part in found
+        )
         samples = vectors.reshape(-1, _NODES.size).T
         series = chebfit(2 * _NODES - 1, samples, _DEGREE).reshape(_NODES.size, len(vectors), -1)
         tails, noise = _TAIL_MARGIN * np.linalg.norm(series[-2:], axis=(0, 1)), rounding.max(axis=1)
-        misfits = np.where(is_broken.any(axis=1), _TAIL_MARGIN, tails)
-        is_coarse = (misfits * peaks > _ON_A_LINE * peaks.max()) & (misfits > noise)
+        # A sign is carried through faint stretches too, if there is more of the wave beyond.
+        stakes = np.minimum(np.maximum.accumulate(peaks), np.maximum.accumulate(peaks[::-1])[::-1])
+        is_coarse = (tails * peaks > _ON_A_LINE * peaks.max()) & (tails > noise)
+        is_coarse |= is_broken.any(axis=1) & (stakes > _ON_A_LINE * peaks.max())
         if not is_coarse.any() or cuts.size > _MOST_PIECES or halvings == _HALVINGS:
             break
         cuts = np.union1d(cuts, cuts[:-1][is_coarse] + widths[is_coarse] / 2)
-    _require_continuous(start, x, sizes, is_broken)
+    _require_continuous(start, x, sizes, is_broken, is_doubted)
+    misfits = np.where(is_doubted.any(axis=1), _TAIL_MARGIN, tails)
     powers = np.zeros((_NODES.size, _NODES.size))
     for n in range(_NODES.size):
         powers[: n + 1, n] = Chebyshev.basis(n, (0, 1)).convert(kind=Polynomial).coef
@@ -98,13 +128,15 @@ def _on_a_line(start: AdiabaticStart, cuts: np.ndarray) -> tuple[list[Node], flo
     return trees, float(np.sqrt(widths @ ((misfits + noise) * peaks) ** 2)), cuts
 
 
-def _in_a_box(start: AdiabaticStart, tame: Positions) -> tuple[list[Node], float, Positions]:
+def _in_a_box(
+    start: AdiabaticStart, gauge: Gauge, tame: Positions
+) -> tuple[list[Node], float, Positions]:
     """The product is fitted, since the eigenvector alone does not vanish at the walls."""
     ends, meshes = np.array(start.domain), list[Any]()
 
     def product(x: Positions) -> np.ndarray:
         values = np.nan_to_num(start.function.sample({}, x))
-        found = _eigenvectors(start, x, abs(values))
+        found = _eigenvectors(start, gauge, x)
         meshes[:] = [x, abs(values), found]
         return values * found.vectors
 
@@ -113,10 +145,10 @@ def _in_a_box(start: AdiabaticStart, tame: Positions) -> tuple[list[Node], float
     for wave, misfit in interpolants(product, ends, start.rings, shape, _MOST_POINTS):
         x, sizes, found = meshes
         is_close = misfit <= _IN_A_BOX * start.tolerance * min(1, float(np.linalg.norm(wave.flat)))
-        if is_close and not (found.is_broken & (sizes > start.tolerance * sizes.max())).any():
+        if is_close and not (found.is_doubted & (sizes > start.tolerance * sizes.max())).any():
             break
-    _require_continuous(start, x, sizes, found.is_broken)
-    doubts = sizes * np.where(found.is_broken, 2, found.rounding)
+    _require_continuous(start, x, sizes, found.is_broken, found.is_doubted)
+    doubts = sizes * np.where(found.is_doubted, 2, found.rounding)
     error = misfit + np.sqrt(np.mean(doubts**2) * np.ptp(ends, axis=1).prod())
     parts = [
         wave.on_surface(surface).as_state(0.0, None) for surface in range(len(wave.amplitudes))
@@ -128,20 +160,29 @@ def _in_a_box(start: AdiabaticStart, tame: Positions) -> tuple[list[Node], float
     )
 
 
-def _eigenvectors(start: AdiabaticStart, x: Positions, sizes: np.ndarray) -> Eigenvectors:
-    """The mesh ascends along each axis. `sizes` are the function's moduli there."""
+def _matrices(start: AdiabaticStart, x: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Their Hermitian parts without the trace, and the norm of their rounding."""
     count = round(len(start.matrix) ** 0.5)
     samples = np.stack([entry.sample({}, x) for entry in start.matrix], axis=-1)
-    matrices = np.nan_to_num(samples, posinf=0, neginf=0).reshape(*sizes.shape, count, count)
+    matrices = np.nan_to_num(samples, posinf=0, neginf=0).reshape(*shape_at(x), count, count)
     noise = _OF_EIGH * np.linalg.norm(matrices, axis=(-2, -1))
     noise += sum(with_rounding(entry, named(x))[1] for entry in start.matrix)
-    matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2  # A loss shapes no surface.
+    matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2
     matrices -= np.eye(count) * np.einsum("...ii", matrices)[..., None, None] / count
-    levels, every = np.linalg.eigh(matrices if matrices.imag.any() else matrices.real)
+    return matrices if matrices.imag.any() else matrices.real, noise
+
+
+def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvectors:
+    """The mesh ascends along each axis."""
+    matrices, noise = _matrices(start, x)
+    levels, every = np.linalg.eigh(matrices)
+    anchor = [
+        abs(np.ravel(line) - at).argmin() for line, at in zip(by_axis(x), gauge.place, strict=True)
+    ]
     gaps = np.diff(levels, prepend=-np.inf, append=np.inf)[..., start.level : start.level + 2].min(
         -1
     )
-    vectors = _aligned(every[..., start.level], np.unravel_index(sizes.argmax(), sizes.shape))
+    vectors = _aligned(every[..., start.level], gauge.leading, anchor)
     is_broken = ~(gaps > noise)
     for axis, is_ring in enumerate(start.rings):
         overlaps = np.vecdot(vectors, np.roll(vectors, 1, axis)).real
@@ -150,25 +191,41 @@ def _eigenvectors(start: AdiabaticStart, x: Positions, sizes: np.ndarray) -> Eig
         is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
         np.moveaxis(is_apart, axis, 0)[0] &= is_ring
         is_broken |= is_apart | np.roll(is_apart, -1, axis)
-    return Eigenvectors(np.moveaxis(vectors, -1, 0), np.fmin(noise / gaps, 2), is_broken)
+    is_doubted = is_broken
+    for axis in range(len(anchor)) if np.isrealobj(vectors) else ():
+        before, after = (np.moveaxis(is_doubted, axis, 0)[anchor[axis] :: way] for way in (-1, 1))
+        outward = [np.logical_or.accumulate(side) for side in (before, after)]
+        spread = np.moveaxis(np.concatenate([outward[0][:0:-1], outward[1]]), 0, axis)
+        # Along this axis, only the line or the plane through the anchor carries signs on.
+        is_carrying = np.zeros(spread.shape, bool)
+        is_carrying[(slice(None),) * (axis + 1) + tuple(anchor[axis + 1 :])] = True
+        is_doubted = is_doubted | (spread & is_carrying)
+    return Eigenvectors(
+        np.moveaxis(vectors, -1, 0), np.fmin(noise / gaps, 2), is_broken, is_doubted
+    )
 
 
-def _aligned(vectors: np.ndarray, peak: Sequence[Any]) -> np.ndarray:
+def _aligned(vectors: np.ndarray, leading: int, anchor: Sequence[Any]) -> np.ndarray:
     """With the signs or the phases that the head of this file describes."""
-    leading = vectors[..., abs(vectors[*peak]).argmax(), None]
-    vectors = vectors * np.where(leading == 0, 1, np.sign(leading).conj())
-    for axis in range(len(peak)) if np.isrealobj(vectors) else ():
+    phases = np.sign(vectors[..., leading, None])
+    vectors = vectors * np.where(phases == 0, 1, phases.conj())
+    for axis in range(len(anchor)) if np.isrealobj(vectors) else ():
         # Each axis carries the sign on from the line or the plane that the earlier ones have set.
         is_flipped = np.vecdot(vectors, np.roll(vectors, 1, axis)) < 0
         flips = np.cumsum(is_flipped, axis)
-        vectors = vectors * (1 - 2 * ((flips - flips.take([peak[axis]], axis)) % 2))[..., None]
+        vectors = vectors * (1 - 2 * ((flips - flips.take([anchor[axis]], axis)) % 2))[..., None]
     return vectors
 
 
 def _require_continuous(
-    start: AdiabaticStart, x: Positions, sizes: np.ndarray, is_broken: np.ndarray
+    start: AdiabaticStart,
+    x: Positions,
+    sizes: np.ndarray,
+    is_broken: np.ndarray,
+    is_doubted: np.ndarray,
 ) -> None:
-    if (worst := sizes * is_broken).max() > start.tolerance * sizes.max():
+    if (sizes * is_doubted).max() > start.tolerance * sizes.max():
+        worst = np.where(is_broken, sizes, -1)
         place = [np.broadcast_to(part, sizes.shape).flat[worst.argmax()] for part in by_axis(x)]
         raise failure(
             f"the eigenvector of the adiabatic surface {start.level} cannot be continuous across "

@@ -33,12 +33,15 @@ def meanings_of(formula: Formula, problem: Problem, rows: Rows) -> np.ndarray:
         # ħ divides the phase.
         alike = rows.labels(names, domain).tolist(), rows.hbar.tolist(), *of_starts
         return numbered(zip(*alike, strict=True))
-    if isinstance(
-        mark := formula.details("eigenstate")[0], Adiabatic
-    ) and not mark.function.details("eigenstate"):
-        at_start = (without_zeros(part.tree({"t": 0})) for part in (*mark.matrix, mark.function))
+    if isinstance(mark := formula.details("eigenstate")[0], Adiabatic):
+        at_start = (
+            Formula(without_zeros(part.tree({"t": 0}))) for part in (*mark.matrix, mark.function)
+        )
+        used = {name for part in at_start for name in part.names} - COORDINATES
+        # It is fitted to the tolerance.
         return rows.labels(
-            {name for part in at_start for name in Formula(part).names} - COORDINATES, domain
+            rows.values if mark.function.details("eigenstate") else used,
+            lambda row: (row.all_cuts, row.adaptive and row.adaptive.tolerance),
         )
     if not are_first_eigenstates(formula):
         return rows.labels(rows.values, domain)

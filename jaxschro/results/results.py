@@ -38,7 +38,7 @@ _SUMMARY_ROWS = 60
 _POINTS = 501, 101, 41  # of fields along each axis, by the number of axes
 
 
-class Results:
+class Results(Sequence[Any]):
     """The rows of a sweep, as a table and as one `Solution` each.
 
     `results["bound"]` is a column as an array, with NaN for what is empty. `results["assured"]` is
@@ -97,8 +97,15 @@ class Results:
             return np.array([value or "" for value in values])
         return np.array([np.nan if value is None else value for value in values])
 
+    # Released programs may treat a slice as a list of solutions.
+
+    def __eq__(self, other: object) -> bool:
+        return [*self] == [*other] if isinstance(other, list | Results) else NotImplemented
+
+    def __hash__(self) -> int:
+        return len(self)
+
     def __add__(self, others: Iterable[Any]) -> list[Any]:
-        """A slice was once a list of solutions, and programs may join such lists."""
         return [*self, *others]
 
     def __radd__(self, others: Iterable[Any]) -> list[Any]:

@@ -185,3 +185,14 @@ def test_users_names_keep_their_columns():
     results = jaxschro.sweep(named, {"classical": [1]}, observables=observables, **COARSE)
     assert results["a_classical_classical"] == pytest.approx(np.sqrt(np.pi) / 2)
     assert results["method_a_classical"] < 0 < results["a_classical"]
+
+
+def test_a_narrow_start_with_long_tails_gets_more_rays():
+    wide = Problem((-500, 500), 0.1, eps=0.1, amplitude="1 / (1 + x**2)", normalize=True)
+    found = solve(wide, regions={"core": [-1, 1]}, **COARSE)["mass_core_classical"]
+    assert found == pytest.approx(1 / 2 + 1 / np.pi, abs=1e-5)
+
+
+def test_rays_run_backward_too_and_an_empty_start_stays_empty():
+    assert np.allclose(semiclassical_limit(WELL, X, -0.7), harmonic_limit(X, -0.7), atol=1e-6)
+    assert not np.any(semiclassical_limit(replace(WELL, amplitude=0), X, 1))

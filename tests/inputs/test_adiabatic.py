@@ -129,3 +129,26 @@ def test_one_bad_row_leaves_the_others():
 def test_bad_input(changes, cause):
     with pytest.raises(InputError, match=cause):
         replace(ZENER, **changes)
+
+
+def test_the_sign_is_carried_through_the_gap_between_two_humps():
+    split, coupling = "(x - 0.13)**2 - 1e-4", "0.01 * (x - 0.13)"
+    humps = "exp(-8 * (x + 3)**2) + 0.7 * exp(-8 * (x - 3)**2)"
+    problem = start_of([[split, coupling], [coupling, f"-({split})"]], initial=humps)
+    # The matrix turns once, so its eigenvector turns by half.
+    assert solve(problem, tolerance=1e-6).u([-3, 3], 0)[1] == pytest.approx([1, -0.7], abs=1e-4)
+
+
+@pytest.mark.parametrize("domain", [(-6, 6), (-7, 6.5)])
+def test_of_two_equal_components_the_first_leads(domain):
+    problem = start_of([["x", "exp(-2j * x)"], ["exp(2j * x)", "-x"]], domain=domain)
+    assert abs(np.angle(solve(problem, tolerance=1e-6).u([-1, 0.5], 0)[0])).max() < 1e-4
+
+
+def test_every_tolerance_has_the_same_start():
+    potential = [["(x - 0.3) / 4", "exp(-2j * x)"], ["exp(2j * x)", "(0.3 - x) / 4"]]
+    box = {"domain": [(-6, 6), (-5, 5)], "initial": "exp(-(x - 0.27)**2 - y**2)", "normalize": True}
+    over = {"tolerance": [1e-2, 1e-4, 1e-6]}
+    results = solve_many(start_of(potential, **box), over, observables={"a": "sin(px)"})
+    assert results["assured"].all()
+    assert (abs(results["a"] - results["a"][-1]) <= results["a_bound"]).all()

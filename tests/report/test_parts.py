@@ -44,6 +44,8 @@ def test_rows_by_their_values(results):
 
 def test_slices_still_join_like_lists(results):
     assert results[:1] + results[-1:] == [results[0], results[17]] == [results[0]] + results[17:]
+    assert results[:2] == [results[0], results[1]] and results[20:] == []
+    assert results[3:].index(results[5]) == 2
 
 
 def test_what_was_not_swept_is_refused(results):

@@ -4,6 +4,7 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -94,11 +95,13 @@ def against_scipy(
         )
         return 1e9 * taken / (some.size * unknowns_of(cells, degree) * steps)
 
-    for degree in DEGREES:
-        own = ours(count, cells, steps, degree=degree, driven=driven, **resources)
-        entry = in_turn(partial(scipy, degree), own, repeats)
-        kind = "driven, " if driven else ""
-        yield {"what": f"{kind}{count} x {cells} cells, degree {degree}: SciPy / ours, ns"} | entry
+    for degree, estimate in product(DEGREES, ("paper", "all")):
+        method = {"degree": degree, "estimate": estimate} | resources
+        entry = in_turn(
+            partial(scipy, degree), ours(count, cells, steps, driven=driven, **method), repeats
+        )
+        what = "driven, " * driven + f'{count} x {cells} cells, degree {degree}, "{estimate}"'
+        yield {"what": f"{what}: SciPy / ours, ns"} | entry
 
 
 def pulse(repeats: int, **resources: Any) -> Iterator[Entry]:
