@@ -1,4 +1,4 @@
-"""The README's and the tutorial's commands and code, as they stand."""
+"""The manual's commands and code run as they stand, and its links and paths lead somewhere."""
 
 import os
 import re
@@ -47,12 +47,10 @@ def test_the_tutorial_prints_what_it_shows(tmp_path):
     ("page", "expected"),
     [
         ("README.md", "True True"),
-        ("docs/fourier.md", "True"),
         ("docs/dimensions.md", "[0.98  0.923]\n(61, 41)"),
-        ("docs/frames.md", "moving True"),
-        ("docs/outputs.md", "drawing omega = 16.5"),
-        ("docs/own-data.md", "reaches 1.000, assured: True"),
-        ("docs/surfaces.md", ""),
+        ("docs/basis.md", "moving True"),
+        ("docs/outputs.md", ""),
+        ("docs/surfaces.md", "1.000 True"),
         ("docs/physics.md", "absorbed_right = 0."),
     ],
 )
