@@ -6,10 +6,9 @@ from operator import add
 
 import numpy as np
 
-from jaxschro.formulas.operations import CONDITIONS, STAIRS
+from jaxschro.formulas.operations import STEPWISE
 from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, walk
 
-_FLAT = {*CONDITIONS, *STAIRS, "floor_divide", "sign", "heaviside", "lookup"}
 _LINEAR = {"negative", "real", "imag", "conj", "stop_gradient"}
 _NUDGE = 2.0**-17  # of an operand; a central difference over it keeps about ten digits
 _SMALL = 2.0**-10  # below which an operand is nudged as if it had this size
@@ -44,7 +43,7 @@ _ALWAYS_FINITE = {"add", "subtract", "multiply", "whole_power", "exp", "sin", "c
 
 
 def derivative(root: Node, name: str) -> Node:
-    """With respect to the variable of this name. Its arrays must have been filled in."""
+    """The derivative in the variable of this name. The tree's arrays must have been filled in."""
     steps, _ = flatten([root])
     nodes = nodes_of(steps)
 
@@ -52,7 +51,7 @@ def derivative(root: Node, name: str) -> Node:
         """None stands for zero."""
         if step.operation == "variable" and step.detail == name:
             return as_node(1)
-        if step.operation in _FLAT or not any(slopes):
+        if step.operation in STEPWISE or not any(slopes):
             return None
         return _chained(nodes[index], slopes)
 

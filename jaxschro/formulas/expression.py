@@ -16,7 +16,7 @@ from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.special import ARGUMENTS
 from jaxschro.formulas.syntax import parse
 from jaxschro.formulas.tabulated import Tabulated
-from jaxschro.formulas.tree import Node, apply, as_node, variable
+from jaxschro.formulas.tree import Node, apply, as_node, names_of, variable
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 _UNARY = (
@@ -40,6 +40,10 @@ _NO_MOMENTUM = (
     "If it is a number, declare it as a parameter. Only an observable can hold the momentum, as p, "
     "or with several axes as px, py and pz. The kinetic energy is already in the equation, and a "
     "term A(t) * p becomes the potential -A'(t) * x by a change of gauge."
+)
+_NO_AXIS = (
+    "If it is a number, declare it as a parameter. If it is a place, give the domain an interval "
+    "for each axis, as in [[-5, 5], [-3, 3]]."
 )
 _DELTAS = ("delta", "dirac", "diracdelta", "δ")
 _NO_DELTA = (
@@ -101,9 +105,9 @@ class _Compiler:
 
     def _translate(self, node: ast.expr) -> Node:
         match node:
-            case ast.Constant(value=int() | float() | complex() as number) if not isinstance(
-                number, bool
-            ):
+            case ast.Constant(value=bool()):
+                pass  # Python counts it as a number.
+            case ast.Constant(value=int() | float() | complex() as number):
                 too_large = isinstance(number, int) and number.bit_length() > 1023
                 return as_node(np.inf if too_large else number * 1.0)
             case ast.Name(id=name):
@@ -122,10 +126,8 @@ class _Compiler:
                 return reduce(_JOINS[type(join)], self._conditions(operands))
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _JOINS:
                 return _JOINS[type(op)](*self._conditions([left, right]))
-            case ast.BinOp(op=ast.Pow(), left=left, right=ast.Constant(value=int() as n)) if (
-                0 <= n <= _HIGHEST_WHOLE_POWER and not isinstance(n, bool)
-            ):
-                return apply("whole_power", self.compile(left), detail=n)
+            case ast.BinOp(op=ast.Pow(), left=left, right=right) if _is_low_power(right):
+                return apply("whole_power", self.compile(left), detail=_whole_number(right))
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], self.compile(left), self.compile(right))
             case ast.Compare(ops=ops) if all(type(op) in _TESTS for op in ops):
@@ -140,9 +142,9 @@ class _Compiler:
                 keywords=[ast.keyword(arg="surface", value=surface)],
             ):
                 state = self._call("eigenstate", arguments)
-                return apply("eigenstate", *state.operands, detail=self._surface(surface))
+                return apply("eigenstate", *state.operands, detail=_surface(surface))
             case ast.Subscript(value=array, slice=index):
-                return apply("entry", self._array(array), self._index(index))
+                return apply("entry", self._array(array), _index(index))
             case ast.IfExp():
                 raise InputError(
                     "write where(condition, a, b) in place of 'a if condition else b'."
@@ -166,10 +168,7 @@ class _Compiler:
         elif name in ("x", "t"):
             hint = f"This value cannot depend on {name}. Write a function out where it is used."
         elif name in ("y", "z") and "x" in self.known:
-            hint = (
-                "If it is a number, declare it as a parameter. If it is a place, give the domain "
-            )
-            hint += "an interval for each axis, as in [[-5, 5], [-3, 3]]."
+            hint = _NO_AXIS
         elif name in ("hbar", "eV", "m_e"):
             hint = f"Declare it as a parameter, or write constants.{name}."
         elif name in _ARGUMENTS or name in self.tables:
@@ -177,12 +176,6 @@ class _Compiler:
         elif name in ("p", "px", "p_x") and "x" in self.known:
             hint = _NO_MOMENTUM
         raise InputError(f"unknown name '{name}'. {hint}")
-
-    def _surface(self, node: ast.expr) -> int:
-        match node:
-            case ast.Constant(value=int() as number) if not isinstance(number, bool):
-                return number
-        raise InputError(f"surface takes a whole number from 0 on, not {_quoted(node)}.")
 
     def _conditions(self, operands: list[ast.expr]) -> list[Node]:
         if not all(map(_is_condition, operands)):
@@ -211,24 +204,22 @@ class _Compiler:
         if name == "random":
             return self._random(arguments)
         operands = list(map(self.compile, arguments))
-        if name in ("eigenstate", "hermite", "laguerre"):
-            first = operands[0]
-            if (
-                Formula(first).names & COORDINATES
-                or first.is_complex
-                or (first.is_constant and (first.detail < 0 or first.detail % 1))
-            ):
-                raise InputError(f"{name} takes a whole number from 0 on as its first argument.")
+        if name in ("eigenstate", "hermite", "laguerre") and not _may_be_a_count(operands[0]):
+            raise InputError(f"{name} takes a whole number from 0 on as its first argument.")
         if name == "eigenstate":
-            if any(Formula(time).names & {*AXES} or time.is_complex for time in operands[1:]):
-                raise InputError("eigenstate takes a time as its second argument.")
-            if AXES[1] in self.known and operands[1:] and _is_whole_number(arguments[1]):
-                raise InputError(
-                    "eigenstate(n, t) is the n-th level at the time t, and takes no quantum number "
-                    "for each axis. Write eigenstate(n); or if a time is meant, write it as 1.0."
-                )
+            if len(operands) == 2:
+                self._require_time(operands[1], arguments[1])
             operands.insert(1, variable("x"))
         return apply(name, *operands)
+
+    def _require_time(self, time: Node, written: ast.expr) -> None:
+        if names_of(time) & {*AXES} or time.is_complex:
+            raise InputError("eigenstate takes a time as its second argument.")
+        if AXES[1] in self.known and _whole_number(written) is not None:
+            raise InputError(
+                "eigenstate(n, t) is the n-th level at the time t, and takes no quantum number "
+                "for each axis. Write eigenstate(n); or if a time is meant, write it as 1.0."
+            )
 
     def _real(self, node: ast.expr) -> Node:
         if (tree := self.compile(node)).is_complex:
@@ -240,22 +231,41 @@ class _Compiler:
             raise InputError("a list cannot stand in an expression. Make it a parameter.")
         return self.compile(node)
 
-    def _index(self, node: ast.expr) -> Node:
-        match node:
-            case ast.Constant(value=int() as number) if not isinstance(number, bool):
-                return as_node(number)
-        raise InputError(f"an index is a whole number from 0 on, not {_quoted(node)}.")
-
     def _random(self, arguments: list[ast.expr]) -> Node:
         """It stays a step even with numbers for arguments, so that no operation is folded on it."""
         operands = list(map(self._real, arguments))
-        if any(Formula(operand).names & COORDINATES for operand in operands):
+        if names_of(*operands) & COORDINATES:
             raise InputError("the count and the seed of random cannot depend on x or t.")
         return Node("random", None, operands)
 
 
-def _is_whole_number(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, int)
+def _whole_number(node: ast.expr) -> int | None:
+    """Its value if it is written in digits alone, and so is not negative; otherwise None."""
+    return node.value if isinstance(node, ast.Constant) and type(node.value) is int else None
+
+
+def _is_low_power(exponent: ast.expr) -> bool:
+    power = _whole_number(exponent)
+    return power is not None and power <= _HIGHEST_WHOLE_POWER
+
+
+def _surface(node: ast.expr) -> int:
+    if (number := _whole_number(node)) is None:
+        raise InputError(f"surface takes a whole number from 0 on, not {_quoted(node)}.")
+    return number
+
+
+def _index(node: ast.expr) -> Node:
+    if (number := _whole_number(node)) is None:
+        raise InputError(f"an index is a whole number from 0 on, not {_quoted(node)}.")
+    return as_node(number)
+
+
+def _may_be_a_count(tree: Node) -> bool:
+    """Whether it is a whole number from 0 on, or parameters could make it one."""
+    if names_of(tree) & COORDINATES or tree.is_complex:
+        return False
+    return not tree.is_constant or (tree.detail >= 0 and tree.detail % 1 == 0)
 
 
 def _physical_constant(name: str) -> float:

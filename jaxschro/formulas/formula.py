@@ -1,7 +1,6 @@
 """A frozen function of the place, `t` and named numbers, whatever form it was given in."""
 
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -18,6 +17,7 @@ from jaxschro.formulas.tree import (
     apply,
     as_node,
     flatten,
+    names_by_step,
     nodes_of,
     on_plateaus,
     variable,
@@ -79,24 +79,26 @@ class Formula:
     @property
     def may_overreach(self) -> bool:
         """Whether it reads a table or an array whose ends must not be passed."""
-        return any(map(self.details, ("pieces", "spline"))) or bool(
-            set(self.past_ends) - {PastEnds.MEANT}
-        )
+        reads_an_array = bool(self.details("pieces") or self.details("spline"))
+        return reads_an_array or any(kind is not PastEnds.MEANT for kind in self.past_ends)
 
     @cached_property
     def array_names(self) -> frozenset[str]:
         """The names that decide the entries of its arrays."""
-        names: set[str] = set()
-        for node in nodes_of(self.steps) if any(map(self.details, ON_ARRAYS)) else ():
-            if node.operation in READINGS:
-                names |= Formula(node.operands[0]).names
-        return frozenset(names)
+        return self._names_in(step.operands[0] for step in self.steps if step.operation in READINGS)
 
     @property
-    def single_names(self) -> set[str]:
+    def single_names(self) -> frozenset[str]:
         """The parameters in which rows must agree, if it is to be evaluated for all at once."""
-        nodes = (node for node in nodes_of(self.steps) if node.operation in NEEDS_ONE_ROW)
-        return {name for node in nodes for name in Formula(node).names} - COORDINATES
+        places = (index for index, step in enumerate(self.steps) if step.operation in NEEDS_ONE_ROW)
+        return self._names_in(places) - COORDINATES
+
+    def _names_in(self, places: Iterable[int]) -> frozenset[str]:
+        """The names that the steps at these places depend on."""
+        if not (places := list(places)):
+            return frozenset()
+        names = names_by_step(self.steps)
+        return frozenset().union(*(names[place] for place in places))
 
     def with_random_named(self, values: Values) -> tuple["Formula", dict[str, Any]]:
         """Compiled code cannot draw, so each random array gets a name. Returns their values too."""
@@ -108,14 +110,15 @@ class Formula:
             node = Node(step.operation, step.detail, operands)
             if step.operation != "random":
                 return node
-            arrays[name := f"random {node.digest.hex()}"] = Formula(node).evaluate(np, values)
+            name = f"random {node.digest.hex()}"
+            arrays[name] = Formula(node).evaluate(np, values)
             return variable(name)
 
         (root,) = walk(self.steps, visit).values()
         return Formula(root), arrays
 
     def array_lengths(self, values: Values) -> tuple[int, ...]:
-        """Of the arrays that it names or draws."""
+        """The number of entries in each array that it names or draws."""
         used = [values[name] for name in sorted(self.names & values.keys())]
         arrays = [value.array for value in used if isinstance(value, Entries)]
         return tuple(map(len, [*arrays, *self.with_random_named(values)[1].values()]))
@@ -173,7 +176,7 @@ class Formula:
             if step.operation == "constant":
                 return as_node(step.detail)
             if step.operation == "eigenstate" and eigenstate is not None:
-                number, _, *time = (own.detail if own.is_constant else np.nan for own in operands)
+                number, _, *time = (arg.detail if arg.is_constant else np.nan for arg in operands)
                 return eigenstate(Level(number, step.detail, *time))
             return apply(step.operation, *operands, detail=step.detail)
 
@@ -181,11 +184,10 @@ class Formula:
         return root
 
     def with_detail(self, old: Any, new: Any) -> "Formula":
-        changed = copy.copy(self)
-        changed.steps = tuple(
-            step._replace(detail=new) if step.detail is old else step for step in self.steps
-        )
-        return Formula(changed.tree({}))
+        """The same formula with another table, or any other detail, in place of the `old` one."""
+        steps = [step._replace(detail=new) if step.detail is old else step for step in self.steps]
+        changed = Formula(nodes_of(steps)[-1])
+        return Formula(changed.tree({}))  # A read at a fixed place may now be carried out.
 
     def details(self, operation: str) -> list[Any]:
         return [step.detail for step in self.steps if step.operation == operation]

@@ -37,18 +37,21 @@ class State(Formula):
     def around_ring(self, start: float, end: float) -> "State":
         """Returns the state continued periodically beyond the ends of the ring."""
         x = variable("x")
-        inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
         wrapped = self.tree({"x": start + apply("mod", x - start, end - start)})
-        root = apply("where", inside, self.tree({}), wrapped)
+        root = apply("where", _is_between(start, x, end), self.tree({}), wrapped)
         return State(root, self.error, self.doubt, (end - start,))
 
 
 def tabled_wave(real: Pieces, imaginary: Pieces, x: Node | None = None) -> Node:
     """The tree of a complex table that is zero beyond its ends."""
-    x, (start, end) = x or variable("x"), real.ends
-    inside = apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
+    x = x or variable("x")
+    start, end = real.ends
     value = apply("table", x, detail=real) + 1j * apply("table", x, detail=imaginary)
-    return apply("where", inside, value, 0)
+    return apply("where", _is_between(start, x, end), value, 0)
+
+
+def _is_between(start: float, x: Node, end: float) -> Node:
+    return apply("both", apply("less_equal", start, x), apply("less_equal", x, end))
 
 
 def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> State:
@@ -62,22 +65,22 @@ def tabulated_state(real: Tabulated, imaginary: Tabulated | None = None) -> Stat
 
 def as_formula(given: Any, known: Collection[str], examples: Values) -> Formula:
     """`examples` has the value of each name and each named table, and a few `x` and `t`."""
-    tables: Any = {name: own for name, own in examples.items() if isinstance(own, Tabulated)}
-    require_kinds(formula := _read(given, known, examples, tables), examples)
+    formula = _read(given, known, examples)
+    require_kinds(formula, examples)
     if isinstance(formula, FrozenFunction):
         formula.require_indices_inside(examples)
     return formula
 
 
-def _read(
-    given: Any, known: Collection[str], examples: Values, tables: Mapping[str, Tabulated]
-) -> Formula:
+def _read(given: Any, known: Collection[str], examples: Values) -> Formula:
     _require_axes(given, known)
     if isinstance(given, Formula):
         if missing := given.names - {"x", "t", *known}:
             raise InputError(f"unknown name {min(missing)!r}.")
         return given
     if isinstance(given, str):
+        named: Mapping[str, Any] = examples
+        tables = {name: value for name, value in named.items() if isinstance(value, Tabulated)}
         return Expression(given, known, tables)
     if isinstance(given, Number) and not isinstance(given, bool):
         return Expression(str(given), known)
@@ -125,10 +128,9 @@ def _require_axes(given: Any, known: Collection[str]) -> None:
 
 
 def as_table(given: Any) -> Tabulated | None:
-    if (
-        isinstance(given, tuple | list | np.ndarray)
-        and len(np.atleast_1d(np.asarray(given, object))) == 2
-    ):
+    """The table that a `Tabulated` or a pair (x, values) gives; None for anything else."""
+    is_list = isinstance(given, tuple | list | np.ndarray)
+    if is_list and len(np.atleast_1d(np.asarray(given, object))) == 2:
         return Tabulated(*given)
     return given if isinstance(given, Tabulated) else None
 
@@ -140,7 +142,7 @@ def require_kinds(formula: Formula, values: Values, *, may_be_array: bool = Fals
         is_named = step.operation == "variable" and isinstance(values.get(step.detail), Entries)
         return is_named or step.operation in ("array", "random")
 
-    def require(step: Step, wanted: bool) -> None:
+    def require(step: Step, *, wanted: bool) -> None:
         name = step.detail if step.operation == "variable" else "random(...)"
         if is_array(step) and not wanted:
             raise InputError(
@@ -154,19 +156,18 @@ def require_kinds(formula: Formula, values: Values, *, may_be_array: bool = Fals
             )
 
     nodes = nodes_of(formula.steps) if formula.details("entry") else []
-    for step in (step for step in formula.steps if step.operation != "opaque"):
+    for step in formula.steps:
+        if step.operation == "opaque":
+            continue
         for place, operand in enumerate(step.operands):
-            require(formula.steps[operand], place == 0 and step.operation in READINGS)
-        if (
-            step.operation == "entry"
-            and (index := formula.steps[step.operands[1]]).operation == "constant"
-        ):
+            require(formula.steps[operand], wanted=place == 0 and step.operation in READINGS)
+        if step.operation == "entry" and (index := nodes[step.operands[1]]).is_constant:
             array = Formula(nodes[step.operands[0]]).evaluate(np, values)
             if index.detail >= len(array):
                 raise InputError(
                     f"the index {index.detail:,.15g} lies past an array of {len(array)}."
                 )
-    require(formula.steps[-1], may_be_array and is_array(formula.steps[-1]))
+    require(formula.steps[-1], wanted=may_be_array and is_array(formula.steps[-1]))
 
 
 def require_arrays(formula: Formula, rows: Iterable[Values]) -> None:
@@ -178,17 +179,17 @@ def require_arrays(formula: Formula, rows: Iterable[Values]) -> None:
     for values in rows:
         by_lengths[formula.array_lengths(values)] = values
         for name, length in traced.items():
-            if (own := len(numbers_of(values[name]))) != length:
+            if (count := len(numbers_of(values[name]))) != length:
                 raise InputError(
                     f"a function takes {name} with the problem's {length} entries, but a row gives "
-                    f"it {own}. To sweep the count, write an expression."
+                    f"it {count}. To sweep the count, write an expression."
                 )
     for values in by_lengths.values():
         require_kinds(formula, values)
 
 
 def named_table(given: Any) -> Tabulated:
-    """From a `Tabulated`, the pair (x, values) or the name of a file."""
+    """A private copy of the table in a `Tabulated`, a pair (x, values) or a file."""
     if isinstance(given, str | Path):
         return Tabulated.read(given)
     if (table := as_table(given)) is None:

@@ -15,6 +15,7 @@ from jaxschro.formulas.special import SPECIAL, on_host
 COMPARISONS = ("less", "less_equal", "equal")
 CONDITIONS = {*COMPARISONS, "isnan", "both", "either", "not"}
 STAIRS = ("floor", "ceil", "round", "trunc")
+STEPWISE = {*CONDITIONS, *STAIRS, "floor_divide", "sign", "heaviside", "lookup"}  # flat, or a jump
 REAL_VALUED = {*CONDITIONS, "real", "imag", "abs", "angle"}
 _WITH_BRANCH_CUT = {
     *("sqrt", "power", "angle", "log", "log2", "log10", "log1p"),

@@ -7,15 +7,16 @@ import numpy as np
 from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.arrays import numbers_of
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.operations import CONDITIONS, compute
+from jaxschro.formulas.operations import STEPWISE, compute
 from jaxschro.formulas.tree import Step, walk
 from jaxschro.shapes import Values
 
 UNIT_ROUNDOFF = 2.0**-53
 # An operand is moved by this many times its error, so that the effect stands out from rounding.
 _MAGNIFICATION = 2.0**10
-# For these operations, rounding only moves the places of the jumps.
-_STEPWISE = {*CONDITIONS, "floor", "ceil", "round", "trunc", "floor_divide", "sign", "lookup"}
+# For these operations, rounding only moves the places of the jumps. `heaviside` may return an
+# operand, and with it that operand's error.
+_ONLY_JUMPING = STEPWISE - {"heaviside"}
 _GIVEN = {"constant", "array", "random", "entry", "pieces"}  # their values are data, not results
 _EXACT = {"negative", "abs", "real", "imag", "conj", "where", "minimum", "maximum", "clip"}
 ARITHMETIC = {"add", "subtract", "multiply", "divide"}  # rounded correctly, unlike functions
@@ -33,7 +34,7 @@ def with_rounding(formula: Formula, values: Values) -> tuple[np.ndarray, np.ndar
             return value, UNIT_ROUNDOFF * abs(value) if step.detail in COORDINATES else None
         arguments = [value for value, _ in operands]
         result = compute(np, step.operation, step.detail, *arguments)
-        if step.operation in _GIVEN or step.operation in _STEPWISE:
+        if step.operation in _GIVEN or step.operation in _ONLY_JUMPING:
             return result, None
         roundings = 0 if step.operation in _EXACT else 1 if step.operation in ARITHMETIC else 2
         total = roundings * UNIT_ROUNDOFF * np.abs(result)

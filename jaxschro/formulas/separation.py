@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxschro.formulas.features.extent import Extent, extent
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, walk
+from jaxschro.formulas.tree import Node, Step, apply, as_node, walk_trees
 
 _MOST_TERMS = 24  # each costs a matrix, so more would not pay
 _HIGHEST_POWER = 8  # that is multiplied out
@@ -19,7 +19,7 @@ _ONE = as_node(1)
 _Domain = tuple[float, float] | None
 
 
-class Term(NamedTuple):
+class Product(NamedTuple):
     coefficient: Node  # it does not depend on x
     shape: Node  # it depends on x alone, if on anything; or on x and t, where that is allowed
 
@@ -34,12 +34,12 @@ class Inseparable(Exception):
 class _Part(NamedTuple):
     node: Node
     names: frozenset[str]
-    terms: list[Term]
+    terms: list[Product]
     power: int = 1  # the highest to which the factors of a term were raised apart
     is_mixed: bool = False  # whether it is neither a shape nor a coefficient
 
 
-def separate(root: Node, domain: _Domain = None, *, may_move: bool = False) -> list[Term]:
+def separate(root: Node, domain: _Domain = None, *, may_move: bool = False) -> list[Product]:
     """The shapes are real, and at most one term has a coefficient that is a real constant.
 
     Fewer trees are refused if the `domain` of `x` is given, since fewer shapes can overflow on it.
@@ -48,12 +48,12 @@ def separate(root: Node, domain: _Domain = None, *, may_move: bool = False) -> l
 
     def visit(index: int, step: Step, operands: list[_Part]) -> _Part:
         node = Node(step.operation, step.detail, [operand.node for operand in operands])
-        own = [step.detail] if step.operation == "variable" else []
-        names = frozenset(own).union(*(operand.names for operand in operands))
+        names = frozenset([step.detail] if step.operation == "variable" else [])
+        names = names.union(*(operand.names for operand in operands))
         if "x" not in names:
-            return _Part(node, names, [Term(node, _ONE)])
+            return _Part(node, names, [Product(node, _ONE)])
         if names <= ({"x", "t"} if may_move else {"x"}):
-            return _Part(node, names, [Term(_ONE, node)])
+            return _Part(node, names, [Product(_ONE, node)])
         exponent = {"whole_power": step.detail, "square": 2}.get(step.operation, 1)
         power = abs(exponent) * max(operand.power for operand in operands)
         terms = _expanded(step, operands, domain) if power <= _HIGHEST_SPLIT_POWER else None
@@ -64,36 +64,36 @@ def separate(root: Node, domain: _Domain = None, *, may_move: bool = False) -> l
             raise Inseparable((cause.names if is_cause else names) - {"x"})
         return _Part(node, names, terms, power, is_mixed=True)
 
-    (whole,) = walk(flatten([root])[0], visit).values()
+    (whole,) = walk_trees([root], visit)
     return _collected(part for term in whole.terms for part in _with_real_shapes(term))
 
 
-def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Term] | None:
+def _expanded(step: Step, operands: list[_Part], domain: _Domain) -> list[Product] | None:
     first, last = operands[0].terms, operands[-1].terms
     match step.operation:
         case "add":
             return first + last
         case "subtract":
-            return first + _product([Term(as_node(-1), _ONE)], last)
+            return first + _multiplied([Product(as_node(-1), _ONE)], last)
         case "negative":
-            return _product([Term(as_node(-1), _ONE)], first)
+            return _multiplied([Product(as_node(-1), _ONE)], first)
         case "conj":
-            return [Term(*map(_conjugate, term)) for term in first]
+            return [Product(*map(_conjugate, term)) for term in first]
         case "real" | "imag":
             parts = (part for term in first for part in _with_real_shapes(term))
-            return [Term(apply(step.operation, a), v) for a, v in parts]
+            return [Product(apply(step.operation, a), v) for a, v in parts]
         case "multiply" | "both":
-            return _product(first, last)
+            return _multiplied(first, last)
         case "square":
-            return _product(first, first)
+            return _multiplied(first, first)
         case "divide" if len(last) == 1:
-            return [Term(a / last[0].coefficient, v / last[0].shape) for a, v in first]
+            return [Product(a / last[0].coefficient, v / last[0].shape) for a, v in first]
         case "whole_power" if len(first) == 1:
-            return [Term(*(apply("whole_power", part, detail=step.detail) for part in first[0]))]
+            return [Product(*(apply("whole_power", part, detail=step.detail) for part in first[0]))]
         case "whole_power" if 0 < step.detail <= _HIGHEST_POWER:
             terms = first
             for _ in range(step.detail - 1):
-                terms = _collected(_product(terms, first))
+                terms = _collected(_multiplied(terms, first))
                 if len(terms) > _MOST_TERMS:
                     return None
             return terms
@@ -108,27 +108,26 @@ def _conjugate(factor: Node) -> Node:
     return apply("conj", factor) if factor.is_complex else factor
 
 
-def _product(first: list[Term], second: list[Term]) -> list[Term]:
-    return [Term(_times(a, b), _times(v, w)) for a, v in first for b, w in second]
+def _multiplied(first: list[Product], second: list[Product]) -> list[Product]:
+    return [Product(_times(a, b), _times(v, w)) for a, v in first for b, w in second]
 
 
 def _times(first: Node, second: Node) -> Node:
-    """In a fixed order, so that equal products are recognised."""
-    factors = sorted((first, second), key=lambda node: node.digest)
+    """Multiplies in a fixed order, so that equal products are recognised."""
     if _ONE.digest in (first.digest, second.digest):
         return second if first.digest == _ONE.digest else first
-    return factors[0] * factors[1]
+    return first * second if first.digest <= second.digest else second * first
 
 
 def _switched(
-    condition: _Part, if_true: list[Term], if_false: list[Term], domain: _Domain
-) -> list[Term] | None:
+    condition: _Part, if_true: list[Product], if_false: list[Product], domain: _Domain
+) -> list[Product] | None:
     """The condition is on `x`, on the other names, or is a conjunction of one of each kind."""
     if condition.node.is_constant:
         return if_true if condition.node.detail else if_false
     if condition.is_mixed and (condition.node.operation != "both" or len(condition.terms) > 1):
         return None
-    for field, other in (Term._fields, Term._fields[::-1]):
+    for field, other in (("coefficient", "shape"), ("shape", "coefficient")):
         mask = getattr(condition.terms[0], field)
         if mask.digest == _ONE.digest:
             continue
@@ -144,20 +143,20 @@ def _switched(
     return if_true
 
 
-def _of_a_sum(operation: str, terms: list[Term], domain: _Domain) -> list[Term] | None:
-    """Of `f(x) + b`, as in a travelling wave, by the addition theorems."""
+def _of_a_sum(operation: str, terms: list[Product], domain: _Domain) -> list[Product] | None:
+    """Expands a function of `f(x) + b`, as in a travelling wave, by the addition theorems."""
     if any(not (a.is_constant or v.is_constant) for a, v in terms):
         return None
     f = sum((_times(a, v) for a, v in terms if not v.is_constant), as_node(0))
     b = sum((_times(a, v) for a, v in terms if v.is_constant), as_node(0))
     if operation == "exp":
-        return None if _may_cancel(f, b, domain) else [Term(apply("exp", b), apply("exp", f))]
+        return None if _may_cancel(f, b, domain) else [Product(apply("exp", b), apply("exp", f))]
     if f.is_complex or b.is_complex:  # then the sines and cosines are exponentials too
         return None
     (sin_b, cos_b), (sin_f, cos_f) = ([apply(name, z) for name in ("sin", "cos")] for z in (b, f))
     if operation == "sin":
-        return [Term(cos_b, sin_f), Term(sin_b, cos_f)]
-    return [Term(cos_b, cos_f), Term(-sin_b, sin_f)]
+        return [Product(cos_b, sin_f), Product(sin_b, cos_f)]
+    return [Product(cos_b, cos_f), Product(-sin_b, sin_f)]
 
 
 def _may_cancel(f: Node, b: Node, domain: _Domain) -> bool:
@@ -167,30 +166,30 @@ def _may_cancel(f: Node, b: Node, domain: _Domain) -> bool:
     return not (is_mild or all(part.high <= 0 for part in extents))
 
 
-def _with_real_shapes(term: Term) -> list[Term]:
+def _with_real_shapes(term: Product) -> list[Product]:
     a, v = term
     if a.is_constant:
         a, v = _ONE, _times(a, v)
     if not v.is_complex:
-        return [Term(a, v)]
-    parts = [Term(a, apply("real", v)), Term(a * 1j, apply("imag", v))]
+        return [Product(a, v)]
+    parts = [Product(a, apply("real", v)), Product(a * 1j, apply("imag", v))]
     return [part for part in parts if extent(part.shape, None) != Extent(0, 0, is_finite=True)]
 
 
-def _collected(terms: Iterable[Term]) -> list[Term]:
+def _collected(terms: Iterable[Product]) -> list[Product]:
     """Terms with one shape are added up, and then those with one coefficient."""
-    by_shape: dict[bytes, Term] = {}
+    by_shape: dict[bytes, Product] = {}
     for a, v in terms:
         if (a.is_constant and a.detail == 0) or (v.is_constant and v.detail == 0):
             continue
         if v.is_constant and not a.is_constant:
             a, v = _times(a, v), _ONE
         known = by_shape.get(v.digest)
-        by_shape[v.digest] = Term(a if known is None else known.coefficient + a, v)
-    by_coefficient: dict[bytes, Term] = {}
+        by_shape[v.digest] = Product(a if known is None else known.coefficient + a, v)
+    by_coefficient: dict[bytes, Product] = {}
     for a, v in by_shape.values():
         if a.is_constant and not a.is_complex:
             a, v = _ONE, _times(a, v)
         known = by_coefficient.get(a.digest)
-        by_coefficient[a.digest] = Term(a, v if known is None else known.shape + v)
-    return list(by_coefficient.values()) or [Term(_ONE, as_node(0))]
+        by_coefficient[a.digest] = Product(a, v if known is None else known.shape + v)
+    return list(by_coefficient.values()) or [Product(_ONE, as_node(0))]

@@ -1,6 +1,7 @@
 """Special functions, on the host and in a trace."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ SPECIAL = {*ARGUMENTS, "erf", "erfc", "expit"}
 _MOST_TERMS = 500  # the highest degree of a polynomial, which limits the recurrence's cost
 
 
-def next_polynomial(name: str, n: Any, present: Any, previous: Any, x: Any, k: Any) -> Any:
-    """Degree `n + 1` of the physicists' Hermite polynomials, or of the Laguerre polynomials `k`."""
+def _raised(name: str, x: Any, k: Any, n: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The polynomials of degrees `n + 1` and `n`, from the `pair` of degrees `n` and `n - 1`.
+
+    They are the physicists' Hermite polynomials, or the Laguerre polynomials `k`.
+    """
+    present, previous = pair
     if name == "hermite":
-        return 2 * x * present - 2 * n * previous
-    return ((2 * n + 1 + k - x) * present - (n + k) * previous) * (1 / (n + 1))
+        return 2 * x * present - 2 * n * previous, present
+    return ((2 * n + 1 + k - x) * present - (n + k) * previous) * (1 / (n + 1)), present
 
 
 def polynomial(name: str, degree: Any, *others: Any) -> Any:
@@ -22,10 +27,10 @@ def polynomial(name: str, degree: Any, *others: Any) -> Any:
     x, k = others[-1], others[0] if len(others) > 1 else 0
     if np.ndim(degree) or not (0 <= degree <= _MOST_TERMS and degree == int(degree)):
         return x * np.nan
-    present, previous = x * 0 + 1, 0
+    pair = x * 0 + 1, 0
     for n in range(int(degree)):
-        present, previous = next_polynomial(name, n, present, previous, x, k), present
-    return present
+        pair = _raised(name, x, k, n, pair)
+    return pair[0]
 
 
 def on_host(name: str, *operands: Any) -> Any:
@@ -53,12 +58,8 @@ def in_trace(name: str) -> Callable[..., Any]:
         x, k = others[-1], others[0] if len(others) > 1 else 0
         first = jnp.ones_like(x + k), jnp.zeros_like(x + k)
         is_valid = (degree >= 0) & (degree <= _MOST_TERMS) & (degree == jnp.floor(degree))
-        value, _ = jax.lax.fori_loop(
-            0,
-            jnp.where(is_valid, degree, 0).astype(int),
-            lambda n, last: (next_polynomial(name, n, last[0], last[1], x, k), last[0]),
-            first,
-        )
+        count = jnp.where(is_valid, degree, 0).astype(int)
+        value, _ = jax.lax.fori_loop(0, count, partial(_raised, name, x, k), first)
         return jnp.where(is_valid, value, np.nan)
 
     def by_callback(x: Any) -> Any:

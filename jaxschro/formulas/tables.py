@@ -10,8 +10,6 @@ import numpy as np
 from jaxschro.shapes import Array
 
 END_SLACK = 1e-9  # of a table's length: an end that was typed with ten digits still counts
-
-
 _NO_BEND = 1e-13  # of a table's largest value: less is rounding
 
 
@@ -39,8 +37,9 @@ class Pieces:
     ) -> None:
         self.x, self.values, self.cubic = np.array(x, float), np.array(values, float), cubic
         self.identity = _digest(self.x, self.values, np.array(cubic))
-        self.breaks, repeated = np.unique(self.x), np.flatnonzero(np.diff(self.x) == 0) + 1
-        self.jumps, self.ends, self.past_ends = self.x[repeated], self.x[[0, -1]], past_ends
+        repeated = np.flatnonzero(np.diff(self.x) == 0) + 1
+        self.breaks, self.jumps = np.unique(self.x), self.x[repeated]
+        self.ends, self.past_ends = self.x[[0, -1]], past_ends
         self.derivatives_taken = 0
         parts = np.split(np.stack([self.x, self.values]), repeated, axis=1)
         # The shape is (power, piece), highest power first, in the distance from a piece's start.
@@ -70,9 +69,13 @@ class Pieces:
         slope.derivatives_taken += 1
         return slope
 
+    @property
+    def _is_padded(self) -> bool:
+        return self.breaks[0] < self.ends[0]
+
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:
         """The breaks and the coefficients, with a piece that is zero beyond each end."""
-        if self.breaks[0] < self.ends[0]:
+        if self._is_padded:
             return self.breaks, self.coefficients
         (start, end), length = self.ends, np.ptp(self.ends)
         # The end itself still belongs to the table.
@@ -106,10 +109,10 @@ class Pieces:
 
     @cached_property
     def rough_places(self) -> np.ndarray:
-        """Its jumps and kinks."""
-        own = self.breaks[1:-1] if self.breaks[0] < self.ends[0] else self.breaks
+        """The places where it may jump or have a kink."""
+        knots = self.breaks[1:-1] if self._is_padded else self.breaks
         is_smooth = self.cubic and self.derivatives_taken < 2
-        return np.union1d(self.jumps, own[[0, -1]]) if is_smooth else own
+        return np.union1d(self.jumps, knots[[0, -1]]) if is_smooth else knots
 
     @cached_property
     def bends(self) -> np.ndarray:
@@ -143,6 +146,8 @@ class Pieces:
 
 
 class Lookup:
+    """An array that is read at a whole index. One past an end gives the nearest entry."""
+
     def __init__(self, entries: np.ndarray) -> None:
         self.entries = np.array(entries, float)
         self.identity = _digest(self.entries)

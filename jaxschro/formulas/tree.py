@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.arrays import READINGS, Entries, as_table, drawn
-from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, STAIRS, compute
+from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED, STEPWISE, compute
 
 T = TypeVar("T")
-_STEPWISE = {*CONDITIONS, *STAIRS, "floor_divide", "sign", "heaviside", "lookup", "pieces"}
-_JUMPING = {*_STEPWISE, "mod", "fmod"}
-_LEVELLING = {*_STEPWISE, "minimum", "maximum", "clip", "where", "table"}
+_JUMPING = {*STEPWISE, "pieces", "mod", "fmod"}
+_LEVELLING = {*STEPWISE, "pieces", "minimum", "maximum", "clip", "where", "table"}
 
 
 class Node:
@@ -71,6 +70,15 @@ def as_node(value: Any) -> Node:
 
 def variable(name: str) -> Node:
     return Node("variable", name)
+
+
+def marked(name: str, marks: Sequence[int]) -> np.ndarray:
+    """An array of this variable, whose entries tracing tells apart by their `points`."""
+    nodes = np.empty(len(marks), object)
+    for index, mark in enumerate(marks):
+        nodes[index] = node = variable(name)
+        node.points = mark
+    return nodes
 
 
 def apply(operation: str, *operands: Any, detail: Any = None) -> Node:
@@ -155,6 +163,29 @@ def walk(steps: Sequence[Step], visit: Callable[[int, Step, list[T]], T]) -> dic
     return results
 
 
+def walk_trees(roots: Iterable[Node], visit: Callable[[int, Step, list[T]], T]) -> list[T]:
+    """Visits each distinct node once, operands first, and returns the result of each root."""
+    steps, outputs = flatten(roots)
+    results = walk(steps, visit)
+    return [results[index] for index in outputs]
+
+
+def names_by_step(steps: Sequence[Step]) -> list[frozenset[str]]:
+    """For each step, the names of the variables that it depends on."""
+    names: list[frozenset[str]] = []
+    for step in steps:
+        found = frozenset([step.detail] if step.operation == "variable" else [])
+        for place in step.operands:
+            found |= names[place]
+        names.append(found)
+    return names
+
+
+def names_of(*roots: Node) -> set[str]:
+    """The names of the variables in these trees."""
+    return {step.detail for step in flatten(roots)[0] if step.operation == "variable"}
+
+
 def on_plateaus(steps: Sequence[Step]) -> set[int]:
     """The steps that may be constant along a stretch, and on whose value a jump depends.
 
@@ -191,5 +222,4 @@ def without_zeros(root: Node) -> Node:
             return operands[1]
         return Node(step.operation, step.detail, operands)
 
-    (result,) = walk(flatten([root])[0], visit).values()
-    return result
+    return walk_trees([root], visit)[0]

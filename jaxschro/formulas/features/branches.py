@@ -6,7 +6,7 @@ the exponential is tiny. So each branch is told the limits that its condition im
 exponential is marked as an edge.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,16 @@ import numpy as np
 from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES, Range, Site, can_fade
 from jaxschro.formulas.operations import CONDITIONS
-from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
+from jaxschro.formulas.tree import (
+    Node,
+    Step,
+    as_node,
+    flatten,
+    names_of,
+    nodes_of,
+    walk,
+    walk_trees,
+)
 
 _STRICT_MARGIN = 8 * np.finfo(float).eps  # keeps a strict limit strict when it is scaled
 _SMALLEST_MARGIN = 1e-300  # does the same for a limit of zero
@@ -72,18 +81,11 @@ class _Traits(NamedTuple):
 
 def prepared_for_boxes(roots: Sequence[Node]) -> list[Node]:
     """A tree in one variable stays as it is."""
-    names = {step.detail for step in flatten(roots)[0] if step.operation == "variable"}
-    if len(names & COORDINATES) < 2:
+    if len(names_of(*roots) & COORDINATES) < 2:
         return list(roots)
     rewriter = _Rewriter()
     with np.errstate(all="ignore"):
-        return _rebuilt(_rebuilt(roots, rewriter.limit_branches), rewriter.mark_edges)
-
-
-def _rebuilt(roots: Sequence[Node], visit: Callable[[int, Step, list[Node]], Node]) -> list[Node]:
-    steps, outputs = flatten(roots)
-    results = walk(steps, visit)
-    return [results[index] for index in outputs]
+        return walk_trees(walk_trees(roots, rewriter.limit_branches), rewriter.mark_edges)
 
 
 class _Rewriter:
@@ -105,7 +107,7 @@ class _Rewriter:
         for factor, inverse in (factors, factors[::-1]):
             if inverse.operation == "reciprocal" and self._of(inverse).moves:
                 (divisor,) = inverse.operands
-                (unclipped,) = _rebuilt([divisor], _unclipped)
+                (unclipped,) = walk_trees([divisor], _unclipped)
                 parts = [operands[0], factor * exponent.scale, divisor, unclipped]
                 edge = Node("edge", exponent.offset, parts)
                 as_sum = _Sum({edge.digest: 1.0})
@@ -121,16 +123,19 @@ class _Rewriter:
         for whole, shared in ((taken, otherwise), (otherwise, taken)):
             if whole.operation not in ("add", "subtract"):
                 continue
-            orders = [whole.operands, whole.operands[::-1]]
-            for first, rest in orders if whole.operation == "add" else orders[:1]:
+            orders = [whole.operands]
+            if whole.operation == "add":
+                orders.append(whole.operands[::-1])
+            for first, rest in orders:
                 if first.digest == shared.digest:
                     branches = (rest, zero) if whole is taken else (zero, rest)
                     switch = self._switch(condition, *branches)
                     return self._node(whole.operation, None, [shared, switch])
-        limited = self._given(condition, True, taken), self._given(condition, False, otherwise)
-        return self._node("where", None, [condition, *limited])
+        taken = self._given(taken, condition, holds=True)
+        otherwise = self._given(otherwise, condition, holds=False)
+        return self._node("where", None, [condition, taken, otherwise])
 
-    def _given(self, condition: Node, holds: bool, branch: Node) -> Node:
+    def _given(self, branch: Node, condition: Node, *, holds: bool) -> Node:
         """Simplifies and limits the branch, given that the condition holds or that it fails."""
         if not self._traits[branch.digest].fades:
             return branch
@@ -144,12 +149,13 @@ class _Rewriter:
             if not (traits.moves and traits.as_sum.weights):
                 return node
             form = traits.as_sum
-            for limit in (limit for limit in limits if limit.direction == form.direction):
-                ends = sorted(form.scale * end + form.offset for end in (limit.low, limit.high))
-                node = self._node("within", tuple(ends), [node])
+            for direction, low, high in limits:
+                if direction == form.direction:
+                    ends = sorted(form.scale * end + form.offset for end in (low, high))
+                    node = self._node("within", tuple(ends), [node])
             return node
 
-        return _rebuilt([branch], visit)[0]
+        return walk_trees([branch], visit)[0]
 
     def _limits(self, condition: Node, holds: bool) -> Iterator[_Limit]:
         for comparison, is_true in _implied(condition, holds):
@@ -162,7 +168,7 @@ class _Rewriter:
         if not form.weights or not np.isfinite([form.offset, *form.weights.values()]).all():
             return
         end = -form.offset / form.scale
-        margin = is_strict * (_STRICT_MARGIN * abs(end) + _SMALLEST_MARGIN)
+        margin = _STRICT_MARGIN * abs(end) + _SMALLEST_MARGIN if is_strict else 0.0
         if form.scale < 0:
             yield _Limit(form.direction, end + margin, np.inf)
             return
@@ -182,8 +188,8 @@ class _Rewriter:
         node = Node(operation, detail, operands)
         if node.digest not in self._traits:
             parts = [self._of(operand) for operand in operands]
-            own = [str(detail)] if operation == "variable" else []
-            variables = frozenset(own).union(*(part.variables for part in parts))
+            variables = frozenset([str(detail)] if operation == "variable" else [])
+            variables = variables.union(*(part.variables for part in parts))
             fades = can_fade(operation, detail) or any(part.fades for part in parts)
             as_sum = _as_sum(node, [part.as_sum for part in parts])
             self._traits[node.digest] = _Traits(node, as_sum, variables, fades)
@@ -208,7 +214,9 @@ def _implied(condition: Node, holds: bool) -> Iterator[tuple[Node, bool]]:
     """Yields each comparison whose outcome is forced, as the opposite contradicts the condition."""
     steps, _ = flatten([condition])
     for place, node in enumerate(nodes_of(steps)):
-        for is_true in (True, False) if node.operation in ("less", "less_equal") else ():
+        if node.operation not in ("less", "less_equal"):
+            continue
+        for is_true in (True, False):
             outcome = _outcome(steps, place, np.float64(not is_true))
             if outcome and (outcome.high == 0 if holds else outcome.low > 0):
                 yield node, is_true

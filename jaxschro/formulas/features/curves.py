@@ -40,10 +40,8 @@ def have_room(
 
         def watch(index: int, operands: list[Range], result: Range) -> None:
             if index in switches:
-                parts = (
-                    *_sides(steps[index], operands, result),
-                    operands[0].wild | operands[-1].wild,
-                )
+                is_wild = operands[0].wild | operands[-1].wild
+                parts = *_sides(steps[index], operands, result), is_wild
                 stacked = np.array([np.broadcast_to(part, of_boxes.shape[2]) for part in parts])
                 found[_edge_of(steps, index)] = np.nan_to_num(1.0 * stacked)
 

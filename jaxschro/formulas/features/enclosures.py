@@ -70,11 +70,15 @@ class Site:
         return np.where(is_lost, np.inf, _WIDEST + relief)
 
     def result(
-        self, low: Any, high: Any, *operands: Range, wild: Any = None, switches: Any = None
+        self,
+        low: Any,
+        high: Any,
+        *operands: Range,
+        wild: Any = np.False_,
+        switches: Any = np.False_,
     ) -> Range:
         """The range of this operation, with its own flags and those of its operands."""
-        own = (wild, switches, None)
-        flags = [flag if self.judged and flag is not None else np.False_ for flag in own]
+        flags = [wild, switches, np.False_] if self.judged else [np.False_] * 3
         for operand in operands:
             flags = list(map(_union, flags, operand[2:]))
         return Range(low, high, *flags)
@@ -128,7 +132,7 @@ def _reciprocal(site: Site, a: Range) -> Range:
 
 
 def _whole_power(site: Site, a: Range) -> Range:
-    n, wild = site.detail, None
+    n, wild = site.detail, np.False_
     low, high = a[:2] if n % 2 else (a.smallest, a.largest)
     if n > HIGH_POWER:
         lowest, highest = n * np.log(a.smallest), n * np.log(a.largest)
@@ -163,7 +167,7 @@ def _edge(site: Site, exponent: Range, numerator: Range, divisor: Range, unclipp
 
 
 def _wave(crest: float, site: Site, a: Range) -> Range:
-    """`cos(a - crest)`."""
+    """Encloses `cos(a - crest)`, for a crest of 0 or π / 2."""
     start, end = (a.low - crest) / (2 * np.pi), (a.high - crest) / (2 * np.pi)
     ends = [(np.sin if crest else np.cos)(edge) for edge in a[:2]]
     low = np.where(np.floor(end - 0.5) >= start - 0.5, -1.0, np.minimum(*ends))
@@ -309,7 +313,8 @@ def _table(site: Site, a: Range) -> Range:
     table = site.detail
     points, values = table.turning_points
     first, beyond = np.searchsorted(points, a.low, "right"), np.searchsorted(points, a.high, "left")
-    ends, last = [table.evaluate(np, end) for end in a[:2]], points.size - 1
+    ends = [table.evaluate(np, end) for end in a[:2]]
+    last = points.size - 1
     least, most = _extremes(values, first.clip(None, last), (beyond - 1).clip(first, last))
     low = np.minimum(np.minimum(*ends), np.where(beyond > first, least, ends[0]))
     high = np.maximum(np.maximum(*ends), np.where(beyond > first, most, ends[0]))
@@ -323,20 +328,23 @@ def _table(site: Site, a: Range) -> Range:
 
 def _coarse_table(site: Site, a: Range) -> Range:
     """A piece may hold many knots if they cover it evenly and none of their bends stands out."""
-    table, (low, high, *_) = site.detail, _table(site, a)
+    table = site.detail
+    low, high, *_ = _table(site, a)
     first = np.searchsorted(table.breaks, a.low, "left").clip(None, table.breaks.size - 1)
     last = (np.searchsorted(table.breaks, a.high, "right") - 1).clip(first)
     totals = np.append(0, np.cumsum(table.bends))
     mean = (totals[last + 1] - totals[first]) / (last + 1 - first)
-    closest = _extremes(
-        np.diff(table.breaks), np.minimum(first, last - 1).clip(0), (last - 1).clip(0)
-    )[0]
+    widths = np.diff(table.breaks)
+    closest, _ = _extremes(widths, np.minimum(first, last - 1).clip(0), (last - 1).clip(0))
+    _, sharpest = _extremes(table.bends, first, last)
     is_even = a.width <= _ISOLATED * closest * (last - first)
-    wild = (last > first) & ~(
-        is_even & (_extremes(table.bends, first, last)[1] <= _ISOLATED * mean)
-    )
+    wild = (last > first) & ~(is_even & (sharpest <= _ISOLATED * mean))
     jumps = np.searchsorted(table.jumps, a.high, "right") - np.searchsorted(table.jumps, a.low)
     return site.result(low, high, a, wild=wild, switches=(jumps > 0) & (a.width > 0))
+
+
+def _abs(site: Site, a: Range) -> Range:
+    return site.result(a.smallest, a.largest, a, switches=(a.low < 0) & (a.high >= 0))
 
 
 def _root(site: Site, a: Range) -> Range:
@@ -362,9 +370,7 @@ RULES: dict[str, Callable[..., Range]] = {
     **{name: partial(_singular, name, (-1, 1), (-1, 1)) for name in ("arcsin", "arctanh")},
     "arccosh": partial(_singular, "arccosh", (1, np.inf), (1,)),
     "cbrt": partial(_singular, "cbrt", (-np.inf, np.inf), (0,)),
-    "abs": lambda site, a: site.result(
-        a.smallest, a.largest, a, switches=(a.low < 0) & (a.high >= 0)
-    ),
+    "abs": _abs,
     **{name: partial(_stairs, getattr(np, name)) for name in STAIRS},
     "logaddexp": _logaddexp,
     "nan_if": _nan_if,

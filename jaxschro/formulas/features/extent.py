@@ -27,7 +27,7 @@ def extent(root: Node, domain: tuple[float, float] | None) -> Extent:
     try:
         steps, outputs = flatten(real_trees(root))
     except Unsearchable:
-        return Extent(np.nan, np.nan, False)
+        return Extent(np.nan, np.nan, is_finite=False)
     is_shape = any(step.operation == "variable" and step.detail == "x" for step in steps)
     if is_shape:  # The pieces are those of `x`.
         coordinates["t"] = Range(np.zeros(1), anything.high)

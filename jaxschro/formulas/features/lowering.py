@@ -10,7 +10,7 @@ from jaxschro.coordinates import COORDINATES
 from jaxschro.formulas.features.enclosures import RULES
 from jaxschro.formulas.operations import CONDITIONS, REAL_VALUED
 from jaxschro.formulas.special import polynomial
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, on_plateaus, walk
+from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, names_of, on_plateaus, walk
 
 _Parts = tuple[Node, Node]  # real and imaginary
 _ZERO = as_node(0)
@@ -24,6 +24,8 @@ class Unsearchable(Exception):
 
 
 def real_trees(root: Node) -> _Parts:
+    """The real and the imaginary part of a tree, in operations that have enclosures."""
+
     def visit(index: int, step: Step, operands: list[_Parts]) -> _Parts:
         operation, detail = step.operation, step.detail
         takes_complex = not complex_steps.isdisjoint(step.operands)
@@ -131,19 +133,17 @@ def _equal(a: Node, b: Node) -> Node:
     # The derivative of a maximum asks which operand it equals, which intervals cannot decide.
     for one, extreme in ((a, b), (b, a)):
         if extreme.operation in ("maximum", "minimum"):
-            for own, other in (extreme.operands, extreme.operands[::-1]):
-                if own.digest == one.digest:
+            for operand, other in (extreme.operands, extreme.operands[::-1]):
+                if operand.digest == one.digest:
                     is_least = extreme.operation == "minimum"
-                    return _real("less_equal", *((own, other) if is_least else (other, own)))
+                    lower, upper = (operand, other) if is_least else (other, operand)
+                    return _real("less_equal", lower, upper)
     return apply("not", apply("isnan", a)) if a.digest == b.digest else apply("equal", a, b)
 
 
 def _remainder(stairs: str, a: Node, b: Node) -> Node:
     remainder = a - b * _real(stairs, _over(a, b))
-    varies = any(
-        step.detail in COORDINATES for step in flatten([b])[0] if step.operation == "variable"
-    )
-    return _nan_if(remainder, _real("equal", b, 0)) if varies else remainder
+    return _nan_if(remainder, _real("equal", b, 0)) if names_of(b) & COORDINATES else remainder
 
 
 def _size(a: Node, b: Node) -> Node:
@@ -197,7 +197,8 @@ def _complex(operation: str, detail: Any, *operands: _Parts) -> _Parts:
     def scaled(factor: complex, value: _Parts) -> _Parts:
         return _product((as_node(factor.real), as_node(factor.imag)), value)
 
-    z, (x, y), other = operands[0], operands[0], operands[-1]
+    z, other = operands[0], operands[-1]
+    x, y = z
     match operation:
         case "add" | "subtract" | "negative" | "stop_gradient":
             reals, imaginaries = zip(*operands, strict=True)

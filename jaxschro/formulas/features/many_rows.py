@@ -5,6 +5,7 @@ found and named by the search of a single row.
 """
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
@@ -27,7 +28,17 @@ from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import compute
 from jaxschro.formulas.rounding import ARITHMETIC
-from jaxschro.formulas.tree import Node, Step, apply, as_node, flatten, nodes_of, variable, walk
+from jaxschro.formulas.tree import (
+    Node,
+    Step,
+    apply,
+    as_node,
+    flatten,
+    names_by_step,
+    nodes_of,
+    variable,
+    walk_trees,
+)
 
 _MOST_ROWS = 256  # in one pass; more would leave each too small a share of its pieces
 _PARTS = 4  # of rows that need too many pieces together; halves would fail more often
@@ -60,9 +71,8 @@ def survey_each(
     alone = partial(survey, formula, domain=domain, end=end, every_period=every_period)
     if not names:
         return [alone({})] * len(next(iter(values.values())))
-    if arrays := [
-        name for name in names if name in formula.array_names or values[name].dtype == object
-    ]:
+    arrays = [name for name in names if name in formula.array_names or values[name].dtype == object]
+    if arrays:
         search = partial(survey_each, domain=domain, end=end, every_period=every_period)
         return _with_arrays_filled_in(formula, values, arrays, search)
     # Sorting makes neighbours of the rows that need the same cuts.
@@ -77,7 +87,7 @@ def survey_each(
         key = cuts, found.unseen, found.degree, found.notices
         surveys.update(dict.fromkeys(rows.tolist(), distinct.setdefault(key, found)))
 
-    waiting = np.array_split(np.arange(len(table)), -(-len(table) // _MOST_ROWS))
+    waiting = np.array_split(np.arange(len(table)), math.ceil(len(table) / _MOST_ROWS))
     while waiting:
         if (rows := waiting.pop()).size == 1:
             keep(rows, alone(dict(zip(names, table[rows[0]], strict=True))))
@@ -109,8 +119,8 @@ def _with_arrays_filled_in(
     surveys: dict[int, Survey] = {}
     for rows in _groups(zip(*(values[name] for name in names), strict=True)):
         filled = Formula(formula.tree({name: values[name][rows[0]] for name in names}))
-        own = {name: column[rows] for name, column in values.items()}
-        surveys.update(zip(rows, search(filled, own), strict=True))
+        columns = {name: column[rows] for name, column in values.items()}
+        surveys.update(zip(rows, search(filled, columns), strict=True))
     return [surveys[row] for row in range(len(surveys))]
 
 
@@ -128,7 +138,7 @@ def _in_one_pass(
     every = list(range(len(next(iter(values.values())))))
     runs: list[Any] = []
     for variables in search.passes:
-        if variables.bit_count() == 1:
+        if len(variables) == 1:
             runs.append(search.run(variables, search.rectangle[..., None]))
             continue
         by_row: list[dict[int, Found]] = [{} for _ in search.names]
@@ -164,8 +174,8 @@ def _alike(
 def _search_of(
     formula: Formula, values: _Columns, rectangle: np.ndarray, every_period: bool
 ) -> Search:
-    """A search whose steps are those of each row's own, with columns in place of some constants."""
-    _require_alike([values[name] for name in _single_names(formula)])
+    """A search with the steps that each row has alone, but with columns for some constants."""
+    _require_alike([values[name] for name in _deciding_names(formula)])
     fixed = {name: column[0] for name, column in values.items() if (column == column[0]).all()}
     root = formula.tree(fixed)
     # Lowering needs the first folding, and makes new operations on names alone for the second.
@@ -192,17 +202,16 @@ def _require_alike(traits: Sequence[np.ndarray]) -> None:
         raise _Unlike([row.tobytes() for row in np.stack(traits, axis=1)])
 
 
-def _single_names(formula: Formula) -> frozenset[str]:
+def _deciding_names(formula: Formula) -> set[str]:
     """The names in which rows must agree to share a pass."""
-    names: list[frozenset[str]] = []
-    single: frozenset[str] = frozenset()
-    for step in formula.steps:
+    names, deciding = names_by_step(formula.steps), set[str]()
+    for index, step in enumerate(formula.steps):
         parts = [names[place] for place in step.operands]
-        names.append(frozenset([step.detail] if step.operation == "variable" else []).union(*parts))
-        single = single.union(*parts[_SINGLE_OPERANDS.get(step.operation, slice(0))])
-        if step.operation == "power" and names[-1] & COORDINATES:
-            single = single.union(*(part for part in parts if not part & COORDINATES))
-    return single - COORDINATES
+        if step.operation in _SINGLE_OPERANDS:
+            deciding.update(*parts[_SINGLE_OPERANDS[step.operation]])
+        elif step.operation == "power" and names[index] & COORDINATES:
+            deciding.update(*(part for part in parts if not part & COORDINATES))
+    return deciding - COORDINATES
 
 
 def _folded(roots: Sequence[Node], values: _Columns) -> tuple[list[Node], _Columns]:
@@ -226,7 +235,7 @@ def _folded(roots: Sequence[Node], values: _Columns) -> tuple[list[Node], _Colum
         if not operands:
             is_column = step.operation == "variable" and step.detail not in COORDINATES
             return values[step.detail] if is_column else Node(step.operation, step.detail)
-        nodes = [own for own in operands if isinstance(own, Node)]
+        nodes = [operand for operand in operands if isinstance(operand, Node)]
         if len(nodes) == len(operands) or not all(node.is_constant for node in nodes):
             return apply(step.operation, *map(named, operands), detail=step.detail)
         given = [part.detail if isinstance(part, Node) else part for part in operands]
@@ -236,10 +245,9 @@ def _folded(roots: Sequence[Node], values: _Columns) -> tuple[list[Node], _Colum
         rows = np.broadcast(*given)
         return np.array([compute(np, step.operation, step.detail, *row) for row in rows])
 
-    steps, outputs = flatten(roots)
     with np.errstate(all="ignore"):
-        results = walk(steps, visit)
-    folded = [named(results[index]) for index in outputs]
+        results = walk_trees(roots, visit)
+    folded = [named(result) for result in results]
     # A tree is simplified where a constant is 0 or 1, or equals another.
     special = [0, 1, *(step.detail for step in flatten(folded)[0] if step.operation == "constant")]
     special = [*np.real(special), *np.imag(special)]

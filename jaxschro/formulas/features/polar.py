@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxschro.coordinates import AXES
 from jaxschro.formulas.features.enclosures import HIGH_POWER
-from jaxschro.formulas.tree import Node, Step, as_node, flatten, nodes_of, walk
+from jaxschro.formulas.tree import Node, Step, as_node, flatten, names_by_step, nodes_of, walk
 
 _MOST_CENTRES = 2  # The terms of more could cancel everywhere but between them.
 _MOST_TURNS = 12  # of a sine around its centre
@@ -20,14 +20,12 @@ _MOST_STRETCH = 12.0  # of one axis against another; a flatter cone is a narrow 
 def for_several_axes(roots: Sequence[Node], rectangle: np.ndarray) -> list[Node]:
     """The result has the same ranges and features, but serves only the search."""
     steps, outputs = flatten(roots)
-    nodes, lengths = nodes_of(steps), dict(zip(AXES, np.ptp(rectangle[:-1], axis=1), strict=False))
-    axes: dict[bytes, frozenset[str]] = {}
-    for node in nodes:
-        named = [node.detail] if node.operation == "variable" else []
-        axes[node.digest] = frozenset(named).union(*(axes[part.digest] for part in node.operands))
+    nodes = nodes_of(steps)
+    names = {node.digest: used for node, used in zip(nodes, names_by_step(steps), strict=True)}
+    lengths = dict(zip(AXES, np.ptp(rectangle[:-1], axis=1), strict=False))
 
     def is_fixed(node: Node) -> bool:
-        return axes[node.digest].isdisjoint(AXES)
+        return names[node.digest].isdisjoint(AXES)
 
     def slope(node: Node, weight: float = 1.0) -> tuple[str, float] | None:
         """If it is linear along one axis: that axis, and its change across the domain."""
@@ -53,7 +51,8 @@ def for_several_axes(roots: Sequence[Node], rectangle: np.ndarray) -> list[Node]
         node.digest: found for node in nodes if (found := _as_root(node)) and is_radius(found[0])
     }
     angles = {node.digest for node in nodes if is_angle(node)}
-    radii = radii if len({square.digest for square, _ in radii.values()}) <= _MOST_CENTRES else {}
+    if len({square.digest for square, _ in radii.values()}) > _MOST_CENTRES:
+        radii = {}
     rebuilt: dict[bytes, Node] = {}
 
     def rewritten(node: Node, operands: list[Node]) -> Node:
@@ -66,8 +65,8 @@ def for_several_axes(roots: Sequence[Node], rectangle: np.ndarray) -> list[Node]
                 phase = sum((rebuilt[term.digest] * weight for term, weight in rest), as_node(0))
                 parts = [Node("sin", None, [phase]), *(rebuilt[a.digest] for a in angle.operands)]
                 return Node("around", node.digest.hex(), parts)
-        is_across = node.operation == "table" and len(axes[node.digest] & {*AXES}) > 1
-        if is_across and (node.detail.cubic or "t" not in axes[node.digest]):
+        is_across = node.operation == "table" and len(names[node.digest] & {*AXES}) > 1
+        if is_across and (node.detail.cubic or "t" not in names[node.digest]):
             return Node("coarse_table", node.detail, operands)
         return Node(node.operation, node.detail, operands)
 
@@ -107,11 +106,10 @@ def _squares_in(node: Node, weight: float) -> list[tuple[Node, float]]:
     if node.operation == "add":
         first, second = (_squares_in(part, weight) for part in node.operands)
         return first + second if first and second else []
-    for factor, other in (
-        (node.operands, node.operands[::-1]) if node.operation == "multiply" else ()
-    ):
-        if factor.is_constant and factor.detail > 0:
-            return _squares_in(other, weight * factor.detail)
+    if node.operation == "multiply":
+        for factor, other in (node.operands, node.operands[::-1]):
+            if factor.is_constant and factor.detail > 0:
+                return _squares_in(other, weight * factor.detail)
     return []
 
 

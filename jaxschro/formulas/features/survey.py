@@ -1,5 +1,6 @@
 """Where a formula is narrow, jumps, has kinks or poles; or why that cannot be said."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -18,7 +19,7 @@ from jaxschro.coordinates import (
 )
 from jaxschro.formulas.features.enclosures import HIGH_POWER
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
-from jaxschro.formulas.features.search import MOST_PIECES, Found, OverBudget, Search
+from jaxschro.formulas.features.search import MOST_PIECES, Found, OverBudget, Search, Variables
 from jaxschro.formulas.features.table_ends import overreaches
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.operations import COMPARISONS, STAIRS
@@ -117,7 +118,7 @@ def merged(surveys: list[Survey]) -> Survey:
 
 
 def rectangle_of(domain: Domain, end: float) -> np.ndarray:
-    """As a `Search` takes it."""
+    """The ends of each axis and then of `t`, as `(variables, 2)`."""
     return np.append(domain, (0.0, end)).reshape(-1, 2)
 
 
@@ -159,17 +160,17 @@ def concluded(
     values: Mapping[str, Any],
     unseen: str | None = None,
 ) -> Survey:
-    """From what a search found in each variable. Each value is a number, or is `(rows, 1, 1)`."""
+    """The survey that follows from what a search found in each variable.
+
+    Each of `values` is a number, or is `(rows, 1, 1)`.
+    """
     degrees, names = _degrees(search), search.names
 
     def sample(name: str, others: Mapping[str, np.ndarray], places: np.ndarray) -> np.ndarray:
-        """As `(rows, places, others)`."""
-        samples = np.nan_to_num(
-            formula.evaluate(np, {**values, **others, name: places[:, None]}), posinf=0, neginf=0
-        )
-        return np.broadcast_to(
-            samples, np.broadcast(samples, np.zeros((search.rows, 1, 1)), places[:, None]).shape
-        )
+        """The formula's values as `(rows, places, others)`, with zero for those not finite."""
+        samples = formula.evaluate(np, {**values, **others, name: places[:, None]})
+        shape = np.broadcast_shapes(np.shape(samples), (search.rows, places.size, 1))
+        return np.broadcast_to(np.nan_to_num(samples, posinf=0, neginf=0), shape)
 
     cuts = [_cuts(search, axis, found[axis], degrees[axis]) for axis in range(len(names))]
     partitions = []
@@ -192,7 +193,7 @@ def concluded(
             partition._replace(cuts=np.union1d(partition.cuts, more.cuts))
             for partition, more in zip(partitions, _blind(search.rectangle), strict=True)
         ]
-    is_polynomial = not (any(bits & 1 for bits in search.passes) or search.tables_of(1))
+    is_polynomial = not (any(0 in variables for variables in search.passes) or search.tables_of(0))
     return Survey(
         tuple(partitions[:-1]),
         partitions[-1],
@@ -203,10 +204,11 @@ def concluded(
 
 
 def _blind(rectangle: np.ndarray) -> list[Partition]:
-    pieces = [_BLIND_PIECES[len(rectangle) - 2]] * (len(rectangle) - 1) + [_BLIND_PIECES[0]]
-    return [
-        Partition(np.linspace(a, b, n + 1)) for (a, b), n in zip(rectangle, pieces, strict=True)
-    ]
+    """Equal pieces in each variable, for where the search has failed."""
+    *axes, times = rectangle
+    in_space = [np.linspace(a, b, _BLIND_PIECES[len(axes) - 1] + 1) for a, b in axes]
+    in_time = np.linspace(times[0], times[1], _BLIND_PIECES[0] + 1)
+    return [Partition(cuts) for cuts in (*in_space, in_time)]
 
 
 def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey:
@@ -226,14 +228,14 @@ def _with_table_ends(found: Survey, root: Node, rectangle: np.ndarray) -> Survey
     for kind, advice in _PAST_ENDS.items():
         if kind in texts:
             cause = advice.format(texts[kind])
-            found = replace(
-                found, unseen=f"{cause}. Also, {found.unseen}" if found.unseen else cause
-            )
+            if found.unseen:
+                cause += f". Also, {found.unseen}"
+            found = replace(found, unseen=cause)
     return found
 
 
-def _too_much(error: OverBudget, search: Search, variables: int) -> str:
-    axes = search.axes_of(variables)
+def _too_much(error: OverBudget, search: Search, variables: Variables) -> str:
+    axes = sorted(variables)
     names = [search.names[axis] for axis in axes]
     # A singular point is found only to rounding.
     point = np.round(error.point / search.rounding, -3) * search.rounding + 0.0
@@ -250,7 +252,7 @@ def _degrees(search: Search) -> np.ndarray:
     """The degree in each variable. A tame function has the degree of its argument."""
     degrees: list[np.ndarray] = []
     for step, variables in zip(search.steps, search.variables, strict=True):
-        linear = variables >> np.arange(len(search.names)) & 1
+        linear = np.array([line in variables for line in range(len(search.names))], float)
         parts = np.array([degrees[i] for i in step.operands] or [linear], float)
         if step.operation == "multiply":
             degrees.append(parts.sum(axis=0))
@@ -266,7 +268,7 @@ def _degrees(search: Search) -> np.ndarray:
 
 def _cuts(search: Search, axis: int, found: list[Found], degree: float) -> np.ndarray:
     ends = search.rectangle[axis]
-    knots = [table.every.clip(*ends) for table in search.tables_of(1 << axis)]
+    knots = [table.every.clip(*ends) for table in search.tables_of(axis)]
     series = (step.detail for step in search.steps if step.operation == "series")
     knots += [part.cuts[axis].clip(*ends) for part in series if axis < len(part.cuts)]
     fewest = np.linspace(ends[0], ends[1], _FEWEST_PIECES + 1)
@@ -289,10 +291,14 @@ def _merged(search: Search, axis: int, found: list[Found]) -> np.ndarray:
     return np.vstack([low[starts], np.maximum.reduceat(slivers[1:], starts, axis=1)])
 
 
-def between_slivers(search: Search, found: Sequence[list[Found]], variables: int) -> np.ndarray:
+def between_slivers(
+    search: Search, found: Sequence[list[Found]], variables: Variables
+) -> np.ndarray:
     """The first boxes of a search in these variables. One across a jump would stay wild."""
+    if len(variables) == 1:
+        return search.rectangle[..., None]
     sides = [ends[:, None] for ends in search.rectangle]
-    for axis in search.axes_of(variables) if variables.bit_count() > 1 else ():
+    for axis in variables:
         (start, end), margin = search.rectangle[axis], search.rounding[axis]
         low, high = _merged(search, axis, found[axis])[:2]
         pieces = np.stack([np.append(start, high + margin), np.append(low - margin, end)])
@@ -305,7 +311,8 @@ def between_slivers(search: Search, found: Sequence[list[Found]], variables: int
 
 
 def _some(places: np.ndarray) -> np.ndarray:
-    return places[:: -(-places.size // _MOST_PROBES)]
+    """At most `_MOST_PROBES` of the places, taken at equal strides."""
+    return places[:: math.ceil(places.size / _MOST_PROBES)]
 
 
 def _classified(
@@ -316,13 +323,14 @@ def _classified(
     sample: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[Partition, str | None]:
     """Tells jumps from kinks by the values on both sides, and names what no probe can measure."""
-    (start, end), name = search.rectangle[axis], spelt(search.names[axis])
+    start, end = search.rectangle[axis]
+    name = spelt(search.names[axis])
     slack = SAME_PLACE * max(abs(start), abs(end))
     slivers = _merged(search, axis, found)
     (low, high), size = slivers[:2], slivers[2:]
     brackets = zip(low - slack / 8, high + slack / 8, strict=True)
     places = np.array([shortest_between(a, b) for a, b in brackets])
-    tables, problem = search.tables_of(1 << axis), None
+    tables, problem = search.tables_of(axis), None
     jumps = [_NONE, *(table.jumps for table in tables)]
     kinks = [_NONE, *(table.rough for table in tables)]
     if places.size:

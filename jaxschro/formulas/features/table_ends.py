@@ -9,7 +9,7 @@ from jaxschro.coordinates import spelt, variables_for
 from jaxschro.formulas.features.places import place_where
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tables import PastEnds
-from jaxschro.formulas.tree import Node, apply, as_node, nodes_of
+from jaxschro.formulas.tree import Node, apply, as_node, flatten, names_of, nodes_of
 
 _NEVER, _ALWAYS = as_node(0), as_node(1)
 
@@ -21,7 +21,7 @@ class Overreach(NamedTuple):
 
 
 def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
-    """One for each table whose ends matter. `rectangle` is as for a `Search`."""
+    """Yields each table that may be read past an end that matters, within the `rectangle`."""
     for node, is_read in _reads(root):
         table, (argument,) = node.detail, node.operands
         low, high = table.reach
@@ -32,9 +32,10 @@ def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
         (*x, t), is_sure = found
         value = float(Formula(argument).sample({}, tuple(x), t))
         end = table.ends[int(value > table.ends.mean())]
-        text = f"named {table.name} " * bool(table.name) + f"that ends at {end:.10g} "
+        text = f"named {table.name} " if table.name else ""
+        text += f"that ends at {end:.10g} "
         text += f"is read at {value:.10g}" if is_sure else "may be read past that end"
-        names = Formula(condition).names
+        names = names_of(condition)
         point = zip(variables_for(len(x)), (*x, t), strict=True)
         places = [f"{spelt(name)} = {at:.6g}" for name, at in point if name in names]
         text += f", where {' and '.join(places)}" if places else ""
@@ -43,7 +44,7 @@ def overreaches(root: Node, rectangle: np.ndarray) -> Iterator[Overreach]:
 
 def _reads(root: Node) -> list[tuple[Node, Node]]:
     """The tables whose ends matter, each with the condition under which its value is used."""
-    steps = Formula(root).steps
+    steps, _ = flatten([root])
     nodes = nodes_of(steps)
     # The condition under which each node is not zero. A gradient turns `where` into a product.
     is_on: list[Node] = []

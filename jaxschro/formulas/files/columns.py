@@ -37,12 +37,15 @@ def columns_of_numbers(path: Path) -> list[int]:
     for delimiter in _DELIMITERS:
         rows = [row for _, row in _split(lines, delimiter, keep_empty=True)]
         filled = [tuple(i for i, cell in enumerate(row) if _NUMBER.fullmatch(cell)) for row in rows]
-        for places, count in Counter(found for found in filled if len(found) > 1).most_common(1):
-            header = rows[filled.index(places) - 1]
-            names = dict(enumerate(header))
-            ordered = sorted(places, key=lambda i: _rank(names.get(i, "")))
-            headings = [names.get(i, "") for i in places] if filled.index(places) else []
-            readings.append((count, len(places), [i + 1 for i in ordered], headings))
+        counts = Counter(places for places in filled if len(places) > 1)
+        if not counts:
+            continue
+        ((places, count),) = counts.most_common(1)
+        first = filled.index(places)
+        names = dict(enumerate(rows[first - 1]))
+        ordered = sorted(places, key=lambda i: _rank(names.get(i, "")))
+        headings = [names.get(i, "") for i in places] if first else []
+        readings.append((count, len(places), [i + 1 for i in ordered], headings))
     if not readings:
         return []
     _, count, ordered, headings = max(readings, key=lambda reading: reading[:2])
@@ -82,8 +85,10 @@ def read_columns(
     # Right above the data, a word beside a number is a mistyped row rather than a header.
     if 0 < start < len(rows) and len(above := rows[start - 1][1]) == 2:
         is_like_data = _MISSING.fullmatch(above[0]) or _MISTYPED.fullmatch(above[0])
-        start -= bool(_NUMBER.fullmatch(above[1]) and (delimiter != " " or is_like_data))
-    data = [entry for entry in rows[start:] if not (start and entry[1] == rows[start - 1][1])]
+        if _NUMBER.fullmatch(above[1]) and (delimiter != " " or is_like_data):
+            start -= 1
+    header = rows[start - 1][1] if start else []
+    data = [(number, row) for number, row in rows[start:] if row != header]  # It may be repeated.
     for number, row in data:
         if not _is_pair(row):
             every = _without_thousands(_split(lines, delimiter, keep_empty=True), delimiter)
@@ -92,7 +97,6 @@ def read_columns(
         raise InputError(f"{path} has fewer than two rows of two numbers (x and the value).")
     _check_decimal_mark(path, data, delimiter, decimal)
     values = np.array([[_to_float(cell) for cell in row] for _, row in data])
-    header = rows[start - 1][1] if start else []
     if columns is None and [bool(_POSITION.match(name)) for name in header] == [False, True]:
         values = values[:, ::-1]
     return values[:, 0], values[:, 1]
@@ -173,7 +177,9 @@ def _split(lines: list[tuple[int, str]], delimiter: str, *, keep_empty: bool) ->
 
 def _without_thousands(rows: list[_Row], delimiter: str) -> list[_Row]:
     """One number with both marks, as 1,352.125, settles which of them groups the digits."""
-    for group, decimal in (",.", ".,") if delimiter != "," else ():
+    if delimiter == ",":
+        return rows
+    for group, decimal in (",.", ".,"):
         digits = rf"[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+"
         if any(re.fullmatch(rf"{digits}\{decimal}\d+", cell) for _, row in rows for cell in row):
             grouped = re.compile(rf"{digits}(\{decimal}\d+)?")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxschro.formulas.formula import Formula
-from jaxschro.formulas.operations import CONDITIONS
+from jaxschro.formulas.operations import CONDITIONS, STAIRS
 from jaxschro.formulas.tree import Step
 from jaxschro.shapes import Array, Values
 
@@ -13,8 +13,7 @@ _SINGLE = 1e-6  # a function may round to single precision on the way, which a t
 _ROUNDING = 2e-15  # of one operation, in NumPy or in XLA
 _TRIALS = 24  # each has an even chance to cross a jump that lies within the rounding
 _MARGIN = 8  # on the largest change that the trials show
-_EXACT = {*CONDITIONS, "constant", "where", "lookup", "entry"}
-_EXACT |= {"floor", "ceil", "round", "trunc", "sign"}
+_EXACT = {*CONDITIONS, *STAIRS, "sign", "constant", "where", "lookup", "entry"}
 
 
 def agrees(formula: Formula, values: Values, expected: Array) -> bool:

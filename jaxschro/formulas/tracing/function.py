@@ -1,7 +1,7 @@
 """Data given as Python callables, whose arguments are matched by name. They are traced at once."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tabulated import Tabulated, stray_reads
 from jaxschro.formulas.tracing.agreement import agrees
 from jaxschro.formulas.tracing.indices import reads_past_an_end
-from jaxschro.formulas.tree import Node, apply, as_node, variable
+from jaxschro.formulas.tree import Node, apply, as_node, marked, variable
 from jaxschro.shapes import Values
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class ByName:
         # A function may have had a default of this name before the problem supplied it.
         if "final_time" in parameters and parameters["final_time"].default is not _NO_DEFAULT:
             known = set(known) - {"final_time"}
-        parameters = {name: own for name, own in parameters.items() if name not in self.tables}
+        parameters = {name: given for name, given in parameters.items() if name not in self.tables}
         for name, given in parameters.items():
             is_starred = given.kind in (given.VAR_KEYWORD, given.VAR_POSITIONAL)
             if name not in known and given.default is given.empty and not is_starred:
@@ -164,8 +164,9 @@ def freeze(function: Callable[..., Any], known: Collection[str], examples: Value
         if first.digest != second.digest:
             raise _not_pointwise("it changes with the number of points, or from call to call")
         # The reads add nothing to the value, but the survey sees them.
-        for read in (node for node in reads if not node.is_constant):
-            first += apply("isnan", read)
+        for read in reads:
+            if not read.is_constant:
+                first += apply("isnan", read)
         formula = FrozenFunction(first, call, _strict(call) if translator.has_indexed else None)
         if _agrees_step_by_step(formula, call, examples):
             return formula
@@ -193,30 +194,33 @@ def _agrees_step_by_step(formula: Formula, call: ByName, examples: Values) -> bo
 
     places = {axis: np.reshape(examples[axis], (-1, 1)) for axis in AXES if axis in examples}
     t = np.ravel(examples["t"])[:_TIMES_COMPARED]
-    values, traced = {**examples, **places, "t": t}, call.trace(places["x"].shape, t.shape)
-    (expected,) = replay(
-        traced, [np.asarray(numbers_of(values[name]), float) for name in call.names]
-    )
+    values = {**examples, **places, "t": t}
+    arguments = [np.asarray(numbers_of(values[name]), float) for name in call.names]
+    (expected,) = replay(call.trace(places["x"].shape, t.shape), arguments)
     return agrees(formula, values, expected)
 
 
 def _tree(translator: "Translator", call: ByName, points: int, times: int) -> Node:
-    """Runs the jaxpr on arrays of nodes, in which every point is marked."""
-    shapes: Mapping[str, tuple[int, ...]] = dict.fromkeys(AXES, (points, 1)) | {"t": (times,)}
-    arguments = []
-    for name in call.names:
-        nodes = np.empty(shapes.get(name, call.shapes[name]), object)
-        for i in range(nodes.size):
-            is_entry = nodes.ndim and name not in shapes
-            nodes.flat[i] = node = apply("entry", variable(name), i) if is_entry else variable(name)
-            node.points = (name in shapes) << (i + points * (name == "t"))
-        arguments.append(nodes)
-    (result,) = translator.run(call.trace(shapes["x"], shapes["t"]), arguments)
+    """Runs the jaxpr on arrays of nodes, in which every place and every time has its mark."""
+    place_marks = [1 << i for i in range(points)]
+    time_marks = [1 << (points + j) for j in range(times)]
+
+    def argument(name: str) -> np.ndarray:
+        if name in AXES:
+            return marked(name, place_marks).reshape(points, 1)
+        if name == "t":
+            return marked(name, time_marks)
+        if shape := call.shapes[name]:
+            entries = [apply("entry", variable(name), i) for i in range(np.prod(shape))]
+            return np.array(entries, object).reshape(shape)
+        return np.array(variable(name), object)
+
+    (result,) = translator.run(call.trace((points, 1), (times,)), list(map(argument, call.names)))
     first = as_node(result[0, 0])
     for (i, j), entry in np.ndenumerate(result):
         node = as_node(entry)
-        if foreign := node.points & ~(1 << i | 1 << (points + j)):
-            name = "x" if foreign % (1 << points) else "t"
+        if foreign := node.points & ~(place_marks[i] | time_marks[j]):
+            name = "x" if any(foreign & mark for mark in place_marks) else "t"
             mixing = (_MIXING[seen] for seen in translator.seen if seen in _MIXING)
             used = next(mixing, "other points")
             raise _not_pointwise(f"it takes {used} from the array {name}")

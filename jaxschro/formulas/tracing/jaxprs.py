@@ -68,8 +68,12 @@ class Translator:
             return [as_numbers(table, equation.outvars[0].aval.dtype)]
         if name == "call_hi_primitive":
             return self.run(_expanded(equation), operands)
-        if name in ("scan", "while", "cond"):
-            return getattr(self, f"_{name}")(operands, **parameters)
+        if name == "scan":
+            return self._scan(operands, **parameters)
+        if name == "while":
+            return self._while(operands, **parameters)
+        if name == "cond":
+            return self._cond(operands, parameters["branches"])
         if not equation.outvars:
             return []  # such as printing
         is_constant = all(operand.dtype != object for operand in operands)
@@ -119,7 +123,8 @@ class Translator:
             fixed, end, _ = np.cumsum([len(group) for group in sizes["ft_in"].unpack()])
         else:
             raise Untranslatable("JAX's scan")
-        state, outputs, order = list(operands[fixed:end]), [], -1 if reverse else 1
+        state, outputs = list(operands[fixed:end]), []
+        order = -1 if reverse else 1
         for i in range(length)[::order]:
             slices = (operand[i, ...] for operand in operands[end:])
             results = self.run(jaxpr, [*operands[:fixed], *state, *slices])
@@ -138,7 +143,7 @@ class Translator:
                 return state
             state = self.run(body_jaxpr, [*operands[split:end], *state])
 
-    def _cond(self, operands: Arrays, branches: Sequence[Any], **others: Any) -> Arrays:
+    def _cond(self, operands: Arrays, branches: Sequence[Any]) -> Arrays:
         cases = zip(*(self.run(branch, operands[1:]) for branch in branches), strict=True)
         return [each(select, operands[0], *case) for case in cases]
 

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtr
 
 from jaxschro.formulas.tables import PastEnds, Pieces
 from jaxschro.formulas.tracing.node_arrays import Arrays
-from jaxschro.formulas.tree import Node, apply, as_node, variable
+from jaxschro.formulas.tree import Node, apply, as_node, marked
 
 _POINTWISE: dict[str, tuple[Callable[..., Any], int, Callable[..., Node]]] = {
     "floor_divide": (jnp.floor_divide, 2, partial(apply, "floor_divide")),
@@ -100,8 +100,11 @@ def sinc_series(closed: Any, spell_out: _SpellOut) -> dict[int, Callable[..., No
         tests[0]: lambda a, b: apply("less", apply("whole_power", a - b, detail=2), _NEAR_ZERO**2)
     }
     for count, (number, branch) in enumerate(branches.items()):
-        order, (shape,) = count.bit_count(), (atom.shape for atom in branch.in_avals)
-        if not np.allclose(spell_out(branch, [np.zeros(shape)]), _sinc_derivative(order, 0.0)):
+        order = count.bit_count()
+        (argument,) = branch.in_avals
+        if not np.allclose(
+            spell_out(branch, [np.zeros(argument.shape)]), _sinc_derivative(order, 0.0)
+        ):
             return {}
         rules[number] = partial(_sinc_derivative, order)
     return rules
@@ -133,12 +136,11 @@ def _candidate(name: str, operands: Arrays) -> _Candidate | None:
 
 def _stand_ins(operands: Arrays) -> list[np.ndarray]:
     """A variable for each operand. Each entry has its own bit, since `vmap` moves axes."""
-    arrays, bit = [], 1
+    arrays, start = [], 0
     for number, operand in enumerate(operands):
-        arrays.append(np.empty(operand.shape, object))
-        for index in range(operand.size):
-            arrays[-1].flat[index] = node = variable(f"operand {number}")
-            node.points, bit = bit, bit << 1
+        marks = [1 << bit for bit in range(start, start + operand.size)]
+        arrays.append(marked(f"operand {number}", marks).reshape(operand.shape))
+        start += operand.size
     return arrays
 
 
@@ -146,8 +148,8 @@ def _entries_used(node: Node, operands: Arrays) -> list[Any] | None:
     """The entry of each operand whose stand-in the node holds; None unless there is just one."""
     entries, points = [], node.points
     for operand in operands:
-        own, points = points % (1 << operand.size), points >> operand.size
-        if own.bit_count() != 1:
+        points, marks = divmod(points, 1 << operand.size)  # The lowest bits are this operand's.
+        if marks.bit_count() != 1:
             return None
-        entries.append(operand.flat[own.bit_length() - 1])
+        entries.append(operand.flat[marks.bit_length() - 1])
     return entries

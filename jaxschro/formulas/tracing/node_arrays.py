@@ -34,9 +34,8 @@ def each(rule: Callable[..., Node], *operands: np.ndarray) -> np.ndarray:
 def as_numbers(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if array.dtype != object or any(not as_node(entry).is_constant for entry in array.flat):
         return array
-    return (
-        np.array([as_node(entry).detail for entry in array.flat]).astype(dtype).reshape(array.shape)
-    )
+    numbers = np.array([as_node(entry).detail for entry in array.flat])
+    return numbers.astype(dtype).reshape(array.shape)
 
 
 def _broadcast(
@@ -73,13 +72,14 @@ def structural(name: str, equation: Any, operands: Arrays, *, is_strict: bool) -
         return REARRANGING[name](*operands, **parameters)
     if name == "iota":
         return np.indices(parameters["shape"], parameters["dtype"])[parameters["dimension"]]
-    if name.startswith("reduce_") and name[7:] in _FOLDS and operands[0].size:
+    fold = _FOLDS.get(name.removeprefix("reduce_").removeprefix("cum"))
+    if fold and name.startswith("reduce_") and operands[0].size:
         axes = parameters["axes"]
         moved = np.moveaxis(operands[0], axes, range(len(axes)))
-        return _fold(_FOLDS[name[7:]], moved.reshape(-1, *moved.shape[len(axes) :]))
-    if name.startswith("cum") and name[3:] in _FOLDS and not parameters["reverse"]:
+        return _fold(fold, moved.reshape(-1, *moved.shape[len(axes) :]))
+    if fold and name.startswith("cum") and not parameters["reverse"]:
         moved = np.moveaxis(operands[0], parameters["axis"], 0)
-        totals = [_fold(_FOLDS[name[3:]], moved[: i + 1]) for i in range(len(moved))]
+        totals = [_fold(fold, moved[: i + 1]) for i in range(len(moved))]
         return np.stack(totals, parameters["axis"])
     if name in ("argmax", "argmin"):
         entries = np.moveaxis(operands[0], parameters["axes"][0], 0)
@@ -113,17 +113,14 @@ def _place_of_extreme(entries: np.ndarray, *, least: bool) -> np.ndarray:
 def _dot(
     operands: Arrays, summed: Sequence[Sequence[int]], shared: Sequence[Sequence[int]]
 ) -> np.ndarray:
-    left, right = (
-        np.moveaxis(array, [*own, *both], range(len(own) + len(both)))
-        for array, own, both in zip(operands, summed, shared, strict=True)
-    )
     lead = len(summed[0]) + len(shared[0])
-    own_axes = list(range(lead, left.ndim))
     left, right = (
-        left.reshape(left.shape + (1,) * (right.ndim - lead)),
-        np.expand_dims(right, own_axes),
+        np.moveaxis(operands[side], [*summed[side], *shared[side]], range(lead)) for side in (0, 1)
     )
-    products = each(partial(apply, "multiply"), left, right)
+    # After the axes that both have come the left one's other axes, and then the right one's.
+    wide_left = left.reshape(left.shape + (1,) * (right.ndim - lead))
+    wide_right = np.expand_dims(right, list(range(lead, left.ndim)))
+    products = each(partial(apply, "multiply"), wide_left, wide_right)
     return _fold("add", products.reshape(-1, *products.shape[len(summed[0]) :]))
 
 
@@ -207,7 +204,8 @@ def _pattern(nodes: list[Node]) -> Callable[[Node], Node] | None:
         return partial(apply, "lookup", detail=Lookup(numbers))
     if not first.operands or any(node.detail != first.detail for node in nodes):
         return None
-    rules = [_pattern(list(own)) for own in zip(*(node.operands for node in nodes), strict=True)]
+    by_position = zip(*(node.operands for node in nodes), strict=True)
+    rules = [_pattern(list(alike)) for alike in by_position]
     if not all(rules):
         return None
     operands = cast(list[Callable[[Node], Node]], rules)

@@ -1,6 +1,7 @@
 """A function that cannot be turned into a tree. It runs as JAX traced it, but is not searched."""
 
 import copy
+import math
 import threading
 import uuid
 from collections.abc import Callable
@@ -38,8 +39,8 @@ class Opaque:
         xp: Any = np if library is np else jnp
         given = dict(zip(self.names, operands, strict=True))
         shape = np.broadcast_shapes(*(np.shape(given[key]) for key in given.keys() - self._arrays))
-        size = int(np.prod(shape))
-        count = -(-size // _CHUNK)
+        size = math.prod(shape)
+        count = math.ceil(size / _CHUNK)
         chunks = {
             name: xp.resize(xp.broadcast_to(given[name], shape), (count, _CHUNK))
             for name in given.keys() & COORDINATES
@@ -59,8 +60,8 @@ class Opaque:
     def is_pointwise(self) -> bool:
         """Checks that a few examples, in reverse order, give what they gave among all."""
         few = [
-            own[2::-1] if name in COORDINATES else own
-            for name, own in zip(self.names, self._examples, strict=True)
+            example[2::-1] if name in COORDINATES else example
+            for name, example in zip(self.names, self._examples, strict=True)
         ]
         expected = self.first_values[2::-1] if self.first_values.ndim else self.first_values
         return _agree(self.evaluate(np, *few), expected)

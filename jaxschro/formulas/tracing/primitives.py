@@ -101,7 +101,9 @@ def _rejoined(real: Node, imaginary: Node) -> Node | None:
     if (number := _whole_of(real, imaginary)) is not None:
         return number
     operation = real.operation
-    for place in (0, 1) if operation in ("add", "subtract", "multiply", "divide") else ():
+    if operation not in ("add", "subtract", "multiply", "divide"):
+        return None
+    for place in (0, 1):
         other, part = real.operands[1 - place], imaginary
         if operation in ("multiply", "divide"):
             is_alike = (

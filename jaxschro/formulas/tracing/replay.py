@@ -54,7 +54,9 @@ def replay(closed: Any, arguments: Arrays) -> Arrays:
     def read(atom: Any) -> np.ndarray:
         return np.asarray(atom.val if isinstance(atom, Literal) else known[atom], atom.aval.dtype)
 
-    for equation in (equation for equation in jaxpr.eqns if equation.outvars):
+    for equation in jaxpr.eqns:
+        if not equation.outvars:
+            continue  # such as printing
         with np.errstate(all="ignore"):
             results = _step(equation, list(map(read, equation.invars)))
         results = results if equation.primitive.multiple_results else [results]
