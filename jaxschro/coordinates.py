@@ -45,7 +45,7 @@ def shape_at(x: Positions) -> tuple[int, ...]:
 
 
 def with_last_axis(x: Positions) -> Positions:
-    """Ready to broadcast against rows or times."""
+    """The places with a further axis of length 1, to broadcast against rows or times."""
     return as_positions([part[..., None] for part in by_axis(x)])
 
 
@@ -66,7 +66,7 @@ def even_fractions(count: int, variables: int) -> np.ndarray:
 
 
 def combinations_of(lines: Sequence[np.ndarray], most: float) -> list[np.ndarray]:
-    """All of them; or if there are more than the `most`, so many that are spread evenly."""
+    """Each combination of a place from each line; or the `most` allowed, spread evenly."""
     if math.prod(line.size for line in lines) <= most:
         return [part.ravel() for part in np.meshgrid(*lines, indexing="ij")]
     fractions = even_fractions(int(most), len(lines))
@@ -74,6 +74,6 @@ def combinations_of(lines: Sequence[np.ndarray], most: float) -> list[np.ndarray
 
 
 def point_text(point: Iterable[Any], digits: int = 6, names: Sequence[str] = AXES) -> str:
-    """Such as "x = 1, y = 2"."""
+    """A point in the words of a message, such as "x = 1, y = 2"."""
     pairs = zip(names, point, strict=False)
     return ", ".join(f"{spelt(name)} = {float(at):.{digits}g}" for name, at in pairs)

@@ -60,6 +60,10 @@ class UsersNames(NamedTuple):
         """The names of these quantities on each surface."""
         return [f"{name}_{j}" for name in names for j in range(self.surfaces)]
 
+    def with_parts(self, names: Iterable[str]) -> list[str]:
+        """Each of the names, followed by those of its parts."""
+        return [column for name in names for column in (name, *self.parts_of(name))]
+
 
 class ColumnNames(NamedTuple):
     """No two entries are the same column. A user's answer always stands under its own name."""
@@ -85,16 +89,11 @@ class ColumnNames(NamedTuple):
 
 
 def name_columns(users: UsersNames) -> ColumnNames:
-    """It raises nothing, so that a stored study always opens."""
+    """The column of every name. It raises nothing, so that a stored study always opens."""
     of_surfaces = users.of_surfaces
-    masses, momenta, integrals = (
-        [column for whole in wholes for column in (whole, *users.parts_of(whole))]
-        for wholes in (
-            (f"mass_{name}" for name in users.regions),
-            (f"momentum_{name}" for name in users.momentum_regions),
-            users.observables,
-        )
-    )
+    masses = users.with_parts(f"mass_{name}" for name in users.regions)
+    momenta = users.with_parts(f"momentum_{name}" for name in users.momentum_regions)
+    integrals = users.with_parts(users.observables)
     integrals += [f"population_{name}" for name in users.overlaps]
     parameters = [name for name in users.swept if name in users.parameters]
     of_answers = {*masses, *integrals, *users.overlaps, *map(_bar_of, integrals)}
@@ -176,7 +175,9 @@ def require_usable(users: UsersNames) -> None:
                     f"output.{key}.{name}: the name must be a plain word that no column has."
                 )
             parts = [] if key == "overlaps" else users.parts_of(prefix + name)
-            brought = {*parts, *map(_bar_of, [prefix + name, *parts] if prefix else [])}
+            brought = set(parts)
+            if prefix:
+                brought.update(map(_bar_of, [prefix + name, *parts]))
             # On one surface, the bar of a region's mass gives way instead.
             if (users.surfaces or key != "regions") and (clashes := brought & taken):
                 raise InputError(

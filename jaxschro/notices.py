@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
+from itertools import chain
 from typing import Any, NamedTuple
 
 
@@ -58,7 +59,7 @@ Concerns = Iterable[tuple[Iterable[Any], Notice]]  # warnings, each with the pla
 def by_row(count: int, *concerns: Concerns) -> list[tuple[Notice, ...]]:
     """The warnings of each of so many rows, in their order and each once."""
     warnings: list[tuple[Notice, ...]] = [()] * count
-    for places, notice in (concern for some in concerns for concern in some):
+    for places, notice in chain(*concerns):
         for place in places:
             if notice not in warnings[place]:
                 warnings[place] += (notice,)

@@ -27,9 +27,7 @@ def read_axes(
     lists = {}
     for name, values in given.items():
         with about(f"sweep.{name}"):
-            lists[name] = [
-                _label(value) for value in values_of(values, scope, whole=name in _WHOLE_NUMBERS)
-            ]
+            lists[name] = list(map(_label, values_of(values, scope, whole=name in _WHOLE_NUMBERS)))
     with about("sweep.together"):
         group_of = _groups(together, lists)
     groups = dict.fromkeys(group_of.get(name, (name,)) for name in lists)
@@ -46,7 +44,7 @@ def shape_of(axes: list[Axis]) -> tuple[int, ...]:
 
 
 def positions(axes: list[Axis]) -> np.ndarray:
-    """Of every row along each axis, as `(axes, rows)`. The last axis varies fastest."""
+    """The place of every row along each axis, as `(axes, rows)`. The last axis varies fastest."""
     shape = shape_of(axes)
     return np.indices(shape).reshape(len(shape), math.prod(shape))
 
@@ -79,9 +77,8 @@ def values_of(given: Any, scope: Mapping[str, float] | None = None, *, whole: bo
             raise InputError(
                 f"the step must lead from start to stop in under {MAX_CONFIGURATIONS:,} values."
             )
-        points = start + step * np.arange(
-            math.floor((stop - start) / step + checks.COUNT_SLACK) + 1
-        )
+        count = math.floor((stop - start) / step + checks.COUNT_SLACK) + 1
+        points = start + step * np.arange(count)
     else:
         with about("count"):
             count = checks.count(keys["count"], MAX_CONFIGURATIONS)

@@ -32,7 +32,7 @@ def is_list(given: Any) -> bool:
 
 
 def intervals_of(domain: Any) -> list[Any]:
-    """One for each axis, as it was given."""
+    """The interval of each axis, as it was given."""
     entries = checks.listed(domain)
     if not any(map(is_list, entries)):
         return [domain]
@@ -45,7 +45,7 @@ def intervals_of(domain: Any) -> list[Any]:
 
 
 def for_each_axis(given: Any, dimensions: int) -> list[Any]:
-    """From one value for all axes, or a list with an entry for each."""
+    """An entry for each axis, from one value for all or from a list."""
     if dimensions == 1 or not is_list(given):
         return [given] * dimensions
     if len(entries := checks.listed(given)) != dimensions:

@@ -94,12 +94,12 @@ class Configuration:
 
     @property
     def spans(self) -> tuple[Span, ...]:
-        """One for each axis."""
+        """The cuts, the boundary, the absorber and the cells of each axis."""
         return self.box or (Span(self.cuts, self.boundary, self.absorber, self.cells),)
 
     @property
     def all_cuts(self) -> tuple[tuple[float, ...], ...]:
-        """Rows in which they are equal share their domain."""
+        """The cuts of each axis. Rows in which they are equal share their domain."""
         return tuple(span.cuts for span in self.spans)
 
     @property
@@ -108,7 +108,7 @@ class Configuration:
 
     @property
     def ends(self) -> np.ndarray:
-        """As `(axes, 2)`."""
+        """The two ends of each axis, as `(axes, 2)`."""
         return np.reshape(self.domain, (-1, 2))
 
     @property
@@ -126,7 +126,7 @@ class Configuration:
 
     @property
     def circumference(self) -> float | None:
-        """None unless the domain is a ring."""
+        """The length of the domain if it is a ring, and otherwise None."""
         return self.cuts[-1] - self.cuts[0] if self.periodic else None
 
     @property
@@ -140,15 +140,12 @@ class Configuration:
 
     @property
     def most_points(self) -> int:
-        """On a Fourier grid. The default of `max_unknowns` is meant for splines."""
-        if self.box and not self.adaptive:
-            return MAX_POINTS
-        is_default = (
-            self.basis == "auto"
-            and self.adaptive
-            and self.adaptive.max_unknowns == Adaptive.max_unknowns
-        )
-        return self.adaptive.max_unknowns if self.adaptive and not is_default else MAX_CELLS
+        """The most points that a Fourier grid may have."""
+        if self.adaptive is None:
+            return MAX_POINTS if self.box else MAX_CELLS
+        if self.basis == "auto" and self.adaptive.max_unknowns == Adaptive.max_unknowns:
+            return MAX_CELLS  # That default is meant for splines.
+        return self.adaptive.max_unknowns
 
     @property
     def final_time(self) -> float:
@@ -165,7 +162,7 @@ class Configuration:
 
     def as_data(self) -> dict[str, Any]:
         values = {
-            name: numbers_of(own) for name, own in self.values.items() if name != "final_time"
+            name: numbers_of(value) for name, value in self.values.items() if name != "final_time"
         }
         adaptive = self.adaptive and dict(vars(self.adaptive))
         return vars(self) | {"values": values, "adaptive": adaptive}
@@ -178,7 +175,9 @@ class Configuration:
         """
         data = self.as_data()
         data["values"] |= {
-            name: own.identity for name, own in self.values.items() if isinstance(own, Entries)
+            name: value.identity
+            for name, value in self.values.items()
+            if isinstance(value, Entries)
         }
         if self.order == default_order(self.to_tolerance, self.estimate):
             del data["order"]
@@ -199,8 +198,8 @@ class Configuration:
         }
         adaptive = data["adaptive"] and Adaptive(**data["adaptive"])
         values = {
-            name: Entries(own) if isinstance(own, np.ndarray) else own
-            for name, own in data["values"].items()
+            name: Entries(value) if isinstance(value, np.ndarray) else value
+            for name, value in data["values"].items()
         }
         values["final_time"] = data["time_cuts"][-1]
         lists["box"] = tuple(
@@ -210,7 +209,7 @@ class Configuration:
         return cls(**{**data, **lists, "values": values, "adaptive": adaptive})
 
 
-def default_order(to_tolerance: bool, estimate: str) -> int | str:
+def default_order(to_tolerance: bool, estimate: str | None) -> int | str:
     return "auto" if to_tolerance and estimate == "bound" else 2
 
 

@@ -56,12 +56,13 @@ def ends_of(interval: Any, values: Mapping[str, float]) -> tuple[float, ...]:
 
 
 def layer_widths(absorber: Any, values: Mapping[str, float], length: float) -> tuple[float, ...]:
-    """Of the left and the right layer of one axis, or nothing if there is no absorber."""
+    """The widths of the left and the right layer of one axis, or none without an absorber."""
     if absorber is None:
         return ()
     with about("problem.absorber"):
         widths = [checks.number(width, values) for width in checks.listed(absorber)]
-        widths *= 2 if len(widths) == 1 else 1
+        if len(widths) == 1:
+            widths *= 2
         if len(widths) != 2 or min(widths) < 0 or sum(widths) >= length:
             raise InputError(
                 "expected a width, or [left, right], that leaves some of the domain free, not "

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Protocol, TypeAlias, cast
 
@@ -164,9 +165,6 @@ class Problem:
     definitions: Definitions = field(init=False, repr=False)
     data: dict[str, Formula] = field(init=False, repr=False)
     values: dict[str, Any] = field(init=False, repr=False)  # eps or alpha, and the parameters
-    # The next two serve splines and modes, so they hold the absorbers of one dimension only.
-    layers: tuple[Formula, ...] = field(init=False, repr=False)  # left and right
-    total_potential: Formula = field(init=False, repr=False)  # the potential with the absorbers
     entries: dict[tuple[int, int], Formula] = field(init=False, repr=False)  # of the potential
     _entry_tables: dict[str, Tabulated] = field(init=False, repr=False)  # among those entries
     # For coupled surfaces, and for each of their parts, the problems of the diagonal entries.
@@ -176,124 +174,128 @@ class Problem:
     def __post_init__(self) -> None:
         self._set(dimensions=len(intervals_of(self.domain)))
         self._check_form()
-        definitions = read_definitions(
-            self._form, self.final_time, self.parameters, self.dimensions
-        )
-        self._set(
-            definitions=definitions, values=dict(definitions.values), _entry_tables={}, _parts=[]
-        )
+        self._define(self._form, self.final_time, self.parameters)
         self._set(tables=read_tables(self.tables, self.values, self.dimensions))
         given = self._given_data()
-        for name in (name for name in given if name.startswith("potential")):
+        potentials = [name for name in given if name.startswith("potential")]
+        self._set(_entry_tables={}, _parts=[])
+        for name in potentials:
             with about(f"problem.{name}"):
                 if self.dimensions == 1 and (table := as_table(given[name])) is not None:
                     self._entry_tables[name] = copy.deepcopy(table)
-        for name in ("domain", "breakpoints", "time_breakpoints", "parameters", "absorber"):
-            self._set(**{name: copy.copy(getattr(self, name))})
-        if self.dimensions > 1:  # Their entries are lists too.
-            nested = "domain", "absorber", "alpha", "particle_mass"
-            self._set(**{name: copy.deepcopy(getattr(self, name)) for name in nested})
-        examples, data = self.examples, {}
-        count = math.isqrt(sum(name.startswith("potential") for name in given))
+        self._copy_lists()
+        examples, count = self.examples, math.isqrt(len(potentials))
+        data = {}
         for name, datum in given.items():
             with about(f"problem.{name}"):
                 data[name] = read_formula(name, datum, self.values, examples)
                 require_surfaces(data[name], count)
-        self._set(layers=layer_formulas() if self.has_absorber and self.dimensions == 1 else ())
         if "potential" in data:
-            self._set(**self._of_one_surface(data))
+            self._hold_one_surface(data)
         else:
             self._hold_surfaces(data, count)
 
     @property
     def _form(self) -> dict[str, Any]:
-        """As for `Definitions`. A list of masses, or of α, has a name for each entry."""
+        """The numbers that set the equation's form. A list of masses, or of α, has a name each."""
         form: dict[str, Any] = {}
         for name in ("eps", "alpha", *UNITS):
-            entries = [given := getattr(self, name)]
+            given = getattr(self, name)
             if name in ("alpha", "particle_mass") and is_list(given):
                 with about(f"problem.{name}"):
                     entries = for_each_axis(given, self.dimensions)
-            form |= {along(name, n): entry for n, entry in enumerate(entries) if given is not None}
+                form |= {along(name, axis): entry for axis, entry in enumerate(entries)}
+            elif given is not None:
+                form[name] = given
         return form
 
     def _set(self, **fields: Any) -> None:
+        """Fills in fields while a problem, or a copy of one, is still being made."""
         vars(self).update(fields)
+
+    def _define(self, form: Mapping[str, Any], final_time: Any, parameters: Any) -> None:
+        definitions = read_definitions(form, final_time, parameters, self.dimensions)
+        self._set(definitions=definitions, values=dict(definitions.values))
+
+    def _copy_lists(self) -> None:
+        """Keeps later changes to the caller's lists from reaching the problem."""
+        for name in ("domain", "breakpoints", "time_breakpoints", "parameters", "absorber"):
+            self._set(**{name: copy.copy(getattr(self, name))})
+        if self.dimensions > 1:  # Their entries are lists too.
+            for name in ("domain", "absorber", "alpha", "particle_mass"):
+                self._set(**{name: copy.deepcopy(getattr(self, name))})
 
     def with_parameters(self, more: Mapping[str, float]) -> "Problem":
         """A copy with further parameters. Its data stay as they were frozen, so they use none."""
         given, wider = self.definitions.given, copy.copy(self)
         form = {name: given[name] for name in self.definitions.form}
         parameters = {name: given[name] for name in map(canonical_name, self.parameters)} | {**more}
-        definitions = read_definitions(form, given["final_time"], parameters, self.dimensions)
-        wider._set(parameters=parameters, definitions=definitions, values=dict(definitions.values))  # noqa: SLF001
+        wider._set(parameters=parameters)  # noqa: SLF001
+        wider._define(form, given["final_time"], parameters)  # noqa: SLF001
         return wider
 
     def _given_data(self) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in _DATA if getattr(self, name) is not None}
         start = "initial" if "initial" in given else "amplitude"
-        if (
-            self.dimensions > 1
-            and hasattr(self.potential, "ndim")
-            and is_list(self.potential)
-            and not is_list(given[start])
-        ):
+        is_array = getattr(self.potential, "ndim", 0) > 0
+        if self.dimensions > 1 and is_array and not is_list(given[start]):
             raise InputError(
                 "problem.potential: an array of values on a mesh cannot be used. Give an "
                 "expression or a function of the places, which may call tables of one variable."
             )
         if self.initial_adiabatic is not None:
             with about("problem.initial_adiabatic"):
-                self._set(
-                    initial_adiabatic=adiabatic_level(
-                        self.initial_adiabatic, self.potential, given[start]
-                    )
-                )
+                level = adiabatic_level(self.initial_adiabatic, self.potential, given[start])
+            self._set(initial_adiabatic=level)
             entries = matrix_entries(self.potential) | {start: given[start]}
         elif not (entries := by_surface(self.potential, start, given[start])):
             return given
-        for name in given.keys() & {"source", "exact"}:
-            raise InputError(f"problem.{name}: it goes with one surface only. Leave it out.")
-        return entries | ({"phase": self.phase} if "phase" in given else {})
+        for name in ("source", "exact"):
+            if name in given:
+                raise InputError(f"problem.{name}: it goes with one surface only. Leave it out.")
+        if "phase" in given:
+            entries["phase"] = self.phase
+        return entries
 
-    def _of_one_surface(self, data: dict[str, Formula]) -> dict[str, Any]:
-        """The fields that follow from these data."""
-        total = data["potential"]
-        if self.layers:
-            left, right = (layer.tree({}) for layer in self.layers)
-            total = Formula(total.tree({}) - 1j * (left + right))
-        return {"data": data, "entries": {(0, 0): data["potential"]}, "total_potential": total}
+    def _hold_one_surface(self, data: dict[str, Formula]) -> None:
+        self._set(data=data, entries={(0, 0): data["potential"]})
 
     def _hold_surfaces(self, data: dict[str, Formula], count: int) -> None:
-        surfaces, start = range(count), "initial" if self.amplitude is None else "amplitude"
-        matrix = [[data[entry_name(i, j)] for j in surfaces] for i in surfaces]
-        entries = {(i, j): matrix[i][j] for i in surfaces for j in surfaces}
+        surfaces = range(count)
+        start = "initial" if self.amplitude is None else "amplitude"
+        entries = {(i, j): data[entry_name(i, j)] for i in surfaces for j in surfaces}
         if self.initial_adiabatic is not None:
+            matrix = tuple(entries.values())
             with about(f"problem.{start}"):
-                parts = adiabatic_parts(
-                    tuple(entries.values()), data[start], self.initial_adiabatic
-                )
+                parts = adiabatic_parts(matrix, data[start], self.initial_adiabatic)
             data = data | {f"{start}[{i}]": part for i, part in enumerate(parts)}
-        starts = [data[f"{start}[{i}]"] for i in surfaces]
         self._set(data=data, entries=entries)
-        *axes, t = (np.asarray(self.examples[name]) for name in variables_for(self.dimensions))
+        self._require_no_gain()
+        wells = [entries[i, i] for i in surfaces]
+        for i, well in enumerate(wells):
+            alone = {"potential": well, start: tied_to_wells(data[f"{start}[{i}]"], i, wells)}
+            if "phase" in data:
+                alone["phase"] = data["phase"]
+            self._parts.append(self._part_with(alone))
+
+    def _part_with(self, data: dict[str, Formula]) -> "Problem":
+        """A copy with these data of one surface, which is normalised only with the others."""
+        part = copy.copy(self)
+        vars(part).update(
+            data, normalize=False, initial_adiabatic=None, _scales_with_others=self.normalize
+        )
+        part._hold_one_surface(data)  # noqa: SLF001
+        return part
+
+    def _require_no_gain(self) -> None:
+        examples = self.examples
+        *axes, t = (np.asarray(examples[name]) for name in variables_for(self.dimensions))
         x = tuple(axes)
-        samples = np.array([[entry.sample(self.values, x, t) for entry in row] for row in matrix])
-        if (places := np.flatnonzero(gains(samples[..., None]))).size:
-            cause = cause_of_gain(samples[..., places[0]])
+        samples = np.array([entry.sample(self.values, x, t) for entry in self.entries.values()])
+        matrix = samples.reshape(self.surfaces, self.surfaces, -1)
+        if (places := np.flatnonzero(gains(matrix[..., None]))).size:
+            cause = cause_of_gain(matrix[..., places[0]])
             raise InputError(f"problem.{cause} at {point_text(np.take(x, places[0], axis=1))}.")
-        for i in surfaces:
-            first = tied_to_wells(starts[i], i, [matrix[j][j] for j in surfaces])
-            part, own = copy.copy(self), {"potential": matrix[i][i], start: first}
-            own |= {"phase": data["phase"]} if "phase" in data else {}
-            vars(part).update(
-                own,
-                normalize=False,
-                initial_adiabatic=None,
-                _scales_with_others=self.normalize,
-                **self._of_one_surface(own),
-            )
-            self._parts.append(part)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles frozen formulas in place of functions, so workers need not import those."""
@@ -307,6 +309,19 @@ class Problem:
         if name in self.data:
             return self.data[name]
         return [self._formulas_of(f"{name}[{place}]") for place in range(self.surfaces)]
+
+    @cached_property
+    def layers(self) -> tuple[Formula, ...]:
+        """The left and the right absorber. Splines and modes use them, so a box has none."""
+        return layer_formulas() if self.has_absorber and self.dimensions == 1 else ()
+
+    @cached_property
+    def total_potential(self) -> Formula:
+        """The potential of a single surface, with the `layers`."""
+        if not self.layers:
+            return self.data["potential"]
+        left, right = (layer.tree({}) for layer in self.layers)
+        return Formula(self.data["potential"].tree({}) - 1j * (left + right))
 
     @property
     def is_coupled(self) -> bool:
@@ -383,12 +398,11 @@ class Problem:
         self, library: Any, values: Values, x: Positions, data: Mapping[str, Formula] | None = None
     ) -> Array:
         """The initial value at `x`, before normalising. `data` may replace the problem's own."""
-        arguments, data = {**values, **named(x), "t": 0.0}, data or self.data
+        data = data or self.data
+        start = data["initial" if "initial" in data else "amplitude"]
+        arguments = {**values, **named(x), "t": 0.0}
         with np.errstate(all="ignore"):
-            value = (
-                data["initial" if "initial" in data else "amplitude"].evaluate(library, arguments)
-                + 0j
-            )
+            value = start.evaluate(library, arguments) + 0j
             if "phase" in data:
                 phase = data["phase"].evaluate(library, arguments) / self.action(values)
                 value = value * (library.cos(phase) + 1j * library.sin(phase))
@@ -399,14 +413,13 @@ class Problem:
         _, *others = intervals_of(self.domain)
         with about("problem.absorber"):
             absorbers = for_each_axis(self.absorber, self.dimensions)
+        if self.has_absorber:
+            absorbers = [0 if entry is None else entry for entry in absorbers]
+        all_cuts = [self.geometry(values)[0], *(ends_of(interval, values) for interval in others)]
+        boundaries = for_each_axis(self.boundary, self.dimensions)
         return [
             Span(cuts, boundary, layer_widths(absorber, values, cuts[-1] - cuts[0]))
-            for cuts, boundary, absorber in zip(
-                [self.geometry(values)[0], *(ends_of(interval, values) for interval in others)],
-                for_each_axis(self.boundary, self.dimensions),
-                [0 if self.has_absorber and entry is None else entry for entry in absorbers],
-                strict=True,
-            )
+            for cuts, boundary, absorber in zip(all_cuts, boundaries, absorbers, strict=True)
         ]
 
     def require_unchanged(self) -> None:
@@ -454,15 +467,15 @@ class Problem:
                 described[name] = _described(self._formulas_of(name))
             elif name == "parameters":
                 described[name] = {
-                    key: checks.plain(own.array) if isinstance(own, Entries) else own
+                    key: _with_lists(self.definitions.given[key])
                     for key in map(canonical_name, given)
-                    for own in [self.definitions.given[key]]
                 }
             elif name == "tables":
-                identities = {key: table.identity() for key, table in given.items()}
-                described |= {name: identities} if given else {}
+                if given:
+                    described[name] = {key: table.identity() for key, table in given.items()}
             elif name in ("boundary", "normalize", "initial_adiabatic"):
-                described |= {} if given is None or given is False else {name: given}
+                if given is not None and given is not False:
+                    described[name] = given
             elif given is not None:
                 is_single = name in (*SWEEPABLE, *UNITS) and not is_list(given)
                 described[name] = _plain(given if is_single else checks.listed(given))
@@ -487,7 +500,7 @@ class Problem:
             advice = "Leave them out: the search finds the jumps."
             self.require_one_dimension("problem.breakpoints: they go with", advice)
         with about("problem.normalize"):
-            object.__setattr__(self, "normalize", checks.flag(self.normalize))
+            self._set(normalize=checks.flag(self.normalize))
         if (self.initial is None) == (self.amplitude is None):
             raise InputError("problem.initial: give either initial, or amplitude and phase.")
         if self.phase is not None and (self.amplitude is None or self.alpha is not None):
@@ -502,9 +515,8 @@ class Problem:
 def example_points(spans: Sequence[Span], end: float) -> dict[str, np.ndarray]:
     """Places inside the domain, each with a time inside the run, at which to try out the data."""
     fractions = even_fractions(_EXAMPLES, len(spans))
-    x = (
-        a + (b - a) * part for (a, b), part in zip((s.ends for s in spans), fractions, strict=True)
-    )
+    ends = (span.ends for span in spans)
+    x = (a + (b - a) * part for (a, b), part in zip(ends, fractions, strict=True))
     return named(tuple(x)) | {"t": end * fractions[0]}
 
 
@@ -512,6 +524,10 @@ def _plain(given: Any) -> Any:
     if is_list(given):
         return list(map(_plain, given))
     return given if given is None or isinstance(given, str) else float(given)
+
+
+def _with_lists(parameter: Any) -> Any:
+    return parameter.array.tolist() if isinstance(parameter, Entries) else parameter
 
 
 def _described(datum: Any) -> Any:

@@ -34,10 +34,10 @@ def read_definitions(
     """`form` is `eps`, or `alpha`, or `hbar` and `particle_mass`; `given` are the parameters."""
     with about("parameters"):
         given = checks.table(given)
-    taken, parameters = (
-        {*form, *_RESERVED, *LETTERS[:dimensions]} - ({"alpha"} if "eps" in form else set()),
-        {},
-    )
+    taken = {*form, *_RESERVED, *LETTERS[:dimensions]}
+    if "eps" in form:
+        taken.remove("alpha")
+    parameters: dict[str, Any] = {}
     for key, value in given.items():
         name = canonical_name(key)
         if name in taken or name in parameters or not is_usable_name(name):
@@ -50,14 +50,13 @@ def read_definitions(
 
 def read_tables(given: Any, values: Values, dimensions: int) -> dict[str, Tabulated]:
     with about("tables"):
-        given, tables = checks.table(given), dict[str, Tabulated]()
+        given = checks.table(given)
+    taken = {*values, *_RESERVED, *LETTERS[:dimensions]}
+    tables: dict[str, Tabulated] = {}
     for key, table in given.items():
         with about(f"tables.{key}"):
             name = canonical_name(key)
-            is_taken = name in (*_RESERVED, *LETTERS[:dimensions], *values, *tables) or is_function(
-                name
-            )
-            if is_taken or not is_usable_name(name):
+            if name in taken or name in tables or is_function(name) or not is_usable_name(name):
                 raise InputError("this name is taken, or is not a plain word; choose another.")
             tables[name] = named_table(table)
     return tables
@@ -66,9 +65,9 @@ def read_tables(given: Any, values: Values, dimensions: int) -> dict[str, Tabula
 def read_formula(entry: str, given: Any, values: Values, examples: Values) -> Formula:
     """`entry` names the datum, as "phase" or "potential[0][1]" do."""
     name = entry.partition("[")[0]
-    at_start, is_wave = name in ("amplitude", "phase"), name in ("initial", "amplitude")
+    is_wave = name in ("initial", "amplitude")
     axes = [axis for axis in AXES if axis in examples]
-    known = *axes, *(() if at_start else "t"), *values
+    known = (*axes, *values) if name in ("amplitude", "phase") else (*axes, "t", *values)
     datum = (as_wave if is_wave else as_formula)(given, known, examples)
     if not is_wave and name != "potential" and as_table(given) is not None:
         raise InputError(

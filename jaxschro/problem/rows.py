@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +20,7 @@ Places = np.ndarray | Sequence[int] | slice  # along an axis of rows, or of save
 class Rows:
     """Most rows of a large sweep differ only in their values, so they share their settings."""
 
-    settings: Sequence[Configuration]  # their own `values` are not those of any particular row
+    settings: Sequence[Configuration]  # their `values` are not those of any particular row
     kinds: np.ndarray  # for each row, the place of its settings
     values: Mapping[str, np.ndarray]  # as in `Configuration`, but each is a column
     keys: np.ndarray  # texts. Rows with the same key have the same result.
@@ -86,13 +87,13 @@ class Rows:
 
     @property
     def hbar(self) -> np.ndarray:
-        """As in `Configuration`."""
+        """For each row, the number that plays the part of ħ."""
         name = "hbar" if self.settings[0].has_units else "eps"
         return self.values.get(name, np.ones(len(self)))
 
     @property
     def alphas(self) -> np.ndarray:
-        """As `(axes, rows)`."""
+        """The α of each axis and each row, as `(axes, rows)`."""
         return alphas_of(self.values, len(self.settings[0].spans))
 
     def keyed(self, fingerprint: str, length: int) -> "Rows":
@@ -129,10 +130,11 @@ def numbered(labels: Iterable[Any]) -> np.ndarray:
 def groups(*labels: np.ndarray) -> list[np.ndarray]:
     """The places that agree in all of these labels, in the order in which they first occur."""
     numbers = numbered(zip(*(column.tolist() for column in labels), strict=True))
-    order, ends = np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers)).tolist()
+    order = np.argsort(numbers, kind="stable")
+    ends = np.cumsum(np.bincount(numbers)).tolist()
     return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
 def in_tiles(places: np.ndarray, size: int) -> list[np.ndarray]:
-    """As few as will do, of nearly equal size."""
-    return np.array_split(places, -(-places.size // max(1, size))) if places.size else []
+    """Splits the places into the fewest parts of at most this size, all nearly equal."""
+    return np.array_split(places, math.ceil(places.size / max(1, size))) if places.size else []

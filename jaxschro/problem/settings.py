@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def configure(
 
 
 def configure_rows(problem: Problem, settings: Mapping[str, Any], axes: list[Axis]) -> Rows:
-    """Likewise for each row of a sweep. They have no keys yet.
+    """The rows of a sweep, each as `configure` would make it. They have no keys yet.
 
     A swept number that nothing is worked out from is only copied. All else is checked once for each
     distinct case.
@@ -69,20 +70,22 @@ def configure_rows(problem: Problem, settings: Mapping[str, Any], axes: list[Axi
         definitions.resolve({name: column.min()})  # It refuses an ε that is not positive.
     others = {name: column for name, column in swept.items() if name not in copied}
     labels = numbered(zip(np.zeros(math.prod(shape_of(axes))), *others.values(), strict=True))
-    known, kinds, resolved = dict[tuple, tuple[int, Configuration]](), [], []
+    kind_of: dict[tuple, int] = {}
+    distinct: list[Configuration] = []
+    kinds, resolved = [], []
     for first in np.unique(labels, return_index=True)[1]:
         given = {name: column[first] for name, column in swept.items()}
-        resolved.append(values := _values_of(problem, given))
+        values = _values_of(problem, given)
         changed = [value for name, value in given.items() if name not in values]
         names = sorted((used | names_in(changed)) & values.keys())
-        if (key := (repr(changed), *(values[name] for name in names))) not in known:
-            known[key] = len(known), configure(problem, settings, given)
-        kinds.append(known[key][0])
+        if (key := (repr(changed), *(values[name] for name in names))) not in kind_of:
+            kind_of[key] = len(distinct)
+            distinct.append(configure(problem, settings, given))
+        kinds.append(kind_of[key])
+        resolved.append(values)
     columns = {name: np.array([row[name] for row in resolved])[labels] for name in resolved[0]}
-    distinct = [configuration for _, configuration in known.values()]
-    return Rows(
-        distinct, np.array(kinds)[labels], columns | copied, np.full(labels.size, "", object)
-    )
+    keys = np.full(labels.size, "", object)
+    return Rows(distinct, np.array(kinds)[labels], columns | copied, keys)
 
 
 def _values_of(problem: Problem, swept: Mapping[str, Any]) -> dict[str, float]:
@@ -98,13 +101,35 @@ def with_solve_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**settings, "estimate": settings.get("estimate") or "bound"}
 
 
+def _is_auto(given: Any) -> bool:
+    return isinstance(given, str) and given.strip().lower() == "auto"
+
+
 def _order(given: Any) -> int | str:
-    if isinstance(given, str) and given.strip().lower() == "auto":
+    if _is_auto(given):
         return "auto"
     with suppress(InputError):
         if (order := checks.number(given)) in ORDERS:
             return int(order)
     raise InputError(f'expected 2, 4, 6, 8 or "auto", not {given!r:.60}.')
+
+
+def _first_that_holds(cases: Mapping[str, Any]) -> str | None:
+    return next((text for text, holds in cases.items() if holds), None)
+
+
+class _Resolution(NamedTuple):
+    """The two names under which the pieces of space or of time can be given, and their limit."""
+
+    of_count: str
+    of_size: str
+    most: int
+
+
+_CHOICES = {"basis": BASES, "frame": FRAMES, "estimate": ESTIMATES}
+_IN_SPACE = _Resolution("cells", "mesh_size", MAX_CELLS)
+_IN_TIME = _Resolution("steps", "time_step", MAX_STEPS)
+_OF_STEPS = (*RESOLUTIONS, "max_steps", "max_time_step")  # Modes have no use for these settings.
 
 
 class _Resolver:
@@ -138,16 +163,19 @@ class _Resolver:
         with about(self.key(name)):
             return check(self.given[name], *arguments)
 
+    def chosen(self, name: str) -> str | None:
+        """The word that was given for `basis`, `frame` or `estimate`, if any."""
+        return self.read(name, checks.choice, _CHOICES[name])
+
     def configuration(self) -> Configuration:
         if self.problem.dimensions > 1:
             self.suit_several_axes()
-        if self.read("basis", checks.choice, BASES) == "fourier":
+        if self.chosen("basis") == "fourier":
             self.suit_fourier()
         elif self.problem.is_coupled:
             self.suit_coupled()
         adaptive = self.adaptive() if self.given.keys() & set(ADAPTIVE_KEYS) else None
-        to_tolerance = adaptive is not None and adaptive.tolerance is not None
-        usual_degree = MAX_DEGREE if to_tolerance else UNIFORM_DEGREE
+        usual_degree = MAX_DEGREE if self.to_tolerance else UNIFORM_DEGREE
         degree = self.read("degree", checks.count, MAX_DEGREE, default=usual_degree)
         self.scope["degree"] = degree
         spans, steps = self.resolutions(adaptive)
@@ -161,62 +189,75 @@ class _Resolver:
             raise InputError(
                 f"{self.key('cells')}: a ring needs at least {2 * degree} at this degree."
             )
-        order = self.read("order", _order)
-        estimate = self.read(
-            "estimate", checks.choice, ESTIMATES, default="all" if order in (None, 2) else "bound"
+        order, estimate = self.order_and_estimate(adaptive)
+        shift = self.read("energy_shift", self.shift, default="auto" if self.to_tolerance else 0.0)
+        reference = self.read("reference", self.reference, default=False)
+        times = self.read("times", self.times, default=self.time_cuts[-1:])
+        frame = self.frame(adaptive, estimate)
+        return Configuration(
+            values=self.values,
+            cuts=self.cuts,
+            time_cuts=self.time_cuts,
+            degree=degree,
+            cells=cells,
+            steps=steps,
+            estimate=estimate,
+            energy_shift=shift,
+            reference=reference,
+            times=times,
+            adaptive=adaptive,
+            order=order,
+            boundary=spans[0].boundary,
+            absorber=tuple(width for span in spans for width in span.absorber),
+            normalize=self.problem.normalize,
+            has_units=self.problem.hbar is not None,
+            frame=frame,
+            basis=self.basis(adaptive, estimate, degree, frame),
+            is_coupled=self.problem.is_coupled,
+            box=box,
         )
-        order = order or default_order(to_tolerance, estimate)
-        if estimate in ("all", "paper") or (adaptive and not to_tolerance):
+
+    @property
+    def to_tolerance(self) -> bool:
+        return "tolerance" in self.given
+
+    def order_and_estimate(self, adaptive: Adaptive | None) -> tuple[int | str, str]:
+        """The default of each depends on the other."""
+        order = self.read("order", _order)
+        estimate = self.chosen("estimate") or ("all" if order in (None, 2) else "bound")
+        order = order or default_order(to_tolerance=self.to_tolerance, estimate=estimate)
+        if estimate in ("all", "paper") or (adaptive and not self.to_tolerance):
             if order not in (2, "auto"):
                 raise InputError(
                     f"{self.key('order')}: the paper's estimators and its adaptive algorithm "
                     'belong to order 2. Use estimate = "bound", and a tolerance if you adapt.'
                 )
-            order, estimate = 2, estimate if "estimate" in self.given else "all"
-        if adaptive and estimate not in ("all", needed := "bound" if to_tolerance else "paper"):
+            order, estimate = 2, self.chosen("estimate") or "all"
+        needed = "bound" if self.to_tolerance else "paper"
+        if adaptive and estimate not in ("all", needed):
             raise InputError(f'method.estimate: this adaptive run needs "all" or "{needed}".')
-        return Configuration(
-            self.values,
-            self.cuts,
-            self.time_cuts,
-            degree,
-            cells,
-            steps,
-            estimate,
-            self.read("energy_shift", self.shift, default="auto" if to_tolerance else 0.0),
-            self.read("reference", self.reference, default=False),
-            self.read("times", self.times, default=self.time_cuts[-1:]),
-            adaptive,
-            order,
-            spans[0].boundary,
-            tuple(width for span in spans for width in span.absorber),
-            self.problem.normalize,
-            self.problem.hbar is not None,
-            frame := self.frame(adaptive, estimate),
-            self.basis(adaptive, estimate, degree, frame),
-            self.problem.is_coupled,
-            box,
-        )
+        return order, estimate
 
     def suit_several_axes(self) -> None:
-        """Only the Fourier grid has them."""
-        basis, reference = self.read("basis", checks.choice, BASES), self.given.get("reference")
-        paper = min(self.given.keys() & PAPER_TOLERANCES, default="")
-        refused = {
-            "basis": f"{basis} take" * (basis in ("splines", "modes")),
-            paper: "the paper's algorithm takes" * bool(paper),
-            "estimate": "the paper's estimators take"
-            * (self.read("estimate", checks.choice, ESTIMATES) in ("all", "paper")),
-            "frame": "a moving frame takes"
-            * (self.read("frame", checks.choice, FRAMES) == "moving"),
-            "reference": '"fft" takes' * isinstance(reference, str),
-        }
-        for name, what in refused.items():
-            if what:
-                advice = "Call solve or solve_many without this setting, to use a Fourier grid."
-                self.problem.require_one_dimension(f"{self.key(name)}: {what}", advice)
+        """Chooses the Fourier grid, which alone has them, and refuses what it lacks."""
+        basis, estimate, frame = map(self.chosen, ("basis", "estimate", "frame"))
+
+        def refuse(name: str, what: str) -> None:
+            advice = "Call solve or solve_many without this setting, to use a Fourier grid."
+            self.problem.require_one_dimension(f"{self.key(name)}: {what}", advice)
+
+        if basis in ("splines", "modes"):
+            refuse("basis", f"{basis} take")
+        if of_paper := self.given.keys() & PAPER_TOLERANCES:
+            refuse(min(of_paper), "the paper's algorithm takes")
+        if estimate in ("all", "paper"):
+            refuse("estimate", "the paper's estimators take")
+        if frame == "moving":
+            refuse("frame", "a moving frame takes")
+        if isinstance(self.given.get("reference"), str):
+            refuse("reference", '"fft" takes')
         self.given["basis"] = "fourier"
-        if "tolerance" in self.given:
+        if self.to_tolerance:
             self.given.setdefault("max_unknowns", USUAL_MOST_POINTS)
 
     def suit_fourier(self) -> None:
@@ -224,16 +265,16 @@ class _Resolver:
         obstacles = {
             "an equation without a source": "source" in self.problem.data,
             "a tolerance in place of tol_space and tol_time": self.given.keys() & PAPER_TOLERANCES,
-            "a fixed frame": self.read("frame", checks.choice, FRAMES) == "moving",
+            "a fixed frame": self.chosen("frame") == "moving",
             "an order of at most 6": self.read("order", _order) == ORDERS[-1],
             "a run without compare_uniform": self.read("compare_uniform", checks.flag),
             "one surface for a reference": self.problem.is_coupled and self.given.get("reference"),
         }
-        if missing := next((name for name, is_missing in obstacles.items() if is_missing), None):
+        if missing := _first_that_holds(obstacles):
             raise InputError(f"{self.key('basis')}: the Fourier grid needs {missing}.")
-        self.read("estimate", checks.choice, ESTIMATES)
+        self.chosen("estimate")  # It is ignored, but must be a known word.
         self.given |= {"estimate": "bound", "frame": "fixed"}
-        if "tolerance" in self.given:
+        if self.to_tolerance:
             self.given.setdefault("max_unknowns", MAX_CELLS)
 
     def suit_coupled(self) -> None:
@@ -242,16 +283,15 @@ class _Resolver:
             "Call solve or solve_many with a tolerance, or give one under [method]. With "
             'basis = "fourier", cells and steps will do too.'
         )
-        if "tolerance" not in self.given or self.given.keys() & set(PAPER_TOLERANCES):
+        if not self.to_tolerance or self.given.keys() & PAPER_TOLERANCES:
             raise InputError(
                 f"coupled surfaces take neither a uniform run nor the paper's algorithm. {advice}"
             )
-        if self.read("estimate", checks.choice, ESTIMATES) != "bound":
+        if self.chosen("estimate") != "bound":
             raise InputError(f"the paper's estimators take one surface only. {advice}")
         usual = {"order": "auto", "basis": "auto", "frame": "auto", "reference": False}
         allowed = {"basis": "modes", "frame": "fixed"}
-        of_steps = *RESOLUTIONS, "max_steps", "max_time_step", "compare_uniform"
-        for name in (*usual, *of_steps):
+        for name in (*usual, *_OF_STEPS, "compare_uniform"):
             given = self.given.get(name, False)
             given = given.strip().lower() if isinstance(given, str) else given
             if given not in (False, usual.get(name), allowed.get(name)):
@@ -260,34 +300,32 @@ class _Resolver:
                     "and the tolerance decides all else. Leave this setting out, or choose "
                     'basis = "fourier".'
                 )
-        basis = self.read("basis", checks.choice, BASES, default="auto")
-        self.given |= {"basis": basis, "frame": "fixed"}
+        self.given |= {"basis": self.chosen("basis") or "auto", "frame": "fixed"}
 
     def resolutions(self, adaptive: Adaptive | None) -> tuple[tuple[Span, ...], int]:
         """The axes with their cells, and the steps. Either may be an expression in the other.
 
         With several axes, an expression sees the cells of the axis on which they are narrowest.
         """
-        first_cells = FIRST_CELLS if len(self.spans) == 1 else FIRST_POINTS
-        adapts_time = adaptive and (adaptive.tolerance or adaptive.tol_time)
-        space = (
-            "cells",
-            "mesh_size",
-            [s.cuts for s in self.spans],
-            MAX_CELLS,
-            adaptive and first_cells,
-        )
-        time = "steps", "time_step", [self.time_cuts], MAX_STEPS, adapts_time and FIRST_STEPS
-        space_text = str(self.given.get("cells", self.given.get("mesh_size")))
-        order = (time, space) if "step" in space_text else (space, time)
-        counts = {arguments[0]: self.resolution(*arguments) for arguments in order}
-        spans = (s._replace(cells=n) for s, n in zip(self.spans, counts["cells"], strict=True))
-        return tuple(spans), counts["steps"][0]
+        first_cells = first_steps = None
+        if adaptive:
+            first_cells = FIRST_CELLS if len(self.spans) == 1 else FIRST_POINTS
+        if adaptive and (adaptive.tolerance or adaptive.tol_time):
+            first_steps = FIRST_STEPS
+        read_cells = partial(self.counts, _IN_SPACE, [s.cuts for s in self.spans], first_cells)
+        read_steps = partial(self.counts, _IN_TIME, [self.time_cuts], first_steps)
+        if "step" in str(self.given.get("cells", self.given.get("mesh_size"))):
+            steps, cells = read_steps(), read_cells()
+        else:
+            cells, steps = read_cells(), read_steps()
+        spans = (span._replace(cells=n) for span, n in zip(self.spans, cells, strict=True))
+        return tuple(spans), steps[0]
 
-    def resolution(
-        self, name: str, size: str, axes: list[tuple[float, ...]], most: int, default: Any
+    def counts(
+        self, resolution: _Resolution, axes: list[tuple[float, ...]], default: int | None
     ) -> list[int]:
         """Reads a count, or else a size, and puts both into the scope of later expressions."""
+        name, size, most = resolution
         if name in self.given and size in self.given:
             raise InputError(f"{self.key(name)}: give either {name} or {size}, but not both.")
         key = size if size in self.given else name
@@ -301,7 +339,7 @@ class _Resolver:
                 total = sum(max(1, checks.round_up(float(piece) / length)) for piece in pieces)
                 if total > most:
                     raise InputError(f"it gives more than {most:,} {name}, the limit.")
-            elif key not in self.given:
+            elif default and key not in self.given:
                 total = default + pieces.size - 1
             elif (total := checks.count(given, most, self.scope)) < pieces.size:
                 raise InputError(f"the breakpoints need at least {pieces.size}.")
@@ -310,46 +348,41 @@ class _Resolver:
         with about(self.key(key)):
             counts = list(map(count, for_each_axis(self.given.get(key), len(axes)), axes))
         sizes = ((cuts[-1] - cuts[0]) / total for cuts, total in zip(axes, counts, strict=True))
-        self.scope |= dict(zip((size, name), min(zip(sizes, counts, strict=True)), strict=True))
+        self.scope[size], self.scope[name] = min(zip(sizes, counts, strict=True))
         return counts
 
     def frame(self, adaptive: Adaptive | None, estimate: str) -> str:
-        to_tolerance = adaptive is not None and adaptive.tolerance is not None
-        frame = self.read(
-            "frame", checks.choice, FRAMES, default=default_frame(to_tolerance, estimate)
-        )
+        usual = default_frame(to_tolerance=self.to_tolerance, estimate=estimate)
+        frame = self.chosen("frame") or usual
         obstacles = {
             "a source": "source" in self.problem.data,
-            "the paper's adaptive algorithm": adaptive is not None and not to_tolerance,
+            "the paper's adaptive algorithm": adaptive and not self.to_tolerance,
         }
-        for name, is_there in obstacles.items():
-            if is_there and frame == "moving":
-                raise InputError(f"{self.key('frame')}: a moving frame does not go with {name}.")
+        if frame == "moving" and (obstacle := _first_that_holds(obstacles)):
+            raise InputError(f"{self.key('frame')}: a moving frame does not go with {obstacle}.")
         return frame
 
     def basis(self, adaptive: Adaptive | None, estimate: str, degree: int, frame: str) -> str:
         obstacles = {
-            "a tolerance": adaptive is None or adaptive.tolerance is None,
+            "a tolerance": not self.to_tolerance,
             'estimate = "bound"': estimate != "bound",
             f"a degree of at least {LEAST_MODAL_DEGREE}": degree < LEAST_MODAL_DEGREE,
             "a fixed frame": frame == "moving",
             "an equation without a source": "source" in self.problem.data,
             "a run without compare_uniform": adaptive is not None and adaptive.compare_uniform,
         }
-        missing = next((name for name, is_missing in obstacles.items() if is_missing), None)
+        missing = _first_that_holds(obstacles)
         # An order that is only the default, written out, asks for nothing.
-        usual_order = default_order(True, self.read("estimate", checks.choice, ESTIMATES))
+        usual_order = default_order(to_tolerance=True, estimate=self.chosen("estimate"))
         has_order = self.read("order", _order) not in (None, usual_order)
-        wants_steps = has_order or self.given.keys() & {*RESOLUTIONS, "max_steps", "max_time_step"}
-        basis = self.read("basis", checks.choice, BASES, default="" if wants_steps else "auto")
+        wants_steps = has_order or self.given.keys() & _OF_STEPS
+        basis = self.chosen("basis") or ("" if wants_steps else "auto")
         if basis == "modes" and missing:
             raise InputError(f"{self.key('basis')}: modes need {missing}.")
         return "" if missing and basis != "fourier" else basis
 
     def shift(self, given: Any) -> float | str:
-        if isinstance(given, str) and given.strip().lower() == "auto":
-            return "auto"
-        return checks.number(given, self.scope)
+        return "auto" if _is_auto(given) else checks.number(given, self.scope)
 
     def reference(self, given: Any) -> bool | str:
         if not isinstance(given, str):
@@ -390,34 +423,27 @@ class _Resolver:
         }
         adaptive = Adaptive(**{name: value for name, value in chosen.items() if value is not None})
         by_paper = adaptive.tol_space is not None or adaptive.tol_time is not None
-        rules = {
-            "tolerance": (
-                (adaptive.tolerance is None) == by_paper,
-                "give either tolerance, or the paper's tol_space and tol_time.",
-            ),
-            "target": (
-                adaptive.target == "solution" or (by_paper and self.problem.eps is not None),
-                '"observables" is a heuristic, and needs eps with tol_space or tol_time.',
-            ),
-            "theta1": (0 < adaptive.theta1 <= 1, "must be above 0 and at most 1."),
-            "theta2": (
-                0 <= adaptive.theta2 < adaptive.theta1,
-                "must be at least 0 and below theta1.",
-            ),
-            "delta1": (0 < adaptive.delta1 < 1, "must be between 0 and 1."),
-            "delta2": (adaptive.delta2 > 1, "must be above 1."),
-            "refine_fraction": (
-                0 < adaptive.refine_fraction <= 1,
-                "must be above 0 and at most 1.",
-            ),
-            "coarsen_fraction": (
-                0 <= adaptive.coarsen_fraction < 1,
-                "must be at least 0 and below 1.",
-            ),
-        }
-        for name, (holds, message) in rules.items():
-            if not holds:
-                raise InputError(f"{self.key(name)}: {message}")
+
+        def refuse(name: str, message: str) -> None:
+            raise InputError(f"{self.key(name)}: {message}")
+
+        if self.to_tolerance == by_paper:
+            refuse("tolerance", "give either tolerance, or the paper's tol_space and tol_time.")
+        if adaptive.target != "solution" and not (by_paper and self.problem.eps is not None):
+            message = '"observables" is a heuristic, and needs eps with tol_space or tol_time.'
+            refuse("target", message)
+        if not 0 < adaptive.theta1 <= 1:
+            refuse("theta1", "must be above 0 and at most 1.")
+        if not 0 <= adaptive.theta2 < adaptive.theta1:
+            refuse("theta2", "must be at least 0 and below theta1.")
+        if not 0 < adaptive.delta1 < 1:
+            refuse("delta1", "must be between 0 and 1.")
+        if adaptive.delta2 <= 1:
+            refuse("delta2", "must be above 1.")
+        if not 0 < adaptive.refine_fraction <= 1:
+            refuse("refine_fraction", "must be above 0 and at most 1.")
+        if not 0 <= adaptive.coarsen_fraction < 1:
+            refuse("coarsen_fraction", "must be at least 0 and below 1.")
         if not by_paper and (unused := [name for name in paper_only if name in self.given]):
             raise InputError(f"adaptive.{unused[0]}: it goes with tol_space and tol_time only.")
         return adaptive

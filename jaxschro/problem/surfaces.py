@@ -9,6 +9,7 @@ import numpy as np
 from jaxschro.errors import InputError
 from jaxschro.formulas.formula import Adiabatic, Formula
 from jaxschro.formulas.tree import Node, as_node, variable
+from jaxschro.problem.box import is_list
 
 _ROUNDING = 1e-13  # of the largest entry's modulus, by which two couplings may differ
 
@@ -21,11 +22,11 @@ def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any]:
     """Each entry under its own name, or nothing for one surface. `name` is that of the `start`."""
     if (states := getattr(start, "as_states", None)) is not None:
         start = states() or start
-    is_listed = _is_list(start) and not _is_pair(start)
-    is_matrix = _is_list(potential) and all(map(_is_list, potential))
+    is_listed = _has_entries(start) and not _is_pair(start)
+    is_matrix = _is_matrix(potential)
     # Two lists of two numbers may be a table too, so then the initial value decides.
     if not is_matrix or (_is_pair(potential) and not (is_listed and len(potential[0]) == 2)):
-        if _is_list(potential) and not _are_numbers(potential) and not is_matrix:
+        if _has_entries(potential) and not _are_numbers(potential) and not is_matrix:
             raise InputError(
                 "problem.potential: a list must be the pair (x, values), or hold a list for each "
                 'surface, as in [["x", 0.1], [0.1, "-x"]].'
@@ -46,7 +47,7 @@ def by_surface(potential: Any, name: str, start: Any) -> dict[str, Any]:
 
 
 def matrix_entries(potential: Any) -> dict[str, Any]:
-    """Each under its own name."""
+    """The entries of a square matrix, by their `entry_name`."""
     count = len(potential)
     for number, row in enumerate(potential):
         if len(row) != count:
@@ -59,9 +60,9 @@ def matrix_entries(potential: Any) -> dict[str, Any]:
 
 def adiabatic_level(given: Any, potential: Any, start: Any) -> int:
     """Checks `initial_adiabatic`, and what it needs of the other two."""
-    if not (_is_list(potential) and all(map(_is_list, potential))):
+    if not _is_matrix(potential):
         raise InputError("it needs coupled surfaces: a potential of N lists of N entries.")
-    if _is_list(start) and not _is_pair(start):
+    if _has_entries(start) and not _is_pair(start):
         raise InputError("it puts one function onto that surface, so the initial value is no list.")
     is_whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
     if not (is_whole and 0 <= given < len(potential)):
@@ -73,7 +74,7 @@ def adiabatic_level(given: Any, potential: Any, start: Any) -> int:
 
 
 def adiabatic_parts(matrix: tuple[Formula, ...], function: Formula, level: int) -> list[Formula]:
-    """On each diabatic surface. Like eigenstates, they are filled in for each row."""
+    """The start's part on each diabatic surface. Like an eigenstate, each row fills it in."""
     if None in function.details("eigenstate"):
         raise InputError("say whose eigenstate it is, as in eigenstate(0, surface=1).")
     marks = (Adiabatic(matrix, function, level, j) for j in range(math.isqrt(len(matrix))))
@@ -106,7 +107,7 @@ def gains(matrix: np.ndarray) -> np.ndarray:
 
 
 def cause_of_gain(matrix: np.ndarray) -> str:
-    """For one matrix that has a gain."""
+    """Words for a message, which name the entry that gives this one matrix a gain."""
     excess = _excess(matrix)
     if excess.diagonal().real.max() > 0:
         surface = int(excess.diagonal().real.argmax())
@@ -123,14 +124,17 @@ def _excess(matrix: np.ndarray) -> np.ndarray:
     return np.nan_to_num((matrix - matrix.swapaxes(0, 1).conj()) / 2j, posinf=0, neginf=0)
 
 
-def _is_list(given: Any) -> bool:
-    is_array = getattr(given, "ndim", 0) > 0
-    return (isinstance(given, list | tuple | range) or is_array) and len(given) > 0
+def _has_entries(given: Any) -> bool:
+    return is_list(given) and len(given) > 0
+
+
+def _is_matrix(given: Any) -> bool:
+    return _has_entries(given) and all(map(_has_entries, given))
 
 
 def _are_numbers(given: Any) -> bool:
     try:
-        is_flat = _is_list(given) and np.asarray(given, complex).ndim == 1
+        is_flat = _has_entries(given) and np.asarray(given, complex).ndim == 1
         return is_flat and not any(isinstance(entry, str) for entry in given)
     except (TypeError, ValueError):
         return False

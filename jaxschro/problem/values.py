@@ -28,9 +28,9 @@ class Definitions:
                     f"problem.{name}: it must be one number. A mass that varies with x or t is "
                     "beyond jaxschro; a change of variables can often move it into the potential."
                 )
-        self.values = values = self.resolve({})
+        self.values = self.resolve({})
         self.given = {
-            name: definition if self.uses(name) else values[name]
+            name: definition if self.uses(name) else self.values[name]
             for name, definition in self.given.items()
         }
 
@@ -74,11 +74,12 @@ class Definitions:
         return values | {name: values["hbar"] / (2 * m) for name, m in masses if m is not None}
 
 
-def _require_numbers(value: float | Entries, own: float | Entries) -> None:
-    if isinstance(own, Entries):
-        raise InputError(f"it is {own}, and an array cannot be swept. Sweep a factor or a seed.")
+def _require_numbers(value: float | Entries, original: float | Entries) -> None:
+    if isinstance(original, Entries):
+        advice = "Sweep a factor or a seed."
+        raise InputError(f"it is {original}, and an array cannot be swept. {advice}")
     if isinstance(value, Entries):
-        raise InputError(f"it is {own} in the problem, so it cannot become {value}.")
+        raise InputError(f"it is {original} in the problem, so it cannot become {value}.")
 
 
 def _in_dependency_order(given: Mapping[str, Any]) -> list[str]:
