@@ -35,10 +35,8 @@ TEXTS = [
 
 @pytest.mark.parametrize("text", TEXTS)
 def test_each_operation(text):
-    formula, (x, t) = (
-        Expression(text, ["x", "t"], TABLES),
-        np.random.default_rng(0).uniform(0.05, 0.95, (2, 40)),
-    )
+    formula = Expression(text, ["x", "t"], TABLES)
+    x, t = np.random.default_rng(0).uniform(0.05, 0.95, (2, 40))
     slopes = Formula(derivative(formula.tree({}), "t")).sample({}, x, t)
     differences = (formula.sample({}, x, t + 1e-6) - formula.sample({}, x, t - 1e-6)) / 2e-6
     assert np.isfinite(differences).all()

@@ -9,7 +9,6 @@ import pytest
 from jaxschro import InputError, Problem, evolve, solve
 from jaxschro.backend.elementary import LIBRARY
 from jaxschro.formulas.expression import FUNCTIONS, Expression
-from jaxschro.formulas.features.enclosures import Site
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import Search
 from jaxschro.formulas.features.survey import survey
@@ -36,7 +35,7 @@ def drawn_text(draws, depth):
     name, count = draws.choice(list(FUNCTIONS.items()))
     is_operator = draws.random() < 0.25
     depths = [depth - 1, *(draws.randrange(depth) for _ in range(1 if is_operator else count - 1))]
-    parts = [drawn_text(draws, own) for own in draws.sample(depths, len(depths))]
+    parts = [drawn_text(draws, deep) for deep in draws.sample(depths, len(depths))]
     if is_operator:
         return f"({parts[0]} {draws.choice(OPERATORS)} {parts[1]})"
     return f"{name}({', '.join(parts)})"
@@ -53,8 +52,7 @@ def assert_encloses(text, seed):
         # The search reports only the largest size, so each side is tested with a shifted tree.
         for shift in (-100, 100):
             search = Search([part + shift], np.array([[-3, 7], [-3, 7]]))
-            sites = [Site(step.detail, True) for step in search.steps]
-            size = search._enclose(sites, boxes, np.zeros(boxes.shape[-1], int)).high
+            (size,) = search.sizes(boxes)
             assert not (abs(value + shift) > size * (1 + 1e-9))[np.isfinite(values)].any(), text
 
 

@@ -131,6 +131,7 @@ def test_anything_else_gives_only_our_own_error(text):
         ("x" * 20_000, "limit"),
         ("__import__('os')", "unknown function"),
         ("x.real", "not allowed"),
+        ("x**True", "not allowed"),
         ("2x", "product"),
         ("exp(i * x)", "1j"),
         ("0,5 * x", "point"),
@@ -139,7 +140,7 @@ def test_anything_else_gives_only_our_own_error(text):
         ("epsilon * x", "Did you mean 'eps'"),
         ("cso(x)", "Did you mean 'cos'"),
     ],
-    ids=lambda it: it[:20],
+    ids=lambda text: text[:20],
 )
 def test_errors_name_the_cause(text, cause):
     with pytest.raises(InputError, match=cause):
@@ -158,7 +159,7 @@ def test_errors_name_the_cause(text, cause):
         ("where(-1 < x <= 1 and not x == 0, 2, 0)", 2.0 * ((X > -1) & (X <= 1) & (X != 0))),
         ("sin(" * 140 + "0 * x" + ")" * 140, 0 * X),
     ],
-    ids=lambda it: str(it)[:20],
+    ids=lambda value: str(value)[:20],
 )
 def test_spellings(text, expected):
     assert value_of(text) == pytest.approx(expected)
@@ -177,7 +178,7 @@ def test_compiled_expressions_agree_with_those_on_the_host(x64):
         "3 - 2j",
     ]
     expressions = [Expression(text, ("x",)) for text in texts]
-    compiled = jax.jit(lambda x: [it.evaluate(LIBRARY, {"x": x}) for it in expressions])(X)
+    compiled = jax.jit(lambda x: [one.evaluate(LIBRARY, {"x": x}) for one in expressions])(X)
     for expression, value in zip(expressions, compiled, strict=True):
         np.testing.assert_allclose(
             value,

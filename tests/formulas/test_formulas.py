@@ -13,9 +13,8 @@ from helpers import SHAPE, well
 from jax import lax
 from scipy import special
 
-from jaxschro import InputError, Tabulated, solve, sweep
+from jaxschro import InputError, Tabulated, solve
 from jaxschro.formulas.expression import Expression
-from jaxschro.formulas.features import survey as survey_module
 from jaxschro.formulas.features.survey import survey
 
 METHOD = SHAPE | {"steps": 20}
@@ -23,10 +22,13 @@ X, T = np.linspace(-2.9, 2.9, 41)[:, None] + 0.013, np.array([0.1, 0.37])
 GRID = np.linspace(0, 1, 5)
 
 
-def same(potential, text, **settings):
-    return solve(well(potential=potential), **METHOD, **settings).u(0.3) == pytest.approx(
-        solve(well(potential=text), **METHOD).u(0.3), abs=1e-6
-    )
+def probed(problem, **settings):
+    """The final wave at one place, which tells these problems apart."""
+    return solve(problem, **METHOD, **settings).u(0.3)
+
+
+def like(potential, **tolerance):
+    return pytest.approx(probed(well(potential=potential)), **tolerance)
 
 
 def by_callback(function):
@@ -37,10 +39,7 @@ def by_callback(function):
 def test_functions_made_in_a_loop_keep_their_own_values(solver):
     driven = [well(potential=lambda x, t: w * x**2 * (1 + t)) for w in (1, 2)]  # noqa: B023
     for w, problem in zip((1, 2), driven, strict=True):
-        expected = solve(well(potential=f"{w} * x**2 * (1 + t)"), **METHOD).u(0.3)
-        assert solve(problem, **METHOD, estimate="none", solver=solver).u(0.3) == pytest.approx(
-            expected
-        )
+        assert probed(problem, estimate="none", solver=solver) == like(f"{w} * x**2 * (1 + t)")
 
 
 def test_later_changes_to_arrays_do_nothing():
@@ -51,9 +50,7 @@ def test_later_changes_to_arrays_do_nothing():
     )
     weights[0], table.values[1], domain[0] = 5, 0, -1
     for problem, text in zip(problems, ("x**2", "x + 3"), strict=True):
-        assert solve(problem, **METHOD).u(0.3) == pytest.approx(
-            solve(well(potential=text), **METHOD).u(0.3)
-        )
+        assert probed(problem) == like(text)
 
 
 def test_a_pickled_problem_needs_neither_the_function_nor_its_module():
@@ -62,33 +59,29 @@ def test_a_pickled_problem_needs_neither_the_function_nor_its_module():
     module.depth = 2
     problem = pickle.loads(pickle.dumps(well(potential=module.potential)))
     assert "users_module" not in sys.modules
-    assert solve(problem, **METHOD).u(0.3) == pytest.approx(
-        solve(well(potential="2 * x**2"), **METHOD).u(0.3)
-    )
+    assert probed(problem) == like("2 * x**2")
 
 
 def test_identity_comes_from_the_tree():
     def spelled_out(x):
         square = x * x
-        return jax.jit(lambda it: 2 * it)(square)
+        return jax.jit(lambda y: 2 * y)(square)
 
     first, second, third = (
-        well(potential=it).data["potential"]
-        for it in (lambda x: 2 * (x * x), spelled_out, lambda x: 3 * (x * x))
+        well(potential=function).data["potential"]
+        for function in (lambda x: 2 * (x * x), spelled_out, lambda x: 3 * (x * x))
     )
     assert first == second != third
 
 
 def test_callbacks_run_unassured_and_share_no_rows(tmp_path):
     runs = [
-        solve(well(potential=by_callback(it)), **METHOD, out=tmp_path)
-        for it in (special.j0, special.dawsn)
+        solve(well(potential=by_callback(function)), **METHOD, out=tmp_path)
+        for function in (special.j0, special.dawsn)
     ]
     x = np.linspace(-3, 3, 601)
     for run, function in zip(runs, (special.j0, special.dawsn), strict=True):
-        assert run.u(0.3) == pytest.approx(
-            solve(well(potential=Tabulated(x, function(x), "cubic")), **METHOD).u(0.3), abs=1e-5
-        )
+        assert run.u(0.3) == like(Tabulated(x, function(x), "cubic"), abs=1e-5)
         assert not run.assured and "pure_callback" in run.warnings[0]
 
 
@@ -102,12 +95,9 @@ def test_an_opaque_function_that_changed_is_refused():
 
 
 def test_an_opaque_function_is_compiled_too():
-    assert same(
-        lambda x, t: t * jax.scipy.special.gammaln(0 * x + 3) * x,
-        "t * log(2) * x",
-        solver="sequential",
-        estimate="none",
-    )
+    problem = well(potential=lambda x, t: t * jax.scipy.special.gammaln(0 * x + 3) * x)
+    compiled = probed(problem, solver="sequential", estimate="none")
+    assert compiled == like("t * log(2) * x", abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -133,8 +123,8 @@ def test_what_is_not_pointwise_is_refused(function, cause):
     "function",
     [
         *(
-            lambda x, t, it=it: jnp.interp(x + t, GRID, GRID**2, **it)
-            for it in ({}, {"left": 2.0}, {"right": "extrapolate"}, {"period": 1.3})
+            lambda x, t, ends=ends: jnp.interp(x + t, GRID, GRID**2, **ends)
+            for ends in ({}, {"left": 2.0}, {"right": "extrapolate"}, {"period": 1.3})
         ),
         lambda x, t: jnp.select([x < t, x < 1], [x, t], 2.0),
         lambda x, t: jnp.arange(12.0).reshape(4, 3)[
@@ -215,12 +205,10 @@ def test_jumps_and_kinks_are_found_where_they_were_typed():
         ("abs(1 / (x - 1 + 1e-5j))**2", np.pi * 1e5),
         ("(1 - (x / 60)**2)**1e8", 6e-3 * np.sqrt(np.pi)),
         ("cos(x) > 1 - 1e-8", 19 * 2 * np.sqrt(2e-8)),
-        ("nested", 60 * np.sqrt(np.pi / 2**12)),
+        ("(" * 12 + "1 - (x / 60)**2" + ")**2" * 12, 60 * np.sqrt(np.pi / 2**12)),
     ],
 )
 def test_a_gauss_rule_on_the_pieces_sees_everything(text, area):
-    if text == "nested":
-        text = "(" * 12 + "1 - (x / 60)**2" + ")**2" * 12
     cuts = found(text).x.cuts
     points, weights = np.polynomial.legendre.leggauss(8)
     half = np.diff(cuts)[:, None] / 2
@@ -229,9 +217,12 @@ def test_a_gauss_rule_on_the_pieces_sees_everything(text, area):
 
 
 def test_rows_share_the_search_of_data_that_they_share():
-    survey_module._survey.cache_clear()
-    sweep(well(), {"eps": [0.2, 0.3, 0.4]}, **METHOD)
-    assert survey_module._survey.cache_info().currsize == 3  # potential, amplitude and phase
+    formula = Expression("a * abs(x)", ("x", "a", "eps"))
+    first, same_data, other_data = (
+        survey(formula, {"a": a, "eps": eps}, (-3.0, 3.0), 1.0)
+        for a, eps in ((2.0, 0.2), (2.0, 0.3), (3.0, 0.2))
+    )
+    assert first is same_data and first is not other_data
 
 
 @pytest.mark.parametrize(

@@ -36,12 +36,9 @@ def content(found):
 
 def require_the_single_surveys(given, a, b):
     formula, found = formula_of(given), together(given, a, b)
-    for own, p, q in zip(found, *np.broadcast_arrays(a, b), strict=True):
-        assert content(own) == content(survey(formula, {"a": p, "b": q}, DOMAIN, END)), (
-            given,
-            p,
-            q,
-        )
+    for shared, p, q in zip(found, *np.broadcast_arrays(a, b), strict=True):
+        alone = survey(formula, {"a": p, "b": q}, DOMAIN, END)
+        assert content(shared) == content(alone), (given, p, q)
     assert len(set(map(id, found))) == len(set(map(content, found)))
     return found
 
