@@ -20,9 +20,7 @@ FOR_SPLINE = 0.01  # of the error, which the spline that stands for a wave may a
 _FOR_UNFOLLOWED = 6 * FAINT  # of the tolerance; `crossing` may take 4, layers and losses 1 each
 _FOR_STEPS = 1 - FOR_SPLINE - _FOR_UNFOLLOWED
 _FOR_ROUNDING, _SPACIOUS = 0.5, 0.01  # of a step's share
-_FOR_SPACE = (
-    0.3  # of a step's share. The charge falls so fast with the size that more gains little.
-)
+_FOR_SPACE = 0.3  # likewise. The charge falls so fast with the size that more gains little.
 _AIM = 0.6  # of its share, at which a step aims, so that few fail
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 4.0  # from one step's length to the next
 _MOST_TREND = 6.0  # by which the residual is expected to rise from one step to the next
@@ -30,9 +28,7 @@ _WORTH_A_CHANGE = 1.25  # of the step's length, for which its factors must be co
 _OF_LONGEST = 0.9  # since the wave may speed up
 _NEARLY = 1e-6  # of a step: a remainder so near a whole number of steps is taken for that
 _ROUNDINGS_OF_A_STAGE, _ROUNDINGS_OF_A_PHASE = 32, 8
-_ABOVE_ROUNDING = (
-    100  # times it; a step with a larger residual is too long to say what rounding takes
-)
+_ABOVE_ROUNDING = 100  # times it; a step with a larger residual cannot say what rounding takes
 _FEWEST_DIGITS = 4  # of the final time's last: a step that fails at this length cannot be mended
 INSIDE = 0.5**0.5  # of a step; no simple fraction, at which simple data would put a zero
 _MOST_FOR_INSIDE = 4.0  # times that sample. A long step's residual does not grow like a power.
@@ -41,7 +37,7 @@ _CHECKED_EVERY, _DROP = 16, 4  # steps under a drive; the factor of a drop that 
 
 
 class Charges(NamedTuple):
-    """Of one step, for each row."""
+    """What one step adds to the bound of each row."""
 
     in_time: np.ndarray
     in_space: np.ndarray
@@ -61,7 +57,7 @@ class Verdict(NamedTuple):
 def next_steps(
     progress: Progress, piece: Piece, longest: np.ndarray, ends: np.ndarray
 ) -> np.ndarray:
-    """They divide the time to the next break evenly, and keep their length unless it matters."""
+    """Lengths that divide the time to the next break evenly, and change only if that matters."""
     left = piece.next_break - progress.t
     k = left / np.maximum(np.ceil(left / longest - _NEARLY), 1)
     count = left / progress.k
@@ -74,7 +70,7 @@ def next_steps(
 
 
 def needs_inside(
-    order: int, progress: Progress, k: np.ndarray, found: Measures, is_driven: bool
+    order: int, progress: Progress, k: np.ndarray, found: Measures, *, is_driven: bool
 ) -> np.ndarray:
     """Whether this step or the one before suggests a large charge, or there was none before.
 
@@ -106,8 +102,8 @@ def with_inside(order: int, found: Measures, places: np.ndarray, inside: Measure
 def charges_of(
     data: BatchData, splitting: Splitting, progress: Progress, stride: Stride, found: Measures
 ) -> Charges:
-    k, before = np.ravel(stride.k), progress.time_rate
-    before = before * np.minimum(k / progress.k, 1) ** splitting.order
+    k = np.ravel(stride.k)
+    before = progress.time_rate * np.minimum(k / progress.k, 1) ** splitting.order
     rates = np.maximum([found.in_time, found.in_space], [before, progress.space_rate])
     unfollowed = found.unfollowed
     if found.absorbed.size:
@@ -125,15 +121,16 @@ def charges_of(
 
 def judged(
     data: BatchData,
-    order: int,
     progress: Progress,
     k: np.ndarray,
     found: Measures,
     charges: Charges,
+    *,
+    order: int,
 ) -> Verdict:
     """A step may take the same part of what is left of the tolerance as of the clock."""
     tolerances, ends = data.tolerances[progress.rows], data.rows.final_times[progress.rows]
-    now, then = data.timelines.clock(progress.rows, np.minimum(progress.t + [[0], [1]] * k, ends))
+    now, then = data.timelines.clock(progress.rows, np.minimum([progress.t, progress.t + k], ends))
     left = _FOR_STEPS * tolerances - (progress.ledger.spent - progress.unfollowed)
     share = left * np.minimum((then - now) / (1 - now), 1)
     # A step that a break cuts short says nothing of what rounding takes in the long run.

@@ -22,13 +22,16 @@ def bytes_of_a_step(problem: Problem, splitting: Splitting, points: float, times
     is_closed = surfaces < 3 and not any(problem.entries[j, j].is_complex for j in range(surfaces))
     copies = (5 if problem.time_dependent else 1) * (1 if is_closed else min(surfaces, 3))
     matrices = stages * surfaces**2 * copies  # An exponential with no closed form needs more.
-    drifts = stages * (problem.dimensions == 1)  # With several axes they need only a line each.
-    numbers = drifts + matrices + 14 * surfaces + 12 * problem.has_absorber + 2 * times * surfaces
+    numbers = matrices + 14 * surfaces + 2 * times * surfaces
+    if problem.dimensions == 1:  # With several axes, the drifts need only a line each.
+        numbers += stages
+    if problem.has_absorber:
+        numbers += 12
     return numbers * 16.0 * points
 
 
 def bytes_of_a_row(problem: Problem, splitting: Splitting, points: float, times: int) -> float:
-    """With several axes, the finer grids of its start and of its answers count too."""
+    """Those of a step, and with several axes those of the finer grids of its start and answers."""
     beside = 30 * problem.surfaces**2 + 12 * problem.dimensions if problem.dimensions > 1 else 0
     return bytes_of_a_step(problem, splitting, points, times) + beside * 16.0 * points
 
@@ -41,7 +44,7 @@ def rows_at_once(size: int, backend: str, room: float) -> int:
 
 
 def compiling_pays(
-    problem: Problem, points: int, stages_done: float, stages_left: float, on_cpu: bool
+    problem: Problem, points: int, stages_done: float, stages_left: float, *, on_cpu: bool
 ) -> bool:
     """For rows with so many `points` in all, which have been on one grid for some stages."""
     gain = (_GAIN_IF_DRIVEN if problem.time_dependent else 0) if on_cpu else 1
@@ -50,7 +53,7 @@ def compiling_pays(
 
 
 def step_work(problem: Problem, splitting: Splitting, points: float) -> float:
-    """Of one step of rows with so many `points` in all."""
+    """The work of one step, for rows with so many `points` in all."""
     each = _DEARER_IF_DRIVEN if problem.time_dependent else 1
     stages = len(splitting.kicks) * _DEARER_IF_SPLIT ** (problem.has_absorber + problem.is_coupled)
     return POINT * stages * (_OF_PYTHON + each * points)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,7 +33,13 @@ from jaxschro.problem.rows import Rows, groups, in_tiles, numbered
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.features import Features, Timelines
-from jaxschro.solvers.fourier.kernel.equation import Equation, Layers, on_grid, sampled, with_layers
+from jaxschro.solvers.fourier.kernel.equation import (
+    GridEquation,
+    Layers,
+    on_grid,
+    sampled,
+    with_layers,
+)
 from jaxschro.space.fourier.grid import FourierGrid, outer
 from jaxschro.space.fourier.line import Line, size_for
 from jaxschro.space.probes import probes_on
@@ -42,7 +48,7 @@ _SAMPLES_AT_ONCE = 200_000
 _ROUNDING_PROBES = 400  # pairs of a place and a time, at which the potential's rounding is taken
 
 
-class Domain(NamedTuple):
+class DomainRows(NamedTuple):
     """The rows that share their domain and their layers."""
 
     places: np.ndarray  # in the batch
@@ -65,7 +71,7 @@ class BatchData:
 
     @lazy
     def entries(self) -> tuple[Formula, ...]:
-        """Of the potential, row by row, with their arrays filled in."""
+        """The entries of the potential's matrix, row by row, with their arrays filled in."""
         given, first = self.problem.entries.values(), self.rows.first.values
         return tuple(
             Formula(entry.tree({name: first[name] for name in entry.single_names}))
@@ -74,17 +80,17 @@ class BatchData:
 
     @lazy
     def ends(self) -> np.ndarray:
-        """As `(2, axes, rows)`."""
+        """The ends of the domains, as `(2, axes, rows)`."""
         return self.rows.setting(lambda row: row.ends).T
 
     @lazy
     def lengths(self) -> np.ndarray:
-        """As `(axes, rows)`."""
+        """The lengths of the domains, as `(axes, rows)`."""
         return self.ends[1] - self.ends[0]
 
     @lazy
     def kinetic(self) -> np.ndarray:
-        """Likewise α, on the unit box."""
+        """α on the unit box, as `(axes, rows)`."""
         return self.rows.alphas / self.lengths**2
 
     @property
@@ -97,9 +103,9 @@ class BatchData:
         return 1 / self.rows.hbar
 
     @lazy
-    def domains(self) -> list[Domain]:
+    def domains(self) -> list[DomainRows]:
         alike = groups(self.domain_of)
-        return [Domain(at, InitialValues(self.problem, self.rows.take(at))) for at in alike]
+        return [DomainRows(at, InitialValues(self.problem, self.rows.take(at))) for at in alike]
 
     @lazy
     def domain_of(self) -> np.ndarray:
@@ -107,7 +113,7 @@ class BatchData:
 
     @lazy
     def norms(self) -> np.ndarray:
-        """Of the initial values, roughly."""
+        """Estimates of the initial values' norms."""
         norms = np.empty(len(self.rows))
         for places, initial in self.domains:
             norms[places] = initial.norms
@@ -145,14 +151,15 @@ class BatchData:
 
     @lazy
     def layer_widths(self) -> np.ndarray:
-        """As `(sides, rows)`, with two sides for each axis."""
+        """The widths as `(sides, rows)`, with two sides for each axis."""
         return self.rows.setting(lambda row: row.absorber or (0.0, 0.0) * len(row.spans)).T
 
     @lazy
     def layer_strengths(self) -> np.ndarray:
         strengths = np.zeros(self.layer_widths.shape)
-        for places, initial in self.domains if self.problem.has_absorber else ():
-            strengths[:, places] = initial.layer_strengths(partial(self._g_among, places))
+        if self.problem.has_absorber:
+            for places, initial in self.domains:
+                strengths[:, places] = initial.layer_strengths(partial(self._g_among, places))
         return strengths
 
     def g(
@@ -179,9 +186,8 @@ class BatchData:
     @lazy
     def searched(self) -> list[Searched]:
         is_driven, found = self.problem.time_dependent, []
-        for places in groups(
-            self.rows.labels((), lambda row: (row.all_cuts, is_driven and row.time_cuts))
-        ):
+        labels = self.rows.labels((), lambda row: (row.all_cuts, is_driven and row.time_cuts))
+        for places in groups(labels):
             rows = self.rows.take(places)
             domain, end = rows.first.domain, rows.first.final_time
             search = partial(
@@ -215,12 +221,12 @@ class BatchData:
 
     @lazy
     def features(self) -> list[Features]:
-        is_driven = self.problem.time_dependent
-        return [
-            Features.of(self.surveys[first], row.time_cuts if is_driven else None, row.final_time)
-            for first in np.unique(self.kinds, return_index=True)[1]
-            for row in [self.rows.settings[self.rows.kinds[first]]]
-        ]
+        features = []
+        for first in np.unique(self.kinds, return_index=True)[1]:
+            row = self.rows.settings[self.rows.kinds[first]]
+            time_cuts = row.time_cuts if self.problem.time_dependent else None
+            features.append(Features.of(self.surveys[first], time_cuts, row.final_time))
+        return features
 
     @lazy
     def timelines(self) -> Timelines:
@@ -228,7 +234,7 @@ class BatchData:
 
     @lazy
     def widths(self) -> np.ndarray:
-        """Of the narrowest features, as parts of each axis. Half a layer counts as one."""
+        """Each axis's narrowest feature, as a part of its length. Half a layer counts as one."""
         layers = np.where(self.layer_widths > 0, self.layer_widths / 2, np.inf)
         widths = np.array([features.widths for features in self.features])[self.kinds].T
         return np.minimum(widths, np.minimum(layers[::2], layers[1::2])) / self.lengths
@@ -237,26 +243,17 @@ class BatchData:
     def least_shapes(self) -> np.ndarray:
         """As `(rows, axes)`: the given grids, or the least that the potential allows."""
         given = self.rows.setting(lambda row: [span.cells for span in row.spans])
-        return (
-            size_for(np.maximum(given, 1 / self.widths.T))
-            if self.rows.first.to_tolerance
-            else given
-        )
+        if not self.rows.first.to_tolerance:
+            return given
+        return size_for(np.maximum(given, 1 / self.widths.T))
 
     @lazy
     def rounding(self) -> np.ndarray:
         """The most by which rounding moves `g`. It raises the failure of one that is not finite."""
         errors = np.zeros(len(self.rows))
         for rows, x, t in self._probes(_ROUNDING_PROBES):
-            # Even fractions pair the times with all parts of the domain.
-            first, *others = [*map(np.ravel, by_axis(x)), t]
-            count = min(_ROUNDING_PROBES, math.prod(line.size for line in (first, *others)))
-            fractions = np.vstack([np.arange(count) / count, even_fractions(count, len(others))])
-            *lines, t = (
-                np.broadcast_to(line[(part * line.size).astype(int), None], (count, rows.size))
-                for line, part in zip((first, *others), fractions, strict=True)
-            )
-            values = self.values_of(rows) | named(x := as_positions(lines)) | {"t": t}
+            x, t = _paired(x, t, rows.size)
+            values = self.values_of(rows) | named(x) | {"t": t}
             for entry in self.entries:
                 require_finite("potential", entry.sample(values, x, t), x)
                 errors[rows] += np.max(with_rounding(entry, values)[1] + 0 * t, axis=0)
@@ -273,7 +270,8 @@ class BatchData:
                 places = tuple(points[..., None, None]), some[:, None] + 0.0 * rows
                 g = sampled(self.entries, self.values_of(rows), *places)[0]
                 g = np.reshape(g, (surfaces, surfaces, -1, rows.size))
-                for place, row in np.argwhere(gains(g))[:1]:
+                if (gaining := np.argwhere(gains(g))).size:
+                    place, row = gaining[0]
                     cause = cause_of_gain(g[..., place, row]) if surfaces > 1 else SINGLE_GAIN
                     raise failure(f"{cause} at {point_text(points[:, place // some.size])}")
         for _, initial in self.domains:
@@ -289,6 +287,10 @@ class BatchData:
             for rows in in_tiles(places, _SAMPLES_AT_ONCE // (each or probes.size)):
                 yield rows, probes.x, t
 
+    def point_at(self, row: int, parts: np.ndarray) -> np.ndarray:
+        """The point that lies at these parts of a row's axes."""
+        return self.ends[0, :, row] + self.lengths[:, row] * parts
+
     def lines(self, grid: FourierGrid, rows: np.ndarray) -> list[np.ndarray]:
         """The places along each axis, as `(grids, rows, places)`."""
         lefts, lengths = self.ends[0][:, rows, None], self.lengths[:, rows, None]
@@ -297,30 +299,28 @@ class BatchData:
             for line, left, length in zip(grid.lines, lefts, lengths, strict=True)
         ]
 
-    def equation(self, grid: FourierGrid, rows: np.ndarray) -> Equation:
-        values, x, scale = (
-            self.values_of(rows[:, None]),
-            self.lines(grid, rows),
-            self.scales[rows, None],
-        )
+    def equation(self, grid: FourierGrid, rows: np.ndarray) -> GridEquation:
+        values, x = self.values_of(rows[:, None]), self.lines(grid, rows)
+        scale = self.scales[rows, None]
         layers = self.layers(grid, rows) if self.problem.has_absorber else None
         diagonal = self.entries[:: self.problem.surfaces + 1]
-        common = (
-            not any(entry.is_complex for entry in diagonal),
-            self.kinetic[:, rows, None],
-            self.rows.final_times[rows, None],
-            self.widths[:, rows, None],
-            self._near_walls(grid, rows),
-            layers,
+        equation = GridEquation(
+            has_equal_losses=not any(entry.is_complex for entry in diagonal),
+            kinetic=self.kinetic[:, rows, None],
+            duration=self.rows.final_times[rows, None],
+            width=self.widths[:, rows, None],
+            near_walls=self._near_walls(grid, rows),
+            layers=layers,
         )
         if self.problem.time_dependent:
-            return Equation(*common, None, self.entries, tuple(x), scale, values)
+            return replace(equation, entries=self.entries, x=tuple(x), scale=scale, values=values)
         g = on_grid(self.entries, values, x, np.zeros(())) * scale
-        g = g if layers is None else with_layers(g, layers.total(slice(None)))
-        return Equation(*common, g[0])
+        if layers is not None:
+            g = with_layers(g, layers.total(slice(None)))
+        return replace(equation, fixed=g[0])
 
     def _depths(self, rows: np.ndarray) -> np.ndarray:
-        """Of the layers, as parts of their axes: `(axes, 2 sides, rows, 1)`."""
+        """The layers' widths, as parts of their axes: `(axes, 2 sides, rows, 1)`."""
         widths = self.layer_widths[:, rows].reshape(-1, 2, rows.size)
         return (widths / self.lengths[:, None, rows])[..., None]
 
@@ -341,7 +341,19 @@ class BatchData:
             ((_from_walls(line)[0] < OUTER) & (depths == 0)).any(axis=0) & (span.boundary is None)
             for line, depths, span in axes
         ]
-        return np.asarray(outer(np.logical_or, parts)) * 1.0
+        return np.asarray(outer(np.logical_or, parts), float)
+
+
+def _paired(x: Positions, t: np.ndarray, rows: int) -> tuple[Positions, np.ndarray]:
+    """Pairs that spread the times over all parts of the domain, as `(pairs, rows)`."""
+    lines = [*map(np.ravel, by_axis(x)), t]
+    count = min(_ROUNDING_PROBES, math.prod(line.size for line in lines))
+    fractions = np.vstack([np.arange(count) / count, even_fractions(count, len(lines) - 1)])
+    *places, times = (
+        np.broadcast_to(line[(part * line.size).astype(int), None], (count, rows))
+        for line, part in zip(lines, fractions, strict=True)
+    )
+    return as_positions(places), times
 
 
 def _from_walls(line: Line) -> np.ndarray:

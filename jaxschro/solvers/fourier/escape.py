@@ -21,7 +21,8 @@ def leaks(data: BatchData, progress: Progress) -> np.ndarray:
 
     With several axes, the potential is followed along the middle of the domain.
     """
-    rows, masses, row = progress.rows, np.zeros(len(progress)), data.rows[progress.rows[0]]
+    rows, masses = progress.rows, np.zeros(len(progress))
+    row = data.rows[rows[0]]
     t = np.linspace(0, progress.t, _DRIVE_SAMPLES if data.problem.time_dependent else 1)
 
     def g(axis: int, surface: int, x: np.ndarray) -> np.ndarray:
@@ -66,7 +67,8 @@ def _distribution(
     grid: FourierGrid, factors: np.ndarray, potential: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lanczos's recurrence gives a Gauss rule for each wave's distribution of energies."""
-    kinetic, matrix = grid.kinetic(factors), np.zeros((len(values), *[_LANCZOS_STEPS] * 2))
+    kinetic = grid.kinetic(factors)
+    matrix = np.zeros((len(values), _LANCZOS_STEPS, _LANCZOS_STEPS))
     values = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
     previous, step = 0 * values, np.zeros(len(values))
     for n in range(_LANCZOS_STEPS):

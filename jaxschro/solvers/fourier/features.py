@@ -16,7 +16,7 @@ _SLIVER = 0.25  # of its longer neighbour: a shorter piece of time counts only i
 
 
 class Features(NamedTuple):
-    """Of the rows in which the search found the same."""
+    """What the search found in the potentials of one kind of row."""
 
     widths: np.ndarray  # along each axis, that of the narrowest feature
     rough: list[np.ndarray] | None  # likewise its jumps and kinks; None if they may be anywhere
@@ -36,13 +36,11 @@ class Features(NamedTuple):
             for of_axis in zip(*(found.axes for found in surveys), strict=True)
         ]
         in_time = [found.t for found in surveys if time_cuts and found.t.cuts[-1] == end]
-        breaks = np.unique(
-            np.concatenate([time_cuts or [0, end], *(p for t in in_time for p in t[1:])])
-        )
-        cuts = np.unique(np.concatenate([breaks, *(t.cuts for t in in_time)]))
-        return cls(
-            widths, None if any(s.unseen or s.has_curves for s in surveys) else rough, cuts, breaks
-        )
+        rough_times = [places for partition in in_time for places in partition[1:]]
+        breaks = np.unique(np.concatenate([time_cuts or [0, end], *rough_times]))
+        cuts = np.unique(np.concatenate([breaks, *(partition.cuts for partition in in_time)]))
+        is_anywhere = any(found.unseen or found.has_curves for found in surveys)
+        return cls(widths, None if is_anywhere else rough, cuts, breaks)
 
 
 class Piece(NamedTuple):
@@ -71,21 +69,24 @@ class Timelines:
         for kind, (_, _, cuts, stops) in enumerate(features):
             lengths = np.diff(cuts, prepend=0, append=cuts[-1])
             neighbours = np.maximum(lengths[:-2], lengths[2:])
-            counts.append(
-                np.append(0, lengths[1:-1] / np.maximum(lengths[1:-1], _SLIVER * neighbours))
-            )
-            progress.append((cuts / cuts[-1] + np.cumsum(counts[-1]) / counts[-1].sum()) / 2)
+            count = np.append(0, lengths[1:-1] / np.maximum(lengths[1:-1], _SLIVER * neighbours))
+            counts.append(count)
+            progress.append((cuts / cuts[-1] + np.cumsum(count) / count.sum()) / 2)
             following = np.searchsorted(stops, cuts, "right").clip(None, stops.size - 1)
             breaks.append(stops[[following - 1, following]])
             keys.append(kind + 1j * cuts)
-        lasts = np.cumsum(list(map(len, keys))) - 1
-        counted = np.cumsum(np.concatenate(counts))
         return cls(
-            kinds, np.concatenate(keys), counted, np.concatenate(progress), np.hstack(breaks), lasts
+            kinds=kinds,
+            keys=np.concatenate(keys),
+            counted=np.cumsum(np.concatenate(counts)),
+            progress=np.concatenate(progress),
+            breaks=np.hstack(breaks),
+            lasts=np.cumsum(list(map(len, keys))) - 1,
         )
 
     def piece(self, rows: np.ndarray, t: np.ndarray, reach: float) -> Piece:
-        (index, part), last = self._located(rows, t), self.lasts[self.kinds[rows]]
+        index, part = self._located(rows, t)
+        last = self.lasts[self.kinds[rows]]
         ahead = self.counted[index] + part * (self.counted[index + 1] - self.counted[index]) + reach
         cuts, (start, end) = self.keys.imag, self.breaks[:, index]
         is_within = ahead < self.counted[last]

@@ -32,7 +32,7 @@ def too_narrow(data: BatchData, row: int) -> Ending:
     point = np.array([cuts[1 + np.argmin(cuts[2:] - cuts[:-2])] for cuts in every])
     place = point_text(point * (abs(point) > _NUDGE * data.lengths[:, row]) + 0.0, 4)
     cause = f"a feature of the potential near {place} is too narrow for {_most(data, row)}"
-    return Rough(data, 0, cause)
+    return RoughEnding(data, 0, cause)
 
 
 def too_large(data: BatchData, alone: Progress) -> Ending:
@@ -46,10 +46,9 @@ def start_too_large(data: BatchData, row: int) -> Ending:
 def out_of_memory(shape: Sequence[int], needed: float, memory: float) -> Ending:
     points = " × ".join(f"{size:,}" for size in shape)
     unit, size = ("GB", 1e9) if memory >= 1e9 else ("MB", 1e6)
-    sizes = (
-        f"needs about {needed / size:,.1f} {unit}, but memory allows {memory / size:,.1f} {unit}"
-    )
-    return Ending(Status.OUT_OF_MEMORY, f": a grid of {points} points {sizes}")
+    need, limit = (f"{amount / size:,.1f} {unit}" for amount in (needed, memory))
+    detail = f": a grid of {points} points needs about {need}, but memory allows {limit}"
+    return Ending(Status.OUT_OF_MEMORY, detail)
 
 
 def poor_starts(data: BatchData, start: Started) -> Iterator[tuple[int, Ending]]:
@@ -59,29 +58,22 @@ def poor_starts(data: BatchData, start: Started) -> Iterator[tuple[int, Ending]]
         points = _points_soon(data, start)
         for place in np.flatnonzero(points > SURELY * data.most_points[start.rows]):
             row = int(start.rows[place])
-            yield (
-                row,
-                stop(
-                    0,
-                    f"the potential speeds the wave up until it needs more than {_most(data, row)}",
-                ),
-            )
+            cause = f"the potential speeds the wave up until it needs more than {_most(data, row)}"
+            yield row, stop(0, cause)
     for place in np.flatnonzero((tolerances > 0) & ~(start.error <= _MOST_FOR_START * tolerances)):
         row, error = int(start.rows[place]), start.error[place]
-        x = data.ends[0, :, row] + data.lengths[:, row] * start.worst_place[place]
         if start.carried[place] > error / 2:
-            yield (
-                row,
-                stop(0, f"the initial value is known only to {error:.2g}. Loosen the tolerance"),
-            )
+            cause = f"the initial value is known only to {error:.2g}"
+            yield row, stop(0, f"{cause}. Loosen the tolerance")
         elif np.prod(start.shapes[place] + 1) > data.most_points[row]:
             yield row, start_too_large(data, row)
         else:
-            yield row, Rough(data, 0, f"the initial value is rough near {point_text(x, 4)}")
+            x = data.point_at(row, start.worst_place[place])
+            yield row, RoughEnding(data, 0, f"the initial value is rough near {point_text(x, 4)}")
 
 
 def _points_soon(data: BatchData, start: Started) -> np.ndarray:
-    """For the wavenumber that half of the wave gains before it has moved far enough to matter."""
+    """The points for the wavenumber that half of the wave gains before it has moved far."""
     grid, rows = fourier_grid(start.shape, data.rings), start.rows
     lengths, alphas = data.lengths[0, rows], data.rows.alphas[0, rows]
     some = slice(None, None, 1 + grid.size // _PROBED)
@@ -95,7 +87,7 @@ def _points_soon(data: BatchData, start: Started) -> np.ndarray:
     return np.minimum(slope * data.rows.final_times[rows], on_the_way) * lengths / np.pi
 
 
-def stuck(t: float, is_finite: bool) -> Ending:
+def stuck(t: float, *, is_finite: bool) -> Ending:
     if is_finite:
         causes = "rounding errors alone would exceed the tolerance, or the potential is too abrupt"
         return stop(t, f"{causes}. Loosen the tolerance")
@@ -103,9 +95,9 @@ def stuck(t: float, is_finite: bool) -> Ending:
 
 
 def roughness(data: BatchData, alone: Progress, worst_place: np.ndarray) -> Ending | None:
-    """If the largest misfit lies at a rough place, and the grid is so large only for that."""
+    """An ending if the largest misfit lies at a rough place, for which alone the grid has grown."""
     (row,), grid = alone.rows, fourier_grid(alone.shape, data.rings)
-    point = data.ends[0, :, row] + data.lengths[:, row] * worst_place
+    point = data.point_at(row, worst_place)
     rough, power = data.features[data.kinds[row]].rough, squares(alone.amplitudes).sum(axis=(0, 1))
     for axis, (line, x) in enumerate(zip(grid.lines, point, strict=True)):
         places = np.append(data.ends[:, axis, row], x if rough is None else rough[axis])
@@ -115,16 +107,15 @@ def roughness(data: BatchData, alone: Progress, worst_place: np.ndarray) -> Endi
         if is_near and np.pi * line.size >= _OVER_MEAN / len(point) * mean:
             end = "the seam of the ring" if line.periodic else "the wall"
             cause = end if nearest < 2 else "a jump or a kink of the potential"
-            place = (
-                point_text(point, 4)
-                if rough is None
-                else f"{LETTERS[axis]} = {places[nearest]:.4g}"
-            )
-            return Rough(data, alone.t[0], f"the wave meets {cause} at {place}")
+            if rough is None:
+                place = point_text(point, 4)
+            else:
+                place = f"{LETTERS[axis]} = {places[nearest]:.4g}"
+            return RoughEnding(data, alone.t[0], f"the wave meets {cause} at {place}")
     return None
 
 
-class Rough(Ending):
+class RoughEnding(Ending):
     """Its `cause` makes the other bases costly too."""
 
     def __init__(self, data: BatchData, t: float, cause: str) -> None:

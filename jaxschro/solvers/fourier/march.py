@@ -22,7 +22,7 @@ from jaxschro.solvers.fourier.costs import step_work
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import Splitting
 from jaxschro.solvers.fourier.kernel.step import Measures, Scheme, Stride, crossing, spread_of
-from jaxschro.solvers.fourier.kernel.stepper import Stepper
+from jaxschro.solvers.fourier.kernel.stepper import GridStepper
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
 from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier.grid import fourier_grid, most_crowded
@@ -43,23 +43,20 @@ class Departure(NamedTuple):
 
 class March:
     def __init__(
-        self,
-        data: BatchData,
-        splitting: Splitting,
-        progress: Progress,
-        width: int,
-        backend: str,
-        tally: Tally,
+        self, data: BatchData, splitting: Splitting, progress: Progress, backend: str, tally: Tally
     ) -> None:
-        """The rows are repeated until there are `width` of them."""
-        self.data, self.splitting, self.is_live = data, splitting, np.arange(width) < len(progress)
+        self.data, self.splitting = data, splitting
+        width = len(progress)
+        if backend != "host":  # Rows are repeated up to a power of 2, so few shapes are compiled.
+            width = 2 ** (width - 1).bit_length()
+        self.is_live = np.arange(width) < len(progress)
         self.tally, self.work = tally, 0.0  # of the last `advance`
         self.is_given = not data.rows.first.to_tolerance
         if width > len(progress):
             progress = progress.take(np.arange(width) % len(progress))
         grid = fourier_grid(progress.shape, data.rings)
         scheme = Scheme(splitting, grid, data.equation(grid, progress.rows))
-        self.progress, self.stepper = progress, Stepper(scheme, progress.amplitudes, backend)
+        self.progress, self.stepper = progress, GridStepper(scheme, progress.amplitudes, backend)
         self._spend(_OF_A_NEW_GRID * len(progress))
         if not progress.wish.all():
             self._choose_first_steps(scheme)
@@ -70,15 +67,18 @@ class March:
         piece = data.timelines.piece(progress.rows, progress.t, self.splitting.reach)
         longest = np.where(progress.is_coasting, np.inf, progress.wish)
         longest = np.minimum(longest, data.longest_steps[progress.rows])
-        longest = longest if self.is_given else np.minimum(longest, piece.furthest - progress.t)
+        if not self.is_given:
+            longest = np.minimum(longest, piece.furthest - progress.t)
         k = np.where(is_live, next_steps(progress, piece, longest, self._ends), progress.k)
-        stride = Stride(*np.array([progress.t, k, *piece[:2], self._errors])[..., None])
+        stride = Stride(
+            *np.array([progress.t, k, piece.earliest, piece.latest, self._errors])[..., None]
+        )
         self.work = 0.0
         self._spend(is_live.sum())
         found = self.stepper.attempt(stride)
         charges, verdict, is_accepted = self._assessed(stride, found)
         order = self.splitting.order
-        is_doubted = needs_inside(order, progress, k, found, data.problem.time_dependent)
+        is_doubted = needs_inside(order, progress, k, found, is_driven=data.problem.time_dependent)
         if (places := np.flatnonzero(is_accepted & is_doubted)).size:
             self._spend(places.size)
             inside = self.stepper.sample(places, stride._replace(k=INSIDE * stride.k))
@@ -103,7 +103,8 @@ class March:
             progress.is_crowded = (most_crowded(found.crowding) | ~is_telling).T
             yield from self._leave(verdict.needs_points, None)
         if self.stepper.backend == "host" and 0 < is_live.sum() <= (1 - _IDLE) * is_live.size:
-            self.stepper.keep(places := np.flatnonzero(is_live))
+            places = np.flatnonzero(is_live)
+            self.stepper.keep(places)
             self.progress, self.is_live = progress.take(places), is_live[places]
 
     def now(self, places: np.ndarray) -> Progress:
@@ -113,7 +114,7 @@ class March:
 
     @property
     def steps_left(self) -> np.ndarray:
-        """If they stay as they are."""
+        """The steps that each row has yet to take, if they keep their length."""
         return self.is_live * (self._ends - self.progress.t) / self.progress.wish
 
     @property
@@ -128,7 +129,8 @@ class March:
 
     def _spend(self, steps: int) -> None:
         points = steps * self.progress.amplitudes[0].size
-        self.work += (work := step_work(self.data.problem, self.splitting, points))
+        work = step_work(self.data.problem, self.splitting, points)
+        self.work += work
         self.tally.spend(work)
 
     def _assessed(
@@ -139,7 +141,7 @@ class March:
         charges = charges_of(data, self.splitting, progress, stride, found)
         if self.is_given:
             return charges, None, self.is_live & np.isfinite(sum(charges))
-        verdict = judged(data, self.splitting.order, progress, k, found, charges)
+        verdict = judged(data, progress, k, found, charges, order=self.splitting.order)
         return charges, verdict, self.is_live & verdict.is_accepted
 
     def _choose_first_steps(self, scheme: Scheme) -> None:
@@ -194,12 +196,7 @@ class March:
         passed = (HISTORY * np.array([progress.t, end]) / self._ends).astype(int)[..., None]
         places, columns = np.nonzero((passed[0] <= _TIMES) & (passed[1] > _TIMES))
         if places.size:
-            state = (
-                k,
-                progress.size + 0 * k,
-                progress.ledger.spent,
-                progress.in_time + progress.unfollowed,
-            )
+            state = k, progress.size + 0 * k, progress.ledger.spent, progress.of_steps
             progress.history[places, columns] = np.transpose(state)[places]
         progress.t = end
 
@@ -221,15 +218,18 @@ class March:
         self, is_accepted: np.ndarray, found: Measures, verdict: Verdict | None
     ) -> Iterator[tuple[int, Ending]]:
         progress, grid = self.progress, self.stepper.scheme.grid
-        most, is_stuck, is_slow = self.data.most_steps[progress.rows], ~is_accepted, 0 * is_accepted
-        if verdict is not None:
+        if verdict is None:
+            is_stuck, is_slow = ~is_accepted, np.zeros_like(is_accepted)
+        else:
             work = self.steps_left * progress.amplitudes[0].size * len(self.splitting.drifts)
             is_stuck, is_slow = verdict.is_drowned, verdict.is_spacious & (work > limits.CRAWL)
+        most = self.data.most_steps[progress.rows]
         is_over = progress.steps >= most
         for place in np.flatnonzero(self.is_live & (is_stuck | is_slow | is_over)).tolist():
             t, worst = progress.t[place], grid.place_of(found.worst_place[place], 1)
             if is_stuck[place]:
-                yield place, limits.stuck(t, np.isfinite(found.in_time + found.in_space)[place])
+                is_finite = np.isfinite(found.in_time + found.in_space)[place]
+                yield place, limits.stuck(t, is_finite=is_finite)
             elif is_over[place]:
                 yield place, stop(t, f"it needs more than max_steps = {most[place]:,.0f} steps")
             elif ending := limits.roughness(self.data, self.now(np.array([place])), worst):

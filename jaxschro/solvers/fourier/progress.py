@@ -13,11 +13,13 @@ from jaxschro.solvers.fourier.start import Started
 from jaxschro.space.fourier.grid import Rings, Shape, regridded
 
 HISTORY = 64  # equally spaced times at which a run's history is kept
+_CHARGES = Charge.INITIAL_VALUE, Charge.STEP, Charge.MISFIT, Charge.ROUNDING
+_IN_LEDGER = [list(Charge).index(charge) for charge in _CHARGES]
 
 
 @dataclass
 class Progress:
-    """Of rows on grids of one shape. Each field has a first axis of rows."""
+    """The state of rows on grids of one shape. Each field has a first axis of rows."""
 
     rows: np.ndarray  # their places in the batch
     shapes: np.ndarray  # (rows, axes)
@@ -51,7 +53,8 @@ class Progress:
     def at_start(cls, data: BatchData, start: Started) -> "Progress":
         count, surfaces, size = start.amplitudes.shape
         saved = np.zeros((count, data.saved_times.shape[1], surfaces, size), complex)
-        saved[:, 0], sides = start.amplitudes, len(data.rows.first.absorber)
+        saved[:, 0] = start.amplitudes
+        sides = len(data.rows.first.absorber)
         zeros: dict[str, Any] = {field.name: np.zeros(count) for field in fields(cls)}
         return replace(
             cls(**zeros),
@@ -95,7 +98,7 @@ class Progress:
         )
         return replace(
             self,
-            shapes=0 * self.shapes + shape,
+            shapes=np.full_like(self.shapes, shape),
             amplitudes=amplitudes,
             saved=saved,
             space_rate=0 * self.space_rate,
@@ -103,17 +106,12 @@ class Progress:
         )
 
     @property
+    def of_steps(self) -> np.ndarray:
+        """The part of the bound that shorter steps would lessen."""
+        return self.in_time + self.unfollowed
+
+    @property
     def ledger(self) -> Ledger:
         charges = np.zeros((len(Charge), len(self)))
-        charges[_PLACES] = (
-            self.of_start,
-            self.in_time + self.unfollowed,
-            self.in_space,
-            self.rounding,
-        )
+        charges[_IN_LEDGER] = self.of_start, self.of_steps, self.in_space, self.rounding
         return Ledger(charges)
-
-
-_PLACES = list(
-    map(list(Charge).index, (Charge.INITIAL_VALUE, Charge.STEP, Charge.MISFIT, Charge.ROUNDING))
-)

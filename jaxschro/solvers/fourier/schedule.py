@@ -21,7 +21,7 @@ from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.march import March
 from jaxschro.solvers.fourier.progress import Progress
-from jaxschro.solvers.fourier.start import guessed_shapes, started
+from jaxschro.solvers.fourier.start import StartRequest, guessed_shapes, started
 from jaxschro.solvers.fourier.summary import blocks_of
 from jaxschro.solvers.interface import Context, leaves_to_splines
 from jaxschro.solvers.monitor import Cancelled
@@ -45,19 +45,22 @@ class Schedule:
         self._compiled: str | None = None  # the backend for compiled code, once it is known
         self._used = "host"  # the last backend
         self._waited = 0.0  # the work since `_finished` began to fill
+        self._done = np.zeros(len(data.rows))  # the part of its time that each row has passed
+        self._weights = np.ones(len(data.rows))  # with which those count in the tally
 
     def blocks(self, is_wanted: np.ndarray) -> Iterator[Block]:
         data = self.data
         self.context.tally.spend(costs.OF_A_BATCH + costs.OF_A_ROW * len(data.rows))
         data.require_no_gain()
-        self._done, self._weights = 1.0 - is_wanted, np.ones(len(data.rows))
+        self._done = 1.0 - is_wanted
         held, is_new = 0.0, is_wanted.copy()
         for source in (self._resumed, self._started):
             for progress in source(is_new):
                 self.context.monitor.check()
                 self._enter(progress, progress.shapes[0])
                 self._weights[progress.rows] = progress.size
-                if (held := held + 2 * progress.saved.nbytes) > min(_HELD, self.memory / 4):
+                held += 2 * progress.saved.nbytes
+                if held > min(_HELD, self.memory / 4):
                     held = 0
                     yield from self._drained()
         yield from self._drained()
@@ -87,10 +90,11 @@ class Schedule:
         for places, initial in data.domains:
             if not (wanted := np.flatnonzero(is_new[places])).size:
                 continue
-            given = aims[places], least[places]
-            guesses = guessed_shapes(initial, wanted, *given)
-            wanted = wanted[self._admitted(places[wanted], np.maximum(guesses, given[1])[wanted])]
-            for start in started(initial, wanted, *given, guesses, self.context.tally):
+            request = StartRequest(initial, aims[places], least[places])
+            guesses = guessed_shapes(request, wanted)
+            shapes = np.maximum(guesses, request.shapes)
+            wanted = wanted[self._admitted(places[wanted], shapes[wanted])]
+            for start in started(request, wanted, guesses, self.context.tally):
                 start = start._replace(rows=places[start.rows])
                 poor = dict(limits.poor_starts(data, start))
                 for row, ending in poor.items():
@@ -123,7 +127,7 @@ class Schedule:
         return limits.out_of_memory(shape.astype(int).tolist(), needed, self.memory)
 
     def _bytes_of(self, points: Any) -> Any:
-        """Of one row on a grid with so many."""
+        """The bytes that one row needs on a grid with so many points."""
         times = self.data.saved_times.shape[1]
         return costs.bytes_of_a_row(self.data.problem, self.splitting, points, times)
 
@@ -131,12 +135,11 @@ class Schedule:
         while self._waiting:
             progress = Progress.joined(self._waiting.pop(min(self._waiting, key=math.prod)))
             room = max(1, self.memory / 2 / self._bytes_of(progress.size))
+            width = costs.rows_at_once(progress.amplitudes[0].size, self.backend, room)
+            # Rows that have come equally far have about as many steps to go.
+            order = np.argsort(progress.t, kind="stable")
             try:
-                # Rows that have come equally far have about as many steps to go.
-                order = np.argsort(progress.t, kind="stable")
-                for some in in_tiles(
-                    order, costs.rows_at_once(progress.amplitudes[0].size, self.backend, room)
-                ):
+                for some in in_tiles(order, width):
                     yield from self._marched(progress.take(some) if order.size > 1 else progress)
             except Cancelled:
                 yield from self._taken()
@@ -154,30 +157,28 @@ class Schedule:
                     self._finished.append(departed)
                 else:
                     self._end(departed, ending)
-            self._done[march.progress.rows] = (
-                march.progress.t / data.rows.final_times[march.progress.rows]
-            )
+            rows = march.progress.rows
+            done = march.progress.t / data.rows.final_times[rows]
+            self._done[rows] = done
             self.context.tally.reached(self._done @ self._weights / self._weights.sum())
             self._waited = self._waited + march.work if self._finished else 0
             if self._waited > _WORK_HELD:
                 yield from self._taken()
             if (live := np.flatnonzero(march.is_live)).size:
-                rows = march.progress.rows[live]
-                done = (march.progress.t[live] / data.rows.final_times[rows]).mean()
-                keys = data.rows.keys[rows].tolist()
-                monitor.passing(keys, done, partial(_checkpoint, march, live), _SUFFIX)
-                if backend := self._faster_backend(march, tries := tries + 1):
+                keys = data.rows.keys[rows[live]].tolist()
+                monitor.passing(keys, done[live].mean(), partial(_checkpoint, march, live), _SUFFIX)
+                tries += 1
+                if backend := self._faster_backend(march, tries):
                     march = self._march(march.now(live), backend)
             monitor.check()
 
     def _march(self, progress: Progress, backend: str) -> March:
-        width = len(progress)
+        march = March(self.data, self.splitting, progress, backend, self.context.tally)
         if backend != "host":
-            width, self._used = 2 ** (width - 1).bit_length(), backend
-            sizes = self.splitting, progress.size, progress.saved.shape[1]
-            planned = width * costs.bytes_of_a_step(self.data.problem, *sizes)
-            USAGE.planned_bytes = max(USAGE.planned_bytes, planned)
-        return March(self.data, self.splitting, progress, width, backend, self.context.tally)
+            self._used, times = backend, progress.saved.shape[1]
+            each = costs.bytes_of_a_step(self.data.problem, self.splitting, progress.size, times)
+            USAGE.planned_bytes = max(USAGE.planned_bytes, len(march.progress) * each)
+        return march
 
     def _faster_backend(self, march: March, tries: int) -> str | None:
         """JAX is asked for its device only once a card would pay."""
@@ -188,9 +189,8 @@ class Schedule:
         at_its_pace = progress.steps * (self.data.rows.final_times[progress.rows] / progress.t - 1)
         left = np.fmin(march.steps_left, at_its_pace).max()
         work = progress.amplitudes.size, stages * tries, stages * left
-        if not costs.compiling_pays(
-            self.data.problem, *work, on_cpu=self._compiled == "sequential"
-        ):
+        on_cpu = self._compiled == "sequential"
+        if not costs.compiling_pays(self.data.problem, *work, on_cpu=on_cpu):
             return None
         if self._compiled is None:
             self._compiled = self.context.compiled()
@@ -204,7 +204,8 @@ class Schedule:
         is_over = sizes > self.data.most_points[progress.rows]
         is_over |= progress.work + sizes > self.context.most_work
         for place in np.flatnonzero(is_over).tolist():
-            self._end(alone := progress.take([place]), limits.too_large(self.data, alone))
+            alone = progress.take([place])
+            self._end(alone, limits.too_large(self.data, alone))
         for alike in groups(is_over, *shapes.T):
             if not is_over[alike[0]]:
                 part = progress if alike.size == len(progress) else progress.take(alike)
@@ -222,7 +223,7 @@ class Schedule:
         self._blame(ending)
 
     def _blame(self, ending: Ending) -> None:
-        if isinstance(ending, limits.Rough):
+        if isinstance(ending, limits.RoughEnding):
             self.context.monitor.blame(ending.cause)
 
     def _taken(self) -> list[Block]:

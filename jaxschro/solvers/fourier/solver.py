@@ -15,7 +15,7 @@ from jaxschro.solvers.fourier.costs import bytes_of_a_row
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.kernel.splittings import order_of, splitting_for
 from jaxschro.solvers.fourier.schedule import Schedule
-from jaxschro.solvers.fourier.start import guessed_shapes
+from jaxschro.solvers.fourier.start import StartRequest, guessed_shapes
 from jaxschro.solvers.interface import Batch, Context
 
 _MOST_ROWS, _MOST_ROWS_COMPILED = 256, 4096  # in a batch; other workers can take the others
@@ -35,22 +35,22 @@ class Fourier:
         single = {name for entry in problem.entries.values() for name in entry.single_names}
         alphas = np.asarray(problem.coefficients(rows.values)[0])
         on_host, solver = backend in ("auto", "host"), replace(self, memory=memory)
-        return [
-            Batch(
-                solver,
-                joint := rows.take(places),
-                "host" if on_host else backend,
-                may_compile=backend == "auto",
-                width=places.size,
-                memory=int(min(memory, _least_memory(problem, joint))),
-                wave_size=_fewest_points(problem, joint) if len(rows) > _MANY_ROWS else 0,
-                joint=joint,
-            )
-            for alike in groups(
-                rows.labels(single, method), np.floor(np.log10(alphas / alphas.min()))
-            )
-            for places in in_tiles(alike, _MOST_ROWS if on_host else _MOST_ROWS_COMPILED)
-        ]
+        batches, decades = [], np.floor(np.log10(alphas / alphas.min()))
+        for alike in groups(rows.labels(single, method), decades):
+            for places in in_tiles(alike, _MOST_ROWS if on_host else _MOST_ROWS_COMPILED):
+                joint = rows.take(places)
+                batch = Batch(
+                    solver,
+                    joint,
+                    "host" if on_host else backend,
+                    may_compile=backend == "auto",
+                    width=places.size,
+                    memory=int(min(memory, _least_memory(problem, joint))),
+                    wave_size=_fewest_points(problem, joint) if len(rows) > _MANY_ROWS else 0,
+                    joint=joint,
+                )
+                batches.append(batch)
+        return batches
 
     def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
         """If the data of some row are faulty, the rows are halved until that one stands alone."""
@@ -72,7 +72,7 @@ class Fourier:
 
 
 def _least_memory(problem: Problem, rows: Rows) -> float:
-    """That of its largest row, if the grids are given. Zero stands for what is not known."""
+    """The bytes of the largest row, if the grids are given. Zero stands for what is not known."""
     row = max(rows.settings, key=lambda settings: settings.cells)
     if row.to_tolerance or problem.dimensions == 1:
         return 0
@@ -81,13 +81,13 @@ def _least_memory(problem: Problem, rows: Rows) -> float:
 
 
 def _fewest_points(problem: Problem, rows: Rows) -> int:
-    """About those with which a row on a box starts. Zero leaves it to the row's cells."""
+    """About the points with which a row on a box starts. Zero leaves it to the row's cells."""
     if problem.dimensions > 1 and rows.first.to_tolerance:
         with suppress(Ending):
             data = BatchData(problem, rows.take([0]))
-            ((first, initial),), least = data.domains, data.least_shapes
-            guess = guessed_shapes(initial, first, data.tolerances, least)
-            points = np.maximum(guess, least).prod()
+            ((first, initial),) = data.domains
+            request = StartRequest(initial, data.tolerances, data.least_shapes)
+            points = np.maximum(guessed_shapes(request, first), request.shapes).prod()
             # A row that needs too many stops, and leaves no wave.
             return int(points) * problem.surfaces if points <= data.most_points[0] else 0
     return 0

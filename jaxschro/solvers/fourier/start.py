@@ -1,7 +1,6 @@
 """The initial values on grids that resolve them, with what that costs in the bound.
 
 Each is interpolated on a grid that is fine enough, and then cut down to the modes that it needs.
-The arrays that the functions here take have an entry for each row of their `initial`.
 """
 
 import math
@@ -31,8 +30,23 @@ _TIMES_THE_AIM, _WORTH_IT = 25, 1.3  # so much is cut off, unless so few more mo
 _OF_WHAT_IS_CUT = 0.7  # A misfit below this part of what is cut off will do.
 
 
+class StartRequest(NamedTuple):
+    """What is asked of some initial values. The arrays have an entry for each of their rows."""
+
+    initial: InitialValues
+    aims: np.ndarray  # for the errors
+    shapes: np.ndarray  # They are given, or else are the least that will do.
+
+    def distinct(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows that ask for the same get it from the first. Returns the firsts, and each row's."""
+        labels = [starts.of_row[rows].tolist() for starts in self.initial.surfaces]
+        labels += [self.aims[rows].tolist(), *self.shapes[rows].T.tolist()]
+        kinds = numbered(zip(*labels, strict=True))
+        return rows[np.unique(kinds, return_index=True)[1]], kinds
+
+
 class Started(NamedTuple):
-    """Each has a first axis of rows. Errors are in L², after any normalising."""
+    """Initial values on a grid, with a first axis of rows. Errors are in L², after normalising."""
 
     rows: np.ndarray
     shapes: np.ndarray  # (rows, axes), which are all the same
@@ -54,56 +68,34 @@ class Started(NamedTuple):
         return Started(*(field[places] for field in self))
 
 
-def guessed_shapes(
-    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, shapes: np.ndarray
-) -> np.ndarray:
-    """Those that the initial values of these `rows` seem to need, or else the given `shapes`."""
-    guesses = 1.0 * shapes
+def guessed_shapes(request: StartRequest, rows: np.ndarray) -> np.ndarray:
+    """The shapes of the `request`. To a tolerance, these `rows` get those they seem to need."""
+    initial, guesses = request.initial, request.shapes.astype(float)
     if initial.rows.first.to_tolerance:
-        probes, (firsts, kinds) = (
-            probes_on(initial.survey.tame, 4),
-            _kinds(initial, rows, aims, shapes),
-        )
+        probes = probes_on(initial.survey.tame, 4)
+        firsts, kinds = request.distinct(rows)
         for some in in_tiles(firsts, _SAMPLES_AT_ONCE // probes.size):
-            guesses[some] = _from_slopes(initial, probes, some, aims[some])
+            guesses[some] = _from_slopes(initial, probes, some, request.aims[some])
         guesses[rows] = guesses[firsts[kinds]]
     return guesses
 
 
 def started(
-    initial: InitialValues,
-    rows: np.ndarray,
-    aims: np.ndarray,
-    shapes: np.ndarray,
-    guesses: np.ndarray,
-    tally: Tally,
+    request: StartRequest, rows: np.ndarray, guesses: np.ndarray, tally: Tally
 ) -> Iterator[Started]:
-    """`aims` are for the errors. The `shapes` are given, or else are the least that will do."""
-    firsts, kinds = _kinds(initial, rows, aims, shapes)
-    for start in _distinct(initial, firsts, aims, shapes, guesses, tally):
+    """The initial values of these `rows`, in groups that share a grid."""
+    firsts, kinds = request.distinct(rows)
+    for start in _resolved(request, firsts, guesses, tally):
         places, which = np.nonzero(firsts[kinds, None] == start.rows)
         for some in in_tiles(np.arange(places.size), _SAMPLES_AT_ONCE // start.amplitudes[0].size):
             yield start.take(which[some])._replace(rows=rows[places[some]])
 
 
-def _kinds(
-    initial: InitialValues, rows: np.ndarray, aims: np.ndarray, shapes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that ask for the same get it from the first. Returns the firsts, and each row's."""
-    labels = (starts.of_row[rows].tolist() for starts in initial.surfaces)
-    kinds = numbered(zip(*labels, aims[rows].tolist(), *shapes[rows].T.tolist(), strict=True))
-    return rows[np.unique(kinds, return_index=True)[1]], kinds
-
-
-def _distinct(
-    initial: InitialValues,
-    rows: np.ndarray,
-    aims: np.ndarray,
-    shapes: np.ndarray,
-    guesses: np.ndarray,
-    tally: Tally,
+def _resolved(
+    request: StartRequest, rows: np.ndarray, guesses: np.ndarray, tally: Tally
 ) -> Iterator[Started]:
     """The points of a row's fine grid are doubled until its misfit is small, or it is given up."""
+    initial, aims, shapes = request
     probes, first, axes = probes_on(initial.survey.tame, 4), initial.rows.first, shapes.shape[1]
     limits, growth = initial.rows.setting(lambda row: row.most_points), 2 ** (1 / axes)
     # A box that is given may already fill the memory.
@@ -151,7 +143,7 @@ def at_walls(initial: InitialValues, rows: np.ndarray) -> np.ndarray:
 
 
 def _sampled(initial: InitialValues, x: Positions, rows: np.ndarray) -> np.ndarray:
-    """As `(rows, surfaces, places)`."""
+    """The initial values, as `(rows, surfaces, places)`."""
     samples = initial.sample(x, rows)
     require_finite("initial value", samples, with_last_axis(x))
     return _by_row(samples)
@@ -164,15 +156,15 @@ def _by_row(samples: np.ndarray) -> np.ndarray:
 def _from_slopes(
     initial: InitialValues, probes: Probes, rows: np.ndarray, aims: np.ndarray
 ) -> np.ndarray:
-    """From the slopes of the phase where the wave matters, and from those of the modulus."""
+    """Guesses shapes from the slopes of the modulus, and of the phase where the wave matters."""
     here, weights, sizes = _sampled(initial, probes.x, rows), probes.weights.ravel(), []
     masses = weights * squares(here)
     mass = masses.sum(axis=(1, 2))
     least = aims**2 * (mass if initial.problem.normalize else 1)
-    for ends, (nudge, samples) in zip(
-        initial.rows.first.ends, initial.nudged(probes.x, rows), strict=True
-    ):
-        turns = abs(np.angle(here * (beside := _by_row(samples)).conj()))
+    nudged = initial.nudged(probes.x, rows)
+    for ends, (nudge, samples) in zip(initial.rows.first.ends, nudged, strict=True):
+        beside = _by_row(samples)
+        turns = abs(np.angle(here * beside.conj()))
         of_modulus = np.sqrt(((abs(here) - abs(beside)) ** 2).sum(axis=1) @ weights / mass)
         radians = (turns * (masses > least[:, None, None])).max(axis=(1, 2)) + _SPREADS * of_modulus
         sizes.append(np.nan_to_num(_ROOM * radians * np.ptp(ends) / (np.pi * nudge)))
@@ -187,9 +179,8 @@ def _interpolated(
     grid, lengths = fourier_grid(shape, row.rings), np.ptp(row.ends, axis=1)
 
     def values(n: int) -> np.ndarray:
-        return _sampled(initial, grid.places(row.ends, n), rows) * (
-            grid.signs(n) * lengths.prod() ** 0.5
-        )
+        scale = grid.signs(n) * lengths.prod() ** 0.5
+        return _sampled(initial, grid.places(row.ends, n), rows) * scale
 
     spectra, on_grids = grid.spectrum_of(values(0)), np.zeros(rows.size)
     for n in reversed(range(1, grid.grids)):
@@ -206,16 +197,14 @@ def _interpolated(
     gaps = at_probes - _by_row(initial.sample(probes.x, rows))
     probed = probes.weights.ravel() * squares(gaps).sum(axis=1)
     misfit = MISFIT_MARGIN * np.sqrt(np.maximum(on_grids, probed.sum(axis=1)))
-    carried = np.linalg.norm(
-        [starts.errors(starts.of_row[rows]) for starts in initial.surfaces], axis=0
-    )
+    errors = [starts.errors(starts.of_row[rows]) for starts in initial.surfaces]
+    carried = np.linalg.norm(errors, axis=0)
     # The grid locates a jump better, but only the probes find what it misses altogether.
     indices = np.unravel_index(probed.argmax(axis=1), probes.weights.shape)
     probe = np.transpose([x.ravel()[at] for x, at in zip(by_axis(probes.x), indices, strict=True)])
     is_missed = probed.sum(axis=1, keepdims=True) > MISFIT_MARGIN**2 * on_grids[:, None]
-    worst = np.where(
-        is_missed, (probe - row.ends[:, 0]) / lengths, grid.place_of(missed.argmax(axis=1), 1).T
-    )
+    on_grid = grid.place_of(missed.argmax(axis=1), 1).T
+    worst = np.where(is_missed, (probe - row.ends[:, 0]) / lengths, on_grid)
     scale = doubled = np.ones(rows.size)
     if initial.problem.normalize:  # An error also moves the norm, which at most doubles it.
         if not (norms + misfit).all():
@@ -254,4 +243,4 @@ def _cut_to(whole: Started, shape: Shape, rings: Rings) -> Started:
     kept = regridded(whole.amplitudes, whole.shape, shape, rings)
     rest = whole.amplitudes - regridded(kept, shape, whole.shape, rings)
     cut = np.linalg.norm(rest, axis=(1, 2))
-    return whole._replace(shapes=0 * whole.shapes + shape, amplitudes=kept, cut=cut)
+    return whole._replace(shapes=np.full_like(whole.shapes, shape), amplitudes=kept, cut=cut)

@@ -1,7 +1,6 @@
 """From the progress of rows that have ended to their results."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxschro.problem.rows import groups
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status
 from jaxschro.solvers.fourier.control import FOR_SPLINE
-from jaxschro.solvers.fourier.data import BatchData, Domain
+from jaxschro.solvers.fourier.data import BatchData, DomainRows
 from jaxschro.solvers.fourier.escape import leaks, unbound_masses
 from jaxschro.solvers.fourier.kernel.equation import on_grid
 from jaxschro.solvers.fourier.kernel.matrices import times
@@ -59,18 +58,25 @@ def blocks_of(
         history = _history(data, part, of_spline)
         if measured := saved_errors(data.problem, rows, waves):
             history["error"] = measured["error"][:, None] + 0 * history["t"]
-        results: dict[str, Any] = {"warnings": warnings, "history": history, "backend": backend}
-        yield block_of(rows, ending, numbers | measured, waves=waves, meshes=meshes, **results)
+        yield block_of(
+            rows,
+            ending,
+            numbers | measured,
+            waves=waves,
+            meshes=meshes,
+            warnings=warnings,
+            history=history,
+            backend=backend,
+        )
 
 
 def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict[str, Any]:
     bound = np.asarray(progress.ledger._replace(peak=of_spline).bound)
-    in_time, grid = progress.in_time + progress.unfollowed, _grid(data, progress)
-    ends = progress.saved[:, 0], progress.amplitudes
-    first, last = (squares(amplitudes).sum(axis=(1, 2)) for amplitudes in ends)
-    (kinetic, potential), later = map(
-        partial(_energies, data, grid, progress.rows), ends, (0 * progress.t, progress.t)
-    )
+    in_time, start, end = progress.of_steps, progress.saved[:, 0], progress.amplitudes
+    first, last = (squares(amplitudes).sum(axis=(1, 2)) for amplitudes in (start, end))
+    grid = fourier_grid(progress.shape, data.rings)
+    kinetic, potential = _energies(data, grid, progress.rows, start, 0 * progress.t)
+    later = _energies(data, grid, progress.rows, end, progress.t)
     scale = kinetic + abs(potential)
     columns = {
         "basis": "fourier",
@@ -86,9 +92,8 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
         "energy_drift": abs(sum(later) - kinetic - potential) / np.where(scale, scale, 1),
     }
     if (dimensions := data.problem.dimensions) > 1:
-        columns |= {
-            f"cells_{axis}": size for axis, size in zip(LETTERS, progress.shape, strict=False)
-        }
+        for axis, size in zip(LETTERS, progress.shape, strict=False):
+            columns[f"cells_{axis}"] = size
     if data.rows.first.to_tolerance:
         mean = np.where(progress.steps, progress.work / progress.steps, progress.size)
         columns |= {
@@ -99,23 +104,18 @@ def _columns(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict
         }
     if data.problem.has_absorber:
         columns |= {"unabsorbed": last, "absorber_leak": leaks(data, progress)}
-        for name, absorbed in zip(
-            absorbed_sides(dimensions), progress.absorbed.clip(0).transpose(1, 2, 0), strict=True
-        ):
+        by_side = progress.absorbed.clip(0).transpose(1, 2, 0)
+        for name, absorbed in zip(absorbed_sides(dimensions), by_side, strict=True):
             columns[name] = absorbed.sum(axis=0)
             if data.problem.is_coupled:
                 columns |= {f"{name}_{surface}": part for surface, part in enumerate(absorbed)}
     return columns
 
 
-def _grid(data: BatchData, progress: Progress) -> FourierGrid:
-    return fourier_grid(progress.shape, data.rings)
-
-
 def _energies(
     data: BatchData, grid: FourierGrid, rows: np.ndarray, amplitudes: np.ndarray, t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The kinetic and the potential one, in the units of `g`."""
+    """The kinetic and the potential energy, in the units of `g`."""
     values, x = grid.values(amplitudes.swapaxes(0, 1)), [line[0] for line in data.lines(grid, rows)]
     matrix = on_grid(data.entries, data.values_of(rows[:, None]), x, t[:, None])[0]
     potential = np.vecdot(values, times(matrix, values)).real.sum(axis=0)
@@ -123,9 +123,8 @@ def _energies(
     mean_squares = [
         grid.marginal(n, power) @ line.wavenumbers**2 for n, line in enumerate(grid.lines)
     ]
-    return (data.kinetic[:, rows] * mean_squares).sum(axis=0), potential * data.scales[
-        rows
-    ] / grid.size
+    kinetic = (data.kinetic[:, rows] * mean_squares).sum(axis=0)
+    return kinetic, potential * data.scales[rows] / grid.size
 
 
 def _history(data: BatchData, progress: Progress, of_spline: np.ndarray) -> dict[str, np.ndarray]:
@@ -167,9 +166,9 @@ def _warnings(
         least = advice.LEAST_YIELD if problem.is_coupled else advice.LEAST_UNBOUND
         yield from advice.unabsorbed_warnings(unbound_masses(data, progress), norms, numbers, least)
     for (i, j), entry in problem.entries.items():
-        for place in (
-            range(rows.size) if any(not table.cubic for table in entry.details("table")) else ()
-        ):
+        if all(table.cubic for table in entry.details("table")):
+            continue
+        for place in range(rows.size):
             wave = waves.on_surface(j).wave(place, -1)
             probes = probes_on(wave.places, 2)
             given = data.rows[rows[place]], probes, wave(probes.x), numbers["bound"][place], (i, j)
@@ -179,13 +178,13 @@ def _warnings(
 
 
 def _data_warnings(
-    data: BatchData, domain: Domain, rows: np.ndarray, within: np.ndarray
+    data: BatchData, domain: DomainRows, rows: np.ndarray, within: np.ndarray
 ) -> Concerns:
     starts = domain.initial.surfaces
-    of_start = [[part[s.of_row[place]] for s in starts for part in s.surveys] for place in within]
-    for place, (row, surveys) in enumerate(zip(rows.tolist(), of_start, strict=True)):
+    for place, (row, inner) in enumerate(zip(rows.tolist(), within, strict=True)):
+        surveys = [part[start.of_row[inner]] for start in starts for part in start.surveys]
         found = {"initial value": surveys, "potential": list(data.surveys[row])}
-        doubt = next(filter(None, (s.doubts[within[place]] for s in starts)), None)
+        doubt = next(filter(None, (start.doubts[inner] for start in starts)), None)
         if doubt or any(seen.unseen or seen.notices for part in found.values() for seen in part):
             whole = {name: merged(part) for name, part in found.items()}
             yield from (([place], notice) for notice in advice.data_warnings(whole, doubt))

@@ -19,7 +19,7 @@ from jaxschro.space.fourier.grid import outer
 
 @struct
 class Layers:
-    """Each has an entry for each axis."""
+    """The absorbing layers. Each field has an entry for each axis."""
 
     rates: tuple[Array, ...]  # (grids, 2 sides, rows, places along it): -Im g
     at_edges: tuple[Array, ...]  # (2 sides, rows, modes): each mode's value where the layer begins
@@ -30,7 +30,7 @@ class Layers:
 
 
 @struct
-class Equation:
+class GridEquation:
     """`u_t = -i (Σ kinetic κ² + g) u`. Each array ends in an axis of rows and one of places.
 
     An axis of *grids* has the grid itself, and then the shifted ones.
@@ -42,7 +42,7 @@ class Equation:
     width: Array  # likewise: that of the narrowest feature of the potential
     near_walls: Array  # 1 where mass is worth a warning, and 0 elsewhere
     layers: Layers | None
-    fixed: Array | None  # (surfaces, surfaces, grids, rows, places): `g`, if it is static
+    fixed: Array | None = None  # (surfaces, surfaces, grids, rows, places): `g`, if it is static
     # If it is driven, it is sampled where it is needed:
     entries: tuple[Formula, ...] = static(default=())  # of the potential, row by row
     x: tuple[Array, ...] = ()  # for each axis, as (grids, rows, places along it)
@@ -61,7 +61,8 @@ class Equation:
         if self.fixed is not None:
             return self.fixed[None, :, :, grid]
         assert self.values is not None and self.scale is not None
-        g = on_grid(self.entries, self.values, [x[grid] for x in self.x], t, with_rate) * self.scale
+        lines = [x[grid] for x in self.x]
+        g = on_grid(self.entries, self.values, lines, t, with_rate=with_rate) * self.scale
         return g if self.layers is None else with_layers(g, self.layers.total(grid))
 
 
@@ -70,25 +71,22 @@ def on_grid(
     values: Values,
     lines: Sequence[Array],
     t: Array,
+    *,
     with_rate: bool = False,
 ) -> Array:
     """`sampled` on the mesh of these lines. A part that needs one axis is taken on its line."""
     if len(lines) == 1:
-        return sampled(entries, values, lines[0], t, with_rate)
+        return sampled(entries, values, lines[0], t, with_rate=with_rate)
     more = (..., *[None] * (len(lines) - 1))
     values = {name: column[more] for name, column in values.items()}  # type: ignore[index]
-    g = sampled(entries, values, mesh_of(lines), t[more], with_rate)
+    g = sampled(entries, values, mesh_of(lines), t[more], with_rate=with_rate)
     return g.reshape(*g.shape[: -len(lines)], -1)
 
 
 def sampled(
-    entries: tuple[Formula, ...],
-    values: Values,
-    x: Positions,
-    t: Array,
-    with_rate: bool = False,
+    entries: tuple[Formula, ...], values: Values, x: Positions, t: Array, *, with_rate: bool = False
 ) -> Array:
-    """The matrix of the potential, with the axes of `Equation.g`."""
+    """The matrix of the potential, with the axes of `GridEquation.g`."""
     xp, surfaces = namespace(*by_axis(x), t), round(len(entries) ** 0.5)
     shape = np.broadcast_shapes(shape_at(x), t.shape)
     samples = _joined(entries, with_rate).evaluate(library_for(xp), {**values, **named(x), "t": t})
@@ -102,7 +100,7 @@ def sampled(
 
 
 def with_layers(g: Array, rates: Array) -> Array:
-    """For `g` as `Equation.g` gives it. The layers are static, and the same on all surfaces."""
+    """For `g` as `GridEquation.g` gives it. The layers are static, and the same on all surfaces."""
     diagonal = np.multiply.outer(np.arange(len(g)) == 0, np.eye(g.shape[1]))
     return g - widen(1j * diagonal, g.ndim) * rates
 

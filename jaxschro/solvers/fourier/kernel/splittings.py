@@ -54,7 +54,7 @@ class Splitting:
 
     @property
     def times(self) -> np.ndarray:
-        """Of the kicks, since time passes in the drifts. All lie within the step."""
+        """The times of the kicks, since time passes in the drifts. All lie within the step."""
         return np.append(0, np.cumsum(self.drifts))
 
     @property

@@ -19,7 +19,7 @@ from jaxschro.backend.loops import for_loop
 from jaxschro.backend.structs import static, struct
 from jaxschro.formulas.features.survey import PIECES_IN_A_WIDTH
 from jaxschro.shapes import Array
-from jaxschro.solvers.fourier.kernel.equation import Equation
+from jaxschro.solvers.fourier.kernel.equation import GridEquation
 from jaxschro.solvers.fourier.kernel.matrices import exponential, exponential_of_two, times, turning
 from jaxschro.solvers.fourier.kernel.splittings import Splitting
 from jaxschro.space.fourier.grid import MISFIT_MARGIN, FourierGrid, outer
@@ -40,11 +40,11 @@ FAINT = 0.005  # of a run's error: a part of the wave with a smaller norm need n
 class Scheme:
     splitting: Splitting = static()
     grid: FourierGrid
-    equation: Equation
+    equation: GridEquation
 
 
 class Stride(NamedTuple):
-    """Each is `(rows, 1)`."""
+    """The step that each row is to take. Each field is `(rows, 1)`."""
 
     t: Array
     k: Array
@@ -53,7 +53,7 @@ class Stride(NamedTuple):
     error: Array  # the size of the run's whole error: its tolerance, or its bound so far
 
 
-class Factors(NamedTuple):
+class StepFactors(NamedTuple):
     """What steps of one length share. Of two stages that mirror each other, only one is here."""
 
     drifts: tuple[Multiplier, ...]  # for each axis, as (stages, rows, modes along it)
@@ -61,7 +61,7 @@ class Factors(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """At the end of a step. Each has a last axis of rows."""
+    """What is measured at the end of a step. Each field has a last axis of rows."""
 
     in_time: Any  # the norm of that part of the residual
     in_space: Any
@@ -77,7 +77,7 @@ class Measures(NamedTuple):
     at_edges: Any  # see `_at_edges`
 
 
-def factors_for(scheme: Scheme, k: Array) -> Factors:
+def factors_for(scheme: Scheme, k: Array) -> StepFactors:
     splitting, grid, equation = scheme.splitting, scheme.grid, scheme.equation
     drifts, kicks = (
         widen(np.array(weights[: (len(weights) + 1) // 2]), 3)
@@ -88,8 +88,8 @@ def factors_for(scheme: Scheme, k: Array) -> Factors:
         for line, kinetic in zip(grid.lines, equation.kinetic, strict=True)
     )
     if equation.fixed is None:
-        return Factors(free, None)
-    return Factors(free, _kicks_of(equation, kicks * k * equation.g(k)[:, :, :, None])[0])
+        return StepFactors(free, None)
+    return StepFactors(free, _kicks_of(equation, kicks * k * equation.g(k)[:, :, :, None])[0])
 
 
 def advanced(scheme: Scheme, waves: Array, stride: Stride) -> list[Array]:
@@ -98,14 +98,13 @@ def advanced(scheme: Scheme, waves: Array, stride: Stride) -> list[Array]:
 
 
 def measured(
-    scheme: Scheme, waves: Array, stride: Stride, factors: Factors | None = None
+    scheme: Scheme, waves: Array, stride: Stride, factors: StepFactors | None = None
 ) -> list[Array]:
     """The waves after a step, and then its `Measures`."""
     xp, grid, equation = namespace(waves), scheme.grid, scheme.equation
     pair = xp.stack([waves, xp.zeros_like(waves)])
-    (v, rate), taken, g, spread, vanished = _stages(
-        scheme, pair, stride, factors or factors_for(scheme, stride.k)
-    )
+    factors = factors or factors_for(scheme, stride.k)
+    (v, rate), taken, g, spread, vanished = _stages(scheme, pair, stride, factors)
     pushed = times(g, v)
     spectra = grid.spectrum_of(xp.stack([v, pushed, rate]))
     kinetic = grid.total(grid.kinetic(equation.kinetic), spectra[0])
@@ -124,11 +123,10 @@ def measured(
         crowding = grid.crowding(squares(grid.to_amplitudes(spectra[1])).sum(axis=0))
     in_time = _norm(spectra[2] + 1j * (kinetic + spectra[1]))
     in_space = MISFIT_MARGIN * xp.sqrt(xp.stack([b.aliased for b in beside]).max(axis=0))
-    error = xp.maximum(stride.error[:, 0], stride.k[:, 0] * (in_time + in_space))
-    longest, unfollowed = crossing(scheme, power, stride.k[:, 0], error, spread)
-    longest = xp.where(
-        vanished > FAINT * error / 2, xp.minimum(longest, stride.k[:, 0] / 2), longest
-    )
+    k = stride.k[:, 0]
+    error = xp.maximum(stride.error[:, 0], k * (in_time + in_space))
+    longest, unfollowed = crossing(scheme, power, k, error, spread)
+    longest = xp.where(vanished > FAINT * error / 2, xp.minimum(longest, k / 2), longest)
     measures = Measures(
         in_time=in_time,
         in_space=in_space,
@@ -171,9 +169,9 @@ def crossing(
         return xp.sqrt((power * (crossings > pace[:, None])).sum(axis=-1))
 
     pace, fast = (crossings * is_filled).max(axis=-1), beyond(1 / k)
-    # In a box, many modes that are filled may still be faint together.
-    for _ in range(_SLOWER_TRIES * (len(parts) > 1)):
-        pace = xp.where(beyond(_SLOWER * pace) < faint / 2, _SLOWER * pace, pace)
+    if len(parts) > 1:  # In a box, many modes that are filled may still be faint together.
+        for _ in range(_SLOWER_TRIES):
+            pace = xp.where(beyond(_SLOWER * pace) < faint / 2, _SLOWER * pace, pace)
     at_worst = _WORST_EFFECT * spread * equation.duration[:, 0] * xp.sqrt(power.sum(axis=-1))
     longest = xp.where(at_worst <= faint, np.inf, 1 / pace)
     return longest, xp.minimum(2 * (fast + faint), at_worst)
@@ -201,7 +199,8 @@ def _at_edges(scheme: Scheme, amplitudes: Array) -> Array:
     They are `(2, 2 sides, modes along the edge, surfaces, rows)`, with one axis after the other.
     """
     xp, grid, layers, parts = namespace(amplitudes), scheme.grid, scheme.equation.layers, []
-    for axis, modes in enumerate(layers.at_edges if layers else ()):
+    assert layers is not None
+    for axis, modes in enumerate(layers.at_edges):
         both = xp.stack([modes, modes * grid.lines[axis].wavenumbers ** 2])
         values = xp.einsum("srbma,dwrm->dwbasr", grid.around(axis, amplitudes), both)
         parts.append(values.reshape(2, 2, -1, *amplitudes.shape[:2]))
@@ -223,22 +222,21 @@ class _Passed(NamedTuple):
     vanished: Array  # the norm of what a strong loss has removed before any sample could see it
 
 
-def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _Passed:
+def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: StepFactors) -> _Passed:
     xp, grid, equation, k = namespace(pair), scheme.grid, scheme.equation, stride.k
     has_rate, last = len(pair) > 1, len(scheme.splitting.drifts)
     drifts, kicks = xp.asarray(scheme.splitting.drifts), xp.asarray(_kick_weights(scheme))
     delays = widen(scheme.splitting.times, 3) * k
     t = xp.clip(stride.t + delays, stride.earliest, stride.latest)
     g = equation.g(t, with_rate=has_rate)
-    distinct = np.minimum(np.arange(last + 1), np.arange(last + 1)[::-1])
     if factors.kicks is not None:
         exponentials, generator, at_end = factors.kicks[None], -1j * g[0], g[0]
+        of_kick = xp.asarray(_first_of_twins(last + 1))
     else:
         angles = xp.stack([k * g[0], g[0] + delays * g[1]]) if has_rate else k * g
         exponentials = _kicks_of(equation, widen(kicks, 3) * angles)
-        distinct, at_end = np.arange(last + 1), g[0, :, :, -1]
-    of_kick, of_drift = xp.asarray(distinct), np.minimum(np.arange(last), np.arange(last)[::-1])
-    of_drift = xp.asarray(of_drift)
+        of_kick, at_end = xp.asarray(np.arange(last + 1)), g[0, :, :, -1]
+    of_drift = xp.asarray(_first_of_twins(last))
     free = grid.kinetic(-1j * equation.kinetic)
     if has_rate and equation.is_lossy:
         losses = xp.stack([-g[0, j, j].imag for j in range(len(g[0]))])
@@ -256,7 +254,8 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
         """With layers it comes in two halves, so that Simpson's rule gives what they take."""
         if equation.layers is None:
             return kicked(stage, pair), taken
-        after = kicked(stage, middle := kicked(stage, pair))
+        middle = kicked(stage, pair)
+        after = kicked(stage, middle)
         if has_rate:
             first, second, third = ((both[0].conj() * both).real for both in (pair, middle, after))
             rate, slope = _absorption(scheme, 0, first + 4 * second + third)
@@ -270,18 +269,14 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
         return (is_strong * squares(pair[0])).mean(axis=-1).sum(axis=0)
 
     def turn(stage: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        pair, taken = kick(stage, *state[:2])
-        spectra = grid.product(
-            [part.at(of_drift[stage]) for part in factors.drifts],
-            grid.spectrum_of(pair, is_spare=True),
-        )
+        pair, taken, most_doomed = state
+        pair, taken = kick(stage, pair, taken)
+        multipliers = [part.at(of_drift[stage]) for part in factors.drifts]
+        spectra = grid.product(multipliers, grid.spectrum_of(pair, is_spare=True))
         if has_rate:
             spectra = add_at(spectra, 1, grid.total(free, drifts[stage] * spectra[0]))
-        return (
-            (pair := grid.values_of(spectra, is_spare=True)),
-            taken,
-            xp.maximum(state[2], doomed(pair)),
-        )
+        pair = grid.values_of(spectra, is_spare=True)
+        return pair, taken, xp.maximum(most_doomed, doomed(pair))
 
     state = pair, xp.zeros((2, 2 * len(grid.lines), *pair.shape[1:-1])), doomed(pair)
     pair, taken, most_doomed = for_loop(xp, last, turn, state)
@@ -290,11 +285,17 @@ def _stages(scheme: Scheme, pair: Array, stride: Stride, factors: Factors) -> _P
     return _Passed(pair, taken, at_end, spread_of(g[0]), vanished)
 
 
+def _first_of_twins(count: int) -> np.ndarray:
+    """For each of so many stages, the earlier of itself and its mirror image."""
+    stages = np.arange(count)
+    return np.minimum(stages, stages[::-1])
+
+
 def _kick_weights(scheme: Scheme) -> np.ndarray:
     return np.array(scheme.splitting.kicks) / (1 if scheme.equation.layers is None else 2)
 
 
-def _kicks_of(equation: Equation, angles: Array) -> Array:
+def _kicks_of(equation: GridEquation, angles: Array) -> Array:
     """From a pair as `(surfaces, surfaces, stages, …)`, with the stages in front of the matrix."""
     xp = namespace(angles)
     if angles.shape[1] > 1:
@@ -308,14 +309,15 @@ def _kicks_of(equation: Equation, angles: Array) -> Array:
 def _absorption(scheme: Scheme, grid: int, densities: Array) -> Array:
     """`2 ∫ rate density` for each layer, as `(…, sides, surfaces, rows)`."""
     xp, layers = namespace(densities), scheme.equation.layers
+    assert layers is not None
     sums = [
         xp.einsum("wrn,...srn->...wsr", rates[grid], scheme.grid.marginal(axis, densities))
-        for axis, rates in enumerate(layers.rates if layers else ())
+        for axis, rates in enumerate(layers.rates)
     ]
     return xp.concatenate(sums, axis=-3) * (2 / densities.shape[-1])
 
 
 def _norm(spectra: Array) -> Array:
-    """For each row, over the surfaces and the last axis."""
+    """The norm of each row, over the surfaces and the last axis."""
     xp = namespace(spectra)
     return xp.sqrt(xp.vecdot(spectra, spectra).real.sum(axis=0))
