@@ -1,1 +1,1 @@
-"""Meshes, B-splines, quadrature, assembly and transfer between meshes."""
+"""Meshes, B-splines, Fourier grids, quadrature and transforms."""

@@ -44,16 +44,11 @@ class Probes:
         positions, weights = gauss_rule(len(known) + 2)
         self.owner = np.searchsorted(self.cells, cell)  # of each piece, among `cells`
         self.known = nodes[self.cells, None] + widths[self.cells, None] * np.array(known)
-        self.at, self.weights = (
-            starts[:, None] + lengths[:, None] * positions,
-            lengths[:, None] * weights,
-        )
-        local = ((starts - nodes[cell])[:, None] + lengths[:, None] * positions) / widths[
-            cell, None
-        ]
-        self._interpolation = legendre_values(
-            local if inner.size else positions[None], len(known)
-        ) @ _to_modes(known)
+        self.at = starts[:, None] + lengths[:, None] * positions
+        self.weights = lengths[:, None] * weights
+        offsets = (starts - nodes[cell])[:, None] + lengths[:, None] * positions
+        local = offsets / widths[cell, None] if inner.size else positions[None]
+        self._interpolation = legendre_values(local, len(known)) @ _to_modes(known)
         self._firsts = np.searchsorted(self.owner, np.arange(self.cells.size))
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
@@ -100,7 +95,7 @@ def product_misfits(
 
 
 def gauss_probes(nodes: np.ndarray, cuts: np.ndarray, points: int) -> Probes:
-    """The rows of a sweep often share them."""
+    """Probes for the Gauss points. They are cached, since the rows of a sweep often share them."""
     return _gauss_probes(nodes.tobytes(), cuts.tobytes(), points)
 
 
@@ -111,20 +106,14 @@ def _gauss_probes(nodes: bytes, cuts: bytes, points: int) -> Probes:
 
 def _stand_ins(nodes: np.ndarray, widths: np.ndarray, cuts: np.ndarray, slack: float) -> np.ndarray:
     """Every cell that holds a cut, and a few of each run of equal cells between two cuts."""
-    first, last = (
-        np.searchsorted(cuts, nodes[:-1] + slack),
-        np.searchsorted(cuts, nodes[1:] - slack),
-    )
-    differs = (
-        (first[1:] != first[:-1])
-        | (last[1:] != last[:-1])
-        | (abs(widths[1:] / widths[:-1] - 1) > 0.01)
-    )
+    first = np.searchsorted(cuts, nodes[:-1] + slack)
+    last = np.searchsorted(cuts, nodes[1:] - slack)
+    is_unequal = abs(widths[1:] / widths[:-1] - 1) > 0.01
+    differs = (first[1:] != first[:-1]) | (last[1:] != last[:-1]) | is_unequal
     edges = np.flatnonzero(np.concatenate([[True], differs, [True]]))
     fractions = np.arange(_STAND_INS) / (_STAND_INS - 1)
-    return np.unique(
-        edges[:-1, None] + np.rint((np.diff(edges) - 1)[:, None] * fractions).astype(int)
-    )
+    within_runs = np.rint((np.diff(edges) - 1)[:, None] * fractions).astype(int)
+    return np.unique(edges[:-1, None] + within_runs)
 
 
 @cache

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from jaxschro.problem.rows import in_tiles
 from jaxschro.space.grid import make_grid
 from jaxschro.space.wave import Wave
 
@@ -30,7 +31,9 @@ class PhaseSpace:
     @classmethod
     def of(cls, wave: Wave, accuracy: float, margin: float = 0.0) -> Self:
         """To an `accuracy` relative to the norm. Its next copy is at least the `margin` away."""
-        nodes, (position, carrier, _) = _occupied(wave, accuracy), wave.frame
+        position, carrier, _ = wave.frame
+        nodes = _occupied(wave, accuracy)
+        span = (-np.inf, np.inf) if wave.periodic else (nodes[0] + position, nodes[-1] + position)
         length = nodes[-1] - nodes[0]
         period = length if wave.periodic else length + max(length, margin)
         points = 2 ** int(np.log2(max(_LEAST_POINTS, nodes.size * period / length)))
@@ -40,21 +43,14 @@ class PhaseSpace:
             samples[:, y <= nodes[-1]] = wave.spline(y[y <= nodes[-1]]).T
             amplitudes = np.fft.fftshift(np.fft.fft(samples, norm="forward"), -1)
             outer = np.roll(amplitudes, points // 4, -1)[:, : points // 2]
-            if (
-                np.linalg.norm(outer) <= accuracy * np.linalg.norm(amplitudes)
-                or points >= _MOST_POINTS
-            ):
-                span = (
-                    (-np.inf, np.inf)
-                    if wave.periodic
-                    else (nodes[0] + position, nodes[-1] + position)
-                )
+            is_resolved = np.linalg.norm(outer) <= accuracy * np.linalg.norm(amplitudes)
+            if is_resolved or points >= _MOST_POINTS:
                 return cls(amplitudes, carrier, nodes[0] + position, period, span)
             points *= 2
 
     @property
     def offsets(self) -> np.ndarray:
-        """Of the modes' wavenumbers from the carrier."""
+        """The modes' wavenumbers, less the carrier."""
         count = self.amplitudes.shape[1]
         return 2 * np.pi / self.period * (np.arange(count) - count // 2)
 
@@ -63,17 +59,16 @@ class PhaseSpace:
         offsets, count = self.offsets, self.amplitudes.shape[1]
         result = np.zeros((len(self.amplitudes), x.size, k.size))
         inside = np.flatnonzero((x > self.span[0]) & (x < self.span[1]))
-        for some in _tiles(inside, count):
+        for some in in_tiles(inside, _AT_ONCE // count):
             turns = np.exp(1j * np.outer(x[some] - self.start, offsets))
             shifted = np.fft.ifftshift(self.amplitudes[:, None] * turns, -1)
             ahead = np.fft.ifft(shifted, norm="forward")
             product = ahead * np.roll(ahead[..., ::-1], 1, -1).conj()
             modes = np.fft.fftshift(np.fft.fft(product, norm="forward").real, -1)
-            for columns in _tiles(np.arange(k.size), count):
+            for columns in in_tiles(np.arange(k.size), _AT_ONCE // count):
                 gaps = offsets[:, None] - 2 * (k[columns] - self.carrier)
-                result[:, some[:, None], columns] = modes @ np.sinc(
-                    gaps * self.period / (4 * np.pi)
-                )
+                sincs = np.sinc(gaps * self.period / (4 * np.pi))
+                result[:, some[:, None], columns] = modes @ sincs
         return result * self.period / (2 * np.pi)
 
     def husimi(self, x: np.ndarray, k: np.ndarray, width: float) -> np.ndarray:
@@ -84,11 +79,11 @@ class PhaseSpace:
         firsts = np.clip(nearest - band.size // 2, 0, count - band.size).astype(int)
         result, reach = np.zeros((len(self.amplitudes), x.size, k.size)), _GAUSSIAN_REACH * width
         inside = np.flatnonzero((x > self.span[0] - reach) & (x < self.span[1] + reach))
-        for columns in _tiles(np.arange(k.size), band.size):
+        for columns in in_tiles(np.arange(k.size), _AT_ONCE // band.size):
             modes = firsts[columns] + band[:, None]
             gaps = self.offsets[modes] - (k[columns] - self.carrier)
             weighted = self.amplitudes[:, modes] * np.exp(-((width * gaps) ** 2) / 2)
-            for some in _tiles(inside, band.size):
+            for some in in_tiles(inside, _AT_ONCE // band.size):
                 turns = np.exp(1j * spacing * np.outer(x[some] - self.start, band))
                 result[:, some[:, None], columns] = abs(turns @ weighted) ** 2
         return result * width / np.sqrt(np.pi)
@@ -118,7 +113,3 @@ def _occupied(wave: Wave, accuracy: float) -> np.ndarray:
     faint = (accuracy / 10) ** 2 * masses.sum()
     first, last = ((order.cumsum() > faint).argmax() for order in (masses, masses[::-1]))
     return nodes[first : nodes.size - last]
-
-
-def _tiles(places: np.ndarray, each: int) -> list[np.ndarray]:
-    return np.array_split(places, 1 + places.size * each // _AT_ONCE)

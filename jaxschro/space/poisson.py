@@ -23,8 +23,8 @@ from jaxschro.backend.arrays import (
 from jaxschro.backend.structs import static, struct
 from jaxschro.shapes import Array
 from jaxschro.space.basis import Basis
+from jaxschro.space.ends import knots_of
 from jaxschro.space.grid import Grid, gauss_rule
-from jaxschro.space.splines import knots_of
 
 
 def local_kernel(grid: Grid, basis: Basis) -> Array:
@@ -81,7 +81,7 @@ class NodalStencil:
 
 
 def nodal_values_on_a_ring(moments: np.ndarray) -> np.ndarray:
-    """Likewise, on the host and with no padding. They are free by a constant."""
+    """`nodal_values_from_local` on the host and with no padding. They are free by a constant."""
     cells, count = moments.shape[:2]
     total = add_up(np.roll(moments[:, m], m + 1 - count // 2, axis=0) for m in range(count))
     return np.asarray(total)[np.arange(cells + 1) % cells]

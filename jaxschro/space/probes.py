@@ -37,8 +37,9 @@ def probes_on(tame: Positions, points: int) -> Probes:
 def integral_on_box(
     function: Callable[[Positions], np.ndarray], tame: Positions, accuracy: float
 ) -> tuple[float, float]:
-    """With its error. The `accuracy` is relative, and is missed if it takes too many points."""
-    (first, *others), value, error = tame, np.inf, np.inf
+    """The integral and its error. The relative `accuracy` is missed if it takes too many points."""
+    first, *others = tame
+    value = error = np.inf
     for points in _RULES:
         size = math.prod(points * (cuts.size - 1) for cuts in tame)
         if error <= accuracy * value < np.inf or (size > _MOST_POINTS and error < np.inf):

@@ -34,7 +34,7 @@ def make_space(
     one = np.ones_like(grid.x)
     mass = basis.assemble(grid, one)
     # On a ring, a spline that ends at the seam has its mass in its second row.
-    first = degree * periodic
+    first = degree if periodic else 0
     mass[0, first:][mass[0, first:] == 0] = 1
     seam = seam_of(nodes.size - 1, degree, basis.rows) if periodic else None
     return Space(grid, basis, mass, basis.assemble(grid, one, derivative=1), seam)

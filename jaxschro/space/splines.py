@@ -37,7 +37,7 @@ def spline_tables(
     knots = (knots_of(nodes, degree, periodic)[nearby] - nodes[cells])[:, None]
     points = np.ascontiguousarray(offsets.T)
 
-    def raise_degree(lower: np.ndarray, differentiate: bool) -> np.ndarray:
+    def raise_degree(lower: np.ndarray, *, differentiate: bool) -> np.ndarray:
         order = lower.shape[0]
         left, right = knots[degree - order : degree], knots[degree : degree + order]
         scaled = lower / (right - left)
@@ -48,7 +48,7 @@ def spline_tables(
 
     by_degree = [np.ones((1, *points.shape))]
     for _ in range(degree):
-        by_degree.append(raise_degree(by_degree[-1], False))
+        by_degree.append(raise_degree(by_degree[-1], differentiate=False))
     spline = cells + np.arange(degree + 1)[:, None]
     inside = is_used(spline, nodes.size - 1, degree, periodic)[:, None]
     tables = []
@@ -57,6 +57,6 @@ def spline_tables(
         if derivative <= degree:
             table = by_degree[degree - derivative]
             for _ in range(derivative):
-                table = raise_degree(table, True)
+                table = raise_degree(table, differentiate=True)
         tables.append(np.ascontiguousarray((table * inside).transpose(2, 0, 1)))
     return tables

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxschro.space.grid import gauss_rule, legendre_values
-from jaxschro.space.splines import containing_cells, spline_tables
+from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 
 # Of a plane wave that turns by up to π on a cell, so many Legendre modes leave out 1e-15.
@@ -36,7 +36,7 @@ def transform(wave: Wave, wavenumbers: np.ndarray) -> np.ndarray:
 def masses_on_lattice(
     wave: Wave, ends: tuple[float, float], period: float, size: int, offset: float = 0.0
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Of the spline between `ends`, which are at most `period` apart, and without its frame.
+    """The masses of the spline between `ends`, at most `period` apart, and without its frame.
 
     They are the squared transform times the spacing `2π / period`, at the wavenumbers
     `offset + spacing * (-size / 2 … size / 2 - 1)`. Those of the whole lattice add up to the mass.
@@ -85,7 +85,7 @@ def _moments(
     abscissae, weights = gauss_rule((count + wave.degree + 1) // 2)
     cells, lengths = containing_cells(wave.nodes, cuts[:-1]), np.diff(cuts)[:, None]
     offsets = (cuts[:-1] - wave.nodes[cells])[:, None] + lengths * abscissae
-    (values,) = spline_tables(wave.nodes, wave.degree, cells, offsets, 0, wave.periodic)
+    (values,) = wave.tables(cells, offsets)
     places = ((cuts[:-1] - lefts)[:, None] + lengths * abscissae) / widths[:, None]
     table = (values * (lengths * weights)[:, None]) @ legendre_values(places, count)
     return cells[:, None] + np.arange(wave.degree + 1), table.swapaxes(1, 2)

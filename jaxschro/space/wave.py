@@ -53,32 +53,27 @@ class Wave:
             return self.spline(x, derivative)
         position, wavenumber, angle = self.frame
         y = np.asarray(x, float) - position
-        values = (
-            self.spline(y, 1) + 1j * wavenumber * self.spline(y) if derivative else self.spline(y)
-        )
-        return (
-            values
-            * widen(np.asarray(np.exp(1j * wavenumber * y)), values.ndim)
-            * np.exp(1j * angle)
-        )
+        values = self.spline(y)
+        if derivative:
+            values = self.spline(y, 1) + 1j * wavenumber * values
+        carrier = widen(np.asarray(np.exp(1j * wavenumber * y)), values.ndim)
+        return values * carrier * np.exp(1j * angle)
+
+    def tables(
+        self, cells: np.ndarray, offsets: np.ndarray, derivatives: int = 0
+    ) -> list[np.ndarray]:
+        """The `spline_tables` of its mesh."""
+        return spline_tables(self.nodes, self.degree, cells, offsets, derivatives, self.periodic)
 
     def spline(self, x: ArrayLike, derivative: int = 0) -> np.ndarray:
+        """The values or a derivative, without the frame."""
         x, parts = np.asarray(x, float), []
-        for some in np.array_split(
-            onto_domain(x.ravel(), self.nodes, self.periodic), 1 + x.size // _POINTS_AT_ONCE
-        ):
+        inside = onto_domain(x.ravel(), self.nodes, self.periodic)
+        for some in np.array_split(inside, 1 + x.size // _POINTS_AT_ONCE):
             cells = containing_cells(self.nodes, some)
-            offsets = (some - self.nodes[cells])[:, None]
-            table = spline_tables(
-                self.nodes, self.degree, cells, offsets, derivative, self.periodic
-            )[-1]
-            parts.append(
-                np.einsum(
-                    "nj,nj...->n...",
-                    table[..., 0],
-                    self.coefficients[cells[:, None] + np.arange(self.degree + 1)],
-                )
-            )
+            table = self.tables(cells, (some - self.nodes[cells])[:, None], derivative)[-1]
+            nearby = self.coefficients[cells[:, None] + np.arange(self.degree + 1)]
+            parts.append(np.einsum("nj,nj...->n...", table[..., 0], nearby))
         is_beyond = ((x < self.nodes[0]) | (x > self.nodes[-1])) & (not self.periodic)
         values = np.concatenate(parts).reshape(x.shape + self.coefficients.shape[1:])
         return np.where(widen(np.asarray(is_beyond), values.ndim), 0j, values)
@@ -91,15 +86,15 @@ class Wave:
         """The spline's real and imaginary parts, for a formula."""
         breaks = np.unique(self.nodes)
         cells, degree = containing_cells(self.nodes, breaks[:-1]), self.degree
-        offsets = np.zeros((cells.size, 1))
-        tables = spline_tables(self.nodes, degree, cells, offsets, degree, self.periodic)
-        own = self.coefficients[cells[:, None] + np.arange(degree + 1)]
+        tables = self.tables(cells, np.zeros((cells.size, 1)), degree)
+        nearby = self.coefficients[cells[:, None] + np.arange(degree + 1)]
         taylor = np.stack(
-            [(tables[d][..., 0] * own).sum(axis=1) / factorial(d) for d in range(degree, -1, -1)]
+            [(tables[d][..., 0] * nearby).sum(axis=1) / factorial(d) for d in range(degree, -1, -1)]
         )
-        return Pieces.of_polynomials(breaks, taylor.real), Pieces.of_polynomials(
-            breaks, taylor.imag
+        real, imaginary = (
+            Pieces.of_polynomials(breaks, part) for part in (taylor.real, taylor.imag)
         )
+        return real, imaginary
 
     @cached_property
     def real_pieces(self) -> Pieces:
@@ -130,12 +125,12 @@ class Wave:
         return Wave(nodes, (1 - fraction) * ends[0] + fraction * ends[1], self.periodic)
 
     def distance(self, other: "Wave") -> float:
-        """In L², exactly."""
+        """The exact L² distance."""
         return float(distances([self], [other])[0])
 
 
 def distances(first: Sequence[Wave], second: Sequence[Wave]) -> np.ndarray:
-    """In L², of each pair. The waves of each list share their mesh."""
+    """The L² distance of each pair. The waves of each list share their mesh."""
     has_same_ends = np.array_equal(first[0].nodes[[0, -1]], second[0].nodes[[0, -1]])
     if not has_same_ends or any(any(wave.frame) for wave in (*first, *second)):
         return np.array(
@@ -152,18 +147,16 @@ def distances(first: Sequence[Wave], second: Sequence[Wave]) -> np.ndarray:
 
 
 def resolving(nodes: np.ndarray, wavenumber: float) -> np.ndarray:
-    """With cells of at most four radians."""
-    return np.union1d(
-        nodes, np.linspace(nodes[0], nodes[-1], 2 + int(abs(wavenumber) * np.ptp(nodes) / 4))
-    )
+    """Adds nodes, so that a plane wave turns by at most four radians in a cell."""
+    count = 2 + int(abs(wavenumber) * np.ptp(nodes) / 4)
+    return np.union1d(nodes, np.linspace(nodes[0], nodes[-1], count))
 
 
 def _distance_across_frames(first: Wave, second: Wave) -> float:
     window = min(first.places, second.places, key=np.ptp)
     nodes = np.union1d(first.places, second.places)
-    grid = make_grid(
-        np.union1d(nodes, resolving(window, first.frame.wavenumber - second.frame.wavenumber)), 10
-    )
+    beat = first.frame.wavenumber - second.frame.wavenumber
+    grid = make_grid(np.union1d(nodes, resolving(window, beat)), 10)
     return float(np.sqrt(np.sum(grid.weights * abs(first(grid.x) - second(grid.x)) ** 2)))
 
 

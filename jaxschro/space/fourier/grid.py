@@ -82,7 +82,7 @@ class FourierGrid:
         return spectrum
 
     def total(self, multipliers: Sequence[Multiplier], spectrum: AnyArray) -> AnyArray:
-        """Likewise a sum."""
+        """Applies a sum of functions, each of the wavenumber along one axis."""
         result: Any = add_up(self.along(*pair, spectrum) for pair in enumerate(multipliers))
         return result
 
@@ -100,7 +100,7 @@ class FourierGrid:
         return _flat(Multiplier(*parts)(self.around(axis, spectrum), -2), 3)  # type: ignore[arg-type]
 
     def around(self, axis: int, array: AnyArray) -> AnyArray:
-        """With three last axes: the points before this axis, along it, and after it."""
+        """Gives the array three last axes: the points before this axis, along it, and after it."""
         before, size, after = self.shape[:axis], self.shape[axis], self.shape[axis + 1 :]
         result: Any = array.reshape(*array.shape[:-1], math.prod(before), size, math.prod(after))
         return result
@@ -112,21 +112,20 @@ class FourierGrid:
 
     def crowding(self, power: Array) -> Array:
         """For each axis, how much of the `power` of the amplitudes lies at its top wavenumbers."""
-        return namespace(power).stack(
-            [
-                self.marginal(axis, power) @ (line.wavenumbers**2 > (_TOP * np.pi * line.size) ** 2)
-                for axis, line in enumerate(self.lines)
-            ]
-        )
+        parts = [
+            self.marginal(axis, power) @ (line.wavenumbers**2 > (_TOP * np.pi * line.size) ** 2)
+            for axis, line in enumerate(self.lines)
+        ]
+        return namespace(power).stack(parts)
 
     def places(self, ends: np.ndarray, grid: Any = 0) -> Positions:
-        """Those of a grid on the box with these `ends`, as a mesh."""
+        """The places of a grid on the box with these `ends`, as a mesh."""
         return mesh_of(
             [a + (b - a) * line.places[grid] for (a, b), line in zip(ends, self.lines, strict=True)]
         )
 
     def place_of(self, index: Any, grid: int) -> np.ndarray:
-        """Of the points with this index, as parts of the domain along a first axis."""
+        """The places of the points with this index, as parts of the domain along a first axis."""
         indices = np.unravel_index(index, self.shape)
         return np.array(
             [line.places[grid, at] for line, at in zip(self.lines, indices, strict=True)]
@@ -137,7 +136,7 @@ class FourierGrid:
         return np.asarray(outer(np.multiply, [line.signs[grid] for line in self.lines]))
 
     def flat(self, samples: AnyArray) -> AnyArray:
-        """From an array with a last axis for each axis of space."""
+        """Joins the last axes, of which there is one for each axis of space."""
         return _flat(samples, len(self.lines))
 
     def _transformed(self, name: str, array: AnyArray, is_spare: bool) -> AnyArray:
@@ -172,10 +171,12 @@ def regridded(amplitudes: np.ndarray, old: Shape, new: Shape, rings: Rings) -> n
     if old == new:
         return amplitudes
     shared, lead = list(map(modes_of, np.minimum(old, new), rings)), amplitudes.shape[:-1]
-    indices: Any = ((..., *np.ix_(*map(np.mod, shared, shape))) for shape in (old, new))
-    source, target = indices
+
+    def indices(shape: Shape) -> Any:
+        return ..., *np.ix_(*map(np.mod, shared, shape))
+
     result = np.zeros((*lead, *new), complex)
-    result[target] = amplitudes.reshape(*lead, *old)[source]
+    result[indices(new)] = amplitudes.reshape(*lead, *old)[indices(old)]
     return _flat(result, len(new))
 
 

@@ -19,7 +19,7 @@ from jaxschro.backend.structs import static, struct
 from jaxschro.shapes import Array
 
 _SHORT = 1024  # Up to this size NumPy's quicker call counts for more than SciPy's stored plans.
-_SIZES_PER_OCTAVE, SMALLEST = 4, 16
+_SIZES_PER_OCTAVE, _SMALLEST = 4, 16
 
 AnyArray = TypeVar("AnyArray", bound=Array)  # What comes from the host stays there.
 
@@ -56,18 +56,12 @@ class Line:
         return self.wavenumbers.size
 
     def multiplier(self, factors: Array) -> Multiplier:
-        """Of an even function, which has these values at the `wavenumbers`."""
+        """The multiplier of an even function, which has these values at the `wavenumbers`."""
         return Multiplier(factors) if self.periodic else _of_sines(factors, factors, self.twist)
 
     def odd(self, factors: Array) -> Multiplier:
-        """Likewise of an odd function. Between walls, it turns sines into cosines."""
+        """The multiplier of an odd function. Between walls, it turns sines into cosines."""
         return Multiplier(factors) if self.periodic else _of_sines(factors, -factors, self.twist)
-
-    def amplitudes(self, values: AnyArray) -> AnyArray:
-        return self.to_amplitudes(spectrum_of(values))
-
-    def values(self, amplitudes: AnyArray) -> AnyArray:
-        return values_of(self.to_spectrum(amplitudes))
 
 
 def line_of(size: int, periodic: bool, parts: tuple[float, ...] = ()) -> Line:
@@ -77,15 +71,30 @@ def line_of(size: int, periodic: bool, parts: tuple[float, ...] = ()) -> Line:
     signs, wavenumbers = np.where(places > 1, -1.0, 1.0), wavenumbers_of(size, periodic)
     *shifts, turn = (np.asarray(phase_factor(wavenumbers * (s / size))) for s in (*parts, 0.5))
     if periodic:
-        multipliers = tuple(map(Multiplier, shifts)), Multiplier(turn.conj()), Multiplier(turn)
-        return Line(True, places % 1, np.ones_like(signs), wavenumbers, turn, *multipliers)
+        return Line(
+            periodic=True,
+            places=places % 1,
+            signs=np.ones_like(signs),
+            wavenumbers=wavenumbers,
+            twist=turn,
+            shifts=tuple(map(Multiplier, shifts)),
+            to_amplitudes=Multiplier(turn.conj()),
+            to_spectrum=Multiplier(turn),
+        )
     twist, turn = turn**2 / 2, turn / np.sqrt(2)
     forth, back = np.array([1j * turn.conj(), -1j * turn]), np.array([-1j * turn, turn])
     # The highest sine is its own mirror image, and is 1 at every place of the grid.
     twist[0], forth[:, 0], back[:, 0] = 0, (np.sqrt(0.5), 0), (np.sqrt(2), 0)
-    onto_shifted = tuple(_of_sines(shift, shift.conj(), twist) for shift in shifts)
-    multipliers = onto_shifted, Multiplier(*forth), Multiplier(*back)
-    return Line(False, 1 - abs(1 - places), signs, wavenumbers, twist, *multipliers)
+    return Line(
+        periodic=False,
+        places=1 - abs(1 - places),
+        signs=signs,
+        wavenumbers=wavenumbers,
+        twist=twist,
+        shifts=tuple(_of_sines(shift, shift.conj(), twist) for shift in shifts),
+        to_amplitudes=Multiplier(*forth),
+        to_spectrum=Multiplier(*back),
+    )
 
 
 def modes_of(size: int, periodic: bool) -> np.ndarray:
@@ -99,7 +108,7 @@ def wavenumbers_of(size: int, periodic: bool) -> np.ndarray:
 
 
 def box_weights(line: Line, start: float, end: float, *, odd: bool = False) -> np.ndarray:
-    """At the line's places. They integrate the density of half as many modes over a part exactly.
+    """Weights at the places, which integrate the density of half as many modes over a part exactly.
 
     Between walls a density is a sum of cosines; if it is `odd`, like a current, of sines.
     """
@@ -118,37 +127,40 @@ def box_weights(line: Line, start: float, end: float, *, odd: bool = False) -> n
 
 def masses_of_line(start: float, end: float, amplitudes: np.ndarray, periodic: bool) -> np.ndarray:
     """The amplitudes of the wave times the indicator of a part of the line."""
-    return _projected(
-        amplitudes, periodic, lambda line, u: box_weights(line, start, end) * line.values(u)
-    )
+
+    def weighted(line: Line, spectrum: np.ndarray) -> np.ndarray:
+        return box_weights(line, start, end) * values_of(spectrum)
+
+    return _projected(amplitudes, weighted, periodic=periodic)
 
 
 def momenta_of_line(amplitudes: np.ndarray, periodic: bool) -> np.ndarray:
     """The amplitudes of `-i u'`. A sine holds both directions, so this mixes them."""
     if periodic:
-        return amplitudes * wavenumbers_of(amplitudes.shape[-1], True)
+        return amplitudes * wavenumbers_of(amplitudes.shape[-1], periodic)
 
-    def weighted(line: Line, u: np.ndarray) -> np.ndarray:
-        slopes = values_of(line.odd(line.wavenumbers + 0j)(line.to_spectrum(u)))
+    def weighted(line: Line, spectrum: np.ndarray) -> np.ndarray:
+        slopes = values_of(line.odd(line.wavenumbers + 0j)(spectrum))
         return box_weights(line, 0, 1, odd=True) * slopes
 
-    return _projected(amplitudes, False, weighted)
+    return _projected(amplitudes, weighted, periodic=periodic)
 
 
 def _projected(
-    amplitudes: np.ndarray, periodic: bool, weighted: Callable[[Line, np.ndarray], np.ndarray]
+    amplitudes: np.ndarray, weighted: Callable[[Line, np.ndarray], np.ndarray], *, periodic: bool
 ) -> np.ndarray:
     """Takes the products with all modes by a rule on a line of over twice the size."""
     size = amplitudes.shape[-1]
     line, modes = line_of(int(size_for(2 * size + 1)), periodic), modes_of(size, periodic)
     padded = np.zeros((*amplitudes.shape[:-1], line.size), complex)
     padded[..., modes] = amplitudes
-    return line.size * line.amplitudes(weighted(line, padded))[..., modes]
+    spectrum = spectrum_of(weighted(line, line.to_spectrum(padded)))
+    return line.size * line.to_amplitudes(spectrum)[..., modes]
 
 
 def size_for(least: Any) -> np.ndarray:
     """The next of 4, 5, 6 and 7 times a power of 2. So few sizes let rows share their grids."""
-    least = np.clip(np.nan_to_num(least), SMALLEST, 2.0**60)
+    least = np.clip(np.nan_to_num(least), _SMALLEST, 2.0**60)
     unit = 2 ** np.floor(np.log2(least / _SIZES_PER_OCTAVE))
     return (np.ceil(least / unit) * unit).astype(int)
 
@@ -182,10 +194,9 @@ def _of_sines(forwards: Array, backwards: Array, twist: Array) -> Multiplier:
 
 
 def _mirrored(spectrum: AnyArray, axis: int = -1) -> AnyArray:
-    """Along one of the last two axes."""
-    parts = (
-        [spectrum[..., :1], spectrum[..., :0:-1]]
-        if axis == -1
-        else [spectrum[..., :1, :], spectrum[..., :0:-1, :]]
-    )
+    """Puts entry `-m` in the place of entry `m`, along one of the last two axes."""
+    if axis == -1:
+        parts = [spectrum[..., :1], spectrum[..., :0:-1]]
+    else:
+        parts = [spectrum[..., :1, :], spectrum[..., :0:-1, :]]
     return namespace(spectrum).concatenate(parts, axis=axis)

@@ -28,7 +28,7 @@ _GROWTH = 1.5  # of each axis from one interpolant to the next
 _NEARLY_A_MESH = 4  # times the places: so many combinations of their coordinates are still cheap
 ROUNDING_OF_A_MODE = 16 * UNIT_ROUNDOFF  # of the norm, for each along an axis: its phase is rounded
 
-Table = Callable[[np.ndarray], np.ndarray]  # for some coordinates, a row over the modes of an axis
+_ModeTable = Callable[[np.ndarray], np.ndarray]  # for each coordinate, a row over an axis's modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +76,13 @@ class Series:
         return self._summed([partial(self._transforms, axis) for axis in axes], wavenumbers)
 
     def mass(self, box: Iterable[tuple[float, float]] | None = None) -> float:
-        """On all surfaces together."""
-        parts = (
-            (self.ends if box is None else np.array(list(box))) - self.ends[:, :1]
-        ).T / self.lengths
-        return float(max(masses_in_box(self.flat, self.grid, parts.T).sum(), 0))
+        """The mass within the box, on all surfaces together."""
+        ends = self.ends if box is None else np.array(list(box))
+        parts = (ends - self.ends[:, :1]) / self.lengths[:, None]
+        return float(max(masses_in_box(self.flat, self.grid, parts).sum(), 0))
 
     def distance(self, other: "Series") -> float:
-        """In L², from a wave on the same box."""
+        """The L² distance from a wave on the same box."""
         shape = tuple(np.maximum(self.shape, other.shape).tolist())
         ours, theirs = (regridded(w.flat, w.shape, shape, self.rings) for w in (self, other))
         return float(np.linalg.norm(ours - theirs))
@@ -109,12 +108,12 @@ class Series:
 
     @cached_property
     def peak(self) -> np.float64:
-        """No value is larger."""
+        """A bound on the modulus of its values."""
         return abs(self.amplitudes).sum() * np.sqrt(np.prod(2 / self.lengths))
 
     @property
     def cuts(self) -> list[np.ndarray]:
-        """Between its tame pieces, which are two cells each."""
+        """The cuts between its tame pieces, which are two cells each."""
         return [np.union1d(places[::2], places[-1]) for places in self.places]
 
     def evaluate(self, library: Any, *x: np.ndarray) -> np.ndarray:
@@ -126,11 +125,8 @@ class Series:
         if self.rings[axis]:
             modes = np.exp(1j * wavenumbers * (s % 1)) * (1j if is_slope else 1)
         else:
-            modes = (
-                np.sqrt(2)
-                * (np.cos if is_slope else np.sin)(wavenumbers * s)
-                * ((s >= 0) & (s <= 1))
-            )
+            is_inside = (s >= 0) & (s <= 1)
+            modes = np.sqrt(2) * (np.cos if is_slope else np.sin)(wavenumbers * s) * is_inside
         return modes * (wavenumbers / length if is_slope else 1) / np.sqrt(length)
 
     def _transforms(self, axis: int, at: np.ndarray) -> np.ndarray:
@@ -141,17 +137,16 @@ class Series:
             return np.exp(1j * halves) * np.sinc(halves / np.pi)
 
         table = of_plane_waves(wavenumbers)
-        table = (
-            table if self.rings[axis] else (table - of_plane_waves(-wavenumbers)) / (1j * 2**0.5)
-        )
-        return (
-            table * np.exp(-1j * at[:, None] * self.ends[axis, 0]) * np.sqrt(length / (2 * np.pi))
-        )
+        if not self.rings[axis]:
+            table = (table - of_plane_waves(-wavenumbers)) / (1j * 2**0.5)
+        phases = np.exp(-1j * at[:, None] * self.ends[axis, 0])
+        return table * phases * np.sqrt(length / (2 * np.pi))
 
-    def _summed(self, tables: Sequence[Table], x: Positions) -> np.ndarray:
+    def _summed(self, tables: Sequence[_ModeTable], x: Positions) -> np.ndarray:
         """Places that lie on a mesh are taken axis by axis, which is far cheaper."""
         shape, axes = np.broadcast_shapes(*map(np.shape, x)), len(tables)
-        lead, (lines, picks) = self.amplitudes.shape[:-axes], zip(*map(_distinct, x), strict=True)
+        lead = self.amplitudes.shape[:-axes]
+        lines, picks = zip(*map(_distinct, x), strict=True)
         if not math.prod(shape):
             return np.zeros((*lead, *shape), complex)
         if math.prod(line.size for line in lines) <= _NEARLY_A_MESH * math.prod(shape):
@@ -183,23 +178,28 @@ def interpolants(
     The function is sampled on ascending meshes. Its values may have a first axis of surfaces.
     """
     while True:
-        grid, root = fourier_grid(shape, rings), np.sqrt(np.ptp(ends, axis=1).prod())
-
-        def on(number: int, grid: FourierGrid = grid, root: float = root) -> np.ndarray:
-            lines = [np.ravel(part) for part in by_axis(grid.places(ends, number))]
-            samples = function(mesh_of(list(map(np.sort, lines))))
-            ranks: Any = np.ix_(*(line.argsort().argsort() for line in lines))
-            return root * grid.signs(number) * grid.flat(samples[..., *ranks] + 0j)
-
-        spectrum = grid.spectrum_of(on(0))
-        misfit = max(
-            np.linalg.norm(on(n) - grid.shifted(spectrum, n)) for n in range(1, grid.grids)
-        )
-        amplitudes = grid.to_amplitudes(spectrum)
-        wave = Series(amplitudes.reshape(*amplitudes.shape[:-1], *shape), ends, rings)
-        yield wave, float(MISFIT_MARGIN * misfit / np.sqrt(grid.size))
-        if math.prod(shape := tuple(size_for(np.multiply(shape, _GROWTH)).tolist())) > most:
+        yield _interpolant(function, ends, rings, shape)
+        shape = tuple(size_for(np.multiply(shape, _GROWTH)).tolist())
+        if math.prod(shape) > most:
             return
+
+
+def _interpolant(
+    function: Callable[[Positions], np.ndarray], ends: np.ndarray, rings: Rings, shape: Shape
+) -> tuple[Series, float]:
+    grid, root = fourier_grid(shape, rings), np.sqrt(np.ptp(ends, axis=1).prod())
+
+    def on(number: int) -> np.ndarray:
+        lines = [np.ravel(part) for part in by_axis(grid.places(ends, number))]
+        samples = function(mesh_of(list(map(np.sort, lines))))
+        ranks: Any = np.ix_(*(line.argsort().argsort() for line in lines))
+        return root * grid.signs(number) * grid.flat(samples[..., *ranks] + 0j)
+
+    spectrum = grid.spectrum_of(on(0))
+    misfit = max(np.linalg.norm(on(n) - grid.shifted(spectrum, n)) for n in range(1, grid.grids))
+    amplitudes = grid.to_amplitudes(spectrum)
+    wave = Series(amplitudes.reshape(*amplitudes.shape[:-1], *shape), ends, rings)
+    return wave, float(MISFIT_MARGIN * misfit / np.sqrt(grid.size))
 
 
 def _distinct(coordinates: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -223,7 +223,7 @@ def weighted_masses(
 
 
 def masses_in_box(amplitudes: np.ndarray, grid: FourierGrid, box: np.ndarray) -> np.ndarray:
-    """Exact but for rounding. The `box` has two ends for each axis, as parts of the domain."""
+    """The exact mass of each wave in the `box`, whose ends are parts of the domain's axes."""
     ends = box.clip(0, 1).tolist()
     weights = [partial(masses_of_line, a, b) if b - a < 1 else None for a, b in ends]
     return weighted_masses(amplitudes, grid, weights)

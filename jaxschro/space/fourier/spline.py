@@ -27,7 +27,7 @@ class FourierSpline(Wave):
 
 
 def spline_error(fineness: Any) -> Any:
-    """In L², as a part of the wave's norm. The highest mode has two aliases of this size."""
+    """The L² error as a part of the wave's norm. The highest mode has two aliases of this size."""
     return 1.5 * (2.0 * fineness - 1) ** -(_DEGREE + 1)
 
 
@@ -52,8 +52,9 @@ def spline_of(
         spectrum[..., modes], spectrum[..., -modes] = np.multiply.outer([-1j, 1j], scaled / 2**0.5)
     centres = np.arange(cells + _DEGREE) - _DEGREE // 2
     coefficients = np.asarray(values_of(spectrum)).T[centres % period]
-    for end in () if periodic else (coefficients, coefficients[::-1]):
-        _clamp(end)
+    if not periodic:
+        _clamp(coefficients)
+        _clamp(coefficients[::-1])
     return FourierSpline(np.linspace(*domain, cells + 1), coefficients, periodic, fineness=fineness)
 
 

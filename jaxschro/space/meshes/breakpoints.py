@@ -22,7 +22,8 @@ class Rough(NamedTuple):
 
 def rough_places(partitions: Sequence[Partition]) -> Rough:
     def union(lists: list[np.ndarray], most: int) -> np.ndarray:
-        return np.unique(np.concatenate([np.zeros(0), *(own for own in lists if own.size <= most)]))
+        short = [places for places in lists if places.size <= most]
+        return np.unique(np.concatenate([np.zeros(0), *short]))
 
     return Rough(
         union([partition.jumps for partition in partitions], _MOST_JUMPS),

@@ -47,7 +47,8 @@ def mark_fractions(
     ranked = np.argsort(squares, kind="stable")
     largest = ranked[-max(1, round(refine * mesh.cells)) :]
     marked, mergeable = np.zeros((2, mesh.cells), bool)
-    marked[largest], mergeable[ranked[: round(coarsen * mesh.cells)]] = True, True
+    marked[largest] = True
+    mergeable[ranked[: round(coarsen * mesh.cells)]] = True
     mergeable &= squares * 2.0 ** (2 * degree + 3) < _HYSTERESIS**2 * squares[largest[0]]
     levels = mesh.levels
     wanted = levels - mergeable
