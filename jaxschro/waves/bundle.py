@@ -17,7 +17,7 @@ _AT_ONCE = 1_000_000  # samples of waves, which bounds the memory
 _IN_CACHE = 50_000  # samples of waves that are multiplied at once
 _FEW_WAVES = 16  # up to so many, sampling each costs less than assembling a weight
 
-Weights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
+_GridWeights = Sequence[np.ndarray | float]  # each is real, and given at a grid's points
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Bundle:
         return loads @ self.splines.coefficients
 
     def quadratic(
-        self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
+        self, grid: Grid, weights: _GridWeights, derivatives: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
         """`∫ weight conj(u) u`, with these derivatives on the two factors, for each real weight."""
         if not any(derivatives) and self.splines.coefficients.shape[1] > _FEW_WAVES:
@@ -52,7 +52,7 @@ class Bundle:
         parts = [table @ (u.conj() * v) for u, v in self._sampled(grid, derivatives)]
         return np.concatenate(parts, axis=1)
 
-    def cancellation(self, grid: Grid, weights: Weights) -> np.ndarray:
+    def cancellation(self, grid: Grid, weights: _GridWeights) -> np.ndarray:
         """What `quadratic` may lose because terms cancel.
 
         B-splines add up to 1, so the terms add up to at most `Σ |c|² ∫ |weight| spline`.
@@ -60,20 +60,18 @@ class Bundle:
         terms = self._loads(grid, weights) @ self._squares
         return UNIT_ROUNDOFF * np.sqrt(len(self._squares)) * terms
 
-    def _from_bands(self, grid: Grid, weights: Weights) -> np.ndarray:
+    def _from_bands(self, grid: Grid, weights: _GridWeights) -> np.ndarray:
         """A weight becomes one banded matrix, which serves all waves."""
         basis, columns = self.splines.basis_on(grid), self.splines.coefficients
         samples = np.stack([weight * np.ones_like(grid.x) for weight in weights], axis=-1)
-        bands, parts = (
-            np.asarray(basis.assemble(grid, samples)),
-            np.ascontiguousarray(columns, complex).view(float),
-        )
+        bands = np.asarray(basis.assemble(grid, samples))
+        parts = np.ascontiguousarray(columns, complex).view(float)
         forms = bands[0].T @ parts**2
         for d in range(1, len(bands)):
             forms += 2 * bands[d, d:].T @ (parts[d:] * parts[:-d])
         return forms.reshape(len(weights), -1, 2).sum(axis=2)
 
-    def _loads(self, grid: Grid, weights: Weights) -> np.ndarray:
+    def _loads(self, grid: Grid, weights: _GridWeights) -> np.ndarray:
         basis = self.splines.basis_on(grid)
         return np.stack(
             [basis.load(grid, abs(weight) * np.ones_like(grid.x)) for weight in weights]
@@ -116,7 +114,7 @@ class ModalBundle(Bundle):
         return super().linear(grid, weight) @ self.amplitudes
 
     def quadratic(
-        self, grid: Grid, weights: Weights, derivatives: tuple[int, int] = (0, 0)
+        self, grid: Grid, weights: _GridWeights, derivatives: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
         from scipy.sparse import coo_array
 
@@ -132,7 +130,7 @@ class ModalBundle(Bundle):
             forms.append(np.einsum("mw,mw->w", conjugates, real_times(in_modes, self.amplitudes)))
         return np.stack(forms)
 
-    def cancellation(self, grid: Grid, weights: Weights) -> np.ndarray:
+    def cancellation(self, grid: Grid, weights: _GridWeights) -> np.ndarray:
         """The modes can be large where a wave is tiny, and the matrix is rounded at their size.
 
         By Cauchy-Schwarz, the terms of a form add up to at most `(Σ |a| r)²`, where a mode's `r²`

@@ -55,9 +55,6 @@ class BundledWaves(Waves):
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
         raise TypeError("these waves live on a single surface")
 
-    def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None
-
     def _integrated(
         self,
         integrate: Callable[[Bundle, np.ndarray], Sequence[np.ndarray]],
@@ -68,13 +65,11 @@ class BundledWaves(Waves):
         bounds, tiles = np.broadcast_to(bounds, count), []
         for rows in in_tiles(np.arange(count), _MOST_JOINED // (times * self.wave_size)):
             tile = self if rows.size == count else self.part(rows)
-            tiles.append(
-                [
-                    [found.reshape(-1, length) for found in integrate(bundle, repeated)]
-                    for length, bundle in tile.bundles()
-                    for repeated in [np.repeat(bounds[rows], length)]
-                ]
-            )
+            stretches = []
+            for length, bundle in tile.bundles():
+                results = integrate(bundle, np.repeat(bounds[rows], length))
+                stretches.append([result.reshape(-1, length) for result in results])
+            tiles.append(stretches)
         return [
             np.block([[stretch[result] for stretch in tile] for tile in tiles])
             for result in range(len(tiles[0][0]))

@@ -42,7 +42,7 @@ _MOST_FOR_A_WEIGHT = 2**23  # points; a weight that is too narrow for so many ha
 
 
 class Sums(NamedTuple):
-    """Over one grid. Each ends in the axes `(rows, times)`."""
+    """Integrals as sums over one grid. Each ends in the axes `(rows, times)`."""
 
     values: np.ndarray
     bars: np.ndarray
@@ -108,12 +108,10 @@ class FourierWaves(Waves):
         for region, radians in enumerate(np.moveaxis(ends, 2, 0) * self.lengths[:, None, None]):
             for alike in groups(*radians.reshape(-1, bounds.size)):
                 waves, box = self.amplitudes[alike, -1, 0], radians[..., alike[0]]
-                values[region, alike], missed[region, alike] = masses_in_momentum_box(
-                    waves, self.grid, box
-                )
-        return MomentumMasses(
-            values, missed.max(axis=0) + _ROUNDING * self._masses[:, -1], 0 * missed[0]
-        )
+                found = masses_in_momentum_box(waves, self.grid, box)
+                values[region, alike], missed[region, alike] = found
+        missed = missed.max(axis=0) + _ROUNDING * self._masses[:, -1]
+        return MomentumMasses(values, missed, cut_off=np.zeros(bounds.size))
 
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
         """Waves under the same potential share its levels."""
@@ -122,9 +120,8 @@ class FourierWaves(Waves):
         used = {name for entry in problem.entries.values() for name in entry.names} - COORDINATES
         columns = np.arange(self.times.shape[1])
         for times in columns[:, None] if problem.time_dependent else [columns]:
-            for alike in groups(
-                rows.labels(used), problem.time_dependent * self.times[:, times[0]]
-            ):
+            moments = self.times[:, times[0]] if problem.time_dependent else np.zeros(len(rows))
+            for alike in groups(rows.labels(used), moments):
                 given = rows[alike[0]].values | {"t": self.times[alike[0], times[0]]}
                 sums = partial(_of_levels, problem, given)
                 found = self.part(alike, times).refined(sums, self._finer, bounds[alike])
@@ -141,24 +138,20 @@ class FourierWaves(Waves):
 
     def potential_energies_at_once(self, potential: Formula, rows: Rows) -> np.ndarray:
         """The run has resolved the potential wherever the waves are."""
-        potential = Formula(
-            potential.tree({name: rows.first.values[name] for name in potential.single_names})
-        )
+        shared = {name: rows.first.values[name] for name in potential.single_names}
+        potential = Formula(potential.tree(shared))
         values = {
             name: rows.values[name].repeat(self.times.shape[1])
             for name in potential.names - COORDINATES
         }
         values |= {"t": self.times.ravel()}
         grid, energies, mesh = self.grid, [], (None,) * len(self.shape)
-        for some in in_tiles(np.arange(self.times.size), _AT_ONCE // grid.size):
+        for some in self._tiles(_AT_ONCE // grid.size):
             given = {name: column[some, *mesh] for name, column in values.items()}
             samples = potential.evaluate(np, given | named(grid.places(self.ends))).real
             densities = squares(grid.values(self._flat[some, 0])).reshape(-1, *self.shape)
             energies.append(grid.flat(densities * samples).mean(axis=1))
         return np.concatenate(energies).reshape(self.times.shape)
-
-    def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return None
 
     def expectations(self, weight: Weight, bounds: np.ndarray) -> Sequence[np.ndarray]:
         return self._of_weight(expectations_on, weight, bounds)
@@ -203,10 +196,9 @@ class FourierWaves(Waves):
         It gets both as `(waves, surfaces, points)`.
         """
         parts = []
-        for some in in_tiles(np.arange(self.times.size), _AT_ONCE // grid.size):
-            spectra = grid.to_spectrum(
-                regridded(self._flat[some], self.shape, grid.shape, self.rings)
-            )
+        for some in self._tiles(_AT_ONCE // grid.size):
+            amplitudes = regridded(self._flat[some], self.shape, grid.shape, self.rings)
+            spectra = grid.to_spectrum(amplitudes)
             parts.append(sums(grid.values_of(spectra), spectra))
         return np.concatenate(parts, axis=1).reshape(-1, *self.times.shape)
 
@@ -219,8 +211,12 @@ class FourierWaves(Waves):
     def norms(self) -> np.ndarray:
         return np.sqrt(self._masses)
 
+    def _tiles(self, most: int) -> list[np.ndarray]:
+        """The places in `_flat` of all waves, at `most` so many at a time."""
+        return in_tiles(np.arange(self.times.size), most)
+
     def _each(self, of_waves: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        tiles = in_tiles(np.arange(self.times.size), _AT_ONCE // (2 * self.grid.size))
+        tiles = self._tiles(_AT_ONCE // (2 * self.grid.size))
         parts = [of_waves(self._flat[some, 0]) for some in tiles]
         return np.concatenate(parts).reshape(self.times.shape)
 
@@ -253,9 +249,8 @@ def expectations_on(
     """The grid's sum is the product of `u` with the interpolant of `weight u`."""
     places = [grid.places(waves.ends, n) for n in range(grid.grids)]
     samples = [grid.flat(weight.at(x)) for x in places]
-    doubt = grid.flat(np.broadcast_to(weight.rounding_at(places[0]), grid.shape)) + _ROUNDING * abs(
-        samples[0]
-    )
+    rounding = grid.flat(np.broadcast_to(weight.rounding_at(places[0]), grid.shape))
+    doubt = rounding + _ROUNDING * abs(samples[0])
 
     def sums(u: np.ndarray, spectra: np.ndarray) -> list[np.ndarray]:
         forms = squares(u[:, 0]) @ np.transpose([samples[0], samples[0] ** 2, doubt**2])
@@ -267,13 +262,13 @@ def expectations_on(
         return [*forms.T / grid.size, *np.max(misses, axis=0) / grid.size]
 
     values, *squared, miscount = waves.summed(grid, sums)
-    (weighted, rounded, misfit), norms = np.sqrt(squared), waves.norms
+    weighted, rounded, misfit = np.sqrt(squared)
     corners = weight.at(mesh_of(by_axis(weight.tame)))
     peak = max(*(abs(part).max() for part in samples), np.nanmax(abs(corners)))
     bars = bar_of_expectation(weighted + MISFIT_MARGIN * misfit + rounded, peak, bounds[:, None])
-    miscount = MISFIT_MARGIN * miscount
-    is_close = miscount - rounded * norms <= _MISFIT_SHARE * weighted * waves.scales(bounds)
-    return Sums(values, bars + miscount + rounded * norms, is_close)
+    miscount, rounded = MISFIT_MARGIN * miscount, rounded * waves.norms
+    is_close = miscount - rounded <= _MISFIT_SHARE * weighted * waves.scales(bounds)
+    return Sums(values, bars + miscount + rounded, is_close)
 
 
 def overlaps_on(state: Weight, waves: FourierWaves, grid: FourierGrid, bounds: np.ndarray) -> Sums:
@@ -285,7 +280,8 @@ def overlaps_on(state: Weight, waves: FourierWaves, grid: FourierGrid, bounds: n
     def norm(values: np.ndarray) -> float:
         return np.sqrt(squares(values).mean())
 
-    spectrum = grid.spectrum_of(samples := on(0))
+    samples = on(0)
+    spectrum = grid.spectrum_of(samples)
     size, rounded = norm(samples), root * norm(state.rounding_at(grid.places(waves.ends)))
     misfit = max(norm(on(n) - grid.shifted(spectrum, n)) for n in range(1, grid.grids))
     amplitudes = regridded(grid.to_amplitudes(spectrum), grid.shape, waves.shape, waves.rings)

@@ -16,7 +16,7 @@ from jaxschro.waves.bundled import BundledWaves
 from jaxschro.waves.fourier import FourierWaves, Sums, expectations_on, overlaps_on
 from jaxschro.waves.integrals import is_spoilt
 from jaxschro.waves.interface import EVERY, Box, Populations, Weight
-from jaxschro.waves.populations import populations_of
+from jaxschro.waves.populations import SavedSplines, populations_of
 
 _MOST_BUNDLED = 4_000_000  # coefficients of splines, which bounds the memory
 
@@ -37,7 +37,8 @@ class LineWaves(FourierWaves, BundledWaves):
         return self._spline(self.amplitudes[row, time, EVERY if self.is_coupled else 0])
 
     def sampled(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
-        (x,), tiles = places, in_tiles(np.arange(self.times.size), _MOST_BUNDLED // self.wave_size)
+        (x,) = places
+        tiles = self._tiles(_MOST_BUNDLED // self.wave_size)
         splines = (self._spline(self._flat[some, 0]) for some in tiles)
         both = np.concatenate([[spline(x).T, spline(x, 1).T] for spline in splines], axis=1)
         values, slopes = both.reshape(2, *self.times.shape, -1)
@@ -52,18 +53,19 @@ class LineWaves(FourierWaves, BundledWaves):
         def splines_of(numbers: np.ndarray) -> np.ndarray:
             return self._spline(self._flat[numbers]).coefficients.swapaxes(0, 1)
 
-        mesh = self.wave(0, 0)
-        return populations_of(problem, rows, self.times, mesh, splines_of, self._masses, bounds)
+        saved = SavedSplines(self.wave(0, 0), splines_of, self.times, self._masses)
+        return populations_of(problem, rows, saved, bounds)
 
     def masses(self, box: Box, bounds: np.ndarray) -> np.ndarray:
-        masses, ((left, right),) = super().masses(box, bounds), np.clip(box, *self.ends[0])
+        masses = super().masses(box, bounds)
+        ((left, right),) = np.clip(box, *self.ends[0])
         lost = super().rounding_of_masses * (left < right)
         if (rows := np.flatnonzero(is_spoilt(masses, lost, self.scales(bounds)).any(axis=1))).size:
             masses[rows] = BundledWaves.masses(self.part(rows), box, bounds[rows]).clip(0)
         return masses
 
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
-        tiles = in_tiles(np.arange(self.times.size), _MOST_BUNDLED // self.wave_size)
+        tiles = self._tiles(_MOST_BUNDLED // self.wave_size)
         densities = [squares(self.grid.values(self._flat[some, 0])).max(axis=0) for some in tiles]
         return self.grid.places(self.ends), np.max(densities, axis=0) / self.grid.size
 

@@ -19,21 +19,19 @@ _REACH = 2  # times the highest mode, to which the lattice goes
 def masses_in_momentum_box(
     amplitudes: np.ndarray, grid: FourierGrid, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """And the most by which they are wrong. The `box` has two ends for each axis, in radians."""
+    """The masses, and bounds on their errors. The `box` has two ends for each axis, in radians."""
     is_cut = [not np.isinf(ends).all() for ends in box]
     weights = [
         partial(_within, ends) if cut else None for ends, cut in zip(box, is_cut, strict=True)
     ]
-    total, beyond = squares(amplitudes).sum(axis=-1), 0.0
+    total, beyond = squares(amplitudes).sum(axis=-1), np.zeros(amplitudes.shape[:-1])
     for axis in np.flatnonzero(is_cut):
         whole = [
             partial(_within, np.array([-np.inf, np.inf])) if n == axis else None
             for n in range(len(box))
         ]
         beyond = beyond + abs(total - weighted_masses(amplitudes, grid, whole))
-    return weighted_masses(amplitudes, grid, weights), LARGEST_WEIGHT ** len(
-        box
-    ) * beyond + 0 * total
+    return weighted_masses(amplitudes, grid, weights), LARGEST_WEIGHT ** len(box) * beyond
 
 
 def _within(ends: np.ndarray, amplitudes: np.ndarray, periodic: bool) -> np.ndarray:

@@ -10,7 +10,14 @@ from jaxschro.formulas.rounding import with_rounding
 from jaxschro.problem.problem import Problem
 from jaxschro.space.fourier.grid import MISFIT_MARGIN, FourierGrid
 from jaxschro.space.fourier.line import squares
-from jaxschro.waves.projectors import NOISE, diagonalised, full, multiplicities, splitting_of
+from jaxschro.waves.projectors import (
+    NOISE,
+    diagonalised,
+    full,
+    gaps_of,
+    multiplicities,
+    splitting_of,
+)
 
 
 class Levels:
@@ -36,8 +43,7 @@ class Levels:
         of_entries = grid.flat(np.array([np.broadcast_to(error, grid.shape) for error in errors]))
         rounding = MISFIT_MARGIN * norm(of_entries) + NOISE * norm(matrices[0])
         variation = np.max([norm(matrix - matrices[0]) for matrix in matrices[1:]], axis=0)
-        steps = np.diff(levels, axis=0, prepend=-np.inf, append=np.inf)
-        gaps = np.minimum(steps[:-1], steps[1:])
+        gaps = gaps_of(levels)
         # Where the matrix varies by a gap, a projector may turn between the samples.
         self.doubts = np.where(variation + rounding < gaps, rounding / gaps + NOISE, 1)
 
@@ -49,15 +55,14 @@ class Levels:
         for n in range(1, grid.grids):
             beside = grid.shifted(spectra, n)
             missed = _times(self.projectors[n], beside) - grid.shifted(interpolant, n)
-            misses.append(
-                np.sqrt(squares(missed).sum(axis=2) * squares(beside).sum(axis=1)).sum(-1)
-            )
+            products = squares(missed).sum(axis=2) * squares(beside).sum(axis=1)
+            misses.append(np.sqrt(products).sum(axis=-1))
         missed = MISFIT_MARGIN * np.max(misses, axis=0) + self.doubts @ squares(u).sum(axis=1).T
         return [*values.sum(axis=-1) / grid.size, *missed / grid.size, 0 * missed[0]]
 
 
 def _as_matrix(triangle: np.ndarray) -> np.ndarray:
-    """With the two axes of the matrix in front."""
+    """The full matrices, with their two axes in front."""
     return np.ascontiguousarray(np.moveaxis(full(triangle), (-2, -1), (0, 1)))
 
 

@@ -41,7 +41,7 @@ class Weight(NamedTuple):
 
 
 class MomentumMasses(NamedTuple):
-    """Each has a last axis of rows."""
+    """The masses in regions of momentum. Each field has a last axis of rows."""
 
     values: np.ndarray  # in each region
     missed: np.ndarray  # the most by which the values differ from those of the wave as it was cut
@@ -101,7 +101,7 @@ class Waves(ABC):
 
     @abstractmethod
     def masses(self, box: Box, bounds: np.ndarray) -> np.ndarray:
-        """They are so accurate that the bounds and `rounding_of_masses` give their bars."""
+        """The masses in a box, so accurate that the bounds and `rounding_of_masses` give bars."""
 
     @property
     def rounding_of_masses(self) -> np.ndarray:
@@ -111,18 +111,18 @@ class Waves(ABC):
     def momentum_masses(
         self, ends: np.ndarray, bounds: np.ndarray, circumference: float | None
     ) -> MomentumMasses:
-        """At the last time, between wavenumbers that are given as `(axes, 2, regions, rows)`."""
+        """The masses at the last time, between wavenumbers given as `(axes, 2, regions, rows)`."""
 
     @abstractmethod
     def populations(self, problem: Problem, rows: Rows, bounds: np.ndarray) -> Populations:
-        """Of all coupled surfaces together."""
+        """The diabatic and adiabatic populations. They take all coupled surfaces together."""
 
-    @abstractmethod
     def outline(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Places, and about the most mass that any wave has near each.
 
         None unless the rows gain from taking a formula term by term, as modes do.
         """
+        return None
 
     @abstractmethod
     def as_data(self, keep: Callable[[Any], str]) -> dict[str, Any]:

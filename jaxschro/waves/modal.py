@@ -13,12 +13,12 @@ from jaxschro.backend.arrays import real_times
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Places, Rows
 from jaxschro.space.ends import onto_domain
-from jaxschro.space.splines import containing_cells, spline_tables
+from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 from jaxschro.waves.bundle import Bundle, ModalBundle
 from jaxschro.waves.bundled import BundledWaves
 from jaxschro.waves.interface import EVERY, Populations
-from jaxschro.waves.populations import populations_of
+from jaxschro.waves.populations import SavedSplines, populations_of
 
 _MODES_PER_WAVE = 4  # with more, sampling each wave costs less than a matrix in the modes
 
@@ -84,9 +84,9 @@ class ModalWaves(BundledWaves):
 
     def sampled(self, places: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
         (x,), modes = places, self.shapes.splines
-        nodes, degree, x = modes.nodes, modes.degree, onto_domain(x, modes.nodes, modes.periodic)
-        cells = containing_cells(nodes, x)
-        tables = spline_tables(nodes, degree, cells, (x - nodes[cells])[:, None], 1, modes.periodic)
+        degree, x = modes.degree, onto_domain(x, modes.nodes, modes.periodic)
+        cells = containing_cells(modes.nodes, x)
+        tables = modes.tables(cells, (x - modes.nodes[cells])[:, None], derivatives=1)
         of_modes = (
             np.asarray(sum(table[:, j] * modes.coefficients[cells + j] for j in range(degree + 1)))
             for table in tables
@@ -112,8 +112,9 @@ class ModalWaves(BundledWaves):
         def splines_of(numbers: np.ndarray) -> np.ndarray:
             return np.array([real_times(modes, every[:, numbers]) for modes, every in columns])
 
-        mesh, masses = self.shapes.splines, (abs(self.amplitudes) ** 2).sum(axis=0)
-        return populations_of(problem, rows, self.times, mesh, splines_of, masses, bounds)
+        masses = (abs(self.amplitudes) ** 2).sum(axis=0)
+        saved = SavedSplines(self.shapes.splines, splines_of, self.times, masses)
+        return populations_of(problem, rows, saved, bounds)
 
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.shapes.splines.places

@@ -49,13 +49,14 @@ def masses_between(
     wave, carrier = bundle.splines, bundle.splines.frame.wavenumber
     nodes, totals, cut_off = without_faint_ends(bundle, bounds)
     span, length = (nodes[0], nodes[-1]), nodes[-1] - nodes[0]
-    period, offset, is_line, smoothing = 2 * length, 0.0, True, 0.0
+    period, offset, smoothing = 2 * length, 0.0, 0.0
+    is_line = circumference is None or length < _SPECK * circumference
     if circumference is None:
         ends = (ends - carrier) * period / (2 * np.pi)
     else:
         spacing = 2 * np.pi / circumference
         ends = between_allowed(ends / spacing)
-        if is_line := length < _SPECK * circumference:
+        if is_line:
             ends = (ends - carrier / spacing) * period / circumference
             # The kernels of the sum and the integral differ by z / sin z, with z < π `_SPECK`.
             smoothing = (length / circumference) ** 2

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxschro.coordinates import by_axis, mesh_of
+from jaxschro.coordinates import as_positions, by_axis, mesh_of
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import Search
 from jaxschro.formulas.features.survey import Survey, rectangle_of, survey
@@ -39,7 +39,7 @@ class Lattice(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """Of some waves. `lattice` takes how finely to divide each axis, and a shift in spacings."""
+    """Some waves' transforms. `lattice` takes a division of each axis, and a shift in spacings."""
 
     lattice: Callable[[np.ndarray, float], Iterator[Lattice]]
     reach: np.ndarray  # (axes, 2): the ends of the lattices
@@ -75,10 +75,8 @@ def expectations(
 
 def _sums(function: Formula, spectra: Spectra) -> np.ndarray:
     """The values and their bars. A bar is infinite if the function is not bounded."""
-    domain = spectra.reach.tolist()
-    found = survey(
-        function, {}, tuple(map(tuple, domain)) if len(domain) > 1 else tuple(domain[0]), 1.0
-    )
+    domain = as_positions([tuple(ends) for ends in spectra.reach.tolist()])
+    found = survey(function, {}, domain, 1.0)
     divisions, is_resolved = _divisions(found, spectra)
     is_exact = divisions == spectra.finest
     sums = []
@@ -90,7 +88,8 @@ def _sums(function: Formula, spectra: Spectra) -> np.ndarray:
             weights = [samples, samples**2, np.ones_like(samples), swings]
             parts.append(np.tensordot(weights, masses, samples.ndim))
         sums.append(np.hstack(parts))
-    (values, squares, held, swings), peak = np.mean(sums, axis=0), _peak(function, spectra.reach)
+    values, squares, held, swings = np.mean(sums, axis=0)
+    peak = _peak(function, spectra.reach)
     beyond = abs(spectra.totals - held) + _ROUNDING * spectra.totals
     missed = MISFIT_MARGIN * abs(sums[0][0] - sums[-1][0]) + swings + peak * beyond
     weighted = np.sqrt(squares + peak * (missed + abs(sums[0][1] - sums[-1][1]) / (peak or 1)))
@@ -99,7 +98,7 @@ def _sums(function: Formula, spectra: Spectra) -> np.ndarray:
 
 
 def _divisions(found: Survey, spectra: Spectra) -> tuple[np.ndarray, bool]:
-    """Of each axis, and whether no feature of the function fits between the points."""
+    """The division of each axis, and whether no feature of the function fits between the points."""
     needed = np.minimum(np.ceil(_IN_A_FEATURE * spectra.spacings / found.narrowest), spectra.finest)
     if needed.prod() > spectra.most:
         return np.minimum(1, spectra.finest), False
@@ -118,14 +117,13 @@ def _swings(samples: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 def _peak(function: Formula, reach: np.ndarray) -> float:
-    """No value is larger, at any momentum. It is infinite if they still grow far away."""
+    """A bound on the function at all momenta. It is infinite if the values still grow far away."""
     count = _PIECES[len(reach) - 1]
     half = np.append(np.linspace(0, 1, count, endpoint=False), np.geomspace(1, _FAR, count))
     lines = [abs(ends).max() * np.union1d(-half, half) for ends in reach]
+    rectangle = rectangle_of(tuple(line[[0, -1]] for line in lines), 1)
     try:
-        search = Search(
-            real_trees(function.tree({})), rectangle_of(tuple(line[[0, -1]] for line in lines), 1)
-        )
+        search = Search(real_trees(function.tree({})), rectangle)
     except Unsearchable:
         return np.inf
     lows, highs = (
@@ -146,35 +144,29 @@ def _of_splines(bundle: Bundle, bounds: np.ndarray, circumference: float | None)
     aims = np.fmax((_BEYOND * bounds) ** 2, _LEAST_BEYOND * totals)
     size = 2 ** int(np.log2(max(32, nodes.size / 2)))
     while size < _MOST_POINTS[0] // 2:
-        held = np.hstack(
-            [part.sum(axis=0) for _, part in masses_on_lattice(wave, span, period, size)]
-        )
+        parts = masses_on_lattice(wave, span, period, size)
+        held = np.hstack([masses.sum(axis=0) for _, masses in parts])
         if (totals - held <= aims).all():
             break
         size *= 2
-    finest = (circumference or np.inf) / period
 
     def lattice(divisions: np.ndarray, shift: float) -> Iterator[Lattice]:
-        spacing, count = (
-            2 * np.pi / (period * divisions.item()),
-            2 * math.ceil(size * divisions.item() / 2),
-        )
+        spacing = 2 * np.pi / (period * divisions.item())
+        count = 2 * math.ceil(size * divisions.item() / 2)
         first = (np.round(carrier / spacing) + shift) * spacing
         line = first + spacing * (np.arange(count) - count // 2)
         for _, masses in masses_on_lattice(wave, span, 2 * np.pi / spacing, count, first - carrier):
             yield Lattice([line], masses)
 
     spacing = 2 * np.pi / period
-    reach = carrier + spacing * (size / 2 + 2) * np.array([[-1, 1]])
-    most = max(1, _MOST_POINTS[0] / size)
     return Spectra(
         lattice,
-        reach,
-        np.array([spacing]),
-        np.array([finest]),
-        most,
-        totals,
-        bounds + np.sqrt(cut_off),
+        reach=carrier + spacing * (size / 2 + 2) * np.array([[-1, 1]]),
+        spacings=np.array([spacing]),
+        finest=np.array([(circumference or np.inf) / period]),
+        most=max(1, _MOST_POINTS[0] / size),
+        totals=totals,
+        bounds=bounds + np.sqrt(cut_off),
     )
 
 
@@ -187,21 +179,17 @@ def _of_series(wave: Series, bound: float) -> Spectra:
     def lattice(divisions: np.ndarray, shift: float) -> Iterator[Lattice]:
         steps = spacings / divisions
         lines = [
-            step * (np.arange(-count * division, count * division) + shift * (not ring))
+            step * (np.arange(-count * division, count * division) + (0 if ring else shift))
             for step, count, division, ring in zip(steps, counts, divisions, rings, strict=True)
         ]
         yield Lattice(lines, abs(wave.transform(mesh_of(lines)))[..., None] ** 2 * steps.prod())
 
-    reach, most = (
-        np.outer(spacings * (counts + 1), [-1, 1]),
-        max(1, _MOST_POINTS[1] / (2 * counts).prod()),
-    )
     return Spectra(
         lattice,
-        reach,
-        spacings,
-        np.where(rings, 1, np.inf),
-        most,
-        np.array([total]),
-        np.array([bound]),
+        reach=np.outer(spacings * (counts + 1), [-1, 1]),
+        spacings=spacings,
+        finest=np.where(rings, 1, np.inf),
+        most=max(1, _MOST_POINTS[1] / (2 * counts).prod()),
+        totals=np.array([total]),
+        bounds=np.array([bound]),
     )

@@ -14,11 +14,11 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.shapes import Array, Scalar, Values
 from jaxschro.space.grid import gauss_rule, points_for
-from jaxschro.space.splines import containing_cells, spline_tables
+from jaxschro.space.splines import containing_cells
 from jaxschro.space.wave import Wave
 from jaxschro.waves.integrals import bar_of_mass
 from jaxschro.waves.interface import Populations
-from jaxschro.waves.projectors import Pieces, multiplicities, pieces_of, splitting_of, values_of
+from jaxschro.waves.projectors import RulePieces, multiplicities, pieces_of, splitting_of, values_of
 
 _QUADRATURE_SHARE = 0.02  # of the bound times the norm, at which the quadrature aims
 _FINEST, _COARSEST = 1e-13, 1e-5  # of those aims, relative to the mass
@@ -26,33 +26,24 @@ _MOST_COEFFICIENTS = 2_000_000  # of the waves of one batch, which bounds the me
 _AT_ONCE = 2000  # pieces of waves, so that their samples stay in the cache
 
 
-class _Saved(NamedTuple):
+class SavedSplines(NamedTuple):
+    """Saved waves, which are numbered like the entries of their `times`."""
+
     mesh: Wave
-    splines_of: Callable[[np.ndarray], np.ndarray]
-    numbers: np.ndarray
+    splines_of: Callable[[np.ndarray], np.ndarray]  # some numbers, as (surfaces, splines, waves)
+    times: np.ndarray  # (rows, times)
+    masses: np.ndarray  # likewise
 
 
 def populations_of(
-    problem: Problem,
-    rows: Rows,
-    times: np.ndarray,
-    mesh: Wave,
-    splines_of: Callable[[np.ndarray], np.ndarray],
-    masses: np.ndarray,
-    bounds: np.ndarray,
+    problem: Problem, rows: Rows, saved: SavedSplines, bounds: np.ndarray
 ) -> Populations:
-    """The waves are numbered like the entries of their `times` and their `masses`.
-
-    `splines_of` some numbers gives coefficients on the `mesh`, as `(surfaces, splines, waves)`.
-    """
     count, is_driven = problem.surfaces, problem.time_dependent
     single = {name for entry in problem.entries.values() for name in entry.single_names}
-    sums = np.empty((3 * count + 1, *times.shape))
+    numbers = np.arange(saved.times.size).reshape(saved.times.shape)
+    sums = np.empty((3 * count + 1, *numbers.shape))
     for alike in groups(rows.labels(single, lambda row: is_driven and row.final_time)):
-        waves = _Saved(mesh, splines_of, np.arange(times.size).reshape(times.shape)[alike].ravel())
-        found = _integrated(
-            problem, rows.take(alike), times[alike], waves, masses[alike].ravel(), bounds[alike]
-        )
+        found = _integrated(problem, rows.take(alike), saved, numbers[alike].ravel(), bounds[alike])
         sums[:, alike] = found.reshape(len(sums), alike.size, -1)
     values, missed = sums[: 2 * count], np.zeros_like(sums[: 2 * count])
     missed[count:] = sums[2 * count : -1]
@@ -61,32 +52,27 @@ def populations_of(
 
 
 def _integrated(
-    problem: Problem,
-    rows: Rows,
-    times: np.ndarray,
-    waves: _Saved,
-    masses: np.ndarray,
-    bounds: np.ndarray,
+    problem: Problem, rows: Rows, saved: SavedSplines, numbers: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
-    """The `_sums` over the domain, with a last axis of the rows' saved waves."""
-    first, counts, entries = rows.first, times.shape[1], set(problem.entries.values())
+    """The `_sums` over the domain, with a last axis for the rows' waves, by their `numbers`."""
+    first, counts, entries = rows.first, saved.times.shape[1], set(problem.entries.values())
     domain, splitting = (first.cuts[0], first.cuts[-1]), splitting_of(problem)
     surveys = [survey_each(entry, rows.values, domain, first.final_time) for entry in entries]
     seen = merged([found for of_entry in surveys for found in of_entry])
     used = frozenset().union(*(entry.names for entry in entries))
-    varying = {"t": times.ravel()} if "t" in used else {}
+    varying = {"t": saved.times.take(numbers)} if "t" in used else {}
     for name in sorted(rows.swept(used - {"x", "t"})):
         varying[name] = np.repeat(rows.values[name], counts)
     bounds = np.repeat(bounds, counts)
-    mesh, surfaces = waves.mesh, problem.surfaces
+    mesh, surfaces = saved.mesh, problem.surfaces
     cuts, sums = np.union1d(mesh.nodes, seen.x.cuts), np.zeros((3 * surfaces + 1, bounds.size))
     most = max(1, _MOST_COEFFICIENTS // (surfaces * len(mesh.coefficients)))
     for chosen in _batches([np.zeros(bounds.size), *varying.values()], most):
         values: dict[str, Scalar] = {"t": 0.0, **first.values}
         values |= {name: value[chosen[:, 0]] for name, value in varying.items()}
-        splines = waves.splines_of(waves.numbers[chosen.ravel()])
+        splines = saved.splines_of(numbers[chosen.ravel()])
         coefficients = splines.reshape(*splines.shape[:2], *chosen.shape)
-        mass = masses[chosen]
+        mass = saved.masses.take(numbers[chosen])
         aims = np.fmin(_QUADRATURE_SHARE * bounds[chosen] * mass**0.5, _COARSEST * mass)
         aims = np.maximum(aims, _FINEST * mass) / cuts.size + np.finfo(float).tiny
         shares, points = _shares(mesh, coefficients, aims), points_for(mesh.degree)
@@ -118,7 +104,7 @@ def _shares(
 
 
 def _sums(
-    pieces: Pieces, splines: Wave, coefficients: np.ndarray, offset: Formula, values: Values
+    pieces: RulePieces, splines: Wave, coefficients: np.ndarray, offset: Formula, values: Values
 ) -> np.ndarray:
     """For each wave: the populations, what the adiabatic ones may miss, and the potential energy.
 
@@ -130,7 +116,8 @@ def _sums(
     weights = _weights(pieces, offset.evaluate(np, values_of(values, owners) | {"x": x}).real)
     sums, count = np.zeros((potentials, weights.shape[1], waves)), max(1, _AT_ONCE // waves)
     triangle = np.transpose(np.triu_indices(surfaces)).tolist()
-    for some in (slice(first, first + count) for first in range(0, cells.size, count)):
+    for first in range(0, cells.size, count):
+        some = slice(first, first + count)
         nearby = cells[some, None] + np.arange(splines.degree + 1)
         local = np.ascontiguousarray(coefficients[:, nearby, owners[some, None]])
         u = (table[some] @ local.view(float)).view(complex)
@@ -143,17 +130,15 @@ def _sums(
     return sums.swapaxes(0, 1)
 
 
-def _weights(pieces: Pieces, offset: Array) -> np.ndarray:
+def _weights(pieces: RulePieces, offset: Array) -> np.ndarray:
     """Each of the sums is a matrix between two waves: `(pieces, sums, triangle × points)`."""
     surfaces = len(pieces.doubts)
     rows, columns = np.triu_indices(surfaces)
     identity = (rows == columns)[:, None, None]
-    weights = np.empty(
-        (pieces.left.size, 3 * surfaces + 1, *pieces.matrix.shape[:2]), pieces.matrix.dtype
-    )
-    diabatic, adiabatic, missed, energy = np.split(
-        np.moveaxis(weights, 0, -1), surfaces * np.arange(1, 4)
-    )
+    shape = pieces.left.size, 3 * surfaces + 1, *pieces.matrix.shape[:2]
+    weights = np.empty(shape, pieces.matrix.dtype)
+    by_sum = np.moveaxis(weights, 0, -1)
+    diabatic, adiabatic, missed, energy = np.split(by_sum, surfaces * np.arange(1, 4))
     diabatic[:] = np.equal.outer(range(surfaces), rows)[..., None, None] * identity
     adiabatic[:] = pieces.projectors * multiplicities(surfaces)[:, None, None]
     missed[:] = pieces.doubts[:, None, None] * identity
@@ -161,7 +146,7 @@ def _weights(pieces: Pieces, offset: Array) -> np.ndarray:
     return weights.reshape(*weights.shape[:2], -1)
 
 
-def _splines_on(pieces: Pieces, splines: Wave) -> tuple[np.ndarray, np.ndarray]:
+def _splines_on(pieces: RulePieces, splines: Wave) -> tuple[np.ndarray, np.ndarray]:
     """The cells, and their splines as `(pieces, points, splines)` times the weights' roots."""
     nodes, (abscissae, weights) = splines.nodes, gauss_rule(points_for(splines.degree))
     # Most pieces recur in other potentials.
@@ -169,5 +154,5 @@ def _splines_on(pieces: Pieces, splines: Wave) -> tuple[np.ndarray, np.ndarray]:
     left, widths = distinct.real, distinct.imag[:, None]
     cells = containing_cells(nodes, left)
     offsets = (left - nodes[cells])[:, None] + widths * abscissae
-    (table,) = spline_tables(nodes, splines.degree, cells, offsets, 0, splines.periodic)
+    (table,) = splines.tables(cells, offsets)
     return cells[which], (table.swapaxes(1, 2) * np.sqrt(widths * weights)[..., None])[which]

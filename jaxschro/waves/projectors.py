@@ -33,7 +33,7 @@ _AT_ONCE = 2000  # pieces, so that their samples stay in the cache
 _Examined = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Pieces(NamedTuple):
+class RulePieces(NamedTuple):
     """Some of a rule's pieces."""
 
     left: np.ndarray
@@ -70,7 +70,7 @@ def pieces_of(
     cuts: np.ndarray,
     points: int,
     shares: Callable[[np.ndarray, np.ndarray], np.ndarray],
-) -> Iterator[Pieces]:
+) -> Iterator[RulePieces]:
     """A rule for each projector times a polynomial of degree `2 * (points - 3)` between `cuts`.
 
     The `values` may be arrays over several potentials, each of which gets its own pieces. `shares`
@@ -86,23 +86,25 @@ def pieces_of(
         for examine, chosen in ((_guessed, masses <= _EMPTY), (_examined, masses > _EMPTY)):
             for some in _in_parts(np.flatnonzero(chosen)):
                 left, right, owners = every_left[some], every_right[some], every_owner[some]
-                own = values_of(values, owners) | {"x": _probes(left, right, points, slack)}
-                matrix, projectors, doubts, curable = examine(splitting, own)
+                given = values_of(values, owners) | {"x": _probes(left, right, points, slack)}
+                matrix, projectors, doubts, curable = examine(splitting, given)
                 coarse = (curable * masses[some] > 1).any(axis=0) & (right - left > 4 * slack)
                 is_coarse[some] = coarse & (spare > 0)
                 spare -= 2 * coarse.sum()
                 if (kept := np.flatnonzero(~is_coarse[some])).size:
                     places = left[kept], (right - left)[kept], owners[kept]
                     matrix, projectors = matrix[:, :points, kept], projectors[:, :, :points, kept]
-                    yield Pieces(*places, matrix, projectors, doubts[:, kept])
+                    yield RulePieces(*places, matrix, projectors, doubts[:, kept])
         left, right = every_left[is_coarse], every_right[is_coarse]
         middles, every_owner = (left + right) / 2, np.repeat(every_owner[is_coarse], 2)
         every_left, every_right = np.ravel([left, middles], "F"), np.ravel([middles, right], "F")
 
 
 def values_of(values: Values, owners: np.ndarray) -> dict[str, Any]:
-    """For each piece, those of its potential."""
-    return {name: np.take(own, owners) if np.ndim(own) else own for name, own in values.items()}
+    """For each piece, the values of its potential."""
+    return {
+        name: np.take(value, owners) if np.ndim(value) else value for name, value in values.items()
+    }
 
 
 def _in_parts(indices: np.ndarray) -> Iterator[np.ndarray]:
@@ -134,7 +136,8 @@ def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     The projector may then turn between the samples, so all of the mass there is in doubt.
     """
     matrix, points = _sampled(splitting, values), len(values["x"]) - 2
-    (levels, projectors), middle = diagonalised(matrix), points // 2
+    levels, projectors = diagonalised(matrix)
+    middle = points // 2
 
     def largest_norm(triangle: np.ndarray) -> np.ndarray:
         squares = np.tensordot(multiplicities(len(levels)), (triangle * triangle.conj()).real, 1)
@@ -145,8 +148,7 @@ def _examined(splitting: list[Formula], values: Mapping[str, Any]) -> _Examined:
     central = matrix[:, middle, None]
     rounding = largest_norm(np.stack(errors)) + NOISE * largest_norm(central)
     variation = largest_norm(matrix - central)
-    steps = np.diff(levels[:, middle], axis=0, prepend=-np.inf, append=np.inf)
-    gaps = np.minimum(steps[:-1], steps[1:])
+    gaps = gaps_of(levels[:, middle])
     felt = _felt(matrix - central, levels[:, middle], projectors[:, :, middle], gaps, variation)
     is_tame = felt + rounding < _WELL_BELOW * gaps
     misfits = largest_norm(_misfit_table(points) @ projectors.swapaxes(0, 1))
@@ -177,6 +179,12 @@ def _felt(
     weights = np.einsum("ijp,jpab->ipab", np.sqrt(nearness), full(projectors.swapaxes(0, 1)))
     weighted = weights[:, None] @ full(change) @ weights[:, None]
     return np.linalg.norm(weighted, axis=(-2, -1)).max(axis=1)
+
+
+def gaps_of(levels: np.ndarray) -> np.ndarray:
+    """The distance of each level from its nearer neighbour."""
+    steps = np.diff(levels, axis=0, prepend=-np.inf, append=np.inf)
+    return np.minimum(steps[:-1], steps[1:])
 
 
 def full(triangle: np.ndarray) -> np.ndarray:

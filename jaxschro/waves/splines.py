@@ -60,7 +60,7 @@ class SplineWaves(BundledWaves):
             yield replace(alike[0], coefficients=coefficients)
 
     def as_data(self, keep: Callable[[Any], str]) -> dict[str, Any]:
-        stretches = [vars(wave) for wave in map(replace, self._stretches())]
+        stretches = [vars(wave) for wave in self._stretches()]
         return {"kind": "splines", "times": self.times, "stretches": stretches}
 
     @classmethod
@@ -78,8 +78,5 @@ def waves_of(saved: Mapping[float, Wave], rows: int = 1) -> Waves:
     if isinstance(saved, RowWaves):
         return saved.waves
     times = sorted(saved)
-    waves = [
-        replace(wave, coefficients=wave.coefficients.reshape(-1, rows))
-        for wave in map(saved.__getitem__, times)
-    ]
+    waves = [replace(saved[t], coefficients=saved[t].coefficients.reshape(-1, rows)) for t in times]
     return SplineWaves(np.broadcast_to(np.array(times, float), (rows, len(times))), waves)
