@@ -113,8 +113,10 @@ def draw(seed, axes):
             mixed = f"{number(1, 10)} * exp(-{square})"
             return replace(case, absorbers=widths, mixed=mixed, end=round(5 / speed, 4))
         case "coupled":
-            slope, drive = number(2, 12), f" * cos({number(3, 20)} * t)" * (random.random() < 0.3)
-            coupling = f"{slope} * sin(pi * q / 4) * exp(-p**2 / 2) * cos(pi * q / 8)**2{drive}"
+            slope, frequency = number(2, 12), number(3, 20)
+            coupling = f"{slope} * sin(pi * q / 4) * exp(-p**2 / 2) * cos(pi * q / 8)**2"
+            if random.random() < 0.3:
+                coupling += f" * cos({frequency} * t)"
             other = f"{' + '.join(smooth)} + {slope} * p * exp(-p**2 / 2)"
             return replace(case, coupling=(coupling, other))
     wells = [f"{smooth[0]} + {feature('p', speed)}"]

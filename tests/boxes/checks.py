@@ -4,24 +4,22 @@ import warnings
 from math import prod
 
 import numpy as np
-from obstacles.checks import Row
+from obstacles.checks import Gap, judged, layer_strengths, unassured, worst_gap
 
 import jaxschro
 from boxes import reference
 from boxes.cases import HALF, NAMES, sample
-from jaxschro.solvers.fourier.data import BatchData
 
-OBSERVABLE, STATE = "p**2 + sin(p * q)", "exp(-(p - 1)**2 - q**2 + 6j * p)"
+OBSERVABLE = "p**2 + sin(p * q)"
+STATES = {2: "exp(-(p - 1)**2 - q**2 + 6j * p)", 3: "exp(-(p - 1)**2 - q**2 + 6j * p) * exp(-r**2)"}
 _CORNER = 0.5  # of the region, along each stretched axis
-_MARGIN = 10  # A reference checks a bar if it is so much more accurate.
 _REFLECTED = 10  # times a turned wave's norm at the rim, which stands for what the walls do to it
 
 
 def problem_of(case):
-    stretches, matrix = (
-        np.array(case.stretches),
-        [list(map(case.in_xyz, row)) for row in case.matrix],
-    )
+    stretches = np.array(case.stretches)
+    matrix = [list(map(case.in_xyz, row)) for row in case.matrix]
+    widths = np.reshape(case.absorbers, (-1, 2)) * stretches[:, None] if case.absorbers else None
     start = case.in_xyz(" * ".join(case.starts))
     return jaxschro.Problem(
         (HALF * stretches[:, None] * [-1, 1]).tolist(),
@@ -32,9 +30,7 @@ def problem_of(case):
         initial=[start, 0] if case.coupling else start,
         normalize=True,
         boundary=["periodic" if ring else "walls" for ring in case.rings],
-        absorber=np.reshape(case.absorbers, (-1, 2)) * stretches[:, None]
-        if case.absorbers
-        else None,
+        absorber=widths,
     )
 
 
@@ -54,7 +50,7 @@ def methods_for(seed, axes):
 
 def check(case, methods):
     problem, axes, truths, rows = problem_of(case), len(case.starts), None, []
-    state = case.in_xyz(STATE + " * exp(-r**2)" * (axes == 3))
+    state = case.in_xyz(STATES[axes])
     outputs = {
         "times": case.times,
         "regions": {"corner": [[_CORNER * s, "inf"] for s in case.stretches]},
@@ -62,47 +58,29 @@ def check(case, methods):
         "overlaps": {"probe": [state, 0] if case.coupling else state},
     }
     places, weights = _rule(axes)
-    x, root = (
-        tuple(s * at for s, at in zip(case.stretches, places, strict=True)),
-        prod(case.stretches) ** 0.5,
-    )
+    x = tuple(s * at for s, at in zip(case.stretches, places, strict=True))
+    root = prod(case.stretches) ** 0.5
     for method in methods:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the run stopped", RuntimeWarning)
             results = jaxschro.sweep(problem, {}, progress=False, **outputs, **method)
         solution, name = results[0], f"{case.kind} {method}"
         if not solution.assured:
-            rows.append(Row(f"{name}: {solution.status} {solution.warnings}", False, np.nan, []))
+            rows.append(unassured(name, solution))
             continue
-        # The layers' strengths are jaxschro's choice, and so a part of the problem.
-        strengths = BatchData(problem, results.contents.blocks[0].rows).layer_strengths[:, 0]
+        strengths = layer_strengths(problem, results)
         truths = truths or [reference.truth(case, places, strengths, each) for each in (1, 1.4)]
         (coarse, _), (fine, _) = truths
         ours = root * np.array([solution.u(x, t) for t in solution.times]).reshape(fine.shape)
         error, doubt = (_norm(weights, waves - fine) for waves in (ours, coarse))
         is_rim = sum(abs(at) > 0.98 * HALF for at in places) > 0
-        of_walls = _REFLECTED * _norm(weights * is_rim, fine) * (case.kind == "turned")
-        gaps = [("wave", error, solution.bound, doubt + of_walls)]
-        rough, answers = (_answers(case, places, weights, *truth, root) for truth in truths)
+        of_walls = _REFLECTED * _norm(weights * is_rim, fine) if case.kind == "turned" else 0
+        gaps = [Gap("wave", error, solution.bound, doubt + of_walls)]
+        rough, answers = (_answers(case, places, weights, *truth) for truth in truths)
         for column, true in answers.items():
-            source = solution.observables if np.ndim(true) else solution.row
-            parts = (
-                abs(source[column] - true),
-                source[f"{column}_bound"],
-                abs(true - rough[column]) + of_walls + 1e-10,
-            )
-            gaps.append(
-                (column, *(np.ravel(part)[np.argmax(parts[0] / parts[1])] for part in parts))
-            )
-        faults = [
-            f"{name}: {what} is off by {gap:.3g}, with a bar of {bar:.3g} and a doubt of {unsure:.1g}"
-            for what, gap, bar, unsure in gaps
-            if not gap <= bar + unsure * (1 if _MARGIN * unsure <= bar else _MARGIN)
-        ]
-        if solution.bound > method.get("tolerance", np.inf):
-            faults.append(f"{name}: the bound {solution.bound:.3g} exceeds the tolerance")
-        is_telling = _MARGIN * gaps[0][3] < solution.bound
-        rows.append(Row(name, True, solution.bound / error if is_telling else np.nan, faults))
+            doubts = abs(true - rough[column]) + of_walls + 1e-10
+            gaps.append(worst_gap(solution, column, true, doubts))
+        rows.append(judged(name, solution, method, gaps))
     return rows
 
 
@@ -119,33 +97,27 @@ def _norm(weights, waves):
     return np.sqrt((weights * abs(waves) ** 2).reshape(len(waves), -1).sum(axis=1)).max()
 
 
-def _answers(case, places, weights, waves, absorbed, root):
+def _answers(case, places, weights, waves, absorbed):
     def total(array):
         return array.reshape(len(array), -1).sum(axis=1)
 
     turned = (sum(w * at for w, at in zip(row, places, strict=True)) for row in case.turn)
     named, densities = dict(zip(NAMES, turned, strict=False)), weights * abs(waves) ** 2
-    state = sample(STATE + " * exp(-r**2)" * (len(places) == 3), named)
+    state = sample(STATES[len(places)], named)
     answers = {
         "weight": total(densities * sample(OBSERVABLE, named)),
-        "probe": root * total(weights * state.conj() * waves[:, 0]),
+        "probe": prod(case.stretches) ** 0.5 * total(weights * state.conj() * waves[:, 0]),
         "mass_corner": (densities[-1] * prod(at > _CORNER for at in places)).sum(),
     }
     sides = (f"absorbed_{axis}_{side}" for axis in "xy" for side in ("left", "right"))
     answers |= dict(zip(sides, absorbed, strict=False))
     if case.coupling:
         answers["surface_1"] = total(densities[:, 1])
-        lowest = [
-            np.linalg.eigh(
-                np.moveaxis(
-                    [[sample(text, named, t) for text in row] for row in case.matrix],
-                    (0, 1),
-                    (2, 3),
-                )
-            )[1][..., 0]
+        matrices = [
+            [[sample(text, named, t) for text in row] for row in case.matrix]
             for t in (0, *case.times)
         ]
-        answers["adiabatic_0"] = total(
-            weights * abs(np.einsum("txys,tsxy->txy", lowest, waves)) ** 2
-        )
+        lowest = np.linalg.eigh(np.moveaxis(matrices, (1, 2), (3, 4)))[1][..., 0]
+        on_lowest = np.einsum("txys,tsxy->txy", lowest, waves)
+        answers["adiabatic_0"] = total(weights * abs(on_lowest) ** 2)
     return answers

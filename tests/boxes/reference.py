@@ -17,7 +17,7 @@ class Run(NamedTuple):
     absorbed: np.ndarray  # by the side
 
 
-def run(case, names, matrix, points, steps, strengths=(), half=HALF):
+def run(case, names, matrix, points, steps, *, strengths=(), half=HALF):
     rings = [case.rings[NAMES.index(v)] or half > HALF for v in names]
     line, cell = np.linspace(-half, half, points, endpoint=False, retstep=True)
     places = dict(zip(names, np.ix_(*[line + cell / 2] * len(names)), strict=True))
@@ -62,11 +62,8 @@ def run(case, names, matrix, points, steps, strengths=(), half=HALF):
         u, saved, absorbed = start, [start], np.zeros(len(layers))
         for first, last in pairwise([0, *case.times]):
             k = (last - first) / steps
-            whole, part, matrices = (
-                np.exp(-1j * k * kinetic),
-                np.exp(-0.5j * k * kinetic),
-                kick(0, k),
-            )
+            whole, part = np.exp(-1j * k * kinetic), np.exp(-0.5j * k * kinetic)
+            matrices = kick(0, k)
             u = drift(u, part)
             for n in range(steps):
                 matrices = kick(first + (n + 0.5) * k, k) if is_driven else matrices
@@ -95,19 +92,18 @@ def truth(case, places, strengths, fineness):
     """The waves at the mesh of these places in the stretched box, and the absorbed masses."""
     names, is_turned = NAMES[: len(places)], case.kind == "turned"
     if not case.is_product:
-        lines, waves, absorbed = run(
-            case, names, case.matrix, int(case.points * fineness), int(40 * fineness**2), strengths
-        )
+        points, steps = int(case.points * fineness), int(40 * fineness**2)
+        lines, waves, absorbed = run(case, names, case.matrix, points, steps, strengths=strengths)
         for line, at, ring in zip(lines, places, case.rings, strict=True):
             weights = np.linalg.solve(
                 _modes(line, line.size, ring).T, _modes(at, line.size, ring).T
             )
             waves = np.tensordot(waves, weights, (2, 0))
         return waves, absorbed
-    factors = []
+    factors, widening = [], 2 if is_turned else 1
+    points, steps = widening * int(512 * fineness), int(150 * fineness**2)
     for v, well, weights in zip(names, case.wells, case.turn, strict=True):
-        given = int(512 * fineness) * (1 + is_turned), int(150 * fineness**2)
-        (line,), waves, _ = run(case, v, [[well]], *given, half=HALF * (1 + is_turned))
+        (line,), waves, _ = run(case, v, [[well]], points, steps, half=widening * HALF)
         at = sum(weight * place for weight, place in zip(weights, places, strict=True) if weight)
         factors.append(make_interp_spline(line, waves, 7, axis=2)(at))
     return prod(factors), np.zeros(0)

@@ -1,6 +1,6 @@
 """The problems, as texts that both jaxschro and NumPy can read. All have eps = 1."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Case:
     periodic: bool = False
     absorber: float = 0.0
     wavenumber: float = 30.0  # that the reference resolves
-    parts: tuple[float, ...] = field(default=(0.31, 0.58, 1.0))  # of the run, at which it is saved
+    parts: tuple[float, ...] = (0.31, 0.58, 1.0)  # of the run, at which it is saved
 
     @property
     def times(self):
@@ -52,14 +52,9 @@ def draw(seed):
     well = f"{random.choice([0, 1, 4])} * cos(pi * x / 4)"
     plain = Case(kind, end, (packet,), ((well,),), periodic=random.random() < 0.3)
     plain = replace(plain, wavenumber=speed + 8 / width)
-    s, around = (
-        f"(x - {place}) / {narrow}",
-        tuple(place + narrow * np.array([-9, -4, -1.5, 0, 1.5, 4, 9])),
-    )
-    r, during = (
-        f"(t - {moment}) / {narrow * end}",
-        (moment - 6 * narrow * end, moment + 6 * narrow * end),
-    )
+    s, r = f"(x - {place}) / {narrow}", f"(t - {moment}) / {narrow * end}"
+    around = tuple(place + narrow * np.array([-9, -4, -1.5, 0, 1.5, 4, 9]))
+    during = moment - 6 * narrow * end, moment + 6 * narrow * end
     height, strength = f"{effect * speed / narrow:.4g}", f"{effect / (narrow * end):.4g}"
 
     def static(text, breaks=around, **changes):
@@ -125,7 +120,8 @@ def draw(seed):
         breaks=tuple(place + np.linspace(-0.4, 0.4, 5)),
     )
     if kind == "coupled, driven":
-        loss = f"-{number(0.1, 2)}j * cos(pi * x / 4)**2" * (random.random() < 0.5)
+        rate = number(0.1, 2)
+        loss = f"-{rate}j * cos(pi * x / 4)**2" if random.random() < 0.5 else ""
         return replace(
             plain, drive=f"{number(1, 10)} * sin({number(5, 60)} * t) * cos(pi * x / 4)", extra=loss
         )

@@ -22,6 +22,45 @@ class Row(NamedTuple):
     faults: list[str]
 
 
+class Gap(NamedTuple):
+    what: str
+    error: float
+    bar: float
+    doubt: float  # of the reference
+
+
+def unassured(name, solution):
+    name = f"{name}: {solution.status} {solution.warnings}"
+    return Row(name, assured=False, ratio=np.nan, faults=[])
+
+
+def worst_gap(solution, column, true, doubts):
+    """The gap at the saved time at which the answer's error is the largest part of its bar."""
+    source = solution.observables if np.ndim(true) else solution.row
+    errors, bars = abs(source[column] - true), source[f"{column}_bound"]
+    worst = np.argmax(errors / bars)
+    return Gap(column, *(np.ravel(part)[worst] for part in (errors, bars, doubts)))
+
+
+def judged(name, solution, method, gaps):
+    """The row of an assured solution. The first of the `gaps` is that of its wave."""
+    faults = [
+        f"{name}: {what} is off by {error:.3g}, with a bar of {bar:.3g} and a doubt of {doubt:.1g}"
+        for what, error, bar, doubt in gaps
+        if not error <= bar + doubt * (1 if _MARGIN * doubt <= bar else _MARGIN)
+    ]
+    if solution.bound > method.get("tolerance", np.inf):
+        faults.append(f"{name}: the bound {solution.bound:.3g} exceeds the tolerance")
+    wave = gaps[0]
+    ratio = wave.bar / wave.error if _MARGIN * wave.doubt < wave.bar else np.nan
+    return Row(name, assured=True, ratio=ratio, faults=faults)
+
+
+def layer_strengths(problem, results):
+    """They are jaxschro's choice, and so a part of the problem that the reference must solve."""
+    return BatchData(problem, results.contents.blocks[0].rows).layer_strengths[:, 0]
+
+
 def problem_of(case):
     return jaxschro.Problem(
         ENDS,
@@ -70,36 +109,18 @@ def check(case, method):
         results = jaxschro.sweep(problem, {}, basis="fourier", progress=False, **outputs, **method)
     solution, name = results[0], f"{case.kind} {method}"
     if not solution.assured:
-        return Row(f"{name}: {solution.status} {solution.warnings}", False, np.nan, [])
-    # The layers' strengths are jaxschro's choice, and so a part of the problem.
-    strengths = BatchData(problem, results.contents.blocks[0].rows).layer_strengths[:, 0]
-    coarse, fine = _truths(case, tuple(strengths))
+        return unassured(name, solution)
+    coarse, fine = _truths(case, tuple(layer_strengths(problem, results)))
     ours = np.array([solution.u(fine.x, t) for t in solution.times]).reshape(fine.waves.shape)
     error, doubt = (
         np.sqrt((fine.weights * abs(waves - fine.waves) ** 2).sum(axis=(1, 2, 3))).max()
         for waves in (ours, coarse.at(fine.x))
     )
-    gaps = [("wave", error, solution.bound, doubt)]
-    truths = _answers(case, coarse), _answers(case, fine)
-    for column, true in truths[1].items():
-        source = solution.observables if np.ndim(true) else solution.row
-        worst = np.argmax(abs(source[column] - true) / source[f"{column}_bound"])
-        parts = (
-            abs(source[column] - true),
-            source[f"{column}_bound"],
-            abs(true - truths[0][column]) + 1e-12,
-        )
-        gaps.append((column, *(np.ravel(part)[worst] for part in parts)))
-    faults = [
-        f"{name}: {what} is off by {gap:.3g}, with a bar of {bar:.3g} and a doubt of {unsure:.1g}"
-        for what, gap, bar, unsure in gaps
-        if not gap <= bar + unsure * (1 if _MARGIN * unsure <= bar else _MARGIN)
-    ]
-    if solution.bound > method.get("tolerance", np.inf):
-        faults.append(f"{name}: the bound {solution.bound:.3g} exceeds the tolerance")
-    return Row(
-        name, True, solution.bound / error if _MARGIN * doubt < solution.bound else np.nan, faults
-    )
+    gaps = [Gap("wave", error, solution.bound, doubt)]
+    rough, answers = _answers(case, coarse), _answers(case, fine)
+    for column, true in answers.items():
+        gaps.append(worst_gap(solution, column, true, abs(true - rough[column]) + 1e-12))
+    return judged(name, solution, method, gaps)
 
 
 @lru_cache(maxsize=4)
@@ -116,16 +137,14 @@ def _answers(case, truth):
         "mass_right": (densities[-1] * (x > MIDDLE)).sum(),
     }
     if case.absorber:
-        answers |= dict(
-            zip(("absorbed_left", "absorbed_right"), truth.absorbed.sum(axis=1), strict=True)
-        )
+        answers["absorbed_left"], answers["absorbed_right"] = truth.absorbed.sum(axis=1)
     if len(case.initial) > 1:
         answers["surface_1"] = densities[:, 1].sum(axis=(1, 2))
-        answers |= {"absorbed_right_1": truth.absorbed[1, 1]} if case.absorber else {}
+        if case.absorber:
+            answers["absorbed_right_1"] = truth.absorbed[1, 1]
     if len(case.initial) > 1 and not case.drive:
         matrix = np.array([[sample(text, x) for text in row] for row in case.static])
         lowest = np.linalg.eigh(np.moveaxis(matrix, (0, 1), (2, 3)))[1][..., 0]
-        answers["adiabatic_0"] = (
-            truth.weights * abs(np.einsum("eps,tsep->tep", lowest, truth.waves)) ** 2
-        ).sum(axis=(1, 2))
+        on_lowest = np.einsum("eps,tsep->tep", lowest, truth.waves)
+        answers["adiabatic_0"] = (truth.weights * abs(on_lowest) ** 2).sum(axis=(1, 2))
     return answers

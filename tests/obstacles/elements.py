@@ -20,13 +20,10 @@ class Truth(NamedTuple):
 
     def at(self, x):
         """At the points of another truth with the same elements."""
-        local = 2 * (x[0] - x[0, 0]) / np.ptp(x[0]) - 1
-        own = 2 * (self.x[0] - self.x[0, 0]) / np.ptp(self.x[0]) - 1
-        degree = own.size - 1
-        return (
-            self.waves
-            @ (legendre.legvander(local, degree) @ np.linalg.inv(legendre.legvander(own, degree))).T
-        )
+        theirs, ours = (2 * (line - line[0]) / np.ptp(line) - 1 for line in (x[0], self.x[0]))
+        degree = ours.size - 1
+        to_modes = np.linalg.inv(legendre.legvander(ours, degree))
+        return self.waves @ (legendre.legvander(theirs, degree) @ to_modes).T
 
 
 def solve(case, strengths, degree, steps):
@@ -41,16 +38,12 @@ def solve(case, strengths, degree, steps):
     points = np.array([-1, *top.deriv().roots().real, 1])
     weights = halves * 2 / (degree * (degree + 1) * top(points) ** 2)
     x = edges[:-1, None] + halves + (halves - 1e-13) * points  # each reads its own side of a jump
-    slopes = legendre.legvander(points, degree - 1) @ legendre.legder(
-        np.linalg.inv(legendre.legvander(points, degree))
-    )
-    index = (degree * np.arange(halves.size)[:, None] + np.arange(degree + 1)) % (
-        degree * halves.size
-    )
-    masses, free = (
-        np.bincount(index.ravel(), weights.ravel()),
-        slice(0 if case.periodic else 1, None),
-    )
+    to_modes = np.linalg.inv(legendre.legvander(points, degree))
+    slopes = legendre.legvander(points, degree - 1) @ legendre.legder(to_modes)
+    index = degree * np.arange(halves.size)[:, None] + np.arange(degree + 1)
+    index %= degree * halves.size
+    masses = np.bincount(index.ravel(), weights.ravel())
+    free = slice(0 if case.periodic else 1, None)
     roots, kinetic = np.sqrt(masses[free]), np.zeros((masses.size,) * 2)
     for nodes, scaled in zip(index, weights / halves**2, strict=True):
         kinetic[np.ix_(nodes, nodes)] += (slopes.T * scaled) @ slopes / 2
@@ -69,9 +62,8 @@ def solve(case, strengths, degree, steps):
     energies, vectors = eigh(
         matrix + np.kron(np.eye(count), kinetic[free, free] / np.outer(roots, roots)), driver="evd"
     )
-    depths = np.maximum(case.absorber - np.array([x - ENDS[0], ENDS[1] - x]), 0) / (
-        case.absorber or 1
-    )
+    from_walls = np.array([x - ENDS[0], ENDS[1] - x])
+    depths = np.maximum(case.absorber - from_walls, 0) / (case.absorber or 1)
     layers = np.array(
         [
             strength * at_nodes(depth**3).real
@@ -114,8 +106,5 @@ def solve(case, strengths, degree, steps):
 
     if not (case.extra or case.drive or case.absorber):
         return Truth(x, weights, *run(1))
-    return Truth(
-        x,
-        weights,
-        *((4 * fine - coarse) / 3 for coarse, fine in zip(run(steps), run(2 * steps), strict=True)),
-    )
+    pairs = zip(run(steps), run(2 * steps), strict=True)
+    return Truth(x, weights, *((4 * fine - coarse) / 3 for coarse, fine in pairs))

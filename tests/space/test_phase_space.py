@@ -108,9 +108,8 @@ def test_a_picture_holds_the_wave_and_does_not_alias(eps, name):
     assert values.sum() * (x[1] - x[0]) * (p[1] - p[0]) == pytest.approx(1, abs=2e-3)
     _, x, p, values = drawn(solution, kind="wigner")
     assert abs(values - cat_wigner(x, p, eps)).max() * eps < 2e-3
-    assert (x[1] - x[0]) * 4 * np.sin(1) / eps < np.pi and (p[1] - p[0]) * 4 * np.cos(
-        1
-    ) / eps < np.pi
+    assert (x[1] - x[0]) * 4 * np.sin(1) / eps < np.pi
+    assert (p[1] - p[0]) * 4 * np.cos(1) / eps < np.pi
 
 
 def test_rays_are_laid_over_it_and_it_animates():

@@ -22,10 +22,8 @@ def random_wave(rng, degree):
 @given(degrees, seeds)
 def test_splines_on_any_mesh_agree_with_scipy(degree, seed):
     wave = random_wave(np.random.default_rng(seed), degree)
-    space, spline = (
-        make_space(wave.nodes, degree),
-        BSpline(np.pad(wave.nodes, degree, "edge"), wave.coefficients, degree),
-    )
+    space = make_space(wave.nodes, degree)
+    spline = BSpline(np.pad(wave.nodes, degree, "edge"), wave.coefficients, degree)
     for derivative in range(3):
         expected = spline(space.grid.x, derivative)
         assert space.basis.evaluate(wave.coefficients, derivative) == pytest.approx(

@@ -183,13 +183,8 @@ def test_rows_that_differ_only_along_y_get_their_own_results(tmp_path):
     assert (abs(results["up"] - up) < results["up_bound"]).all()
     loaded, fields = jaxschro.load(tmp_path), np.load(tmp_path / "fields.npz")
     assert loaded[2].u((0.3, 0.1)) == results[2].u((0.3, 0.1)) and loaded.rows == results.rows
-    assert fields["y"][:, -1].tolist() == [4, 4, 5, 5] and fields["current"].shape == (
-        4,
-        1,
-        2,
-        5,
-        7,
-    )
+    assert fields["y"][:, -1].tolist() == [4, 4, 5, 5]
+    assert fields["current"].shape == (4, 1, 2, 5, 7)
     assert fields["u"][3, 0] == pytest.approx(results[3].u((fields["x"][:, None], fields["y"][3])))
     assert loaded.to_xarray()["current_y"].dims == ("top", "heavy", "t", "x", "y_index")
 
@@ -233,9 +228,8 @@ def test_the_levels_of_henon_and_heiles():
 def test_a_state_lies_within_its_bound():
     found = eigenstates(oscillator(boundary=["periodic", "walls"]), 1)
     x, y = np.ix_(X, Y)
-    gap = found.states((x, y))[0] - (2 * MASSES[1] ** 0.5 / np.pi) ** 0.5 * np.exp(
-        -(x**2) - 2 * y**2
-    )
+    ground = (2 * MASSES[1] ** 0.5 / np.pi) ** 0.5 * np.exp(-(x**2) - 2 * y**2)
+    gap = found.states((x, y))[0] - ground
     assert np.linalg.norm(gap) * np.sqrt(0.125 * (Y[1] - Y[0])) < found.state_bounds[0] < 1e-6
     assert len(plot.eigenstates(found, Figure()).axes) == 1
 

@@ -74,10 +74,8 @@ def test_each_splitting_shows_its_order(name, order):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_compiled_code_agrees_with_the_host(name):
-    over, method = (
-        {"eps": [0.25, 0.24, 0.23]},
-        {"tolerance": 1e-3, "cells": 96, "order": 4, "times": [0.1]},
-    )
+    over = {"eps": [0.25, 0.24, 0.23]}
+    method = {"tolerance": 1e-3, "cells": 96, "order": 4, "times": [0.1]}
     host, compiled = (
         solve_many(PROBLEMS[name], over, **method, **FOURIER, solver=solver)
         for solver in ("host", "parallel")
@@ -90,17 +88,10 @@ def test_compiled_code_agrees_with_the_host(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_kernel_lowers_for_a_card_with_no_callback(name, x64):
-    launch = first_launch(
-        *first_batch(
-            PROBLEMS[name],
-            {"basis": "fourier", "tolerance": 1e-3},
-            {"eps": [0.25, 0.24]},
-            "parallel",
-        )
-    )
-    text = (
-        jax.jit(launch.function).trace(*launch.shapes).lower(lowering_platforms=("cuda",)).as_text()
-    )
+    method, over = {"basis": "fourier", "tolerance": 1e-3}, {"eps": [0.25, 0.24]}
+    launch = first_launch(*first_batch(PROBLEMS[name], method, over, "parallel"))
+    traced = jax.jit(launch.function).trace(*launch.shapes)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.fft" in text and "custom_call" not in text and "callback" not in text
 
 
@@ -115,16 +106,15 @@ def test_a_long_run_moves_to_compiled_code(monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name == "double-slit"))
+        pytest.param(name, marks=pytest.mark.slow) if name == "double-slit" else name
         for name in sorted(KNOWN.keys() - set(FOR_OTHER_BASES))
     ],
 )
 def test_the_right_values_of_the_benchmarks_cases(name):
     """From `shared/cases`, where splitting at two resolutions agrees on them."""
     case = case_named(name)
-    rows = sorted({row for values in KNOWN[name].values() for row in values})[
-        : 1 if name == "flashes" else 4
-    ]
+    known = {row for values in KNOWN[name].values() for row in values}
+    rows = sorted(known)[: 1 if name == "flashes" else 4]
     over = {key: case.rows[rows, column].tolist() for column, key in enumerate(case.over)}
     first = replace(case, over=over).solve(basis="fourier") if len(over) < 2 else None
     results = first or [
@@ -200,13 +190,10 @@ def test_a_short_pulse_and_free_flight_take_few_steps():
         potential="50 * cos(x) * exp(-((t - 500) / 0.01)**2)",
         initial="1",
     )
-    assert (run := solve(kick, tolerance=1e-6, basis="fourier")).assured and run["steps"] < 100
-    assert (
-        solve(
-            well(potential=3, final_time=1000, boundary="walls"), tolerance=1e-8, basis="fourier"
-        )["steps"]
-        == 1
-    )
+    run = solve(kick, tolerance=1e-6, basis="fourier")
+    assert run.assured and run["steps"] < 100
+    flight = well(potential=3, final_time=1000, boundary="walls")
+    assert solve(flight, tolerance=1e-8, basis="fourier")["steps"] == 1
 
 
 def test_the_leak_is_what_the_layers_really_return():
@@ -243,9 +230,8 @@ def test_warnings():
         codes(potential="-5 * exp(-x**2)", absorber=1, amplitude="eigenstate(0)", phase=0) == set()
     )
     assert codes(potential="gamma(3 + x / 9)") == {"unseen"} and codes(tolerance=5) == {"tolerance"}
-    assert codes(potential=(np.linspace(-3, 3, 9), np.linspace(-3, 3, 9) ** 2), tolerance=1e-2) == {
-        "table"
-    }
+    knots = np.linspace(-3, 3, 9)
+    assert codes(potential=(knots, knots**2), tolerance=1e-2) == {"table"}
 
 
 @pytest.mark.parametrize(
@@ -317,13 +303,9 @@ def test_strang_stands_beside_crank_nicolson():
         reference=True,
         progress=False,
     )
-    assert (
-        results["basis"].tolist() == ["splines"] * 2 + ["fourier"] * 2 and results["assured"].all()
-    )
-    assert (
-        results["order_error_k"][[1, 3]] == pytest.approx(2, abs=0.05)
-        and (results["error"] < results["bound"]).all()
-    )
+    assert results["basis"].tolist() == ["splines"] * 2 + ["fourier"] * 2
+    assert results["assured"].all() and (results["error"] < results["bound"]).all()
+    assert results["order_error_k"][[1, 3]] == pytest.approx(2, abs=0.05)
     assert results[3]["steps"] == 40 and results[3].nodes().size == 161
 
 
@@ -399,12 +381,7 @@ def test_a_long_row_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
 
 def test_the_shipped_study_and_its_figures(tmp_path):
     changes = "--set", "sweep.eps=[0.01, 0.005, 0.002]", "--set", "output.times={count=21}"
-    assert (
-        subprocess.run(
-            command("run", "caustic", "--out", tmp_path, *changes), capture_output=True
-        ).returncode
-        == 0
-    )
+    subprocess.run(command("run", "caustic", "--out", tmp_path, *changes), check=True)
     assert jaxschro.load(tmp_path)["assured"].all() and len(list(tmp_path.rglob("*.png"))) >= 4
 
 

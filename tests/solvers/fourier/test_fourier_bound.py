@@ -67,9 +67,8 @@ def line(**changes):
 
 # Each returns a solution, and by how much it is wrong. One charge or limit alone covers that.
 def few_points():
-    return (run := solve(line(), **FOURIER, cells=24, steps=1)), distance(
-        run, lambda x: free(x, 0.5)
-    )
+    run = solve(line(), **FOURIER, cells=24, steps=1)
+    return run, distance(run, lambda x: free(x, 0.5))
 
 
 def spike_in_the_start():
@@ -90,10 +89,8 @@ def inexact_start():
 
 
 def long_steps():
-    run, exact = (
-        solve(line(potential="x**2 / 2"), **FOURIER, cells=128, steps=5),
-        oracles.gaussian(1, lambda t: 1, 1, 0, 0, 0.5),
-    )
+    run = solve(line(potential="x**2 / 2"), **FOURIER, cells=128, steps=5)
+    exact = oracles.gaussian(1, lambda t: 1, 1, 0, 0, 0.5)
     return run, distance(run, lambda x: exact(x, 0.5))
 
 
@@ -110,9 +107,8 @@ def cancelling_terms():
 
 def highest_mode():
     problem = Problem((0, np.pi), 0.5, eps=1, initial="sin(34 * x)", boundary="walls")
-    return (run := solve(problem, **FOURIER, tolerance=1e-2)), distance(
-        run, lambda x: np.sin(34 * x) * np.exp(-289j)
-    )
+    run = solve(problem, **FOURIER, tolerance=1e-2)
+    return run, distance(run, lambda x: np.sin(34 * x) * np.exp(-289j))
 
 
 def strong_layer():
@@ -165,9 +161,8 @@ def bump_between_points():
         boundary="periodic",
     )
     run = solve(problem, **FOURIER, cells=32, steps=10)
-    return run, abs(
-        run.u(np.linspace(0, 1, 64, endpoint=False)).mean() - np.exp(-0.01j * np.sqrt(np.pi))
-    ) / 2
+    mean = run.u(np.linspace(0, 1, 64, endpoint=False)).mean()
+    return run, abs(mean - np.exp(-0.01j * np.sqrt(np.pi))) / 2
 
 
 def pulse(**method):
