@@ -8,12 +8,12 @@ import numpy as np
 from jaxschro.backend.arrays import namespace
 from jaxschro.shapes import Array
 
-State = TypeVar("State")
+Carry = TypeVar("Carry")
 
 
 def while_loop(
-    xp: Any, goes_on: Callable[[State], Any], turn: Callable[[State], State], state: State
-) -> State:
+    xp: Any, goes_on: Callable[[Carry], Any], turn: Callable[[Carry], Carry], state: Carry
+) -> Carry:
     if xp is not np:
         from jax import lax
 
@@ -23,7 +23,7 @@ def while_loop(
     return state
 
 
-def for_loop(xp: Any, count: int, turn: Callable[[Any, State], State], state: State) -> State:
+def for_loop(xp: Any, count: int, turn: Callable[[Any, Carry], Carry], state: Carry) -> Carry:
     if xp is not np:
         from jax import lax
 

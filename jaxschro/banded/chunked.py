@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxschro.backend.arrays import add_up, pad_rows
 from jaxschro.banded import sequential
-from jaxschro.banded.layout import Chunks
+from jaxschro.banded.layout import ChunkedLayout
 from jaxschro.shapes import Array, Band
 
 
@@ -39,7 +39,7 @@ class ChunkedFactors(eqx.Module):
         return self.backward.solve(self.inverse_pivots * self.forward.solve(rhs))
 
 
-def factor(band: Band, layout: Chunks) -> ChunkedFactors:
+def factor(band: Band, layout: ChunkedLayout) -> ChunkedFactors:
     factors = sequential.factor(band)
     return ChunkedFactors(
         _prepare(layout.arrange(factors.lower), reverse=False),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from jaxschro.backend.structs import struct
-from jaxschro.banded.layout import Rows
+from jaxschro.banded.layout import PlainLayout
 from jaxschro.shapes import Array, Band
 
 
@@ -39,7 +39,7 @@ class Pivoted:
         return long.solve(np.ravel(rhs, "F")).reshape(rhs.shape, order="F")
 
 
-class Columns(Rows):
+class BlasLayout(PlainLayout):
     """The layout of steps on the host: a band is stored as BLAS reads it."""
 
     def matrix(self, band: Band) -> Any:

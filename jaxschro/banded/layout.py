@@ -8,7 +8,7 @@ from jaxschro.shapes import Array, Band
 
 
 @dataclass(frozen=True)
-class Rows:
+class PlainLayout:
     """The plain layout, in which vectors and bands keep their own shapes."""
 
     def arrange(self, array: Array) -> Array:
@@ -25,7 +25,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Chunks:
+class ChunkedLayout:
     """`(rows, ...)` cut into consecutive chunks, side by side: `(length, ..., chunks)`."""
 
     rows: int

@@ -5,11 +5,11 @@ from typing import Protocol
 
 from jaxschro.backend.structs import static, struct
 from jaxschro.banded import lapack
-from jaxschro.banded.layout import Chunks, Rows
+from jaxschro.banded.layout import ChunkedLayout, PlainLayout
 from jaxschro.shapes import Array, Band
 
 
-class Factors(Protocol):
+class Factorisation(Protocol):
     def solve(self, rhs: Array) -> Array: ...
 
 
@@ -25,7 +25,7 @@ class Layout(Protocol):
 @struct
 class System:
     matrix: Array | None  # only derivatives need it
-    factors: Factors
+    factors: Factorisation
     layout: Layout = static()
 
     def without_derivatives(self) -> "System":
@@ -50,17 +50,17 @@ def compiled_solver(platform: str) -> str:
 def factor(band: Band, solver: str, *, for_stepping: bool = False) -> System:
     """`for_stepping` promises many solves, each of one complex vector in the system's layout."""
     if solver == "host":
-        return System(None, lapack.factor(band), lapack.Columns())
+        return System(None, lapack.factor(band), lapack.BlasLayout())
     from jax import lax
 
     from jaxschro.banded import chunked, cyclic, sequential
 
     fixed = lax.stop_gradient(band)
     if solver == "parallel":
-        return System(band, cyclic.factor(fixed), Rows())
+        return System(band, cyclic.factor(fixed), PlainLayout())
     if not for_stepping:
-        return System(band, sequential.factor(fixed), Rows())
+        return System(band, sequential.factor(fixed), PlainLayout())
     width, rows = band.shape[0] - 1, band.shape[1]
     chunks = 32 if rows >= 512 else 16  # a short band would leave too few rows in each of 32
-    layout = Chunks(rows, chunks, max(width, -(-rows // chunks)))
+    layout = ChunkedLayout(rows, chunks, max(width, -(-rows // chunks)))
     return System(layout.matrix(band), chunked.factor(fixed, layout), layout)

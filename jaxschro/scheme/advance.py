@@ -9,7 +9,7 @@ import numpy as np
 from jaxschro.backend.arrays import namespace
 from jaxschro.backend.lanes import join
 from jaxschro.backend.loops import row, while_loop, with_slice
-from jaxschro.scheme.block import Factors, prepare, run_block
+from jaxschro.scheme.block import Prepared, prepare, run_block
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
 from jaxschro.scheme.estimates.measure import SHARES
@@ -46,7 +46,7 @@ class Saves(NamedTuple):
 NO_SAVES = Saves(np.zeros(0, np.int64), np.zeros((0, 0)))
 
 
-class State(NamedTuple):
+class Outset(NamedTuple):
     u: Vector
     jumps: Array | np.bool_  # whether the reconstruction may jump here, so the next step pays
     tail: Samples  # u0 - U⁰ at the initial time, and zero later
@@ -54,7 +54,7 @@ class State(NamedTuple):
     saves: Saves = NO_SAVES
 
 
-class Progress(NamedTuple):
+class Stepped(NamedTuple):
     taken: Array  # steps accepted
     tripped: Array  # whether a refused step, or one with slack, ended the loop
     refused: Array
@@ -72,19 +72,19 @@ def advance(
     options: Options,
     space: Space,
     equation: Equation,
-    factors: Factors | None,
-    state: State,
+    factors: Prepared | None,
+    state: Outset,
     clock: Clock,
     limits: Limits,
-) -> Progress:
+) -> Stepped:
     """Takes steps. If `factors` is None it makes them, so that compiled code is one kernel."""
     xp, grain = namespace(state.u), options.grain
     prepared = factors or prepare(options, space, equation, clock.k)
 
-    def unfinished(so_far: Progress) -> Array:
+    def unfinished(so_far: Stepped) -> Array:
         return ~so_far.tripped & (so_far.taken < xp.minimum(state.pause, clock.stop - clock.done))
 
-    def run(so_far: Progress, is_live: Array | None) -> Progress:
+    def run(so_far: Stepped, is_live: Array | None) -> Stepped:
         now = clock.later(so_far.taken)
         wanted = options.steps_in_block(now.stop - now.done)
         fitted = replace(options, block=int(wanted)) if xp is np else options
@@ -107,7 +107,7 @@ def advance(
             shares[name][..., last_seen].sum(axis=1) if name in shares else unused
             for name, unused in zip(SHARES, so_far.shares, strict=True)
         ]
-        return Progress(
+        return Stepped(
             so_far.taken + taken,
             ends.min() <= wanted,
             (taken < wanted) & refused[last_seen],
@@ -120,7 +120,7 @@ def advance(
             *_fill_slots(options, state.saves, so_far, lanes, is_live),
         )
 
-    first = Progress(
+    first = Stepped(
         xp.zeros_like(clock.done),
         xp.array(False),
         xp.array(False),
@@ -142,7 +142,7 @@ class _Slots(NamedTuple):
 
 
 def _fill_slots(
-    options: Options, saves: Saves, so_far: Progress, levels: Lanes, is_live: Array | None
+    options: Options, saves: Saves, so_far: Stepped, levels: Lanes, is_live: Array | None
 ) -> _Slots:
     """With the waves at the times that lie in the block which follows `so_far`."""
     xp, first = namespace(levels), _Slots(so_far.saved, so_far.filled)
@@ -161,7 +161,7 @@ def _fill_slots(
     return _loop(options, is_due, fill, first, in_place=("saved",))
 
 
-_Carried = TypeVar("_Carried", Progress, _Slots)
+_Carried = TypeVar("_Carried", Stepped, _Slots)
 
 
 def _loop(

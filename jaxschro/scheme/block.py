@@ -25,7 +25,7 @@ from jaxschro.scheme.estimates.measure import (
     edge_probes,
     records_from,
 )
-from jaxschro.scheme.estimates.panels import Weights, drift_of, panel_squares, weights_for
+from jaxschro.scheme.estimates.panels import PanelWeights, drift_of, panel_squares, weights_for
 from jaxschro.scheme.estimates.paper import paper_squares
 from jaxschro.scheme.estimates.samples import (
     Sampled,
@@ -47,7 +47,7 @@ from jaxschro.space.poisson import point_values
 from jaxschro.space.space import Space
 
 
-class Factors(NamedTuple):
+class Prepared(NamedTuple):
     """All that is computed once for a mesh and a step size."""
 
     steppers: Steppers
@@ -72,7 +72,7 @@ class _Tables(NamedTuple):
     layers: Array | None
 
 
-def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Factors:
+def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Prepared:
     grid, is_static = space.grid, equation.potential is None
     static_g = equation.static_g(grid) if is_static else None
     steppers = integrator_for(options).prepare(options, space, equation, k)
@@ -88,14 +88,14 @@ def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Fa
     )
     mass = space.factor(space.mass, options.solver)
     probes = None if equation.layers is None else edge_probes(space, equation.layers)
-    return Factors(steppers, potential, sampler, mass, probes)
+    return Prepared(steppers, potential, sampler, mass, probes)
 
 
 def run_block(
     options: Options,
     space: Space,
     equation: Equation,
-    factors: Factors,
+    factors: Prepared,
     u: Vector,
     tail: Samples,
     clock: Clock,
@@ -134,11 +134,11 @@ def _tables(
     options: Options,
     space: Space,
     equation: Equation,
-    factors: Factors,
+    factors: Prepared,
     u: Lanes,
     data: Data,
     k: Scalar,
-    weights: Weights | None,
+    weights: PanelWeights | None,
 ) -> _Tables:
     grid, basis, alpha, g_middle = space.grid, space.basis, equation.alpha, data.g_within[1]
     solve = factors.mass.solve
@@ -193,7 +193,7 @@ def _squares(
     sampled: tuple[Sampled, Sampled | None],
     gaps: Gaps,
     tail: Samples,
-    weights: Weights | None,
+    weights: PanelWeights | None,
 ) -> dict[str, Array]:
     """The cells' shares in all the squared norms that the records need."""
     (levels, slope), grid, data = sampled, tables.grid, tables.data

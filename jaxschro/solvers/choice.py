@@ -28,7 +28,7 @@ def solver_for(row: Configuration, basis: str) -> Solver:
         from jaxschro.solvers.modes.solver import Modes
 
         return Modes()
-    from jaxschro.solvers.adaptive.solver import Adaptive
+    from jaxschro.solvers.adaptive.solver import AdaptiveSolver
     from jaxschro.solvers.moving_frame.solver import MovingAdaptive, MovingUniform
     from jaxschro.solvers.paper.controller import PAPER
     from jaxschro.solvers.tolerance.controller import TOLERANCE
@@ -38,8 +38,8 @@ def solver_for(row: Configuration, basis: str) -> Solver:
     if row.adaptive is None:
         return Uniform() if is_fixed else MovingUniform()
     if not row.to_tolerance:
-        return Adaptive(PAPER)
-    return Adaptive(TOLERANCE) if is_fixed else MovingAdaptive(TOLERANCE)
+        return AdaptiveSolver(PAPER)
+    return AdaptiveSolver(TOLERANCE) if is_fixed else MovingAdaptive(TOLERANCE)
 
 
 def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:

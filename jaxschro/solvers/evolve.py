@@ -57,7 +57,7 @@ _BLOCK = 16
 _NUDGE = 1e-3  # of a traced value, to see whether a jump moves with it
 
 
-class _State(NamedTuple):
+class _Carry(NamedTuple):
     u: Array
     totals: Array
     initial: Scalar
@@ -284,11 +284,11 @@ def _integrate(
     inner = math.isqrt(blocks)
     firsts = _BLOCK * np.arange(inner * math.ceil(blocks / inner)).reshape(-1, inner)
 
-    def run_piece(state: _State, clock: Clock) -> tuple[_State, None]:
+    def run_piece(state: _Carry, clock: Clock) -> tuple[_Carry, None]:
         factors = prepare(options, space, equation, clock.k)
 
         @jax.checkpoint
-        def one_block(state: _State, first: Array) -> tuple[_State, None]:
+        def one_block(state: _Carry, first: Array) -> tuple[_Carry, None]:
             at_start = (first == 0) & (clock.origin == 0)
             # The block before the last may have left some of its steps to that one.
             done = jnp.where(
@@ -312,7 +312,7 @@ def _integrate(
             # Where the data jump in time, the gap before the jump is at most the largest so far.
             jump += state.totals[TOTALS.index("space_peak")] * (first == 0)
             ledger = ledger.enter(Charge.TIME_BREAKPOINT, jump * ~at_start)
-            return _State(
+            return _Carry(
                 join(lanes)[:, steps],
                 accumulate(state.totals, records)[:, -1],
                 state.initial + at_start * term(records, "eta_before")[0],
@@ -320,12 +320,12 @@ def _integrate(
             ), None
 
         @jax.checkpoint
-        def some_blocks(state: _State, firsts: Array) -> tuple[_State, None]:
+        def some_blocks(state: _Carry, firsts: Array) -> tuple[_Carry, None]:
             return lax.scan(one_block, state, firsts)
 
         return lax.scan(some_blocks, state, firsts)
 
-    first_state = _State(u, jnp.zeros(len(TOTALS)), norm(grid, tail)[0], Ledger())
+    first_state = _Carry(u, jnp.zeros(len(TOTALS)), norm(grid, tail)[0], Ledger())
     (u, totals, initial, ledger), _ = lax.scan(run_piece, first_state, pieces)
     names = (
         ESTIMATORS * options.paper

@@ -12,7 +12,7 @@ from jaxschro import InputError, solve
 from jaxschro.backend import xla
 from jaxschro.backend.kernels import bytes_held
 from jaxschro.execution.devices import Hardware
-from jaxschro.scheme.advance import Progress
+from jaxschro.scheme.advance import Stepped
 from jaxschro.study import planning
 from jaxschro.study.study import Study
 
@@ -95,15 +95,15 @@ def test_the_cpu_keeps_its_hints():
 
 def test_no_turn_of_a_loop_copies_the_records_or_the_saved_waves():
     launch, _ = launch_of(well(), "parallel", cells=16, estimate="none", **SAVES)
-    progress = Progress(*jax.eval_shape(launch.function, *launch.shapes))
+    stepped = Stepped(*jax.eval_shape(launch.function, *launch.shapes))
     lines = lowered_for("cuda", launch).mlir_module().splitlines()
     selects = "\n".join(line for line in lines if "stablehlo.select" in line)
 
     def is_selected(array):
         return f"<{'x'.join(map(str, array.shape))}x" in selects
 
-    assert is_selected(progress.levels)
-    assert not is_selected(progress.records) and not is_selected(progress.saved)
+    assert is_selected(stepped.levels)
+    assert not is_selected(stepped.records) and not is_selected(stepped.saved)
 
 
 def test_rows_that_end_early_keep_their_records_and_saved_waves():

@@ -7,7 +7,7 @@ import numpy as np
 from jaxschro.backend.arrays import namespace
 from jaxschro.backend.lanes import across, after, before, cell_products
 from jaxschro.scheme.estimates.bound import bound_terms
-from jaxschro.scheme.estimates.panels import Weights, panel_terms
+from jaxschro.scheme.estimates.panels import PanelWeights, panel_terms
 from jaxschro.scheme.estimates.paper import paper_terms
 from jaxschro.scheme.estimates.samples import between, root
 from jaxschro.scheme.options import Options
@@ -25,7 +25,7 @@ class Measured(NamedTuple):
 
 
 def absorbed_squares(
-    grid: Grid, layers: Array, v: Samples, weights: Weights | None
+    grid: Grid, layers: Array, v: Samples, weights: PanelWeights | None
 ) -> dict[str, Array]:
     """Each step's mean rate of loss. Crank-Nicolson's is exactly that at the step's middle."""
     v = between(v, 0.5) if weights is None else across(v, weights.values)
@@ -56,7 +56,7 @@ def records_from(
     squares: dict[str, Array],
     k: Scalar,
     spread: Array | None,
-    weights: Weights | None = None,
+    weights: PanelWeights | None = None,
 ) -> Records:
     """`squares` are summed over the cells. `spread` is for the paper, `weights` for panels."""
     xp = namespace(k)

@@ -21,7 +21,7 @@ _LEBESGUE = 2.3  # how far a polynomial of degree 8 can exceed its values at Che
 _SAFETY = 2.0  # the margin on the forcing's residual, which is measured and not enclosed
 
 
-class Weights(NamedTuple):
+class PanelWeights(NamedTuple):
     """Matrices across the lanes of a block."""
 
     values: Array  # from the levels to the Gauss times of each panel
@@ -32,12 +32,12 @@ class Weights(NamedTuple):
     pooled: Array  # likewise from its steps
 
 
-def weights_for(block: int, steps: Any) -> Weights:
+def weights_for(block: int, steps: Any) -> PanelWeights:
     """The weights for a block of which only the first `steps` count."""
     if (xp := namespace(steps)) is np:
         return _weights(block, int(steps))
     every = zip(*(_weights(block, count) for count in range(block + 1)), strict=True)
-    return Weights(*(xp.asarray(np.stack(tables))[steps] for tables in every))
+    return PanelWeights(*(xp.asarray(np.stack(tables))[steps] for tables in every))
 
 
 def interpolation(steps: int, position: float, grain: int) -> tuple[slice, np.ndarray]:
@@ -47,7 +47,7 @@ def interpolation(steps: int, position: float, grain: int) -> tuple[slice, np.nd
     return slice(start, end + 1), _lagrange(end - start, np.array([position - start]))[0][:, 0]
 
 
-def drift_of(levels: Spline, alpha: Scalar, k: Scalar, weights: Weights) -> Lanes:
+def drift_of(levels: Spline, alpha: Scalar, k: Scalar, weights: PanelWeights) -> Lanes:
     """`U' + i(αZ + P(gU)) - Pf` at the panels' Gauss times: what the integrator leaves."""
     rates = across(levels.rate(alpha), weights.values)
     return stored(across(levels.v, weights.slopes / k) - rates)
@@ -60,7 +60,7 @@ def panel_squares(
     data: Data,
     k: Scalar,
     tail: Samples,
-    weights: Weights,
+    weights: PanelWeights,
 ) -> dict[str, Array]:
     grid = levels.grid
     in_space = across(w, weights.slopes / k) + across(times_i(times(data.g, w)), weights.values)
@@ -84,7 +84,7 @@ def panel_squares(
     return squares | {"forcing": missed[0] + missed[1] + missed[2]}
 
 
-def panel_terms(squares: dict[str, Array], k: Scalar, weights: Weights) -> dict[str, Array]:
+def panel_terms(squares: dict[str, Array], k: Scalar, weights: PanelWeights) -> dict[str, Array]:
     xp, block = namespace(squares["drift"]), weights.pooled.shape[0]
     space, time = k * root(squares["space_flat"]), k * root(squares["drift"] @ weights.mean)
     if "forcing" in squares:
@@ -100,7 +100,7 @@ def panel_terms(squares: dict[str, Array], k: Scalar, weights: Weights) -> dict[
 
 
 @lru_cache(maxsize=256)
-def _weights(block: int, steps: int) -> Weights:
+def _weights(block: int, steps: int) -> PanelWeights:
     columns = _POINTS * -(-block // PANEL)
     values, slopes, extrema = np.zeros((3, block + 1, columns))
     within = np.zeros((3, block + 1, block))
@@ -114,12 +114,12 @@ def _weights(block: int, steps: int) -> Weights:
         *tables, within[:, levels, own] = _panel(end - start, end - first)
         values[levels, points], slopes[levels, points], extrema[levels, points] = tables
         mean[points, own], pooled[own, own] = gauss_rule(_POINTS)[1][:, None], 1 / (end - first)
-    return Weights(values, slopes, extrema, within, mean, pooled)
+    return PanelWeights(values, slopes, extrema, within, mean, pooled)
 
 
 @lru_cache(maxsize=64)
 def _panel(degree: int, steps: int) -> tuple[np.ndarray, ...]:
-    """The first four `Weights` of a panel that covers the last `steps` of `degree` steps."""
+    """The first four `PanelWeights` of a panel that covers the last `steps` of `degree` steps."""
     first = degree - steps
     values, slopes = _lagrange(degree, first + steps * gauss_rule(_POINTS)[0])
     chebyshev = first + steps * (1 - np.cos(np.pi * np.arange(_POINTS) / PANEL)) / 2

@@ -24,7 +24,7 @@ class Part(NamedTuple):
 
 
 @struct
-class Stepper:
+class ImplicitStepper:
     """`H = αK + G`, and `M + ikH/2` factored."""
 
     hamiltonian: Array  # this, and the vectors of `step`, in the system's layout
@@ -41,17 +41,17 @@ class Stepper:
         return u + self.system.solve(rhs if load is None else rhs + k * load)
 
 
-Steppers = tuple[Stepper, ...]
+Steppers = tuple[ImplicitStepper, ...]
 
 
 def make_stepper(
     space: Space, alpha: Scalar, potential: Band, k: Any, solver: str, *, reused: bool = False
-) -> Stepper:
+) -> ImplicitStepper:
     """`potential` is the band of `g`; with lanes, it gives a stepper in each lane."""
     hamiltonian = alpha * widen(space.stiffness, potential.ndim) + potential
     band = widen(space.mass, potential.ndim) + 0.5j * k * hamiltonian
     system = space.factor(band, solver, for_stepping=reused)
-    return Stepper(system.layout.matrix(hamiltonian), system)
+    return ImplicitStepper(system.layout.matrix(hamiltonian), system)
 
 
 def static_potential(space: Space, equation: Equation) -> Band:

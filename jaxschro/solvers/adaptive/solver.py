@@ -18,7 +18,7 @@ from jaxschro.solvers.stepping.summary import summarise
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class AdaptiveSolver:
     algorithm: Algorithm
 
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> Iterator[Batch]:

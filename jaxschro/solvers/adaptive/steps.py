@@ -9,7 +9,7 @@ from jaxschro.accounting.ledger import Charge
 from jaxschro.accounting.misfit import Misfit
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import MAX_STEPS
-from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress
+from jaxschro.scheme.advance import MOST_STEPS, Limits, Stepped
 from jaxschro.scheme.estimates.measure import SHARES
 from jaxschro.scheme.options import PANEL
 from jaxschro.scheme.record import TERMS, term
@@ -29,10 +29,10 @@ _FEW_STEPS, _NEARLY_LONGEST = 8, 0.8  # Past these, a longer step does not repay
 
 def attempt(
     state: S, limits: Limits, most: int = MAX_STEPS, pause: int = MOST_STEPS
-) -> tuple[S, Progress]:
+) -> tuple[S, Stepped]:
     """Compute steps until one exceeds the `limits`. That step is refused, and ends the attempt.
 
-    The steps before it, `progress.taken` of them, do not count until `accept` books them.
+    The steps before it, `stepped.taken` of them, do not count until `accept` books them.
     """
     run, disc, options = state.run, state.run.discretisation, state.options
     capacities, work = state.effort
@@ -50,19 +50,19 @@ def attempt(
         capacities = (*capacities, disc.capacity)
     planned = step_work(run, min(pause, _HOST_STEPS, run.position.left))
     state.tally.spend(planned)
-    progress = state.stepping(options, disc.space, disc.equation, run.state(pause), clock, limits)
-    computed = int(progress.taken) + options.block * bool(progress.refused)
+    stepped = state.stepping(options, disc.space, disc.equation, run.state(pause), clock, limits)
+    computed = int(stepped.taken) + options.block * bool(stepped.refused)
     state.tally.spend(step_work(run, computed) - planned)
     work += disc.capacity * computed
-    return replace(state, effort=Effort(capacities, work)), progress
+    return replace(state, effort=Effort(capacities, work)), stepped
 
 
-def accept(state: S, progress: Progress, misfits: list[Misfit] | None = None) -> S:
+def accept(state: S, stepped: Stepped, misfits: list[Misfit] | None = None) -> S:
     """Book the steps of an attempt that kept within the limits, and any jump before them."""
-    if progress.taken:
-        state = settle_jump(state, progress.records[:, : int(progress.taken)])
+    if stepped.taken:
+        state = settle_jump(state, stepped.records[:, : int(stepped.taken)])
         state = replace(state, in_space=Patience())
-    state.run.accept(progress, misfits)
+    state.run.accept(stepped, misfits)
     return state
 
 
@@ -133,21 +133,21 @@ def weights(*rows: dict[str, float]) -> Array:
     return np.array([[row.get(name, 0.0) for name in TERMS] for row in (*rows, {}, {})[:3]])
 
 
-def last_record(progress: Progress) -> Array:
+def last_record(stepped: Stepped) -> Array:
     """The record of the refused step, or else of the last that was taken."""
-    return progress.records[:, int(progress.taken) - (not progress.refused)]
+    return stepped.records[:, int(stepped.taken) - (not stepped.refused)]
 
 
-def cell_indicators(state: AdaptiveState, progress: Progress, sizes: dict[str, Any]) -> np.ndarray:
+def cell_indicators(state: AdaptiveState, stepped: Stepped, sizes: dict[str, Any]) -> np.ndarray:
     """Share the square of each of the `sizes` among the cells, like the term that names it."""
     squares = np.full(state.mesh.cells, TINY)
     for name, size in sizes.items():
-        shares = progress.shares[SHARES.index(name), state.run.discretisation.meter.cells]
+        shares = stepped.shares[SHARES.index(name), state.run.discretisation.meter.cells]
         squares += size**2 * shares / (shares.sum() or 1)
     return squares
 
 
-def fractions(limits: Limits, progress: Progress) -> tuple[float, float]:
+def fractions(limits: Limits, stepped: Stepped) -> tuple[float, float]:
     """The errors of that step in time and in space, as fractions of what the limits allow."""
-    column = last_record(progress)
+    column = last_record(stepped)
     return float((limits.time @ column).max()), float((limits.space @ column).max())

@@ -15,7 +15,7 @@ from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status, WindowTooSmall, stop
-from jaxschro.solvers.adaptive.solver import Adaptive
+from jaxschro.solvers.adaptive.solver import AdaptiveSolver
 from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.moving_frame.segments import joined, remainder, with_its_share
 from jaxschro.solvers.moving_frame.window import NoWindow, Window, window_for
@@ -59,7 +59,7 @@ class MovingUniform(Uniform):
 
 
 @dataclass(frozen=True)
-class MovingAdaptive(Adaptive):
+class MovingAdaptive(AdaptiveSolver):
     """A row goes in segments: in a window while it fits, then in a wider one or the fixed frame."""
 
     def run(self, setup: Setup, key: str, backend: str, context: Context) -> tuple[Outcome, Ending]:

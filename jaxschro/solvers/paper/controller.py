@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxschro.notices import Code, Notice
-from jaxschro.scheme.advance import Limits, Progress
+from jaxschro.scheme.advance import Limits, Stepped
 from jaxschro.scheme.record import term
 from jaxschro.solvers.adaptive import meshes, steps
 from jaxschro.solvers.adaptive.loop import Algorithm
@@ -40,16 +40,16 @@ def turn(state: PaperState) -> PaperState:
     """Attempt some steps, accept those within `_limits`, and adjust the step or the mesh."""
     run, settings = state.run, state.settings
     limits, piece, k = _limits(state), run.position.piece, run.k
-    state, progress = steps.attempt(state, limits)
-    state = steps.accept(state, progress)
-    in_time, in_space = steps.fractions(limits, progress)
-    if progress.refused and state.noisy and (in_time > 1 or not progress.taken):
+    state, stepped = steps.attempt(state, limits)
+    state = steps.accept(state, stepped)
+    in_time, in_space = steps.fractions(limits, stepped)
+    if stepped.refused and state.noisy and (in_time > 1 or not stepped.taken):
         state = remove_noise(state)
-    elif progress.refused and in_time > 1:
+    elif stepped.refused and in_time > 1:
         state = steps.set_step(state, k * settings.delta1)
-    elif progress.refused:
-        state = _adapt_mesh(state, progress, in_space)
-    elif progress.tripped and not run.finished:
+    elif stepped.refused:
+        state = _adapt_mesh(state, stepped, in_space)
+    elif stepped.tripped and not run.finished:
         state = steps.set_step(state, k * settings.delta2)
     if run.position.piece != piece and not run.finished:
         state = steps.set_step(state, run.k if settings.tol_time is None else k)
@@ -96,15 +96,15 @@ def _limits(state: PaperState) -> Limits:
     return Limits(in_time, in_space, np.float64(slack))
 
 
-def _adapt_mesh(state: PaperState, progress: Progress, in_space: float) -> PaperState:
+def _adapt_mesh(state: PaperState, stepped: Stepped, in_space: float) -> PaperState:
     state = replace(state, in_space=state.in_space.after(in_space, _GAIN))
     if state.in_space.futile >= _PATIENCE:
         return replace(state, relaxed=state.relaxed * (_RELAXATION * in_space), in_space=Patience())
-    record, rate = steps.last_record(progress), _to_rate(state)
+    record, rate = steps.last_record(stepped), _to_rate(state)
     # Among the cells, S2 and D are shared out like η(U), and S1 like S3.
     eta = term(record, "S0") + rate * (term(record, "S2") + term(record, "D"))
     eta_change = rate * (term(record, "S3") + term(record, "S1"))
-    squares = steps.cell_indicators(state, progress, {"eta": eta, "eta_change": eta_change})
+    squares = steps.cell_indicators(state, stepped, {"eta": eta, "eta_change": eta_change})
     mesh, degree = state.mesh, state.run.configuration.degree
     if state.run.history.steps == 0:
         goal = _FIRST_MESH_AIM / in_space * float(np.sqrt(squares.sum()))

@@ -11,7 +11,7 @@ from jaxschro.accounting.misfit import MisfitTotals
 from jaxschro.backend.structs import map_arrays
 from jaxschro.inputs.leak import Signal
 from jaxschro.solvers.stepping.discretisation import Discretisation
-from jaxschro.solvers.stepping.run import Position, Run, Start
+from jaxschro.solvers.stepping.run import AtStart, Position, Run
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.wave import Wave
 from jaxschro.storage.archive import digest
@@ -42,7 +42,7 @@ def restore_run(setup: Setup, data: dict[str, Any]) -> Run:
         data["defect"],
         ledger=Ledger(*data["ledger"]),
         signal=Signal(*data["signal"]),
-        start=Start(**data["start"]),
+        start=AtStart(**data["start"]),
         position=Position(**data["position"]),
         history=History(**data["history"]),
         misfit_totals=MisfitTotals(**data["misfit_totals"]),

@@ -1,8 +1,8 @@
 """The solvers' one way into the scheme's loop."""
 
 from jaxschro.backend.kernels import call
-from jaxschro.scheme.advance import Limits, Progress, State, advance
-from jaxschro.scheme.block import Factors, prepare
+from jaxschro.scheme.advance import Limits, Outset, Stepped, advance
+from jaxschro.scheme.block import Prepared, prepare
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
 from jaxschro.scheme.options import Options
@@ -15,7 +15,7 @@ class Stepping:
     def __init__(self) -> None:
         self._equation: Equation | None = None
         self._order_and_step = 0, 0.0
-        self._factors: Factors | None = None
+        self._factors: Prepared | None = None
 
     def is_new(self, options: Options, equation: Equation, clock: Clock) -> bool:
         """Whether the host would have to factor again."""
@@ -27,14 +27,14 @@ class Stepping:
         options: Options,
         space: Space,
         equation: Equation,
-        state: State,
+        state: Outset,
         clock: Clock,
         limits: Limits,
-    ) -> Progress:
+    ) -> Stepped:
         if options.solver != "host":
             self._factors = None
         elif self.is_new(options, equation, clock):
             self._factors = prepare(options, space, equation, clock.k)
             self._equation, self._order_and_step = equation, (options.order, float(clock.k))
         arguments = options, space, equation, self._factors, state, clock, limits
-        return Progress(*call(options.solver, advance, len(Progress._fields), *arguments))
+        return Stepped(*call(options.solver, advance, len(Stepped._fields), *arguments))

@@ -15,7 +15,7 @@ from jaxschro.inputs.leak import NO_SIGNAL, Signal, extended
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import MAX_STEPS, Configuration
 from jaxschro.results.status import Ending, failure
-from jaxschro.scheme.advance import MOST_STEPS, NO_SAVES, Progress, Saves, State
+from jaxschro.scheme.advance import MOST_STEPS, NO_SAVES, Outset, Saves, Stepped
 from jaxschro.scheme.clock import Clock, inside
 from jaxschro.scheme.estimates.panels import interpolation
 from jaxschro.scheme.options import PANEL, Options
@@ -49,7 +49,7 @@ class Position:
 
 
 @dataclass
-class Start:
+class AtStart:
     """The invariants at t = 0, and `u0` at the walls as a part of its largest value."""
 
     mass: Any
@@ -68,7 +68,7 @@ class Run:
     discretisation: Discretisation
     u: Array  # without the phase of the energy shift
     defect: Array | None  # u0 - U⁰ at the points, until a step is taken
-    start: Start
+    start: AtStart
     position: Position
     history: History
     ledger: Ledger
@@ -120,7 +120,7 @@ class Run:
         """Reach the end of this piece in so many equal steps."""
         self.position = replace(self.position, origin=self.t, planned=steps, done=0)
 
-    def state(self, pause: int = MOST_STEPS, slots: Options | None = None) -> State:
+    def state(self, pause: int = MOST_STEPS, slots: Options | None = None) -> Outset:
         """The input of the next call. It ends with the block of the first saved time with no slot.
 
         `slots` are the call's options, if it has slots.
@@ -135,7 +135,7 @@ class Run:
         if self.defect is not None:
             tail[:, :, 0, 0], tail[:, :, 1, 0] = self.defect.real, self.defect.imag
         saves = self._saves(pending[:count], slots, pause) if slots else NO_SAVES
-        return State(
+        return Outset(
             self.u, np.bool_(self.position.jumps is not None), tail, np.int64(pause), saves
         )
 
@@ -175,14 +175,14 @@ class Run:
         misfits += meter.in_space(times[0], times[-1], envelope)
         return misfits + meter.in_time(times, self.readable, envelope)
 
-    def accept(self, progress: Progress, misfits: list[Misfit] | None = None) -> None:
+    def accept(self, stepped: Stepped, misfits: list[Misfit] | None = None) -> None:
         """Book the steps that a call took, and raise if it stopped at something not finite.
 
         A cohort raises before it books anything, so that its rows can be taken one by one.
         """
-        taken, envelope, records = int(progress.taken.min()), progress.envelope, progress.records
+        taken, envelope, records = int(stepped.taken.min()), stepped.envelope, stepped.records
         meter, totals = self.discretisation.meter, self.misfit_totals
-        if not np.isfinite(progress.u).all() or (self.setup.data.shape and progress.tripped.any()):
+        if not np.isfinite(stepped.u).all() or (self.setup.data.shape and stepped.tripped.any()):
             raise self.overflow()
         if taken:
             misfits = self.measure_misfits(taken, envelope) if misfits is None else misfits
@@ -192,9 +192,9 @@ class Run:
             self.enter(Charge.ROUNDING, self.rounding_charge(taken * self.k, envelope))
             if self.setup.is_window:
                 totals.rim_norm = max(totals.rim_norm, meter.window_ends(envelope)[1])
-            self.u, saved = progress.u, iter(progress.saved[: progress.filled.min()])
-            self.book(records[:, :taken], partial(self._wave_after, progress, saved), steady=True)
-        if progress.refused.any() and not np.isfinite(records[:, taken]).all():
+            self.u, saved = stepped.u, iter(stepped.saved[: stepped.filled.min()])
+            self.book(records[:, :taken], partial(self._wave_after, stepped, saved), steady=True)
+        if stepped.refused.any() and not np.isfinite(records[:, taken]).all():
             raise self.overflow()
 
     def enter(self, charge: Charge, amount: Scalar) -> None:
@@ -275,15 +275,15 @@ class Run:
     def _pending(self) -> list[float]:
         return sorted({*self.configuration.times, *self.compared_times} - self.waves.keys())
 
-    def _wave_after(self, progress: Progress, saved: Iterator[Array], steps: float) -> Wave:
+    def _wave_after(self, stepped: Stepped, saved: Iterator[Array], steps: float) -> Wave:
         """Is called for the saved times in turn. They come from the slots while those last."""
-        if (u := next(saved, None)) is None and steps >= progress.taken.min() - self._slack:
-            u = progress.u
+        if (u := next(saved, None)) is None and steps >= stepped.taken.min() - self._slack:
+            u = stepped.u
         if u is None:
-            before, measured = progress.block.reshape(2, -1)[:, 0].tolist()
+            before, measured = stepped.block.reshape(2, -1)[:, 0].tolist()
             grain = PANEL if self.setup.panels else 1
             levels, weights = interpolation(measured, max(steps - before, 0), grain)
-            real, imaginary = np.tensordot(weights, progress.levels[:, :, levels], (0, 2)).swapaxes(
+            real, imaginary = np.tensordot(weights, stepped.levels[:, :, levels], (0, 2)).swapaxes(
                 0, 1
             )
             u = real + 1j * imaginary
@@ -312,7 +312,7 @@ def start_run(disc: Discretisation, u: Array | None = None) -> Run:
     defect, walls = samples - values, data.initial(disc.nodes[[0, -1]])
     at_wall = np.abs(np.diff(walls, axis=0) if row.periodic else walls).max(axis=0)
     largest = np.abs(samples).max(axis=(0, 1))
-    start = Start(*first, at_wall / np.where(largest, largest, 1))
+    start = AtStart(*first, at_wall / np.where(largest, largest, 1))
     for_observables = row.adaptive and row.adaptive.target == "observables"
     rate_weight = row.values["eps"] if for_observables else 1.0
     most_rows = _ADAPTIVE_ROWS if row.adaptive else _UNIFORM_ROWS

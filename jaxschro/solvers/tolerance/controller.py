@@ -7,7 +7,7 @@ import numpy as np
 from jaxschro.accounting.ledger import Charge
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.results.status import WindowTooSmall
-from jaxschro.scheme.advance import MOST_STEPS, Limits, Progress
+from jaxschro.scheme.advance import MOST_STEPS, Limits, Stepped
 from jaxschro.scheme.options import PANEL
 from jaxschro.solvers.adaptive import steps
 from jaxschro.solvers.adaptive.loop import Algorithm
@@ -52,25 +52,25 @@ def turn(state: ToleranceState) -> ToleranceState:
     run, budget = state.run, budget_of(state)
     limits, piece, k = _limits(state, budget), run.position.piece, run.k
     pause = _WINDOW_PAUSE if run.setup.is_window else MOST_STEPS
-    state, progress = steps.attempt(state, limits, pause=pause)
+    state, stepped = steps.attempt(state, limits, pause=pause)
     misfits = []
-    if taken := int(progress.taken):
-        misfits = run.measure_misfits(taken, progress.envelope)
+    if taken := int(stepped.taken):
+        misfits = run.measure_misfits(taken, stepped.envelope)
         later = [misfit for misfit in misfits if misfit.name != "initial value"]
         in_x, in_t = (sum(m.effect for m in later if m.variable == name) for name in "xt")
         if in_x + in_t > (allowed := misfit_share(run.setup) * budget.rate * k * taken):
             if in_t > in_x:
                 state = replace(state, no_growth_until=run.step_times(taken)[-1])
                 return steps.set_step(state, k / 2)
-            return _refine_for_data(state, progress, in_x, allowed)
-        if run.window_charge(taken, progress.envelope) > _WINDOW_SHARE * budget.spendable:
+            return _refine_for_data(state, stepped, in_x, allowed)
+        if run.window_charge(taken, stepped.envelope) > _WINDOW_SHARE * budget.spendable:
             raise WindowTooSmall(run.t)
-        state = reserve_rounding(state, k * taken, progress.envelope)
+        state = reserve_rounding(state, k * taken, stepped.envelope)
         if state.jump.distance is not None and run.position.jumps == Charge.MESH_CHANGE:
             state = remesh.confirm_change(state)
         state = replace(state, before_jump=None, in_time=Patience())
-    state = steps.accept(state, progress, misfits)
-    return state if run.finished else _adjust(state, progress, limits, k, piece)
+    state = steps.accept(state, stepped, misfits)
+    return state if run.finished else _adjust(state, stepped, limits, k, piece)
 
 
 def _limits(state: ToleranceState, budget: Budget) -> Limits:
@@ -90,24 +90,24 @@ def _limits(state: ToleranceState, budget: Budget) -> Limits:
 
 
 def _adjust(
-    state: ToleranceState, progress: Progress, limits: Limits, k: float, piece: int
+    state: ToleranceState, stepped: Stepped, limits: Limits, k: float, piece: int
 ) -> ToleranceState:
     """Choose the next step and mesh, after an attempt with steps `k` on this `piece` of time."""
-    run, power, (in_time, in_space) = state.run, state.power, steps.fractions(limits, progress)
-    if progress.refused and in_space > 1 and in_time < _SHORTEN_FIRST**power * in_space:
-        return _refine(state, remesh.design_mesh(state, progress, limits), in_space)
-    if progress.refused:
+    run, power, (in_time, in_space) = state.run, state.power, steps.fractions(limits, stepped)
+    if stepped.refused and in_space > 1 and in_time < _SHORTEN_FIRST**power * in_space:
+        return _refine(state, remesh.design_mesh(state, stepped, limits), in_space)
+    if stepped.refused:
         # The steps after the refused one were measured too, and would be refused next.
-        taken, measured = int(progress.taken), int(progress.block.sum())
-        ahead = progress.records[:, taken : min(measured, taken + 2 * state.options.grain)]
+        taken, measured = int(stepped.taken), int(stepped.block.sum())
+        ahead = stepped.records[:, taken : min(measured, taken + 2 * state.options.grain)]
         return _shorten(state, float(np.nanmax(limits.time @ ahead)))
-    if progress.tripped:
+    if stepped.tripped:
         factor = (_SAFETY**power / in_time) ** (1 / power) if in_time > 0 else np.inf
         return steps.set_step(state, k * min(factor, _MOST_FACTOR))
     if run.position.piece != piece:
         least = _FIRST_IN_PIECE * run.setup.longest_step(run.position.piece)
         return steps.set_step(state, max(k, least) if state.order > 2 else k)
-    mesh = remesh.design_mesh(state, progress, limits)
+    mesh = remesh.design_mesh(state, stepped, limits)
     return remesh.move_to(state, mesh) if mesh.cells < _COARSEN_BELOW * state.mesh.cells else state
 
 
@@ -152,10 +152,10 @@ def _refine(state: ToleranceState, mesh: Bisection, in_space: float) -> Toleranc
 
 
 def _refine_for_data(
-    state: ToleranceState, progress: Progress, misfit: float, allowed: float
+    state: ToleranceState, stepped: Stepped, misfit: float, allowed: float
 ) -> ToleranceState:
-    run, end = state.run, state.run.t + state.run.k * float(progress.taken)
-    felt = felt_by_wave(run.discretisation, progress.envelope, run.t, end)
+    run, end = state.run, state.run.t + state.run.k * float(stepped.taken)
+    felt = felt_by_wave(run.discretisation, stepped.envelope, run.t, end)
     state, mesh = raise_floor(state, felt, MISFIT_AIM * allowed)
     if mesh.cells == state.mesh.cells:
         raise out_of_reach(state, "no mesh resolves the data", misfit / allowed)

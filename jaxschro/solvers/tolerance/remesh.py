@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxschro.accounting.ledger import Charge
-from jaxschro.scheme.advance import Limits, Progress
+from jaxschro.scheme.advance import Limits, Stepped
 from jaxschro.solvers.adaptive import steps
 from jaxschro.solvers.adaptive.meshes import MARGIN, discretise, log_change, restart
 from jaxschro.solvers.adaptive.smoothing import SHARP, LowPass
@@ -24,12 +24,12 @@ _FREQUENT = 100  # steps between changes: about what a change costs
 _WIDEN, _NARROW = 1.4, 0.8  # the margin after a frequent change, and after a rare one
 
 
-def design_mesh(state: ToleranceState, progress: Progress, limits: Limits) -> Bisection:
+def design_mesh(state: ToleranceState, stepped: Stepped, limits: Limits) -> Bisection:
     """The mesh on which the last step attempted would have had equal errors in all cells."""
     run, margin = state.run, state.last_change.margin
-    rate, peak, jump = limits.space @ steps.last_record(progress)
+    rate, peak, jump = limits.space @ steps.last_record(stepped)
     sizes = {"space_flat": rate, "gap": max(peak, jump * (run.defect is None))}
-    squares = steps.cell_indicators(state, progress, sizes)
+    squares = steps.cell_indicators(state, stepped, sizes)
     mesh = equidistribute(state.mesh, squares, run.configuration.degree, MESH_AIM, margin)
     return mesh.union(state.floor_mesh)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxschro.backend.kernels import launch, launch_in_turn
 from jaxschro.backend.structs import map_arrays
-from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Progress, State, advance
+from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Outset, Stepped, advance
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.equation import Equation
 from jaxschro.solvers.interface import Batch
@@ -37,13 +37,13 @@ class InTurn:
             for place in np.ndindex(run.setup.data.shape)
         ]
 
-    def advance(self, runs: Runs) -> list[Progress | None]:
+    def advance(self, runs: Runs) -> list[Stepped | None]:
         return [
             self._advance(run, places) if goes_on else None
             for (run, goes_on), places in zip(runs, _places(runs), strict=True)
         ]
 
-    def _advance(self, run: Run, places: range) -> Progress:
+    def _advance(self, run: Run, places: range) -> Stepped:
         mesh, clock, shape = run.discretisation, run.clock(), run.setup.data.shape
         options = run.setup.options(self.backend, mesh.capacity)
         slots = options if _saves_on_the_way(run) else None
@@ -63,9 +63,9 @@ class InTurn:
                     (equation, state),
                 ]
             )
-            outputs = launch_in_turn(advance, len(Progress._fields), first, every, len(places))
-            rows = [_reported(Progress(*row)) for row in outputs]
-        return Progress(*map(_stacked, zip(*rows, strict=True))) if shape else rows[0]
+            outputs = launch_in_turn(advance, len(Stepped._fields), first, every, len(places))
+            rows = [_reported(Stepped(*row)) for row in outputs]
+        return Stepped(*map(_stacked, zip(*rows, strict=True))) if shape else rows[0]
 
 
 class SideBySide:
@@ -87,9 +87,9 @@ class SideBySide:
             )
         equation = self._joined(runs, list(map(_equation_of, runs)))
         self.space, self.equation = jax.device_put((space, equation))
-        self.state: State | None = None
+        self.state: Outset | None = None
 
-    def advance(self, runs: Runs) -> list[Progress | None]:
+    def advance(self, runs: Runs) -> list[Stepped | None]:
         import jax.numpy as jnp
 
         every = [run for run, _ in runs]
@@ -103,7 +103,7 @@ class SideBySide:
         state = small._replace(u=u, tail=tail)
         arguments = self.options, self.space, self.equation, None, state, clock, NO_LIMITS
         axes = None, self.space_axis, 0, None, 0, 0, None
-        whole = Progress(*launch(advance, len(Progress._fields), arguments, axes))
+        whole = Stepped(*launch(advance, len(Stepped._fields), arguments, axes))
         self.state = state._replace(u=whole.u)
         whole = map_arrays(lambda array: np.moveaxis(array, 0, -1), _reported(whole))
         return [
@@ -147,7 +147,7 @@ def _equation_of(run: Run) -> Equation:
     return map_arrays(data.each, replace(equation, values=values))
 
 
-def _of_row(state: State, index: Any) -> State:
+def _of_row(state: Outset, index: Any) -> Outset:
     return state._replace(u=state.u[..., *index], tail=state.tail[..., *index])
 
 
@@ -165,16 +165,16 @@ def _index_of(places: range) -> int | slice:
     return slice(places.start, places.stop) if len(places) > 1 else places.start
 
 
-def _reported(progress: Progress) -> Progress:
+def _reported(stepped: Stepped) -> Stepped:
     """Brings to the host only what a run books. Sizes are powers of 2, since each is compiled."""
-    taken, *flags, u, records, shares, envelope, levels, block, saved, filled = progress
+    taken, *flags, u, records, shares, envelope, levels, block, saved, filled = stepped
     steps, slots = int(max(np.asarray(taken).flat)), int(max(np.asarray(filled).flat))
     # A copy lets go of the rest, which is most of a call's output.
     records = np.array(records[..., : 1 + (1 << (steps - 1).bit_length())])
     levels = levels if 0 < slots == saved.shape[-2] else np.zeros((*taken.shape, 0))
     saved = saved[..., : slots and 1 << (slots - 1).bit_length(), :]
     needed = taken, *flags, u, records, shares, envelope, levels, block, saved, filled
-    return Progress(*map(np.asarray, needed))
+    return Stepped(*map(np.asarray, needed))
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending
-from jaxschro.scheme.advance import Progress
+from jaxschro.scheme.advance import Stepped
 from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.monitor import Cancelled, Monitor
 from jaxschro.solvers.stepping.checkpoint import restore_run, row_of, run_data, usable
@@ -132,17 +132,17 @@ def _step_together(members: list[_Member], batch: Batch, monitor: Monitor) -> No
     calls = (SideBySide if batch.width > 1 else InTurn)([member.run for member in members], batch)
     while any(member.active for member in members):
         monitor.check()
-        progress = calls.advance([(member.run, member.active) for member in members])
+        stepped = calls.advance([(member.run, member.active) for member in members])
         members[:] = [
             part
-            for member, taken in zip(members, progress, strict=True)
+            for member, taken in zip(members, stepped, strict=True)
             for part in ([member] if taken is None else _accepted(member, taken, monitor))
         ]
 
 
-def _accepted(member: _Member, progress: Progress, monitor: Monitor) -> list[_Member]:
+def _accepted(member: _Member, stepped: Stepped, monitor: Monitor) -> list[_Member]:
     try:
-        member.run.accept(progress)
+        member.run.accept(stepped)
     except Ending as ending:
         if len(member.keys) == 1:
             return [_Member(member.keys, member.run, ending)]
@@ -151,7 +151,7 @@ def _accepted(member: _Member, progress: Progress, monitor: Monitor) -> list[_Me
             for place, key in enumerate(member.keys)
             for part in _accepted(
                 _Member([key], member.row(place)),
-                map_arrays(itemgetter((..., place)), progress),
+                map_arrays(itemgetter((..., place)), stepped),
                 monitor,
             )
         ]
