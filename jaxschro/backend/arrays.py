@@ -87,12 +87,13 @@ def phase_factor(angle: Array) -> Array:
     square, factor = rest * rest, np.empty(rest.shape, complex)
     factor.real = (square * (1 / 24) - 0.5) * square + 1
     factor.imag = (square * (-1 / 6) + 1) * rest
+    # The size is a power of two, so this mask is the remainder, without a slow division.
     factor *= _TURNS.take(nearest.astype(int) & (_TURNS.size - 1))
     return factor
 
 
 def add_at(array: Array, index: Any, amount: Array) -> Array:
-    """On the host this writes into `array`."""
+    """Returns the array with `amount` added at `index`. On the host that is `array` itself."""
     if not isinstance(array, np.ndarray):
         return array.at[index].add(amount)
     array[index] += amount

@@ -59,7 +59,7 @@ def _turn_on(device: Any) -> Any:
 
 
 def bytes_held(kernel: Any) -> int:
-    """By XLA's count, where it gives one."""
+    """Returns the memory that a kernel needs by XLA's count, or 0 where it gives none."""
     sizes = getattr(kernel, "memory_analysis", lambda: None)()
     parts = "temp", "argument", "output"
     return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
@@ -90,7 +90,7 @@ def launch(
     function: Callable[..., Any],
     outputs: int,
     arguments: tuple[Any, ...],
-    axes: tuple[int | None, ...] | None = None,
+    axes: tuple[Any, ...] | None = None,
 ) -> list[Any]:
     """Runs compiled code, whose outputs stay on the device. With `axes`, it runs under `vmap`."""
     return _launched(function, outputs, arguments, axes)[0]
@@ -133,9 +133,9 @@ def _launched(
     function: Callable[..., Any],
     outputs: int,
     arguments: tuple[Any, ...],
-    axes: tuple[int | None, ...] | None,
+    axes: tuple[Any, ...] | None,
 ) -> tuple[list[Any], Any]:
-    """The outputs, and the code that gave them."""
+    """Returns the outputs, and the code that gave them."""
     import jax
 
     from jaxschro.backend.xla import compile_kernel, without_jaxs_cache
@@ -170,7 +170,7 @@ def _launched(
             USAGE.running[device] += time.perf_counter() - start
         return results, kernel.code
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(new_val=True):
         with slot.lock:
             kernel = slot.kernel = slot.kernel or prepared(may_load=True)
         try:

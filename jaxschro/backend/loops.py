@@ -62,7 +62,7 @@ def row(array: Array, index: Any) -> Array:
 
 
 def with_slice(array: Array, start: Any, part: Array, axis: int) -> Array:
-    """On the host this writes into `array`."""
+    """Returns the array with `part` in it from `start` on. On the host that is `array` itself."""
     if namespace(array, part) is np:
         np.asarray(array)[(slice(None),) * axis + (slice(start, start + part.shape[axis]),)] = part
         return array

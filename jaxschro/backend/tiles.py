@@ -13,14 +13,14 @@ from jaxschro.shapes import Array
 
 _TILE, _HOST_TILE = 64, 128  # cells in a tile, in compiled code and on the host
 # Up to so many cells, tiles cost more than they save. A drive keeps far more samples.
-_FITS_CACHE = 2048, 256
+_FITS_CACHE, _FITS_CACHE_IF_DRIVEN = 2048, 256
 _Shares = dict[str, Array]
 
 
 def is_tiled(widths: Array, *, fused: bool, is_driven: bool) -> bool:
     if namespace(widths) is np:
         return widths.size > 2 * _HOST_TILE
-    return fused and widths.size > _FITS_CACHE[is_driven]
+    return fused and widths.size > (_FITS_CACHE_IF_DRIVEN if is_driven else _FITS_CACHE)
 
 
 def totals(shares: _Shares, kept: Collection[str]) -> tuple[_Shares, _Shares]:
@@ -80,10 +80,12 @@ def _compiled(
 
     def add_tile(index: Array, state: tuple[_Shares, _Shares]) -> tuple[_Shares, _Shares]:
         shares = shares_of(index)
-        return jax.tree.map(jnp.add, state[0], shares), {
+        sums = jax.tree.map(jnp.add, state[0], shares)
+        wholes: _Shares = {
             name: lax.dynamic_update_slice_in_dim(whole, shares[name], index * tile, 0)
             for name, whole in state[1].items()
         }
+        return sums, wholes
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(shares_of, 0))
     wholes = {name: jnp.zeros((cells, *zeros[name].shape[1:])) for name in kept if name in zeros}

@@ -109,7 +109,7 @@ def _opaque(array: Array) -> Array:
 
 
 def row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
 
 
 def with_row(array: Array, index: Array, value: Array) -> Array:

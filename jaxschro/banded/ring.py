@@ -45,7 +45,7 @@ def factor_on_ring(band: Band, seam: Array, solver: str) -> System:
 
 
 def _inverse(matrix: Array) -> Array:
-    """Over the first two axes. The bound trusts this, so compiled code leaves it to no library."""
+    """Inverts over the first two axes. The bound trusts this, so compiled code uses no library."""
     if namespace(matrix) is np:
         inverse = np.linalg.inv(np.moveaxis(np.asarray(matrix), (0, 1), (-2, -1)))
         return np.moveaxis(inverse, (-2, -1), (0, 1))

@@ -13,20 +13,11 @@ class Factorisation(Protocol):
     def solve(self, rhs: Array) -> Array: ...
 
 
-class Layout(Protocol):
-    """How a solver wants its vectors and matrices. A run of steps stays in it throughout."""
-
-    def arrange(self, array: Array) -> Array: ...
-    def restore(self, array: Array) -> Array: ...
-    def matrix(self, band: Band) -> Array: ...
-    def multiply(self, matrix: Array, vector: Array) -> Array: ...
-
-
 @struct
 class System:
     matrix: Array | None  # only derivatives need it
     factors: Factorisation
-    layout: Layout = static()
+    layout: PlainLayout | ChunkedLayout = static()
 
     def without_derivatives(self) -> "System":
         return System(None, self.factors, self.layout)

@@ -11,12 +11,11 @@ from jaxschro.backend.lanes import join
 from jaxschro.backend.loops import row, while_loop, with_slice
 from jaxschro.scheme.block import Prepared, prepare, run_block
 from jaxschro.scheme.clock import Clock
-from jaxschro.scheme.equation import Equation
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.estimates.measure import SHARES
 from jaxschro.scheme.options import Options
 from jaxschro.scheme.record import TERMS, keep_jump
 from jaxschro.shapes import Array, Lanes, Records, Samples, Scalar, Vector
-from jaxschro.space.space import Space
 
 MOST_STEPS = 2048  # in one call: the records' size, whatever the length of the run
 
@@ -47,6 +46,8 @@ NO_SAVES = Saves(np.zeros(0, np.int64), np.zeros((0, 0)))
 
 
 class Outset(NamedTuple):
+    """What a call starts from, and where it is to pause."""
+
     u: Vector
     jumps: Array | np.bool_  # whether the reconstruction may jump here, so the next step pays
     tail: Samples  # u0 - U⁰ at the initial time, and zero later
@@ -55,6 +56,8 @@ class Outset(NamedTuple):
 
 
 class Stepped(NamedTuple):
+    """What a call has done."""
+
     taken: Array  # steps accepted
     tripped: Array  # whether a refused step, or one with slack, ended the loop
     refused: Array
@@ -69,30 +72,34 @@ class Stepped(NamedTuple):
 
 
 def advance(
-    options: Options,
-    space: Space,
-    equation: Equation,
-    factors: Prepared | None,
-    state: Outset,
+    discrete: DiscreteProblem,
+    prepared: Prepared | None,
+    outset: Outset,
     clock: Clock,
     limits: Limits,
 ) -> Stepped:
-    """Takes steps. If `factors` is None it makes them, so that compiled code is one kernel."""
-    xp, grain = namespace(state.u), options.grain
-    prepared = factors or prepare(options, space, equation, clock.k)
+    """Takes steps. If nothing is `prepared` it does that too, so compiled code is one kernel."""
+    options, xp = discrete.options, namespace(outset.u)
+    grain, cells = options.grain, discrete.space.grid.widths.size
+    prepared = prepared or prepare(discrete, clock.k)
 
     def unfinished(so_far: Stepped) -> Array:
-        return ~so_far.tripped & (so_far.taken < xp.minimum(state.pause, clock.stop - clock.done))
+        return ~so_far.tripped & (so_far.taken < xp.minimum(outset.pause, clock.stop - clock.done))
 
     def run(so_far: Stepped, is_live: Array | None) -> Stepped:
         now = clock.later(so_far.taken)
         wanted = options.steps_in_block(now.stop - now.done)
         fitted = replace(options, block=int(wanted)) if xp is np else options
-        lanes, envelope, (records, shares) = run_block(
-            fitted, space, equation, prepared, so_far.u, state.tail, now, wanted
+        lanes, envelope, records, shares = run_block(
+            discrete._replace(options=fitted),
+            prepared,
+            so_far.u,
+            now,
+            tail=outset.tail,
+            steps=wanted,
         )
         block, lane = fitted.block, xp.arange(fitted.block)
-        records = keep_jump(records, state.jumps & (so_far.taken == 0))
+        records = keep_jump(records, outset.jumps & (so_far.taken == 0))
         in_time, in_space = ((weights @ records).max(axis=0) for weights in limits[:2])
         # Written so that a NaN refuses its step.
         refused = ~((in_time <= 1) & (in_space <= 1))
@@ -107,31 +114,34 @@ def advance(
             shares[name][..., last_seen].sum(axis=1) if name in shares else unused
             for name, unused in zip(SHARES, so_far.shares, strict=True)
         ]
+        slots = _fill_slots(options, outset.saves, so_far, lanes, is_live)
         return Stepped(
-            so_far.taken + taken,
-            ends.min() <= wanted,
-            (taken < wanted) & refused[last_seen],
-            join(lanes[..., taken, None])[:, 0],
-            _written(so_far.records, so_far.taken, records, 1, is_live),
-            xp.stack(seen),
-            xp.maximum(so_far.envelope, envelope),
-            lanes,
-            xp.stack([so_far.taken, wanted]),
-            *_fill_slots(options, state.saves, so_far, lanes, is_live),
+            taken=so_far.taken + taken,
+            tripped=ends.min() <= wanted,
+            refused=(taken < wanted) & refused[last_seen],
+            u=join(lanes[..., taken, None])[:, 0],
+            records=_written(so_far.records, so_far.taken, records, 1, is_live),
+            shares=xp.stack(seen),
+            envelope=xp.maximum(so_far.envelope, envelope),
+            levels=lanes,
+            block=xp.stack([so_far.taken, wanted]),
+            saved=slots.saved,
+            filled=slots.filled,
         )
 
+    rows = outset.u.size
     first = Stepped(
-        xp.zeros_like(clock.done),
-        xp.array(False),
-        xp.array(False),
-        state.u,
-        xp.zeros((len(TERMS), MOST_STEPS + options.block)),
-        xp.zeros((len(SHARES), space.grid.widths.size * options.with_shares)),
-        xp.zeros(state.u.size),
-        xp.zeros((state.u.size, 2, options.block + 1)),
-        xp.zeros(2, clock.done.dtype),
-        xp.zeros((len(state.saves.blocks), state.u.size), state.u.dtype),
-        xp.zeros_like(clock.done),
+        taken=xp.zeros_like(clock.done),
+        tripped=xp.zeros((), bool),
+        refused=xp.zeros((), bool),
+        u=outset.u,
+        records=xp.zeros((len(TERMS), MOST_STEPS + options.block)),
+        shares=xp.zeros((len(SHARES), cells if options.with_shares else 0)),
+        envelope=xp.zeros(rows),
+        levels=xp.zeros((rows, 2, options.block + 1)),
+        block=xp.zeros(2, clock.done.dtype),
+        saved=xp.zeros((len(outset.saves.blocks), rows), outset.u.dtype),
+        filled=xp.zeros_like(clock.done),
     )
     return _loop(options, unfinished, run, first, in_place=("records", "saved"))
 
@@ -144,7 +154,7 @@ class _Slots(NamedTuple):
 def _fill_slots(
     options: Options, saves: Saves, so_far: Stepped, levels: Lanes, is_live: Array | None
 ) -> _Slots:
-    """With the waves at the times that lie in the block which follows `so_far`."""
+    """Stores the waves at the saved times that lie in the block which follows `so_far`."""
     xp, first = namespace(levels), _Slots(so_far.saved, so_far.filled)
     if not (count := len(saves.blocks)):
         return first
@@ -194,7 +204,7 @@ def _loop(
 
 
 def _written(array: Array, start: Array, part: Array, axis: int, is_live: Array | None) -> Array:
-    """`with_slice`, but for a row that has ended."""
+    """Writes `part` into the array from `start` on, unless the row has ended."""
     if is_live is None:
         return with_slice(array, start, part, axis)
     xp = namespace(array, part)

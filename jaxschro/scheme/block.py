@@ -15,11 +15,10 @@ from jaxschro.banded.product import multiply
 from jaxschro.banded.system import System
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.data import Data, sample_data, spread_of
-from jaxschro.scheme.equation import Equation
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.estimates.bound import Gaps, bound_squares
 from jaxschro.scheme.estimates.measure import (
     SHARES,
-    Measured,
     absorbed_squares,
     at_edges,
     edge_probes,
@@ -41,10 +40,9 @@ from jaxschro.scheme.estimates.samples import (
 from jaxschro.scheme.integrators.crank_nicolson import Steppers, static_potential
 from jaxschro.scheme.integrators.interface import integrator_for
 from jaxschro.scheme.options import Options
-from jaxschro.shapes import Array, Band, Lanes, Samples, Scalar, Vector
+from jaxschro.shapes import Array, Band, Lanes, Records, Samples, Scalar, Vector
 from jaxschro.space.grid import Grid
 from jaxschro.space.poisson import point_values
-from jaxschro.space.space import Space
 
 
 class Prepared(NamedTuple):
@@ -55,6 +53,15 @@ class Prepared(NamedTuple):
     sampler: Sampler
     mass: System
     edge_probes: Array | None  # with absorbers
+
+
+class Measured(NamedTuple):
+    """The levels of a block, and what was measured of its steps."""
+
+    levels: Lanes  # from the first wave on
+    envelope: Array  # each row's largest |coefficient|²
+    records: Records
+    shares: dict[str, Array]  # (cells, 2, lanes), if the options ask for them
 
 
 class _Tables(NamedTuple):
@@ -72,10 +79,11 @@ class _Tables(NamedTuple):
     layers: Array | None
 
 
-def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Prepared:
-    grid, is_static = space.grid, equation.potential is None
-    static_g = equation.static_g(grid) if is_static else None
-    steppers = integrator_for(options).prepare(options, space, equation, k)
+def prepare(discrete: DiscreteProblem, k: Scalar) -> Prepared:
+    options, space, equation = discrete
+    grid = space.grid
+    static_g = equation.static_g(grid) if equation.potential is None else None
+    steppers = integrator_for(options.order).prepare(discrete, k)
     is_real = static_g is not None and not np.iscomplexobj(static_g)
     potential = static_potential(space, equation) if is_real else None
     sampler = make_sampler(
@@ -92,75 +100,77 @@ def prepare(options: Options, space: Space, equation: Equation, k: Scalar) -> Pr
 
 
 def run_block(
-    options: Options,
-    space: Space,
-    equation: Equation,
-    factors: Prepared,
+    discrete: DiscreteProblem,
+    prepared: Prepared,
     u: Vector,
-    tail: Samples,
     clock: Clock,
+    *,
+    tail: Samples,
     steps: Any,
-) -> tuple[Lanes, Array, Measured]:
-    """Returns the levels from `u` on, each row's largest `|coefficient|²`, and the records."""
-    data = sample_data(equation, space.grid, clock, options.block)
-    march = integrator_for(options).march
-    levels, envelope = march(options, space, equation, factors.steppers, u, clock, data)
-    lanes, is_measured = stored(split(levels)), options.bound or equation.layers is not None
+) -> Measured:
+    """Takes a block of steps from `u`, of which only the first `steps` count."""
+    options, space, equation = discrete
+    grid = space.grid
+    data = sample_data(equation, grid, clock, options.block)
+    march = integrator_for(options.order).march
+    levels, envelope = march(discrete, prepared.steppers, u, clock, data)
+    lanes = stored(split(levels))
+    is_measured = options.bound or equation.layers is not None
     weights = weights_for(options.block, steps) if options.panels and is_measured else None
-    tables = _tables(options, space, equation, factors, lanes, data, clock.k, weights)
+    tables = _tables(discrete, prepared, lanes, data, k=clock.k, weights=weights)
     whole = _sampled(tables)
-    gaps = whole[0].nodal_gaps, None if options.panels or whole[1] is None else whole[1].nodal_gaps
+    gaps = _nodal_gaps(options, *whole)
     kept = SHARES if options.with_shares else ()
 
     def squares_on(tile: tuple[_Tables, Gaps, Samples]) -> dict[str, Array]:
-        return _squares(options, tile[0], _sampled(tile[0]), tile[1], tile[2], weights)
+        tables, gaps, tail = tile
+        return _squares(options, tables, _sampled(tables), gaps=gaps, tail=tail, weights=weights)
 
     # With folded tables the paper's norms keep no samples, so tiles would only add copies.
-    keeps_samples = options.bound or not equation.autonomous or factors.potential is None
+    keeps_samples = options.bound or not equation.autonomous or prepared.potential is None
     if is_tiled(
-        space.grid.widths, fused=options.fused and keeps_samples, is_driven=not equation.autonomous
+        grid.widths, fused=options.fused and keeps_samples, is_driven=not equation.autonomous
     ):
-        squares, shares = totals_by_tiles(squares_on, (tables, gaps, tail), space.grid.widths, kept)
+        squares, shares = totals_by_tiles(squares_on, (tables, gaps, tail), grid.widths, kept)
     else:
-        squares, shares = totals(_squares(options, tables, whole, gaps, tail, weights), kept)
-    if factors.edge_probes is not None:
-        squares |= at_edges(factors.edge_probes, lanes)
-    spread = spread_of(equation, space.grid, clock, data, options.block) if options.paper else None
+        by_cell = _squares(options, tables, whole, gaps=gaps, tail=tail, weights=weights)
+        squares, shares = totals(by_cell, kept)
+    if prepared.edge_probes is not None:
+        squares |= at_edges(prepared.edge_probes, lanes)
+    spread = spread_of(equation, grid, clock, data, options.block) if options.paper else None
     records = records_from(options, squares, clock.k, spread, weights)
-    return lanes, envelope, Measured(records, shares)
+    return Measured(lanes, envelope, records, shares)
 
 
 def _tables(
-    options: Options,
-    space: Space,
-    equation: Equation,
-    factors: Prepared,
+    discrete: DiscreteProblem,
+    prepared: Prepared,
     u: Lanes,
     data: Data,
+    *,
     k: Scalar,
     weights: PanelWeights | None,
 ) -> _Tables:
+    options, space, equation = discrete
     grid, basis, alpha, g_middle = space.grid, space.basis, equation.alpha, data.g_within[1]
-    solve = factors.mass.solve
+    solve = prepared.mass.solve
 
     def project(samples: Samples | None) -> Lanes | None:
         return None if samples is None else solve(basis.load(grid, samples))
 
     def completed(v: Lanes, g: Samples, f: Samples | None) -> Spline:
-        if (potential := factors.potential) is None:
+        if (potential := prepared.potential) is None:
             bends = multiply(space.stiffness, v)
             weighted = basis.load(grid, times(g, stored(basis.evaluate(v))))
             if not options.paper:
                 return Spline(v, solve(bends + weighted * (1 / alpha)), project(f))
             return Spline.apart(v, solve(bends), solve(weighted), project(f), alpha)
         if not options.paper:
-            return Spline(
-                v, solve(multiply(space.stiffness + potential * (1 / alpha), v)), project(f)
-            )
+            joint = solve(multiply(space.stiffness + potential * (1 / alpha), v))
+            return Spline(v, joint, project(f))
         # One row loop over twice the lanes is faster than two.
-        both = solve(
-            multiply(namespace(v).stack([space.stiffness, potential], axis=-1), v[:, None])
-        )
+        bands = namespace(v).stack([space.stiffness, potential], axis=-1)
+        both = solve(multiply(bands, v[:, None]))
         return Spline.apart(v, both[:, 0], both[:, 1], project(f), alpha)
 
     levels = Spline(u, u, None) if options.estimate == "none" else completed(u, data.g, data.f)
@@ -171,26 +181,34 @@ def _tables(
         v = slope_of(before(levels.rate(alpha)), change(u), k)
         slope = Spline(v, v, None, z=solve(multiply(space.stiffness, v)))
     if levels.z is not None and not equation.autonomous:
-        # The scheme's own equation gives P(gU) at the middle of a step.
+        # The paper's steps are Crank-Nicolson's, whose equation gives P(gU) at their middle.
         pf = project(data.f_within[1])
         unforced = change(u) * (1 / k) if pf is None else change(u) * (1 / k) - pf
         middle = stored(times_i(unforced) - alpha * between(levels.z, 0.5)), pf
     drift = None if weights is None or not options.bound else drift_of(levels, alpha, k, weights)
-    sampler, layers = factors.sampler, equation.layers
+    sampler, layers = prepared.sampler, equation.layers
     return _Tables(grid, sampler, alpha, k, data, levels, slope, middle, drift, layers)
 
 
 def _sampled(tables: _Tables) -> tuple[Sampled, Sampled | None]:
-    """The levels and the slope."""
+    """Returns the levels, and the slope if there is one."""
     grid, sampler, alpha, data = tables.grid, tables.sampler, tables.alpha, tables.data
     slope = tables.slope and Sampled(grid, sampler, tables.slope, alpha, data.g_within[1], None)
     return Sampled(grid, sampler, tables.levels, alpha, data.g, data.f), slope
+
+
+def _nodal_gaps(options: Options, levels: Sampled, slope: Sampled | None) -> Gaps:
+    """They reach across cells, so they are found on the whole mesh and not in tiles."""
+    if not options.bound:
+        return None, None
+    return levels.nodal_gaps, None if options.panels or slope is None else slope.nodal_gaps
 
 
 def _squares(
     options: Options,
     tables: _Tables,
     sampled: tuple[Sampled, Sampled | None],
+    *,
     gaps: Gaps,
     tail: Samples,
     weights: PanelWeights | None,
@@ -206,24 +224,27 @@ def _squares(
         # Sampling is linear, and a spline has fewer coefficients than samples to subtract.
         changes = map_arrays(change, tables.levels._replace(pf=None))
         increment = Sampled(grid, tables.sampler, changes, tables.alpha, data.g, None)
-        widths = grid.widths, grid.widths, grid.widths
         steps = Steps(
             grid,
             tables.alpha,
             tables.k,
             data,
-            levels,
-            increment,
-            slope,
-            projections,
-            widths,
+            levels=levels,
+            increment=increment,
+            slope=slope,
+            projections=projections,
+            widths=(grid.widths, grid.widths, grid.widths),
             is_on_one_mesh=True,
         )
-        squares |= paper_squares(steps) if options.paper else {}
-        squares |= bound_squares(steps, gaps, tail) if options.bound and not options.panels else {}
+        if options.paper:
+            squares |= paper_squares(steps)
+        if options.bound and not options.panels:
+            squares |= bound_squares(steps, gaps, tail)
     if weights is not None and tables.drift is not None:
         w = point_values(levels.bubbles, gaps[0])
-        squares |= panel_squares(levels, w, tables.drift, data, tables.k, tail, weights)
+        squares |= panel_squares(
+            levels, w, tables.drift, data, k=tables.k, tail=tail, weights=weights
+        )
     if tables.layers is not None:
         squares |= absorbed_squares(grid, tables.layers, levels.v, weights)
     if data.exact is not None:

@@ -89,7 +89,7 @@ class _Combined:
 def change_mesh(
     options: Options, overlay: Overlay, equation: Equation, u: Array, clock: Clock
 ) -> tuple[Array, Array]:
-    """The new level, and the step's record."""
+    """Returns the new level, and the step's record."""
     grid, k, alpha, solver = overlay.new.grid, clock.k, equation.alpha, options.solver
     old, new = (
         _Projector(grid, space.basis, space.stiffness, space.factor(space.mass, solver), alpha)
@@ -121,10 +121,17 @@ def change_mesh(
     level_kinks = None if kinks is None else xp.concatenate([was_kinks, kinks], axis=-1)
     slope, slope_kinks = new.sampled(slope_of(start.rate(alpha), v - start.v, k), g_middle, None)
     pgu_middle, pf_middle = new(times(g_middle, between(levels.v, 0.5)), f_middle)
-    projections = (pgv_start, pf_start), (pgu_middle, pf_middle)
-    widths = overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]
     steps = Steps(
-        grid, alpha, k, data, levels, increment, slope, projections, widths, is_on_one_mesh=False
+        grid,
+        alpha,
+        k,
+        data,
+        levels=levels,
+        increment=increment,
+        slope=slope,
+        projections=((pgv_start, pf_start), (pgu_middle, pf_middle)),
+        widths=(overlay.widths[:, :2], overlay.widths[:, 2], overlay.widths[:, 1]),
+        is_on_one_mesh=False,
     )
     squares = paper_squares(steps) if options.paper else {}
     if options.bound:

@@ -98,4 +98,14 @@ def equation_of(problem: Problem, values: Values, grid: Grid, shift: Scalar, xp:
     layers = None
     if problem.layers:
         layers = 2 * scale * xp.stack([sampled(layer, grid.x) for layer in problem.layers], axis=2)
-    return Equation(alpha, scale, shift, used, steady, layers, potential, source, exact)
+    return Equation(
+        alpha=alpha,
+        scale=scale,
+        shift=shift,
+        values=used,
+        steady=steady,
+        layers=layers,
+        potential=potential,
+        source=source,
+        exact=exact,
+    )

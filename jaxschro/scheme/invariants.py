@@ -30,7 +30,7 @@ def invariants(space: Space, alpha: Scalar, g: Array, u: Array) -> Invariants:
 
 
 def _summed(samples: Array) -> Array:
-    """Over cells and points, in an order that is the same for a row alone and among others.
+    """Sums over cells and points, in the same order for a row alone and among others.
 
     A resumed row goes on alone, and its drifts, which may be mere rounding, should not change.
     """

@@ -38,7 +38,7 @@ class Options:
         return 2 * self.block
 
     def steps_in_block(self, left: Any) -> Any:
-        """Given the steps that are left, keeps at least a whole panel for the last block."""
+        """Returns the steps of the next block, so that a whole panel is `left` for the last."""
         xp = namespace(left)
         return xp.where(left > self.block, xp.minimum(self.block, left - self.grain), left)
 
@@ -46,17 +46,3 @@ class Options:
 def block_for(capacity: int) -> int:
     """Long meshes take fewer time levels at once, which bounds their memory."""
     return 32 if capacity <= 16_384 else 16 if capacity <= 524_288 else 8
-
-
-def options_for(
-    estimate: str,
-    solver: str,
-    capacity: int,
-    *,
-    with_shares: bool = False,
-    order: int = 2,
-    panels: bool = False,
-) -> Options:
-    panels = panels or order > 2
-    block = max(block_for(capacity), 2 * PANEL) if panels else block_for(capacity)
-    return Options(estimate, solver, block, solver == "sequential", with_shares, order, panels)

@@ -45,17 +45,16 @@ def solver_for(row: Configuration, basis: str) -> Solver:
 def plan(problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
     """Each solver cuts its own rows into batches."""
     solvers = [solver_for(settings, settings.basis) for settings in rows.settings]
+    batches: list[Batch] = []
     with np.errstate(all="ignore"):  # Numbers that overflow end in a row's status.
-        return [
-            batch
-            for alike in groups(numbered(solvers)[rows.kinds])
-            for solver in [solvers[rows.kinds[alike[0]]]]
-            for batch in solver.batches(problem, rows.take(alike), backend, memory)
-        ]
+        for alike in groups(numbered(solvers)[rows.kinds]):
+            solver = solvers[rows.kinds[alike[0]]]
+            batches += solver.batches(problem, rows.take(alike), backend, memory)
+    return batches
 
 
 def left_to_do(problem: Problem, batch: Batch, finished: Mapping[str, Sizes]) -> list[Batch]:
-    """If an earlier run, or the first round of this one, has finished some of its rows."""
+    """Returns what remains of a batch, after an earlier run or round finished some of its rows."""
     if not (left := batch.resumed(finished)).rows:
         return []
     return left.solver.follow_up(problem, left) if isinstance(left.solver, Trial) else [left]
@@ -70,7 +69,7 @@ def solve_alone(
     *,
     uniform: bool = False,
 ) -> Outcome:
-    """One more row, not in modes, on a thread that is solving a batch on this backend.
+    """Solves one more row, not in modes, on a thread that is solving a batch on this backend.
 
     If `uniform`, the row does not adapt, and its adaptive settings only weigh its estimators.
     """

@@ -24,7 +24,7 @@ from jaxschro.results.block import Block
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Status
 from jaxschro.solvers.choice import solve_alone
-from jaxschro.solvers.interface import Context
+from jaxschro.solvers.interface import Context, needs_reference
 from jaxschro.space.ends import cells_for
 from jaxschro.space.fourier.series import Series
 from jaxschro.space.wave import distances
@@ -38,7 +38,7 @@ _NODES_AT_ONCE = 100_000  # of the waves that are compared, which bounds the mem
 
 
 def run_keys(problem: Problem, rows: Rows) -> dict[str, float]:
-    """Those under which the rows and their further runs report their progress, with their work."""
+    """Returns the work of the rows and their further runs, by the keys that report progress."""
     work: dict[str, float] = {}
     for alike in groups(rows.kinds):
         row = rows.settings[rows.kinds[alike[0]]]
@@ -50,7 +50,7 @@ def run_keys(problem: Problem, rows: Rows) -> dict[str, float]:
 def _runs(problem: Problem, row: Configuration) -> list[str]:
     """What each of a row's runs appends to its key."""
     ends = ["", "-uniform"] if row.adaptive and row.adaptive.compare_uniform else [""]
-    if row.reference is True and "exact" not in problem.data:
+    if needs_reference(problem, row):
         ends += [f"{end}-reference-0" for end in ends]
     return ends
 
@@ -116,7 +116,7 @@ def _with_twin(
 
 
 def _uniform_twin(outcome: Outcome) -> Configuration:
-    """With as many steps, and as many unknowns as the adaptive run had on average."""
+    """Returns a row with as many steps and unknowns as the adaptive run had on average."""
     row, numbers = outcome.configuration, outcome.numbers
     cells = cells_for(round(numbers["mean_unknowns"]), row.degree, row.periodic)
     return replace(
@@ -130,9 +130,12 @@ def _uniform_twin(outcome: Outcome) -> Configuration:
 def _with_error(
     outcome: Outcome, problem: Problem, key: str, context: Context
 ) -> tuple[Outcome, Outcome | None]:
-    """And its reference. The two are compared at many levels of a uniform run, or as saved."""
+    """Returns the outcome with its error, and the reference that measured it.
+
+    The two are compared at many levels of a uniform run, and otherwise at the saved times.
+    """
     row, numbers, waves = outcome.configuration, outcome.numbers, outcome.waves
-    if row.reference is not True or "exact" in problem.data or not waves:
+    if not (needs_reference(problem, row) and waves):
         return outcome, None
     # On demand, for a quick start.
     from jaxschro.solvers.stepping.setup import Setup
@@ -147,7 +150,8 @@ def _with_error(
     if outcome.status != Status.OK:
         return outcome, None
     norm = np.sqrt(waves[outcome.times[-1]].mass()) or 1
-    error, errors = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10), None
+    error = min(numbers.get("bound") or numbers.get("total") or norm, norm / 10)
+    errors = None
     work = max(_LEAST_WORK, _WORK_FACTOR * numbers["cells"] * numbers["steps"])
     context, most = context._replace(most_work=work), Adaptive.max_unknowns
     if numbers.get("basis") == "fourier":
@@ -158,9 +162,8 @@ def _with_error(
         if reference.status != Status.OK and errors is None:
             # Rough data put the tolerance out of reach, so take what a fixed effort gives.
             cells, steps = 2 * numbers["cells"], max(16, 2 * numbers["steps"])
-            box = tuple(
-                s._replace(cells=2 * n) for s, n in zip(row.box, _shape_of(outcome), strict=False)
-            )
+            spans = zip(row.box, _shape_of(outcome), strict=False)
+            box = tuple(span._replace(cells=2 * points) for span, points in spans)
             finer = replace(finer, adaptive=None, cells=cells, steps=steps, box=box)
             reference = solve_alone(problem, f"{key}-fixed", finer, "host", context)
         if reference.status != Status.OK:
@@ -204,7 +207,7 @@ def _shape_of(outcome: Outcome) -> list[int]:
 
 
 def _distances(ours: list[Any], theirs: list[Any]) -> np.ndarray:
-    """Many at once, while both meshes stay the same."""
+    """Returns the L² distance of each pair. Pairs on the same two meshes are taken together."""
     if isinstance(ours[0], Series):
         return np.array(list(map(Series.distance, ours, theirs)))
     parts = []

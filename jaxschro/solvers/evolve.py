@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,7 +34,8 @@ from jaxschro.problem.settings import configure
 from jaxschro.results.status import Ending
 from jaxschro.scheme.block import prepare, run_block
 from jaxschro.scheme.clock import Clock, inside
-from jaxschro.scheme.equation import Equation, equation_of
+from jaxschro.scheme.discrete import DiscreteProblem
+from jaxschro.scheme.equation import equation_of
 from jaxschro.scheme.estimates.samples import norm
 from jaxschro.scheme.invariants import invariants
 from jaxschro.scheme.options import Options
@@ -50,7 +52,7 @@ from jaxschro.shapes import Array, Scalar
 from jaxschro.solvers.stepping.setup import Setup
 from jaxschro.space.ends import arcs, degree_of, onto_domain
 from jaxschro.space.grid import make_grid
-from jaxschro.space.space import Space, make_space
+from jaxschro.space.space import make_space
 from jaxschro.space.splines import containing_cells, spline_tables
 
 _BLOCK = 16
@@ -125,11 +127,9 @@ def evolve(
     with about("values"):
         given = checks.table(values or {}, problem.definitions.given)
         # The problem's own `values` may be passed, and they hold its final time.
-        if (
-            isinstance(end := given.get("final_time"), float)
-            and end == problem.values["final_time"]
-        ):
-            given = {name: own for name, own in given.items() if name != "final_time"}
+        end = given.get("final_time")
+        if isinstance(end, float) and end == problem.values["final_time"]:
+            given = {name: value for name, value in given.items() if name != "final_time"}
         _check_values(problem, method, given)
     configuration = configure(problem, method | {"estimate": estimate})
     # The data are searched on the host, also under the user's own jit.
@@ -145,7 +145,8 @@ def evolve(
     traced = {**setup.data.values, **problem.definitions.traced(given, elementary.LIBRARY)}
     # The seeds of random arrays stay on the host, which draws them.
     every = {
-        name: jnp.asarray(own, float) if name in given else own for name, own in traced.items()
+        name: jnp.asarray(value, float) if name in given else value
+        for name, value in traced.items()
     }
     nodes = setup.uniform_nodes()
     host_space = make_space(nodes, configuration.degree, periodic=configuration.periodic)
@@ -163,9 +164,7 @@ def evolve(
     pieces = _pieces(setup)
     shift = configuration.energy_shift
     u, estimates = _integrate(
-        options,
-        host_space,
-        equation,
+        DiscreteProblem(options, host_space, equation),
         samples,
         pieces,
         None if shift == "auto" else jnp.asarray(shift),
@@ -180,23 +179,25 @@ def _setup(
     method: Mapping[str, Any],
     traced: Collection[str],
 ) -> Setup:
-    """That of `solve` at the problem's own values. It warns if other values need another."""
+    """Returns the setup at the problem's own values, and warns if other values need another."""
 
     def layout(setup: Setup) -> np.ndarray:
         return np.append(setup.uniform_nodes(), setup.time_cuts)
 
     setup = Setup(problem, configuration)
     try:
-        own = layout(setup)
+        nodes = layout(setup)
     except Ending as ending:
         raise InputError(f"evolve: {ending}.") from None
-    for name in traced if setup.panels else ():
+    if not setup.panels:
+        return setup
+    for name in traced:
         if isinstance(value := problem.values[name], Entries):
             continue
         with suppress(InputError, Ending):
             nearby = configure(problem, method, {name: value * (1 + _NUDGE) or _NUDGE})
             other = layout(Setup(problem, nearby))
-            if own.shape != other.shape or not np.allclose(own, other, rtol=1e-10, atol=0):
+            if nodes.shape != other.shape or not np.allclose(nodes, other, rtol=1e-10, atol=0):
                 warnings.warn(
                     f"evolve: the jumps or kinks of the data change with {name}, but the nodes "
                     f"stay where they lie for {name} = {value:g}. At other values the result is "
@@ -210,30 +211,29 @@ def _setup(
 def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[str, Array]) -> None:
     for name, value in given.items():
         if np.shape(value) != (shape := np.shape(numbers_of(problem.values[name]))):
-            kind = (
-                f"an array of {shape[0]} numbers, as in the problem" if shape else "a single number"
-            )
+            kind = "a single number"
+            if shape:
+                kind = f"an array of {shape[0]} numbers, as in the problem"
             raise InputError(f"{name} must be {kind}; use jax.vmap for several.")
     if "final_time" in given:
         raise InputError("final_time fixes the steps, so it cannot change. Make another problem.")
     definitions = problem.definitions
+
+    def traced_behind(names: Iterable[str]) -> set[str]:
+        return definitions.with_all_used(set(names)) & given.keys()
+
     texts = [text for text in definitions.given.values() if isinstance(text, str)]
     for formula in (*problem.data.values(), *(Expression(text, problem.values) for text in texts)):
         draws = (node for node in nodes_of(formula.steps) if node.operation == "random")
         seeds = {name for node in draws for name in Formula(node).names}
-        if moving := definitions.with_all_used(seeds) & given.keys():
+        if moving := traced_behind(seeds):
             raise InputError(
                 f"random cannot be traced in {min(moving)}. Make its array a parameter, and pass "
                 "other entries for that."
             )
-    untraced = {
-        name: value
-        for name, value in problem.values.items()
-        if not definitions.with_all_used({name}) & given.keys()
-    }
+    untraced = {name: value for name, value in problem.values.items() if not traced_behind([name])}
     for formula in (datum for datum in problem.data.values() if datum.details("eigenstate")):
-        used = deciding_names(problem, formula, untraced)
-        if moving := problem.definitions.with_all_used(used) & given.keys():
+        if moving := traced_behind(deciding_names(problem, formula, untraced)):
             raise InputError(
                 f"the eigenstates depend on {min(moving)}, but are fixed while tracing."
             )
@@ -241,10 +241,7 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
     known = (*problem.values, *METHOD_KEYS, "final_time", "auto")
     texts = [part for entry in fixed for part in checks.listed(entry) if isinstance(part, str)]
     for text in texts:
-        if (
-            moving := problem.definitions.with_all_used(set(Expression(text, known).names))
-            & given.keys()
-        ):
+        if moving := traced_behind(Expression(text, known).names):
             raise InputError(
                 f"{text!r} depends on {min(moving)}, but the mesh, the steps and the shift are "
                 "fixed while tracing. Give a number in its place."
@@ -253,24 +250,27 @@ def _check_values(problem: Problem, method: Mapping[str, Any], given: Mapping[st
 
 def _pieces(setup: Setup) -> Clock:
     """A clock for each piece of time between breakpoints."""
-    cuts = np.array(setup.time_cuts)
-    counts = np.array([setup.planned_steps(piece) for piece in range(cuts.size - 1)])
-    earliest, latest = np.array(
-        [inside(cuts[i], cuts[i + 1], cuts[-1]) for i in range(counts.size)]
-    ).T
-    return Clock(cuts[:-1], np.diff(cuts) / counts, 0 * counts, counts, earliest, latest)
+    cuts, counts = np.array(setup.time_cuts), setup.planned_steps
+    readable = np.array([inside(start, end, cuts[-1]) for start, end in pairwise(cuts)])
+    return Clock(
+        origin=cuts[:-1],
+        k=np.diff(cuts) / counts,
+        done=np.zeros_like(counts),
+        stop=counts,
+        earliest=readable[:, 0],
+        latest=readable[:, 1],
+    )
 
 
 @jax.jit(static_argnames="blocks")
 def _integrate(
-    options: Options,
-    space: Space,
-    equation: Equation,
+    discrete: DiscreteProblem,
     samples: Array,
     pieces: Clock,
     shift: Scalar | None,
     blocks: int,
 ) -> tuple[Array, dict[str, Array]]:
+    options, space, equation = discrete
     # The tables are constants of a user's jit, which XLA would spend long folding.
     space = lax.optimization_barrier(space)
     grid, lanes = space.grid, split(samples[..., None])
@@ -279,13 +279,13 @@ def _integrate(
     if shift is None:
         g = equation.g(grid, pieces.earliest[:1])[..., 0]
         shift = invariants(space, equation.alpha, g, u).mean_energy
-    equation = replace(equation, shift=shift)
+    discrete = DiscreteProblem(options, space, replace(equation, shift=shift))
     # Checkpoints at two levels keep about 2 √blocks states for a gradient.
     inner = math.isqrt(blocks)
     firsts = _BLOCK * np.arange(inner * math.ceil(blocks / inner)).reshape(-1, inner)
 
     def run_piece(state: _Carry, clock: Clock) -> tuple[_Carry, None]:
-        factors = prepare(options, space, equation, clock.k)
+        prepared = prepare(discrete, clock.k)
 
         @jax.checkpoint
         def one_block(state: _Carry, first: Array) -> tuple[_Carry, None]:
@@ -295,15 +295,8 @@ def _integrate(
                 first < clock.stop, jnp.clip(clock.stop - options.grain, 0, first), clock.stop
             )
             steps = options.steps_in_block(clock.stop - done)
-            lanes, _, (records, _) = run_block(
-                options,
-                space,
-                equation,
-                factors,
-                state.u,
-                tail * at_start,
-                clock.later(done),
-                steps,
+            lanes, _, records, _ = run_block(
+                discrete, prepared, state.u, clock.later(done), tail=tail * at_start, steps=steps
             )
             is_step = np.arange(_BLOCK) < steps
             records = keep_jump(records, first == 0) * is_step
@@ -327,11 +320,11 @@ def _integrate(
 
     first_state = _Carry(u, jnp.zeros(len(TOTALS)), norm(grid, tail)[0], Ledger())
     (u, totals, initial, ledger), _ = lax.scan(run_piece, first_state, pieces)
-    names = (
-        ESTIMATORS * options.paper
-        + ("error",) * (equation.exact is not None)
-        + ABSORBED * (equation.layers is not None)
-    )
+    names = list(ESTIMATORS) if options.paper else []
+    if equation.exact is not None:
+        names.append("error")
+    if equation.layers is not None:
+        names += ABSORBED
     estimates = {name: totals[TOTALS.index(name)] for name in names}
     if options.bound:
         estimates["bound"] = ledger.bound

@@ -19,7 +19,7 @@ _FEWEST_SHARED = 128  # rows of a joint batch that repay another search for its 
 
 
 class Sizes(NamedTuple):
-    """With which a row was solved."""
+    """The basis in which a row was solved, and its size."""
 
     basis: str | None  # None unless it finished
     modes: int  # or 0
@@ -33,7 +33,7 @@ class Tally:
     """
 
     def spend(self, work: float, then: float | None = None) -> None:
-        """Before the work is done, if its amount is known. `then` follows this run of steps."""
+        """Is called before the work if its amount is known. `then` follows this run of steps."""
 
     def reached(self, done: float) -> None:
         """The part of a run of steps that is done. A smaller part than the last begins another."""
@@ -107,7 +107,7 @@ class Batch:
         return [replace(self, rows=self.rows.take(part)) for part in parts] if count else [self]
 
     def halves(self) -> list["Batch"]:
-        """For a batch that ran out of memory."""
+        """Returns smaller batches in place of one that ran out of memory."""
         width = max(1, self.width // 2)
         size = width if self.width > 1 else (len(self.rows) + 1) // 2
         smaller = replace(self, width=width, memory=self.memory * width // self.width)
@@ -120,11 +120,16 @@ class Batch:
 
 
 def sizes_of(block: Block) -> dict[str, Sizes]:
-    """By the rows' keys."""
+    """Returns each row's sizes under its key."""
     modes = np.broadcast_to(block.numbers.get("modes", 0), len(block.rows)).tolist()
     basis = block.basis if block.status == Status.OK else None
     sizes = map(Sizes, repeat(basis), modes, block.numbers["cells"].tolist())
     return dict(zip(block.keys, sizes, strict=True))
+
+
+def needs_reference(problem: Problem, row: Configuration) -> bool:
+    """Whether the row's error is to be measured against a much better run."""
+    return row.reference is True and "exact" not in problem.data
 
 
 def leaves_to_splines(problem: Problem, row: Configuration) -> bool:

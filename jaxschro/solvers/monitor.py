@@ -30,12 +30,12 @@ class Monitor:
 
     def checkpointed(self) -> set[str]:
         """The names of the runs that have checkpoints. Each starts with the key of its row."""
-        return {path.stem for path in self.folder.glob("*.npz")} if self.folder else set()
+        return {path.stem for path in self._checkpoints()}
 
     def passing(
         self, keys: Sequence[str], fraction: float, state: Callable[[int], Any], suffix: str = ""
     ) -> None:
-        """Of runs that go in step. `state` gives the checkpoint of the one at a place."""
+        """Reports runs that go in step, and stores `state(place)` of each if that is due."""
         self.report(keys, fraction)
         waited = time.monotonic() - self._saved_at.setdefault(keys[0], time.monotonic())
         if (self.cancelled() or waited >= self.interval) and fraction < 1 and self.folder:
@@ -49,7 +49,10 @@ class Monitor:
 
     def forget(self, keys: Collection[str]) -> None:
         """Deletes the checkpoints of these rows, and of their further runs."""
-        for path in self.folder.glob("*.npz") if self.folder else ():
+        for path in self._checkpoints():
             if path.name[:DIGEST_LENGTH] in keys:
                 with suppress(OSError):
                     path.unlink()
+
+    def _checkpoints(self) -> list[Path]:
+        return list(self.folder.glob("*.npz")) if self.folder else []

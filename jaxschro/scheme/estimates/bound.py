@@ -5,6 +5,7 @@ is `flat + σ tilt + (1 - σ²) arch`, for σ from -1 to 1.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def bound_squares(steps: Steps, nodal_gaps: Gaps, tail: Samples) -> dict[str, Ar
     flat = change(w) * (1 / k) + times(g, times_i(between(w, 0.5)))
     tilt = times(g, times_i(change(w))) / 2 - k / 2 * w_slope
     arch = k**2 / 8 * times_i(times(g, w_slope))
-    arch += _from_splines(steps, lambda *parts: -(k**2) / 8 * parts[-1])
+    arch += _from_splines(steps, lambda splines: -(k**2) / 8 * splines.slope_rate)
     squares = {
         "gap": cell_squares(grid, w),
         "jump": cell_squares(grid, w[..., :1] - tail),
@@ -69,12 +70,21 @@ def bound_terms(squares: dict[str, Array], k: Scalar) -> dict[str, Array]:
     }
 
 
-def _from_splines(steps: Steps, combine: Callable[..., Array]) -> Samples:
-    """Combines the levels and the slope with their rates: as coefficients, if on one mesh."""
+class _Splines(NamedTuple):
+    """The levels and the slope, each with the rate at which the equation would change it."""
+
+    u: Array
+    rate: Array
+    slope: Array
+    slope_rate: Array
+
+
+def _from_splines(steps: Steps, combine: Callable[[_Splines], Array]) -> Samples:
+    """Samples a linear combination. On one mesh it combines coefficients, which are fewer."""
     levels, slope = steps.levels, steps.slope
     if not steps.is_on_one_mesh:
-        return combine(levels.v, levels.sampled_rate, slope.v, slope.sampled_rate)
-    coefficients = combine(levels.spline.v, levels.rate, slope.spline.v, slope.rate)
+        return combine(_Splines(levels.v, levels.sampled_rate, slope.v, slope.sampled_rate))
+    coefficients = combine(_Splines(levels.spline.v, levels.rate, slope.spline.v, slope.rate))
     return slope.sampler.points.evaluate(stored(coefficients))
 
 
@@ -99,8 +109,10 @@ def _beyond_static(steps: Steps, w: Samples, w_slope: Samples) -> tuple[Samples,
     early, late = within(0), within(2)
     first, last = (forcing(*map_arrays(end, (u, data.g, data.f))) for end in (before, after))
     bend = (early + late) * (0.5 / reach**2)
-    flat = _from_splines(steps, lambda v, rate, *_: change(v) * (1 / k) - between(rate, 0.5))
-    tilt = _from_splines(steps, lambda _, rate, slope, __: (change(rate) + k * slope) / -2)
+    flat = _from_splines(
+        steps, lambda splines: change(splines.u) * (1 / k) - between(splines.rate, 0.5)
+    )
+    tilt = _from_splines(steps, lambda splines: (change(splines.rate) + k * splines.slope) / -2)
     return (
         flat - (first + last) / 2 + bend,
         tilt - (last - first) / 2 + (late - early) * (0.5 / reach),

@@ -1,7 +1,5 @@
 """The records of a block of steps: the paper's estimators, the bound and the error."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxschro.backend.arrays import namespace
@@ -17,11 +15,6 @@ from jaxschro.space.grid import Grid
 from jaxschro.space.space import Space
 
 SHARES = ("eta", "eta_change", "space_flat", "gap")  # the squares that guide refinement
-
-
-class Measured(NamedTuple):
-    records: Records
-    shares: dict[str, Array]  # (cells, 2, lanes), if the options ask for them
 
 
 def absorbed_squares(

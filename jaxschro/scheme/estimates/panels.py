@@ -3,6 +3,7 @@
 `docs/bound.md` derives it. All the steps of a panel get the same share.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -58,6 +59,7 @@ def panel_squares(
     w: Samples,
     drift: Lanes,
     data: Data,
+    *,
     k: Scalar,
     tail: Samples,
     weights: PanelWeights,
@@ -101,7 +103,7 @@ def panel_terms(squares: dict[str, Array], k: Scalar, weights: PanelWeights) -> 
 
 @lru_cache(maxsize=256)
 def _weights(block: int, steps: int) -> PanelWeights:
-    columns = _POINTS * -(-block // PANEL)
+    columns = _POINTS * math.ceil(block / PANEL)
     values, slopes, extrema = np.zeros((3, block + 1, columns))
     within = np.zeros((3, block + 1, block))
     mean, pooled = np.zeros((columns, block)), np.zeros((block, block))
@@ -109,11 +111,12 @@ def _weights(block: int, steps: int) -> PanelWeights:
         # A last, short panel borrows levels from the one before.
         end = min(first + PANEL, steps)
         start = max(0, end - PANEL)
-        levels, own = slice(start, end + 1), slice(first, end)
+        levels, covered = slice(start, end + 1), slice(first, end)
         points = slice(_POINTS * panel, _POINTS * (panel + 1))
-        *tables, within[:, levels, own] = _panel(end - start, end - first)
+        *tables, within[:, levels, covered] = _panel(end - start, end - first)
         values[levels, points], slopes[levels, points], extrema[levels, points] = tables
-        mean[points, own], pooled[own, own] = gauss_rule(_POINTS)[1][:, None], 1 / (end - first)
+        mean[points, covered] = gauss_rule(_POINTS)[1][:, None]
+        pooled[covered, covered] = 1 / (end - first)
     return PanelWeights(values, slopes, extrema, within, mean, pooled)
 
 
@@ -133,8 +136,8 @@ def _lagrange(degree: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     levels = np.arange(degree + 1.0)
     values, slopes = np.ones((degree + 1, at.size)), np.zeros((degree + 1, at.size))
     for root_level in levels:
-        is_own = (levels == root_level)[:, None]
-        steepness = 1 / np.where(is_own, np.inf, (levels - root_level)[:, None])
-        factor = np.where(is_own, 1, (at - root_level) * steepness)
+        is_root = (levels == root_level)[:, None]
+        steepness = 1 / np.where(is_root, np.inf, (levels - root_level)[:, None])
+        factor = np.where(is_root, 1, (at - root_level) * steepness)
         values, slopes = values * factor, slopes * factor + values * steepness
     return values, slopes

@@ -113,7 +113,7 @@ class Sampled:
 
     @lazy
     def curvature_modes(self) -> Array:
-        """Of `V''`, which has two modes fewer."""
+        """The Legendre modes of `V''`, which has two fewer than `V`."""
         return self.modes_of(self.spline.v, 2)[:, :-2]
 
     @lazy
@@ -158,7 +158,7 @@ class Steps(NamedTuple):
 
     @property
     def is_autonomous(self) -> bool:
-        """Every step is then the same linear map."""
+        """Whether every step is the same linear map."""
         return self.is_on_one_mesh and self.data.g.shape[-1] == 1 and self.data.f is None
 
 
@@ -187,9 +187,9 @@ def make_sampler(
     def folded(operation: Callable[[Array], Array]) -> tuple[Basis, Basis]:
         return basis.mapped(operation), of_v.mapped(operation)
 
-    at_nodes = (
-        None if kernel is None else [*map(NodalStencil.of, folded(partial(contract, kernel)))]
-    )
+    at_nodes = None
+    if kernel is not None:
+        at_nodes = [NodalStencil.of(moments) for moments in folded(partial(contract, kernel))]
     return Sampler(
         basis,
         modes,

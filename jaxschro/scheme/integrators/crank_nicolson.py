@@ -10,8 +10,8 @@ from jaxschro.backend.structs import map_arrays, struct
 from jaxschro.banded.system import System
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.data import Data
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.equation import Equation
-from jaxschro.scheme.options import Options
 from jaxschro.shapes import Array, Band, Samples, Scalar, Vector
 from jaxschro.space.space import Space
 
@@ -70,16 +70,15 @@ class CrankNicolson:
         return 2
 
     def lengths(self, equation: Equation) -> tuple[complex, ...]:
-        """As fractions of the step."""
+        """Returns the lengths of a part's short steps, as fractions of the whole step."""
         return (1.0,)
 
-    def parts(
-        self, options: Options, space: Space, equation: Equation, clock: Clock, data: Data
-    ) -> list[Part]:
+    def parts(self, discrete: DiscreteProblem, clock: Clock, data: Data) -> list[Part]:
         f = data.f_within[1]
-        return [Part(data.g_within[1], None if f is None else [load_of(space, f)])]
+        return [Part(data.g_within[1], None if f is None else [load_of(discrete.space, f)])]
 
-    def prepare(self, options: Options, space: Space, equation: Equation, k: Scalar) -> Steppers:
+    def prepare(self, discrete: DiscreteProblem, k: Scalar) -> Steppers:
+        options, space, equation = discrete
         if equation.potential is not None:
             return ()
         potential = static_potential(space, equation)
@@ -89,36 +88,23 @@ class CrankNicolson:
         )
 
     def march(
-        self,
-        options: Options,
-        space: Space,
-        equation: Equation,
-        prepared: Steppers,
-        u: Vector,
-        clock: Clock,
-        data: Data,
+        self, discrete: DiscreteProblem, prepared: Steppers, u: Vector, clock: Clock, data: Data
     ) -> tuple[Array, Array]:
-        xp, lengths, parts = namespace(u), self.lengths(equation), []
+        options, xp = discrete.options, namespace(u)
+        lengths, parts = self.lengths(discrete.equation), []
         if options.fused:
             prepared = _without_derivatives(prepared)
-        for g, loads in self.parts(options, space, equation, clock, data):
-            own: Steppers = ()
-            if not prepared:
-                potentials = space.basis.assemble(space.grid, as_numbers(g))
-                for length in lengths:
-                    k = length * clock.k
-                    own += (make_stepper(space, equation.alpha, potentials, k, options.solver),)
-                own = _without_derivatives(own) if options.fused else own
-                own = map_arrays(lambda array: xp.moveaxis(array, -1, 0), own)
-            layout = (prepared or own)[0].system.layout
-            parts.append((own, loads and [xp.moveaxis(layout.arrange(f), 1, 0) for f in loads]))
+        for g, loads in self.parts(discrete, clock, data):
+            by_step = () if prepared else _steppers_by_step(discrete, g, lengths, clock.k)
+            layout = (prepared or by_step)[0].system.layout
+            parts.append((by_step, loads and [xp.moveaxis(layout.arrange(f), 1, 0) for f in loads]))
         ks = xp.where(clock.done + xp.arange(options.block) < clock.stop, clock.k, 0)
 
         def run(prepared: Steppers, u: Vector, ks: Array, parts: list) -> tuple[Array, Array]:
             def step(n: Any, u: Vector) -> Vector:
                 k = row(ks, n)
-                for own, loads in parts:
-                    steppers = prepared or map_arrays(lambda array: row(array, n), own)
+                for by_step, loads in parts:
+                    steppers = prepared or map_arrays(lambda array: row(array, n), by_step)
                     for i, stepper in enumerate(steppers):
                         u = stepper.step(u, lengths[i] * k, loads and row(loads[i], n))
                 return u
@@ -133,5 +119,22 @@ class CrankNicolson:
         return layout.restore(xp.moveaxis(levels, 0, 1)), layout.restore(envelope)
 
 
+def _steppers_by_step(
+    discrete: DiscreteProblem, g: Samples, lengths: tuple[complex, ...], k: Scalar
+) -> Steppers:
+    """Factors a moving potential for each step of a block, along the first axis of each array."""
+    options, space, equation = discrete
+    potentials = space.basis.assemble(space.grid, as_numbers(g))
+    steppers = tuple(
+        make_stepper(space, equation.alpha, potentials, length * k, options.solver)
+        for length in lengths
+    )
+    if options.fused:
+        steppers = _without_derivatives(steppers)
+    return map_arrays(lambda array: namespace(array).moveaxis(array, -1, 0), steppers)
+
+
 def _without_derivatives(steppers: Steppers) -> Steppers:
-    return tuple(replace(one, system=one.system.without_derivatives()) for one in steppers)
+    return tuple(
+        replace(stepper, system=stepper.system.without_derivatives()) for stepper in steppers
+    )

@@ -4,29 +4,20 @@ from typing import Protocol
 
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.data import Data
-from jaxschro.scheme.equation import Equation
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.integrators.crank_nicolson import CrankNicolson, Steppers
 from jaxschro.scheme.integrators.pade import Pade
-from jaxschro.scheme.options import Options
 from jaxschro.shapes import Array, Scalar, Vector
-from jaxschro.space.space import Space
 
 
 class Integrator(Protocol):
     def order(self, *, moving_potential: bool, source: bool) -> int: ...
 
-    def prepare(self, options: Options, space: Space, equation: Equation, k: Scalar) -> Steppers:
-        """What serves every step of this length."""
+    def prepare(self, discrete: DiscreteProblem, k: Scalar) -> Steppers:
+        """Factors what serves every step of this length."""
 
     def march(
-        self,
-        options: Options,
-        space: Space,
-        equation: Equation,
-        prepared: Steppers,
-        u: Vector,
-        clock: Clock,
-        data: Data,
+        self, discrete: DiscreteProblem, prepared: Steppers, u: Vector, clock: Clock, data: Data
     ) -> tuple[Array, Array]:
         """The levels `(rows, block + 1)` from `u` on, and each row's largest `|coefficient|²`.
 
@@ -34,5 +25,5 @@ class Integrator(Protocol):
         """
 
 
-def integrator_for(options: Options) -> Integrator:
-    return CrankNicolson() if options.order == 2 else Pade(options.order // 2)
+def integrator_for(order: int) -> Integrator:
+    return CrankNicolson() if order == 2 else Pade(order // 2)

@@ -15,9 +15,9 @@ from jaxschro.backend.arrays import add_up, stored
 from jaxschro.backend.lanes import after, before
 from jaxschro.scheme.clock import Clock
 from jaxschro.scheme.data import TIME_POINTS, Data, sample_at
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.equation import Equation
 from jaxschro.scheme.integrators.crank_nicolson import CrankNicolson, Part, load_of
-from jaxschro.scheme.options import Options
 from jaxschro.shapes import Array
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.space import Space
@@ -37,9 +37,8 @@ class Pade(CrankNicolson):
         lengths = _lengths(self.degree)
         return lengths if equation.potential is None else tuple(length / 2 for length in lengths)
 
-    def parts(
-        self, options: Options, space: Space, equation: Equation, clock: Clock, data: Data
-    ) -> list[Part]:
+    def parts(self, discrete: DiscreteProblem, clock: Clock, data: Data) -> list[Part]:
+        options, space, equation = discrete
         if equation.potential is None:
             return [Part(data.g, None if data.f is None else self._carried_loads(space, data))]
         (early, f_early), (late, f_late) = (

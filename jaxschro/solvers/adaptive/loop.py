@@ -85,8 +85,15 @@ def adapt(
     except Ending as early:
         ending = early
     state = pay_for_jump(state)
-    changes, meshes, warnings = state.log.changes, list(state.log.meshes), algorithm.warnings(state)
-    return AdaptiveRun(state.run, ending, state.solver, state.order, changes, meshes, warnings)
+    return AdaptiveRun(
+        run=state.run,
+        ending=ending,
+        solver=state.solver,
+        order=state.order,
+        mesh_changes=state.log.changes,
+        meshes=list(state.log.meshes),
+        warnings=algorithm.warnings(state),
+    )
 
 
 def first_state(kind: type[S], setup: Setup, solver: str) -> S:

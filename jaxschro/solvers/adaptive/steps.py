@@ -10,6 +10,7 @@ from jaxschro.accounting.misfit import Misfit
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import MAX_STEPS
 from jaxschro.scheme.advance import MOST_STEPS, Limits, Stepped
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.estimates.measure import SHARES
 from jaxschro.scheme.options import PANEL
 from jaxschro.scheme.record import TERMS, term
@@ -40,18 +41,20 @@ def attempt(
     if allowed < min(options.grain, run.position.left):
         raise Stopped(state, f"it needs more than max_steps ({state.settings.max_steps:,})")
     clock = run.clock(min(most, allowed))
+    discrete = DiscreteProblem(options, disc.space, disc.equation)
     if state.solver == "host":
-        pause, is_long = min(pause, _HOST_STEPS), min(run.position.left, most, allowed) >= 2 * PANEL
-        is_new = state.stepping.is_new(options, disc.equation, clock)
+        pause = min(pause, _HOST_STEPS)
+        is_long = min(run.position.left, most, allowed) >= 2 * PANEL
         # After a change a refusal is likely, and would waste the rest of a block.
-        if is_new and is_long and disc.capacity > _TRIAL_CELLS:
-            pause, options = PANEL, replace(options, block=PANEL)
+        if state.stepping.is_new(discrete, clock) and is_long and disc.capacity > _TRIAL_CELLS:
+            pause = PANEL
+            discrete = discrete._replace(options=replace(options, block=PANEL))
     elif disc.capacity not in capacities:
         capacities = (*capacities, disc.capacity)
     planned = step_work(run, min(pause, _HOST_STEPS, run.position.left))
     state.tally.spend(planned)
-    stepped = state.stepping(options, disc.space, disc.equation, run.state(pause), clock, limits)
-    computed = int(stepped.taken) + options.block * bool(stepped.refused)
+    stepped = state.stepping(discrete, run.outset(pause), clock, limits)
+    computed = int(stepped.taken) + (discrete.options.block if stepped.refused else 0)
     state.tally.spend(step_work(run, computed) - planned)
     work += disc.capacity * computed
     return replace(state, effort=Effort(capacities, work)), stepped
@@ -135,7 +138,8 @@ def weights(*rows: dict[str, float]) -> Array:
 
 def last_record(stepped: Stepped) -> Array:
     """The record of the refused step, or else of the last that was taken."""
-    return stepped.records[:, int(stepped.taken) - (not stepped.refused)]
+    taken = int(stepped.taken)
+    return stepped.records[:, taken if stepped.refused else taken - 1]
 
 
 def cell_indicators(state: AdaptiveState, stepped: Stepped, sizes: dict[str, Any]) -> np.ndarray:
@@ -148,6 +152,6 @@ def cell_indicators(state: AdaptiveState, stepped: Stepped, sizes: dict[str, Any
 
 
 def fractions(limits: Limits, stepped: Stepped) -> tuple[float, float]:
-    """The errors of that step in time and in space, as fractions of what the limits allow."""
+    """The errors of the last step in time and in space, as fractions of what the limits allow."""
     column = last_record(stepped)
     return float((limits.time @ column).max()), float((limits.space @ column).max())

@@ -22,6 +22,11 @@ class Packet(NamedTuple):
     reach: float  # the distance from `position` beyond which the packet is negligible
 
     @property
+    def spread(self) -> float:
+        """The standard deviation Δx of the position."""
+        return float(np.sqrt(self.covariance[0, 0]))
+
+    @property
     def size(self) -> float:
         """The product Δx Δk, which is at least 1/2, the value for a Gaussian."""
         return float(np.sqrt(np.prod(np.diag(self.covariance))))

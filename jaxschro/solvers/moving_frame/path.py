@@ -80,7 +80,7 @@ def classical_path(
     """Follows a position and a momentum until the last of the `cuts`, or out of the domain."""
     from scipy.integrate import solve_ivp
 
-    length, end, evaluations = domain[1] - domain[0], cuts[-1], [0]
+    length, end, evaluations = domain[1] - domain[0], cuts[-1], 0
     given_up: list[float] = []  # the time at which the path became too costly
     whole, potential = potential, Formula(_without_offset(potential.tree({})))
     offsets = _STENCIL * length * np.arange(-2, 3)
@@ -90,14 +90,15 @@ def classical_path(
     units = np.array([length, length / end, 1, end, 1 / end, 1])
 
     def rates(t: float, state: np.ndarray) -> np.ndarray:
-        evaluations[0] += 1
+        nonlocal evaluations
+        evaluations += 1
         values = np.nan_to_num(potential.sample({}, state[0] + offsets, t)) / mass
         values = values - values[2]
         stiffness = curvature @ values
         return np.array([state[1], -slope @ values, *state[4:], *(-stiffness * state[2:4])])
 
     def goes_on(t: float, state: np.ndarray) -> float:
-        if evaluations[0] >= _MOST_EVALUATIONS and not given_up:
+        if evaluations >= _MOST_EVALUATIONS and not given_up:
             given_up.append(t)
         return min(state[0] - domain[0], domain[1] - state[0], *(last - t for last in given_up))
 
@@ -133,7 +134,9 @@ def classical_path(
             break
     if not fits or not np.isfinite(fits).all():
         return None
-    return _integrated(whole, mass, start, np.array(knots), np.array(fits), np.array(flows))
+    q, speed, acceleration = _integrated(np.array(knots), np.array(fits), start[0], start[1] / mass)
+    in_momenta = np.reshape(flows, (-1, 2, 2)) * np.array([[1, 1 / mass], [mass, 1]])
+    return Path(whole, mass, q, speed, acceleration, in_momenta)
 
 
 def _without_offset(root: Node, depth: int = 0) -> Node:
@@ -144,14 +147,12 @@ def _without_offset(root: Node, depth: int = 0) -> Node:
 
 
 def _integrated(
-    potential: Formula,
-    mass: float,
-    start: tuple[float, float],
-    knots: np.ndarray,
-    fits: np.ndarray,
-    flows: np.ndarray,
-) -> Path:
-    """`fits` are the acceleration's coefficients on each piece, in the fraction of that piece."""
+    knots: np.ndarray, fits: np.ndarray, first_position: float, first_speed: float
+) -> list[Pieces]:
+    """Returns the position, the speed and the acceleration.
+
+    `fits` are the acceleration's coefficients on each piece, in the fraction of that piece.
+    """
     lengths = np.diff(knots)
 
     def integral(coefficients: np.ndarray, first: float) -> np.ndarray:
@@ -160,8 +161,6 @@ def _integrated(
         return raised
 
     acceleration = (fits / lengths[:, None] ** np.arange(_FIT_POINTS)).T
-    speed = integral(acceleration, start[1] / mass)
-    motion = integral(speed, start[0]), speed, acceleration
-    q, v, a = (Pieces.of_polynomials(knots, table[::-1].copy()) for table in motion)
-    in_momenta = flows.reshape(-1, 2, 2) * np.array([[1, 1 / mass], [mass, 1]])
-    return Path(potential, mass, q, v, a, in_momenta)
+    speed = integral(acceleration, first_speed)
+    motion = integral(speed, first_position), speed, acceleration
+    return [Pieces.of_polynomials(knots, table[::-1].copy()) for table in motion]

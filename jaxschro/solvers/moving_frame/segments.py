@@ -25,7 +25,7 @@ _OF_ONE_FRAME = (
 
 
 def with_its_share(segment: Setup, rest: Setup) -> Setup:
-    """Of the tolerance, if the segment ends before the rest of the run does."""
+    """Gives a segment its share of the tolerance, if it ends before the rest of the run does."""
     row = segment.configuration
     assert row.adaptive is not None and row.adaptive.tolerance is not None
     if (fraction := row.final_time / rest.configuration.final_time) == 1:
@@ -62,7 +62,7 @@ def remainder(whole: Setup, so_far: Outcome) -> Setup:
 
 
 def joined(before: Outcome | None, part: Outcome, start: float, whole: Configuration) -> Outcome:
-    """`part` began at `start`, with the bound of `before`."""
+    """Returns the outcome so far. `part` began at `start`, with the bound of `before`."""
     if not part.waves:
         return part
     duration = part.times[-1]

@@ -66,10 +66,10 @@ class MovingAdaptive(AdaptiveSolver):
         row, rest = setup.configuration, setup
         so_far, start, least_width = None, 0.0, 0.0
         for number in range(_MOST_WINDOWS + 1):
+            if number == _MOST_WINDOWS:
+                least_width = np.inf
             try:
-                window = _window(
-                    rest, start, np.inf if number == _MOST_WINDOWS else least_width, context
-                )
+                window = _window(rest, start, least_width, context)
             except Ending as refusal:
                 so_far = so_far.ended(refusal) if so_far else Outcome.failed(row, refusal)
                 return _completed(so_far, setup), refusal
@@ -94,7 +94,7 @@ class MovingAdaptive(AdaptiveSolver):
 
 
 def _window(setup: Setup, start: float, least_width: float, context: Context) -> Window | None:
-    """None if the run is to go on in the fixed frame."""
+    """Returns the next window, or None if the run is to go on in the fixed frame."""
     try:
         return window_for(setup.data, least_width, context.tally)
     except NoWindow as reason:
@@ -106,11 +106,12 @@ def _window(setup: Setup, start: float, least_width: float, context: Context) ->
 
 
 def _completed(outcome: Outcome, whole: Setup) -> Outcome:
-    """With what belongs to the user's problem, and not to a window. Errors are at saved times."""
+    """Adds what belongs to the user's problem, and not to a window. Errors are at saved times."""
     row, problem, waves = whole.configuration, whole.problem, outcome.waves
     numbers, warnings = dict[str, float](), problem.notices()
-    for formula in (formula for formula in problem.data.values() if formula.may_overreach):
-        warnings += whole.data.survey(formula, row.values).notices
+    for formula in problem.data.values():
+        if formula.may_overreach:
+            warnings += whole.data.survey(formula, row.values).notices
     if waves:
         first, last = (waves[outcome.times[end]].mass() for end in (0, -1))
         numbers["mass_drift"] = abs(last - first) / (first or 1)

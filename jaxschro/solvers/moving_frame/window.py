@@ -25,8 +25,8 @@ from jaxschro.space.wave import Frame
 _ROOM = 1.15  # for what the linearised flow does not foresee
 _LEAST_CELLS = 64  # so that the splines' ringing dies out before the rim
 _MOST_GROWTH = 8  # of a packet in one window; a run to a tolerance then takes a wider one
-# Under "auto": the radians of its carrier within a packet's spread, and its size in phase space.
 _OF_A_PATH = 0.06  # the usual work to follow it, and to search the potential in its window
+# Under "auto": the radians of its carrier within a packet's spread, and its size in phase space.
 _LEAST_RADIANS, _LARGEST_PACKET = 6, 4
 
 
@@ -41,17 +41,11 @@ class Window:
     hbar: float  # or ε, or 1, in the problem's other forms
 
     def frames(self, times: np.ndarray) -> list[Frame]:
-        positions, speeds = (
-            np.asarray(table.evaluate(np, times)) for table in (self.path.position, self.path.speed)
-        )
-        wavenumbers, angles = (
-            self.path.mass * speeds / self.hbar,
-            self.path.action(times)[0] / self.hbar,
-        )
-        return [
-            Frame(*frame)
-            for frame in zip(positions.tolist(), wavenumbers.tolist(), angles.tolist(), strict=True)
-        ]
+        path = self.path
+        positions = np.asarray(path.position.evaluate(np, times))
+        wavenumbers = path.mass * np.asarray(path.speed.evaluate(np, times)) / self.hbar
+        angles = path.action(times)[0] / self.hbar
+        return list(map(Frame, positions.tolist(), wavenumbers.tolist(), angles.tolist()))
 
     def in_fixed_frame(self, outcome: Outcome) -> Outcome:
         """The outcome of the window's problem, with its waves and meshes moved along the path."""
@@ -75,7 +69,10 @@ class Window:
 
 
 def window_for(data: RowData, least_width: float, tally: Tally) -> Window:
-    """At least `least_width` to each side of the path. Under "auto", only if it pays."""
+    """Returns a window of at least `least_width` to each side of the path.
+
+    Raises `NoWindow` if none fits, or if under "auto" it would not pay.
+    """
     problem, configuration = data.problem, data.configuration
     values, is_auto = configuration.values, configuration.frame == "auto"
     if "source" in problem.data or (configuration.adaptive and not configuration.to_tolerance):
@@ -96,9 +93,9 @@ def window_for(data: RowData, least_width: float, tally: Tally) -> Window:
         data.require_no_gain(data.survey(potential, {}))  # an error could grow outside the window
     start = packet.position, float(f"{packet.wavenumber * hbar:.15g}")
     mass = 1.0 if problem.eps is not None else hbar / (2 * alpha)
-    cuts = (
-        tuple(found.t.cuts.tolist()) if problem.time_dependent else (0.0, configuration.final_time)
-    )
+    cuts: tuple[float, ...] = (0.0, configuration.final_time)
+    if problem.time_dependent:
+        cuts = tuple(found.t.cuts.tolist())
     tally.spend(_OF_A_PATH)
     path = classical_path(real, mass, start, (configuration.cuts[0], configuration.cuts[-1]), cuts)
     if path is None:
@@ -106,20 +103,19 @@ def window_for(data: RowData, least_width: float, tally: Tally) -> Window:
     rough = np.append(found.x.jumps, found.x.kinks)
     if is_auto:
         rough = np.append(rough, _narrow_features(real, found.x.cuts, packet, hbar, data))
-    half_width, end = _extent(data, packet, path, hbar, least_width, rough)
+    half_width, end = _extent(data, packet, path, hbar, least_width=least_width, rough=rough)
     fastest = mass * np.abs(path.speed.evaluate(np, path.knots)).max() / hbar
-    if is_auto and fastest * np.sqrt(packet.covariance[0, 0]) < _LEAST_RADIANS:
+    if is_auto and fastest * packet.spread < _LEAST_RADIANS:
         raise NoWindow("it would not pay")
-    return Window(_setup_in_frame(data, potential, path, start, half_width, end), path, hbar)
+    setup = _setup_in_frame(data, potential, path, packet.position, half_width=half_width, end=end)
+    return Window(setup, path, hbar)
 
 
 def _may_get_fast(data: RowData, packet: Packet, potential: Formula, per_square: float) -> bool:
-    """By its energy, which needs no path. `per_square` turns a wavenumber's square into energy."""
+    """Judges by energy, which needs no path. `per_square` is that of a unit wavenumber."""
     row = data.configuration
-    x, t = (
-        np.append(packet.position, np.linspace(row.cuts[0], row.cuts[-1], 65)[1:-1]),
-        np.linspace(0, row.final_time, 9),
-    )
+    x = np.append(packet.position, np.linspace(row.cuts[0], row.cuts[-1], 65)[1:-1])
+    t = np.linspace(0, row.final_time, 9)
     values = potential.sample({}, x[:, None], t)
     square = packet.wavenumber**2 + np.fmax.reduce(values[0] - values, axis=None) / per_square
     return bool(square * packet.covariance[0, 0] >= _LEAST_RADIANS**2)
@@ -128,19 +124,19 @@ def _may_get_fast(data: RowData, packet: Packet, potential: Formula, per_square:
 def _narrow_features(
     potential: Formula, cuts: np.ndarray, packet: Packet, hbar: float, data: RowData
 ) -> np.ndarray:
-    """Those narrower than the packet would race through the window, and need tiny steps."""
+    """Returns the places of features narrower than the packet. They would need tiny steps."""
     end, widths = data.configuration.final_time, np.diff(cuts)
-    starts = cuts[:-1][widths < np.sqrt(packet.covariance[0, 0]) / 4]
+    starts = cuts[:-1][widths < packet.spread / 4]
     if not starts.size:
         return starts
     # The search also cuts finely where the potential is plain, as at a table's knots.
-    x = starts[:, None, None] + np.sqrt(packet.covariance[0, 0]) / 4 * np.arange(-2, 3)
+    x = starts[:, None, None] + packet.spread / 4 * np.arange(-2, 3)
     differences = potential.sample({}, x, np.linspace(0, end, 5)[:, None]) @ [1, -4, 6, -4, 1]
     return starts[abs(differences).max(axis=1) * end > 0.01 * hbar]
 
 
 def _extent(
-    data: RowData, packet: Packet, path: Path, hbar: float, least_width: float, rough: np.ndarray
+    data: RowData, packet: Packet, path: Path, hbar: float, *, least_width: float, rough: np.ndarray
 ) -> tuple[float, float]:
     """Half of the window's width, and the time until which it stays clear of all obstacles."""
     row = data.configuration
@@ -162,9 +158,8 @@ def _extent(
         fits &= widths <= _MOST_GROWTH * widths[0]
     count = int(np.argmin(np.append(fits, False)))
     is_whole = count == times.size and times[-1] == row.final_time
-    if not is_whole and (
-        not row.to_tolerance or count == 0 or times[count - 1] < row.final_time / 50
-    ):
+    is_long = count > 0 and times[count - 1] >= row.final_time / 50
+    if not (is_whole or (row.to_tolerance and is_long)):
         raise NoWindow("the packet spreads, or comes near a wall, an absorber or a breakpoint")
     return float(widths[count - 1]), float(times[count - 1])
 
@@ -173,18 +168,19 @@ def _setup_in_frame(
     data: RowData,
     potential: Formula,
     path: Path,
-    start: tuple[float, float],
+    position: float,
+    *,
     half_width: float,
     end: float,
 ) -> Setup:
     problem, row = data.problem, data.configuration
     hbar, y = float(problem.action(row.values)), variable("x")
     trees = {
-        name: formula.tree(row.values | {"x": y + start[0]}) for name, formula in data.start.items()
+        name: formula.tree(row.values | {"x": y + position}) for name, formula in data.start.items()
     }
     phase = trees.pop("phase", 0) - path.mass * float(path.speed.evaluate(np, np.zeros(()))) * y
     (amplitude,) = trees.values()
-    beyond = norm_beyond(data, start[0] - half_width, start[0] + half_width)
+    beyond = norm_beyond(data, position - half_width, position + half_width)
     rounding = data.norm * path.action(np.array([end]))[1] / hbar
     if row.adaptive and row.adaptive.tolerance and row.adaptive.tolerance < 4 * rounding:
         # The potential's rounding, which is charged as a misfit, is of the same size.
@@ -194,9 +190,8 @@ def _setup_in_frame(
             "be reached",
         )
     doubt = data.doubt or data.surveys["initial value"].unseen
-    if {PastEnds.UNKNOWN, PastEnds.ARRAY} & set(
-        potential.past_ends
-    ):  # it may end outside the window
+    # A table may end outside the window.
+    if {PastEnds.UNKNOWN, PastEnds.ARRAY} & set(potential.past_ends):
         doubt = doubt or data.survey(potential, {}).unseen
     form: dict[str, Any] = {name: row.values[name] for name in problem.definitions.form}
     amplitude, error = amplitude * data.scale, data.initial_error + SAFETY * beyond + rounding
@@ -226,6 +221,6 @@ def _setup_in_frame(
         absorber=(),
         normalize=False,
         frame="fixed",
-        cells=max(row.cells, _LEAST_CELLS * row.to_tolerance),
+        cells=max(row.cells, _LEAST_CELLS) if row.to_tolerance else row.cells,
     )
     return Setup(moving, configuration, is_window=True)

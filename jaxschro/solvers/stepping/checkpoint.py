@@ -67,7 +67,7 @@ def row_of(run: Run, place: int) -> Run:
         discretisation=Discretisation(setup, disc.nodes, disc.capacity, pick(disc.shift)),
         position=replace(run.position),
         waves={
-            t: replace(own, coefficients=pick(own.coefficients)) for t, own in run.waves.items()
+            t: replace(wave, coefficients=pick(wave.coefficients)) for t, wave in run.waves.items()
         },
         signal=signal._replace(values=pick(signal.values)) if signal.times.size else signal,
         **{name: map_arrays(pick, getattr(run, name)) for name in names},

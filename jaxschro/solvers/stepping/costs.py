@@ -36,7 +36,7 @@ def mesh_work(cells: int) -> float:
 
 
 def step_work(run: Run, steps: int) -> float:
-    """Of one attempt. It is the host's on any backend, so that a race does not depend on that."""
+    """Returns the host's work for one attempt, so that a race does not depend on the backend."""
     cells = run.discretisation.nodes.size + _CELLS_OF_OVERHEAD
     work = _ATTEMPT + _ATTEMPT_CELL * cells + steps * cells * _seconds_on_host(run.setup)
     return work * (_ON_A_RING if run.configuration.periodic else _BETWEEN_WALLS)
@@ -52,7 +52,7 @@ def _seconds_on_host(setup: Setup) -> float:
     estimate, is_driven = setup.configuration.estimate, _is_driven(setup)
     solves = setup.order // 2 * (2 if is_driven and setup.order > 2 else 1)
     measuring = _MEASURING[estimate] * (_PANEL_BOUND if setup.panels and estimate == "bound" else 1)
-    stepping = solves * (_SOLVE + _FACTORING * is_driven)
+    stepping = solves * (_SOLVE + _FACTORING if is_driven else _SOLVE)
     measuring *= _MEASURING_DRIVEN if is_driven or not setup.problem.autonomous else 1
     points_over_cubic = (setup.configuration.degree + 3) / 6
     return points_over_cubic * (stepping + measuring)

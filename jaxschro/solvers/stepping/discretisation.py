@@ -127,9 +127,8 @@ class Discretisation:
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
     def _require_finite(self, name: str, samples: Array) -> None:
-        require_finite(
-            name, samples, self.setup.data.each(self.setup.data.widened(self.space.grid.x))
-        )
+        data = self.setup.data
+        require_finite(name, samples, data.each(data.widened(self.space.grid.x)))
 
 
 @lru_cache(maxsize=4)

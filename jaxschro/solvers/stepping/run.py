@@ -120,12 +120,13 @@ class Run:
         """Reach the end of this piece in so many equal steps."""
         self.position = replace(self.position, origin=self.t, planned=steps, done=0)
 
-    def state(self, pause: int = MOST_STEPS, slots: Options | None = None) -> Outset:
+    def outset(self, pause: int = MOST_STEPS, slots: Options | None = None) -> Outset:
         """The input of the next call. It ends with the block of the first saved time with no slot.
 
         `slots` are the call's options, if it has slots.
         """
-        data, pending, count = self.setup.data, self._pending(), slots.slots if slots else 0
+        data, pending = self.setup.data, self._pending()
+        count = slots.slots if slots else 0
         affordable = max(_FEWEST_PER_CALL, _WORK_PER_CALL // self.discretisation.capacity)
         pause = min(pause, affordable, MOST_STEPS)
         if pending[count:]:
@@ -135,27 +136,27 @@ class Run:
         if self.defect is not None:
             tail[:, :, 0, 0], tail[:, :, 1, 0] = self.defect.real, self.defect.imag
         saves = self._saves(pending[:count], slots, pause) if slots else NO_SAVES
-        return Outset(
-            self.u, np.bool_(self.position.jumps is not None), tail, np.int64(pause), saves
-        )
+        jumps = np.bool_(self.position.jumps is not None)
+        return Outset(self.u, jumps, tail, np.int64(pause), saves)
 
     def _saves(self, times: list[float], options: Options, pause: int) -> Saves:
         blocks, weights = np.full(options.slots, -1), np.zeros((options.slots, options.block + 1))
         before, left = 0, self.position.left
         for slot, t in enumerate(times):
             steps = (t - self.t) / self.k
-            while (
-                steps > before + (size := int(options.steps_in_block(left - before))) + self._slack
-            ):
-                if (before := before + size) >= min(left, pause):
+            size = int(options.steps_in_block(left - before))
+            while steps > before + size + self._slack:
+                before += size
+                if before >= min(left, pause):
                     return Saves(blocks, weights)
-            levels, own = interpolation(size, np.clip(steps - before, 0, size), options.grain)
-            blocks[slot], weights[slot, levels] = before, own
+                size = int(options.steps_in_block(left - before))
+            levels, of_levels = interpolation(size, np.clip(steps - before, 0, size), options.grain)
+            blocks[slot], weights[slot, levels] = before, of_levels
         return Saves(blocks, weights)
 
     @property
     def _slack(self) -> float:
-        """In steps: times that are closer differ only by rounding."""
+        """The part of a step within which two times differ only by rounding."""
         return _SAME_TIME * self.configuration.final_time / self.k
 
     def clock(self, most: int = MAX_STEPS) -> Clock:
@@ -253,7 +254,7 @@ class Run:
         if position.done == position.planned:
             self.position = Position(position.piece + 1, self.piece[1], jumps=None)
             if not self.finished:
-                self.plan(self.setup.planned_steps(self.position.piece))
+                self.plan(int(self.setup.planned_steps[self.position.piece]))
             if not self.finished and self.t in self.setup.time_jumps:
                 self.position.jumps = Charge.TIME_BREAKPOINT
                 self.enter(Charge.TIME_BREAKPOINT, term(records, "space_peak")[-1])
@@ -283,10 +284,8 @@ class Run:
             before, measured = stepped.block.reshape(2, -1)[:, 0].tolist()
             grain = PANEL if self.setup.panels else 1
             levels, weights = interpolation(measured, max(steps - before, 0), grain)
-            real, imaginary = np.tensordot(weights, stepped.levels[:, :, levels], (0, 2)).swapaxes(
-                0, 1
-            )
-            u = real + 1j * imaginary
+            parts = np.tensordot(weights, stepped.levels[:, :, levels], (0, 2))
+            u = parts[:, 0] + 1j * parts[:, 1]
         return self.discretisation.wave(u)
 
 
@@ -317,9 +316,8 @@ def start_run(disc: Discretisation, u: Array | None = None) -> Run:
     rate_weight = row.values["eps"] if for_observables else 1.0
     most_rows = _ADAPTIVE_ROWS if row.adaptive else _UNIFORM_ROWS
     history = History.start(row.final_time, rate_weight, most_rows, disc.norm(defect))
-    position = Position(planned=setup.planned_steps(0))
-    run = Run(
-        disc, u, defect, start, position, history, Ledger(np.zeros((len(Charge), *data.shape)))
-    )
+    position = Position(planned=int(setup.planned_steps[0]))
+    ledger = Ledger(np.zeros((len(Charge), *data.shape)))
+    run = Run(disc, u, defect, start=start, position=position, history=history, ledger=ledger)
     run.save(0.0, disc.wave(u))
     return run

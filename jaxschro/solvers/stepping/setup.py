@@ -4,7 +4,7 @@ The paper's methods, order 2 on uniform meshes and its adaptive algorithm, take 
 breakpoints and nothing else. All others also take what the search of the data finds.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxschro.inputs.row_data import RowData
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.scheme.integrators.interface import integrator_for
-from jaxschro.scheme.options import PANEL, Options, options_for
+from jaxschro.scheme.options import PANEL, Options, block_for
 from jaxschro.space.meshes.breakpoints import (
     Rough,
     is_among,
@@ -52,7 +52,7 @@ class Setup:
 
     @property
     def order(self) -> int:
-        """On static data. The bound falls like k⁸ at best, which order 6 reaches at less cost."""
+        """The order on static data. The bound falls like k⁸ at best, as it does at order 6."""
         row = self.configuration
         if isinstance(row.order, int):
             return row.order
@@ -63,9 +63,8 @@ class Setup:
 
     @property
     def achieved_order(self) -> int:
-        problem, integrator = self.problem, integrator_for(self.options("host", 1))
-        return integrator.order(
-            moving_potential=problem.time_dependent, source="source" in problem.data
+        return integrator_for(self.order).order(
+            moving_potential=self.problem.time_dependent, source="source" in self.problem.data
         )
 
     @property
@@ -73,15 +72,16 @@ class Setup:
         return self.configuration.to_tolerance or self.order > 2
 
     def options(self, solver: str, capacity: int, *, with_shares: bool = False) -> Options:
-        options = options_for(
-            self.configuration.estimate,
-            solver,
-            capacity,
+        row, block = self.configuration, block_for(capacity)
+        return Options(
+            estimate=row.estimate,
+            solver=solver,
+            block=max(block, 2 * PANEL) if self.panels else block,
+            fused=solver == "sequential" and not row.periodic,
             with_shares=with_shares,
             order=self.order,
             panels=self.panels,
         )
-        return replace(options, fused=False) if self.configuration.periodic else options
 
     @lazy
     def cuts(self) -> tuple[float, ...]:
@@ -92,20 +92,18 @@ class Setup:
     @lazy
     def time_cuts(self) -> tuple[float, ...]:
         row = self.configuration
+        rough = self._rough("t", "potential", "source")
         if not row.to_tolerance:
-            return with_cuts(
-                row.time_cuts, self._rough("t", "potential", "source"), row.steps / PANEL
-            )
-        cuts = with_cuts(row.time_cuts, self._rough("t", "potential", "source"))
+            return with_cuts(row.time_cuts, rough, row.steps / PANEL)
+        cuts = with_cuts(row.time_cuts, rough)
         return with_cuts(cuts, [self._stretches(np.array(cuts))])
 
     @property
     def cells(self) -> int:
-        """Of the first mesh."""
-        added = len(self.cuts) - len(self.configuration.cuts)
-        return max(
-            self.configuration.cells + added * self.configuration.to_tolerance, len(self.cuts) - 1
-        )
+        """The number of cells in the first mesh."""
+        row = self.configuration
+        added = len(self.cuts) - len(row.cuts) if row.to_tolerance else 0
+        return max(row.cells + added, len(self.cuts) - 1)
 
     def uniform_nodes(self) -> np.ndarray:
         return self.knots(uniform_mesh(self.cuts, self.cells))
@@ -116,15 +114,17 @@ class Setup:
         return self.knots(np.array(self.cuts)).size - len(self.cuts)
 
     def knots(self, nodes: np.ndarray) -> np.ndarray:
-        """With repeated nodes where the data are rough."""
+        """Repeats the nodes at which the data are rough."""
         if not self.panels:
             return nodes
         row, rough = self.configuration, self._rough("x", "potential", "source")
         knots = knots_at(nodes, row.degree, self.cuts, row.cuts, rough)
         return with_seam(knots, row.degree) if row.periodic and row.to_tolerance else knots
 
-    def planned_steps(self, piece: int) -> int:
-        return int(self._planned[piece])
+    @lazy
+    def planned_steps(self) -> np.ndarray:
+        """The number of steps in each piece of time."""
+        return share_out(self.time_cuts, max(self.configuration.steps, len(self.time_cuts) - 1))
 
     @lazy
     def time_jumps(self) -> np.ndarray:
@@ -134,7 +134,7 @@ class Setup:
         return cuts[is_among(cuts, jumps, row.final_time)]
 
     def longest_step(self, piece: int) -> float:
-        """That which sees the data's shortest feature on this piece of time."""
+        """The longest step that sees the data's shortest feature on this piece of time."""
         start, end = self.time_cuts[piece : piece + 2]
         cuts = self._tame_cuts
         lengths = np.diff(
@@ -149,10 +149,6 @@ class Setup:
         return [
             name for name in ("potential", "source") if name in data and "t" in data[name].names
         ]
-
-    @lazy
-    def _planned(self) -> np.ndarray:
-        return share_out(self.time_cuts, max(self.configuration.steps, len(self.time_cuts) - 1))
 
     @lazy
     def _tame_cuts(self) -> np.ndarray:

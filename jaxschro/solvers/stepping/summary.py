@@ -29,7 +29,7 @@ _SHIFT_HINT = 'energy_shift = "auto" would cut the time error a lot, at no cost.
 
 
 def summarise(run: Run, keys: Sequence[str], ending: Ending, backend: str) -> list[Block]:
-    """Rows whose numbers are not finite get a block of their own."""
+    """Returns the results as a block, and a second one for rows whose numbers are not finite."""
     mesh, data, row = run.discretisation, run.setup.data, run.configuration
     rows = replace(data.rows, keys=np.array(keys, object))
     if ending.status == Status.FAILED:
@@ -95,7 +95,7 @@ def _columns(run: Run, history: Mapping[str, np.ndarray], last: Invariants) -> d
 
 
 def _warnings(run: Run, numbers: Mapping[str, np.ndarray], last: Invariants) -> Concerns:
-    setup, mesh, row, rows = run.setup, run.discretisation, run.configuration, run.setup.data.rows
+    setup, row, rows = run.setup, run.configuration, run.setup.data.rows
     norms, every = np.ravel(np.sqrt(np.maximum(run.start.mass, last.mass))), range(len(rows))
     yield from ((every, notice) for notice in advice.data_warnings(setup.surveys, setup.data.doubt))
     yield from _unresolved(run, numbers, norms)
@@ -114,14 +114,19 @@ def _warnings(run: Run, numbers: Mapping[str, np.ndarray], last: Invariants) -> 
             "most of the bound is owed to the ends of the moving window. Solve to a tolerance, or "
             "in the fixed frame."
         )
-        is_owed = (
-            run.ledger.charged(Charge.WINDOW) > numbers.get("bound", _ASSUMED_ERROR * norms) / 2
-        )
+        bound = numbers.get("bound", _ASSUMED_ERROR * norms)
+        is_owed = run.ledger.charged(Charge.WINDOW) > bound / 2
         yield np.flatnonzero(is_owed), Notice(Code.WINDOW, text)
-    for place in every if setup.problem.data["potential"].details("table") else ():
-        samples = mesh.space.basis.evaluate(run.u.reshape(-1, len(rows))[:, place])
+    if setup.problem.data["potential"].details("table"):
+        yield from _table_warnings(run, numbers)
+
+
+def _table_warnings(run: Run, numbers: Mapping[str, np.ndarray]) -> Concerns:
+    space, rows = run.discretisation.space, run.setup.data.rows
+    for place in range(len(rows)):
+        samples = space.basis.evaluate(run.u.reshape(-1, len(rows))[:, place])
         bound = numbers["bound"][place] if "bound" in numbers else None
-        found = advice.table_warning(setup.problem, rows[place], mesh.space.grid, samples, bound)
+        found = advice.table_warning(run.setup.problem, rows[place], space.grid, samples, bound)
         yield from (([place], notice) for notice in found)
 
 
@@ -152,7 +157,9 @@ def _remedy(partition: Partition, variable: str, place: float) -> str:
     index = np.clip(np.searchsorted(partition.cuts, place), 1, partition.cuts.size - 1)
     if np.isin(partition.cuts[max(index - 2, 0) : index + 2], rough).any():
         nearest = np.sort(rough[np.argsort(abs(rough - place))[:4]])
-        listed = ", ".join(f"{cut:.15g}" for cut in nearest) + ", ..." * (rough.size > nearest.size)
+        listed = ", ".join(f"{cut:.15g}" for cut in nearest)
+        if rough.size > nearest.size:
+            listed += ", ..."
         return f"Add [{listed}] to {'breakpoints' if variable == 'x' else 'time_breakpoints'}"
     return "Use more cells" if variable == "x" else "Use shorter steps"
 
@@ -181,7 +188,7 @@ def _unbound_masses(run: Run, left: Array) -> np.ndarray:
 
 
 def _gains_from_a_shift(run: Run) -> np.ndarray:
-    """The time error grows with the cube of the frequency, most of which a shift removes."""
+    """Whether a shift would remove most of a row's frequency, whose cube sets the time error."""
     data = run.setup.data
     lacks_one = data.rows.setting(lambda row: row.energy_shift == 0).reshape(data.shape)
     if "source" in data.problem.data or not lacks_one.any():

@@ -75,8 +75,8 @@ def reserve_rounding(state: ToleranceState, duration: float, envelope: Array) ->
     if run.setup.problem.autonomous or not run.history.steps and duration > run.piece[1] / 2:
         state = replace(state, rounding_rate=charge / duration)
     total = run.ledger.charged(Charge.ROUNDING) + max(charge, state.rounding_rate * run.time_left)
-    left = state.tolerance + run.setup.data.initial_error * bool(run.history.steps)
-    left -= float(run.ledger.spent)
+    carried = run.setup.data.initial_error if run.history.steps else 0
+    left = state.tolerance + carried - float(run.ledger.spent)
     if total > _ROUNDING_SHARE * state.tolerance or charge > _ROUNDING_SHARE * left:
         cause = f"the rounding of the potential and of the phase can move the wave by {total:.1e}"
         raise Stopped(state, f"{cause}; about {2 * total / _ROUNDING_SHARE:.0e} can be reached")

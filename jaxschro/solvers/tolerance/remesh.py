@@ -28,7 +28,7 @@ def design_mesh(state: ToleranceState, stepped: Stepped, limits: Limits) -> Bise
     """The mesh on which the last step attempted would have had equal errors in all cells."""
     run, margin = state.run, state.last_change.margin
     rate, peak, jump = limits.space @ steps.last_record(stepped)
-    sizes = {"space_flat": rate, "gap": max(peak, jump * (run.defect is None))}
+    sizes = {"space_flat": rate, "gap": max(peak, jump) if run.defect is None else peak}
     squares = steps.cell_indicators(state, stepped, sizes)
     mesh = equidistribute(state.mesh, squares, run.configuration.degree, MESH_AIM, margin)
     return mesh.union(state.floor_mesh)

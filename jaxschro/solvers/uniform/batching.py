@@ -4,6 +4,7 @@ Work is counted in cells times steps.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -44,12 +45,12 @@ _MEASURING_ON_A_CARD = {
     "bound": (6, 11, 15),
     "all": (6, 11.5, 19),
 }
-_BYTES_OF_RECORDS = 1 << 19  # and of all else that does not grow with the mesh
+_BYTES_OF_RECORDS = 2**19  # and of all else that does not grow with the mesh
 _Method = tuple[int, int, str, str, tuple[tuple[int, ...], ...]]  # The last are arrays' lengths.
 
 
 def padded_work(batch: Batch) -> float:
-    """That of its rows, with what padding in cells, in steps and in width adds."""
+    """Returns the work of its rows, with what padding in cells, in steps and in width adds."""
     if not batch.capacity or batch.backend == "host":
         return batch.rows.work.sum()
     steps = _padded_steps(batch.rows, batch.capacity)
@@ -159,17 +160,19 @@ def _in_turn(work: np.ndarray, share: float, most: int) -> Iterator[tuple[slice,
     start = 0
     while start < work.size:
         count = 1 + int(np.searchsorted(np.cumsum(work[start : start + most - 1]), share))
-        yield slice(start, start := start + count), 1
+        yield slice(start, start + count), 1
+        start += count
 
 
 def _side_by_side(steps: np.ndarray, most: int) -> Iterator[tuple[slice, int]]:
     """Widths are powers of two, since each is a shape to compile. The longest rows come first."""
     start = 0
     while start < steps.size:
-        width = 1 << (most.bit_length() - 1)
+        width = 2 ** math.floor(math.log2(most))
         while steps[start : start + width].sum() < _LEAST_FILL * width * steps[start]:
             width //= 2
-        yield slice(start, start := start + width), width
+        yield slice(start, start + width), width
+        start += width
 
 
 def _padded_steps(rows: Rows, capacity: int) -> np.ndarray:
@@ -178,7 +181,7 @@ def _padded_steps(rows: Rows, capacity: int) -> np.ndarray:
 
 
 def _memory_of(problem: Problem, rows: Rows, backend: str, capacity: int) -> int:
-    """For each of the rows of one shape, in bytes. An array of a block holds its complex levels."""
+    """Returns the bytes for each row of one shape. An array of a block holds its complex levels."""
     setup = Setup(problem, rows.first)
     options = setup.options(backend, capacity)
     arrays, tables = (_held_on_a_card if backend == "parallel" else _held_on_a_cpu)(setup, options)
@@ -187,7 +190,8 @@ def _memory_of(problem: Problem, rows: Rows, backend: str, capacity: int) -> int
         for row in rows.settings
     )
     # A CPU copies the saved waves as they enter and leave its loop.
-    slots = has_slots * options.slots * (1 if backend == "parallel" else 3)
+    copies = 1 if backend == "parallel" else 3
+    slots = copies * options.slots if has_slots else 0
     numbers = 2 * ((options.block + 1) * arrays + slots) + tables
     return int(8 * capacity * numbers) + _BYTES_OF_RECORDS
 
@@ -196,30 +200,37 @@ def _held_on_a_cpu(setup: Setup, options: Options) -> tuple[float, int]:
     """The arrays of a block, and the numbers in tables for each cell; tests check them."""
     problem, row = setup.problem, setup.configuration
     degree, points = row.degree, points_for(row.degree)
-    arrays = {"none": 6, "paper": 16 + points, "bound": 16 + 5 * points, "all": 22 + 5 * points}[
-        row.estimate
-    ]
+    by_estimate = {
+        "none": 6,
+        "paper": 16 + points,
+        "bound": 16 + 5 * points,
+        "all": 22 + 5 * points,
+    }
+    arrays = by_estimate[row.estimate]
     if not problem.autonomous or row.frame != "fixed":
         arrays += 20 * points + 10 * degree
     elif problem.total_potential.is_complex:
         arrays += points * (1 if row.estimate == "none" else 6)
-    arrays += 3 * points * ("exact" in problem.data)
+    if "exact" in problem.data:
+        arrays += 3 * points
     tables = 20 * (degree + 1) * points
     if options.order != 2:
-        arrays, tables = arrays + 30 * degree * problem.time_dependent, 2 * tables
+        tables *= 2
+        if problem.time_dependent:
+            arrays += 30 * degree
     return arrays, tables
 
 
 def _held_on_a_card(setup: Setup, options: Options) -> tuple[float, int]:
-    """Likewise. The estimators reuse the memory of the steps, so only the larger counts."""
+    """The same two counts. The estimators reuse the steps' memory, so only the larger counts."""
     problem, row = setup.problem, setup.configuration
     degree, points = row.degree, points_for(row.degree)
     is_driven = problem.time_dependent or row.frame != "fixed"
     static, absorbing, driven = _MEASURING_ON_A_CARD[row.estimate]
     per_point = absorbing if problem.total_potential.is_complex else static
     per_point = driven if is_driven or not problem.autonomous else per_point
-    measuring = points * (per_point + ("exact" in problem.data) / 2)
+    measuring = points * (per_point + 0.5 if "exact" in problem.data else per_point)
     # Cyclic reduction keeps three blocks for each `degree` rows. A drive needs them in each step.
     matrices = options.order if is_driven and options.order > 2 else options.order // 2
-    stepping = is_driven * degree * (4 * matrices + points / 2)
+    stepping = degree * (4 * matrices + points / 2) if is_driven else 0
     return 4 + max(measuring, stepping), 2 * (degree + 1) * points + 6 * degree * matrices

@@ -3,6 +3,7 @@
 Runs keep their rows along the last axis, and the kernels take them along the first.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -14,6 +15,7 @@ from jaxschro.backend.kernels import launch, launch_in_turn
 from jaxschro.backend.structs import map_arrays
 from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Outset, Stepped, advance
 from jaxschro.scheme.clock import Clock
+from jaxschro.scheme.discrete import DiscreteProblem
 from jaxschro.scheme.equation import Equation
 from jaxschro.solvers.interface import Batch
 from jaxschro.solvers.stepping.kernel import Stepping
@@ -30,12 +32,11 @@ class InTurn:
     def __init__(self, runs: list[Run], batch: Batch) -> None:
         self.backend = batch.backend
         # The host keeps each row's factors from call to call.
-        self.on_host = [
-            (Stepping(), map_arrays(itemgetter((..., *place)), equation))
-            for run in (runs if self.backend == "host" else ())
-            for equation in [_equation_of(run)]
-            for place in np.ndindex(run.setup.data.shape)
-        ]
+        self.on_host: list[tuple[Stepping, Equation]] = []
+        if self.backend == "host":
+            for run in runs:
+                equation, places = _equation_of(run), np.ndindex(run.setup.data.shape)
+                self.on_host += [(Stepping(), _rows_at(equation, place)) for place in places]
 
     def advance(self, runs: Runs) -> list[Stepped | None]:
         return [
@@ -48,21 +49,27 @@ class InTurn:
         options = run.setup.options(self.backend, mesh.capacity)
         slots = options if _saves_on_the_way(run) else None
         if self.backend == "host":
-            state, rows = run.state(max(1, _HOST_WORK_PER_CALL // mesh.capacity), slots), []
+            outset = run.outset(max(1, _HOST_WORK_PER_CALL // mesh.capacity), slots)
+            rows = []
             for place, index in zip(places, np.ndindex(shape), strict=True):
-                (stepping, equation), start = self.on_host[place], _of_row(state, index)
-                found = stepping(options, mesh.space, equation, start, clock, NO_LIMITS)
-                rows.append(_reported(found))
+                stepping, equation = self.on_host[place]
+                discrete = DiscreteProblem(options, mesh.space, equation)
+                rows.append(_reported(stepping(discrete, _of_row(outset, index), clock, NO_LIMITS)))
         else:
-            state, equation = run.state(MOST_STEPS, slots), _equation_of(run)
+
+            def arguments(equation: Equation, outset: Outset) -> tuple[Any, ...]:
+                return (
+                    DiscreteProblem(options, mesh.space, equation),
+                    None,
+                    outset,
+                    clock,
+                    NO_LIMITS,
+                )
+
+            outset, equation = run.outset(MOST_STEPS, slots), _equation_of(run)
             index = (0,) * len(shape)
-            first, every = (
-                (options, mesh.space, data, None, start, clock, NO_LIMITS)
-                for data, start in [
-                    (map_arrays(itemgetter((..., *index)), equation), _of_row(state, index)),
-                    (equation, state),
-                ]
-            )
+            first = arguments(_rows_at(equation, index), _of_row(outset, index))
+            every = arguments(equation, outset)
             outputs = launch_in_turn(advance, len(Stepped._fields), first, every, len(places))
             rows = [_reported(Stepped(*row)) for row in outputs]
         return Stepped(*map(_stacked, zip(*rows, strict=True))) if shape else rows[0]
@@ -77,42 +84,40 @@ class SideBySide:
         from jaxschro.backend import xla  # noqa: F401  (it makes the structs pytrees)
 
         first, self.width = runs[0].discretisation, batch.width
-        self.options = runs[0].setup.options(batch.backend, first.capacity)
-        self.slots = self.options if any(map(_saves_on_the_way, runs)) else None
-        space, self.space_axis = first.space, None
+        options = runs[0].setup.options(batch.backend, first.capacity)
+        self.slots = options if any(map(_saves_on_the_way, runs)) else None
+        space, space_axis = first.space, None
         if not all(np.array_equal(run.discretisation.nodes, first.nodes) for run in runs):
-            space, self.space_axis = (
-                self._shared(runs, [run.discretisation.space for run in runs]),
-                0,
-            )
+            space = self._shared(runs, [run.discretisation.space for run in runs])
+            space_axis = 0
         equation = self._joined(runs, list(map(_equation_of, runs)))
-        self.space, self.equation = jax.device_put((space, equation))
-        self.state: Outset | None = None
+        self.discrete = DiscreteProblem(options, *jax.device_put((space, equation)))
+        self.axes = DiscreteProblem._make((None, space_axis, 0)), None, 0, 0, None
+        self.outset: Outset | None = None
 
     def advance(self, runs: Runs) -> list[Stepped | None]:
         import jax.numpy as jnp
 
         every = [run for run, _ in runs]
-        states = [run.state(MOST_STEPS, self.slots) for run in every]
-        small = self._shared(every, [state._replace(u=None, tail=None) for state in states])  # type: ignore[arg-type]
-        if self.state is None:
-            u, tail = self._joined(every, [(state.u, state.tail) for state in states])
+        outsets = [run.outset(MOST_STEPS, self.slots) for run in every]
+        small = self._shared(every, [outset._replace(u=None, tail=None) for outset in outsets])  # type: ignore[arg-type]
+        if self.outset is None:
+            u, tail = self._joined(every, [(outset.u, outset.tail) for outset in outsets])
         else:
-            u, tail = self.state.u, jnp.zeros(self.state.tail.shape)
+            u, tail = self.outset.u, jnp.zeros(self.outset.tail.shape)
         clock = self._shared(every, [run.clock() if goes_on else _IDLE for run, goes_on in runs])
-        state = small._replace(u=u, tail=tail)
-        arguments = self.options, self.space, self.equation, None, state, clock, NO_LIMITS
-        axes = None, self.space_axis, 0, None, 0, 0, None
-        whole = Stepped(*launch(advance, len(Stepped._fields), arguments, axes))
-        self.state = state._replace(u=whole.u)
+        outset = small._replace(u=u, tail=tail)
+        arguments = self.discrete, None, outset, clock, NO_LIMITS
+        whole = Stepped(*launch(advance, len(Stepped._fields), arguments, self.axes))
+        self.outset = outset._replace(u=whole.u)
         whole = map_arrays(lambda array: np.moveaxis(array, 0, -1), _reported(whole))
         return [
-            map_arrays(itemgetter((..., _index_of(places))), whole) if goes_on else None
+            _rows_at(whole, (_index_of(places),)) if goes_on else None
             for (_, goes_on), places in zip(runs, _places(runs), strict=True)
         ]
 
     def _joined(self, runs: list[Run], trees: list[Any]) -> Any:
-        """From arrays with their runs' axis of rows. Spare places repeat the last row."""
+        """Stacks the rows of all the runs along a first axis. Spare places repeat the last row."""
         import jax
 
         def join(*leaves: np.ndarray) -> np.ndarray:
@@ -125,7 +130,7 @@ class SideBySide:
         return jax.tree.map(join, *trees)
 
     def _shared(self, runs: list[Run], trees: list[Any]) -> Any:
-        """Likewise from arrays that the rows of each run share."""
+        """Stacks arrays that the rows of each run share, with a copy for each row."""
         spread = [
             map_arrays(lambda leaf, data=run.setup.data: data.each(data.widened(leaf)), tree)  # type: ignore[misc]
             for run, tree in zip(runs, trees, strict=True)
@@ -138,7 +143,7 @@ _IDLE = Clock(*np.array([0.0, 1.0]), *np.zeros(2, np.int64), *np.zeros(2))
 
 
 def _equation_of(run: Run) -> Equation:
-    """With the run's axis of rows on every array."""
+    """Returns the equation with the run's axis of rows on every array."""
     data, equation = run.setup.data, run.discretisation.equation
     values = {
         name: value if isinstance(data.values.get(name), np.ndarray) else data.widened(value)
@@ -147,8 +152,12 @@ def _equation_of(run: Run) -> Equation:
     return map_arrays(data.each, replace(equation, values=values))
 
 
-def _of_row(state: Outset, index: Any) -> Outset:
-    return state._replace(u=state.u[..., *index], tail=state.tail[..., *index])
+def _rows_at(tree: Any, index: tuple[int | slice, ...]) -> Any:
+    return map_arrays(itemgetter((..., *index)), tree)
+
+
+def _of_row(outset: Outset, index: tuple[int, ...]) -> Outset:
+    return outset._replace(u=_rows_at(outset.u, index), tail=_rows_at(outset.tail, index))
 
 
 def _saves_on_the_way(run: Run) -> bool:
@@ -167,18 +176,23 @@ def _index_of(places: range) -> int | slice:
 
 def _reported(stepped: Stepped) -> Stepped:
     """Brings to the host only what a run books. Sizes are powers of 2, since each is compiled."""
-    taken, *flags, u, records, shares, envelope, levels, block, saved, filled = stepped
-    steps, slots = int(max(np.asarray(taken).flat)), int(max(np.asarray(filled).flat))
-    # A copy lets go of the rest, which is most of a call's output.
-    records = np.array(records[..., : 1 + (1 << (steps - 1).bit_length())])
-    levels = levels if 0 < slots == saved.shape[-2] else np.zeros((*taken.shape, 0))
-    saved = saved[..., : slots and 1 << (slots - 1).bit_length(), :]
-    needed = taken, *flags, u, records, shares, envelope, levels, block, saved, filled
+    steps, slots = (int(max(np.asarray(count).flat)) for count in (stepped.taken, stepped.filled))
+    are_slots_full = 0 < slots == stepped.saved.shape[-2]
+    needed = stepped._replace(
+        # A copy lets go of the rest, which is most of a call's output.
+        records=np.array(stepped.records[..., : 1 + _power_of_two_from(max(steps, 1))]),
+        levels=stepped.levels if are_slots_full else np.zeros((*stepped.taken.shape, 0)),
+        saved=stepped.saved[..., : _power_of_two_from(slots) if slots else 0, :],
+    )
     return Stepped(*map(np.asarray, needed))
 
 
+def _power_of_two_from(count: int) -> int:
+    return 2 ** math.ceil(math.log2(count))
+
+
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Along a last axis. The arrays of a row that failed may be shorter, and are padded."""
+    """Stacks along a last axis. The arrays of a row that failed may be shorter, and are padded."""
     if len(shapes := {array.shape for array in arrays}) > 1:
         largest = max(shapes, key=lambda shape: (len(shape), np.prod(shape)))
         padded = np.zeros((len(arrays), *largest), arrays[0].dtype)

@@ -15,7 +15,7 @@ from jaxschro.problem.rows import Rows
 from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED, Ending
 from jaxschro.scheme.advance import Stepped
-from jaxschro.solvers.interface import Batch, Context
+from jaxschro.solvers.interface import Batch, Context, needs_reference
 from jaxschro.solvers.monitor import Cancelled, Monitor
 from jaxschro.solvers.stepping.checkpoint import restore_run, row_of, run_data, usable
 from jaxschro.solvers.stepping.discretisation import Discretisation
@@ -64,7 +64,7 @@ class _Member:
 
 
 def solve_side_by_side(given: Iterable[Cohort], batch: Batch, context: Context) -> Iterator[Block]:
-    """Runs that share their method and their driven data, and fit the batch's width and capacity.
+    """Solves runs that share their method and driven data, and fit the batch's width and capacity.
 
     Those that want a reference keep their solution at `compared_times` too. Once cancelled, it
     still yields those that have finished.
@@ -95,7 +95,7 @@ def _summaries(members: list[_Member], batch: Batch) -> Iterator[Block]:
 
 
 def in_cohorts(problem: Problem, rows: Rows, monitor: Monitor) -> Iterator[Cohort]:
-    """A row that has a checkpoint stays alone."""
+    """Groups the rows into cohorts. A row that has a checkpoint stays alone."""
     is_resumed = rows.is_among(monitor.checkpointed())
     for place in np.flatnonzero(is_resumed):
         yield [rows.keys[place]], Setup(problem, rows[place])
@@ -106,10 +106,10 @@ def in_cohorts(problem: Problem, rows: Rows, monitor: Monitor) -> Iterator[Cohor
 def compared_times(setup: Setup) -> tuple[float, ...]:
     """The time levels at which a reference is taken: all, or as many as can be kept."""
     row = setup.configuration
-    if row.reference is not True or "exact" in setup.problem.data:
+    if not needs_reference(setup.problem, row):
         return ()
     most = max(2, min(_MOST_COMPARED, _MOST_COMPARED_VALUES // row.cells))
-    counts = np.array([setup.planned_steps(piece) for piece in range(len(setup.time_cuts) - 1)])
+    counts = setup.planned_steps
     levels = np.unique(np.linspace(0, counts.sum(), most + 1).round())
     return tuple(np.interp(levels, np.cumsum([0, *counts]), setup.time_cuts).tolist())
 
