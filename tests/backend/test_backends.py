@@ -24,34 +24,30 @@ QUICK = [
     ("static", 8, 5),
     ("driven", 4, 2),
 ]
-EVERY = [
-    (kind, order, degree) for kind in DATA for order in (2, 4, 6, 8) for degree in [1 + order // 2]
-]
+EVERY = [(kind, order, 1 + order // 2) for kind in DATA for order in (2, 4, 6, 8)]
 
 
 def agree(first, second, tolerance):
     return first.numbers == {
-        name: it if isinstance(it, str) else pytest.approx(it, rel=tolerance, abs=1e-11)
-        for name, it in second.numbers.items()
+        name: value if isinstance(value, str) else pytest.approx(value, rel=tolerance, abs=1e-11)
+        for name, value in second.numbers.items()
     }
 
 
 @pytest.mark.parametrize(
     ("kind", "order", "degree", "solver"),
     [
-        *((*it, "sequential") for it in QUICK),
+        *((*case, "sequential") for case in QUICK),
         *(
-            pytest.param(*it, solver, marks=pytest.mark.slow)
-            for it in EVERY
+            pytest.param(*case, solver, marks=pytest.mark.slow)
+            for case in EVERY
             for solver in ("sequential", "parallel")
         ),
     ],
 )
 def test_every_column_agrees(kind, order, degree, solver):
-    rng, problem = (
-        np.random.default_rng([order, degree]),
-        well(**DATA[kind], parameters={"a": 1, "b": 1}),
-    )
+    rng = np.random.default_rng([order, degree])
+    problem = well(**DATA[kind], parameters={"a": 1, "b": 1})
     settings = [
         {
             "degree": degree,
@@ -65,16 +61,17 @@ def test_every_column_agrees(kind, order, degree, solver):
         for i in range(8)
     ]
     x = np.linspace(-3, 3, 17)
-    for host, compiled in zip(
-        *(solve_padded(problem, 64, *settings, solver=it) for it in ("host", solver)), strict=True
-    ):
+    on_host = solve_padded(problem, 64, *settings, solver="host")
+    in_code = solve_padded(problem, 64, *settings, solver=solver)
+    for host, compiled in zip(on_host, in_code, strict=True):
         assert agree(host, compiled, 1e-7) and host.warnings == compiled.warnings
         assert all(host.u(x, t) == pytest.approx(compiled.u(x, t), abs=1e-12) for t in host.times)
 
 
 def test_long_meshes_agree_tile_by_tile():
     host, compiled = (
-        solve(well(), degree=2, cells=2200, steps=40, solver=it) for it in ("host", "sequential")
+        solve(well(), degree=2, cells=2200, steps=40, solver=solver)
+        for solver in ("host", "sequential")
     )
     assert agree(host, compiled, 1e-4)
 

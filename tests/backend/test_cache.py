@@ -19,19 +19,21 @@ def solved(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "_CHOICE", cache._Choice())
     traces, real = [], advance.run_block
-    monkeypatch.setattr(advance, "run_block", lambda *it: traces.append(1) or real(*it))
+
+    def run_block(*given, **keywords):
+        traces.append(1)
+        return real(*given, **keywords)
+
+    monkeypatch.setattr(advance, "run_block", run_block)
 
     def solving(potential="x**2"):
         kernels.forget()
         traces.clear()
         settings = {"degree": 1, "cells": 16, "steps": 4, "estimate": "none"}
-        value, traced = (
-            solve(well(potential=potential), **settings, solver="sequential").u(0.3),
-            bool(traces),
-        )
-        assert value == pytest.approx(
-            solve(well(potential=potential), **settings, solver="host").u(0.3)
-        )
+        problem = well(potential=potential)
+        value = solve(problem, **settings, solver="sequential").u(0.3)
+        traced = bool(traces)
+        assert value == pytest.approx(solve(problem, **settings, solver="host").u(0.3))
         return traced
 
     return solving

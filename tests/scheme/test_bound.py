@@ -30,7 +30,7 @@ def random_case(seed, degree):
     values |= {"made": float(kind == 3), "height": values["height"] * (kind % 2)}
     a, b, c, centre, p, q = (values[name] for name in list(names)[:6])
     packet = "exp(-3 * (x - centre)**2 + 1j * p * x / eps)"
-    given = {"eps": eps, "parameters": values, "breakpoints": ["left", "right"] * (kind % 2)}
+    given = {"eps": eps, "parameters": values, "breakpoints": ["left", "right"] if kind % 2 else []}
     if kind < 2:
         problem = Problem((-4, 4), end, potential=STATIC, initial=packet, **given)
         exact = oracles.sine_basis(
@@ -48,7 +48,7 @@ def random_case(seed, degree):
             potential=DRIVEN,
             initial=initial,
             source=SOURCE,
-            time_breakpoints=["switch"] * (kind % 2),
+            time_breakpoints=["switch"] if kind % 2 else [],
             **given,
         )
         exact = oracles.gaussian(eps, lambda t: 2 * (c + a * np.sin(b * t)), 3, centre, p, end)
@@ -82,7 +82,7 @@ def test_the_bound_is_never_below_the_error(degree):
 @pytest.mark.slow
 def test_the_bound_on_a_thousand_cases():
     ratios = np.array(
-        [it for degree in range(1, 6) for it in effectivities(degree, range(100, 300))]
+        [case for degree in range(1, 6) for case in effectivities(degree, range(100, 300))]
     )
     print(f"{len(ratios)} cases: least {ratios.min(axis=0)}, median {np.median(ratios, axis=0)}")
     assert ratios.min() >= 1

@@ -43,9 +43,8 @@ def depth(jaxpr, loops):
         if name == "while":
             loops.append(equation)
         assert "callback" not in name
-        cost = max((depth(own, loops) for own in inner), default=1) * (
-            parameters["length"] if name == "scan" else 1
-        )
+        turns = parameters["length"] if name == "scan" else 1
+        cost = turns * max((depth(body, loops) for body in inner), default=1)
         start = max(
             (reached.get(var, 0) for var in equation.invars if isinstance(var, core.Var)), default=0
         )
@@ -64,7 +63,7 @@ def depth_of(problem, cells, solver, estimate="all"):
     ("problem", "estimate"),
     [
         (well(), "none"),
-        *(pytest.param(own, "all", marks=pytest.mark.slow) for own in (well(), DRIVEN)),
+        *(pytest.param(problem, "all", marks=pytest.mark.slow) for problem in (well(), DRIVEN)),
     ],
 )
 def test_depth_grows_like_the_logarithm(problem, estimate):
@@ -75,9 +74,8 @@ def test_depth_grows_like_the_logarithm(problem, estimate):
 
 
 def test_the_measure_of_depth_sees_row_loops():
-    assert depth_of(well(), 4096, "sequential", "none") > 3 * depth_of(
-        well(), 1024, "sequential", "none"
-    )
+    small, large = (depth_of(well(), cells, "sequential", "none") for cells in (1024, 4096))
+    assert large > 3 * small
 
 
 @pytest.mark.parametrize(("problem", "settings"), [(well(absorber=0.5), SAVES), (DRIVEN, {})])

@@ -70,7 +70,9 @@ def test_a_driven_potential_has_order_4(order):
     # With longer Padé steps inside, the term of order 4 takes over only near the rounding.
     assert 3.8 < observed_order(*forced(0.1, 2), order, 100, 800) < order + 0.2
     run = solve(forced(0.2, 2)[0], **SHAPE, steps=40, order=order)
-    assert run["order"] == 4 and any(it.startswith("order:") for it in run.warnings) == (order > 4)
+    assert run["order"] == 4 and any(text.startswith("order:") for text in run.warnings) == (
+        order > 4
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,7 @@ def test_1e_8_on_request(case, most_steps):
 def test_knots_at_a_jump_restore_the_order():
     problem, exact = barrier()
     runs = sweep(problem, {"cells": [400, 800]}, degree=5, steps=400, order=6, energy_shift="auto")
-    assert all(it.assured and {-0.1, 0.1} <= set(it.nodes()) for it in runs)
+    assert all(run.assured and {-0.1, 0.1} <= set(run.nodes()) for run in runs)
     assert (
         true_error(runs[0], exact) > 50 * true_error(runs[1], exact)
         and runs["order_bound_h"][1] > 5.5
@@ -226,8 +228,8 @@ def test_a_reference_brackets_the_error_of_experiment_2():
     study = read_study("experiment-2")
     for cells, steps in ((75, 80), (120, 160), (185, 320)):
         known, measured = (
-            solve(it, degree=2, cells=cells, steps=steps, reference=True)
-            for it in (study.problem, replace(study.problem, exact=None))
+            solve(problem, degree=2, cells=cells, steps=steps, reference=True)
+            for problem in (study.problem, replace(study.problem, exact=None))
         )
         assert (
             abs(measured.error - known.error)

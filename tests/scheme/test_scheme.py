@@ -73,6 +73,24 @@ def test_padding_and_neighbours_change_nothing(solver):
     assert mixed[0].u(0.3, 0.13) == pytest.approx(alone.u(0.3, 0.13), abs=1e-12)
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"potential": "x**2"},
+        {"potential": "x**2 - 2j * exp(-x**2)"},
+        {"potential": "x**2", "source": "exp(-x**2)"},
+        {"potential": "x**2 + x * cos(2 * t)"},
+    ],
+)
+def test_a_breakpoint_after_every_step_changes_no_estimator(data):
+    method = {"degree": 3, "cells": 20, "steps": 8, "estimate": "paper", "energy_shift": 0.3}
+    whole = solve(well(**data), **method)
+    cut = solve(well(**data, time_breakpoints=np.arange(1, 8) / 16), **method)
+    assert whole["T0"] > 1e-4 and cut["steps"] == 8
+    for name in ESTIMATORS:
+        assert cut.history[name] == pytest.approx(whole.history[name], rel=1e-10, abs=0), name
+
+
 def test_the_energy_shift_on_the_caustic():
     runs = sweep(
         caustic(0.005),

@@ -20,10 +20,8 @@ TIMES = {"count": 9}
 
 def test_without_changes_it_gives_the_sweeps_numbers():
     problem, method = well(time_breakpoints=[0.123]), SHAPE | {"steps": 90, "times": [0.3]}
-    adaptive, uniform = (
-        solve_adaptive(problem, tol_time=1e9, theta2=0, **method),
-        solve(problem, **method),
-    )
+    adaptive = solve_adaptive(problem, tol_time=1e9, theta2=0, **method)
+    uniform = solve(problem, **method)
     assert adaptive["mesh_changes"] == 0 and adaptive["mean_unknowns"] == pytest.approx(129)
     for name in (*ESTIMATORS, "total", "bound"):
         assert adaptive[name] == pytest.approx(uniform[name], rel=1e-10), name

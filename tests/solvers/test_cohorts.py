@@ -13,7 +13,6 @@ from jaxschro import Problem, sweep
 from jaxschro.bench.timing import in_turn
 from jaxschro.execution.devices import Hardware
 from jaxschro.inputs.cohorts import cohorts
-from jaxschro.scheme.options import options_for
 from jaxschro.solvers.stepping import kernel
 from jaxschro.solvers.uniform import batching, calls, solver
 from jaxschro.study import planning
@@ -66,8 +65,8 @@ def case(seed):
 def assert_rows_agree(problem, over, settings, solver="host"):
     together = sweep(problem, over, together=list(over), **settings, solver=solver)
     for place, row in enumerate(together.rows):
-        own = {name: values[place : place + 1] for name, values in over.items()}
-        alone = sweep(problem, own, **settings, solver="host")
+        one_row = {name: values[place : place + 1] for name, values in over.items()}
+        alone = sweep(problem, one_row, **settings, solver="host")
         for name, value in alone.rows[0].items():
             if isinstance(value, float):
                 assert row[name] == pytest.approx(value, rel=1e-9, abs=1e-12), name
@@ -150,8 +149,7 @@ def test_a_long_table_is_not_probed_for_all_rows_at_once(name, monkeypatch):
 def test_saved_times_do_not_interrupt_a_call(monkeypatch):
     made, real = [], kernel.call
     monkeypatch.setattr(kernel, "call", lambda *given: made.append(1) or real(*given))
-    count = options_for("all", "host", 40).slots
-    sweep(well(), {"eps": [0.3]}, cells=40, steps=640, times={"count": count}, solver="host")
+    sweep(well(), {"eps": [0.3]}, cells=40, steps=640, times={"count": 64}, solver="host")
     assert len(made) == 1
 
 

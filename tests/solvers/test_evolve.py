@@ -16,7 +16,9 @@ PROBLEM = well(
 
 def central_differences(function, point, step=1e-5):
     shifts = step * np.eye(len(point))
-    return np.array([(function(point + it) - function(point - it)) / (2 * step) for it in shifts])
+    return np.array(
+        [(function(point + shift) - function(point - shift)) / (2 * step) for shift in shifts]
+    )
 
 
 def test_it_gives_the_numbers_of_solve(x64):
@@ -36,8 +38,8 @@ def test_it_gives_the_numbers_of_solve(x64):
     [
         (True, "sequential", "none"),
         *(
-            pytest.param(*it, marks=pytest.mark.slow)
-            for it in [
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
                 (False, "sequential", "none"),
                 (False, "parallel", "none"),
                 (False, "sequential", "all"),

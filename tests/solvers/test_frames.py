@@ -32,7 +32,7 @@ def driven_well(eps, force, **changes):
     }
 
     def exact(x, t):
-        s, weights = (np.longdouble(1) * it for it in np.polynomial.legendre.leggauss(30))
+        s, weights = (np.longdouble(1) * part for part in np.polynomial.legendre.leggauss(30))
         times, t = np.append(t * (s + 1) / 2, t), np.longdouble(t)
         q = np.cos(times) + np.sin(times) / 4 + force * (np.sin(2 * times) - 2 * np.sin(times)) / 3
         p = -np.sin(times) + np.cos(times) / 4 + force * 2 * (np.cos(2 * times) - np.cos(times)) / 3
@@ -55,11 +55,11 @@ def error_of(run, exact):
     return max(errors)
 
 
-def error_against_splitting(run, problem, g, u0, points, steps):
-    """With Richardson's extrapolation in the step."""
+def error_against_splitting(run, problem, g, u0, *, points, steps):
+    """The reference takes Richardson's extrapolation in the step."""
     coarse, fine = (
-        oracles.splitting(problem.domain, problem.eps / 2, g, u0, problem.final_time, points, it)
-        for it in (steps, 2 * steps)
+        oracles.splitting(problem.domain, problem.eps / 2, g, u0, problem.final_time, points, count)
+        for count in (steps, 2 * steps)
     )
     x = np.linspace(*problem.domain, points + 1)
     return np.sqrt(np.trapezoid(abs(run.u(x) - (4 * fine - coarse) / 3) ** 2, x))
@@ -102,14 +102,10 @@ def test_one_expression_will_do_and_auto_takes_the_frame():
 def test_anharmonic_wells(potential, function, domain):
     problem = pendulum(5e-3, potential, 2, domain)
     run = solve(problem, tolerance=1e-5, frame="moving")
-    assert (
-        run.assured
-        and error_against_splitting(
-            run, problem, lambda x, t: function(x) / 5e-3, packet(5e-3), 2048, 1000
-        )
-        <= run.bound
-        <= 1e-5
+    error = error_against_splitting(
+        run, problem, lambda x, t: function(x) / 5e-3, packet(5e-3), points=2048, steps=1000
     )
+    assert run.assured and error <= run.bound <= 1e-5
 
 
 def test_the_work_does_not_grow_as_eps_falls():
@@ -142,13 +138,11 @@ def test_auto_goes_on_in_the_fixed_frame_and_moving_stops(potential, function, p
         and run.times == (0, 0.2, 3, 3.5)
         and (np.diff(run.history["t"]) > 0).all()
     )
-    assert (
-        error_against_splitting(
-            run, problem, lambda x, t: function(x) / 1e-2, packet(1e-2, position, 1), 1024, 1500
-        )
-        <= run.bound
-        <= 1e-3
+    start = packet(1e-2, position, 1)
+    error = error_against_splitting(
+        run, problem, lambda x, t: function(x) / 1e-2, start, points=1024, steps=1500
     )
+    assert error <= run.bound <= 1e-3
     with pytest.warns(RuntimeWarning, match="no moving window serves, since the packet"):
         assert not solve(problem, tolerance=1e-3, frame="moving").assured
 
@@ -177,15 +171,12 @@ def test_a_window_that_is_too_small_is_charged(monkeypatch):
     problem = Problem(
         (-4, 4), 2, eps=1e-3, potential="x**2 / 2", amplitude="exp(-2000 * (x - 1)**2)"
     )
-    exact, settings = (
-        oracles.gaussian(1e-3, lambda t: 1, 2000, 1, 0, 2),
-        {"degree": 5, "cells": 150, "steps": 400, "order": 4, "frame": "moving"},
-    )
+    exact = oracles.gaussian(1e-3, lambda t: 1, 2000, 1, 0, 2)
+    settings = {"degree": 5, "cells": 150, "steps": 400, "order": 4, "frame": "moving"}
     monkeypatch.setattr(window, "_ROOM", 0.35)
     run = solve(problem, **settings)
-    assert 1e-4 < error_of(run, exact) <= run.bound and any(
-        it.startswith("window") for it in run.warnings
-    )
+    assert 1e-4 < error_of(run, exact) <= run.bound
+    assert any(text.startswith("window") for text in run.warnings)
     enter = Ledger.enter
     monkeypatch.setattr(
         Ledger,
@@ -203,7 +194,9 @@ def test_the_search_covers_what_the_window_crosses():
 
 
 def test_wide_data_stay_in_the_fixed_frame():
-    auto, fixed = (solve(caustic(0.005), tolerance=1e-2, frame=it) for it in ("auto", "fixed"))
+    auto, fixed = (
+        solve(caustic(0.005), tolerance=1e-2, frame=frame) for frame in ("auto", "fixed")
+    )
     assert auto.numbers == fixed.numbers
     with pytest.raises(InputError, match="method.frame"):
         solve(well(source="x"), tolerance=1e-2, frame="moving")
@@ -222,10 +215,9 @@ def test_users_see_the_fixed_frame(tmp_path):
     results = jaxschro.load(tmp_path)
     (run,) = results
     assert abs(run.error - error_of(run, exact)) <= run["error_uncertainty"] + 1e-9
-    assert results["mass_left"][0] == pytest.approx(0.5, abs=1e-4) and run.current(q) / run.density(
-        q
-    ) == pytest.approx(p, rel=1e-5)
-    seen = {name: it[-1] for name, it in run.observables.items()}
+    assert results["mass_left"][0] == pytest.approx(0.5, abs=1e-4)
+    assert run.current(q) / run.density(q) == pytest.approx(p, rel=1e-5)
+    seen = {name: series[-1] for name, series in run.observables.items()}
     assert (
         abs(seen["position"] - q) <= seen["position_bound"]
         and abs(seen["rest"]) <= seen["rest_bound"]
@@ -245,14 +237,14 @@ def test_a_sweep_over_eps_compiles_once():
             "steps": 40,
             "estimate": "none",
             "frame": "moving",
-            "swept": {"eps": it},
+            "swept": {"eps": eps},
         }
-        for it in (1e-3, 1e-5, 1e-7)
+        for eps in (1e-3, 1e-5, 1e-7)
     ]
     before = kernels._slot.cache_info().misses
     compiled, host = (
-        solve_padded(pendulum(1e-3, end=1), 64, *settings, solver=it)
-        for it in ("sequential", "host")
+        solve_padded(pendulum(1e-3, end=1), 64, *settings, solver=solver)
+        for solver in ("sequential", "host")
     )
     assert kernels._slot.cache_info().misses == before + 1
     assert all(
@@ -297,13 +289,14 @@ def test_auto_crosses_a_narrow_bump_in_the_fixed_frame():
     problem = pendulum(1e-2, "x**2 / 2 + 0.05 * exp(-(x / 0.01)**2)", 2.2, (-3, 3))
     run = solve(problem, tolerance=1e-3)
     assert run.assured and run["frame"] != "moving"
-    assert error_against_splitting(run, problem, bump, packet(1e-2), 2048, 2000) <= run.bound
+    error = error_against_splitting(run, problem, bump, packet(1e-2), points=2048, steps=2000)
+    assert error <= run.bound
 
 
 def test_the_phase_holds_a_spike_that_the_path_does_not_feel():
     free, spiked = (
-        classical_path(Expression(it, ("x", "t")), 1.0, (-1.0, 1.0), (-3.0, 3.0), (0.0, 2.0))
-        for it in ("0 * x", "exp(-((x - 0.123) / 1e-7)**2)")
+        classical_path(Expression(text, ("x", "t")), 1.0, (-1.0, 1.0), (-3.0, 3.0), (0.0, 2.0))
+        for text in ("0 * x", "exp(-((x - 0.123) / 1e-7)**2)")
     )
     (lost,) = free.action(np.array([2.0]))[0] - spiked.action(np.array([2.0]))[0]
     assert lost == pytest.approx(1e-7 * np.sqrt(np.pi), rel=1e-6)

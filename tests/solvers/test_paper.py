@@ -45,8 +45,8 @@ def rows_of(study):
         ("experiment-1b", 1, "parallel"),
         ("experiment-2", 1, "parallel"),
         *(
-            pytest.param(it, 1, "parallel", marks=pytest.mark.slow)
-            for it in (
+            pytest.param(name, 1, "parallel", marks=pytest.mark.slow)
+            for name in (
                 "experiment-1a",
                 "experiment-1c",
                 "sensitivity-linear",
@@ -64,7 +64,7 @@ def test_coarse_rows(name, count, solver):
         if key in study.settings
     }
     settings = [
-        method | {"cells": it.cells, "steps": it.steps} for it in study.rows.take(slice(count))
+        method | {"cells": row.cells, "steps": row.steps} for row in study.rows.take(slice(count))
     ]
     capacity = -(-int(rows[-1]["cells"]) // 64) * 64
     for solution, row in zip(
@@ -75,7 +75,7 @@ def test_coarse_rows(name, count, solver):
 
 @pytest.mark.parametrize("name", sorted({row["study"] for row in RECOMPUTED + PRINTED}))
 def test_shipped_studies_have_all_rows(name):
-    sizes = [(it.values["eps"], it.degree, it.cells, it.steps) for it in read_study(name).rows]
+    sizes = [(row.values["eps"], row.degree, row.cells, row.steps) for row in read_study(name).rows]
     assert sizes == [
         tuple(float(row[key]) for key in ("eps", "degree", "cells", "steps"))
         for row in rows_of(name)
