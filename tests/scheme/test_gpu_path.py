@@ -12,7 +12,7 @@ from jaxschro import InputError, solve
 from jaxschro.backend import xla
 from jaxschro.backend.kernels import bytes_held
 from jaxschro.execution.devices import Hardware
-from jaxschro.scheme.advance import Progress
+from jaxschro.scheme.advance import Stepped
 from jaxschro.study import planning
 from jaxschro.study.study import Study
 
@@ -43,9 +43,8 @@ def depth(jaxpr, loops):
         if name == "while":
             loops.append(equation)
         assert "callback" not in name
-        cost = max((depth(own, loops) for own in inner), default=1) * (
-            parameters["length"] if name == "scan" else 1
-        )
+        turns = parameters["length"] if name == "scan" else 1
+        cost = turns * max((depth(body, loops) for body in inner), default=1)
         start = max(
             (reached.get(var, 0) for var in equation.invars if isinstance(var, core.Var)), default=0
         )
@@ -64,7 +63,7 @@ def depth_of(problem, cells, solver, estimate="all"):
     ("problem", "estimate"),
     [
         (well(), "none"),
-        *(pytest.param(own, "all", marks=pytest.mark.slow) for own in (well(), DRIVEN)),
+        *(pytest.param(problem, "all", marks=pytest.mark.slow) for problem in (well(), DRIVEN)),
     ],
 )
 def test_depth_grows_like_the_logarithm(problem, estimate):
@@ -75,9 +74,8 @@ def test_depth_grows_like_the_logarithm(problem, estimate):
 
 
 def test_the_measure_of_depth_sees_row_loops():
-    assert depth_of(well(), 4096, "sequential", "none") > 3 * depth_of(
-        well(), 1024, "sequential", "none"
-    )
+    small, large = (depth_of(well(), cells, "sequential", "none") for cells in (1024, 4096))
+    assert large > 3 * small
 
 
 @pytest.mark.parametrize(("problem", "settings"), [(well(absorber=0.5), SAVES), (DRIVEN, {})])
@@ -95,15 +93,15 @@ def test_the_cpu_keeps_its_hints():
 
 def test_no_turn_of_a_loop_copies_the_records_or_the_saved_waves():
     launch, _ = launch_of(well(), "parallel", cells=16, estimate="none", **SAVES)
-    progress = Progress(*jax.eval_shape(launch.function, *launch.shapes))
+    stepped = Stepped(*jax.eval_shape(launch.function, *launch.shapes))
     lines = lowered_for("cuda", launch).mlir_module().splitlines()
     selects = "\n".join(line for line in lines if "stablehlo.select" in line)
 
     def is_selected(array):
         return f"<{'x'.join(map(str, array.shape))}x" in selects
 
-    assert is_selected(progress.levels)
-    assert not is_selected(progress.records) and not is_selected(progress.saved)
+    assert is_selected(stepped.levels)
+    assert not is_selected(stepped.records) and not is_selected(stepped.saved)
 
 
 def test_rows_that_end_early_keep_their_records_and_saved_waves():

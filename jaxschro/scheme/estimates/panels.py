@@ -3,6 +3,7 @@
 `docs/bound.md` derives it. All the steps of a panel get the same share.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ _LEBESGUE = 2.3  # how far a polynomial of degree 8 can exceed its values at Che
 _SAFETY = 2.0  # the margin on the forcing's residual, which is measured and not enclosed
 
 
-class Weights(NamedTuple):
+class PanelWeights(NamedTuple):
     """Matrices across the lanes of a block."""
 
     values: Array  # from the levels to the Gauss times of each panel
@@ -32,12 +33,12 @@ class Weights(NamedTuple):
     pooled: Array  # likewise from its steps
 
 
-def weights_for(block: int, steps: Any) -> Weights:
+def weights_for(block: int, steps: Any) -> PanelWeights:
     """The weights for a block of which only the first `steps` count."""
     if (xp := namespace(steps)) is np:
         return _weights(block, int(steps))
     every = zip(*(_weights(block, count) for count in range(block + 1)), strict=True)
-    return Weights(*(xp.asarray(np.stack(tables))[steps] for tables in every))
+    return PanelWeights(*(xp.asarray(np.stack(tables))[steps] for tables in every))
 
 
 def interpolation(steps: int, position: float, grain: int) -> tuple[slice, np.ndarray]:
@@ -47,7 +48,7 @@ def interpolation(steps: int, position: float, grain: int) -> tuple[slice, np.nd
     return slice(start, end + 1), _lagrange(end - start, np.array([position - start]))[0][:, 0]
 
 
-def drift_of(levels: Spline, alpha: Scalar, k: Scalar, weights: Weights) -> Lanes:
+def drift_of(levels: Spline, alpha: Scalar, k: Scalar, weights: PanelWeights) -> Lanes:
     """`U' + i(αZ + P(gU)) - Pf` at the panels' Gauss times: what the integrator leaves."""
     rates = across(levels.rate(alpha), weights.values)
     return stored(across(levels.v, weights.slopes / k) - rates)
@@ -58,9 +59,10 @@ def panel_squares(
     w: Samples,
     drift: Lanes,
     data: Data,
+    *,
     k: Scalar,
     tail: Samples,
-    weights: Weights,
+    weights: PanelWeights,
 ) -> dict[str, Array]:
     grid = levels.grid
     in_space = across(w, weights.slopes / k) + across(times_i(times(data.g, w)), weights.values)
@@ -84,7 +86,7 @@ def panel_squares(
     return squares | {"forcing": missed[0] + missed[1] + missed[2]}
 
 
-def panel_terms(squares: dict[str, Array], k: Scalar, weights: Weights) -> dict[str, Array]:
+def panel_terms(squares: dict[str, Array], k: Scalar, weights: PanelWeights) -> dict[str, Array]:
     xp, block = namespace(squares["drift"]), weights.pooled.shape[0]
     space, time = k * root(squares["space_flat"]), k * root(squares["drift"] @ weights.mean)
     if "forcing" in squares:
@@ -100,8 +102,8 @@ def panel_terms(squares: dict[str, Array], k: Scalar, weights: Weights) -> dict[
 
 
 @lru_cache(maxsize=256)
-def _weights(block: int, steps: int) -> Weights:
-    columns = _POINTS * -(-block // PANEL)
+def _weights(block: int, steps: int) -> PanelWeights:
+    columns = _POINTS * math.ceil(block / PANEL)
     values, slopes, extrema = np.zeros((3, block + 1, columns))
     within = np.zeros((3, block + 1, block))
     mean, pooled = np.zeros((columns, block)), np.zeros((block, block))
@@ -109,17 +111,18 @@ def _weights(block: int, steps: int) -> Weights:
         # A last, short panel borrows levels from the one before.
         end = min(first + PANEL, steps)
         start = max(0, end - PANEL)
-        levels, own = slice(start, end + 1), slice(first, end)
+        levels, covered = slice(start, end + 1), slice(first, end)
         points = slice(_POINTS * panel, _POINTS * (panel + 1))
-        *tables, within[:, levels, own] = _panel(end - start, end - first)
+        *tables, within[:, levels, covered] = _panel(end - start, end - first)
         values[levels, points], slopes[levels, points], extrema[levels, points] = tables
-        mean[points, own], pooled[own, own] = gauss_rule(_POINTS)[1][:, None], 1 / (end - first)
-    return Weights(values, slopes, extrema, within, mean, pooled)
+        mean[points, covered] = gauss_rule(_POINTS)[1][:, None]
+        pooled[covered, covered] = 1 / (end - first)
+    return PanelWeights(values, slopes, extrema, within, mean, pooled)
 
 
 @lru_cache(maxsize=64)
 def _panel(degree: int, steps: int) -> tuple[np.ndarray, ...]:
-    """The first four `Weights` of a panel that covers the last `steps` of `degree` steps."""
+    """The first four `PanelWeights` of a panel that covers the last `steps` of `degree` steps."""
     first = degree - steps
     values, slopes = _lagrange(degree, first + steps * gauss_rule(_POINTS)[0])
     chebyshev = first + steps * (1 - np.cos(np.pi * np.arange(_POINTS) / PANEL)) / 2
@@ -133,8 +136,8 @@ def _lagrange(degree: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     levels = np.arange(degree + 1.0)
     values, slopes = np.ones((degree + 1, at.size)), np.zeros((degree + 1, at.size))
     for root_level in levels:
-        is_own = (levels == root_level)[:, None]
-        steepness = 1 / np.where(is_own, np.inf, (levels - root_level)[:, None])
-        factor = np.where(is_own, 1, (at - root_level) * steepness)
+        is_root = (levels == root_level)[:, None]
+        steepness = 1 / np.where(is_root, np.inf, (levels - root_level)[:, None])
+        factor = np.where(is_root, 1, (at - root_level) * steepness)
         values, slopes = values * factor, slopes * factor + values * steepness
     return values, slopes
