@@ -38,22 +38,25 @@ class Contact(NamedTuple):
 
 
 def data_warnings(surveys: Mapping[str, Survey], doubt: str | None) -> list[Notice]:
-    """`doubt` is about what the initial value is made of."""
+    """The warnings from the search of the data, and from any `doubt` about the initial value."""
     causes = [
         f"since the {name} cannot be seen whole: {found.unseen}"
         for name, found in surveys.items()
         if found.unseen
     ]
-    causes += [f"through the initial value: {doubt}"] if doubt else []
-    return [Notice(Code.UNSEEN, f"the bound is not assured, {cause}.") for cause in causes] + [
-        notice for found in surveys.values() for notice in found.notices
-    ]
+    if doubt:
+        causes.append(f"through the initial value: {doubt}")
+    unseen = [Notice(Code.UNSEEN, f"the bound is not assured, {cause}.") for cause in causes]
+    return unseen + [notice for found in surveys.values() for notice in found.notices]
 
 
 def result_warnings(
     problem: Problem, rows: Rows, numbers: Mapping[str, Any], norms: np.ndarray, contact: Contact
 ) -> Concerns:
-    """The `numbers` and the `contact` have an entry for each row, or one for all."""
+    """The warnings about layers, walls, rings and a bound that says nothing.
+
+    The `numbers` and the `contact` have an entry for each row, or one for all.
+    """
     row, every = rows.first, np.arange(len(rows))
 
     def where(holds: Any) -> list[int]:
@@ -93,7 +96,7 @@ def result_warnings(
 
 
 def usable_tolerance(tolerance: Any, norm: Any) -> Any:
-    """It is lowered where it is so large that it was likely meant as a part of the norm."""
+    """The tolerance, lowered where it is so large that it was likely meant as a relative one."""
     part = np.minimum(tolerance, np.where(norm < _SMALL_NORM, _PART_OF_SMALL_NORM, 1 / 2))
     return np.where((tolerance > norm / 2) & (norm > 0), norm * part, tolerance)
 
@@ -106,7 +109,7 @@ def tolerance_warning(lowered: float, norm: float) -> Notice:
 def unabsorbed_warnings(
     unbound: np.ndarray, norms: Any, numbers: Mapping[str, Any], least: float = LEAST_UNBOUND
 ) -> Concerns:
-    """`unbound` is the mass that is left with enough energy to reach a layer.
+    """Warns of the `unbound` mass, which is left with enough energy to reach a layer.
 
     It matters once it exceeds the `least` part of the mass, and the bar of what was absorbed.
     """
@@ -133,41 +136,33 @@ def table_warning(
 
     `samples` are those of the wave that this `entry` of the potential acts on.
     """
-    masses, scale = grid.weights * np.abs(samples) ** 2, float(problem.coefficients(row.values)[1])
+    masses = grid.weights * np.abs(samples) ** 2
+    scale = float(problem.coefficients(row.values)[1])
     # Multiples of the golden ratio avoid the knots of a table in time.
     t = row.final_time * (np.arange(_TABLE_TIMES if problem.time_dependent else 1) * 0.618034 % 1)
     for gap in _interpolation_gaps(problem.entries[entry], row, with_last_axis(grid.x), t):
-        effect = (
-            row.final_time
-            * scale
-            * np.sqrt(np.tensordot(masses, abs(gap) ** 2, masses.ndim)).mean()
-        )
+        residuals = np.sqrt(np.tensordot(masses, abs(gap) ** 2, masses.ndim))
+        effect = row.final_time * scale * residuals.mean()
         if effect > max(bound or 0, _TABLE_FLOOR * np.sqrt(masses.sum())):
             return [_interpolated_linearly("solution", effect)]
     return []
 
 
 def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> list[Notice]:
-    """Those that a run would give about the problem, for its eigenstates."""
+    """The warnings that a run would give about the problem, worded for its eigenstates."""
     potential, first = problem.data["potential"], found.waves[0]
     seen = survey(potential, row.values, row.domain, row.final_time)
     cuts = zip(by_axis(first.places), by_axis(seen.tame), strict=True)
     probes = probes_on(tuple(np.union1d(*both) for both in cuts), 6)
-    densities, warnings = np.moveaxis(found.states(probes.x) ** 2, 0, -1), list(seen.notices)
+    densities = np.moveaxis(found.states(probes.x) ** 2, 0, -1)
+    warnings = list(seen.notices)
     for gap in _interpolation_gaps(potential, row, probes.x):
-        if ((shifts := abs(probes.integral(densities * gap.real[..., None]))) > found.bounds).any():
+        shifts = abs(probes.integral(densities * gap.real[..., None]))
+        if (shifts > found.bounds).any():
             warnings.append(_interpolated_linearly("levels", shifts.max()))
             break
     warnings += _ring_warnings(problem, row)
-    is_outer = np.zeros(probes.weights.shape, bool)
-    for axis, span in enumerate(row.spans):
-        (a, b), x = span.ends, list(by_axis(probes.x))
-        is_near = (np.abs(x[axis] - (a + b) / 2) > (0.5 - OUTER) * (b - a)) & (
-            span.boundary is None
-        )
-        # A pole at a wall is the origin of a radial problem, where the wall is meant.
-        x[axis] = np.where(x[axis] < (a + b) / 2, a, b)
-        is_outer |= is_near & np.isfinite(potential.sample(row.values, tuple(x)))
+    is_outer = _is_near_unmeant_walls(potential, row, probes)
     if probes.integral(densities * is_outer[..., None]).max() > _AT_WALLS:
         text = (
             "the states reach the walls, which raises their levels. Widen the domain; if walls "
@@ -177,11 +172,26 @@ def level_warnings(problem: Problem, row: Configuration, found: Eigenstates) -> 
     return warnings + problem.notices()
 
 
+def _is_near_unmeant_walls(potential: Formula, row: Configuration, probes: Probes) -> np.ndarray:
+    is_outer = np.zeros(probes.weights.shape, bool)
+    for axis, span in enumerate(row.spans):
+        if span.boundary is not None:
+            continue
+        (a, b), x = span.ends, list(by_axis(probes.x))
+        is_near = np.abs(x[axis] - (a + b) / 2) > (0.5 - OUTER) * (b - a)
+        # A pole at a wall is the origin of a radial problem, where the wall is meant.
+        x[axis] = np.where(x[axis] < (a + b) / 2, a, b)
+        is_outer |= is_near & np.isfinite(potential.sample(row.values, tuple(x)))
+    return is_outer
+
+
 def _interpolation_gaps(
     potential: Formula, row: Configuration, x: Positions, t: Array | float = 0.0
 ) -> Iterator[np.ndarray]:
     """For each smooth curve that is interpolated linearly, how a cubic would move the potential."""
-    for table in (table for table in potential.details("table") if not table.cubic):
+    for table in potential.details("table"):
+        if table.cubic:
+            continue
         bends = abs(np.diff(table.coefficients[0]))
         if bends.size >= 4 and np.median(bends) > _FEW_CORNERS * bends.mean():
             cubic = potential.with_detail(table, Pieces(table.x, table.values, cubic=True))
@@ -197,9 +207,11 @@ def _interpolated_linearly(what: str, effect: float) -> Notice:
 
 
 def _ring_warnings(problem: Problem, row: Configuration) -> Iterator[Notice]:
+    if not any(row.rings):
+        return
     lines = [np.linspace(a, b, 65 if len(row.spans) < 3 else 17) for a, b in row.ends]
     x, t = with_last_axis(mesh_of(lines)), np.linspace(0, row.final_time, 17)
-    for name, datum in _equation_data(problem).items() if any(row.rings) else ():
+    for name, datum in _equation_data(problem).items():
         values = datum.sample(row.values, x, t)
         jumps = (
             np.diff(values.take([0, -1], axis), axis=axis) for axis in np.flatnonzero(row.rings)

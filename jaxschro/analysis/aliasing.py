@@ -14,11 +14,11 @@ from jaxschro.coordinates import Positions
 from jaxschro.notices import Code, Concerns, Notice
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block
-from jaxschro.results.observed import Series
+from jaxschro.results.observed import TimeSeries
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.spectra import even_part, spectrum_of
 from jaxschro.results.status import Status
-from jaxschro.space.fourier.series import Series as BoxWave
+from jaxschro.space.fourier.series import Series
 from jaxschro.space.grid import make_grid, points_for
 from jaxschro.space.wave import Wave
 
@@ -28,19 +28,23 @@ _RIM = 10  # The outer tenth of the band should be empty.
 _VISIBLE = 1e-3  # of the tallest line's amplitude
 
 
-def aliasing(problem: Problem, block: Block, series: Series, names: Sequence[str]) -> Concerns:
-    """The warnings about the rows' spectra. Each row has its own transform."""
-    for place in range(len(block.rows)) if names and block.status == Status.OK else ():
+def aliasing(problem: Problem, block: Block, series: TimeSeries, names: Sequence[str]) -> Concerns:
+    """The warnings about the rows' spectra."""
+    if not names or block.status != Status.OK:
+        return
+    for place in range(len(block.rows)):
         of_row = {name: array[place] for name, array in series.items()}
         if notice := _of_row(problem, block.outcome(place), of_row, names):
             yield [place], notice
 
 
-def _of_row(problem: Problem, row: Outcome, series: Series, names: Sequence[str]) -> Notice | None:
+def _of_row(
+    problem: Problem, row: Outcome, series: TimeSeries, names: Sequence[str]
+) -> Notice | None:
     t, hbar = series["t"], row.configuration.hbar
     spacing = np.diff(t[even_part(t, is_overlap=False)]).mean()
-    some = t[np.linspace(0, t.size - 1, _WAVES).astype(int)].tolist()
-    spread = max(_energy_spread(problem, row, row.waves[time], time) for time in some)
+    looked_at = t[np.linspace(0, t.size - 1, _WAVES).astype(int)].tolist()
+    spread = max(_energy_spread(problem, row, row.waves[time], time) for time in looked_at)
     if _REACH * spread > np.pi * hbar / spacing:
         count = 2 ** np.ceil(np.log2(_REACH * spread * t[-1] / (np.pi * hbar))) + 1
         cause = f"the state's energies, so lines may stand at wrong places. Save {count:.0f}"
@@ -51,7 +55,7 @@ def _of_row(problem: Problem, row: Outcome, series: Series, names: Sequence[str]
     return Notice(Code.SPARSE, f"the saved times are too far apart for {cause} of them.")
 
 
-def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
+def _fills_its_band(series: TimeSeries, name: str, hbar: float) -> bool:
     spectrum = spectrum_of(series, name, hbar)
     is_overlap = np.iscomplexobj(series[name])
     if is_overlap:
@@ -68,11 +72,13 @@ def _fills_its_band(series: Series, name: str, hbar: float) -> bool:
     return bool(rim.max() > _VISIBLE * heights.max())
 
 
-def _energy_spread(problem: Problem, row: Outcome, wave: Wave | BoxWave, t: float) -> float:
+def _energy_spread(problem: Problem, row: Outcome, wave: Wave | Series, t: float) -> float:
     """The standard deviation of the energy, without what absorbs."""
     settings = row.configuration
-    sample = _on_its_grid if isinstance(wave, BoxWave) else _at_gauss_points
-    x, weights, u, image = sample(wave, settings.hbar * settings.alphas)  # type: ignore[arg-type]
+    factors = settings.hbar * settings.alphas
+    x, weights, u, image = (
+        _on_its_grid(wave, factors) if isinstance(wave, Series) else _at_gauss_points(wave, factors)
+    )
     for (i, j), entry in problem.entries.items():
         potential = entry.sample(settings.values, x, t).ravel()
         image[i] += (potential.real if i == j else potential) * u[j]
@@ -86,15 +92,14 @@ class _Sampled(NamedTuple):
     x: Positions
     weights: Any
     u: np.ndarray  # (surfaces, places)
-    kinetic: np.ndarray  # likewise: the kinetic energy applied to it
+    kinetic: np.ndarray  # the kinetic energy, applied to `u`
 
 
 def _at_gauss_points(wave: Wave, factors: np.ndarray) -> _Sampled:
-    grid, (position, carrier, _) = (
-        make_grid(np.unique(wave.nodes), points_for(wave.degree)),
-        wave.frame,
-    )
-    basis, columns = wave.basis_on(grid), wave.coefficients.reshape(len(wave.coefficients), -1)
+    grid = make_grid(np.unique(wave.nodes), points_for(wave.degree))
+    position, carrier, _ = wave.frame
+    basis = wave.basis_on(grid)
+    columns = wave.coefficients.reshape(len(wave.coefficients), -1)
     u, slope, curvature = (
         np.reshape(basis.evaluate(columns, n), (grid.x.size, -1)).T for n in range(3)
     )
@@ -103,7 +108,7 @@ def _at_gauss_points(wave: Wave, factors: np.ndarray) -> _Sampled:
     return _Sampled(grid.x + position, np.ravel(grid.weights), u, kinetic)
 
 
-def _on_its_grid(wave: BoxWave, factors: np.ndarray) -> _Sampled:
+def _on_its_grid(wave: Series, factors: np.ndarray) -> _Sampled:
     grid = wave.grid
     spectra = grid.to_spectrum(wave.flat.reshape(-1, grid.size))
     kinetic = grid.total(grid.kinetic(factors / wave.lengths**2), spectra)

@@ -67,9 +67,8 @@ def missing_for_limit(problem: Problem) -> str | None:
     """What the limits of the density and the current need, and the problem lacks."""
     if missing := missing_for_rays(problem):
         return missing
-    if any(
-        has_action(problem, problem.data[name]) for name in {"amplitude", "phase"} & {*problem.data}
-    ):
+    start = (problem.data[name] for name in ("amplitude", "phase") if name in problem.data)
+    if any(has_action(problem, formula) for formula in start):
         return "an amplitude and a phase that do not depend on eps"
     return "one dimension" if problem.dimensions > 1 else None
 
@@ -81,7 +80,8 @@ def limit_of(
     flow = Flow(RowData.of(problem, row), _FOR_A_DENSITY)
     if flow.data.norm == 0:
         return np.zeros(x.shape), np.zeros(x.shape)
-    (((places,), (momenta,), masses),) = flow.at([t])
+    (rays,) = flow.at([t])
+    places, momenta, masses = rays.places[0], rays.momenta[0], rays.masses
     widths, velocities = np.gradient(places), flow.inverse_masses.item() * momenta
     density, current = np.zeros((2, *x.shape))
     for branch in np.split(np.arange(places.size), np.flatnonzero(np.diff(widths > 0)) + 1):
@@ -104,20 +104,25 @@ def _turns(x: np.ndarray, places: np.ndarray, circumference: float | None) -> It
 
 
 def curves_of_rays(problem: Problem, row: Configuration, times: Sequence[float]) -> list[Rays]:
-    """For pictures of phase space. Their places lie in the domain."""
-    if missing := missing_for_rays(problem):
-        raise InputError(f"rays need {missing}.")
-    flow = Flow(RowData.of(problem, row), _FOR_AN_INTEGRAL)
+    """The rays at each of the times, wrapped onto the domain, for pictures of phase space."""
+    flow = _checked_flow(problem, row)
     return [rays._replace(places=flow.on_domain(rays.places)) for rays in flow.at(times)]
 
 
 def require_rays(problem: Problem, rows: Rows) -> None:
-    """Where the rows have different rays, those that meet a jump get a warning instead."""
-    if missing := missing_for_rays(problem):
-        raise InputError(f"rays need {missing}.")
-    flow = Flow(RowData.of(problem, rows.first), _FOR_AN_INTEGRAL)
+    """Raises `InputError` if the problem has no rays, or if they meet a jump.
+
+    Where the rows have different rays, those that meet a jump get a warning instead.
+    """
+    flow = _checked_flow(problem, rows.first)
     if len(_sharing_rays(problem, rows)) == 1 and flow.may_jump:
         list(flow.at([rows.first.final_time]))
+
+
+def _checked_flow(problem: Problem, row: Configuration) -> Flow:
+    if missing := missing_for_rays(problem):
+        raise InputError(f"rays need {missing}.")
+    return Flow(RowData.of(problem, row), _FOR_AN_INTEGRAL)
 
 
 def classical_values(
@@ -131,18 +136,18 @@ def classical_values(
     series = {columns[name]: np.full(block.times.shape, np.nan) for name in observables}
     final = {column: np.full(len(rows), np.nan) for column in columns.values()}
     for alike in _sharing_rays(problem, rows):
-        flow, some = Flow(RowData.of(problem, rows[alike[0]]), _FOR_AN_INTEGRAL), rows.take(alike)
+        sharing = rows.take(alike)
+        flow = Flow(RowData.of(problem, rows[alike[0]]), _FOR_AN_INTEGRAL)
         times = block.times[alike[0]].tolist()
         try:
             for index, rays in enumerate(flow.at(times)):
                 for name, (formula,) in observables.items():
-                    series[columns[name]][alike, index] = _means(
-                        formula, flow, rays, times[index], some
-                    )
+                    means = _means(formula, flow, rays, times[index], sharing)
+                    series[columns[name]][alike, index] = means
         except (InputError, Ending) as error:
             concerns.append((alike, Notice(Code.RAYS, str(error))))
             continue
-        for answer, masses in _region_masses(flow, rays, description, some):
+        for answer, masses in _region_masses(flow, rays, description, sharing):
             final[columns[answer]][alike] = masses
     return final | {column: values[:, -1] for column, values in series.items()}, series, concerns
 
@@ -167,7 +172,7 @@ def _means(formula: Formula, flow: Flow, rays: Rays, t: float, rows: Rows) -> np
 def _region_masses(
     flow: Flow, rays: Rays, description: Description, rows: Rows
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Of space, and then of momentum."""
+    """The column and the rows' masses for each region of space, and then of momentum."""
     row, places = rows.first, flow.on_domain(rays.places)
 
     def within(points: np.ndarray, unwrapped: np.ndarray, box: np.ndarray) -> float:

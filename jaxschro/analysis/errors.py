@@ -32,11 +32,13 @@ def measured_errors(
     names: ColumnNames,
 ) -> tuple[dict[str, np.ndarray], list[tuple[np.ndarray, Notice]]]:
     """The columns and their warnings. Each reference is one row, for some places of the block."""
-    columns, concerns, ours = dict[str, np.ndarray](), [], answers_of(block)
+    ours = answers_of(block)
+    columns: dict[str, np.ndarray] = {}
+    concerns = []
     for places, reference in references:
-        some = {name: [part[places] for part in pair] for name, pair in ours.items()}
+        served = {name: [part[places] for part in pair] for name, pair in ours.items()}
         is_best = reference.numbers["bound"] <= 10 * best_bound(block.take(places), reference)
-        for name, (errors, bars) in errors_and_bars(some, answers_of(reference)).items():
+        for name, (errors, bars) in errors_and_bars(served, answers_of(reference)).items():
             column = names.errors[name]
             columns.setdefault(column, np.full(len(block.rows), np.nan))[places] = errors
             if (doubted := places[(bars > _DOUBTFUL * errors) & ~is_best]).size:
@@ -46,7 +48,7 @@ def measured_errors(
 
 
 def best_bound(block: Block, reference: Block) -> float:
-    """That of a reference which is as good as these rows can need."""
+    """The bound of a reference which is as good as these rows can need."""
     assert reference.waves is not None
     norm, errors = np.sqrt(reference.waves.wave(0, -1).mass()), block.numbers.get("error", 0.0)
     return max(BEST_REFERENCE * norm, _BEST_FOR_A_WAVE * np.min(errors))

@@ -12,7 +12,7 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups
 from jaxschro.results.block import Block, block_of
-from jaxschro.results.status import Ending, Status
+from jaxschro.results.status import FINISHED
 from jaxschro.space.fourier.series import Series, interpolants
 from jaxschro.space.fourier.spline import spline_error, spline_of
 from jaxschro.space.probes import probes_on
@@ -32,24 +32,28 @@ _MOST_IN_A_BOX = 2**22  # points
 def saved_errors(
     problem: Problem, rows: Rows, waves: Waves, *, with_exact: bool = True
 ) -> dict[str, np.ndarray]:
-    """The largest over the saved times, where the rows have something exact to compare with."""
-    exact, errors = problem.data.get("exact") if with_exact else None, list[dict[str, float]]()
-    for place in range(len(rows)) if exact or rows.first.reference == "fft" else ():
+    """The largest errors over the saved times, if the rows have something exact to compare with."""
+    exact = problem.data.get("exact") if with_exact else None
+    if not (exact or rows.first.reference == "fft"):
+        return {}
+    errors = []
+    for place in range(len(rows)):
         row, saved = rows[place], RowWaves(waves.part([place]))
         found = _fft_errors(problem, row, saved) if row.reference == "fft" else {}
-        errors.append(found | ({"error": _exact_error(exact, row, saved)} if exact else {}))
-    return {name: np.array([row[name] for row in errors]) for name in next(iter(errors), ())}
+        if exact:
+            found["error"] = _exact_error(exact, row, saved)
+        errors.append(found)
+    return {name: np.array([found[name] for found in errors]) for name in errors[0]}
 
 
 def _exact_error(exact: Formula, row: Configuration, waves: Mapping[float, Wave]) -> float:
-    pieces, squares = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1), []
+    pieces = np.linspace(row.cuts[0], row.cuts[-1], _EXACT_PIECES + 1)
+    squares = []
     for t, wave in waves.items():
-        probes = probes_on(
-            wave.places if row.box else np.union1d(wave.places, pieces), _EXACT_POINTS
-        )
-        squares.append(
-            probes.integral(abs(wave(probes.x) - exact.sample(row.values, probes.x, t)) ** 2)
-        )
+        cuts = wave.places if row.box else np.union1d(wave.places, pieces)
+        probes = probes_on(cuts, _EXACT_POINTS)
+        difference = wave(probes.x) - exact.sample(row.values, probes.x, t)
+        squares.append(probes.integral(abs(difference) ** 2))
     return float(np.sqrt(max(squares)))
 
 
@@ -59,7 +63,8 @@ def _fft_errors(
     """The largest L² error of `waves`, and that of their density in L¹, relative to the mass."""
     from scipy.fft import dst
 
-    (a, b), (modes, frequencies) = row.ends[0], _free_modes(problem, row, waves)
+    a, b = row.ends[0]
+    modes, frequencies = _free_modes(problem, row, waves)
     x, spacing = np.linspace(a, b, modes.size + 2, retstep=True)
     errors, density_errors = [], []
     for t, wave in waves.items():
@@ -76,11 +81,10 @@ def _free_modes(
     """The initial amplitudes of orthonormal sines, and their frequencies."""
     from scipy.fft import dst
 
-    (a, b), (alpha, scale) = row.ends[0], problem.coefficients(row.values)
-    g, initial = (
-        scale * float(problem.data["potential"].sample(row.values, 0.0)),
-        RowData.of(problem, row).initial,
-    )
+    a, b = row.ends[0]
+    alpha, scale = problem.coefficients(row.values)
+    g = scale * float(problem.data["potential"].sample(row.values, 0.0))
+    initial = RowData.of(problem, row).initial
     fastest = max(max(1 / np.diff(w.nodes).min(), abs(w.frame.wavenumber)) for w in waves.values())
     points = 2 ** int(np.ceil(np.log2(np.clip(4 * (b - a) * fastest, 4096, _MOST_POINTS // 4))))
     while True:
@@ -106,14 +110,11 @@ def references_of(problem: Problem, block: Block) -> Iterator[tuple[np.ndarray, 
         else:
             fit = _as_series if isinstance(computed, Series) else _as_spline
             waves, distance = fit(exact, row, computed)
-        yield (
-            alike,
-            block_of(rows.take(alike[:1]), Ending(Status.OK), {"bound": distance}, waves=waves),
-        )
+        yield alike, block_of(rows.take(alike[:1]), FINISHED, {"bound": distance}, waves=waves)
 
 
 def _free_solution(problem: Problem, row: Configuration, computed: Wave) -> tuple[Waves, float]:
-    """And its distance from the exact one, for which its upper half of modes stands."""
+    """The final wave as a sum of sines, and its error, for which its upper modes stand."""
     modes, frequencies = _free_modes(problem, row, {row.final_time: computed})
     amplitudes = np.append(0, modes * np.exp(-1j * frequencies * row.final_time))
     wave = spline_of(amplitudes, row.domain, periodic=False, fineness=2)
@@ -122,8 +123,12 @@ def _free_solution(problem: Problem, row: Configuration, computed: Wave) -> tupl
 
 
 def _as_spline(exact: Formula, row: Configuration, computed: Wave) -> tuple[Waves, float]:
-    """And its distance. It takes the frame of the computed wave, whose carrier needs no cells."""
-    end, (position, wavenumber, angle) = row.final_time, computed.frame
+    """The exact final wave as a spline, and that spline's error.
+
+    It takes the frame of the computed wave, whose carrier needs no cells.
+    """
+    end = row.final_time
+    position, wavenumber, angle = computed.frame
     left, right = computed.nodes[[0, -1]]
     cuts = survey(Formula(exact.tree({"t": end})), row.values, row.domain, end).x.cuts - position
     nodes = np.union1d(cuts.clip(left, right), [left, right])
@@ -142,7 +147,7 @@ def _as_spline(exact: Formula, row: Configuration, computed: Wave) -> tuple[Wave
 
 
 def _as_series(exact: Formula, row: Configuration, computed: Series) -> tuple[Waves, float]:
-    """And its distance."""
+    """The exact final wave on a Fourier grid, and that grid's error."""
     end = row.final_time
     for wave, distance in interpolants(
         lambda x: exact.sample(row.values, x, end),
@@ -153,7 +158,6 @@ def _as_series(exact: Formula, row: Configuration, computed: Series) -> tuple[Wa
     ):
         if distance <= BEST_REFERENCE * np.linalg.norm(wave.flat):
             break
-    amplitudes = wave.flat[None, None, None]
-    return FourierWaves(
-        np.array([[end]]), amplitudes, row.ends, wave.shape, row.rings, False
-    ), distance
+    times, amplitudes = np.array([[end]]), wave.flat[None, None, None]
+    waves = FourierWaves(times, amplitudes, row.ends, wave.shape, row.rings, is_coupled=False)
+    return waves, distance

@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """Of a formula with each wave of a group, as `(rows, times)`."""
+    """The integrals of a formula with each wave of a group, as `(rows, times)`."""
 
     values: np.ndarray
     bars: np.ndarray  # NaN where there is none
@@ -54,13 +54,14 @@ class Integrals(NamedTuple):
 
 def integrals_of(
     formula: Formula,
-    integrate: Integrator,
     problem: Problem,
     rows: Rows,
     waves: Waves,
     bounds: np.ndarray,
+    *,
+    integrate: Integrator,
 ) -> Integrals:
-    """Term by term where the waves gain from that. Other rows take the formula as a whole."""
+    """Integrates term by term where the waves gain from that, and otherwise the whole formula."""
     found = Integrals(np.empty(waves.times.shape, complex), np.empty(waves.times.shape), {})
     is_left = np.ones(len(rows), bool)
     # An eigenstate depends on x and on the potential, which its tree does not show.
@@ -76,22 +77,24 @@ def integrals_of(
                 found.values[places], found.bars[places], _ = sums
                 is_left[places[is_suited]] = False
     left = np.flatnonzero(is_left)
-    for alike in groups(meanings_of(formula, problem, rows.take(left))) if left.size else ():
+    if not left.size:
+        return found
+    for alike in groups(meanings_of(formula, problem, rows.take(left))):
         data = RowData.of(problem, rows[left[alike[0]]])
-        for places, times in at_equal_times(left[alike], waves, "t" in formula.names):
-            group = Group(data, waves.part(places, times), bounds[places])
-            found.values[places, times], found.bars[places, times], remark = integrate(
-                group, formula
-            )
-            for place in places.tolist() if remark else ():
-                found.remarks.setdefault(place, remark)  # type: ignore[arg-type]
+        for places, times in at_equal_times(left[alike], waves, formula):
+            whole = integrate(Group(data, waves.part(places, times), bounds[places]), formula)
+            found.values[places, times], found.bars[places, times], remark = whole
+            if remark:
+                for place in places.tolist():
+                    found.remarks.setdefault(place, remark)
     return found
 
 
 def at_equal_times(
-    places: np.ndarray, waves: Waves, does_time_matter: bool
+    places: np.ndarray, waves: Waves, formula: Formula
 ) -> Iterator[tuple[np.ndarray, slice]]:
-    if not does_time_matter:
+    """The rows and the saved times of each set of waves for which the formula is the same."""
+    if "t" not in formula.names:
         yield places, EVERY
         return
     for column, times in enumerate(waves.times[places].T):
@@ -132,7 +135,7 @@ def _separated(
 def _coefficients(
     formulas: list[Formula], rows: Rows, waves: Waves
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Their values and their rounding errors, as `(terms, rows, times)`."""
+    """The formulas' values and their rounding errors, as `(terms, rows, times)`."""
     t = waves.times
     values = {name: column[:, None] for name, column in rows.values.items()} | {"t": t}
     errors = [np.broadcast_to(with_rounding(formula, values)[1], t.shape) for formula in formulas]

@@ -29,32 +29,37 @@ def observe(
     observables: Mapping[str, Sequence[Formula]],
     overlaps: Mapping[str, Sequence[Formula]],
 ) -> Observed:
-    """A bar is NaN unless the run is assured, and so is what it is taken with.
+    """The series over the saved times, with their bars and the warnings about them.
 
-    An observable or an overlap has a formula for each surface.
+    An observable or an overlap has a formula for each surface. A bar is NaN unless both the run
+    and that formula are assured.
     """
-    formulas, rows, bounds = {**observables, **overlaps}, block.rows, block.assured_bounds
+    formulas = {**observables, **overlaps}
+    rows, bounds = block.rows, block.assured_bounds
     if not (block.waves and (formulas or problem.is_coupled)):
         return Observed({}, {}, [()] * len(rows))
-    series, concerns = {"t": block.times}, list[Concerns]()
+    series = {"t": block.times}
+    concerns: list[Concerns] = []
     parts = [block.waves.on_surface(surface) for surface in range(problem.surfaces)]
     if problem.is_coupled:
         *populations, energies = block.waves.populations(problem, rows, bounds)
         for name, values, bars in zip(description.populations, *populations, strict=True):
             series |= {name: values, f"{name}_bound": bars}
-    for name, each in formulas.items():
-        integrate = partial(_with_bars, name, name in observables)
+    for name, of_surfaces in formulas.items():
+        is_observable = name in observables
+        integrate = partial(_with_bars, name=name, is_observable=is_observable)
         terms = [
             momentum_integrals(name, formula, rows, waves, bounds)
             if isinstance(formula, OfMomentum)
-            else integrals_of(formula, integrate, problem.surface(surface), rows, waves, bounds)
-            for surface, (formula, waves) in enumerate(zip(each, parts, strict=True))
+            else integrals_of(formula, problem.surface(j), rows, waves, bounds, integrate=integrate)
+            for j, (formula, waves) in enumerate(zip(of_surfaces, parts, strict=True))
         ]
-        values, bars = np.array([t.values for t in terms]), np.array([t.bars for t in terms])
-        values = values.real if name in observables else values
+        values = np.array([term.values.real if is_observable else term.values for term in terms])
+        bars = np.array([term.bars for term in terms])
         series |= {name: values.sum(axis=0), f"{name}_bound": bars.sum(axis=0)}
-        for surface, label in enumerate(description.by_surface(name) * (name in observables)):
-            series |= {label: values[surface], f"{label}_bound": bars[surface]}
+        if is_observable:
+            for surface, label in enumerate(description.by_surface(name)):
+                series |= {label: values[surface], f"{label}_bound": bars[surface]}
         remarks = {place: notice for term in terms[::-1] for place, notice in term.remarks.items()}
         concerns.append([([place], notice) for place, notice in remarks.items()])
     if formulas:
@@ -65,14 +70,14 @@ def observe(
     return Observed({}, series, by_row(len(rows), *concerns))
 
 
-def _with_bars(name: str, is_observable: bool, group: Group, formula: Formula) -> Integral:
+def _with_bars(group: Group, formula: Formula, *, name: str, is_observable: bool) -> Integral:
     weight, has_bar, remark = _weight(group, name, formula)
     integrate = group.waves.expectations if is_observable else group.waves.overlaps
     values, bars = integrate(weight, group.bounds)
     if remark is None and not np.isfinite(bars[np.isfinite(group.bounds)]).all():
-        cause = "not bounded on the domain" + ", or too narrow" * (
-            group.data.problem.dimensions > 1
-        )
+        cause = "not bounded on the domain"
+        if group.data.problem.dimensions > 1:
+            cause += ", or too narrow"
         remark = Notice(Code.BAR, f"{name} has none, since it is {cause}.")
     return Integral(values, bars if has_bar else bars * np.nan, remark)
 
@@ -84,9 +89,8 @@ def _weight(group: Group, name: str, formula: Formula) -> tuple[Weight, bool, No
     try:
         fixed = data.with_eigenstates(formula, group.t)
     except Ending as ending:
-        unknown = Weight(
-            Formula(as_node(np.nan)), values, as_positions(list(map(np.array, row.all_cuts)))
-        )
+        cuts = as_positions(list(map(np.array, row.all_cuts)))
+        unknown = Weight(Formula(as_node(np.nan)), values, cuts)
         return unknown, False, Notice(Code.OVERLAP, f"{name} {ending}.")
     found = data.survey(fixed.formula, row.values)
     weight = Weight(fixed.timed or fixed.formula, values, found.tame, fixed.error, found.narrowest)
@@ -101,7 +105,8 @@ def _potential_energies(
     potential = problem.entries[0, 0]
     if (energies := waves.potential_energies_at_once(potential, rows)) is not None:
         return energies
-    return integrals_of(potential, _potential_energy, problem, rows, waves, bounds).values.real
+    found = integrals_of(potential, problem, rows, waves, bounds, integrate=_potential_energy)
+    return found.values.real
 
 
 def _potential_energy(group: Group, potential: Formula) -> Integral:
@@ -113,7 +118,8 @@ def _potential_energy(group: Group, potential: Formula) -> Integral:
 
 def _means(block: Block, moments: np.ndarray, energies: np.ndarray) -> dict[str, np.ndarray]:
     """The bound says nothing of derivatives, so the mean momentum and energy have no bars."""
-    mass, (wavenumbers, squares) = moments[0], np.split(moments[1:], 2)
+    mass = moments[0]
+    wavenumbers, squares = np.split(moments[1:], 2)
     hbar, alphas = block.rows.hbar[:, None], block.rows.alphas[..., None]
     totals = [*hbar * wavenumbers, (hbar * alphas * squares).sum(axis=0) + energies]
     series: dict[str, np.ndarray] = {}

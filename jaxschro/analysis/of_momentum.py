@@ -17,21 +17,12 @@ from jaxschro.waves.of_momentum import expectations
 def momentum_integrals(
     name: str, formula: Formula, rows: Rows, waves: Waves, bounds: np.ndarray
 ) -> Integrals:
-    """On one surface. The places of the formula stand for the momenta."""
-    values, bars = np.full((2, *waves.times.shape), np.inf)
+    """The expectations on one surface. The places of the formula stand for the momenta."""
     axes = AXES[: len(rows.alphas)]
-    if is_quadratic := _is_quadratic(formula, axes):
-        values = _from_slopes(formula, rows, waves)
-    labels = rows.labels(formula.names - COORDINATES)
-    for alike in groups(labels, rows.hbar) if not is_quadratic else ():
-        row = rows[alike[0]]
-        scaled = {axis: row.hbar * variable(axis) for axis in axes}
-        for places, times in at_equal_times(alike, waves, "t" in formula.names):
-            some = waves.part(places, times)
-            function = Formula(formula.tree(row.values | scaled | {"t": some.times.item(0)}))
-            values[places, times], bars[places, times] = expectations(
-                function, some, bounds[places], row.circumference
-            )
+    if _is_quadratic(formula, axes):
+        values, bars = _from_slopes(formula, rows, waves), np.full(waves.times.shape, np.inf)
+    else:
+        values, bars = _from_transforms(formula, axes, rows, waves, bounds)
     remark = Notice(
         Code.BAR, f"{name} has none, since it is not bounded, or too narrow, in the momentum."
     )
@@ -46,7 +37,9 @@ def _is_quadratic(formula: Formula, axes: tuple[str, ...]) -> bool:
     terms: list[set[tuple[str, ...]]] = []  # of each step: the products of momenta that it sums
     for step in formula.steps:
         parts = [terms[place] for place in step.operands]
-        is_curved = any(part != {()} for part in parts[step.operation == "divide" :])
+        # A quotient is linear in its numerator.
+        arguments = parts[1:] if step.operation == "divide" else parts
+        is_curved = any(part != {()} for part in arguments)
         if step.operation in ("square", "whole_power") and step.detail in (None, 2):
             parts *= 2
         elif step.operation == "variable" and step.detail in axes:
@@ -59,6 +52,23 @@ def _is_quadratic(formula: Formula, axes: tuple[str, ...]) -> bool:
         if any(len(term) > 2 or len(set(term)) > 1 for term in terms[-1]):
             return False
     return not (formula.single_names or formula.array_names)
+
+
+def _from_transforms(
+    formula: Formula, axes: tuple[str, ...], rows: Rows, waves: Waves, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their bars, as sums over the momenta."""
+    values, bars = np.full((2, *waves.times.shape), np.inf)
+    for alike in groups(rows.labels(formula.names - COORDINATES), rows.hbar):
+        row = rows[alike[0]]
+        scaled = {axis: row.hbar * variable(axis) for axis in axes}
+        for places, times in at_equal_times(alike, waves, formula):
+            part = waves.part(places, times)
+            function = Formula(formula.tree(row.values | scaled | {"t": part.times.item(0)}))
+            values[places, times], bars[places, times] = expectations(
+                function, part, bounds[places], row.circumference
+            )
+    return values, bars
 
 
 def _from_slopes(formula: Formula, rows: Rows, waves: Waves) -> np.ndarray:

@@ -47,22 +47,19 @@ class Questions:
     def identity(self) -> list[Any]:
         """Plain data. Where they are equal, the same row has the same answers."""
         asked = self.description
+        # A parameter may have taken the usual name of an error's column.
+        errors = [asked.names.errors[name] for name in asked.answers if name not in asked.absorbed]
         return [
             [formula.identity for formula in self.formulas],
             *(asked.observables, asked.overlaps, asked.spectra, asked.populations, asked.momenta),
             *(list(asked.regions.items()), list(asked.momentum_regions.items())),
-            # A parameter may have taken the usual name of such a column.
-            [
-                asked.names.errors[answer]
-                for answer in asked.answers
-                if answer not in asked.absorbed
-            ],
+            errors,
             [*asked.names.classical.values()] if asked.classical else [],
         ]
 
     @property
     def may_travel(self) -> bool:
-        """To another process. An opaque function may depend on the state of this one."""
+        """Whether another process can answer them. An opaque function may need this one's state."""
         return not any(formula.details("opaque") for formula in self.formulas)
 
     def can_be_answered(self, block: Block) -> bool:
@@ -73,29 +70,28 @@ class Questions:
         return block.has_waves(needed) and block.has_waves(self.waves)
 
     def answered(self, problem: Problem, block: Block) -> Block:
-        """With its answers if it lacks them, and then without the waves that are not wanted."""
+        """The block with its answers, and without the waves that are not wanted."""
         if block.observed is None and (any(self.identity) or block.reference):
             with np.errstate(all="ignore"):
-                block = replace(block, observed=self._observed(problem, block))
+                block = replace(block, observed=self._observed(problem, block, self.description))
                 block = replace(block, observed=self._compared(problem, block))
         return block if self.waves == "all" else block.keeping(self.waves, self.longest_history)
 
     def at_the_end(self, problem: Problem, block: Block) -> Answers:
         """The answers alone, as the table has them."""
         if block.observed is None:
-            block, plain = (
-                block.at_the_end,
-                replace(self, description=replace(self.description, spectra=[])),
-            )
-            block = replace(block, observed=plain._observed(problem, block))  # noqa: SLF001
+            block = block.at_the_end
+            # A single time has no spectrum.
+            description = replace(self.description, spectra=[])
+            block = replace(block, observed=self._observed(problem, block, description))
         return final_answers(block, self.description)
 
-    def _observed(self, problem: Problem, block: Block) -> Observed:
-        observed = observe(problem, block, self.description, self.observables, self.overlaps)
-        return observed._replace(final=region_masses(block, self.description))
+    def _observed(self, problem: Problem, block: Block, description: Description) -> Observed:
+        observed = observe(problem, block, description, self.observables, self.overlaps)
+        return observed._replace(final=region_masses(block, description))
 
     def _compared(self, problem: Problem, block: Block) -> Observed | None:
-        """With the answers' measured errors, and their classical values."""
+        """The block's answers, with their measured errors and their classical values."""
         observed, asked = block.observed, self.description
         if observed is None or block.status != Status.OK or not asked.answers:
             return observed
@@ -105,7 +101,6 @@ class Questions:
             observed = observed.adding({}, [(range(len(block.rows)), _NO_REFERENCE)])
         if asked.classical:
             final, series, concerns = classical_values(problem, block, asked, self.observables)
-            observed = observed.adding(final, concerns)._replace(
-                series={**observed.series, **series}
-            )
+            observed = observed._replace(series={**observed.series, **series})
+            observed = observed.adding(final, concerns)
         return observed

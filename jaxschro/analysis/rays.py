@@ -43,7 +43,7 @@ _INSIDE = 1e-12  # of a span of time, so that a jump at its end is seen from wit
 
 
 class Rays(NamedTuple):
-    """At one time. On a line they are in the order in which they started."""
+    """The rays at one time. On a line they are in the order in which they started."""
 
     places: np.ndarray  # (axes, rays); on a ring they count its turns
     momenta: np.ndarray
@@ -70,18 +70,20 @@ def has_action(problem: Problem, formula: Formula) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Its states hold the places, the momenta, and the potential as the rays have felt it.
+    """Follows the rays of one row.
 
-    A derivative does not see a jump, so where that last differs from the potential, a ray met one.
+    A state holds the places, the momenta, and the potential as the rays have felt it. A derivative
+    does not see a jump, so where that last differs from the potential, a ray met one.
     """
 
     data: RowData
     count: int  # of rays on a line, unless the amplitude needs more
 
     def at(self, times: Sequence[float]) -> Iterator[Rays]:
-        """The times move away from 0. Raises `InputError` if the rays cannot be followed."""
-        (places, momenta, masses), axes = self._start, self._axes
-        state, found = np.vstack([places, momenta, 0 * masses]), self._survey.t
+        """The rays at these times, which move away from 0. It may raise `InputError`."""
+        places, momenta, masses = self._start
+        axes, found = self._axes, self._survey.t
+        state = np.vstack([places, momenta, 0 * masses])
         cuts = found.cuts[found.cuts < times[-1]] if self.data.problem.time_dependent else [0.0]
         if times[0] == 0:
             yield self._start
@@ -145,7 +147,8 @@ class Flow:
         self, solver: Any, state: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which rays met a wall in the last step, when they did, and their states just after."""
-        axes, (left, right) = self._axes, self._ends
+        axes = self._axes
+        left, right = self._ends
 
         def is_beyond(places: np.ndarray) -> np.ndarray:
             return ((places < left) | (places > right)) & ~self._is_ring
@@ -243,7 +246,7 @@ class Flow:
 
     @cached_property
     def _scales(self) -> np.ndarray:
-        """Of each part of a state, so that the accuracy does not depend on the units."""
+        """A typical size for each part of a state, so that the accuracy is free of units."""
         start, widths = self._start, self._support[1] - self._support[0]
         (potential,) = self._sample(self._potential, start.places, np.zeros(()))
         potential = abs(potential - np.average(potential, weights=start.masses))
@@ -258,7 +261,7 @@ class Flow:
 
     @cached_property
     def _slopes(self) -> list[Formula]:
-        """Of the potential, along each axis and then in time."""
+        """The potential's derivatives along each axis, and then in time."""
         return _gradient(self._potential[0].tree({}), variables_for(self._axes))
 
     @cached_property

@@ -16,7 +16,7 @@ _SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncer
 
 
 def as_csv(columns: Sequence[str], lines: Iterable[Iterable[Any]]) -> str:
-    """At full precision. No cell holds text that a user wrote, so none can become a formula."""
+    """Keeps full precision. No cell holds text that a user wrote, so none can become a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
@@ -28,7 +28,8 @@ def series_as_csv(series: Sequence[Mapping[str, np.ndarray]], swept: Sequence[Ro
     """A line for each row, counted from 1, and saved time. An overlap also stands as two parts."""
     names = {name for quantities in series for name in quantities}
     ours = {"row", *names, *(f"{name}_{part}" for name in names for part in ("real", "imag"))}
-    of_swept, lines = giving_way(swept[0], to=ours, prefix="parameter_"), []
+    of_swept = giving_way(swept[0], to=ours, prefix="parameter_")
+    lines = []
     for number, (quantities, row) in enumerate(zip(series, swept, strict=True), 1):
         place = {"row": number} | {of_swept[name]: value for name, value in row.items()}
         for values in zip(*(column.tolist() for column in quantities.values()), strict=True):
@@ -58,6 +59,12 @@ def shown(column: str, value: Any, orders: Orders = ORDERS) -> str:
         return f"{value:.2f}"
     is_error = _SCIENTIFIC.fullmatch(column) and not column.startswith(("effectivity", "final"))
     return f"{value:.3e}" if is_error and value else f"{value:.5g}"
+
+
+def abridged(items: Sequence[Any], most: int) -> str:
+    """Lists the first few, and then dots if there are more."""
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed}, ..." if len(items) > most else listed
 
 
 def heading(column: str, orders: Orders, columns: Sequence[str]) -> str:

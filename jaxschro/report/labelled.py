@@ -16,6 +16,7 @@ def as_dataset(
     columns: Mapping[str, np.ndarray],
     fields: Mapping[str, np.ndarray],
     observables: Mapping[str, np.ndarray],
+    *,
     title: str,
 ) -> Any:
     """Each axis is a dimension, named after its first name; its other names are coordinates.
@@ -35,12 +36,11 @@ def as_dataset(
     taken = set(coordinates)
 
     def laid_out(values: np.ndarray) -> np.ndarray:
-        """Where the lattice has no row, it has a value that stands for none."""
+        """With an index for each axis, and a value that stands for none where there is no row."""
+        if np.array_equal(lattice.ravel(), np.arange(len(values))):
+            return values.reshape(lattice.shape + values.shape[1:])
         if (lattice >= 0).all():
-            is_in_order = np.array_equal(lattice.ravel(), np.arange(len(values)))
-            return (
-                values.reshape(lattice.shape + values.shape[1:]) if is_in_order else values[lattice]
-            )
+            return values[lattice]
         nothing = {"U": "", "b": False}.get(values.dtype.kind, np.nan)
         return np.concatenate([values, np.full((1, *values.shape[1:]), nothing)])[lattice]
 

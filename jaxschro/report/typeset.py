@@ -1,8 +1,7 @@
 """Tables for a paper, in Markdown and LaTeX: with groups of rows, and even digits in a column."""
 
 import re
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jaxschro.columns import Orders, Row
@@ -20,42 +19,54 @@ _LONGEST = 8  # digits of a number without an exponent; the eye cannot compare m
 def as_markdown(
     columns: Sequence[str], rows: Sequence[Row], orders: Orders, outer: Sequence[str]
 ) -> str:
-    """The `outer` columns are written only where a group of rows begins."""
+    """A pipe table. The `outer` columns are written only where a group of rows begins."""
 
     def line(cells: Sequence[str]) -> str:
         safe = (_MARKUP.sub(lambda match: f"\\{match[0]}", cell) for cell in cells)
         return f"| {' | '.join(safe)} |\n"
 
     columns = _with_orders_beside(columns, orders)
-    texts = [_even_texts(name, [row[name] for row in rows], orders) for name in columns]
-    body = (
-        line([text * (is_first or n not in outer) for n, text in zip(columns, cells, strict=True)])
-        for is_first, *cells in zip(_begin_groups(rows, outer), *texts, strict=True)
-    )
     head = line([heading(name, orders, columns) for name in columns])
-    return head + line(["--:"] * len(columns)) + "".join(body)
+    body = _body(columns, rows, orders, outer, lambda text, _: text)
+    return head + line(["--:"] * len(columns)) + "".join(line(cells) for _, cells in body)
 
 
 def as_latex(
     columns: Sequence[str], rows: Sequence[Row], orders: Orders, outer: Sequence[str]
 ) -> str:
     """A `tabular` that needs no package, with a rule between the groups."""
-
-    def cell(text: str, value: Any) -> str:
-        if isinstance(value, str | bool) or not text:
-            return escaped(text) or "--"
-        return "$" + re.sub(r"e([-+]\d+)", lambda m: rf"\times10^{{{int(m[1])}}}", text) + "$"
-
     columns = _with_orders_beside(columns, orders)
-    texts = {name: _even_texts(name, [row[name] for row in rows], orders) for name in columns}
     head = [_LATEX_NAMES.get(name) or escaped(heading(name, orders, columns)) for name in columns]
     lines = [rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\hline", " & ".join(head) + r" \\"]
-    for index, (row, is_first) in enumerate(zip(rows, _begin_groups(rows, outer), strict=True)):
-        if is_first:
+    for begins_group, cells in _body(columns, rows, orders, outer, _latex_cell):
+        if begins_group:
             lines.append(r"\hline")
-        cells = (cell(texts[n][index], row[n]) * (is_first or n not in outer) for n in columns)
         lines.append(" & ".join(cells) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+def _latex_cell(text: str, value: Any) -> str:
+    if isinstance(value, str | bool) or not text:
+        return escaped(text) or "--"
+    return "$" + re.sub(r"e([-+]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", text) + "$"
+
+
+def _body(
+    columns: Sequence[str],
+    rows: Sequence[Row],
+    orders: Orders,
+    outer: Sequence[str],
+    cell: Callable[[str, Any], str],
+) -> Iterator[tuple[bool, list[str]]]:
+    """For each row: whether it begins a group, and its cells, each made from a text and a value."""
+    texts = {name: _even_texts(name, [row[name] for row in rows], orders) for name in columns}
+    for index, row in enumerate(rows):
+        begins_group = index == 0 or any(row[name] != rows[index - 1][name] for name in outer)
+        cells = [
+            cell(texts[name][index], row[name]) if begins_group or name not in outer else ""
+            for name in columns
+        ]
+        yield begins_group, cells
 
 
 def _with_orders_beside(columns: Sequence[str], orders: Orders) -> list[str]:
@@ -64,11 +75,6 @@ def _with_orders_beside(columns: Sequence[str], orders: Orders) -> list[str]:
         return columns.index(orders[name][0] if is_moved else name), is_moved
 
     return sorted(columns, key=place)
-
-
-def _begin_groups(rows: Sequence[Row], outer: Sequence[str]) -> list[bool]:
-    labels = [None, *([row[name] for name in outer] for row in rows)]
-    return [label != before for before, label in pairwise(labels)]
 
 
 def _even_texts(column: str, values: list[Any], orders: Orders) -> list[str]:

@@ -1,5 +1,6 @@
 """What a solver returns, and what is stored: the results of many rows, with an axis of rows."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxschro.notices import Notice
 from jaxschro.problem.rows import Places, Rows
-from jaxschro.results.observed import Observed
+from jaxschro.results.observed import Observed, TimeSeries
 from jaxschro.results.outcome import Outcome
 from jaxschro.results.status import Ending, Status
 from jaxschro.waves.interface import RowWaves, Waves
@@ -108,21 +109,23 @@ class Block:
         return [texts[notices] for notices in joined]
 
     @property
+    def series(self) -> TimeSeries:
+        """Its answers over the saved times. There are none until they are taken."""
+        return self.observed.series if self.observed else {}
+
+    @property
     def kept_times(self) -> int:
         """The number of saved times that have their waves. They are the last ones."""
         return self.waves.times.shape[1] if self.waves else 0
 
     def has_waves(self, wanted: str) -> bool:
-        """`wanted` is one of `KEPT_WAVES`."""
+        """Whether it has the waves that this key of `KEPT_WAVES` names."""
         return self.kept_times >= self.times[0, KEPT_WAVES[wanted]].size
 
     def keeping(self, wanted: str, longest_history: int) -> "Block":
         """Without the waves that are not `wanted`, and with a history that is thinned evenly."""
         times = np.arange(self.kept_times)[KEPT_WAVES[wanted]]
-        history = {
-            name: series[:, :: -series.shape[1] // longest_history or 1][:, ::-1].copy()
-            for name, series in self.history.items()
-        }
+        history = {name: _thinned(series, longest_history) for name, series in self.history.items()}
         return replace(
             self,
             waves=self.waves.part(times=times) if self.waves and times.size else None,
@@ -133,7 +136,7 @@ class Block:
 
     @property
     def at_the_end(self) -> "Block":
-        """As if only the last time had been saved."""
+        """The block as if only the last time had been saved."""
         last = self.keeping("final", 1)
         return replace(last, times=self.times[:, -1:], history={}, meshes=(), observed=None)
 
@@ -157,6 +160,12 @@ class Block:
     def where(self, is_kept: np.ndarray) -> list["Block"]:
         """A block of these rows, or none if there are none."""
         return [self.take(is_kept)] if is_kept.any() else []
+
+
+def _thinned(series: np.ndarray, most: int) -> np.ndarray:
+    """At most so many evenly spaced entries of each row, with its last among them."""
+    stride = max(1, math.ceil(series.shape[1] / most))
+    return series[:, ::-stride][:, ::-1].copy()
 
 
 def block_of(

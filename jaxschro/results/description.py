@@ -108,6 +108,6 @@ class Description:
         """The problem itself, if its data are all expressions."""
         data = (given for key, given in self.problem.items() if key != "parameters")
         entries = (entry for given in data for entry in np.ravel(np.array(given, object)))
-        return (
-            None if any(isinstance(entry, dict) for entry in entries) else Problem(**self.problem)
-        )
+        if any(isinstance(entry, dict) for entry in entries):
+            return None
+        return Problem(**self.problem)

@@ -29,10 +29,8 @@ def fields_of(table: Table, points: list[int]) -> dict[str, np.ndarray]:
     is_run = ~np.isnan(ends[:, 0, 0])
     t[~is_run], ends[~is_run] = t[is_run][0], ends[is_run][0]
     shape = (*t.shape, max(surfaces, 1))
-    u, current = (
-        np.full((*shape, *points), complex(np.nan)),
-        np.full((*shape, len(points), *points), np.nan),
-    )
+    u = np.full((*shape, *points), complex(np.nan))
+    current = np.full((*shape, len(points), *points), np.nan)
     for block, wanted, (indices, places) in zip(blocks, times, table.members(), strict=True):
         if block.waves and places.size:
             _sample(block.take(places), wanted[places], indices, u, current)
@@ -56,7 +54,7 @@ def _sample(
     row, saved = block.rows.first, block.waves.times
     lines = [np.linspace(a, b, count) for (a, b), count in zip(row.ends, u.shape[3:], strict=True)]
     if row.periodic:  # A moving window does not know that it lies on a ring.
-        lines[0] = onto_domain(lines[0], np.array(row.cuts), True)
+        lines[0] = onto_domain(lines[0], np.array(row.cuts), periodic=True)
     size = u[0, 0, 0].size
     columns = np.empty(wanted.shape, int)
     for alike in groups(block.rows.kinds):

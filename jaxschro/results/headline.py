@@ -16,11 +16,11 @@ _SHORT_BAR = 0.01  # of the largest population; a longer bar may hide a mass, an
 class Headline(NamedTuple):
     names: list[str]
     remarks: list[str]  # about the answers that `names` leaves out
-    answered: list[str]  # with those
+    answered: list[str]  # `names`, and those that it leaves out
 
 
 def shown_answers(row: Row, layers: Sequence[float], description: Description) -> list[Answer]:
-    """Of a row whose absorbers have these widths."""
+    """The answers to print for a row whose absorbers have these widths."""
     bars = description.names.bars
     return [
         Answer(name, row[name], np.nan if row[bars[name]] is None else row[bars[name]])
@@ -51,7 +51,8 @@ def headline_of(table: Table) -> Headline:
     widths = {row.absorber for block in table.blocks for row in block.rows.settings}
     values, bars = {}, {}
     for name in _shown_names([max(side) for side in zip(*widths, strict=True)], description):
-        if (is_filled := np.array([entry is not None for entry in table.entries(name)])).any():
+        is_filled = np.array([entry is not None for entry in table.entries(name)])
+        if is_filled.any():
             values[name] = table.numbers(name)[is_filled]
             bars[name] = table.numbers(description.names.bars[name])[is_filled]
     populations = [name for name in description.populations if name in values]

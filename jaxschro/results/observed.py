@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxschro.notices import Concerns, Notice, by_row
 
-Series = Mapping[str, np.ndarray]  # `t`, and each quantity beside its bar, over the saved times
+TimeSeries = Mapping[str, np.ndarray]  # `t`, and each quantity beside its bar, at the saved times
 
 
 class Answer(NamedTuple):
@@ -17,19 +17,21 @@ class Answer(NamedTuple):
 
     @property
     def text(self) -> str:
-        """To the digits that its bar leaves."""
+        """The value, to the digits that its bar leaves, and that bar."""
+        if self.bar == 0:
+            return f"{self.value:.6g}"
         if not self.bar > 0:
-            return f"{self.value:.6g}" + " (no bound)" * (self.bar != 0)
+            return f"{self.value:.6g} (no bound)"
         size, uncertainty = np.floor(np.log10([abs(self.value) or self.bar, self.bar]))
         digits = int(np.clip(size - uncertainty + 2, 2, 15))
         return f"{self.value:#.{digits}g}".removesuffix(".") + f" +/- {self.bar:.1e}"
 
 
 class Observed(NamedTuple):
-    """Of a block. Each part has a first axis of rows."""
+    """The answers of a block. Each part has a first axis of rows."""
 
     final: Mapping[str, np.ndarray]  # by column: the masses of regions, each beside its bar
-    series: Series
+    series: TimeSeries
     warnings: Sequence[tuple[Notice, ...]]
     compared: Mapping[str, np.ndarray] = {}  # by column: measured errors, and classical values
 

@@ -37,7 +37,7 @@ def refinement_axis(axes: list[Axis], count: str) -> int | None:
 def add_orders(
     rows: list[Row], axes: list[Axis], lattice: np.ndarray, orders: Orders, dimensions: int
 ) -> None:
-    """With several `dimensions`, the cells are a product over those."""
+    """Fills in the rows' orders. With several `dimensions`, the cells are a product over those."""
     for column, (name, count) in orders.items():
         if (axis := refinement_axis(axes, count)) is None:
             continue
@@ -63,7 +63,7 @@ def eps_series(
 
 
 def fitted_quantities(series: list[Row], names: ColumnNames) -> dict[str, list[Row]]:
-    """Those that have a power of ε, each with the rows that hold it and are fitted."""
+    """The quantities that have a power of ε, each with the rows that hold it and are fitted."""
     fitted = {
         name: series
         for name in ("S0", "S1", "S2", "S3", "T0", "T1", *OVERALL, *names.errors.values())
@@ -77,23 +77,24 @@ def fitted_quantities(series: list[Row], names: ColumnNames) -> dict[str, list[R
             if row.get(classical) is not None
         ]
         # Within its bar, a difference may be the solver's error.
-        if _can_be_fitted(sure := [r for r in gaps if r[name] > (r[names.bars[answer]] or 0)]):
+        sure = [row for row in gaps if row[name] > (row[names.bars[answer]] or 0)]
+        if _can_be_fitted(sure):
             fitted[name] = sure
     return fitted
 
 
 def eps_powers(fixed: Row, series: list[Row], names: ColumnNames) -> list[Row]:
-    """Of one of the `eps_series`."""
+    """A line with the fitted and the predicted power for each quantity of an `eps_series`."""
     predicted = _predicted_powers(series)
     return [
         fixed
-        | {"quantity": name, "fitted": fit_power(rows, name), "predicted": predicted.get(name)}
+        | {"quantity": name, "fitted": _fitted_power(rows, name), "predicted": predicted.get(name)}
         for name, rows in fitted_quantities(series, names).items()
     ]
 
 
-def fit_power(series: list[Row], name: str) -> float:
-    """Least squares, in the logarithms."""
+def _fitted_power(series: list[Row], name: str) -> float:
+    """The slope against ε, by least squares in the logarithms."""
     eps, values = np.log([(row["eps"], row[name]) for row in series]).T
     return float(np.polyfit(eps, values, 1)[0])
 
@@ -106,7 +107,7 @@ def _predicted_powers(series: list[Row]) -> dict[str, float]:
     """Section 4.2 of the paper, where h and k may themselves follow powers of ε."""
     if any(row["energy_shift"] or not (row["degree"] and row["steps"]) for row in series):
         return {}  # they are made for the unshifted scheme, on splines
-    h, k = (-round(fit_power(series, count), 2) for count in ("cells", "steps"))
+    h, k = (-round(_fitted_power(series, count), 2) for count in ("cells", "steps"))
     resolved = (series[0]["degree"] + 1) * (h - 1)
     powers = {"S0": resolved, "S1": resolved + k - 2, "S2": resolved - 1, "S3": resolved - 1}
     return powers | {"T0": 2 * k - 2, "T1": 2 * k - 3}

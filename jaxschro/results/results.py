@@ -18,6 +18,7 @@ from jaxschro.problem.checks import about
 from jaxschro.report import formats, typeset
 from jaxschro.report.labelled import as_dataset
 from jaxschro.report.terminal import WIDTH, as_ranges, as_text
+from jaxschro.results.block import Block
 from jaxschro.results.fields import fields_of
 from jaxschro.results.headline import Headline, headline_of, shown_answers
 from jaxschro.results.orders import eps_powers, eps_series
@@ -34,7 +35,7 @@ _USUAL: dict[str, set] = {
     "order": {2, None},
     "frame": {"fixed", None},
 }
-_SUMMARY_ROWS = 60
+_SUMMARY_ROWS, _SUMMARY_REMARKS = 60, 12
 _POINTS = 501, 101, 41  # of fields along each axis, by the number of axes
 
 
@@ -130,8 +131,8 @@ class Results(Sequence[Any]):
         """Many sweeps are read only by their columns, so each is made when it is asked for."""
         origin = int(self.contents.origins[index])
         if origin not in self._solutions and (found := self.contents.find(index)):
-            (number, place), row = found, self.contents.row(index)
-            block, description = self.contents.blocks[number], self.description
+            block, place = found
+            row, description = self.contents.row(index), self.description
             layers = block.rows.settings[block.rows.kinds[place]].absorber
             self._solutions[origin] = solution_of(
                 block,
@@ -179,7 +180,7 @@ class Results(Sequence[Any]):
     @property
     def observables(self) -> dict[str, np.ndarray]:
         """`t`, and the populations, observables and overlaps with bars, as `[row, saved time]`."""
-        series = [block.observed.series if block.observed else {} for block in self.contents.blocks]
+        series = [block.series for block in self.contents.blocks]
         return {
             name: self.contents.stacked([of_block.get(name) for of_block in series])
             for name in next(filter(None, series), ())
@@ -190,10 +191,8 @@ class Results(Sequence[Any]):
         """For a sweep over ε: each quantity's fitted power of ε, and the paper's prediction."""
         if "eps" not in self.swept:
             return []
-        every, names = (
-            eps_series(self.rows, self.axes, self.contents.lattice),
-            self.description.names,
-        )
+        every = eps_series(self.rows, self.axes, self.contents.lattice)
+        names = self.description.names
         return [power for fixed, series in every for power in eps_powers(fixed, series, names)]
 
     @cached_property
@@ -228,13 +227,14 @@ class Results(Sequence[Any]):
         fields = self.fields() if self.description.points and self.contents.blocks else {}
         columns = {name: self[name] for name in self.columns}
         lattice, title = self.contents.lattice, self.description.title
-        return as_dataset(self.axes, lattice, columns, fields, self.observables, title)
+        return as_dataset(self.axes, lattice, columns, fields, self.observables, title=title)
 
     def __repr__(self) -> str:
         if not (rows := self._first_rows()):
             return "No rows."
-        parts = [textwrap.fill(self.description.title, WIDTH) + "\n"] * bool(self.description.title)
-        parts += [*self._answers(rows), self._details(rows)]
+        parts = [*self._answers(rows), self._details(rows)]
+        if title := self.description.title:
+            parts.insert(0, textwrap.fill(title, WIDTH) + "\n")
         if len(self) > len(rows):
             parts.append(f"... and {len(self) - len(rows):,} more rows.\n")
         if 0 < len(powers := self.eps_powers) <= _SUMMARY_ROWS // 2:
@@ -243,25 +243,24 @@ class Results(Sequence[Any]):
         return "\n".join([*parts, *remarks]).rstrip()
 
     def _repr_html_(self) -> str:
-        table = formats.as_html(self._telling_columns, self._first_rows(), self.contents.orders)
-        more = [f"{len(self):,} rows in all."] * (len(self) > _SUMMARY_ROWS)
-        return (
-            "".join(f"<pre>{html.escape(text)}</pre>" for text in self._answers(self._first_rows()))
-            + table
-            + formats.as_paragraphs([*more, *self._remarks()])
-        )
+        rows, remarks = self._first_rows(), self._remarks()
+        if len(self) > len(rows):
+            remarks.insert(0, f"{len(self):,} rows in all.")
+        answers = "".join(f"<pre>{html.escape(text)}</pre>" for text in self._answers(rows))
+        table = formats.as_html(self._telling_columns, rows, self.contents.orders)
+        return answers + table + formats.as_paragraphs(remarks)
 
     def _first_rows(self) -> list[Row]:
         return [self.contents.row(index) for index in range(min(len(self), _SUMMARY_ROWS))]
 
     def _answers(self, rows: list[Row]) -> list[str]:
-        """What was asked for, with its error bar."""
+        """The table of what was asked for, with its error bars; or none if nothing was."""
+        if not (names := self.headline.names):
+            return []
         texts = [
             {answer.name: answer.text for answer in solution.answers} if solution else {}
             for solution in islice(self, len(rows))
         ]
-        if not (names := self.headline.names):
-            return []
         lines = [row | dict.fromkeys(names) | text for row, text in zip(rows, texts, strict=True)]
         remarks = "".join(textwrap.fill(text, WIDTH) + "\n" for text in self.headline.remarks)
         columns = [column for name in names for column in (name, *self._compared_with(name))]
@@ -275,7 +274,7 @@ class Results(Sequence[Any]):
         return [name for name in self._telling_columns if name in compared]
 
     def _details(self, rows: list[Row]) -> str:
-        """Beside answers they shrink to ranges, unless the sweep is one of convergence."""
+        """The other columns. Beside answers they shrink to ranges, unless there are orders."""
         answered = set(self.headline.answered)
         answered |= {
             column for name in answered for column in (f"{name}_bound", *self._compared_with(name))
@@ -288,10 +287,11 @@ class Results(Sequence[Any]):
 
     @cached_property
     def _telling_columns(self) -> list[str]:
+        by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
+
         def tells(name: str) -> bool:
             values = set(self.contents.entries(name))
             usual = _USUAL.get(name, {None, 0, ""})
-            by_paper = {"tol_space", "tol_time"} & {*self.description.settings, *self.swept}
             is_detail = name in _DETAILS or ("global_" in name and not by_paper)
             is_detail |= name == "mass_drift" and "absorber" in self.description.problem
             if name.startswith("absorbed_") and (mass := name.removesuffix("_bound")) != name:
@@ -312,28 +312,35 @@ class Results(Sequence[Any]):
         concerned: dict[str, list[int]] = {}
         for index in range(len(self)):
             if found := self.contents.find(index):
-                block, place = self.contents.blocks[found[0]], found[1]
-                notes = [f"warning {warning}" for warning in block.warning_texts[place]]
-                notes += [block.status_text] if block.status != Status.OK else []
-                notes += [f"hint: {hint}"] if (hint := block.hints[place]) else []
-                for note in notes:
+                for note in _notes(*found):
                     concerned.setdefault(note, []).append(index + 1)
         remarks = [
             note if len(numbers) == len(self) else f"{note} ({_listed(numbers)})"
-            for note, numbers in list(concerned.items())[:12]
+            for note, numbers in islice(concerned.items(), _SUMMARY_REMARKS)
         ]
-        remarks += [f"... and {len(concerned) - 12} more in the table."] * (len(concerned) > 12)
+        if len(concerned) > len(remarks):
+            remarks.append(f"... and {len(concerned) - len(remarks)} more in the table.")
+        return [*remarks, self._assurance()]
+
+    def _assurance(self) -> str:
         doubted = (1 + np.flatnonzero(~self["assured"])).tolist()
-        count = (
-            f"Assured: {len(self) - len(doubted):,} of {len(self):,} row{'s' * (len(self) != 1)}"
-        )
+        noun = "row" if len(self) == 1 else "rows"
+        count = f"Assured: {len(self) - len(doubted):,} of {len(self):,} {noun}"
         if np.isnan(self["bound"]).all():
-            return [*remarks, f"{count}, since no bound was computed."]
-        return [
-            *remarks,
-            count + f" (not {_listed(doubted)})" * (0 < len(doubted) < len(self)) + ".",
-        ]
+            return f"{count}, since no bound was computed."
+        if 0 < len(doubted) < len(self):
+            return f"{count} (not {_listed(doubted)})."
+        return f"{count}."
+
+
+def _notes(block: Block, place: int) -> Iterator[str]:
+    """The warnings, the failure and the hint of one row."""
+    yield from (f"warning {warning}" for warning in block.warning_texts[place])
+    if block.status != Status.OK:
+        yield block.status_text
+    if hint := block.hints[place]:
+        yield f"hint: {hint}"
 
 
 def _listed(numbers: list[int]) -> str:
-    return "row " + ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
+    return f"row {formats.abridged(numbers, 6)}"

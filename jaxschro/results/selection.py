@@ -8,6 +8,7 @@ import numpy as np
 from jaxschro.errors import InputError, suggestion
 from jaxschro.problem import checks
 from jaxschro.problem.box import is_list
+from jaxschro.report.formats import abridged
 from jaxschro.results.table import Table
 
 _SAME_VALUE = 1e-9  # relative, so that a computed value finds the swept one
@@ -15,7 +16,7 @@ _MOST_LISTED = 8
 
 
 def rows_by_index(size: int, key: Any) -> np.ndarray:
-    """From a slice, a mask, or a list of positions."""
+    """The positions of the rows that a slice, a mask or a list of positions means."""
     if isinstance(key, slice):
         return np.arange(size)[key]
     given = np.asarray(key)
@@ -30,7 +31,7 @@ def rows_by_index(size: int, key: Any) -> np.ndarray:
 
 
 def rows_by_value(table: Table, wanted: Mapping[str, Any]) -> np.ndarray:
-    """Those in which each swept name has the wanted value, or one of a list."""
+    """The positions of the rows in which each swept name has the wanted value, or one of a list."""
     is_chosen = np.ones(table.size, bool)
     for name, given in wanted.items():
         axis, values = axis_of(table, name)
@@ -63,5 +64,5 @@ def _places_of(name: str, values: list[Any], wanted: Any) -> list[int]:
 
     if places := [place for place, value in enumerate(values) if is_wanted(value)]:
         return places
-    listed = ", ".join(map(str, values[:_MOST_LISTED])) + ", ..." * (len(values) > _MOST_LISTED)
-    raise InputError(f"{name} = {wanted!r} is not among the swept values {listed}.")
+    swept = abridged(values, _MOST_LISTED)
+    raise InputError(f"{name} = {wanted!r} is not among the swept values {swept}.")

@@ -157,9 +157,8 @@ class Solution:
         if isinstance(wave, Series):
             parts = places_for(p, len(wave.shape), "p")
             if all(np.isfinite(part).all() for part in parts):
-                return wave.transform(tuple(part / hbar for part in parts)) / hbar ** (
-                    len(parts) / 2
-                )
+                wavenumbers = tuple(part / hbar for part in parts)
+                return wave.transform(wavenumbers) / hbar ** (len(parts) / 2)
         if (momenta := _reals(p)) is None or not np.isfinite(momenta).all():
             raise InputError("momentum: p must hold finite real numbers.")
         amplitudes = transform(wave, momenta.ravel() / hbar).T / np.sqrt(hbar)
@@ -193,10 +192,10 @@ class Solution:
             width: The coherent state falls like `exp(-(y - x)² / (2 width²))`. The default is
                 `√ħ`, which is no length in most systems of units, so give it there.
         """
+        if width is None:
+            width = self.outcome.configuration.hbar**0.5
         with about("width"):
-            width = (
-                self.outcome.configuration.hbar**0.5 if width is None else checks.positive(width)
-            )
+            width = checks.positive(width)
         return self._in_phase_space(x, p, t, width)
 
     def _in_phase_space(
@@ -207,13 +206,9 @@ class Solution:
             raise InputError("phase space is for one dimension only. See momentum.")
         places, momenta = _finite_line("x", x), _finite_line("p", p)
         accuracy = max(_FINEST, _SHARE * (self.bound or 0) / (np.sqrt(wave.mass()) or 1))
+        accuracy = min(accuracy, _COARSEST)
         given = self._places(places.ravel()), momenta.ravel() / hbar
-        if width is None:
-            values = PhaseSpace.of(wave, min(accuracy, _COARSEST)).wigner(*given)
-        else:
-            values = PhaseSpace.for_husimi(wave, min(accuracy, _COARSEST), width).husimi(
-                *given, width
-            )
+        values = in_phase_space(wave, *given, accuracy=accuracy, width=width)
         return values.reshape(wave.coefficients.shape[1:] + places.shape + momenta.shape) / hbar
 
     def spectrum(self, name: str) -> Spectrum:
@@ -262,9 +257,8 @@ class Solution:
 
         form = "eps" if "eps" in self.numbers else "alpha"
         steps = "order", "frame", "cells", "cells_x", "cells_y", "cells_z", "steps"
-        method = listing(
-            [form, "degree", *(["modes", "cells"] if "modes" in self.numbers else steps)]
-        )
+        sizes = ("modes", "cells") if "modes" in self.numbers else steps
+        method = listing([form, "degree", *sizes])
         lines = [
             f"Solution ({self.status}): {method}",
             *map(listing, _SUMMARY),
@@ -282,7 +276,7 @@ class Solution:
         return self._state(wave)
 
     def as_states(self) -> list[State]:
-        """Likewise for each of coupled surfaces. For a single one the list is empty."""
+        """Like `as_state`, with one for each coupled surface. Without those the list is empty."""
         if not self.surfaces:
             return []
         wave = self.wave()
@@ -293,9 +287,9 @@ class Solution:
     def _state(self, wave: Wave | Series) -> State:
         doubt = None if self.assured else "it is a solution that is not assured"
         state, row = wave.as_state(self.bound or 0.0, doubt), self.outcome.configuration
-        return (
-            state.around_ring(row.cuts[0], row.cuts[-1]) if row.periodic and not row.box else state
-        )
+        if row.periodic and not row.box:
+            return state.around_ring(row.cuts[0], row.cuts[-1])
+        return state
 
     def wave(self, t: float | None = None) -> Any:
         """The spline that was saved at one of `times`; or with several axes, the `Series`."""
@@ -321,13 +315,13 @@ class Solution:
         return self.outcome.waves[nearest]
 
     def _places(self, x: Where) -> Positions:
-        """A moving window does not know that it lies on a ring."""
         if (row := self.outcome.configuration).box:
             return places_for(x, len(row.box))
         places = _reals(x)
         if places is None:
             raise InputError(f"x must be a real number or an array of them, not {x!r:.60}.")
-        return onto_domain(places, np.array(row.cuts), True) if row.periodic else places
+        # A moving window does not know that it lies on a ring.
+        return onto_domain(places, np.array(row.cuts), periodic=True) if row.periodic else places
 
 
 def _reals(given: Any) -> np.ndarray | None:
@@ -367,6 +361,15 @@ def _surfaces_first(wave: Wave | Series, x: Positions, derivative: int = 0) -> n
     return np.moveaxis(values, -1, 0) if wave.coefficients.ndim > 1 else values
 
 
+def in_phase_space(
+    wave: Wave, x: Any, wavenumbers: np.ndarray, *, accuracy: float, width: float | None
+) -> np.ndarray:
+    """Husimi's function for coherent states of this `width`, or without one Wigner's."""
+    if width is None:
+        return PhaseSpace.of(wave, accuracy).wigner(x, wavenumbers)
+    return PhaseSpace.for_husimi(wave, accuracy, width).husimi(x, wavenumbers, width)
+
+
 def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return 2 * alpha * (values.conj() * slopes).imag
 
@@ -381,7 +384,7 @@ def solution_of(
     documented: Collection[str] = NUMBERS,
 ) -> Solution:
     """The one place where a `Solution` is built."""
-    outcome, series = block.outcome(place), block.observed.series if block.observed else {}
+    outcome = block.outcome(place)
     return Solution(
         status=outcome.status_text,
         numbers=dict(outcome.numbers),
@@ -390,7 +393,7 @@ def solution_of(
         history=dict(outcome.history),
         meshes=list(outcome.meshes),
         uniform=solution_of(block.uniform, place) if block.uniform else None,
-        observables={name: np.array(array[place]) for name, array in series.items()},
+        observables={name: np.array(array[place]) for name, array in block.series.items()},
         outcome=outcome,
         is_assured=bool(block.assured[place]),
         surfaces=surfaces if outcome.times else 0,

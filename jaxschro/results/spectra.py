@@ -1,5 +1,6 @@
 """The spectrum of an observable or an overlap. It is linear in the samples, so bars carry over."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxschro.columns import MEAN_ENERGY
 from jaxschro.errors import InputError, suggestion
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
-from jaxschro.results.observed import Series
+from jaxschro.results.observed import TimeSeries
 from jaxschro.waves.integrals import bar_of_mass
 
 LEAST_TIMES = 16  # With fewer, a single line fills most of the band.
@@ -37,25 +38,33 @@ class Spectrum(NamedTuple):
 
 
 def even_part(times: np.ndarray, *, is_overlap: bool) -> slice:
-    """The start and the end are always saved, so they are left out if they break the spacing."""
+    """The equally spaced saved times.
+
+    The start and the end are always saved, so they are left out if they break the spacing.
+    """
     advice = "Ask for them with times = { count = 1001 }, or another count."
     if times.size < LEAST_TIMES:
         raise InputError(
             f"a spectrum needs at least {LEAST_TIMES} saved times, not {times.size}. {advice}"
         )
-    for first, spare in ((0, 0), (0, 1)) if is_overlap else ((0, 0), (0, 1), (1, 0), (1, 1)):
-        some = times[first : times.size - spare]
-        even, spacing = np.linspace(some[0], some[-1], some.size, retstep=True)
-        if abs(some - even).max() <= _UNEVEN * spacing:
-            return slice(first, times.size - spare)
-    raise InputError(
-        f"a spectrum needs equally spaced saved times{' that start at 0' * is_overlap}. {advice}"
-    )
+    for first, spare in product([0] if is_overlap else [0, 1], [0, 1]):
+        part = slice(first, times.size - spare)
+        kept = times[part]
+        even, spacing = np.linspace(kept[0], kept[-1], kept.size, retstep=True)
+        if abs(kept - even).max() <= _UNEVEN * spacing:
+            return part
+    start = " that start at 0" if is_overlap else ""
+    raise InputError(f"a spectrum needs equally spaced saved times{start}. {advice}")
 
 
-def spectrum_of(series: Series, name: str, hbar: float) -> Spectrum:
+def quantities_in(series: TimeSeries) -> list[str]:
+    """The names of the populations, which come first, and the observables, overlaps and means."""
+    return [name for name in series if f"{name}_bound" in series]
+
+
+def spectrum_of(series: TimeSeries, name: str, hbar: float) -> Spectrum:
     """See `Solution.spectrum`."""
-    names = [own for own in series if f"{own}_bound" in series]
+    names = quantities_in(series)
     if name not in names:
         raise InputError(
             f"this run has no observable or overlap {name!r}. {suggestion(name, names)}"

@@ -57,7 +57,8 @@ class Table:
     def _columns(self) -> list[str]:
         description, named = self.description, self.description.names
         filled = set(self._defaults).union(*self._of_blocks)
-        filled -= {"alpha"} if "eps" in description.problem else set()
+        if "eps" in description.problem:
+            filled.discard("alpha")
         shown = {*description.columns_of(ALWAYS_SHOWN), *filled, *description.answers}
         if description.surfaces:  # The absorbed masses then stand with their parts.
             shown -= {*description.answers}
@@ -82,7 +83,7 @@ class Table:
 
     @property
     def orders(self) -> Orders:
-        """Those among its columns."""
+        """The orders of convergence that are among its columns."""
         orders = self.description.names.orders
         return {column: orders[column] for column in self.columns if column in orders}
 
@@ -101,18 +102,15 @@ class Table:
         used = np.unique(np.searchsorted(self._starts, places[places >= 0], "right") - 1)
         part._hold([self.blocks[number] for number in used], keys)  # noqa: SLF001
         part._defaults = {name: column[chosen] for name, column in self._defaults.items()}  # noqa: SLF001
-        part.origins, part.positions, part.axes = (
-            self.origins[chosen],
-            self.positions[:, chosen],
-            [],
-        )
+        part.origins, part.positions = self.origins[chosen], self.positions[:, chosen]
+        part.axes = []
         for axis, along in zip(self.axes, part.positions, strict=True):
             kept, along[:] = np.unique(along, return_inverse=True)
             part.axes.append({name: [values[i] for i in kept] for name, values in axis.items()})
         return part
 
     def entries(self, column: str) -> list[Any]:
-        """With None for what is empty."""
+        """A column as a list, with None for what is empty."""
         entries = self.gathered([columns.get(column) for columns in self._of_blocks])
         if column in self._defaults:
             defaults = zip(entries, self._defaults[column].tolist(), strict=True)
@@ -120,7 +118,7 @@ class Table:
         return entries
 
     def numbers(self, column: str) -> np.ndarray:
-        """With NaN for what is empty."""
+        """A column as an array, with NaN for what is empty."""
         return np.array(self.entries(column), float)
 
     def rows(self, columns: Sequence[str]) -> list[Row]:
@@ -130,12 +128,17 @@ class Table:
     def row(self, index: int) -> Row:
         row = dict.fromkeys(self.columns)
         row |= {name: column.item(index) for name, column in self._defaults.items()}
-        if found := self.find(index):
+        if found := self._located(index):
             columns, place = self._of_blocks[found[0]], found[1]
             row |= {name: columns[name].item(place) for name in row.keys() & columns.keys()}
         return row
 
-    def find(self, index: int) -> tuple[int, int] | None:
+    def find(self, index: int) -> tuple[Block, int] | None:
+        """A row's block, and its place there. None if it was not run."""
+        found = self._located(index)
+        return found and (self.blocks[found[0]], found[1])
+
+    def _located(self, index: int) -> tuple[int, int] | None:
         """The number of a row's block, and its place there. None if it was not run."""
         if (place := int(self._places[index])) < 0:
             return None
@@ -149,14 +152,14 @@ class Table:
         return [(part, self._places[part] - self._starts[n]) for n, part in enumerate(parts)]
 
     def gathered(self, of_blocks: Sequence[Any]) -> list[Any]:
-        """In the order of the table, from an entry or a column for each block."""
+        """A column in the table's order, from an entry or a column for each block."""
         entries = np.full(self._starts[-1] + 1, None)
         for start, stop, column in zip(self._starts, self._starts[1:], of_blocks, strict=False):
             entries[start:stop] = column
         return entries[self._places].tolist()
 
     def stacked(self, of_blocks: Sequence[np.ndarray | None]) -> np.ndarray:
-        """Likewise from arrays with further axes. They are padded with NaN to the largest."""
+        """Like `gathered`, for arrays with further axes, which are padded with NaN."""
         present = [array for array in of_blocks if array is not None]
         shape = np.max([array.shape[1:] for array in present], axis=0)
         kind = np.result_type(*{array.dtype for array in present})
@@ -167,11 +170,11 @@ class Table:
         return entries[self._places]
 
     def _resolved(self, name: str, swept: np.ndarray) -> np.ndarray:
-        """With the number behind each swept expression."""
-        if str in set(map(type, swept)):
-            for index in (index for index, value in enumerate(swept) if isinstance(value, str)):
+        """The swept column, with the number behind each expression."""
+        for index, value in enumerate(swept):
+            if isinstance(value, str):
                 found = self.find(index)
-                swept[index] = found and _setting(self.blocks[found[0]].rows[found[1]], name)
+                swept[index] = found and _setting(found[0].rows[found[1]], name)
         return swept
 
 
@@ -190,8 +193,8 @@ def _columns_of(block: Block, description: Description) -> dict[str, np.ndarray]
         columns["assured"] = block.assured
     for name, (values, errors) in final_answers(block, description).items():
         columns |= {name: values, bars[name]: _without_nan(errors)}
-    for name, values in block.observed.compared.items() if block.observed else ():
-        columns[name] = _without_nan(values)
+    if block.observed:
+        columns |= {name: _without_nan(values) for name, values in block.observed.compared.items()}
     return columns
 
 
@@ -204,7 +207,9 @@ def _setting(configuration: Configuration, name: str) -> Any:
     if (value := configuration.values.get(name)) is not None:
         return value
     sizes = {
-        "mesh_size": min((s.cuts[-1] - s.cuts[0]) / s.cells for s in configuration.spans),
+        "mesh_size": min(
+            (span.cuts[-1] - span.cuts[0]) / span.cells for span in configuration.spans
+        ),
         "time_step": configuration.final_time / configuration.steps,
     }
     setting = getattr(configuration, name, None) or getattr(configuration.adaptive, name, None)
@@ -227,7 +232,8 @@ def final_answers(block: Block, description: Description) -> dict[str, Sequence[
     for name in (*description.populations, *description.with_surfaces(*description.observables)):
         if name in last:
             answers[name] = last[name].real, last[f"{name}_bound"]
-    for name in (name for name in description.overlaps if name in last):
-        mass = abs(last[name]) ** 2
-        answers[f"population_{name}"] = mass, bar_of_mass(mass, last[f"{name}_bound"])
+    for name in description.overlaps:
+        if name in last:
+            mass = abs(last[name]) ** 2
+            answers[f"population_{name}"] = mass, bar_of_mass(mass, last[f"{name}_bound"])
     return answers

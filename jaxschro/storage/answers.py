@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,12 @@ from jaxschro.notices import Notice
 from jaxschro.results.block import Block
 from jaxschro.results.description import Description
 from jaxschro.results.observed import Observed
-from jaxschro.storage.archive import digest, read_archive, storing, write_archive
+from jaxschro.storage.archive import digest, read_archive, read_versioned, storing, write_archive
 from jaxschro.storage.blocks import warnings_from
 
 
 def write_answers(folder: Path, questions: str, blocks: Sequence[Block]) -> None:
-    """`questions` identifies what was asked."""
+    """Stores the blocks' answers in one file, under the digest of the `questions`."""
     entries = [
         {"keys": block.keys, "status": block.status_text, "bounds": _bounds(block)}
         | block.observed._asdict()
@@ -49,16 +48,18 @@ class StoredAnswers:
                 self._holding[key] += (number,)
 
     def added_to(self, block: Block) -> Iterator[Block]:
-        """Its rows come in parts if they were answered apart, or if only some were.
+        """The block with its answers, in parts if its rows were answered apart or not all.
 
         A row may have been solved twice, so its status and its bound must agree too.
         """
         is_left = np.ones(len(block.rows), bool)
         for number in sorted({number for key in block.keys for number in self._holding[key]}):
             entry = self._entries[number]
+            if entry["status"] != block.status_text:
+                continue
             places = np.array([entry["places"].get(key, -1) for key in block.keys])
             fits = is_left & (places >= 0) & (entry["bounds"][places] == _bounds(block))
-            for part in block.where(fits) if entry["status"] == block.status_text else ():
+            for part in block.where(fits):
                 observed = Observed(*(entry[name] for name in Observed._fields))
                 yield replace(part, observed=observed.take(places[fits]))
                 is_left &= ~fits
@@ -73,7 +74,7 @@ def with_answers_from_tables(
     path: Path, description: Description, blocks: Sequence[Block]
 ) -> list[Block]:
     """Up to format 3, a block is one row, and only the file at `path` holds any series."""
-    stored, version = read_archive(path, lambda *both: both) or (dict[str, Any](), 0)
+    stored, version = read_versioned(path) or ({}, 0)
     # A rerun of format 3 mixed up the populations of rows whose polynomials differ in degree.
     is_doubted = version == 3 and re.search("hermite|laguerre", str(description.problem))
     problem = description.rebuilt_problem() if is_doubted and description.surfaces else None
@@ -81,7 +82,8 @@ def with_answers_from_tables(
     def answered(block: Block) -> Block:
         key = block.keys[0]
         series = {name: array[None] for name, array in stored.get(key, {}).items()}
-        series |= observe(problem, block, description, {}, {}).series if problem else {}
+        if problem:
+            series |= observe(problem, block, description, {}, {}).series
         warnings = tuple(map(Notice.read, stored.get("warnings", {}).get(key, ())))
         observed = Observed(region_masses(block, description), series, [warnings])
         return replace(block, observed=observed)

@@ -80,6 +80,12 @@ def read_archive(
     path: Path, migrate: Callable[[Any, int], Any] = lambda content, _: content
 ) -> Any:
     """The content, or None if the file is missing or damaged. `migrate` also gets its format."""
+    found = read_versioned(path)
+    return None if found is None else migrate(*found)
+
+
+def read_versioned(path: Path) -> tuple[Any, int] | None:
+    """The content as it was stored and its format, or None if the file is missing or damaged."""
 
     def resolve(entry: dict[str, Any]) -> Any:
         if "$array" not in entry:
@@ -95,7 +101,7 @@ def read_archive(
     except damage:
         return None
     check_version(path, stored["format"])
-    return migrate(stored["content"], stored["format"])
+    return stored["content"], stored["format"]
 
 
 def check_version(path: Path, version: int) -> None:

@@ -30,7 +30,8 @@ _KINDS_OF_WAVES: dict[str, type[Waves]] = {
 
 def block_data(block: Block, bases: Bases) -> dict[str, Any]:
     """Its modes, if it has any, are on the disk when this returns."""
-    rows, last = block.rows, block.waves.wave(0, -1).places if block.waves and block.meshes else ()
+    rows = block.rows
+    last = block.waves.wave(0, -1).places if block.waves and block.meshes else ()
     return {
         "keys": block.keys,
         "settings": [settings.as_data() for settings in rows.settings],
@@ -54,9 +55,10 @@ def block_data(block: Block, bases: Bases) -> dict[str, Any]:
 
 def block_from(data: Mapping[str, Any], bases: Bases) -> Block:
     """Raises `MissingBasis` if its modes cannot be read."""
-    settings, waves = list(map(Configuration.from_data, data["settings"])), data["waves"]
+    settings = list(map(Configuration.from_data, data["settings"]))
     values = {name: _column_from(column) for name, column in data["values"].items()}
-    waves = waves and _KINDS_OF_WAVES[waves["kind"]].from_data(waves, bases.read)
+    stored = data["waves"]
+    waves = stored and _KINDS_OF_WAVES[stored["kind"]].from_data(stored, bases.read)
     return Block(
         Rows(settings, data["kinds"], values, np.array(data["keys"], object)),
         _status_of(data["status"]),
@@ -75,7 +77,7 @@ def block_from(data: Mapping[str, Any], bases: Bases) -> Block:
 
 
 def warnings_from(data: Sequence[Sequence[Sequence[str]]]) -> list[tuple[Notice, ...]]:
-    """For each row. Each is stored as its code and its explanation."""
+    """The warnings of each row. A warning is stored as its code and its explanation."""
     return [tuple(Notice.read(": ".join(pair)) for pair in row) if row else () for row in data]
 
 

@@ -48,14 +48,13 @@ def is_reusable(problem: Problem, block: Block, version: int) -> bool:
 
 
 def still_holds(data: RowData, version: int, bound: float | None, shift: float) -> bool:
-    """`bound` and the energy `shift` are those that were stored."""
+    """Whether a result of this format, with its stored `bound` and energy `shift`, is right."""
     if version >= 3:
         return True
     problem, configuration = data.problem, data.configuration
     # Format 2 did not count levels, and it took an absorber's leak from the initial momenta.
-    if configuration.absorber or any(
-        datum.details("eigenstate") for datum in problem.data.values()
-    ):
+    has_eigenstate = any(datum.details("eigenstate") for datum in problem.data.values())
+    if configuration.absorber or has_eigenstate:
         return False
     if any(map(_may_hide_a_feature, problem.data.values())):
         return False
@@ -86,7 +85,7 @@ def _uncharged(data: RowData, shift: float) -> float:
     in_g = (errors + 2 * UNIT_ROUNDOFF * abs(values)) * data.problem.coefficients(data.values)[1]
     rate = np.sqrt(np.mean(np.sum(masses[..., None] * in_g**2, axis=(0, 1))))
     # That release normalised with this very rule.
-    norm_error = abs(masses.sum() - 1) * data.problem.normalize
+    norm_error = abs(masses.sum() - 1) if data.problem.normalize else 0.0
     return (
         end * (rate + UNIT_ROUNDOFF * abs(shift) * data.norm)
         + data.initial_rounding * data.scale

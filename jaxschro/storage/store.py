@@ -19,7 +19,7 @@ from jaxschro.problem.rows import Rows
 from jaxschro.report.formats import as_csv, series_as_csv
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.description import Description
-from jaxschro.results.observed import Series
+from jaxschro.results.observed import TimeSeries
 from jaxschro.results.results import Results
 from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
@@ -30,7 +30,7 @@ from jaxschro.storage.archive import (
     PARTIAL_SUFFIX,
     check_version,
     digest,
-    read_archive,
+    read_versioned,
     replacing,
     storing,
     write_archive,
@@ -112,10 +112,8 @@ class Store:
         self._write_record(table.gathered([block.backend for block in table.blocks]))
         self._write_text("results.csv", results.table("csv"))
         lines = len(results) + sum(block.times.size for block in table.blocks)
-        if (
-            is_interrupted
-            and lines * (1 + np.prod(self.description.points or 0) / 100) > _QUICK_LINES
-        ):
+        points = np.prod(self.description.points or 0)
+        if is_interrupted and lines * (1 + points / 100) > _QUICK_LINES:
             with storing(self.folder):
                 for name in {*_TABLES} - {"results.csv"}:
                     (self.folder / name).unlink(missing_ok=True)  # it would show an earlier run
@@ -124,7 +122,7 @@ class Store:
         self._write_text("results.tex", results.table("latex"))
         if powers := results.eps_powers:
             self._write_text("eps-powers.csv", as_csv(list(powers[0]), map(dict.values, powers)))
-        if any(block.observed and block.observed.series for block in table.blocks):
+        if any(block.series for block in table.blocks):
             self._write_series(table)
         if self.description.points and table.blocks:
             arrays: dict[str, Any] = results.fields() | {"format": FORMAT_VERSION}
@@ -132,12 +130,12 @@ class Store:
                 np.savez(file, **arrays)
 
     def _write_series(self, table: Table) -> None:
-        series, spectra = [dict[str, np.ndarray]()] * table.size, [dict[str, Any]()] * table.size
+        series: list[TimeSeries] = [{}] * table.size
+        spectra: list[TimeSeries] = [{}] * table.size
         warnings, names = {}, self.description.spectra
         for block, members in zip(table.blocks, table.members(), strict=True):
             for index, place in zip(*members, strict=True):
-                of_block = block.observed.series if block.observed else {}
-                series[index] = {name: array[place] for name, array in of_block.items()}
+                series[index] = {name: array[place] for name, array in block.series.items()}
                 warnings[self.keys[index]] = block.warning_texts[place]
                 if names and series[index] and block.status == Status.OK:
                     spectra[index] = _spectra_of(series[index], names, block.rows[place].hbar)
@@ -160,19 +158,8 @@ class Store:
         present = [
             self.folder / name for name in (*_OUTPUTS, RECORD) if (self.folder / name).exists()
         ]
-        record, description = _read_record(self.folder), self.description
-        if not present or (
-            record is not None
-            and set(record["rows"]) <= set(self.keys)
-            and _fields_of(record["study"]) in (None, _fields_of(vars(description)))
-            and all(
-                (record["study"]["settings"].get(key) or {}).items()
-                <= (description.settings.get(key) or {}).items()
-                for key in ("observables", "overlaps", "momentum_regions")
-            )
-            and set(record["study"].get("spectra", ())) <= set(description.spectra)
-            and record["study"].get("classical", False) <= description.classical
-        ):
+        record = _read_record(self.folder)
+        if not present or (record is not None and self._writes_all_of(record)):
             return
         places = (self.folder / "previous" / str(number) for number in itertools.count(1))
         place = next(
@@ -185,6 +172,21 @@ class Store:
         for path in present:
             path.rename(place / path.name)
         say(f"{self.folder} held the results of a different study; they are now in {place}.")
+
+    def _writes_all_of(self, record: Mapping[str, Any]) -> bool:
+        """Whether this study's outputs hold everything that the recorded study's did."""
+        earlier, now = record["study"], self.description
+        return (
+            set(record["rows"]) <= set(self.keys)
+            and _fields_of(earlier) in (None, _fields_of(vars(now)))
+            and all(
+                (earlier["settings"].get(key) or {}).items()
+                <= (now.settings.get(key) or {}).items()
+                for key in ("observables", "overlaps", "momentum_regions")
+            )
+            and set(earlier.get("spectra", ())) <= set(now.spectra)
+            and (now.classical or not earlier.get("classical"))
+        )
 
     def _write_record(self, solvers: Sequence[str | None] = ()) -> None:
         from importlib.metadata import version
@@ -225,12 +227,13 @@ def _fields_of(study: Mapping[str, Any]) -> tuple[int, str] | None:
     return study["points"] and (study["points"], study["settings"].get("waves") or "all")
 
 
-def _spectra_of(series: Series, names: Sequence[str], hbar: float) -> dict[str, np.ndarray]:
-    """One after the other, since each has its own frequencies."""
+def _spectra_of(series: TimeSeries, names: Sequence[str], hbar: float) -> dict[str, np.ndarray]:
+    """The columns of `spectra.csv`. Spectra differ in their frequencies, so each has its lines."""
     spectra = [spectrum_of(series, name, hbar) for name in names]
-    columns = dict(
-        zip(Spectrum._fields, map(np.concatenate, zip(*spectra, strict=True)), strict=True)
-    )
+    columns = {
+        field: np.concatenate([getattr(spectrum, field) for spectrum in spectra])
+        for field in Spectrum._fields
+    }
     amplitude = columns.pop("amplitude")
     labels = np.repeat(names, [spectrum.energy.size for spectrum in spectra])
     parts = {"amplitude_real": amplitude.real, "amplitude_imag": amplitude.imag}
@@ -258,8 +261,7 @@ class _Stored(NamedTuple):
         block, version, memory = self
         is_ok, is_answered = block.status == Status.OK, block.observed is not None
         effort = 0 if is_ok else memory
-        merits = is_ok, is_answered, effort, block.kept_times
-        return not block.status.is_transient, version, *merits
+        return not block.status.is_transient, version, is_ok, is_answered, effort, block.kept_times
 
 
 def _read_batches(
@@ -268,9 +270,9 @@ def _read_batches(
     """The rows with these keys. A damaged file counts as absent, so its rows are solved again."""
     answers, wanted = StoredAnswers(folder / "answers", questions), set(keys)
     for path in sorted(folder.glob(f"batches/{fingerprint}-*.npz")):
-        content, version = read_archive(path, lambda *both: both) or ([], FORMAT_VERSION)
+        content, version = read_versioned(path) or ([], FORMAT_VERSION)
+        is_block = isinstance(content, list)  # Up to format 3, it maps each key to its row.
         for entry in content:
-            is_block = isinstance(content, list)  # Up to format 3, it maps each key to its row.
             if wanted.isdisjoint(entry["keys"] if is_block else [entry]):
                 continue
             with suppress(MissingBasis):
@@ -283,7 +285,7 @@ def _read_batches(
 
 
 def _best(stored: Iterable[_Stored]) -> Iterator[_Stored]:
-    """Each row once."""
+    """Each row once, in the block with the highest rank."""
     seen = set[str]()
     for found in sorted(stored, key=lambda found: found.rank, reverse=True):
         for block in found.block.where(~found.block.rows.is_among(seen)):
