@@ -20,9 +20,8 @@ from jaxschro.problem import checks
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
-PIXELS = {2: 320, 3: 96}  # along each axis of an image, by the number of axes
+_PIXELS = {2: 320, 3: 96}  # along each axis of an image, by the number of axes
 _ARROWS = 21  # along each axis
-_VISIBLE = 1e-3  # of the largest density
 _CONTOURS = 6
 _PHASES = "hsv"  # a cyclic map with no white in it
 
@@ -37,7 +36,7 @@ class Plane(NamedTuple):
     def of(cls, ends: np.ndarray, letters: str = "xy", pixels: int = 0) -> "Plane":
         """The places are the middles of equal cells."""
         letters = checks.choice(letters, _planes(len(ends)))
-        counts = [pixels if pixels and axis in letters else PIXELS[len(ends)] for axis in LETTERS]
+        counts = [pixels if pixels and axis in letters else _PIXELS[len(ends)] for axis in LETTERS]
         lines = [
             a + (b - a) * (np.arange(n) + 0.5) / n for (a, b), n in zip(ends, counts, strict=False)
         ]
@@ -51,8 +50,17 @@ class Plane(NamedTuple):
     def hidden(self) -> list[int]:
         return [axis for axis in range(len(self.lines)) if axis not in self.axes]
 
+    def closer(self, densities: np.ndarray, ends: np.ndarray, pixels: int = 0) -> "Plane":
+        """The plane of the box in which these densities can be seen, and a little more."""
+        densities = densities.reshape(-1, *densities.shape[-len(ends) :]).sum(axis=0)
+        seen = np.nonzero(densities >= style.VISIBLE * densities.max())
+        box = np.array([x[[at.min(), at.max()]] for x, at in zip(self.lines, seen, strict=True)])
+        margins = np.ptp(box, axis=1) / 10 + np.ptp(ends, axis=1) / _PIXELS[len(ends)]
+        widened = (box + margins[:, None] * [-1, 1]).clip(ends[:, :1], ends[:, 1:])
+        return Plane.of(widened, pixels=pixels)
+
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Over any surfaces, and integrated along the axis that is not drawn."""
+        """The values, added over any surfaces and integrated along the axis that is not drawn."""
         values = values.reshape(-1, *values.shape[-len(self.lines) :]).sum(axis=0)
         for axis in self.hidden:
             values = values.sum(axis=axis) * np.diff(self.lines[axis]).mean()
@@ -66,7 +74,7 @@ class Plane(NamedTuple):
         return values, ""
 
     def show(self, ax: Axes, values: np.ndarray, prefix: str = "", **look: Any) -> Any:
-        """As an image in true proportions, unless that would make it a narrow strip."""
+        """Draws an image in true proportions, unless that would make it a narrow strip."""
         across, up = (self.lines[axis] for axis in self.axes)
         extent: Any = [
             end for x in (across, up) for end in (1.5 * x[0] - x[1] / 2, 1.5 * x[-1] - x[-2] / 2)
@@ -104,9 +112,9 @@ def density(
     plane: str = "xy",
     top: float | None = None,
 ) -> Axes:
-    """`top` is the density with the brightest colour."""
+    """An image of the density. `top` is the density with the brightest colour."""
     row, ax = solution.outcome.configuration, style.axes_or_new(ax)
-    drawn, time = Plane.of(row.ends, plane), solution.times[-1] if t is None else t
+    drawn, time = Plane.of(row.ends, plane), style.time_drawn(solution, t)
     densities = solution.density(drawn.places, t)
     image = drawn.show(
         ax, drawn.summed(densities), norm=PowerNorm(0.5, 0, top), cmap=style.COLOUR_MAP
@@ -118,24 +126,20 @@ def density(
     if row.absorber:
         widths = np.reshape(row.absorber, (-1, 2)) * [1, -1]
         _outline(ax, (row.ends + widths)[list(drawn.axes)], edgecolor="0.7", linestyle=":")
-    ax.set_title(f"t = {time:.4g}", fontsize="medium")
+    ax.set_title(style.time_title(solution, t), fontsize="medium")
     return ax
 
 
 def current(
     solution: Solution, ax: Axes | None, *, t: float | None, problem: Problem | None
 ) -> Axes:
-    ax, drawn = (
-        density(solution, ax, t=t, problem=problem),
-        Plane.of(solution.outcome.configuration.ends, pixels=_ARROWS),
-    )
+    ax = density(solution, ax, t=t, problem=problem)
+    drawn = Plane.of(solution.outcome.configuration.ends, pixels=_ARROWS)
     across, up = map(drawn.summed, solution.current(drawn.places, t)[:2])
     sizes = np.hypot(across, up)
-    is_seen, (x, y) = (
-        sizes > _VISIBLE**0.5 * sizes.max(),
-        np.broadcast_arrays(*mesh_of(drawn.lines[:2])),
-    )
+    is_seen = sizes > style.VISIBLE**0.5 * sizes.max()
     if is_seen.any():
+        x, y = np.broadcast_arrays(*mesh_of(drawn.lines[:2]))
         arrows = (part[is_seen] for part in (x, y, across, up))
         ax.quiver(*arrows, color="white", angles="xy", pivot="middle", scale=_ARROWS * sizes.max())
     ax.set_title(f"current, {ax.get_title()}", fontsize="medium")
@@ -143,26 +147,22 @@ def current(
 
 
 def phase(solution: Solution, ax: Axes | None, *, t: float | None) -> Axes:
-    """On the surface that holds the most, and with three axes in the slice that does."""
+    """The phase on the surface that holds the most, and with three axes in the slice that does."""
     wave, ax = solution.wave(t), style.axes_or_new(ax)
-    drawn = Plane.of(wave.ends)
-    drawn = Plane.of(
-        occupied(drawn, solution.density(drawn.places, t), wave.ends),
-        pixels=2 * PIXELS[len(wave.shape)],
-    )
+    whole = Plane.of(wave.ends)
+    pixels = 2 * _PIXELS[len(wave.shape)]
+    drawn = whole.closer(solution.density(whole.places, t), wave.ends, pixels)
     u = solution.u(drawn.places, t)
-    surface = int((abs(u) ** 2).reshape(len(u), -1).sum(axis=1).argmax())
-    u = u[surface] if solution.surfaces else u
+    which = ""
+    if solution.surfaces:
+        surface = int((abs(u) ** 2).reshape(len(u), -1).sum(axis=1).argmax())
+        u, which = u[surface], f"surface {surface}"
     u, where = drawn.cut(u, abs(u) ** 2)
     colours = ScalarMappable(Normalize(-np.pi, np.pi), colormaps[_PHASES])
     strength = (abs(u) / (abs(u).max() or 1))[..., None]
     drawn.show(ax, 1 - strength * (1 - colours.to_rgba(np.angle(u))[..., :3]))
     ax.figure.colorbar(colours, ax=ax, label="phase of u; white where |u| is 0")
-    time = f"t = {solution.times[-1] if t is None else t:.4g}"
-    ax.set_title(
-        ", ".join(filter(None, [f"surface {surface}" * bool(solution.surfaces), where, time])),
-        fontsize="medium",
-    )
+    ax.set_title(style.joined(which, where, style.time_title(solution, t)), fontsize="medium")
     return ax
 
 
@@ -178,7 +178,7 @@ def momentum(
     power = (abs(wave.flat) ** 2).reshape(-1, grid.size).sum(axis=0)
     for axis, (line, length) in enumerate(zip(grid.lines, wave.lengths, strict=True)):
         along = grid.marginal(axis, power)
-        reach = abs(line.wavenumbers[along >= _VISIBLE * along.max()]).max() + 2 * np.pi
+        reach = abs(line.wavenumbers[along >= style.VISIBLE * along.max()]).max() + 2 * np.pi
         ends.append(1.1 * row.hbar * reach / length * np.array([-1, 1]))
     drawn = Plane.of(np.array(ends))
     densities = drawn.summed(abs(solution.momentum(drawn.places, t)) ** 2)
@@ -190,7 +190,7 @@ def momentum(
             for pair, limits in zip(box, ends, strict=True)
         ]
         _outline(ax, np.array(corners[:2]), edgecolor=style.with_dashes(index)["color"], label=name)
-    ax.set_title(f"t = {solution.times[-1] if t is None else t:.4g}", fontsize="medium")
+    ax.set_title(style.time_title(solution, t), fontsize="medium")
     return style.legend(ax, below=True)
 
 
@@ -203,19 +203,14 @@ def frames(
     canvas = FigureCanvasAgg(Figure(figsize=(4.8, 3.8), dpi=90))
     for t in times:
         canvas.figure.clear()
-        density(
-            solution,
-            canvas.figure.add_axes((0.14, 0.13, 0.74, 0.78)),
-            t=t,
-            problem=problem,
-            top=top,
-        )
+        ax = canvas.figure.add_axes((0.14, 0.13, 0.74, 0.78))
+        density(solution, ax, t=t, problem=problem, top=top)
         canvas.draw()
         yield np.array(canvas.buffer_rgba())
 
 
 def _potential(problem: Problem, solution: Solution, drawn: Plane, t: float) -> np.ndarray:
-    """Its real part; on coupled surfaces, the lowest adiabatic level."""
+    """The potential's real part; on coupled surfaces, the lowest adiabatic level."""
     if problem.dimensions != len(drawn.lines):
         raise InputError("the problem and the solution differ in their numbers of axes.")
     values, count = solution.outcome.configuration.values, problem.surfaces
@@ -233,26 +228,10 @@ def _contours(ax: Axes, drawn: Plane, potential: np.ndarray, densities: np.ndarr
         # They crowd near the bottom, so that those of a harmonic well are evenly spaced.
         levels = low + (high - low) * np.linspace(0, 1, _CONTOURS + 2)[1:-1] ** 2
         lines = (drawn.lines[axis] for axis in drawn.axes)
-        ax.contour(
-            *lines,
-            potential.T,
-            levels,
-            colors="white",
-            linewidths=0.5,
-            alpha=0.5,
-            linestyles="solid",
-        )
+        look: dict[str, Any] = {"colors": "white", "linewidths": 0.5, "linestyles": "solid"}
+        ax.contour(*lines, potential.T, levels, alpha=0.5, **look)
 
 
 def _outline(ax: Axes, box: np.ndarray, **look: Any) -> None:
     (left, right), (bottom, top) = box
     ax.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, **look))
-
-
-def occupied(drawn: Plane, densities: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The box in which the densities can be seen, and a little more."""
-    densities = densities.reshape(-1, *densities.shape[-len(ends) :]).sum(axis=0)
-    seen = np.nonzero(densities >= _VISIBLE * densities.max())
-    box = np.array([line[[at.min(), at.max()]] for line, at in zip(drawn.lines, seen, strict=True)])
-    margins = np.ptp(box, axis=1) / 10 + np.ptp(ends, axis=1) / PIXELS[len(ends)]
-    return (box + margins[:, None] * [-1, 1]).clip(ends[:, :1], ends[:, 1:])

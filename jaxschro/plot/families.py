@@ -31,27 +31,26 @@ class Curve(NamedTuple):
 
 
 def judged(curves: Sequence[Curve]) -> list[Curve]:
-    """With each error bar judged against the values of all the curves."""
+    """The curves, with each error bar judged against the values of all of them."""
     every = iter(points.judged([point for curve in curves for point in curve.points]))
-    return [Curve(label, [next(every) for _ in own]) for label, own in curves]
+    return [Curve(curve.label, [next(every) for _ in curve.points]) for curve in curves]
 
 
 def draw(ax: Axes, curves: Sequence[Curve], left_out: Sequence[str] = ()) -> None:
-    """With their error bars. Set the axes' scales first. The legend will list `left_out`."""
+    """Draws the curves and their bars onto axes whose scales are set, and notes `left_out`."""
     is_many = len(curves) > _MOST_IN_LEGEND
     shades = colormaps[style.COLOUR_MAP](np.linspace(0, _PALEST, len(curves)))
     coloured: _Coloured = []
     earlier = ax.dataLim.frozen()
-    for index, (label, own) in enumerate(curves):
-        # A legend would skip a label that starts with an underscore, as a user's name may.
-        look: dict[str, Any] = (
-            {"color": shades[index], "marker": "o", "markersize": 3}
-            if is_many
-            else style.for_quantity(label, index) | {"label": " " * label.startswith("_") + label}
-        )
-        x, y = [point.x for point in own], [point.y for point in own]
-        ax.plot(x, y, markevery=[not point.doubt for point in own], **look)
-        coloured += [(point, look["color"]) for point in own]
+    for index, (label, along) in enumerate(curves):
+        look: dict[str, Any] = {"color": shades[index], "marker": "o", "markersize": 3}
+        if not is_many:
+            # A legend would skip a label that starts with an underscore, as a user's name may.
+            text = f" {label}" if label.startswith("_") else label
+            look = style.for_quantity(label, index) | {"label": text}
+        x, y = [point.x for point in along], [point.y for point in along]
+        ax.plot(x, y, markevery=[not point.doubt for point in along], **look)
+        coloured += [(point, look["color"]) for point in along]
     every = [point for point, _ in coloured]
     ax.dataLim.set(earlier)
     _make_room(ax, every)
@@ -71,12 +70,12 @@ def draw(ax: Axes, curves: Sequence[Curve], left_out: Sequence[str] = ()) -> Non
 
 
 def legend(ax: Axes, curves: Sequence[Curve]) -> Axes:
-    """It makes way for a colour bar."""
+    """Puts the legend below the axes if a colour bar stands beside them."""
     return style.legend(ax, below=len(curves) > _MOST_IN_LEGEND)
 
 
 def _make_room(ax: Axes, every: Sequence[Point]) -> None:
-    """For the values that set the scale, and a typical bar. A much longer one runs off."""
+    """Fits in the values that set the scale, and a typical bar. A much longer one runs off."""
     places = ax.convert_xunits([point.x for point in every])
     ax.update_datalim([(place, 1) for place in places], updatey=False)
     if telling := points.setting_the_scale(every):
@@ -92,13 +91,13 @@ def _make_room(ax: Axes, every: Sequence[Point]) -> None:
 
 def _error_bars(ax: Axes, coloured: _Coloured) -> None:
     if coloured:
-        own, colours = zip(*coloured, strict=True)
-        x, y, bars, _ = zip(*own, strict=True)
+        barred, colours = zip(*coloured, strict=True)
+        x, y, bars, _ = zip(*barred, strict=True)
         ax.errorbar(x, y, bars, fmt="none", ecolor=colours, elinewidth=1)
 
 
 def _mark_doubts(ax: Axes, coloured: _Coloured) -> None:
-    """With hollow marks. Those that have no value, or one beyond the scale, sit on the frame."""
+    """Draws hollow marks. Those that have no value, or one beyond the scale, sit on the frame."""
     low, high = sorted(ax.get_ylim())
     for doubt, look in _MARKS.items():
         marked = [(point.x, point.y, colour) for point, colour in coloured if point.doubt == doubt]
@@ -112,7 +111,7 @@ def _mark_doubts(ax: Axes, coloured: _Coloured) -> None:
                     x,
                     y,
                     transform=transform,
-                    label=doubt + "\n(off the scale, on the frame)" * is_beyond,
+                    label=f"{doubt}\n(off the scale, on the frame)" if is_beyond else doubt.value,
                     facecolors="white",
                     edgecolors=colours,
                     zorder=3,
@@ -124,7 +123,7 @@ def _mark_doubts(ax: Axes, coloured: _Coloured) -> None:
 def _colour_bar(ax: Axes, labels: list[str], shades: np.ndarray) -> None:
     """It has a band for each curve, so the swept values need not be evenly spaced, or numbers."""
     bands = ScalarMappable(Normalize(-0.5, len(labels) - 0.5), ListedColormap(shades))
-    ticks = np.unique(np.linspace(0, len(labels) - 1, _MOST_TICKS).round().astype(int))
+    ticks = style.some_of(range(len(labels)), _MOST_TICKS)
     ax.figure.colorbar(bands, ax=ax).set_ticks(
-        ticks.tolist(), labels=[labels[tick] for tick in ticks], fontsize="small", parse_math=False
+        ticks, labels=[labels[tick] for tick in ticks], fontsize="small", parse_math=False
     )

@@ -1,6 +1,7 @@
 """Figures of the solution itself."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 from warnings import warn
@@ -22,27 +23,20 @@ from jaxschro.results.solution import Solution
 
 ENOUGH_TIMES = 8  # for a curve over time, a map or an animation
 _POINTS = 4001
-_MOST_NODES = 150
+_MOST_NODES, _MOST_SAMPLED = 150, 20_000  # grid points in a rug, and among the places of a curve
 _MOST_FRAMES = 60
-_VISIBLE = 1e-3  # of the largest density
 _HEIGHT = 0.3  # of the range of energies, which the tallest density takes up
 _FAINT = 0.1  # of the largest surface; a smaller one is magnified
-
-
-def surfaces_of(solution: Solution) -> int:
-    """Zero unless they are coupled."""
-    return solution.surfaces
 
 
 def magnifications(sizes: np.ndarray, is_real: np.ndarray) -> list[float]:
     """A round factor for each faint surface, which keeps it below the largest. Noise gets none."""
     factors = []
-    for size, is_so in zip(sizes, is_real, strict=True):
-        room = sizes.max() / size if is_so and 0 < size < _FAINT * sizes.max() else 1
+    for size, may_grow in zip(sizes, is_real, strict=True):
+        room = sizes.max() / size if may_grow and 0 < size < _FAINT * sizes.max() else 1
         decade = 10 ** np.floor(np.log10(room))
-        factors.append(
-            float(decade * (5 if room >= 5 * decade else 2 if room >= 2 * decade else 1))
-        )
+        digit = next((digit for digit in (5, 2) if room >= digit * decade), 1)
+        factors.append(float(digit * decade))
     return factors
 
 
@@ -55,15 +49,15 @@ def surfaces(
     times. The legend states the factor of a faint one. The dotted curves are the adiabatic levels.
     """
     boxes.require_a_line(solution, "surfaces")
-    if problem.surfaces != max(surfaces_of(solution), 1):
+    if problem.surfaces != max(solution.surfaces, 1):
         raise InputError("the problem and the solution differ in their numbers of surfaces.")
-    nodes, count, time = solution.nodes(t), problem.surfaces, solution.times[-1] if t is None else t
+    nodes, count, time = solution.nodes(t), problem.surfaces, style.time_drawn(solution, t)
     x = np.linspace(nodes[0], nodes[-1], _POINTS)[1:-1]  # a wall may hold a pole
-    every = [solution.density(x, saved) for saved in some_of(solution.times, _MOST_FRAMES)]
+    every = [solution.density(x, saved) for saved in style.some_of(solution.times, _MOST_FRAMES)]
     peaks = np.reshape(every, (-1, count, x.size)).max(axis=0)
     is_real = np.trapezoid(every, x).reshape(-1, count).max(axis=0) > (solution.bound or 0) ** 2
     factors = np.array(magnifications(peaks.max(axis=1), is_real))[:, None]
-    is_seen = factors * peaks >= _VISIBLE * peaks.max()
+    is_seen = factors * peaks >= style.VISIBLE * peaks.max()
     values, entries = solution.outcome.configuration.values, problem.entries
     samples = [[entries[i, j].sample(values, x, time) for j in range(count)] for i in range(count)]
     matrix = np.nan_to_num(np.transpose(samples, (2, 0, 1)), posinf=0, neginf=0)
@@ -76,20 +70,20 @@ def surfaces(
     span = np.ptp(reached) or abs(reached).max() or 1
     densities = factors * np.atleast_2d(solution.density(x, t)) / (peaks.max() or 1)
     ax = style.axes_or_new(ax)
-    for j, (curve, own, (factor,)) in enumerate(zip(curves, densities, factors, strict=True)):
+    for j, (curve, heights, (factor,)) in enumerate(zip(curves, densities, factors, strict=True)):
         colour = style.with_dashes(j)["color"]
-        text = f"surface {j}" + f",\ndensity × {factor:g}" * bool(factor > 1)
+        text = f"surface {j},\ndensity × {factor:g}" if factor > 1 else f"surface {j}"
         ax.plot(x, curve, color=colour, linewidth=1, label=text)
-        if (is_drawn := own >= _VISIBLE).any():
-            base = np.average(curve, weights=own * is_drawn)
-            top = base + _HEIGHT * span * own
+        if (is_drawn := heights >= style.VISIBLE).any():
+            base = np.average(curve, weights=heights * is_drawn)
+            top = base + _HEIGHT * span * heights
             ax.fill_between(x, base, top, where=is_drawn, color=colour, alpha=0.45, linewidth=0)
     if count > 1:
         ax.plot(x, levels.T, "k:", linewidth=0.8)[0].set_label("adiabatic")
     ax.set_xlim(_around(x, is_seen.any(axis=0)))
     ax.set_ylim(reached.min() - 0.05 * span, reached.max() + (_HEIGHT + 0.05) * span)
     return style.legend(
-        style.label(ax, "x", "V, and the density at its mean V", _time_of(solution, t))
+        style.label(ax, "x", "V, and the density at its mean V", style.time_title(solution, t))
     )
 
 
@@ -101,9 +95,10 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
     if boxes.is_box(solution):
         return boxes.phase(solution, ax, t=t)
     ax, nodes = style.axes_or_new(ax), solution.nodes(t)
-    x = np.union1d(nodes[:: -(-nodes.size // 20_000)], np.linspace(nodes[0], nodes[-1], _POINTS))
+    sampled = nodes[:: math.ceil(nodes.size / _MOST_SAMPLED)]
+    x = np.union1d(sampled, np.linspace(nodes[0], nodes[-1], _POINTS))
     u = solution.u(x, t)
-    if surfaces_of(solution):
+    if solution.surfaces:
         _by_surface(ax, x, abs(u))
     else:
         if abs(solution.wave(t).frame.wavenumber) * np.ptp(x) < _POINTS / 2:  # or it would alias
@@ -111,23 +106,21 @@ def snapshot(solution: Solution, ax: Axes | None = None, *, t: float | None = No
         else:
             style.note(ax, "not drawn: Re u (it oscillates too fast)")
         ax.plot(x, abs(u), color=style.COLOURS[1], linewidth=0.8, zorder=1, label="|u|")
-    stride, top = -(-nodes.size // _MOST_NODES), abs(u).max() or 1
-    text = "grid points" if stride == 1 else f"1 in {stride} grid points"
-    ax.plot(
-        nodes[::stride],
-        np.full(nodes[::stride].size, (-0.1 if surfaces_of(solution) else -1.15) * top),
-        "k|",
-        markeredgewidth=0.5,
-        label=text,
-    )
-    if (row := solution.outcome.configuration).absorber and solution.numbers.get(
-        "frame"
-    ) == "fixed":
+    _rug(ax, nodes, (-0.1 if solution.surfaces else -1.15) * (abs(u).max() or 1))
+    row = solution.outcome.configuration
+    if row.absorber and solution.numbers.get("frame") == "fixed":
         layers = zip(("absorber", None), nodes[[0, -1]], edges_of(row), strict=True)
         for label, wall, edge in layers:
             ax.axvspan(wall, edge, color="0.9", linewidth=0, zorder=0, label=label)
-    name = "|u|" if surfaces_of(solution) else "u"
-    return style.legend(style.label(ax, "x", name, _time_of(solution, t)))
+    name = "|u|" if solution.surfaces else "u"
+    return style.legend(style.label(ax, "x", name, style.time_title(solution, t)))
+
+
+def _rug(ax: Axes, nodes: np.ndarray, height: float) -> None:
+    stride = math.ceil(nodes.size / _MOST_NODES)
+    text = "grid points" if stride == 1 else f"1 in {stride} grid points"
+    marks = nodes[::stride]
+    ax.plot(marks, np.full(marks.size, height), "k|", markeredgewidth=0.5, label=text)
 
 
 def density(
@@ -138,7 +131,7 @@ def density(
     problem: Problem | None = None,
     plane: str = "xy",
 ) -> Axes:
-    """Given the `problem`, beside its semiclassical limit. If that is not known, it warns.
+    """The density, and given the `problem` its semiclassical limit. If that is unknown, it warns.
 
     With several axes it is an image, with the contours of the `problem`'s potential. With three,
     the density is summed onto the `plane`, which is "xy", "xz" or "yz".
@@ -162,7 +155,7 @@ def current(
 
 
 def density_map(solution: Solution, ax: Axes | None = None, *, surface: int | None = None) -> Axes:
-    """Over x and the saved times, on one `surface` or on all together."""
+    """The density over x and the saved times, on one `surface` or on all together."""
     boxes.require_a_line(solution, "density_map")
     x, times, every = _densities(solution, 800)
     if surface not in (None, *range(every.shape[1])):
@@ -191,20 +184,22 @@ def animate(
 
     Given the `problem`, a box gets its potential's contours, and phase space its rays.
     """
+    _require_times(solution)
     if phase_space or boxes.is_box(solution):
-        _require_times(solution)
-        pictures = portraits.frames if phase_space else boxes.frames
-        return _write_gif(
-            pictures(solution, some_of(solution.times, _MOST_FRAMES), problem), file, is_image=True
-        )
+        frames = portraits.frames if phase_space else boxes.frames
+        times = style.some_of(solution.times, _MOST_FRAMES)
+        _write_gif(frames(solution, times, problem), file, is_image=True)
+    else:
+        _write_gif(_frames_of_curves(solution), file, is_image=False)
+
+
+def _frames_of_curves(solution: Solution) -> Iterator[np.ndarray]:
     x, times, values = _densities(solution, 1000)
     figure = Figure(figsize=(5.6, 3.2), dpi=90, layout="constrained")
-    canvas, ax = (
-        FigureCanvasAgg(figure),
-        style.label(figure.subplots(), _position_label(solution), "density |u|²"),
-    )
+    canvas = FigureCanvasAgg(figure)
+    ax = style.label(figure.subplots(), _position_label(solution), "density |u|²")
     lines = _by_surface(ax, x, values[0], animated=True)
-    if surfaces_of(solution):
+    if solution.surfaces:
         style.legend(ax)
     title = ax.set_title("t = 0", loc="left", fontsize="medium")
     ax.set(xlim=x[[0, -1]], ylim=(0, 1.05 * values.max() or 1))
@@ -213,16 +208,15 @@ def animate(
     figure.set_layout_engine("none")
     title.set_text("")
     canvas.draw()
-    background, frames = canvas.copy_from_bbox(figure.bbox), []
-    for index in some_of(range(len(times)), _MOST_FRAMES):
+    background = canvas.copy_from_bbox(figure.bbox)
+    for index in style.some_of(range(len(times)), _MOST_FRAMES):
         canvas.restore_region(background)
-        for line, own in zip(lines, values[index], strict=True):
-            line.set_ydata(own)
+        for line, heights in zip(lines, values[index], strict=True):
+            line.set_ydata(heights)
             ax.draw_artist(line)
         title.set_text(f"t = {times[index]:.3g}")
         ax.draw_artist(title)
-        frames.append(np.array(canvas.buffer_rgba()))
-    return _write_gif(frames, file, is_image=False)
+        yield np.array(canvas.buffer_rgba())
 
 
 def _write_gif(
@@ -241,14 +235,9 @@ def _require_times(solution: Solution) -> None:
 
 def _by_surface(ax: Axes, x: np.ndarray, values: np.ndarray, **look: Any) -> list[Line2D]:
     return [
-        ax.plot(x, own, linewidth=1, label=f"surface {j}", **style.with_dashes(j), **look)[0]
-        for j, own in enumerate(values)
+        ax.plot(x, heights, linewidth=1, label=f"surface {j}", **style.with_dashes(j), **look)[0]
+        for j, heights in enumerate(values)
     ]
-
-
-def some_of(items: Sequence[Any], most: int) -> list[Any]:
-    """Evenly spread, with the first and the last."""
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def _observable(
@@ -256,33 +245,34 @@ def _observable(
 ) -> Axes:
     x = _occupied(solution, t)
     values = getattr(solution, name)(x, t)
-    if surfaces_of(solution):
+    if solution.surfaces:
         _by_surface(ax, x, values)
         style.legend(ax)
     else:
         ax.plot(x, values, color=style.COLOURS[0], linewidth=0.7, label="computed")
     if problem is not None:
         try:
-            limits = _limits(solution, problem, x, solution.times[-1] if t is None else t)
+            limit = _limits(solution, problem, x, style.time_drawn(solution, t))[name]
         except InputError as error:
             warn(f"the semiclassical limit is not drawn: {error}", stacklevel=3)
             style.note(ax, "not drawn: the limit ε → 0 (it is not known for this problem)")
         else:
             # The limit is infinite at a caustic, so the computed values set the range.
             ax.set_ylim(ax.get_ylim())
-            ax.plot(x, limits[name == "current"], "--", color=style.COLOURS[1], label="limit ε → 0")
+            ax.plot(x, limit, "--", color=style.COLOURS[1], label="limit ε → 0")
         style.legend(ax)
     if solution.bound and np.sum(solution.mass(t=t)) < solution.bound**2:
         style.note(ax, "What is left is smaller than the error bound, and may be noise.")
         style.legend(ax)
     text = "density |u|²" if name == "density" else "current 2α Im(ū ∂u/∂x)"
-    return style.label(ax, "x", text, _time_of(solution, t))
+    return style.label(ax, "x", text, style.time_title(solution, t))
 
 
-def _limits(solution: Solution, problem: Problem, x: np.ndarray, t: float) -> Sequence[np.ndarray]:
+def _limits(solution: Solution, problem: Problem, x: np.ndarray, t: float) -> dict[str, np.ndarray]:
     if missing := missing_for_limit(problem):
         raise InputError(f"it needs {missing}.")
-    return limit_of(problem, solution.outcome.configuration, x, t)
+    limits = limit_of(problem, solution.outcome.configuration, x, t)
+    return dict(zip(("density", "current"), limits, strict=True))
 
 
 def _occupied(solution: Solution, t: float | None) -> np.ndarray:
@@ -290,7 +280,7 @@ def _occupied(solution: Solution, t: float | None) -> np.ndarray:
     nodes = solution.nodes(t)
     x = np.linspace(nodes[0], nodes[-1], _POINTS)
     values = np.atleast_2d(solution.density(x, t)).sum(axis=0)
-    return np.linspace(*_around(x, values >= _VISIBLE * values.max()), _POINTS)
+    return np.linspace(*_around(x, values >= style.VISIBLE * values.max()), _POINTS)
 
 
 def _around(x: np.ndarray, is_seen: np.ndarray) -> tuple[float, float]:
@@ -300,12 +290,10 @@ def _around(x: np.ndarray, is_seen: np.ndarray) -> tuple[float, float]:
 
 
 def _densities(solution: Solution, points: int) -> tuple[np.ndarray, tuple[float, ...], np.ndarray]:
-    """The densities are `(times, surfaces, points)`."""
+    """The places, the saved times, and the densities as `(times, surfaces, points)`."""
     _require_times(solution)
-    centres = [
-        solution.outcome.waves[t].frame.position * _follows(solution) for t in solution.times
-    ]
-    path = list(zip(solution.times, centres, strict=True))
+    follows = _follows(solution)
+    path = [(t, solution.wave(t).frame.position if follows else 0.0) for t in solution.times]
     ends = [solution.nodes(t)[[0, -1]] - centre for t, centre in path]
     x = np.linspace(np.min(ends), np.max(ends), points)
     values = [np.atleast_2d(solution.density(x + centre, t)) for t, centre in path]
@@ -319,7 +307,3 @@ def _follows(solution: Solution) -> bool:
 
 def _position_label(solution: Solution) -> str:
     return "x - q(t), along the packet's path q" if _follows(solution) else "x"
-
-
-def _time_of(solution: Solution, t: float | None) -> str:
-    return f"t = {solution.times[-1] if t is None else t:.4g}"

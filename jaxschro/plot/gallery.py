@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -19,6 +20,7 @@ from jaxschro.results.description import Description
 from jaxschro.results.orders import refinement_axis
 from jaxschro.results.results import Results
 from jaxschro.results.solution import Solution
+from jaxschro.results.spectra import quantities_in
 from jaxschro.results.status import Status
 from jaxschro.storage.archive import replacing
 
@@ -31,7 +33,7 @@ _MOST_SLICES = 4  # of a sweep over three axes or more, side by side
 def write_figures(
     results: Results, folder: Path, warn: Callable[[str], None], problem: Problem | None = None
 ) -> Iterator[Path]:
-    """Yields those that were drawn. One that fails costs a warning, and none of the others.
+    """Yields the files that were drawn. One that fails costs a warning, and none of the others.
 
     Without the `problem`, potentials are drawn only if the results can rebuild it.
     """
@@ -55,30 +57,30 @@ def write_figures(
 
 def _of_study(results: Results) -> Iterator[_Drawing]:
     for name, panels in _of_sweep(results):
-        remarks = results.headline.remarks * (name in ("sweep.png", "maps.png"))
-        yield (
-            name,
-            partial(_write, "\n".join([results.description.title, *remarks]).strip(), panels),
-        )
+        remarks = results.headline.remarks if name in ("sweep.png", "maps.png") else []
+        caption = "\n".join([results.description.title, *remarks]).strip()
+        yield name, partial(_write, caption, panels)
 
 
 def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing]:
-    """The last that has a solution."""
+    """The figures of the last row that has a solution."""
     runs = (results[index] for index in reversed(range(len(results))))
     solution = next((run for run in runs if run and run["steps"] and run.times), None)
     if solution is None:
         return
-    row = solution.row
+    row, description = solution.row, results.description
     swept = style.describe({name: row[name] for name in results.swept})
-    remark = "; ".join(filter(None, [swept, points.doubt_of(row)]))
-    caption = "\n".join(filter(None, [results.description.title, remark]))
+    remark = style.joined(swept, points.doubt_of(row), by="; ")
+    caption = style.joined(description.title, remark, by="\n")
     if problem is None or not (
-        problem.is_coupled or problem.dimensions > 1 or results.description.classical
+        problem.is_coupled or problem.dimensions > 1 or description.classical
     ):
-        problem = results.description.rebuilt_problem()
-    for name, panels in _of_run(solution, problem, results.description.classical):
-        yield name, partial(_write, caption, panels)
-    for name, panels in _of_transforms(solution, results.description):
+        problem = description.rebuilt_problem()
+    for name, panels in chain(
+        _over_time(solution),
+        _of_waves(solution, problem, is_classical=description.classical),
+        _of_transforms(solution, description),
+    ):
         yield name, partial(_write, caption, panels)
     if len(solution.outcome.waves) >= fields.ENOUGH_TIMES:
         yield "density.gif", partial(fields.animate, solution, problem=problem)
@@ -87,10 +89,8 @@ def _of_last_row(results: Results, problem: Problem | None) -> Iterator[_Drawing
 def _of_sweep(results: Results) -> Iterator[_Layout]:
     counts = [count for count in ("cells", "steps") if sweeps.refinement_series(results, count)]
     if counts:
-        yield (
-            "convergence.png",
-            [[partial(sweeps.convergence, results, against=count) for count in counts]],
-        )
+        draw = partial(sweeps.convergence, results)
+        yield "convergence.png", [[partial(draw, against=count) for count in counts]]
     if results.eps_powers:
         yield "sensitivity.png", [[partial(sweeps.sensitivity, results)]]
     if "eps" in results.swept and any(
@@ -114,7 +114,7 @@ def _of_sweep(results: Results) -> Iterator[_Layout]:
 
 
 def _has_all_left(results: Results) -> bool:
-    """What is left would then be drawn as noise."""
+    """Whether the layers took nearly all, so that what is left would be drawn as noise."""
     names = results.description.columns_of([*results.description.sides, "unabsorbed"])
     *absorbed, rest = (results[name] for name in names)
     return bool((rest < LEAST_UNBOUND * sum(absorbed)).all())
@@ -131,7 +131,7 @@ def _with_parts(results: Results, columns: list[str]) -> Sequence[str | list[str
         if not any(name in panel for panel in panels):
             group = next((kind for kind in kinds if name in kind), None)
             group = group or [*description.by_surface(name), name]  # parts take the first colours
-            panels.append([own for own in group if own in columns])
+            panels.append([part for part in group if part in columns])
     return panels
 
 
@@ -139,7 +139,7 @@ def _heat_maps(results: Results, quantities: list[str]) -> list[Sequence[_Panel]
     """With further axes, each quantity has a row of slices, from the first to the last."""
     up, across = sorted(maps.longest_axes(results)[:2])
     planes = maps.planes(results, across, up)
-    shown = fields.some_of(list(planes), _MOST_SLICES)
+    shown = style.some_of(list(planes), _MOST_SLICES)
     panels = [
         partial(maps.of_plane, results, quantity=quantity, plane=plane, drawn=(across, up))
         for quantity in quantities
@@ -148,59 +148,56 @@ def _heat_maps(results: Results, quantities: list[str]) -> list[Sequence[_Panel]
     return _in_rows(panels, len(shown)) if len(shown) > 1 else _in_rows(panels)
 
 
-def _of_run(solution: Solution, problem: Problem | None, is_classical: bool) -> Iterator[_Layout]:
-    runs = (
-        {"adaptive": solution, "uniform, equal unknowns": solution.uniform}
-        if solution.uniform
-        else {"": solution}
-    )
+def _side_by_side(solution: Solution, draw: Callable[..., Axes]) -> list[_Panel]:
+    """A panel for the run, and one for the uniform run that it was compared with."""
+    runs = {"": solution}
+    if solution.uniform:
+        runs = {"adaptive": solution, "uniform, equal unknowns": solution.uniform}
+    return [partial(_named, partial(draw, run), name) for name, run in runs.items() if run.times]
 
-    def side_by_side(draw: Callable[..., Axes]) -> list[_Panel]:
-        return [
-            partial(_named, partial(draw, run), name) for name, run in runs.items() if run.times
-        ]
 
+def _over_time(solution: Solution) -> Iterator[_Layout]:
     if solution.history.keys() & {"bound", "total", "error"}:
-        yield "history.png", [side_by_side(histories.history)]
+        yield "history.png", [_side_by_side(solution, histories.history)]
     if solution.meshes or (boxes.is_box(solution) and solution.history):
-        yield (
-            "effort.png",
-            [[partial(draw, solution) for draw in (histories.time_steps, histories.unknowns)]],
-        )
+        efforts = histories.time_steps, histories.unknowns
+        yield "effort.png", [[partial(draw, solution) for draw in efforts]]
     if solution.meshes:
         yield "mesh.png", [[partial(histories.mesh, solution)]]
-    if count := fields.surfaces_of(solution):
-        kinds = [
-            partial(histories.populations, solution, adiabatic=is_so) for is_so in (False, True)
-        ]
-        yield "populations.png", [kinds]
-    if names := histories.quantities_of(solution)[2 * count :]:
+    if solution.surfaces:
+        diabatic = partial(histories.populations, solution)
+        yield "populations.png", [[diabatic, partial(diabatic, adiabatic=True)]]
+    if names := quantities_in(solution.observables)[2 * solution.surfaces :]:
         drawn = [partial(histories.expectation, solution, name=name) for name in names]
         yield "expectations.png", _in_rows(drawn, 2)
+
+
+def _of_waves(
+    solution: Solution, problem: Problem | None, *, is_classical: bool
+) -> Iterator[_Layout]:
     if not (times := tuple(solution.outcome.waves)):
         return
     if boxes.is_box(solution):
-        yield from _of_box(solution, problem, fields.some_of(times, 4))
+        yield from _of_box(solution, problem, style.some_of(times, 4))
         return
     moments: dict[str, Callable[..., Axes]] = {"snapshots.png": fields.snapshot}
-    if count and problem is not None:
+    if solution.surfaces and problem is not None:
         moments["surfaces.png"] = partial(fields.surfaces, problem=problem)
     if is_classical:
         moments["phase-space.png"] = partial(portraits.phase_space, problem=problem)
     for name, draw in moments.items():
-        panels = [partial(draw, solution, t=t) for t in fields.some_of(times, 4)]
+        panels = [partial(draw, solution, t=t) for t in style.some_of(times, 4)]
         yield name, [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
     limited = None
     if problem is not None and not missing_for_limit(problem):
         is_free = "phase" in problem.data and not problem.data["potential"].names & {"x", "t"}
         limited = problem if is_classical or is_free else None
-    yield (
-        "observables.png",
-        [side_by_side(partial(draw, problem=limited)) for draw in (fields.density, fields.current)],
-    )
+    observables = (partial(draw, problem=limited) for draw in (fields.density, fields.current))
+    yield "observables.png", [_side_by_side(solution, draw) for draw in observables]
     if len(times) >= fields.ENOUGH_TIMES:
-        maps = [partial(fields.density_map, solution, surface=j) for j in range(count) or [None]]
-        yield "density-map.png", _in_rows(maps)
+        surfaces = range(solution.surfaces) or [None]
+        panels = [partial(fields.density_map, solution, surface=j) for j in surfaces]
+        yield "density-map.png", _in_rows(panels)
 
 
 def _of_box(solution: Solution, problem: Problem | None, times: list[float]) -> Iterator[_Layout]:
@@ -209,25 +206,19 @@ def _of_box(solution: Solution, problem: Problem | None, times: list[float]) -> 
     draw = partial(fields.density, solution, problem=problem)
     panels = [partial(draw, t=t, plane=plane) for t in times for plane in planes]
     yield "snapshots.png", _in_rows(panels, max(2, len(planes)))
-    yield (
-        "observables.png",
-        [[partial(fields.snapshot, solution), partial(fields.current, solution, problem=problem)]],
-    )
+    current = partial(fields.current, solution, problem=problem)
+    yield "observables.png", [[partial(fields.snapshot, solution), current]]
 
 
 def _of_transforms(solution: Solution, description: Description) -> Iterator[_Layout]:
     regions = description.momentum_regions
     if (regions or boxes.is_box(solution)) and not solution.outcome.dropped:
         draw = partial(spectra.momentum, solution)
-        yield (
-            "momenta.png",
-            [[partial(draw, t=0), partial(draw, t=solution.times[-1], regions=regions)]],
-        )
+        last = partial(draw, t=solution.times[-1], regions=regions)
+        yield "momenta.png", [[partial(draw, t=0), last]]
     if description.spectra and solution.outcome.status == Status.OK:
-        yield (
-            "spectra.png",
-            [[partial(spectra.spectrum, solution, name=name)] for name in description.spectra],
-        )
+        draw = partial(spectra.spectrum, solution)
+        yield "spectra.png", [[partial(draw, name=name)] for name in description.spectra]
 
 
 def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]:
@@ -235,7 +226,7 @@ def _in_rows(panels: Sequence[_Panel], width: int = 3) -> list[Sequence[_Panel]]
 
 
 def _named(draw: Callable[[Axes], Axes], name: str, ax: Axes) -> None:
-    ax.set_title(", ".join(filter(None, [name, draw(ax).get_title()])), fontsize="medium")
+    ax.set_title(style.joined(name, draw(ax).get_title()), fontsize="medium")
 
 
 def _write(title: str, panels: Sequence[Sequence[_Panel]], file: IO[bytes]) -> None:

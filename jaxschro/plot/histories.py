@@ -10,8 +10,10 @@ from matplotlib.colors import LogNorm
 from jaxschro.errors import InputError, suggestion
 from jaxschro.plot import style
 from jaxschro.plot.boxes import require_a_line
-from jaxschro.plot.fields import ENOUGH_TIMES, magnifications, surfaces_of
+from jaxschro.plot.fields import ENOUGH_TIMES, magnifications
 from jaxschro.results.solution import Solution
+from jaxschro.results.spectra import quantities_in
+from jaxschro.waves.integrals import bar_of_mass
 
 _BOUND = {"bound": "bound", "bound_time": "its part in time", "bound_space": "its part in space"}
 _PAPER = {
@@ -39,7 +41,7 @@ def history(solution: Solution, ax: Axes | None = None) -> Axes:
         ax.plot(
             solution.history["t"],
             values,
-            label=text + " (zero)" * (not values.count()),
+            label=text if values.count() else f"{text} (zero)",
             color=style.COLOURS[index],
             linestyle=dashes,
             **width,
@@ -97,25 +99,21 @@ def _staircase(solution: Solution, ax: Axes | None, column: str, name: str) -> A
     return style.label(ax, "t", name)
 
 
-def quantities_of(solution: Solution) -> list[str]:
-    """The names of its populations, which come first, and its observables, overlaps and means."""
-    return [name for name in solution.observables if f"{name}_bound" in solution.observables]
-
-
 def populations(solution: Solution, ax: Axes | None = None, *, adiabatic: bool = False) -> Axes:
-    """Those of coupled surfaces over time, with their error bars.
+    """The populations of coupled surfaces over time, with their error bars.
 
     They are the diabatic ones, unless `adiabatic` is true. The legend states the factor by which
     a faint one is magnified.
     """
-    if not (count := surfaces_of(solution)):
+    if not (count := solution.surfaces):
         raise InputError("this needs a solution on coupled surfaces.")
     ax, series = style.axes_or_new(ax), solution.observables
-    names, t = quantities_of(solution)[count * adiabatic :][:count], series["t"]
+    first = count if adiabatic else 0
+    names, t = quantities_in(series)[first : first + count], series["t"]
     values, bars = (np.array([series[name + end] for name in names]) for end in ("", "_bound"))
     factors = magnifications(values.max(axis=1), np.sum(values <= bars, axis=1) < t.size)
     for index, (name, factor) in enumerate(zip(names, factors, strict=True)):
-        text = name + f" × {factor:g}" * (factor > 1)
+        text = f"{name} × {factor:g}" if factor > 1 else name
         look = style.with_dashes(index) | {"label": text}
         _over_time(ax, t, factor * values[index], factor * bars[index], look)
     # A bar as wide as the whole mass must not squeeze the curves.
@@ -139,19 +137,20 @@ def _over_time(
 
 def _title(t: np.ndarray, bars: np.ndarray) -> str:
     widest = "no bound" if np.isnan(bars).all() else f"± {np.nanmax(bars):.1e} at most"
-    return widest + "\nfor a curve, set times = {count = 41}" * (t.size < ENOUGH_TIMES)
+    return widest if t.size >= ENOUGH_TIMES else widest + "\nfor a curve, set times = {count = 41}"
 
 
 def expectation(solution: Solution, ax: Axes | None = None, *, name: str | None = None) -> Axes:
     """An observable over time, or an overlap's squared size, with its error bar."""
-    names = quantities_of(solution)
+    names = quantities_in(solution.observables)
     if (name := name or next(iter(names), "")) not in names:
         raise InputError(
             f"this run has no observable or overlap '{name}'. {suggestion(name, names)}"
         )
     t, values, bar = (solution.observables[key] for key in ("t", name, f"{name}_bound"))
     if np.iscomplexobj(values):
-        name, values, bar = f"|{name}|²", abs(values) ** 2, 2 * abs(values) * bar + bar**2
+        name, values = f"|{name}|²", abs(values) ** 2
+        bar = bar_of_mass(values, bar)
     ax = style.axes_or_new(ax)
     _over_time(ax, t, values, bar, {"color": style.COLOURS[0]})
     if (rays := f"{name}_classical") in solution.observables.keys() - names:

@@ -1,11 +1,13 @@
 """The figure of eigenstates."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxschro.errors import InputError
 from jaxschro.plot import style
-from jaxschro.plot.boxes import Plane, occupied
+from jaxschro.plot.boxes import Plane
 from jaxschro.space.fourier.series import Series
 from jaxschro.spectrum.eigenstates import UNDETERMINED, Eigenstates
 
@@ -25,14 +27,14 @@ def eigenstates(levels: Eigenstates, figure: Figure | None = None) -> Figure:
     if not isinstance(levels, Eigenstates):
         raise InputError(f"expected the result of eigenstates, not {type(levels).__name__}.")
     first, count = levels.waves[0], min(len(levels), _MOST_STATES)
-    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+    rows, columns = math.ceil(count / _COLUMNS), min(count, _COLUMNS)
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=(2.6 * columns, 2.6 * rows), layout="constrained")
     if isinstance(first, Series):
-        drawn = Plane.of(first.ends)
-        drawn = Plane.of(occupied(drawn, levels.states(drawn.places)[:count] ** 2, first.ends))
+        whole = Plane.of(first.ends)
+        drawn = whole.closer(levels.states(whole.places)[:count] ** 2, first.ends)
         x = drawn.places
     else:
         x = (np.linspace(first.nodes[0], first.nodes[-1], _POINTS),)
@@ -43,7 +45,7 @@ def eigenstates(levels: Eigenstates, figure: Figure | None = None) -> Figure:
             drawn.show(ax, state, cmap="RdBu_r", vmin=-abs(state).max(), vmax=abs(state).max())
         else:
             style.label(ax, "x", "").plot(x[0], state, color=style.COLOURS[0], linewidth=1)
-        doubt = "one of a degenerate level" * bool(levels.state_bounds[n] >= UNDETERMINED)
-        lines = f"{n}: E = {levels.energies[n]:.6g}", doubt, where
-        ax.set_title("\n".join(filter(None, lines)), fontsize="medium")
+        doubt = "one of a degenerate level" if levels.state_bounds[n] >= UNDETERMINED else ""
+        title = style.joined(f"{n}: E = {levels.energies[n]:.6g}", doubt, where, by="\n")
+        ax.set_title(title, fontsize="medium")
     return figure

@@ -96,7 +96,8 @@ def heat_map(
         return _scattered(results, style.axes_or_new(ax), quantity, paired, rows)
     across, up = _axes_drawn(results, x, y, list(at))
     plane = last_chosen(planes(results, across, up))
-    return of_plane(results, style.axes_or_new(ax), quantity, plane, (across, up), (x, y))
+    ax = style.axes_or_new(ax)
+    return of_plane(results, ax, quantity=quantity, plane=plane, drawn=(across, up), names=(x, y))
 
 
 def _paired_names(
@@ -120,7 +121,7 @@ def _scattered(
 ) -> Axes:
     """A mark for each of these rows, which lie along the axis of these names."""
     along = axis_of(results.contents, names[0])[0]
-    every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
+    every = points.of_all_rows(results, quantity)
     values, doubts = np.array([every[row].y for row in rows]), [every[row].doubt for row in rows]
     x, y = (
         np.array(axis_of(results.contents, name)[1])[results.contents.positions[along, rows]]
@@ -146,28 +147,29 @@ def _scattered(
 def _add_colour_bar(ax: Axes, image: Collection, values: np.ndarray, label: str) -> None:
     """Arrows show that some values lie off the scale."""
     below, above = (values < image.norm.vmin).any(), (values > image.norm.vmax).any()
-    arrows = (("neither", "max"), ("min", "both"))[int(below)][int(above)]
+    arrows = "both" if below and above else "min" if below else "max" if above else "neither"
     ax.figure.colorbar(image, ax=ax, extend=arrows).set_label(label, parse_math=False)
 
 
 def of_plane(
     results: Results,
     ax: Axes,
+    *,
     quantity: str,
     plane: np.ndarray,
     drawn: tuple[int, int],
     names: tuple[str | None, str | None] = (None, None),
 ) -> Axes:
-    """One of the `planes` of the `drawn` axes."""
+    """The heat map of one of the `planes` of the `drawn` axes."""
     columns, x_edges, x_label = _lay_out(ax, "x", results.axes[drawn[0]], names[0])
     lines, y_edges, y_label = _lay_out(ax, "y", results.axes[drawn[1]], names[1])
-    paint(results, ax, quantity, plane[np.ix_(lines, columns)], x_edges, y_edges)
+    paint(results, ax, quantity, plane[np.ix_(lines, columns)], edges=(x_edges, y_edges))
     title = slice_title(results, plane, drawn)
     return style.legend(style.label(ax, x_label, y_label, title), below=True)
 
 
 def longest_axes(results: Results) -> list[int]:
-    """Those with several values, the longest first."""
+    """The numbers of the axes that have several values, the longest first."""
     shape = shape_of(results.axes)
     return sorted((i for i, size in enumerate(shape) if size > 1), key=lambda i: -shape[i])
 
@@ -185,14 +187,15 @@ def planes(results: Results, across: int, up: int) -> np.ndarray:
 
 
 def slice_title(results: Results, plane: np.ndarray, drawn: tuple[int, int]) -> str:
-    """Empty if the plane is the whole sweep."""
+    """Names the values that are held fixed. It is empty if the plane is the whole sweep."""
     others = [i for i in range(len(results.axes)) if i not in drawn]
     slices = np.prod([shape_of(results.axes)[i] for i in others], dtype=int)
     indices = results.contents.positions[:, plane.max()]
     fixed = {name: values[indices[i]] for i in others for name, values in results.axes[i].items()}
     if slices > 1:
         return f"only for {style.describe(fixed)}: one of {slices} slices"
-    return style.describe(fixed) * (len(results) < math.prod(shape_of(results.description.axes)))
+    is_part = len(results) < math.prod(shape_of(results.description.axes))
+    return style.describe(fixed) if is_part else ""
 
 
 def paint(
@@ -200,12 +203,13 @@ def paint(
     ax: Axes,
     quantity: str,
     plane: np.ndarray,
-    x_edges: np.ndarray,
-    y_edges: np.ndarray,
+    *,
+    edges: Sequence[np.ndarray],
     label: str = "",
 ) -> QuadMesh:
     """Colours a cell for each row of the plane, covers the doubtful, and adds a colour bar."""
-    every = points.judged([points.point_of(results, row, quantity) for row in range(len(results))])
+    every = points.of_all_rows(results, quantity)
+    x_edges, y_edges = edges
     cells = [*every, Point(np.nan, np.nan)]  # The last stands where the plane has no row.
     values = np.ma.masked_invalid(np.array([point.y for point in cells], float)[plane])
     scale = _colour_scale(every)
@@ -260,8 +264,8 @@ def _lay_out(
     values = axis[name]
     if len(set(values)) < max(count, 2) or any(isinstance(value, str) for value in values):
         # Words, expressions and repeated values have no place of their own on a number line.
-        ticks = range(0, count, -(-count // _MOST_TICKS))
-        labels = ["\n".join(style.as_text(own[tick]) for own in axis.values()) for tick in ticks]
+        ticks = range(0, count, math.ceil(count / _MOST_TICKS))
+        labels = ["\n".join(style.as_text(axis[other][i]) for other in axis) for i in ticks]
         getattr(ax, f"set_{side}ticks")(ticks, labels, parse_math=False)
         return np.arange(count), np.arange(count + 1) - 0.5, ", ".join(map(style.symbol, axis))
     order, places = np.argsort(values), np.sort(values).astype(float)
@@ -289,6 +293,6 @@ def _unevenness(places: np.ndarray) -> float:
 
 
 def _edges(places: np.ndarray) -> np.ndarray:
-    """Halfway between neighbours, and as far beyond the ends."""
+    """The edges of cells: halfway between neighbours, and as far beyond the ends."""
     padded = np.pad(places, 1, mode="reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2

@@ -54,15 +54,20 @@ def point_of(results: Results, index: int, quantity: str, x: float | str = np.na
             if np.isnan(bar):
                 return Point(x, value, doubt=Doubt.NOT_ASSURED)
             codes = {warning.code for warning in solution.outcome.warnings}
-            is_vacuous = np.isinf(bar) or Code.VACUOUS in codes
+            if np.isinf(bar) or Code.VACUOUS in codes:
+                return Point(x, value, bar, Doubt.VACUOUS)
             is_early = Code.UNABSORBED in codes and name.startswith("absorbed_")
-            doubt = Doubt.VACUOUS if is_vacuous else Doubt.NOT_FINAL if is_early else None
-            return Point(x, value, bar, doubt)
+            return Point(x, value, bar, Doubt.NOT_FINAL if is_early else None)
     return Point(x, np.nan if row.get(quantity) is None else row[quantity], doubt=doubt)
 
 
+def of_all_rows(results: Results, quantity: str) -> list[Point]:
+    """The `judged` point of each row."""
+    return judged([point_of(results, index, quantity) for index in range(len(results))])
+
+
 def judged(points: Sequence[Point]) -> list[Point]:
-    """A bar as large as the range of the values is vacuous.
+    """The points, marked as vacuous where a bar is as large as the range of the values.
 
     If all values agree within their bars there is no range, and only an outlier is.
     """
@@ -85,7 +90,7 @@ def agree(points: Sequence[Point]) -> bool:
 
 
 def setting_the_scale(points: Sequence[Point]) -> list[Point]:
-    """Those beyond doubt, or else all that have a value."""
+    """The points that are beyond doubt, or else all that have a value."""
     valued = [point for point in points if np.isfinite(point.y)]
     return [point for point in valued if point.doubt in (None, Doubt.NOT_FINAL)] or valued
 

@@ -15,12 +15,11 @@ from jaxschro.plot import boxes, style
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.problem import Problem
-from jaxschro.results.solution import Solution
+from jaxschro.results.solution import Solution, in_phase_space
 from jaxschro.space.phase_space import PhaseSpace
 
 Kind = Literal["auto", "wigner", "husimi"]
 _ACCURACY = 1e-3  # of the norm; the eye sees no more
-_VISIBLE = 1e-3  # of the largest density, in place or in momentum
 _MARGIN = 0.1  # of the wave's extent, on each side
 _BLUR = 3  # widths of a coherent state, by which it widens a picture on each side
 _IN_A_FRINGE = 3  # samples; with fewer than two, fringes would alias
@@ -34,13 +33,9 @@ class _View(NamedTuple):
     width: float | None  # of Husimi's coherent states; None for the Wigner function
 
     def values(self, solution: Solution, t: float) -> np.ndarray:
-        """As `(x, p)`, on all surfaces together."""
+        """The function of all surfaces together, as `(x, p)`."""
         wave, hbar = solution.wave(t), solution.outcome.configuration.hbar
-        if self.width is None:
-            values = PhaseSpace.of(wave, _ACCURACY).wigner(self.x, self.p / hbar)
-        else:
-            series = PhaseSpace.for_husimi(wave, _ACCURACY, self.width)
-            values = series.husimi(self.x, self.p / hbar, self.width)
+        values = in_phase_space(wave, self.x, self.p / hbar, accuracy=_ACCURACY, width=self.width)
         return values.sum(axis=0) / hbar
 
 
@@ -70,16 +65,17 @@ def phase_space(
     """
     boxes.require_a_line(solution, "phase_space")
     solution.wave(t)  # It refuses a time that was not saved.
-    t = solution.times[-1] if t is None else t
-    view, (rays,) = _view_of(solution, [t], kind), _rays(solution, [t], problem)
+    t = style.time_drawn(solution, t)
+    view = _view_of(solution, [t], kind)
+    (rays,) = _rays(solution, [t], problem)
     values = view.values(solution, t)
-    return _draw(style.axes_or_new(ax), view, values, abs(values).max(), rays, t)
+    return _draw(style.axes_or_new(ax), view, values, top=abs(values).max(), rays=rays, t=t)
 
 
 def frames(
     solution: Solution, times: Sequence[float], problem: Problem | None
 ) -> Iterator[np.ndarray]:
-    """Their pixels, on one scale. They share a window, unless the solver's followed the packet."""
+    """The pixels at each time, on one scale. They share a window, unless the solver's moved."""
     boxes.require_a_line(solution, "phase_space")
     if solution.numbers.get("frame") == "moving":
         views = [_view_of(solution, [t], "auto") for t in times]
@@ -88,15 +84,13 @@ def frames(
     pictures = [
         view.values(solution, t).astype(np.float32) for view, t in zip(views, times, strict=True)
     ]
-    canvas, top = (
-        FigureCanvasAgg(Figure(figsize=(5.6, 4.2), dpi=90)),
-        max(abs(p).max() for p in pictures),
-    )
-    for view, values, rays, t in zip(
-        views, pictures, _rays(solution, times, problem), times, strict=True
-    ):
+    canvas = FigureCanvasAgg(Figure(figsize=(5.6, 4.2), dpi=90))
+    top = max(abs(values).max() for values in pictures)
+    curves = _rays(solution, times, problem)
+    for view, values, rays, t in zip(views, pictures, curves, times, strict=True):
         canvas.figure.clear()
-        _draw(canvas.figure.add_axes((0.14, 0.12, 0.76, 0.8)), view, values, top, rays, t)
+        ax = canvas.figure.add_axes((0.14, 0.12, 0.76, 0.8))
+        _draw(ax, view, values, top=top, rays=rays, t=t)
         canvas.draw()
         yield np.array(canvas.buffer_rgba())
 
@@ -114,19 +108,13 @@ def _view_of(solution: Solution, times: Sequence[float], kind: Kind) -> _View:
     with about("kind"):
         checks.choice(kind, ("auto", "wigner", "husimi"))
     row = solution.outcome.configuration
-    seen = np.array(
-        [
-            [line[density >= _VISIBLE * density.max()][[0, -1]] for line, density in marginals]
-            for marginals in (PhaseSpace.of(solution.wave(t), _ACCURACY).marginals() for t in times)
-        ]
-    )
+    seen = np.array([_visible_ranges(solution, t) for t in times])
     window = np.transpose([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)])
     # A plane wave on a ring has a single wavenumber.
     extents = np.maximum(np.ptp(window, axis=1), [0, 8 * np.pi / np.ptp(window[0])])
     width = np.sqrt(extents[0] / extents[1])
-    fringes = (
-        (np.ptp(seen, axis=2).max(axis=0)[::-1] * extents).max() * (1 + 2 * _MARGIN) / (2 * np.pi)
-    )
+    widest = np.ptp(seen, axis=2).max(axis=0)
+    fringes = (widest[::-1] * extents).max() * (1 + 2 * _MARGIN) / (2 * np.pi)
     count = _IN_A_FRINGE * fringes
     if kind == "wigner" and count > _MOST_SAMPLES:
         raise InputError(
@@ -134,26 +122,35 @@ def _view_of(solution: Solution, times: Sequence[float], kind: Kind) -> _View:
             'picture can show. Take kind="husimi", or call Solution.wigner on a smaller window.'
         )
     is_blurred = kind == "husimi" or (kind == "auto" and count > _SEEN_SAMPLES)
-    sides = extents * (1 + 2 * _MARGIN) + is_blurred * 2 * _BLUR * np.array([width, 1 / width])
-    count = np.clip(2 * sides[0] / width if is_blurred else count, _LEAST_SAMPLES, _MOST_SAMPLES)
+    sides = extents * (1 + 2 * _MARGIN)
+    if is_blurred:
+        sides += 2 * _BLUR * np.array([width, 1 / width])
+        count = 2 * sides[0] / width
+    count = np.clip(count, _LEAST_SAMPLES, _MOST_SAMPLES)
     ends = window.mean(axis=1, keepdims=True) + np.outer(sides, [-0.5, 0.5])
-    ends[0] = ends[0].clip(*row.ends[0]) if solution.wave(times[0]).periodic else ends[0]
+    if solution.wave(times[0]).periodic:
+        ends[0] = ends[0].clip(*row.ends[0])
     x, wavenumbers = (np.linspace(low, high, int(count)) for low, high in ends)
     return _View(x, row.hbar * wavenumbers, width if is_blurred else None)
 
 
+def _visible_ranges(solution: Solution, t: float) -> list[np.ndarray]:
+    """The ends of the places, and of the wavenumbers, at which the wave can be seen."""
+    marginals = PhaseSpace.of(solution.wave(t), _ACCURACY).marginals()
+    return [line[density >= style.VISIBLE * density.max()][[0, -1]] for line, density in marginals]
+
+
 def _draw(
-    ax: Axes, view: _View, values: np.ndarray, top: float, rays: Rays | None, t: float
+    ax: Axes, view: _View, values: np.ndarray, *, top: float, rays: Rays | None, t: float
 ) -> Axes:
     is_signed = view.width is None
-    steps = [line[1] - line[0] for line in view[:2]]
     (left, right), (low, high) = (
-        line[[0, -1]] + [-s / 2, s / 2] for line, s in zip(view[:2], steps, strict=True)
+        line[[0, -1]] + (line[1] - line[0]) * np.array([-0.5, 0.5]) for line in (view.x, view.p)
     )
     image = ax.imshow(
         values.T,
         cmap="RdBu_r" if is_signed else "Reds",
-        vmin=-top * is_signed,
+        vmin=-top if is_signed else 0,
         vmax=top or 1,
         extent=(left, right, low, high),
         origin="lower",
@@ -167,7 +164,7 @@ def _draw(
         (x,), (p,), masses = rays
         # The curve breaks where a wall turns it or a ring wraps it.
         gaps = np.hypot(np.diff(x) / (right - left), np.diff(p) / (high - low))
-        is_drawn = (masses >= _VISIBLE * masses.max()) & np.append(gaps < _MARGIN / 2, True)
+        is_drawn = (masses >= style.VISIBLE * masses.max()) & np.append(gaps < _MARGIN / 2, True)
         ax.plot(x, np.where(is_drawn, p, np.nan), "k", dashes=(3, 5), linewidth=0.7, label="rays")
         ax.set(xlim=(left, right), ylim=(low, high))
         ax.legend(loc="upper right", fontsize="small")

@@ -13,7 +13,6 @@ from jaxschro.results.solution import Solution
 from jaxschro.waves.momenta import outline
 
 _LEAST_POINTS, _MOST_POINTS = 601, 4001
-_VISIBLE = 1e-3  # of the tallest peak, on a linear scale
 _MOST_STEMS = 120  # allowed momenta of a ring; more are drawn as a curve
 _DEEPEST = 1e-16  # of the tallest peak, on a logarithmic scale
 
@@ -50,12 +49,10 @@ def momentum(
     ax.set_xlim(limits)
     for index, (name, ends) in enumerate((regions or {}).items(), len(densities)):
         left, right = np.clip([checks.end(end, row.values) for end in ends], *limits)
-        colour, text = (
-            style.with_dashes(index)["color"],
-            name + " (off the axis)" * bool(left == right),
-        )
+        colour = style.with_dashes(index)["color"]
+        text = f"{name} (off the axis)" if left == right else name
         ax.axvspan(left, right, color=colour, alpha=0.15, linewidth=0, label=text)
-    title = f"t = {solution.times[-1] if t is None else t:.4g}"
+    title = style.time_title(solution, t)
     quantity = "population" if spacing else "density in momentum"
     return style.legend(style.label(ax, "momentum p", quantity, title))
 
@@ -65,12 +62,12 @@ def spectrum(solution: Solution, ax: Axes | None = None, *, name: str) -> Axes:
     found, ax = solution.spectrum(name), style.axes_or_new(ax)
     energy, values, bars = found.energy, found.intensity, found.intensity_bound
     ax.plot(energy, values, color=style.COLOURS[0], linewidth=0.8)
-    notes = ["no bound"] if np.isnan(bars).any() else []
+    has_bars = not np.isnan(bars).any()
     if np.iscomplexobj(solution.observables[name]):
         ax.fill_between(energy, values - bars, values + bars, alpha=0.25, linewidth=0)
         ax.set_xlim(_around(energy, abs(values)))
-        quantity, notes = f"{name}, per unit of energy", notes or [f"± {bars.max():.1e} at most"]
-        notes.insert(0, "Bohman window")
+        quantity = f"{name}, per unit of energy"
+        notes = ["Bohman window", f"± {bars.max():.1e} at most" if has_bars else "no bound"]
     else:
         noise = np.nan_to_num(found.amplitude_bound) ** 2
         top = max(values.max(), noise.max()) or 1
@@ -79,10 +76,8 @@ def spectrum(solution: Solution, ax: Axes | None = None, *, name: str) -> Axes:
         ax.set(ylim=(bottom, 4 * top), yscale="log")
         sure = energy[values > np.maximum(noise, bottom)]
         ax.set_xlim(0, min(1.25 * sure[-1], energy[-1]) if sure.size and sure[-1] else energy[-1])
-        quantity, notes = (
-            f"power of {name}",
-            ["Hann window", *(notes or ["grey: within its error bar of 0"])],
-        )
+        quantity = f"power of {name}"
+        notes = ["Hann window", "grey: within its error bar of 0" if has_bars else "no bound"]
     if any(warning.startswith(Code.SPARSE) for warning in solution.warnings):
         notes.append("the saved times are too sparse")
     if (hbar := solution.outcome.configuration.hbar) != 1:
@@ -98,6 +93,6 @@ def spectrum(solution: Solution, ax: Axes | None = None, *, name: str) -> Axes:
 
 def _around(x: np.ndarray, heights: np.ndarray, margin: float = 0.0) -> tuple[float, float]:
     """The range in which the heights are visible, and a little more."""
-    left, right = x[heights >= _VISIBLE * heights.max()][[0, -1]]
+    left, right = x[heights >= style.VISIBLE * heights.max()][[0, -1]]
     margin = max(margin, (right - left) / 12, x[1] - x[0])
     return left - margin, right + margin

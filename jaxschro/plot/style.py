@@ -2,12 +2,15 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import NullFormatter
+
+from jaxschro.results.solution import Solution
 
 # Okabe and Ito's palette. Markers and dashes differ too, so colour is never the only cue.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
@@ -15,6 +18,7 @@ _MARKERS = "os^Dv<P>X"
 _DASHES = ("-", "--", "-.", ":")
 _NOTE_WIDTH = 32  # characters, so that a legend stays narrow
 COLOUR_MAP = "viridis"
+VISIBLE = 1e-3  # of the tallest peak, on a linear scale
 AGREEMENT = "the values agree within their error bars"
 
 
@@ -66,7 +70,7 @@ def note(ax: Axes, text: str) -> None:
 
 
 def legend(ax: Axes, *, below: bool = False) -> Axes:
-    """Beside the axes or below them, where it covers no data."""
+    """Puts any legend beside the axes or below them, where it covers no data."""
     handles = ax.get_legend_handles_labels()[0]
     if handles:
         place: dict[str, Any] = (
@@ -91,6 +95,24 @@ def tidy_ticks(axis: Axis, low: float, high: float) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def some_of(items: Sequence[Any], most: int) -> list[Any]:
+    """At most so many of the items, evenly spread, with the first and the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
+def time_drawn(solution: Solution, t: float | None) -> float:
+    return solution.times[-1] if t is None else t
+
+
+def time_title(solution: Solution, t: float | None) -> str:
+    return f"t = {time_drawn(solution, t):.4g}"
+
+
+def joined(*parts: str | None, by: str = ", ") -> str:
+    """Joins the parts that are not empty."""
+    return by.join(filter(None, parts))
+
+
 def describe(values: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{symbol(name)} = {as_text(value)}" for name, value in values.items() if value is not None
@@ -102,9 +124,9 @@ def as_text(value: float | str) -> str:
 
 
 def axis_label(name: str, together: Iterable[str]) -> str:
-    """It names what else moves along the axis."""
+    """The name's symbol, and those of the names that move together with it."""
     others = ", ".join(symbol(other) for other in together if other != name)
-    return symbol(name) + f" (together with {others})" * bool(others)
+    return f"{symbol(name)} (together with {others})" if others else symbol(name)
 
 
 def symbol(name: str) -> str:

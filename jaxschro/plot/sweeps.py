@@ -1,5 +1,6 @@
 """Figures of a whole sweep."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from os.path import commonprefix
@@ -52,56 +53,52 @@ def convergence(
         name for name in results.description.names.errors.values() if name in results.columns
     ]
     names, headline = [*estimators, *OVERALL, *of_answers], _headline(every[0][1])
-    if len(every) > 1:
-        names = (
-            [headline, *of_answers]
-            if len(every) * (1 + len(of_answers)) <= _MOST_LINES
-            else [headline]
-        )
-    elif len(_present(every[0][1], names)) > _MOST_LINES:
+    if len(every) > 1 and len(every) * (1 + len(of_answers)) > _MOST_LINES:
+        names = [headline]
+    elif len(every) > 1 or len(_present(every[0][1], names)) > _MOST_LINES:
         names = [headline, *of_answers]
     lines = [
         (_label(fixed, name, len(every), len(names)), name, rows)
         for fixed, rows in every
         for name in (_present(rows, names) if len(names) > 1 else names)
     ]
-    orders: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    for _, name, rows in lines:
-        sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
-        if np.isnan(values).all() or name in of_answers:
-            continue
-        if against == "cells" and not rows[0]["degree"]:
-            continue  # A Fourier grid has no order in space.
-        order = (
-            rows[0]["degree"] + 1
-            if against == "cells"
-            else rows[0].get("method_order") or rows[0].get("order") or 2
-        )
-        if name != "S1" and (
-            order not in orders or np.nanmin(values) < np.nanmin(orders[order][1])
-        ):
-            orders[order] = sizes, values
     ax.set(xscale="log", yscale="log")
     left_out = _rows_left_out(results, [rows for _, rows in every])
     if len(every) == 1:
         left_out += _quantities_left_out(every[0][1], names)
     drawn = [Curve(text, _points(rows, "size", name)) for text, name, rows in lines]
     families.draw(ax, drawn, left_out)
-    for index, (order, (sizes, values)) in enumerate(orders.items()):
-        ends, power = np.sort(sizes)[[0, -1]], "⁰¹²³⁴⁵⁶"[order]
-        guide = 0.4 * np.nanmin(values) * (ends / ends[0]) ** order
-        dashes = style.with_dashes(index + 1)["linestyle"]
-        ax.loglog(
-            ends,
-            guide,
-            color="0.45",
-            linestyle=dashes,
-            label=f"slope of {_SIZE_LABELS[against][-1]}{power}",
-        )
+    # Answers have no expected order, and S1 also depends on the time step.
+    expected = [(name, rows) for _, name, rows in lines if name not in ("S1", *of_answers)]
+    _draw_slopes(ax, expected, against)
     style.tidy_ticks(ax.xaxis, *ax.get_xlim())
     title = "" if len(every) > 1 else style.describe(every[0][0])
     style.label(ax, _SIZE_LABELS[against], _y_label(names, len(every)), title)
     return families.legend(ax, drawn)
+
+
+def _draw_slopes(ax: Axes, lines: list[tuple[str, list[Row]]], against: str) -> None:
+    """Draws a guide for each expected order, below the lowest of the lines that should have it."""
+    lowest: dict[int, tuple[np.ndarray, float]] = {}
+    for name, rows in lines:
+        sizes, values = np.array([(row["size"], row[name] or np.nan) for row in rows]).T
+        if np.isnan(values).all() or (order := _expected_order(rows[0], against)) is None:
+            continue
+        if order not in lowest or np.nanmin(values) < lowest[order][1]:
+            lowest[order] = sizes, np.nanmin(values)
+    for index, (order, (sizes, least)) in enumerate(lowest.items()):
+        ends = np.sort(sizes)[[0, -1]]
+        guide = 0.4 * least * (ends / ends[0]) ** order
+        dashes = style.with_dashes(index + 1)["linestyle"]
+        text = f"slope of {_SIZE_LABELS[against][-1]}{'⁰¹²³⁴⁵⁶'[order]}"
+        ax.loglog(ends, guide, color="0.45", linestyle=dashes, label=text)
+
+
+def _expected_order(row: Row, against: str) -> int | None:
+    """None for a Fourier grid, which has no order in space."""
+    if against == "steps":
+        return row.get("method_order") or row.get("order") or 2
+    return row["degree"] + 1 if row["degree"] else None
 
 
 def sensitivity(results: Results, ax: Axes | None = None, *, at: At = None) -> Axes:
@@ -137,8 +134,9 @@ def sensitivity(results: Results, ax: Axes | None = None, *, at: At = None) -> A
     style.tidy_ticks(ax.xaxis, *ax.get_xlim())
     title = "Fitted power of ε"
     if len(every) == 1:
-        is_predicted = any(power["predicted"] is not None for _, power, _ in lines)
-        title += " (the paper's prediction)" * is_predicted + f"\n{style.describe(every[0][0])}"
+        if any(power["predicted"] is not None for _, power, _ in lines):
+            title += " (the paper's prediction)"
+        title += f"\n{style.describe(every[0][0])}"
     style.label(ax, "ε", _y_label(names, len(every)), title.strip())
     return families.legend(ax, drawn)
 
@@ -151,19 +149,19 @@ def bound_map(results: Results, ax: Axes | None = None, *, at: At = None) -> Axe
     in_space, in_time = (refinement_axis(results.axes, count) for count in _SIZE_LABELS)
     assert in_space is not None and in_time is not None
     ax, plane = style.axes_or_new(ax), maps.planes(results, in_space, in_time)[-1]
-    y_edges, x_edges = (np.arange(size + 1) for size in plane.shape)
-    image = maps.paint(results, ax, "bound", plane, x_edges, y_edges, "bound on the L² error")
-    for (i, j), index in np.ndenumerate(plane if plane.size <= _MOST_LETTERS else []):
-        if index >= 0 and not doubt_of(row := results.rows[index]) and row["bound"]:
-            shade = "black" if np.asarray(image.norm(row["bound"])) > 0.6 else "white"
-            ax.text(
-                j + 0.5, i + 0.5, row["dominant"][0].upper(), ha="center", va="center", color=shade
-            )
+    edges = [np.arange(size + 1) for size in reversed(plane.shape)]
+    image = maps.paint(results, ax, "bound", plane, edges=edges, label="bound on the L² error")
+    if plane.size <= _MOST_LETTERS:
+        for (i, j), index in np.ndenumerate(plane):
+            if index >= 0 and not doubt_of(row := results.rows[index]) and row["bound"]:
+                shade = "black" if np.asarray(image.norm(row["bound"])) > 0.6 else "white"
+                letter = row["dominant"][0].upper()
+                ax.text(j + 0.5, i + 0.5, letter, ha="center", va="center", color=shade)
     for axis, line, count in (
         (ax.xaxis, plane.max(axis=0), "cells"),
         (ax.yaxis, plane.max(axis=1), "steps"),
     ):
-        ticks = np.flatnonzero(line >= 0)[:: -(-line.size // 8)]
+        ticks = np.flatnonzero(line >= 0)[:: math.ceil(line.size / 8)]
         axis.set_ticks(ticks + 0.5, [f"{_size(results, int(line[i]), count):.3g}" for i in ticks])
     only = maps.slice_title(results, plane, (in_space, in_time))
     title = f"S: space dominates, T: time dominates\n{only}".strip()
@@ -189,8 +187,9 @@ def curves(
     ax, x = style.axes_or_new(ax), maps.leading_name(results.axes[axis])
     drawn = []
     for column, series in product(columns, series_along(results.contents.lattice, axis)):
-        labels = [column * (len(columns) > 1), style.describe(_fixed(results, axis, series[0]))]
-        drawn.append(Curve(", ".join(filter(None, labels)), _along(results, axis, series, column)))
+        fixed = style.describe(_fixed(results, axis, series[0]))
+        text = style.joined(column, fixed) if len(columns) > 1 else fixed
+        drawn.append(Curve(text, _along(results, axis, series, column)))
     drawn = families.judged(drawn)
     points = [point for curve in drawn for point in curve.points]
     if spans_decades([point.x for point in points]):
@@ -231,7 +230,7 @@ def cost(results: Results, ax: Axes | None = None, *, at: At = None) -> Axes:
         series.setdefault(style.describe(fixed), []).append(row)
     ax = style.axes_or_new(ax)
     ax.set(xscale="log", yscale="log")
-    drawn = [Curve(text, _points(own, "eps", "cost")) for text, own in series.items()]
+    drawn = [Curve(text, _points(alike, "eps", "cost")) for text, alike in series.items()]
     families.draw(ax, drawn, _rows_left_out(results, [rows]))
     return families.legend(style.label(ax, "ε", "unknowns × steps"), drawn)
 
@@ -263,8 +262,9 @@ def _chosen(results: Results, at: At) -> Results:
 
 def _label(fixed: Row, name: str, series: int, quantities: int) -> str:
     """Says only what tells a line from the others."""
-    parts = [style.describe(fixed) * (series > 1), name * (quantities > 1 or series == 1)]
-    return ", ".join(filter(None, parts))
+    if series == 1:
+        return name
+    return style.joined(style.describe(fixed), name if quantities > 1 else "")
 
 
 def _y_label(names: Sequence[str], series: int) -> str:
@@ -313,10 +313,10 @@ def _along(results: Results, axis: int, series: list[int], y: str) -> list[Point
 
 def _rows_left_out(results: Results, drawn: list[list[Row]]) -> list[str]:
     count = len(results) - sum(map(len, drawn))
-    return [f"{count} of {len(results)} rows (unfinished, or in no series)"] * (count > 0)
+    return [f"{count} of {len(results)} rows (unfinished, or in no series)"] if count > 0 else []
 
 
 def _quantities_left_out(rows: list[Row], names: Sequence[str]) -> list[str]:
     computed = [name for name in names if any(row[name] is not None for row in rows)]
     absent = [name for name in computed if name not in _present(rows, names)]
-    return [f"{', '.join(absent)} (zero, to rounding)"] * bool(absent)
+    return [f"{', '.join(absent)} (zero, to rounding)"] if absent else []
