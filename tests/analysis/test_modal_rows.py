@@ -47,7 +47,7 @@ def bases_of(results):
 def test_integrals_are_those_of_plain_splines(run, boundary):
     asked = {
         "given": problem(boundary=boundary, potential=f"{POTENTIAL} - 1j * a * x**2"),
-        "regions": {"right": [0, 4], "own": ["b", "a + 0.1"], "beyond": [7, 8]},
+        "regions": {"right": [0, 4], "swept": ["b", "a + 0.1"], "beyond": [7, 8]},
         "observables": {
             "position": "x",
             "step": "a * (x > 0.1)",
@@ -75,7 +75,8 @@ def test_terms_add_up_to_simpsons_rule(run):
     asked = {"observables": {"w": "sin(x - a * t)"}, "overlaps": {"s": "(1 + 1j * a * t) * x"}}
     for row in run(**asked):
         for column, t in enumerate(row.times):
-            u, seen = row.u(X, t), {name: own[column] for name, own in row.observables.items()}
+            u = row.u(X, t)
+            seen = {name: series[column] for name, series in row.observables.items()}
             w, s = np.sin(X - row["a"] * t), (1 + 1j * row["a"] * t) * X
             assert seen["w"] == pytest.approx(simpson(w * abs(u) ** 2, x=X), abs=1e-9)
             assert seen["s"] == pytest.approx(simpson(s.conj() * u, x=X), abs=1e-9)
@@ -155,7 +156,7 @@ def test_the_rounding_of_a_coefficient_is_in_the_bar(run):
 
 def far_tail():
     """A wave that is tiny on the right, in modes that are all large there."""
-    modes = modes_on(-2, 3, False, 12, 40).splines
+    modes = modes_on(-2, 3, periodic=False, count=12, cells=40).splines
     splines = np.eye(len(modes.coefficients))[:, 1:-1]
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(splines.shape[1],) * 2))[0]
     coefficients = np.exp(-np.arange(splines.shape[1])) * (1 + 1j)

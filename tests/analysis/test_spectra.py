@@ -92,9 +92,9 @@ def test_sparse_times_warn_and_a_folder_gives_all_back(tmp_path):
     for name in ("auto", "dipole"):
         found = results[1].spectrum(name)
         assert np.array_equal(found, loaded[1].spectrum(name))
-        own = [line for line in lines if (line["shift"], line["spectrum"]) == ("1.2", name)]
+        written = [line for line in lines if (line["shift"], line["spectrum"]) == ("1.2", name)]
         for column in ("frequency", "energy", "intensity", "intensity_bound"):
-            assert [float(line[column]) for line in own] == getattr(found, column).tolist()
+            assert [float(line[column]) for line in written] == getattr(found, column).tolist()
 
 
 def test_a_spectrum_that_reaches_the_end_of_its_band_warns():

@@ -98,8 +98,8 @@ def under(solution, potential):
 def check(solution, potential, matrix, places, widest=1e-9):
     series = under(solution, potential)
     truth = np.array([projected(solution, matrix, t, places(t)) for t in solution.times]).T
-    for level, own in enumerate(truth):
-        assert within(series, f"adiabatic_{level}", own, widest)
+    for level, populations in enumerate(truth):
+        assert within(series, f"adiabatic_{level}", populations, widest)
 
 
 @pytest.mark.parametrize("coupling", [0, 1e-12, 1e-8, 1e-5, 1e-3j, 0.3])
@@ -120,8 +120,8 @@ def test_two_crossings_within_a_cell_a_narrow_coupling_and_a_jump(spread):
     coupling = "3 * exp(-((x + 0.41) / 1e-4)**2) + where(x > 0.777, 1, 0)"
 
     def matrix(x, t):
-        own = 3 * np.exp(-(((x + 0.41) / 1e-4) ** 2)) + (x > 0.777)
-        return [[(x - 0.123) ** 2, own], [own, 1e-6]]
+        between = 3 * np.exp(-(((x + 0.41) / 1e-4) ** 2)) + (x > 0.777)
+        return [[(x - 0.123) ** 2, between], [between, 1e-6]]
 
     places = [0.122, 0.124, -0.41, 0.777]
     check(spread[2], [["(x - 0.123)**2", coupling], [coupling, 1e-6]], matrix, lambda t: places)
@@ -162,8 +162,8 @@ def test_rows_each_get_their_own_levels(is_driven):
     for solution in results:
 
         def matrix(x, t, a=solution["a"], b=solution["b"]):
-            own = a * np.cos(b * (t if is_driven else 1)) * np.exp(-(x**2))
-            return [[0, own], [own, x - 0.3]]
+            between = a * np.cos(b * (t if is_driven else 1)) * np.exp(-(x**2))
+            return [[0, between], [between, x - 0.3]]
 
         truth = [projected(solution, matrix, t, [0.3])[1] for t in solution.times]
         assert within(solution.observables, "adiabatic_1", truth, 3e-6)

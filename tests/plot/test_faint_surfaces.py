@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import jaxschro
 from jaxschro import plot
-from jaxschro.plot import gallery
+from jaxschro.plot.gallery import write_figures
 
 PULSE = "0.15 * (t < 2) * sin(pi * t / 2)**2 * cos(omega * t)"
 PROBLEM = jaxschro.Problem(
@@ -47,9 +47,11 @@ def test_the_yield_is_printed_first_and_a_side_without_a_layer_not_at_all(result
     assert text.endswith("Assured: 2 of 2 rows.")
 
 
-def test_the_sweep_leads_with_the_yield_and_repeats_no_populations(results):
-    panels = dict(gallery._of_sweep(results))["sweep.png"]
-    axes = [draw(Figure().subplots()) for row in panels for draw in row]
+def test_the_sweep_leads_with_the_yield_and_repeats_no_populations(results, tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    next(path for path in write_figures(results, tmp_path, pytest.fail) if path.name == "sweep.png")
+    axes = figures[-1].axes
     assert axes[0].lines[0].get_ydata() == pytest.approx(results["absorbed_right_1"])
     assert axes[0].get_yscale() == "linear"
     assert not any("adiabatic" in ax.get_ylabel() for ax in axes)
@@ -72,7 +74,7 @@ def test_a_faint_surface_is_magnified_by_the_stated_factor(results):
 
     ax = plot.surfaces(solution, Figure().subplots(), problem=PROBLEM, t=2)
     factor = float(legend_of(ax)[1].split("×")[1])
-    lower, upper = (np.ptp(own.get_paths()[0].vertices[:, 1]) for own in ax.collections)
+    lower, upper = (np.ptp(area.get_paths()[0].vertices[:, 1]) for area in ax.collections)
     peaks = solution.density(np.linspace(-6, 16, 2001), 2).max(axis=1)
     assert 0.2 < upper / lower == pytest.approx(factor * peaks[1] / peaks[0], rel=1e-2)
 

@@ -47,11 +47,12 @@ def made_up(axes, row=lambda a, b, c=0, **_: (a + b + c, 1e-3, "ok"), name="q"):
         value, bar, fate = row(**swept)
         ending = {"failed": failure("made up"), "stopped": stop(0.1, "made up")}.get(fate, FINISHED)
         numbers = {"bound": bar, "dominant": "time", "mean_unknowns": value, "steps": 2} | swept
-        warnings = (Notice(Code.UNSEEN, "made up"),) * (fate == "unseen")
+        warnings = (Notice(Code.UNSEEN, "made up"),) if fate == "unseen" else ()
         block = block_of(Rows.of(configuration, key), ending, numbers, warnings=[warnings])
         series = {"t": 0.5, name: value, f"{name}_bound": np.nan if warnings else bar}
         observed = Observed({}, {label: np.array([[at]]) for label, at in series.items()}, [()])
-        blocks += [] if fate == "not run" else [replace(block, observed=observed)]
+        if fate != "not run":
+            blocks.append(replace(block, observed=observed))
     problem = {"parameters": dict.fromkeys("abc", 1), "eps": 1, "domain": [0, 1]}
     return Results(
         Table(Description("", axes, None, {}, problem, {}, [name]), blocks, range(len(points)))
@@ -79,7 +80,7 @@ def value_at(ax, x, y):
 
 def covered(ax, label):
     """The centres of the cells under a cover."""
-    (cover,) = (own for own in ax.collections if own.get_label() == label)
+    (cover,) = (layer for layer in ax.collections if layer.get_label() == label)
     return [path.vertices[:4].mean(axis=0).tolist() for path in cover.get_paths()]
 
 
@@ -135,14 +136,16 @@ def test_doubtful_cells_are_covered_and_do_not_set_the_scale():
         [[40, 3]],
     ]
     assert value_at(ax, 20, 2) is np.ma.masked
-    assert len({(own.get_hatch(), *own.get_facecolor()[0]) for own in ax.collections[1:]}) == 4
+    looks = {(cover.get_hatch(), *cover.get_facecolor()[0]) for cover in ax.collections[1:]}
+    assert len(looks) == 4
 
 
 def test_doubtful_points_are_marked_and_do_not_set_the_scale():
     ax = drawn(doubtful(), plot.curves, y="q")
     assert ax.get_ylim() == pytest.approx((11, 42.4), abs=1.5) and ax.get_xlim()[0] < 10
     marks = {
-        own.get_label().replace("\n", " "): own.get_offsets().tolist() for own in ax.collections
+        layer.get_label().replace("\n", " "): layer.get_offsets().tolist()
+        for layer in ax.collections
     }
     marks = {label: places for label, places in marks.items() if not label.startswith("_")}
     assert marks == {
@@ -275,7 +278,9 @@ def test_a_scan_marks_what_is_not_final_and_shows_its_layers():
     )  # fmt: skip
     results = jaxschro.solve_many(problem, {"k": [1.5, 4, 5]}, tolerance=1e-3)
     ax = drawn(results, plot.curves, y="absorbed_right")
-    (marks,) = (own for own in ax.collections if own.get_label() == "mass still on its way out")
+    (marks,) = (
+        layer for layer in ax.collections if layer.get_label() == "mass still on its way out"
+    )
     assert marks.get_offsets().tolist() == [[1.5, results["absorbed_right"][0]]]
     assert "absorber" in legend_of(drawn(results[0], plot.snapshot))
     assert "may be noise" in " ".join(legend_of(drawn(results[2], plot.density)))

@@ -64,14 +64,14 @@ def test_an_observable_whose_bar_has_the_name_of_a_column():
 
 STEMS = ["a", "D", "order", "modes", "unabsorbed", "uniform", "surface_0", "absorbed_left", "drift"]
 PREFIXES = ["", "", "", "mass_", "momentum_", "population_", "method_", "parameter_"]
-SUFFIXES = ["", "", "", "_0", "_bound"]
+SUFFIXES = ["", "", "", "_0", "_bound", "_error", "_classical"]
 PLAIN = st.lists(st.sampled_from(["a", "a_0", "a_bound", "uniform", "modes"]), max_size=2, unique=True)  # fmt: skip
 ANY = st.lists(st.sampled_from(list(map("".join, itertools.product(PREFIXES, STEMS, SUFFIXES)))), max_size=5, unique=True)  # fmt: skip
 
 
 @settings(max_examples=1500)
-@given(ANY, PLAIN, ANY, PLAIN, PLAIN, st.sampled_from([0, 2]))
-def test_no_two_values_share_a_column(swept, regions, observables, overlaps, momenta, surfaces):
+@given(swept=ANY, regions=PLAIN, observables=ANY, overlaps=PLAIN, momenta=PLAIN, surfaces=st.sampled_from([0, 2]))  # fmt: skip
+def test_no_two_values_share_a_column(*, swept, regions, observables, overlaps, momenta, surfaces):
     observables = [name for name in observables if not name.startswith(("mass_", "population_"))]
     users = UsersNames(swept, swept, regions, observables[:2], overlaps, momenta, surfaces)
     try:
@@ -79,9 +79,10 @@ def test_no_two_values_share_a_column(swept, regions, observables, overlaps, mom
     except InputError as error:
         assert str(error).startswith("output.")
         return
-    parameters, ours, bars = name_columns(users)
+    parameters, ours, bars, errors, classical, orders = name_columns(users)
     answers = bars.keys() - set(ours.values())
     columns = [*parameters.values(), *ours.values(), *answers, *bars.values(), *REMARKS]
+    columns += [*errors.values(), *classical.values(), *(orders.keys() - ORDERS.keys())]
     assert len(columns) == len(set(columns)) and answers >= set(users.observables)
 
 

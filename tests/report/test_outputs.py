@@ -19,44 +19,32 @@ from jaxschro.cli import main
 TITLE = "100% $\\frac{ε$ [bold]<b>=1+1"
 
 
+def run_in(folder, study):
+    """The exit status of the command, which writes into `folder / "out"`."""
+    (folder / "study.toml").write_text(study, encoding="utf-8")
+    return main(["run", str(folder / "study.toml"), "--out", str(folder / "out"), "--no-cache"])
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("outputs")
     more = "[sweep]\neps = [0.25, 0.3, 0.4]\ncells = [120, 128]\nsteps = [32, 64]\n[output]\npoints = 21\ntimes = {count = 9}\nregions = {right = [0, 3]}"
-    (folder / "study.toml").write_text(f"title = '{TITLE}'\n{STUDY}{more}", encoding="utf-8")
-    assert (
-        main(["run", str(folder / "study.toml"), "--out", str(folder / "out"), "--no-cache"]) == 0
-    )
+    assert run_in(folder, f"title = '{TITLE}'\n{STUDY}{more}") == 0
     return folder / "out"
 
 
 def test_the_table_the_fields_and_the_record(folder):
     rows, results = read_csv(folder / "results.csv"), jaxschro.load(folder)
-    assert {
-        "eps",
-        "degree",
-        "cells",
-        "steps",
-        "S0",
-        "C",
-        "total",
-        "bound",
-        "error",
-        "effectivity_bound",
-        "order_T1",
-        "mass_drift",
-        "status",
-    } <= rows[0].keys()
-    assert [float(row["bound"]) for row in rows] == list(results["bound"]) and rows[0][
-        "error"
-    ] == ""
+    columns = (
+        "eps degree cells steps S0 C total bound error effectivity_bound order_T1 mass_drift status"
+    )
+    assert set(columns.split()) <= rows[0].keys()
+    assert [float(row["bound"]) for row in rows] == list(results["bound"])
+    assert rows[0]["error"] == ""
     with np.load(folder / "fields.npz") as fields:
-        assert (
-            fields["u"].shape == fields["density"].shape == fields["current"].shape == (12, 9, 21)
-        )
-        assert fields["u"][0, 0] == pytest.approx(
-            np.exp(-6 * fields["x"] ** 2 + 2j * fields["x"]), abs=1e-4
-        )
+        assert {fields[name].shape for name in ("u", "density", "current")} == {(12, 9, 21)}
+        initial = np.exp(-6 * fields["x"] ** 2 + 2j * fields["x"])
+        assert fields["u"][0, 0] == pytest.approx(initial, abs=1e-4)
         assert fields["t"][[0, -1]].tolist() == [0, 0.5]
     record = json.loads((folder / "record.json").read_text())
     assert (
@@ -65,18 +53,8 @@ def test_the_table_the_fields_and_the_record(folder):
 
 
 def test_figures_are_redrawn_without_solving(folder, monkeypatch):
-    names = {
-        "convergence",
-        "sensitivity",
-        "bound-map",
-        "maps",
-        "sweep",
-        "history",
-        "snapshots",
-        "observables",
-        "density-map",
-    }
-    assert {path.stem for path in folder.glob("*.png")} == names
+    names = "convergence sensitivity bound-map maps sweep history snapshots observables density-map"
+    assert {path.stem for path in folder.glob("*.png")} == set(names.split())
     (folder / "convergence.png").unlink()
     monkeypatch.setattr("jaxschro.backend.kernels._slot", None)
     assert main(["plot", str(folder)]) == 0
@@ -193,39 +171,29 @@ def test_no_series_is_left_out_in_silence():
 
 def test_the_gallery_draws_every_answer(tmp_path, monkeypatch):
     regions = "regions = {a = [-3, -1], b = [-1, 0], c = [0, 1], d = [1, 3]}"
-    (tmp_path / "s.toml").write_text(f"{STUDY}[sweep]\nomega = [1, 2]\n[output]\n{regions}")
     labels = []
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, *_, **__: labels.extend(map(Axes.get_ylabel, figure.axes))
     )
-    assert (
-        main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--no-cache"]) == 0
-    )
+    assert run_in(tmp_path, f"{STUDY}[sweep]\nomega = [1, 2]\n[output]\n{regions}") == 0
     assert labels[:4] == ["mass_a", "mass_b", "mass_c", "mass_d"]
 
 
 def test_a_failed_row_gives_exit_status_1(tmp_path, capsys):
-    (tmp_path / "s.toml").write_text(
-        STUDY.replace("omega**2", "sqrt(omega)") + "[sweep]\nomega = [1, -1]"
-    )
-    assert (
-        main(["run", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--no-cache"]) == 1
-    )
+    study = STUDY.replace("omega**2", "sqrt(omega)") + "[sweep]\nomega = [1, -1]"
+    assert run_in(tmp_path, study) == 1
     printed = capsys.readouterr()
     assert "not finite" in printed.out and "CPU" in printed.err and "\r" not in printed.err
-    assert [row["status"][:6] for row in read_csv(tmp_path / "out" / "results.csv")] == [
-        "ok",
-        "failed",
-    ]
+    rows = read_csv(tmp_path / "out" / "results.csv")
+    assert [row["status"][:6] for row in rows] == ["ok", "failed"]
 
 
 def test_a_dry_run_writes_nothing(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["run", "sensitivity-linear", "--dry-run"]) == 0
     printed = capsys.readouterr().out
-    assert all(word in printed for word in ("batches", "waste", "Memory", "Work")) and not list(
-        tmp_path.iterdir()
-    )
+    assert all(word in printed for word in ("batches", "waste", "Memory", "Work"))
+    assert not list(tmp_path.iterdir())
 
 
 def test_new_never_overwrites(tmp_path, monkeypatch):

@@ -123,9 +123,8 @@ def test_a_stop_for_lack_of_memory_is_tried_again_with_more(tmp_path):
 
 def test_the_cap_on_a_basis_is_not_called_a_lack_of_memory(monkeypatch):
     monkeypatch.setattr("jaxschro.solvers.modes.refinement._MOST_SAMPLES", 1000)
-    (status,) = solve_many(polynomial_coupling(), {"n": [1]}, tolerance=1e-4, basis="modes")[
-        "status"
-    ]
+    results = solve_many(polynomial_coupling(), {"n": [1]}, tolerance=1e-4, basis="modes")
+    (status,) = results["status"]
     assert "at most 1,000" in status and "memory" not in status
 
 

@@ -149,7 +149,7 @@ def test_a_long_run_resumes_from_its_checkpoint(tmp_path, monkeypatch, kind):
 @pytest.fixture(
     scope="module",
     params=[("host", 160, 2), pytest.param(("sequential", 5000, 20), marks=pytest.mark.slow)],
-    ids=lambda it: it[0],
+    ids=lambda case: case[0],
 )
 def long_study(request, tmp_path_factory):
     """Its file, its solver, how often to kill it, and the table of an undisturbed run."""
