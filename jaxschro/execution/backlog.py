@@ -16,7 +16,8 @@ class Backlog:
 
     def __init__(self, batches: Iterable[Batch]) -> None:
         self._waiting, self._lock = deque(batches), threading.Lock()
-        self._work_left, self._work_timed = sum(map(_work_of, self._waiting)), 0.0
+        self._work_left = sum(batch.rows.work.sum() for batch in self._waiting)
+        self._work_timed = 0.0
         self._began = time.monotonic()
         self._processes = self._starting = 0
         self.emptied = threading.Event()
@@ -31,8 +32,10 @@ class Backlog:
                 if not self._waiting:
                     return
                 batch = self._waiting.popleft()
-                self._work_left -= (work := _work_of(batch))
-                self._work_timed += work * timed
+                work = batch.rows.work.sum()
+                self._work_left -= work
+                if timed:
+                    self._work_timed += work
                 if not self._waiting:
                     self.emptied.set()
             yield batch
@@ -53,7 +56,3 @@ class Backlog:
     def process_started(self) -> None:
         with self._lock:
             self._starting -= 1
-
-
-def _work_of(batch: Batch) -> float:
-    return batch.rows.work.sum()

@@ -25,6 +25,7 @@ def solve_batch(
     worker: int,
     monitor: Monitor,
     solved: list[Block],
+    *,
     arrived: Callable[[], None] = lambda: None,
 ) -> None:
     """Rows enter `solved` as they finish, so that an interrupt or an error does not lose them.
@@ -66,14 +67,15 @@ def solve_batch(
         solved.append(block_of(left.rows, Ending(Status.OUT_OF_MEMORY)))
         return
     for half in left.halves():
-        solve_batch(problem, half, device, worker, monitor, solved, arrived)
+        solve_batch(problem, half, device, worker, monitor, solved, arrived=arrived)
 
 
 class Delivery:
     """A plain object, which Dask does not take apart as it would a tuple or a dataclass."""
 
     def __init__(self, solved: list[Block], error: Exception | None = None) -> None:
-        self.solved, self.error = solved, error and _portable(error)
+        self.solved = solved
+        self.error = None if error is None else _portable(error)
 
 
 def _portable(error: Exception) -> Exception:

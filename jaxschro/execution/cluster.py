@@ -54,7 +54,7 @@ class _Task:
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A client as it is, or a new one for a scheduler's address."""
+    """Yields a client as it is, or a new one for a scheduler's address."""
     if not isinstance(client, str):
         yield client
         return
@@ -63,11 +63,11 @@ def connected(client: Any) -> Iterator[Any]:
     except ImportError:
         raise InputError('a scheduler needs the dask extra: pip install ".[dask]".') from None
     try:
-        own = Client(client, timeout=15, set_as_default=False)
+        new_client = Client(client, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot connect to {client}: {error}") from None
-    with own:
-        yield own
+    with new_client:
+        yield new_client
 
 
 def cluster_hardware(client: Any, device: str) -> Hardware:
@@ -79,7 +79,7 @@ def cluster_hardware(client: Any, device: str) -> Hardware:
         # Dask pauses a worker at 80% of its limit, and the libraries need room too.
         memory = _memory_of_a_thread(workers) // 2
     description = f"{len(workers)} Dask worker(s), on {worker.description}"
-    places = sum(found.threads for found in workers)
+    places = sum(allowed.threads for allowed in workers)
     return replace(worker, description=description, memory=memory, workers=places)
 
 
@@ -98,7 +98,7 @@ def _limits_of_worker(dask_worker: Any) -> _Limits:
 
 
 def _memory_of_a_thread(workers: list[_Limits]) -> int:
-    """The least, if each limit is shared by all the threads that are under it."""
+    """Returns the least share of a limit, if all the threads under it share it equally."""
     threads = Counter[tuple[str, str]]()
     for worker in workers:
         threads.update(dict.fromkeys(worker.memory, worker.threads))
@@ -108,8 +108,9 @@ def _memory_of_a_thread(workers: list[_Limits]) -> int:
 def run_on_cluster(
     problem: Problem,
     batches: list[Batch],
-    device: str,
     client: Any,
+    *,
+    device: str,
     monitor: Monitor,
     deliver: Callable[[list[Block]], None],
 ) -> None:
@@ -227,7 +228,8 @@ def _undo_dasks_trimming() -> None:
 
 def _work(task: _Task) -> Delivery:
     _undo_dasks_trimming()
-    order, solved = task.order, list[Block]()
+    order = task.order
+    solved: list[Block] = []
     # Checkpoints need a file system that the worker shares with the client.
     shared = Path(order.folder) if order.folder and Path(order.folder).is_dir() else None
     monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)

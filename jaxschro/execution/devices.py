@@ -1,5 +1,6 @@
 """What there is to compute on."""
 
+import math
 import os
 import pkgutil
 import re
@@ -69,7 +70,7 @@ def _without_the_cpu() -> str | None:
 
 @cache
 def _gpus() -> tuple[list[Any], str | None]:
-    """Or none, with the reason if something was installed to provide them."""
+    """Returns the GPUs, or none and the reason, if something was installed to provide them."""
     import jax
 
     trouble = None
@@ -104,7 +105,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def use_every_core() -> None:
     """For a process of our own, before JAX loads: one CPU device runs at most 32 calls at once."""
-    needed = -(-limits.cores() // _CALLS_PER_DEVICE)
+    needed = math.ceil(limits.cores() / _CALLS_PER_DEVICE)
     if needed > 1 and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(needed))
 
@@ -117,15 +118,17 @@ def local_hardware(wanted: str) -> Hardware:
         description = f"{len(devices)} GPU(s), {first.device_kind}"
         return Hardware(first.platform, description, len(devices), int(0.7 * memory))
     host = host_hardware()
-    description = host.description + f", {len(devices)} devices" * (len(devices) > 1)
-    trouble = None
+    description, trouble = host.description, None
+    if len(devices) > 1:
+        description += f", {len(devices)} devices"
     if wanted == "auto":
         description += " (no GPU found)"
-        trouble = (cause := _gpus()[1]) and f"No GPU is used. {cause}."
+        if cause := _gpus()[1]:
+            trouble = f"No GPU is used. {cause}."
     return Hardware("cpu", description, max(host.workers, len(devices)), host.memory, trouble)
 
 
 def host_hardware() -> Hardware:
-    """Without loading JAX."""
+    """Describes this machine's CPU, without loading JAX."""
     cores = limits.cores()
     return Hardware("cpu", f"the CPU, {cores} core(s)", cores, limits.memory() // 2)

@@ -23,7 +23,7 @@ def memory(root: Path = Path("/")) -> int:
 
 
 def memory_limits(root: Path = Path("/")) -> dict[str, int]:
-    """In bytes: the machine's, and that of each control group by its path."""
+    """Returns the machine's bytes, and the limit of each control group by its path."""
     limits = {"machine": 8 << 30}
     if hasattr(os, "sysconf"):
         limits["machine"] = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -39,14 +39,13 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = PurePosixPath(path.lstrip("/"))
-                yield from (
-                    root / "sys/fs/cgroup" / controllers / group for group in (own, *own.parents)
-                )
+                innermost = PurePosixPath(path.lstrip("/"))
+                for group in (innermost, *innermost.parents):
+                    yield root / "sys/fs/cgroup" / controllers / group
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """No limit is written as `max` or -1."""
+    """Returns the positive numbers in these files. No limit is written as `max` or -1."""
     words = []
     for name in names:
         with suppress(OSError):

@@ -9,10 +9,11 @@ import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from jaxschro.execution.backlog import Backlog
 from jaxschro.execution.batch import solve_batch
+from jaxschro.execution.handover import Handover
 from jaxschro.execution.process import GLANCE, Assignment, Unavailable, WorkerProcess
 from jaxschro.execution.signals import GRACE, cancel_thread
 from jaxschro.problem.problem import Problem
@@ -32,27 +33,6 @@ class Workers:
     only_if_they_pay: bool = True  # otherwise the processes start at once
 
 
-@dataclass(eq=False)
-class _Handover:
-    """The finished rows of one batch. If its thread is slow to stop, the main one delivers them."""
-
-    deliver: Callable[[list[Block]], None]
-    solved: list[Block] = field(default_factory=list)
-    delivered: int = 0
-    latest: float = field(default_factory=time.monotonic)
-    is_closed: bool = False
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def hand_in(self, *, is_last: bool = False) -> None:
-        with self.lock:
-            is_due = is_last or time.monotonic() - self.latest >= _DELIVERY
-            if is_due and not self.is_closed and len(self.solved) > self.delivered:
-                fresh = self.solved[self.delivered :]
-                self.deliver(fresh)
-                self.delivered, self.latest = self.delivered + len(fresh), time.monotonic()
-            self.is_closed |= is_last
-
-
 class _BlasLimit(ExitStack):
     """One thread of BLAS for each of ours, once other processes share the cores.
 
@@ -61,7 +41,9 @@ class _BlasLimit(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self.is_wanted, self._threads, self._lock = False, set[int](), threading.Lock()
+        self.is_wanted = False
+        self._threads: set[int] = set()
+        self._lock = threading.Lock()
 
     def apply(self) -> None:
         with self._lock:
@@ -75,11 +57,12 @@ class _BlasLimit(ExitStack):
 def run_locally(
     problem: Problem,
     batches: list[Batch],
-    device: str,
     workers: Workers,
+    *,
+    device: str,
     monitor: Monitor,
     deliver: Callable[[list[Block]], None],
-    prepare: Callable[[], object] = tuple,
+    prepare: Callable[[], object],
 ) -> None:
     """`deliver` is called from several threads. After an error or Ctrl-C all checkpoint and stop.
 
@@ -96,21 +79,23 @@ def run_locally(
     monitor = replace(monitor, cancelled=is_stopping)
     on_host = Backlog(batch for batch in batches if batch.backend == "host")
     compiled = Backlog(batch for batch in batches if batch.backend != "host")
-    threads, processes = min(workers.threads, len(batches)), min(workers.processes, len(on_host))
+    threads = min(workers.threads, len(batches))
+    processes = min(workers.processes, len(on_host))
     assignment = Assignment(problem, monitor.folder, monitor.interval, prepare)
-    running: dict[int, _Handover] = {}  # by the thread that solves its batch
+    running: dict[int, Handover] = {}  # by the thread that solves its batch
 
     def work(batch: Batch, worker: int, process: WorkerProcess | None = None) -> None:
-        handover = running[threading.get_ident()] = _Handover(deliver)
-        solved, arrived = handover.solved, handover.hand_in
+        handover = running[threading.get_ident()] = Handover(deliver, _DELIVERY)
         try:
             if process is not None:
                 with suppress(Unavailable):
-                    return process.solve(batch.for_another_process(), monitor, solved, arrived)
-            left = batch.without(keys_of(solved))
-            solve_batch(problem, left, device, worker, monitor, solved, arrived)
+                    return process.solve(batch.for_another_process(), monitor, handover)
+            left = batch.without(keys_of(handover.solved))
+            solve_batch(
+                problem, left, device, worker, monitor, handover.solved, arrived=handover.hand_in
+            )
         finally:
-            handover.hand_in(is_last=True)
+            handover.close()
             del running[threading.get_ident()]
 
     def feed_a_process(worker: int) -> None:
@@ -134,8 +119,8 @@ def run_locally(
         if 0 < worker < processes:
             feed_a_process(worker)
 
-    count, futures, patience = max(1, threads, processes), [], math.inf
-    pool = ThreadPoolExecutor(count)
+    count = max(1, threads, processes)
+    pool, futures, patience = ThreadPoolExecutor(count), [], math.inf
     with blas_limit:
         try:
             for worker in range(count):
@@ -147,14 +132,26 @@ def run_locally(
             raise
         finally:
             stopping.set()
-            deadline = time.monotonic() + patience
-            while (is_busy := wait(futures, GLANCE).not_done) and time.monotonic() < deadline:
-                pass
-            for thread, handover in list(running.items()) if is_busy else ():
-                handover.hand_in(is_last=True)
-                if thread in running:
-                    cancel_thread(thread)
-            pool.shutdown(wait=not is_busy)
+            have_stopped = _all_end_within(patience, futures)
+            if not have_stopped:
+                _give_up(running)
+            pool.shutdown(wait=have_stopped)
+
+
+def _all_end_within(seconds: float, futures: Collection[Future]) -> bool:
+    deadline = time.monotonic() + seconds
+    while wait(futures, GLANCE).not_done:
+        if time.monotonic() >= deadline:
+            return False
+    return True
+
+
+def _give_up(running: dict[int, Handover]) -> None:
+    """Delivers the finished rows of threads that are slow to stop, and cancels those threads."""
+    for thread, handover in list(running.items()):
+        handover.close()
+        if thread in running:
+            cancel_thread(thread)
 
 
 def _until_one_fails(futures: Collection[Future]) -> set[Future]:

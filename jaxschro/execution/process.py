@@ -12,7 +12,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxschro.execution.batch import Delivery, solve_batch
+from jaxschro.execution.handover import Handover
 from jaxschro.problem.problem import Problem
 from jaxschro.results.block import Block, block_of, keys_of
 from jaxschro.results.status import Ending, Status
@@ -32,8 +33,8 @@ _TRIES = 2  # processes that a row may kill by itself; the first may have died o
 _STOP = b""
 # A terminal and a batch system send these to every process. The parent alone acts on them.
 _SIGNALS = signal.SIGINT, signal.SIGTERM
-_LIBRARIES = "OMP", "OPENBLAS", "MKL", "BLIS"
-_ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _LIBRARIES} | {
+_ENVIRONMENT = {
+    **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")},
     "VECLIB_MAXIMUM_THREADS": "1",
     # JAX would reserve most of a card's memory in each process.
     "JAX_PLATFORMS": "cpu",
@@ -86,9 +87,7 @@ class WorkerProcess:
             self._is_unavailable = True
         self.close()
 
-    def solve(
-        self, batch: Batch, monitor: Monitor, solved: list[Block], arrived: Callable[[], None]
-    ) -> None:
+    def solve(self, batch: Batch, monitor: Monitor, handover: Handover) -> None:
         """Does what `solve_batch` does. A batch that kills its process is halved."""
         for _ in range(_TRIES):
             if self._process is None and not self._is_unavailable:
@@ -96,17 +95,17 @@ class WorkerProcess:
             monitor.check()
             if self._is_unavailable:
                 raise Unavailable
-            if self._survives(batch, monitor, solved, arrived):
+            if self._survives(batch, monitor, handover):
                 return
             self.close()
-            if not (batch := batch.without(keys_of(solved))).rows:
+            if not (batch := batch.without(keys_of(handover.solved))).rows:
                 return
             if len(batch.rows) > 1:
                 for half in np.array_split(np.arange(len(batch.rows)), 2):
-                    self.solve(batch.of_rows(half), monitor, solved, arrived)
+                    self.solve(batch.of_rows(half), monitor, handover)
                 return
         monitor.check()
-        solved.append(block_of(batch.rows, Ending(Status.WORKERS_DIED)))
+        handover.solved.append(block_of(batch.rows, Ending(Status.WORKERS_DIED)))
 
     def close(self) -> None:
         """The process is idle, dead or still starting, so it has nothing to save."""
@@ -142,13 +141,13 @@ class WorkerProcess:
             raise Unavailable(trouble)
         return True
 
-    def _survives(
-        self, batch: Batch, monitor: Monitor, solved: list[Block], arrived: Callable[[], None]
-    ) -> bool:
+    def _survives(self, batch: Batch, monitor: Monitor, handover: Handover) -> bool:
+        """Has the process solve the batch, and returns False if it died meanwhile."""
         self._send(_converted(pickle.dumps, batch))
         is_stopping = False
         while True:
-            if not is_stopping and (is_stopping := monitor.cancelled()):
+            if not is_stopping and monitor.cancelled():
+                is_stopping = True
                 self._send(_STOP)
             try:
                 if not self._pipe.poll(GLANCE):
@@ -158,10 +157,10 @@ class WorkerProcess:
                 return False
             for keys, fraction in fractions.items():
                 monitor.report(keys, fraction)
-            solved += delivery.solved
+            handover.solved += delivery.solved
             if delivery.error is not None:
                 raise delivery.error
-            arrived()
+            handover.hand_in()
             if is_last:
                 return True
 
@@ -227,27 +226,28 @@ def _work(
     cancelled: Callable[[], bool],
 ) -> None:
     """Each row leaves as soon as it has finished, so that the process cannot die with it."""
-    solved = list[Block]()
     fractions: dict[tuple[str, ...], float] = {}
-    sent, latest = 0, time.monotonic()
+    latest = time.monotonic()
 
-    def hand_in(error: Exception | None = None, *, is_last: bool = False) -> None:
-        nonlocal sent, latest
-        fresh, sent = solved[sent:], len(solved)
-        send(_Message(fractions, Delivery(fresh, error), is_last))
+    def tell(solved: list[Block], error: Exception | None = None, *, is_last: bool = False) -> None:
+        nonlocal latest
+        send(_Message(fractions, Delivery(solved, error), is_last))
         fractions.clear()
         latest = time.monotonic()
 
     def report(keys: Sequence[str], fraction: float) -> None:
         fractions[tuple(keys)] = fraction
         if time.monotonic() - latest >= _REPORTING:
-            hand_in()
+            tell([])
 
     monitor = Monitor(assignment.folder, assignment.interval, report, cancelled)
     try:
-        batch = _converted(pickle.loads, request)
-        solve_batch(assignment.problem, batch, "cpu", 0, monitor, solved, hand_in)
+        problem, batch = assignment.problem, _converted(pickle.loads, request)
+        with closing(Handover(tell)) as handover:
+            solve_batch(
+                problem, batch, "cpu", 0, monitor, handover.solved, arrived=handover.hand_in
+            )
     except Exception as error:
-        hand_in(error, is_last=True)
+        tell([], error, is_last=True)
     else:
-        hand_in(is_last=True)
+        tell([], is_last=True)

@@ -37,8 +37,8 @@ def cluster(**options):
         dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
         LocalCluster(
             processes=False, **{"n_workers": 1, "threads_per_worker": 1} | local | options
-        ) as own,
-        Client(own, timeout=2) as client,
+        ) as started,
+        Client(started, timeout=2) as client,
     ):
         yield client
 

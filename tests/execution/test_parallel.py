@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -115,5 +116,7 @@ def test_two_dask_workers_one_of_which_is_killed(study, table, tmp_path):
 
 
 def test_a_scheduler_address_that_is_none(study, capsys):
-    assert main(["run", str(study), "--scheduler", "nonsense://127.0.0.1:1", "--dry-run"]) == 2
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"nonsense://127.0.0.1:{server.getsockname()[1]}"
+        assert main(["run", str(study), "--scheduler", address, "--dry-run"]) == 2
     assert "cannot connect" in capsys.readouterr().err

@@ -58,7 +58,7 @@ def test_control_groups_limit_the_plan(groups, files, tmp_path):
     assert limits.memory(tmp_path) > 10**8
     for name, text in {
         "proc/self/cgroup": groups,
-        **{f"sys/fs/cgroup/{name}": it for name, it in files.items()},
+        **{f"sys/fs/cgroup/{name}": text for name, text in files.items()},
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
@@ -163,7 +163,7 @@ def test_a_figure_that_fails_costs_no_other(study, tmp_path, monkeypatch, capsys
     out = tmp_path / "out"
     assert main(["run", study, "--out", str(out)]) == 0
     assert "history.png could not be drawn" in capsys.readouterr().err
-    assert {it.name for it in out.glob("*.png")} == {"snapshots.png", "observables.png"}
+    assert {path.name for path in out.glob("*.png")} == {"snapshots.png", "observables.png"}
     assert main(["plot", str(out)]) == 1
 
 
@@ -179,7 +179,7 @@ def table():
 def test_latex_is_ascii_whatever_the_names(table):
     assert table.isascii()
     assert all(
-        it in table for it in (r"$\omega$", r"$\lambda$\_1", r"$\Omega$", r"\'{e}", "(U+0436)")
+        text in table for text in (r"$\omega$", r"$\lambda$\_1", r"$\Omega$", r"\'{e}", "(U+0436)")
     )
 
 
@@ -203,7 +203,7 @@ import sys, jax, jaxschro
 jax.__version_info__ = (9, 0, 0)
 sys.modules["jax.experimental.xla_metadata"] = None
 problem = jaxschro.Problem((-3, 3), 1, eps=0.5, potential="x**2", amplitude="exp(-4 * x**2)")
-runs = [jaxschro.solve(problem, cells=40, steps=40, estimate="none", solver=it) for it in ("host", "sequential")]
+runs = [jaxschro.solve(problem, cells=40, steps=40, estimate="none", solver=name) for name in ("host", "sequential")]
 print(abs(runs[0].u(0.3) - runs[1].u(0.3)))
 """
     assert float(python(code, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""})) < 1e-12

@@ -77,7 +77,7 @@ def test_an_axis_that_changes_the_problem_has_no_orders():
 def test_a_resolution_may_follow_eps():
     results = sweep(well(), {"eps": [0.5, 0.25, 0.125]}, **SHAPE, time_step="eps / 8")
     assert list(results["steps"]) == [8, 16, 32]
-    assert {it["quantity"]: it["predicted"] for it in results.eps_powers}["T1"] == -1
+    assert {power["quantity"]: power["predicted"] for power in results.eps_powers}["T1"] == -1
 
 
 def test_fitted_powers_match_the_predicted_ones():
@@ -113,14 +113,14 @@ def test_padding_wastes_under_a_quarter(solver, seed):
     batches = plan_of(
         {"cells": cells, "steps": steps, "degree": [1, 3], "together": ["cells", "steps"]}, solver
     )
-    print(f"waste {waste(batches):.3f}, shapes {len({(it.capacity, it.width) for it in batches})}")
     assert waste(batches) < 0.25
 
 
 def test_batches_fit_the_memory_budget():
     over = {"eps": np.linspace(0.1, 1, 100)}
     batches = plan_of(over, "parallel", 10**8, cells=500, steps=100)
-    assert max(it.width for it in batches) > 1 and max(it.memory for it in batches) <= 10**8
+    assert max(batch.width for batch in batches) > 1
+    assert max(batch.memory for batch in batches) <= 10**8
     with pytest.raises(InputError, match="memory budget"):
         plan_of(over, "parallel", 10**6, cells=500, steps=100)
 

@@ -23,6 +23,7 @@ import jaxschro
 from jaxschro import InputError
 from jaxschro.cli import main
 from jaxschro.execution import backlog, limits
+from jaxschro.execution.handover import Handover
 from jaxschro.execution.local import Workers, run_locally
 from jaxschro.execution.process import Assignment, Unavailable, WorkerProcess
 from jaxschro.problem.rows import Rows
@@ -117,11 +118,13 @@ def test_progress_comes_back_and_a_strange_row_stays_here(monkeypatch):
     monkeypatch.setattr(sys.modules["__main__"], "Estimate", strange, raising=False)
     process = WorkerProcess(Assignment(study.problem, None, 60, tuple))
     try:
-        process.solve(batch, Monitor(report=lambda *told: seen.append(told)), solved, tuple)
+        process.solve(
+            batch, Monitor(report=lambda *told: seen.append(told)), Handover(solved.extend)
+        )
         assert seen[-1] == ((key,), 1) and solved[0].keys == [key]
         rows = Rows.of(replace(batch.rows.first, estimate=strange.none), key)
         with pytest.raises(Unavailable):
-            process.solve(replace(batch, rows=rows), Monitor(), [], tuple)
+            process.solve(replace(batch, rows=rows), Monitor(), Handover(solved.extend))
     finally:
         process.close()
 
@@ -137,7 +140,15 @@ def test_what_cannot_be_sent_is_solved_here(cause, monkeypatch):
     batches = make_plan(study, Resources(solver="host")).batches
     prepare = tuple if cause == "opaque" else lambda: None
     workers = Workers(1, 3, only_if_they_pay=False)
-    run_locally(study.problem, batches, "cpu", workers, Monitor(), solved.extend, prepare)
+    run_locally(
+        study.problem,
+        batches,
+        workers,
+        device="cpu",
+        monitor=Monitor(),
+        deliver=solved.extend,
+        prepare=prepare,
+    )
     assert keys_of(solved) == set(study.keys) and not launches
 
 
