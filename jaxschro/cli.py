@@ -38,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     for stream in (sys.stdout, sys.stderr):
         # A title must not fail on a console with a small character set.
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         return options.action(options) or 0
     except (InputError, StorageError, ClusterError) as error:
@@ -142,11 +143,10 @@ def _run(options: argparse.Namespace) -> int:
 
     from jaxschro.execution.devices import use_every_core
     from jaxschro.execution.signals import stopping_on_sigterm
-    from jaxschro.study.planning import Resources, describe_plan
+    from jaxschro.study.planning import Resources
     from jaxschro.study.session import run_study
 
     use_every_core()
-
     resources = Resources(
         out=out,
         device=options.device,
@@ -157,9 +157,11 @@ def _run(options: argparse.Namespace) -> int:
         workers=options.workers,
     )
     if options.dry_run:
+        from jaxschro.study.dry_run import describe_plan
+
         print(describe_plan(study, resources))
         return 0
-    choose_cache = partial(keep_compiled_code, not options.no_cache)
+    choose_cache = partial(keep_compiled_code, wanted=not options.no_cache)
     choose_cache()
 
     def finish(results: Any) -> None:
@@ -172,7 +174,10 @@ def _run(options: argparse.Namespace) -> int:
         _say(f"Results are in {out}.")
 
     with stopping_on_sigterm(then_dies=False):
-        return 0 if run_study(study, resources, _say, _say, finish, choose_cache).ok else 1
+        results = run_study(
+            study, resources, say=_say, warn=_say, finish=finish, prepare=choose_cache
+        )
+    return 0 if results.ok else 1
 
 
 def _new(options: argparse.Namespace) -> None:
@@ -228,8 +233,14 @@ def _draw(
 def _bench(options: argparse.Namespace) -> int:
     from jaxschro.bench.suite import run_benchmarks
 
-    given = options.cases, options.repeats, options.json, options.device, options.solver
-    return 0 if run_benchmarks(*given) else 1
+    have_held = run_benchmarks(
+        options.cases,
+        options.repeats,
+        file=options.json,
+        device=options.device,
+        solver=options.solver,
+    )
+    return 0 if have_held else 1
 
 
 def _say(message: str) -> None:

@@ -66,7 +66,7 @@ def solve(
         InputError: If a keyword or its value cannot be used. The message names the cause.
     """
     given = _for_solve(_checked(settings, tolerance), swept=())
-    return _warn_if_stopped(_solve_rows(problem, {}, title, given))[0]
+    return _solved(_study(problem, {}, title, given), given)[0]
 
 
 @with_keywords
@@ -112,7 +112,7 @@ def solve_many(
     """
     swept = {"together": together, **checks.table(over)}
     given = _for_solve(_checked(settings, tolerance), swept)
-    return _warn_if_stopped(_solve_rows(problem, swept, title, given))
+    return _solved(_study(problem, swept, title, given), given)
 
 
 @with_keywords
@@ -156,7 +156,7 @@ def solve_adaptive(
     if given.get("estimate") is None and given.get("order") is None:
         # This is the default, but stating it avoids the notice that order 2 was not asked for.
         given["estimate"] = "all"
-    return _warn_if_stopped(_solve_rows(problem, {}, title, given))[0]
+    return _solved(_study(problem, {}, title, given), given)[0]
 
 
 @with_keywords
@@ -200,7 +200,8 @@ def sweep(
         InputError: If a keyword or its value cannot be used. The message names the cause.
     """
     swept = {"together": together, **checks.table(over)}
-    return _warn_if_stopped(_solve_rows(problem, swept, title, _checked(settings, tolerance)))
+    given = _checked(settings, tolerance)
+    return _solved(_study(problem, swept, title, given), given)
 
 
 @with_keywords
@@ -226,9 +227,7 @@ def run(study: str | Path, *changes: str, **resources: Unpack[ResourceKeywords])
     from jaxschro.study.file import read_study  # on demand, for a quick start
 
     checks.table(resources, RESOURCE_KEYS)
-    return _warn_if_stopped(
-        run_study(read_study(study, changes), Resources(**resources), _log.info, _log.warning)
-    )
+    return _solved(read_study(study, changes), resources)
 
 
 def _checked(settings: Mapping[str, Any], tolerance: Number) -> dict[str, Any]:
@@ -250,25 +249,22 @@ def _for_solve(settings: dict[str, Any], swept: Collection[str]) -> dict[str, An
     return settings
 
 
-def _solve_rows(
+def _study(
     problem: Problem, over: Mapping[str, Any], title: str, keywords: Mapping[str, Any]
-) -> Results:
-    resources = {name: value for name, value in keywords.items() if name in RESOURCE_KEYS}
+) -> Study:
     settings = {name: value for name, value in keywords.items() if name not in RESOURCE_KEYS}
-    study = Study(problem, settings, over, title)
-    return run_study(study, Resources(**resources), _log.info, _log.warning)
+    return Study(problem, settings, over, title)
 
 
-def _warn_if_stopped(results: Results) -> Results:
+def _solved(study: Study, keywords: Mapping[str, Any]) -> Results:
     """A run that stopped early looks like any other unless its status is read, so it warns."""
+    resources = {name: value for name, value in keywords.items() if name in RESOURCE_KEYS}
+    results = run_study(study, Resources(**resources), say=_log.info, warn=_log.warning)
     table = results.contents
     texts = [block.status_text if block.status == Status.STOPPED else "" for block in table.blocks]
-    stopped = list(filter(None, table.gathered(texts)))
-    if stopped:
-        which = (
-            "the run"
-            if len(results) == 1
-            else f"{len(stopped)} of {len(results)} runs did not finish; the first"
-        )
+    if stopped := [text for text in table.gathered(texts) if text]:
+        which = "the run"
+        if len(results) > 1:
+            which = f"{len(stopped)} of {len(results)} runs did not finish; the first"
         warnings.warn(f"{which} {stopped[0]}.", RuntimeWarning, stacklevel=3)
     return results

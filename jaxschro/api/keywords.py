@@ -234,7 +234,7 @@ def with_keywords(function: _Function) -> _Function:
             initial_indent=_INDENT,
             subsequent_indent=2 * _INDENT,
         )
-    vars(function)["__signature__"] = signature.replace(parameters=parameters)
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     arguments, returns, rest = (inspect.getdoc(function) or "").partition("\n\nReturns:")
     function.__doc__ = "\n".join([arguments, *entries]) + returns + rest
     return function

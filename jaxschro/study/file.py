@@ -21,7 +21,7 @@ from jaxschro.problem.settings import with_solve_defaults
 from jaxschro.study.study import OUTPUT_KEYS, Study
 from jaxschro.study.toml import parse_toml, parse_value
 
-STUDY_FORMAT = 1
+_STUDY_FORMAT = 1
 _PROBLEM_KEYS = tuple(
     key.name for key in fields(Problem) if key.init and key.name not in ("parameters", "tables")
 )
@@ -32,6 +32,7 @@ _KEYS = {
     "output": OUTPUT_KEYS,
 }
 _TABLES = (*_KEYS, "parameters", "tables", "sweep")
+_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _Tables = dict[str, dict[str, Any]]
 
 
@@ -43,7 +44,7 @@ def shipped_studies() -> dict[str, Path]:
 
 
 def find_study(name: str | Path) -> Path:
-    """A file, or else the name of a shipped study."""
+    """Returns the file of this name, or else that of the shipped study."""
     path, shipped = Path(name), shipped_studies()
     try:
         if found := [file for file in (path, Path(f"{path}.toml")) if file.is_file()]:
@@ -61,20 +62,21 @@ def read_study(name: str | Path, changes: Sequence[str] = ()) -> Study:
     """Reads and checks a study, after `changes` of the form `key=value` or `table.key=value`."""
     path = find_study(name)
     content = parse_toml(read_text(path), str(path))
-    title, version = content.pop("title", ""), content.pop("format", STUDY_FORMAT)
+    title, version = content.pop("title", ""), content.pop("format", _STUDY_FORMAT)
     if not isinstance(title, str):
         raise InputError("title: expected text in quotes.")
-    if version != STUDY_FORMAT:
+    if version != _STUDY_FORMAT:
         raise InputError(
-            f"format: this release reads study format {STUDY_FORMAT}, not {version!r}."
+            f"format: this release reads study format {_STUDY_FORMAT}, not {version!r}."
         )
     tables = _tables(content)
     for change in changes:
         with about(f"--set {change}"):
             _apply(tables, change)
     for table, known in _KEYS.items():
-        for key in tables[table].keys() - set(known):
-            raise InputError(f"{table}.{key}: unknown key. {_where_it_belongs(key, known)}")
+        for key in tables[table]:
+            if key not in known:
+                raise InputError(f"{table}.{key}: unknown key. {_where_it_belongs(key, known)}")
     return Study(_problem(tables, path.parent), _settings(tables), tables["sweep"], title)
 
 
@@ -92,8 +94,10 @@ def _settings(tables: _Tables) -> dict[str, Any]:
 
 
 def _tables(content: dict[str, Any]) -> _Tables:
-    for name in content.keys() - set(_TABLES):
-        raise InputError(f"{name}: unknown table. {_where_it_belongs(name, (*_TABLES, 'title'))}")
+    for name in content:
+        if name not in _TABLES:
+            advice = _where_it_belongs(name, (*_TABLES, "title"))
+            raise InputError(f"{name}: unknown table. {advice}")
     tables = {}
     for name in _TABLES:
         with about(name):
@@ -115,25 +119,7 @@ def _used_names(tables: _Tables) -> set[str]:
 
 
 def _problem(tables: _Tables, folder: Path) -> Problem:
-    given, parameters, sweep = dict(tables["problem"]), dict(tables["parameters"]), tables["sweep"]
-    # A name that is swept needs no entry of its own: the problem takes its first value.
-    used = _used_names(tables)
-    for name in sweep.keys() - given.keys() - parameters.keys():
-        has_form = tables["problem"].keys() & {"eps", "alpha"} or (
-            name in UNITS and sweep.keys() & {"eps", "alpha"}
-        )
-        is_form = name in ("eps", "alpha", *UNITS) and not has_form
-        is_parameter = name not in (*SWEEPABLE, "together") and name in used and not is_form
-        if not (is_parameter or is_form or name in (*SWEEPABLE, *SWEEPABLE_IF_FREE, "together")):
-            raise InputError(
-                f"sweep.{name}: this is no setting that can be swept, and no expression uses it. "
-                + suggestion(name, [*SWEEPABLE, *SWEEPABLE_IF_FREE, *parameters])
-            )
-        if is_form or is_parameter or name == "final_time":
-            with about(f"sweep.{name}"):
-                first = values_of(sweep[name])[0]
-                first = checks.positive(first) if is_form else first
-            (parameters if is_parameter else given)[name] = first
+    given, parameters = _with_first_values(tables)
     for name in ("domain", "final_time"):
         if name not in given:
             raise InputError(f"problem.{name}: this key is required.")
@@ -146,10 +132,43 @@ def _problem(tables: _Tables, folder: Path) -> Problem:
     return Problem(**given, parameters=parameters, tables=named)
 
 
+def _with_first_values(tables: _Tables) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Returns `[problem]` and `[parameters]`. A swept name that they lack gets its first value."""
+    given, parameters, used = (
+        dict(tables["problem"]),
+        dict(tables["parameters"]),
+        _used_names(tables),
+    )
+    for name, swept in tables["sweep"].items():
+        if name in given or name in parameters or name == "together":
+            continue
+        with about(f"sweep.{name}"):
+            if _states_the_form(name, tables):
+                given[name] = checks.positive(values_of(swept)[0])
+            elif name == "final_time":
+                given[name] = values_of(swept)[0]
+            elif name in used and name not in SWEEPABLE:
+                parameters[name] = values_of(swept)[0]
+            elif name not in (*SWEEPABLE, *SWEEPABLE_IF_FREE):
+                raise InputError(
+                    "this is no setting that can be swept, and no expression uses it. "
+                    + suggestion(name, [*SWEEPABLE, *SWEEPABLE_IF_FREE, *parameters])
+                )
+    return given, parameters
+
+
+def _states_the_form(swept: str, tables: _Tables) -> bool:
+    """Whether this swept name decides the form of the equation, since nothing else does."""
+    forms = {"eps", "alpha"}
+    if forms & tables["problem"].keys():
+        return False
+    return swept in forms or (swept in UNITS and not forms & tables["sweep"].keys())
+
+
 def _each(read: Callable[[Any, Path], Any], given: Any, folder: Path, key: str) -> Any:
     """Reads a datum, or each entry in the lists of coupled surfaces."""
     if isinstance(given, list):
-        return [_each(read, own, folder, f"{key}[{place}]") for place, own in enumerate(given)]
+        return [_each(read, part, folder, f"{key}[{place}]") for place, part in enumerate(given)]
     with about(key):
         return read(given, folder)
 
@@ -171,9 +190,7 @@ def _initial(given: Any, folder: Path) -> Any:
 
 
 def _is_file(given: Any) -> bool:
-    return isinstance(given, str) and given.strip().lower().endswith(
-        (".csv", ".tsv", ".txt", ".dat")
-    )
+    return isinstance(given, str) and given.strip().lower().endswith(_DATA_SUFFIXES)
 
 
 def _tabulated(given: Any, folder: Path) -> Any:
@@ -183,10 +200,8 @@ def _tabulated(given: Any, folder: Path) -> Any:
     if not isinstance(given, dict):
         return given
     if "file" not in given:
-        if (
-            not {"x", "values"}
-            <= checks.table(given, ("file", "x", "values", "interpolation", "outside")).keys()
-        ):
+        keys = checks.table(given, ("file", "x", "values", "interpolation", "outside")).keys()
+        if not {"x", "values"} <= keys:
             raise InputError("a table needs a file, or x and values.")
         return Tabulated(**given)
     options = checks.table(given, ("file", "interpolation", "decimal", "columns", "outside"))
@@ -198,24 +213,13 @@ def _beside(folder: Path, name: Any) -> Path:
 
 
 def _apply(tables: _Tables, change: str) -> None:
-    """Makes one change of `--set`. Unless a table is named, a list of values makes a sweep."""
+    """Makes one change of `--set`."""
     target, equals, text = change.partition("=")
     if not equals:
         raise InputError("expected key=value.")
     table, _, key = target.strip().rpartition(".")
     key, value = canonical_name(key), parse_value(text)
-    if not table:
-        homes = {name: home for home, names in _KEYS.items() for name in names}
-        undeclared = tables["sweep"].keys() & _used_names(tables) - set(SWEEPABLE)
-        homes |= dict.fromkeys(tables["sweep"].keys() - homes.keys(), "sweep")
-        homes |= dict.fromkeys(undeclared, "parameters")
-        homes |= dict.fromkeys(tables["tables"], "tables")
-        homes |= dict.fromkeys(tables["parameters"], "parameters")
-        if key not in homes:
-            raise InputError(f"unknown key '{key}'. {suggestion(key, homes)}")
-        can_sweep = key in (*SWEEPABLE, *SWEEPABLE_IF_FREE, *UNITS) or homes[key] == "parameters"
-        can_sweep &= not isinstance(tables["parameters"].get(key), list)
-        table = "sweep" if can_sweep and isinstance(value, list | dict) else homes[key]
+    table = table or _table_for(tables, key, value)
     if table not in _TABLES:
         raise InputError(f"unknown table '{table}'. {suggestion(table, _TABLES)}")
     if key == "tolerance" and table in ("method", "adaptive"):
@@ -231,6 +235,21 @@ def _apply(tables: _Tables, change: str) -> None:
             tables["method"].pop(name, None)
         _stop_sweeping(tables["sweep"], name)
     tables[table][key] = value
+
+
+def _table_for(tables: _Tables, key: str, value: Any) -> str:
+    """Returns where a change that names no table belongs. A list of values makes a sweep."""
+    homes = {name: home for home, names in _KEYS.items() for name in names}
+    undeclared = tables["sweep"].keys() & (_used_names(tables) - set(SWEEPABLE))
+    homes |= dict.fromkeys(tables["sweep"].keys() - homes.keys(), "sweep")
+    homes |= dict.fromkeys(undeclared, "parameters")
+    homes |= dict.fromkeys(tables["tables"], "tables")
+    homes |= dict.fromkeys(tables["parameters"], "parameters")
+    if key not in homes:
+        raise InputError(f"unknown key '{key}'. {suggestion(key, homes)}")
+    can_sweep = key in (*SWEEPABLE, *SWEEPABLE_IF_FREE, *UNITS) or homes[key] == "parameters"
+    is_array = isinstance(tables["parameters"].get(key), list)
+    return "sweep" if can_sweep and not is_array and isinstance(value, list | dict) else homes[key]
 
 
 def _stop_sweeping(sweep: dict[str, Any], name: str) -> None:

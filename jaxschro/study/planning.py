@@ -12,13 +12,12 @@ import numpy as np
 from jaxschro.banded.system import compiled_solver
 from jaxschro.errors import InputError
 from jaxschro.execution import limits
-from jaxschro.execution.cluster import cluster_hardware, connected
+from jaxschro.execution.cluster import cluster_hardware
 from jaxschro.execution.devices import Hardware, device_named, host_hardware, local_hardware
 from jaxschro.execution.local import Workers
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import Configuration
-from jaxschro.report.terminal import as_text
 from jaxschro.results.block import KEPT_WAVES
 from jaxschro.solvers.choice import plan
 from jaxschro.solvers.interface import Batch
@@ -39,8 +38,9 @@ class Resources:
     workers: int | None = None
 
 
-SOLVERS = ("auto", "host", "sequential", "parallel")
+_SOLVERS = ("auto", "host", "sequential", "parallel")
 RESOURCE_KEYS = tuple(item.name for item in fields(Resources))
+_PREFIXES = ("", "k", "m", "g", "t")
 _MOST_WORKERS = 4096  # more than any machine has cores
 _THREADS_PER_ACCELERATOR = 2  # One prepares a batch while the device runs that of the other.
 _PROCESS_MEMORY = 150_000_000  # bytes for Python, NumPy and SciPy in another process
@@ -54,7 +54,7 @@ class Plan:
     asked_workers: int | None
 
     def workers_for(self, batches: list[Batch]) -> Workers:
-        """As many as the budget has room for, if each takes the largest batch."""
+        """Returns as many as the budget has room for, if each takes the largest batch."""
         hardware, budget, asked = self.hardware, self.memory, self.asked_workers
         if hardware.platform != "cpu":
             return Workers(_THREADS_PER_ACCELERATOR * hardware.workers)
@@ -70,17 +70,12 @@ class Plan:
 def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
     device = device_named(resources.device)
     with about("solver"):
-        solver = checks.choice(resources.solver, SOLVERS)
+        solver = checks.choice(resources.solver, _SOLVERS)
     if solver == "host" and device == "gpu":
         raise InputError('solver: "host" runs on the CPU, so it cannot go with the device gpu.')
     with about("memory"):
         memory = None if resources.memory is None else _bytes(resources.memory)
-    with about("workers"):
-        asked = (
-            None if resources.workers is None else checks.count(resources.workers, _MOST_WORKERS)
-        )
-        if asked is not None and client is not None:
-            raise InputError("counts processes on this machine, so it cannot go with a scheduler.")
+    asked = _asked_workers(resources.workers, client)
     rows = study.rows.distinct()
     planned = partial(plan, study.problem, rows)
     batches: list[Batch] = []
@@ -97,9 +92,10 @@ def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
 
             is_uniform = batches and all(batch.capacity for batch in batches)
             if is_uniform and host_beats_a_card(study.problem, rows):
-                solver, hardware, batches = "host", host_hardware(), []
+                solver, hardware = "host", host_hardware()
             else:
-                solver, batches = compiled_solver(hardware.platform), []
+                solver = compiled_solver(hardware.platform)
+            batches = []
         batches = batches or planned(solver, memory or hardware.memory)
         if resources.solver == "auto" and device != "gpu":
             # Modes gain little from a card, and a Fourier grid moves there once that pays.
@@ -113,6 +109,16 @@ def make_plan(study: Study, resources: Resources, client: Any = None) -> Plan:
     return Plan(hardware, batches, memory or hardware.memory, asked)
 
 
+def _asked_workers(given: int | None, client: Any) -> int | None:
+    if given is None:
+        return None
+    with about("workers"):
+        count = checks.count(given, _MOST_WORKERS)
+        if client is not None:
+            raise InputError("counts processes on this machine, so it cannot go with a scheduler.")
+    return count
+
+
 def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
     """The `memory` setting is for solving. The waves that are kept must fit into the machine."""
 
@@ -120,8 +126,11 @@ def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
         kept = len(row.saved_times[KEPT_WAVES[study.waves]])
         return np.dtype(complex).itemsize * float(kept) * (wave_size or row.cells)
 
-    columns = (b.rows.setting(partial(least_bytes, wave_size=b.wave_size)) for b in batches)
-    if (needed := sum(column.sum() for column in columns)) > (room := limits.memory()):
+    needed = sum(
+        batch.rows.setting(partial(least_bytes, wave_size=batch.wave_size)).sum()
+        for batch in batches
+    )
+    if needed > (room := limits.memory()):
         raise InputError(
             f"output.waves: the saved waves need at least {needed / 1e9:,.1f} GB, but this machine "
             f'has {room / 1e9:,.1f} GB. Set waves = "final" or "none"; the answers are then still '
@@ -129,57 +138,10 @@ def _require_room_for_waves(study: Study, batches: list[Batch]) -> None:
         )
 
 
-def describe_plan(study: Study, resources: Resources) -> str:
-    # This is imported on demand, for a quick start.
-    from jaxschro.solvers.uniform.batching import padded_work, waste
-
-    with connected(resources.client) as client:
-        chosen = make_plan(study, resources, client)
-    batches = chosen.batches
-    kinds = [batch.rows.first.basis if batch.joint else "adaptive" for batch in batches]
-    rows = [
-        {
-            "batch": number,
-            "rows": len(batch.rows),
-            "degree": batch.rows.first.degree,
-            "padded cells": batch.capacity or kinds[number - 1],
-            "most steps": max(row.steps for row in batch.rows.settings) if batch.capacity else None,
-            "solver": batch.backend,
-            "side by side": batch.width,
-            "work": f"{padded_work(batch):.2e}" if batch.capacity else None,
-            "waste": f"{waste([batch]):.0%}" if batch.capacity else None,
-            "memory": f"{batch.memory / 1e6:,.0f} MB" if batch.memory else None,
-        }
-        for number, batch in enumerate(batches[:40], 1)
-    ]
-    solvers = " and ".join(sorted({batch.backend for batch in batches}))
-    lines = [
-        as_text(list(rows[0]), rows),
-        f"{len(study.keys):,} configurations in {len(batches):,} batches, {solvers} solver, "
-        f"on {chosen.hardware.description}.",
-    ]
-    if batches[0].memory and not batches[0].capacity:
-        peak = max(batch.memory for batch in batches)
-        return "\n".join([*lines, f"Memory: about {peak / 1e6:,.0f} MB for each worker."])
-    if not batches[0].capacity:
-        runs = {"fourier": "a run on a Fourier grid", "modes": "a run in a basis of modes"}
-        runs["auto"] = "a run that chooses its basis"
-        kind = runs.get(kinds[0], "an adaptive run")
-        return "\n".join([*lines, f"The work and memory of {kind} are not known beforehand."])
-    workers = chosen.workers_for(batches)
-    at_once = max(workers.threads, workers.processes if "host" in solvers else 1)
-    peak = sum(sorted(batch.memory for batch in batches)[-at_once:])
-    return "\n".join(lines) + (
-        f"\nWork: {sum(map(padded_work, batches)):.2e} cells x steps, of which padding waste "
-        f"is {waste(batches):.1%}. Memory: about {peak / 1e6:,.0f} MB."
-    )
-
-
 def _bytes(given: float | str) -> int:
     if not isinstance(given, str):
         return int(checks.positive(given))
     if (match := re.fullmatch(r"([\d.e+]+) *([kmgt]?)(i?)b?", given.strip().lower())) is None:
         raise InputError(f"expected a size such as 500MB or 2GB, not {given!r}.")
-    return int(
-        checks.positive(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
-    )
+    number, prefix, binary = match.groups()
+    return int(checks.positive(number) * (1024 if binary else 1000) ** _PREFIXES.index(prefix))

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 _FIRST_LINE_SECONDS = 10.0  # about when a user begins to wonder
 _LINE_SECONDS = 30.0  # often enough to show life, and an hour's log stays short
 _LOOKS = 5  # in those first seconds, at whether the run will outlast them
-_UNITS = ("s", 1), ("min", 60), ("h", 3600), ("days", 86_400)
+_UNITS = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 class Progress:
@@ -18,11 +18,12 @@ class Progress:
     def __init__(self, work: Mapping[str, float], cause: str = "") -> None:
         self._work, self._cause, self._total = work, cause, sum(work.values())
         self._fractions, self._done = dict.fromkeys(work, 0.0), 0.0
-        self._lock, self._start = threading.Lock(), time.monotonic()
+        self._lock = threading.Lock()
+        self._start = time.monotonic()
         self._show: Callable[[float], None] = lambda part: None
 
     def report(self, keys: Sequence[str], fraction: float) -> None:
-        """This fraction of each of these rows is done."""
+        """Notes that this fraction of each of these rows is done."""
         with self._lock:
             known = self._fractions.keys() & keys
             self._done += sum(
@@ -32,7 +33,7 @@ class Progress:
             self._show(self._done / (self._total or 1))
 
     def blame(self, cause: str) -> None:
-        """What makes the run costly. The text follows the word "because"."""
+        """Notes what makes the run costly. The text follows the word "because"."""
         self._cause = cause
 
     @contextmanager
@@ -57,7 +58,8 @@ class Progress:
                 continue
             lines = [] if has_bar else [_state(part, seconds)]
             if self._cause != told:
-                lines.append(f"It is costly because {(told := self._cause)}.")
+                told = self._cause
+                lines.append(f"It is costly because {told}.")
             if lines:
                 say(" ".join(lines))
             wait = _LINE_SECONDS
@@ -70,8 +72,8 @@ def _state(part: float, seconds: float) -> str:
     if part <= 0:
         return state
     left = seconds * (1 - part) / part
-    unit, size = next((pair for pair in _UNITS[::-1] if left >= 2 * pair[1]), _UNITS[0])
-    return f"{state} The rest should take about {max(1, left / size):,.0f} {unit}."
+    unit = next((unit for unit, size in _UNITS.items() if left >= 2 * size), "s")
+    return f"{state} The rest should take about {max(1, left / _UNITS[unit]):,.0f} {unit}."
 
 
 @contextmanager

@@ -20,7 +20,7 @@ _BARE_POINT = re.compile(
 def parse_toml(text: str, source: str) -> dict[str, Any]:
     """Repairs are tried only on what is not valid as it stands, so valid text is never changed."""
     repaired = _GREEK_KEY.sub(r'\1"\2"', text.translate(_PASTED))
-    repaired = _BARE_POINT.sub(lambda m: "0" + m[0] if m[0][0] == "." else m[0] + "0", repaired)
+    repaired = _BARE_POINT.sub(_with_zero, repaired)
     for attempt in (text, repaired):
         try:
             return tomllib.loads(attempt)
@@ -32,11 +32,15 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value; anything else is taken as an expression."""
+    """Returns a TOML value, or else the text itself, as an expression."""
     try:
         return parse_toml(f"value = {text}", "")["value"]
     except InputError:
         return text.strip()
+
+
+def _with_zero(number: re.Match[str]) -> str:
+    return f"0{number[0]}" if number[0].startswith(".") else f"{number[0]}0"
 
 
 def _advice(text: str, reason: str) -> str:

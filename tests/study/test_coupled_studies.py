@@ -55,8 +55,8 @@ def test_fields_have_an_axis_of_surfaces(folder):
     results, fields = jaxschro.load(folder), np.load(folder / "fields.npz")
     assert fields["u"].shape == (2, 9, 2, 201)
     for name in ("u", "density", "current"):
-        own = getattr(results[1], name)(fields["x"], fields["t"][3])
-        assert fields[name][1, 3] == pytest.approx(own, abs=1e-12)
+        of_the_row = getattr(results[1], name)(fields["x"], fields["t"][3])
+        assert fields[name][1, 3] == pytest.approx(of_the_row, abs=1e-12)
     pytest.importorskip("xarray")
     dataset = results.to_xarray()
     assert dataset["density"].dims == ("omega", "t", "surface", "x")

@@ -213,7 +213,7 @@ def read_initial(read, folder, text):
     ],
 )
 @pytest.mark.parametrize("line", [2, 4, 8])
-def test_a_bad_cell_among_three_columns_is_named(read, tmp_path, delimiter, cells, cause, line):
+def test_a_bad_cell_among_three_columns_is_named(read, tmp_path, *, delimiter, cells, cause, line):
     rows = [["x", "Re", "Im"], *([str(x), "0.5", "0.25"] for x in range(-3, 4))]
     rows[line - 1] = [cell.replace("X", rows[line - 1][0]) for cell in cells]
     with pytest.raises(InputError, match=f"psi.csv, line {line}, {cause}") as caught:
@@ -226,3 +226,18 @@ def test_other_quantities_are_not_read_as_an_imaginary_part(read, tmp_path, head
     rows = "".join(f"\n{x},{x},0.25" for x in range(-3, 4))
     with pytest.raises(InputError, match="the imaginary part, but these are headed"):
         read_initial(read, tmp_path, header + rows)
+
+
+def test_classical_values_need_a_question(read):
+    assert read(STUDY, "classical=true", "regions={right=[0, 3]}").description.classical
+    with pytest.raises(InputError, match="output.classical: .* Ask for some"):
+        read(STUDY, "classical=true")
+
+
+def test_an_adiabatic_start_is_part_of_a_rows_key(read):
+    coupled = STUDY.partition("[method]")[0] + "[method]\ntolerance = 1e-3"
+    matrix = 'potential=[["x", 0.5], [0.5, "-x"]]'
+    lower, upper = (read(coupled, matrix, f"initial_adiabatic={level}") for level in (0, 1))
+    assert lower.keys != upper.keys
+    with pytest.raises(InputError, match="problem.initial_adiabatic"):
+        read(coupled, matrix, "initial_adiabatic=2")

@@ -162,7 +162,7 @@ def test_a_count_is_written_out():
 
 
 def test_a_limit_that_cannot_be_drawn_is_named(run):
-    with pytest.warns(UserWarning, match="limit is not drawn: it needs a constant potential"):
+    with pytest.warns(UserWarning, match="limit is not drawn: it needs .* amplitude and phase"):
         ax = jaxschro.plot.density(run, Figure().subplots(), problem=packet())
     assert "not drawn" in ax.get_legend().get_texts()[-1].get_text()
     with warnings.catch_warnings(action="error"):

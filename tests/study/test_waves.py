@@ -44,9 +44,9 @@ def solved(monkeypatch):
     """The number of rows that each run has solved."""
     counts, real = [], session.run_locally
 
-    def counting(problem, batches, *others):
+    def counting(problem, batches, *others, **keywords):
         counts.append(sum(len(batch.rows) for batch in batches))
-        return real(problem, batches, *others)
+        return real(problem, batches, *others, **keywords)
 
     monkeypatch.setattr(session, "run_locally", counting)
     return counts
