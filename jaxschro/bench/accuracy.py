@@ -14,11 +14,12 @@ from jaxschro.api import solve
 from jaxschro.bench.exact import Exact, packet_in_well, square_barrier
 from jaxschro.bench.peers import OnGrid, chebyshev, strang
 from jaxschro.bench.search import cheapest
-from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.bench.timing import Entry, Timed, in_turn, seconds
 from jaxschro.problem.problem import Problem
 from jaxschro.results.solution import Solution
 
 _PATIENCE = 60  # seconds that a peer may take
+_FINEST_ACCURACY = 1e-6  # of the Chebyshev expansion, far below what its grids reach at a jump
 # Odd multiples of 50 put the barrier's jumps midway between two points, which suits the peers best.
 # All have small prime factors.
 _ODD_POINTS = [50 * n for n in (5, 7, 9, 15, 21, 27, 45, 63, 81, 105, 125, 147, 175, 243)]
@@ -27,7 +28,9 @@ _CELLS = [round(100 * 2 ** (n / 2)) for n in range(13)]
 
 
 @dataclass(frozen=True)
-class Race:
+class Contest:
+    """A problem with a known solution, and the grids that the peers may take for it."""
+
     name: str
     problem: Problem
     exact: Exact
@@ -76,19 +79,20 @@ def _truth(exact: Exact, end: float, size: int, first: float, last: float) -> np
 
 
 def against_peers(repeats: int, **resources: Any) -> Iterator[Entry]:
-    well = Race("smooth well", *packet_in_well(0.005, 100.0, 1))
-    for race, target in ((well, 2e-4), (well, 1e-8), (barrier := _barrier(), 2e-4)):
-        ours = race.best_of_ours(target, resources)
-        for peer in (race.best_strang(target), race.best_chebyshev(target)):
+    well, barrier = Contest("smooth well", *packet_in_well(0.005, 100.0, 1)), _barrier()
+    for contest, target in ((well, 2e-4), (well, 1e-8), (barrier, 2e-4)):
+        ours = contest.best_of_ours(target, resources)
+        for peer in (contest.best_strang(target), contest.best_chebyshev(target)):
             timing = in_turn(partial(seconds, peer), partial(seconds, ours), repeats)
-            yield _entry(race, target, peer, ours) | timing
-    error, taken, peer = min(_in_a_minute(barrier, method) for method in (strang, chebyshev))
+            yield _entry(contest, target, peer, ours) | timing
+    runs = (run for method in (strang, chebyshev) for run in _within_a_minute(barrier, method))
+    error, taken, peer = min(runs, key=lambda run: run[0])
     ours = barrier.best_of_ours(error, resources)
     timing = in_turn(lambda: taken, partial(seconds, ours), repeats)
     yield _entry(barrier, error, peer, ours) | timing
 
 
-def _barrier() -> Race:
+def _barrier() -> Contest:
     def u0(x: np.ndarray) -> np.ndarray:
         return (8 / np.pi) ** 0.25 * np.exp(-4 * (x + 2) ** 2 + 10j * x)
 
@@ -97,27 +101,33 @@ def _barrier() -> Race:
         "amplitude": "(8 / pi)**0.25 * exp(-4 * (x + 2)**2)",
     }
     problem = Problem((-5, 5), 3, eps=0.1, phase="x", **data)
-    exact = square_barrier(5, 0.05, 0.1, 6, u0, 50)
-    return Race("square barrier", problem, exact, tuple(_ODD_POINTS))
+    exact = square_barrier(wall=5, alpha=0.05, edge=0.1, height=6, u0=u0, largest=50)
+    return Contest("square barrier", problem, exact, tuple(_ODD_POINTS))
 
 
-def _in_a_minute(race: Race, method: Callable[..., OnGrid]) -> tuple[float, float, partial]:
-    """The least error, its time and its run. Both methods' steps grow like the points squared."""
-    _, first, steps = race.best_strang(2e-4).args if method is strang else (None, race.points[0], 0)
-    reached: list[tuple[float, float, partial]] = []
-    for points in (size for size in race.points if size >= first):
-        if reached and reached[-1][1] * (points / reached[-1][2].args[1]) ** 3 > _PATIENCE:
-            break
-        run = partial(method, race.problem, points, round(steps * (points / first) ** 2) or 1e-6)
-        outcomes: list[OnGrid] = []
-        taken = seconds(lambda: outcomes.append(run()))  # noqa: B023
-        reached.append((race.error(outcomes[0]), taken, run))
-    return min(reached, key=lambda trial: trial[0])
+def _within_a_minute(
+    contest: Contest, method: Callable[..., OnGrid]
+) -> Iterator[tuple[float, float, partial]]:
+    """Yields ever finer runs, each with its error and time. Steps grow like the points squared."""
+    first, steps = contest.points[0], 0
+    if method is strang:
+        _, first, steps = contest.best_strang(2e-4).args
+    taken, previous = 0.0, first
+    for points in contest.points[contest.points.index(first) :]:
+        if taken * (points / previous) ** 3 > _PATIENCE:
+            return
+        effort = round(steps * (points / first) ** 2) if method is strang else _FINEST_ACCURACY
+        run = partial(method, contest.problem, points, effort)
+        timed = Timed(run).run()
+        taken, previous = timed.seconds, points
+        yield contest.error(timed.answer), taken, run
 
 
-def _entry(race: Race, target: float, peer: partial, ours: partial) -> Entry:
+def _entry(contest: Contest, target: float, peer: partial, ours: partial) -> Entry:
     name = peer.func.__name__.capitalize()
-    own = {"order, cells, steps": ours.args, "solver": ours.keywords["solver"]}
-    theirs = {"points, and steps or accuracy": peer.args[1:]}
-    details = {"ours": own | {"bound": ours().bound}, name: theirs}
-    return {"what": f"{race.name}, {target:.1e}: {name} / ours, s", "details": details}
+    method = {"order, cells, steps": ours.args, "solver": ours.keywords["solver"]}
+    details = {
+        "ours": method | {"bound": ours().bound},
+        name: {"points, and steps or accuracy": peer.args[1:]},
+    }
+    return {"what": f"{contest.name}, {target:.1e}: {name} / ours, s", "details": details}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxschro.api import solve, solve_adaptive
 from jaxschro.backend import kernels
 from jaxschro.bench.exact import packet_in_well
-from jaxschro.bench.timing import Entry, compilations, once, seconds
+from jaxschro.bench.timing import Entry, Timed, compilations, once, seconds
 from jaxschro.problem.problem import Problem
 
 _TOLERANCE = 1e-2
@@ -16,31 +16,32 @@ _TOLERANCE = 1e-2
 
 def adaptive_against_uniform(repeats: int, **resources: Any) -> Iterator[Entry]:
     """The runs are long, so each is timed once."""
-    problem, runs = packet_in_well(2.5e-4, 2000.0, np.pi)[0], []
+    problem, _ = packet_in_well(2.5e-4, 2000.0, np.pi)
     settings = {"estimate": "bound", "progress": False, **resources}
     moving = seconds(lambda: solve(problem, tolerance=_TOLERANCE, frame="moving", **settings))
 
     settings["frame"] = "fixed"  # or the frame's gain would count as the meshes'
     with compilations() as compiled:
-        cold = seconds(lambda: runs.append(solve_adaptive(problem, _TOLERANCE, **settings)))
-    warm, adaptive = cold - compiled.seconds, runs[0]
+        fixed = Timed(lambda: solve_adaptive(problem, _TOLERANCE, **settings)).run()
+    adaptive = fixed.answer
 
     settings |= {"degree": 5, "order": adaptive["order"], "energy_shift": adaptive["energy_shift"]}
     cells, steps = _cheapest_uniform(problem, adaptive["bound"], adaptive["steps"], settings)
     kernels.forget()  # the trial runs may have compiled this shape
     with compilations() as compiled_uniform:
-        uniform = seconds(lambda: runs.append(solve(problem, cells=cells, steps=steps, **settings)))
+        uniform = Timed(lambda: solve(problem, cells=cells, steps=steps, **settings)).run()
     details = {
         "adaptive": {
             key: adaptive[key] for key in ("bound", "mean_unknowns", "steps", "mesh_changes")
         },
-        "uniform": {key: runs[1][key] for key in ("bound", "cells", "steps")},
+        "uniform": {key: uniform.answer[key] for key in ("bound", "cells", "steps")},
         "compilations": {"adaptive": compiled.count, "uniform": compiled_uniform.count},
     }
-    warm_uniform = uniform - compiled_uniform.seconds
-    yield once("uniform / tolerance, without compiling, s", warm_uniform, warm) | {"details": {}}
-    yield once("uniform / tolerance, with compiling, s", uniform, cold) | {"details": details}
-    yield once("to the tolerance: fixed frame / moving, s", cold, moving)
+    cold = uniform.seconds, fixed.seconds
+    warm = uniform.seconds - compiled_uniform.seconds, fixed.seconds - compiled.seconds
+    yield once("uniform / tolerance, without compiling, s", *warm) | {"details": {}}
+    yield once("uniform / tolerance, with compiling, s", *cold) | {"details": details}
+    yield once("to the tolerance: fixed frame / moving, s", fixed.seconds, moving)
 
 
 def _cheapest_uniform(

@@ -3,7 +3,6 @@
 All rows are packets in a harmonic well under a force, whose exact waves are known.
 """
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from jaxschro.api import sweep
 from jaxschro.backend.cache import keep_compiled_code
 from jaxschro.backend.kernels import USAGE
 from jaxschro.bench.exact import forced_packet
-from jaxschro.bench.timing import Entry, once
+from jaxschro.bench.timing import Entry, Timed, once
 from jaxschro.coordinates import as_positions, by_axis
 from jaxschro.execution.devices import find_devices
 from jaxschro.problem.problem import Problem
@@ -44,14 +43,15 @@ class Variant(NamedTuple):
 
     @property
     def problem(self) -> Problem:
-        potential: Any = "x**2 / 2 - force * x" + " * sin(2 * t)" * self.is_driven
-        potential += f" - {_LOSS}j" * self.is_lossy
+        potential: Any = "x**2 / 2 - force * x"
+        if self.is_driven:
+            potential += " * sin(2 * t)"
+        if self.is_lossy:
+            potential += f" - {_LOSS}j"
         initial: Any = "(pi * eps)**-0.25 * exp(-(x - 1)**2 / (2 * eps))"
         if self.has_two_axes:
-            potential, initial = (
-                f"{potential} + y**2 / 2",
-                f"{initial} * pi**-0.25 * exp(-y**2 / 2)",
-            )
+            potential += " + y**2 / 2"
+            initial += " * pi**-0.25 * exp(-y**2 / 2)"
         if self.is_coupled:
             potential, initial = [[potential, _COUPLING], [_COUPLING, potential]], [initial, 0]
         data = {"potential": potential, "initial": initial, "boundary": self.boundary}
@@ -59,11 +59,12 @@ class Variant(NamedTuple):
         return Problem(domain, _END, eps=self.eps, parameters={"force": 0}, **data)
 
     def exact(self, x: np.ndarray, force: float) -> np.ndarray:
-        """At the final time."""
+        """Returns the wave along `x` at the final time."""
         wave = forced_packet(
             self.eps, lambda t: force * (np.sin(2 * t) if self.is_driven else 1 + 0 * t), x, _END
         )
-        wave = wave * np.exp(-_LOSS * _END / self.eps * self.is_lossy)
+        if self.is_lossy:
+            wave *= np.exp(-_LOSS * _END / self.eps)
         angle = _COUPLING * _END / self.eps
         return np.outer([np.cos(angle), -1j * np.sin(angle)], wave) if self.is_coupled else wave
 
@@ -97,28 +98,22 @@ VARIANTS = {
 
 def beside_the_host(name: str, repeats: int, *, device: str, solver: str) -> Iterator[Entry]:
     """It needs a process of its own, since a card tells only the peak of its memory so far."""
-    keep_compiled_code(False)
-    variant, (first, *_) = VARIANTS[name], find_devices(device)
+    keep_compiled_code(wanted=False)
+    variant, first = VARIANTS[name], find_devices(device)[0]
     count = variant.rows * (_MORE_ON_A_CARD if first.platform != "cpu" and variant.rows > 2 else 1)
     forces = np.linspace(0.1, 0.5, count)
     run = partial(sweep, variant.problem, {"force": forces}, **variant.settings, progress=False)
     compiled = partial(run, device=device, solver="parallel" if solver == "auto" else solver)
     compiled()
-    (ours, seconds), (hosts, host_seconds) = map(
-        _timed, (compiled, partial(run, solver="host", workers=1))
-    )
-    entry = once(f"{name}, {count:,} rows: host / {first.device_kind}, s", host_seconds, seconds)
-    comparison = _compared(variant, ours, hosts)
+    ours, hosts = Timed(compiled).run(), Timed(partial(run, solver="host", workers=1)).run()
+    what = f"{name}, {count:,} rows: host / {first.device_kind}, s"
+    entry = once(what, hosts.seconds, ours.seconds)
+    comparison = _compared(variant, ours.answer, hosts.answer)
     if not any(USAGE.running.values()):
         comparison["faults"].append("no compiled code ran")
     peak = (first.memory_stats() or {}).get("peak_bytes_in_use", USAGE.kernel_bytes)
     memory = {"planned_bytes": USAGE.planned_bytes or None, "peak_bytes": peak}
     yield entry | comparison | memory | {"compile_seconds": USAGE.compiling}
-
-
-def _timed(run: partial[Results]) -> tuple[Results, float]:
-    start = time.perf_counter()
-    return run(), time.perf_counter() - start
 
 
 def _compared(variant: Variant, ours: Results, hosts: Results) -> Entry:
@@ -142,7 +137,7 @@ def _compared(variant: Variant, ours: Results, hosts: Results) -> Entry:
 
 
 def _distances(variant: Variant, ours: Solution, hosts: Solution) -> np.ndarray:
-    """In L², from the host's wave and from the exact one."""
+    """Returns the L² distances of our wave from the host's and from the exact one."""
     nodes = by_axis(ours.nodes())[0]
     x, spacing = np.linspace(nodes[0], nodes[-1], _POINTS, retstep=True)
     exact, places = variant.exact(x, ours["force"]), as_positions([x])

@@ -24,7 +24,7 @@ _LEFT: dict[str, Any] = {"regions": {"left": ["-inf", 0]}}
 
 
 def _in_modes(case: Case, count: int, **settings: Any) -> Results:
-    """With so many rows, in the same ranges."""
+    """Solves the case with `count` rows, in the same ranges."""
     (outer, outer_values), (inner, values) = case.over.items()
     over = {
         outer: outer_values,
@@ -39,7 +39,7 @@ def _uniform(count: int, **settings: Any) -> Results:
 
 
 def _calls(program: Callable[[], object]) -> int:
-    """Of Python functions and of built-in ones, in all threads."""
+    """Counts the calls of Python functions and of built-in ones, in all threads."""
     profiles = [cProfile.Profile()]
 
     def watch_thread(*event: Any) -> None:
@@ -72,7 +72,8 @@ def without_waves(repeats: int, **resources: Any) -> Iterator[Entry]:
     """A peak only rises, so it is measured once."""
     outputs = {"times": {"count": _HUGE_TIMES}, "observables": {"place": "x"}, "waves": "none"}
     _in_modes(WELL_MAP, 64, **outputs)
-    before, results = peak_megabytes(), _in_modes(WELL_MAP, _HUGE, **outputs)
+    before = peak_megabytes()
+    results = _in_modes(WELL_MAP, _HUGE, **outputs)
     taken = peak_megabytes() - before
     series = [block.observed.series for block in results.contents.blocks if block.observed]
     answers = sum(array.nbytes for part in series for array in part.values() if array.strides[0])

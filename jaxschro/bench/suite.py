@@ -25,23 +25,24 @@ from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.storage.archive import FORMAT_VERSION, replacing
 
+_Lines = dict[str, Callable[..., Iterator[Entry]]]  # Each takes the repeats, a device and a solver.
 _SWEEPS = {f"sweeps:{name}": line for name, line in LINES.items()}
-_FOURIER: dict[str, Callable[..., Iterator[Entry]]] = {
+_FOURIER: _Lines = {
     f"fourier:{name}": partial(fourier.against_bare_splitting, name)
     for name in fourier.KNOWN
     if name not in fourier.WITHOUT_PEER + fourier.FOR_OTHER_BASES
 } | {"fourier:others": fourier.against_the_tweezer}
-_AUTO: dict[str, Callable[..., Iterator[Entry]]] = {
+_AUTO: _Lines = {
     "sweeps:auto-shipped": partial(auto.against_every_basis, auto.shipped),
     "sweeps:auto": partial(auto.against_every_basis, auto.benchmarked),
     "auto:drawn": partial(auto.against_every_basis, partial(auto.drawn, 1, 48)),
     "auto:further": partial(auto.against_every_basis, partial(auto.drawn, 2, 24)),
 }
-_ON_ONE_CORE: dict[str, Callable[..., Iterator[Entry]]] = {
-    "batch": partial(throughput.against_scipy, 16, 1024, 2048, False),
-    "single": partial(throughput.against_scipy, 1, 8192, 2048, False),
-    "small": partial(throughput.against_scipy, 256, 128, 2048, False),
-    "driven": partial(throughput.against_scipy, 16, 1024, 2048, True),
+_ON_ONE_CORE: _Lines = {
+    "batch": partial(throughput.against_scipy, count=16, cells=1024),
+    "single": partial(throughput.against_scipy, count=1, cells=8192),
+    "small": partial(throughput.against_scipy, count=256, cells=128),
+    "driven": partial(throughput.against_scipy, count=8, cells=1024, driven=True),
     "pulse": throughput.pulse,
     "rows": rows.whole_against_steps,
     "host": rows.host_time,
@@ -69,8 +70,18 @@ _GROUPS = {
 CASES = (*_IN_A_CHILD, "cores", "workers", "process", "backends")
 # Those behind the manual's headline figures, which take about 20 minutes together.
 DEFAULT = (
-    *("sweeps:well-map", "sweeps:pulse-map", "sweeps:crossing", "rows", "host", "workers"),
-    *("batch", "single", "driven", "pulse", "controls", "wait"),
+    "sweeps:well-map",
+    "sweeps:pulse-map",
+    "sweeps:crossing",
+    "rows",
+    "host",
+    "workers",
+    "batch",
+    "single",
+    "driven",
+    "pulse",
+    "controls",
+    "wait",
 )
 # Rows, cells and steps. On the host they take many times as long as the start of a process.
 _SHARED_OUT = {"cores": (32, 1024, 2048), "workers": (256, 256, 256)}
@@ -82,7 +93,7 @@ _PIN = (
 
 
 def run_benchmarks(
-    cases: Sequence[str], repeats: int, file: str | None, device: str | None, solver: str
+    cases: Sequence[str], repeats: int, *, file: str | None, device: str | None, solver: str
 ) -> bool:
     """Returns whether all checks held. Only the cases `device` look for a GPU by themselves."""
     with about("bench"):
@@ -142,7 +153,7 @@ def _start(core_count: int, *arguments: Any) -> subprocess.Popen:
 
 
 def _serve(case: str, repeats: str, device: str, solver: str) -> None:
-    """In the child: print a case's entries or time its sweep for each degree read."""
+    """Runs in the child. It prints a case's entries, or times its sweep for each degree read."""
     if case in _IN_A_CHILD:
         for entry in _IN_A_CHILD[case](int(repeats), device=device, solver=solver):
             print(json.dumps(entry), flush=True)
@@ -175,7 +186,7 @@ def _two_processes(repeats: int) -> Entry:
 def _whole_process(repeats: int) -> Entry:
     with tempfile.TemporaryDirectory() as scratch:
 
-        def run(cached: bool) -> float:
+        def run(*, cached: bool) -> float:
             out = tempfile.mkdtemp(dir=scratch)
             cache = scratch if cached else out
             command = [sys.executable, "-m", "jaxschro", "run", "experiment-1b", "--out", out]
@@ -184,7 +195,7 @@ def _whole_process(repeats: int) -> Entry:
                 lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
             )
 
-        entry = in_turn(partial(run, False), partial(run, True), min(repeats, 3))
+        entry = in_turn(partial(run, cached=False), partial(run, cached=True), min(repeats, 3))
     return {"what": "experiment-1b, whole process: cold / cached, s"} | entry
 
 

@@ -1,17 +1,21 @@
-"""Timing two programs in turn, with compilation counted apart."""
+"""Timing programs in turn, with compilation counted apart."""
 
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 
 from jaxschro.backend import kernels
 
-Entry = dict[str, Any]
+_ENOUGH_SECONDS = 2  # after which a timing is steady without more repeats
+
+Entry = dict[str, Any]  # one line of the benchmark's report
+Measure = Callable[[], float]  # runs a program, and returns its time or the like
+Answer = TypeVar("Answer")
 
 
 @dataclass
@@ -60,27 +64,71 @@ def seconds(program: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+class Timed(Generic[Answer]):
+    """A program, with the seconds of each of its runs and the answer of the last."""
+
+    answer: Answer
+
+    def __init__(self, program: Callable[[], Answer], runs: Sequence[float] = ()) -> None:
+        self.program, self.runs = program, list(runs)
+
+    def run(self) -> Self:
+        start = time.perf_counter()
+        self.answer = self.program()
+        self.runs.append(time.perf_counter() - start)
+        return self
+
+    def run_until_steady(self, repeats: int) -> Self:
+        while len(self.runs) <= repeats and sum(self.runs) < _ENOUGH_SECONDS:
+            self.run()
+        return self
+
+    @property
+    def seconds(self) -> float:
+        """The first run loads and compiles, so it counts only if it is the only one."""
+        return statistics.median(self.runs[1:] or self.runs)
+
+
+def run_in_turn(programs: Sequence[Timed], repeats: int) -> None:
+    """Alternating them makes a drift of the machine hit all alike. The first round compiles."""
+    for _ in range(1 + repeats):
+        for program in programs:
+            program.run()
+
+
 def once(what: str, top: float, bottom: float) -> Entry:
     """The entry for two measurements that are not repeated."""
     return {"what": what, "top": top, "bottom": bottom, "ratio": top / bottom}
 
 
-def in_turn(top: Callable[[], float], bottom: Callable[[], float], repeats: int) -> Entry:
-    """Each returns a measurement. Alternating them makes a drift of the machine hit both alike."""
+def in_turn(top: Measure, bottom: Measure, repeats: int) -> Entry:
+    """The entry for two measurements that are repeated in turn, after a round that compiles."""
     with compilations() as compiled:
         top(), bottom()
-    shares: list[float] = []
-
-    def watched(program: Callable[[], float]) -> float:
-        with device_time() as taken:
-            measurement = program()
-        if taken.running:
-            shares.append(1 - taken.running / taken.whole)
-        return measurement
-
-    entry = medians([(watched(top), watched(bottom)) for _ in range(repeats)])
-    entry |= {"device_waited": statistics.median(shares)} if shares else {}
+    (entry,) = against_each(top, [bottom], repeats)
     return entry | {"compile_seconds": compiled.seconds}
+
+
+def against_each(top: Measure, bottoms: Sequence[Measure], repeats: int) -> Iterator[Entry]:
+    """Yields an entry for each of `bottoms`. They share the one `top` of each round."""
+    rounds = [[_watched(measure) for measure in (top, *bottoms)] for _ in range(repeats)]
+    tops, *columns = zip(*rounds, strict=True)
+    for column in columns:
+        entry = medians([(a.value, b.value) for a, b in zip(tops, column, strict=True)])
+        if waits := [reading.waited for reading in tops + column if reading.waited is not None]:
+            entry["device_waited"] = statistics.median(waits)
+        yield entry
+
+
+class _Reading(NamedTuple):
+    value: float
+    waited: float | None  # the share of the time that the device stood idle, if it ran at all
+
+
+def _watched(measure: Measure) -> _Reading:
+    with device_time() as taken:
+        value = measure()
+    return _Reading(value, 1 - taken.running / taken.whole if taken.running else None)
 
 
 def medians(pairs: Sequence[tuple[float, float]]) -> Entry:

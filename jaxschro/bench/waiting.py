@@ -9,10 +9,11 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxschro.api import solve
-from jaxschro.bench.accuracy import Race
+from jaxschro.bench.accuracy import Contest
 from jaxschro.bench.exact import packet_in_well
 from jaxschro.bench.timing import Entry, in_turn, medians, once, seconds
 from jaxschro.bench.uniform.throughput import PULSE
@@ -49,11 +50,15 @@ def small_runs(repeats: int, **resources: Any) -> Iterator[Entry]:
     answer = partial(_fresh, _PACKET + "assert jaxschro.solve(problem, tolerance=1e-6).assured")
     entry = in_turn(answer, partial(_fresh, "import jax, scipy.linalg"), repeats)
     yield {"what": "fresh process, to 1e-6 / importing JAX and SciPy, s"} | entry
-    race = Race("", *packet_in_well(0.05, 10.0, 1, wall=3))
-    again = partial(solve, race.problem, tolerance=1e-6, **resources)
-    entry = in_turn(partial(seconds, again), partial(seconds, race.best_strang(1e-6)), 4 * repeats)
+    contest = Contest("", *packet_in_well(0.05, 10.0, 1, wall=3))
+    again = partial(solve, contest.problem, tolerance=1e-6, **resources)
+    entry = in_turn(
+        partial(seconds, again), partial(seconds, contest.best_strang(1e-6)), 4 * repeats
+    )
     yield {"what": "the same call again / Strang splitting to 1e-6, s"} | entry
-    entry = in_turn(partial(_twenty, True, resources), partial(_twenty, False, resources), repeats)
+    different = partial(_twenty, resources, are_different=True)
+    shared = partial(_twenty, resources, are_different=False)
+    entry = in_turn(different, shared, repeats)
     yield {"what": "20 functions of time / one with a parameter, s"} | entry
 
 
@@ -81,14 +86,15 @@ def _choice(what: str, sweep: str) -> Entry:
 
 
 def _fresh(code: str, patience: float | None = None) -> float:
+    """Returns the seconds that a new process takes for this code, with no cache."""
     environment = dict(os.environ)
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-c", code]
     return seconds(lambda: subprocess.run(command, env=environment, check=True, timeout=patience))
 
 
-def _twenty(different: bool, resources: dict[str, Any]) -> float:
-    import jax.numpy as jnp
+def _twenty(resources: dict[str, Any], *, are_different: bool) -> float:
+    """Returns the seconds for 20 runs, with a function for each or with one for all."""
 
     def with_frequency(w: float) -> Callable[..., Any]:
         return lambda x, t: x**2 / 2 + x * jnp.sin(w * t)
@@ -98,7 +104,7 @@ def _twenty(different: bool, resources: dict[str, Any]) -> float:
 
     def runs() -> None:
         for w in np.random.default_rng().uniform(1, 2, 20).tolist():
-            potential = with_frequency(w) if different else shared
+            potential = with_frequency(w) if are_different else shared
             problem = Problem(
                 (-4, 4),
                 1,

@@ -44,7 +44,7 @@ class Timing(NamedTuple):
 
 
 def shipped() -> dict[str, Program]:
-    """Those that leave the basis open."""
+    """Returns the shipped studies that leave the basis open."""
 
     def program(name: str, basis: str, **resources: Any) -> Results:
         return run(name, f'basis="{basis}"', progress=False, **resources)
@@ -57,7 +57,7 @@ def shipped() -> dict[str, Program]:
 
 
 def benchmarked() -> dict[str, Program]:
-    """The sweeps of the other benchmarks."""
+    """Returns the sweeps of the other benchmarks."""
     named = [case for case in vars(cases).values() if isinstance(case, cases.Case)]
     names = (name for name in fourier.KNOWN if name not in fourier.ON_A_BOX)
     return {case.name: case.solve for case in [*named, *map(fourier.case_named, names)]}
@@ -78,10 +78,12 @@ def against_every_basis(
         timings, best = {}, min(_FACTOR * auto.seconds + _SLACK, _PATIENCE)
         for basis in sorted(set(BASES) - {"auto"}, key=lambda basis: (-taken[basis], basis)):
             timings[basis] = _timed(partial(program, basis=basis, **resources), best, repeats)
-            best = min(best, timings[basis].seconds) if timings[basis].serves else best
+            if timings[basis].serves:
+                best = min(best, timings[basis].seconds)
         is_served = any(timing.serves for timing in timings.values())
         is_late = not auto.serves or auto.seconds > _FACTOR * best + _SLACK
-        ratios += [auto.seconds / best] if is_served else []
+        if is_served:
+            ratios.append(auto.seconds / best)
         choice = ", ".join(f"{count} by {basis}" for basis, count in taken.items())
         times = "; ".join(f"{basis} {timing}" for basis, timing in timings.items())
         yield once(f"{name}: auto / the best, s", auto.seconds, best) | {
@@ -94,7 +96,8 @@ def against_every_basis(
 def _timed(program: Callable[[], Results], patience: float, repeats: int) -> Timing:
     timing = _once(program, patience)
     if repeats > 1 and 0 < timing.seconds < _SHORT:
-        return min(timing, _once(program, patience), key=lambda t: (t.results is None, t.seconds))
+        both = timing, _once(program, patience)
+        return min(both, key=lambda run: (run.results is None, run.seconds))
     return timing
 
 
@@ -114,7 +117,7 @@ def _once(program: Callable[[], Results], patience: float) -> Timing:
 
 @contextmanager
 def _cut_off(patience: float) -> Iterator[None]:
-    """As by Ctrl-C, after so many seconds. A job that is started in the background ignores that."""
+    """Interrupts after so many seconds, even in a background job, which ignores Ctrl-C."""
 
     def interrupt() -> None:
         if hasattr(signal, "pthread_kill"):  # Only a real signal wakes a thread that waits.

@@ -32,6 +32,17 @@ class Resolution(NamedTuple):
     steps: int
 
 
+class _TileSteps(NamedTuple):
+    """The steps of one tile of rows. JAX traces all of it."""
+
+    drifts: list[Any]  # a factor for each stage
+    kicks: list[Any] | None  # likewise, if the potential is static
+    values: dict[str, Any]  # of the names in the potential, but for `t`
+    k: Any  # the length of a step
+    scale: Any  # turns the potential into its angle in a step
+    steps: Any
+
+
 def bare_splitting(
     initial: InitialValues,
     rows: np.ndarray,
@@ -44,26 +55,16 @@ def bare_splitting(
 
     A static single surface may have absorbers, which get these `strengths`.
     """
-    problem, ends, (order, shape, steps), waves = (
-        initial.problem,
-        initial.rows.first.ends,
-        resolution,
-        [],
-    )
+    problem, ends = initial.problem, initial.rows.first.ends
+    order, shape, steps = resolution
     cells, axes = np.ptp(ends, axis=1) / shape, tuple(range(-len(shape), 0))
-    x = mesh_of(
-        [a + cell * np.arange(n) for (a, _), cell, n in zip(ends, cells, shape, strict=True)]
-    )
-    squares = by_axis(
-        mesh_of(
-            [
-                (2 * np.pi * np.fft.fftfreq(n, cell)) ** 2
-                for n, cell in zip(shape, cells, strict=True)
-            ]
-        )
-    )
+    lines = [a + cell * np.arange(n) for (a, _), cell, n in zip(ends, cells, shape, strict=True)]
+    wavenumbers = [2 * np.pi * np.fft.fftfreq(n, h) for n, h in zip(shape, cells, strict=True)]
+    x, squares = mesh_of(lines), by_axis(mesh_of([line**2 for line in wavenumbers]))
     losses = _losses(initial, strengths, x)
     splitting, entries = splitting_for(order, problem.surfaces), tuple(problem.entries.values())
+    march = _compiled if compiled else partial(_marched, np)
+    waves = []
     tiles = in_tiles(rows, _POINTS_AT_ONCE // (math.prod(shape) * problem.surfaces))
     for tile in tiles:
         some = np.resize(tile, tiles[0].size)  # so that one shape is compiled
@@ -80,9 +81,9 @@ def bare_splitting(
             angles = np.array([entry.sample(values, x, 0 * k) * k * scale for entry in entries])
             kicks = _kicks(splitting, angles - 1j * k * losses if problem.has_absorber else angles)
         driven = entries[0] if problem.time_dependent else None
+        tile_steps = _TileSteps(drifts, kicks, values | named(x), k, k * scale, steps)
         with jax.enable_x64(True):
-            march = _compiled if compiled else partial(_marched, np)
-            u = march(splitting, driven, u, drifts, kicks, values | named(x), k, k * scale, steps)
+            u = march(splitting, driven, u, tile_steps)
         waves.append(np.asarray(u)[:, : tile.size])
     return np.concatenate(waves, axis=1)
 
@@ -113,7 +114,7 @@ def _joined_kicks(splitting: Splitting) -> tuple[float, ...]:
 
 
 def _kicks(splitting: Splitting, angles: np.ndarray) -> list[np.ndarray]:
-    """From the entries of the potential, times the step, along a first axis."""
+    """Returns each kick's matrix. `angles` has the potential's entries along its first axis."""
     weights, surfaces = _joined_kicks(splitting), round(len(angles) ** 0.5)
     if surfaces == 1:
         return _for_each(weights, partial(_turned, angles[None]))
@@ -125,31 +126,23 @@ def _kicks(splitting: Splitting, angles: np.ndarray) -> list[np.ndarray]:
 
 
 def _marched(
-    xp: Any,
-    splitting: Splitting,
-    driven: Formula | None,
-    u: Any,
-    drifts: list[Any],
-    kicks: list[Any] | None,
-    values: dict[str, Any],
-    k: Any,
-    scale: Any,
-    steps: Any,
+    xp: Any, splitting: Splitting, driven: Formula | None, u: Any, tile_steps: _TileSteps
 ) -> Any:
     """A potential that is `driven` lives on a single surface."""
+    drifts, kicks, values, k, scale, steps = tile_steps
     fft, weights = scipy.fft if xp is np else xp.fft, _joined_kicks(splitting)
     forth, back = fft.fft, fft.ifft
     if u.ndim > 3:
-        forth, back = (partial(each, axes=range(2, u.ndim)) for each in (fft.fftn, fft.ifftn))
+        axes = range(2, u.ndim)
+        forth, back = partial(fft.fftn, axes=axes), partial(fft.ifftn, axes=axes)
 
     def factor(stage: int, t: Any) -> Any:
         if kicks is not None:
             return kicks[stage]
         assert driven is not None
         angle = -weights[stage] * scale * driven.evaluate(library_for(xp), values | {"t": t})
-        return (np.exp(1j * angle) if xp is np else jax.lax.complex(xp.cos(angle), xp.sin(angle)))[
-            None, None
-        ]
+        phase = np.exp(1j * angle) if xp is np else jax.lax.complex(xp.cos(angle), xp.sin(angle))
+        return phase[None, None]
 
     def kicked(matrix: Any, u: Any) -> Any:
         first, *others = (matrix[:, j] * u[j] for j in range(len(u)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxschro.bench.search import cheapest
 from jaxschro.bench.sweeps.cases import Case
-from jaxschro.bench.sweeps.measures import Timed, cold_and_warm, known_values, run_in_turn, summary
+from jaxschro.bench.sweeps.measures import cold_and_warm, known_values, summary
 from jaxschro.bench.sweeps.peers import (
     CoupledGridProblem,
     GridProblem,
@@ -18,7 +18,7 @@ from jaxschro.bench.sweeps.peers import (
     split,
     strang,
 )
-from jaxschro.bench.timing import Entry
+from jaxschro.bench.timing import Entry, Timed, run_in_turn
 from jaxschro.results.results import Results
 
 # All have small prime factors, for the FFT.

@@ -6,16 +6,26 @@ import numpy as np
 
 from jaxschro.bench.sweeps.cases import Case
 
-KINDS = (
-    *("well", "focus", "packet", "drive", "scattering", "jump", "kink", "box", "long", "coupled"),
-    *("ring", "moving"),
+_KINDS = (
+    "well",
+    "focus",
+    "packet",
+    "drive",
+    "scattering",
+    "jump",
+    "kink",
+    "box",
+    "long",
+    "coupled",
+    "ring",
+    "moving",
 )
 _ROWS = 1, 1, 1, 6, 40, 400  # one of these is drawn
 
 
 def drawn_case(seed: int, number: int) -> Case:
     """The kinds take turns. A sweep is over `a`, or now and then over ε."""
-    random, kind = np.random.default_rng([seed, number]), KINDS[number % len(KINDS)]
+    random, kind = np.random.default_rng([seed, number]), _KINDS[number % len(_KINDS)]
 
     def between(low: float, high: float) -> float:
         return float(f"{np.exp(random.uniform(np.log(low), np.log(high))):.2g}")

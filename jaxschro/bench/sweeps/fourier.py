@@ -12,8 +12,8 @@ import numpy as np
 from jaxschro.bench.search import cheaper_than
 from jaxschro.bench.sweeps.bare import Resolution, bare_splitting
 from jaxschro.bench.sweeps.cases import Case
-from jaxschro.bench.sweeps.measures import Timed, cold_and_warm, known_values, run_in_turn, summary
-from jaxschro.bench.timing import Entry, once, seconds
+from jaxschro.bench.sweeps.measures import cold_and_warm, known_values, summary
+from jaxschro.bench.timing import Entry, Timed, once, run_in_turn, seconds
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.problem.axes import values_of
 from jaxschro.problem.rows import groups, numbered
@@ -49,7 +49,7 @@ _MANY_ROWS = 100  # More share one resolution, which their corners decide. Fewer
 
 
 class Share(NamedTuple):
-    """Some rows of the peer."""
+    """Rows that the peer solves at one resolution."""
 
     rows: np.ndarray
     resolution: Resolution
@@ -69,39 +69,32 @@ def against_bare_splitting(name: str, repeats: int, **resources: Any) -> Iterato
     ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
     initial, every = InitialValues(study.problem, study.rows), np.arange(len(study.rows))
     strengths = BatchData(study.problem, study.rows).layer_strengths[:, 0]
-    shares = [
-        Share(
-            rows,
-            _cheapest(
-                partial(bare_splitting, initial, compiled=False, strengths=strengths),
-                initial,
-                np.array(case.corners) if rows.size > 1 else rows,
-                case.tolerance,
-                ours.answer,
-            ),
-        )
-        for rows in ([every] if every.size > _MANY_ROWS else every[:, None])
-    ]
+    in_numpy = partial(bare_splitting, initial, compiled=False, strengths=strengths)
+    shares = []
+    for rows in [every] if every.size > _MANY_ROWS else every[:, None]:
+        deciding = np.array(case.corners) if rows.size > 1 else rows
+        resolution = _cheapest(in_numpy, initial, deciding, case.tolerance, ours.answer)
+        shares.append(Share(rows, resolution))
     joined = [
         Share(np.concatenate([shares[i].rows for i in alike]), shares[alike[0]].resolution)
         for alike in groups(numbered(share.resolution for share in shares))
     ]
 
-    def peer(compiled: bool) -> None:
+    def peer(*, compiled: bool) -> None:
         fresh = InitialValues(study.problem, study.rows)
         for share in joined:
             bare_splitting(fresh, *share, compiled=compiled, strengths=strengths)
 
-    peers = {"NumPy": Timed(partial(peer, False)).run(), "JAX": Timed(partial(peer, True)).run()}
+    peers = {
+        "NumPy": Timed(partial(peer, compiled=False)).run(),
+        "JAX": Timed(partial(peer, compiled=True)).run(),
+    }
     run_in_turn([ours, *peers.values()], repeats - 1)
     first = min(peers.values(), key=lambda timed: timed.runs[0])
     later = min(peers.values(), key=lambda timed: timed.seconds)
+    outer = dict.fromkeys([shares[0].resolution, shares[-1].resolution])
     details = {
-        "peer": "; ".join(
-            dict.fromkeys(
-                "order {}, {} points, {} steps".format(*shares[i].resolution) for i in (0, -1)
-            )
-        ),
+        "peer": "; ".join("order {}, {} points, {} steps".format(*sizes) for sizes in outer),
         **{
             f"peer in {library}": f"{timed.runs[0]:.3g} s at first, then {timed.seconds:.3g} s"
             for library, timed in peers.items()
@@ -119,9 +112,8 @@ def against_the_tweezer(repeats: int, **resources: Any) -> Iterator[Entry]:
     for case in map(case_named, WITHOUT_PEER):
         ours = Timed(partial(case.solve, basis="fourier", **resources)).run()
         details = {"ours": summary(ours.answer), **known_values(case, ours.answer)}
-        yield once(f"{case.name} / tweezer, first calls, s", ours.seconds, tweezer) | {
-            "details": details
-        }
+        entry = once(f"{case.name} / tweezer, first calls, s", ours.seconds, tweezer)
+        yield entry | {"details": details}
 
 
 def _cheapest(
@@ -148,10 +140,8 @@ def _cheapest(
         return float(np.linalg.norm(waves - truth, axis=(0, 2)).max())
 
     def holds_it(shape: tuple[int, ...]) -> bool:
-        return (
-            distance(regridded(regridded(truth, fine, shape, rings), shape, fine, rings))
-            < tolerance
-        )
+        cut = regridded(truth, fine, shape, rings)
+        return distance(regridded(cut, shape, fine, rings)) < tolerance
 
     # Each axis gets the fewest points that hold the true waves, and then they grow together.
     fewest = [
@@ -164,7 +154,8 @@ def _cheapest(
     ]
     factors = np.geomspace(1, 1.6 * (cells / fewest).max(), 50)
     every = map(tuple, np.minimum(size_for(factors[:, None] * fewest), fine).tolist())
-    shapes, most = {math.prod(shape): shape for shape in every}, _MOST_WORK * cells.prod() * steps
+    shapes = {math.prod(shape): shape for shape in every}
+    most = _MOST_WORK * cells.prod() * steps
     for order in (4, 6, 2):
         stages = len(splitting_for(order, initial.problem.surfaces).drifts)
 
@@ -172,7 +163,8 @@ def _cheapest(
             return distance(spectra(Resolution(order, shapes[points], steps)))
 
         if found := cheaper_than(most / stages, error, list(shapes), tolerance, first_steps=1):
-            best, most = Resolution(order, shapes[found[0]], found[1]), found[0] * found[1] * stages
+            best = Resolution(order, shapes[found[0]], found[1])
+            most = math.prod(found) * stages
     assert best is not None, "no resolution within the search reaches the tolerance"
     return best
 

@@ -4,7 +4,7 @@ Our times are those of the user's whole call, with the default basis unless anot
 """
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxschro.bench.exact import parabola_in_box, sech_squared_transmission
 from jaxschro.bench.sweeps import cases
-from jaxschro.bench.sweeps.bases import by_basis
 from jaxschro.bench.sweeps.cases import Case
 from jaxschro.bench.sweeps.comparison import (
     FINE_POINTS,
@@ -25,29 +24,49 @@ from jaxschro.bench.sweeps.comparison import (
     strang_peer,
 )
 from jaxschro.bench.sweeps.measures import (
-    Timed,
     cold_and_warm,
+    known_values,
     peak_megabytes,
-    run_in_turn,
     summary,
     warm,
 )
 from jaxschro.bench.sweeps.peers import diagonalise
-from jaxschro.bench.timing import Entry, once
+from jaxschro.bench.timing import Entry, Timed, once, run_in_turn
 from jaxschro.results.results import Results
 
 
+def by_basis(
+    alike: Sequence[Case], sampled: int, repeats: int, **resources: Any
+) -> Iterator[Entry]:
+    """Splines are slow, so they solve `sampled` values of each swept name, and the time is scaled.
+
+    The cases differ only in their number of rows, and share that sample.
+    """
+    cases.PACKET.solve(**resources)  # Loading the solvers should not count against the first basis.
+    sample = alike[0].thinned(sampled)
+    splines = Timed(partial(sample.solve, basis="splines", **resources)).run_until_steady(repeats)
+    for case in alike:
+        modes = Timed(partial(case.solve, basis="modes", **resources)).run_until_steady(repeats)
+        scale = len(case.rows) / len(sample.rows)
+        details = {"splines": summary(splines.answer), "modes": summary(modes.answer)}
+        if scale > 1:
+            details["estimated"] = (
+                f"splines solved only {sample.rows.round(4).tolist()}, in {splines.seconds:.3g} s, "
+                f"which is multiplied by {scale:.4g}"
+            )
+        entry = once(f"{case.name}: splines / modes, s", scale * splines.seconds, modes.seconds)
+        yield entry | {"details": details | known_values(case, modes.answer)}
+
+
 def energy_scan(repeats: int, **resources: Any) -> Iterator[Entry]:
-    scan, well = (Timed(partial(c.solve, **resources)) for c in (cases.ENERGY_SCAN, cases.WELL_MAP))
-    run_in_turn([scan, well], repeats)
+    scan, well = _timed_in_turn([cases.ENERGY_SCAN, cases.WELL_MAP], repeats, resources)
     details = {"ours": summary(scan.answer), "transmission": _transmissions(scan.answer)}
     yield from cold_and_warm("energy-scan / well-map", scan, well, len(scan.answer), details)
 
 
 def long_time(repeats: int, **resources: Any) -> Iterator[Entry]:
     case, x = cases.LONG_WELL, places_of(cases.LONG_WELL)
-    long, short = (Timed(partial(c.solve, **resources)) for c in (case, cases.SHORT_WELL))
-    run_in_turn([long, short], repeats)
+    long, short = _timed_in_turn([case, cases.SHORT_WELL], repeats, resources)
     problem = replace(cases.WELL_MAP_ON_GRID, final_time=case.statement["final_time"])
     truth = diagonalise(problem, case.rows, FINE_POINTS)(x)
     details = {
@@ -59,8 +78,7 @@ def long_time(repeats: int, **resources: Any) -> Iterator[Entry]:
 
 
 def rough_box(repeats: int, **resources: Any) -> Iterator[Entry]:
-    box, packet = (Timed(partial(c.solve, **resources)) for c in (cases.BOX, cases.PACKET))
-    run_in_turn([box, packet], repeats)
+    box, packet = _timed_in_turn([cases.BOX, cases.PACKET], repeats, resources)
     x = places_of(cases.BOX)
     truth = parabola_in_box(x, cases.BOX.statement["final_time"])[None]
     details = {
@@ -107,6 +125,12 @@ LINES: dict[str, Callable[..., Iterator[Entry]]] = {
     "box": rough_box,
     "rows": more_rows,
 }
+
+
+def _timed_in_turn(pair: Sequence[Case], repeats: int, resources: dict[str, Any]) -> list[Timed]:
+    programs = [Timed(partial(case.solve, **resources)) for case in pair]
+    run_in_turn(programs, repeats)
+    return programs
 
 
 def _transmissions(results: Results) -> str:

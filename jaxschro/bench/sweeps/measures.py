@@ -1,51 +1,14 @@
 """What every line of the benchmark `sweeps` reports: its times, and how its rows ended."""
 
-import statistics
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from jaxschro.bench.sweeps.cases import Case
-from jaxschro.bench.timing import Entry, medians, once, seconds
+from jaxschro.bench.timing import Entry, Timed, medians, once
 from jaxschro.results.results import Results
-
-_ENOUGH_SECONDS = 2  # after which a timing is steady without more repeats
-
-Answer = TypeVar("Answer")
-
-
-@dataclass
-class Timed(Generic[Answer]):
-    """A program, with the seconds of each of its runs and the answer of the last."""
-
-    program: Callable[[], Answer]
-    runs: list[float] = field(default_factory=list)
-    answer: Answer = field(init=False)
-
-    def run(self) -> "Timed[Answer]":
-        self.runs.append(seconds(lambda: setattr(self, "answer", self.program())))
-        return self
-
-    def run_until_steady(self, repeats: int) -> "Timed[Answer]":
-        while len(self.runs) <= repeats and sum(self.runs) < _ENOUGH_SECONDS:
-            self.run()
-        return self
-
-    @property
-    def seconds(self) -> float:
-        """The first run loads and compiles, so it counts only if it is the only one."""
-        return statistics.median(self.runs[1:] or self.runs)
-
-
-def run_in_turn(programs: Sequence[Timed], repeats: int) -> None:
-    """Alternating them makes a drift of the machine hit all alike. The first round compiles."""
-    for _ in range(1 + repeats):
-        for program in programs:
-            program.run()
 
 
 def warm(what: str, top: Timed, bottom: Timed, rows: int, details: Mapping[str, str]) -> Entry:
@@ -81,7 +44,8 @@ def summary(results: Results) -> str:
         parts.append(f"largest bound {max(row['bound'] for row in assured):.2e}")
     if modes := [row["modes"] for row in assured if row["modes"]]:
         parts.append(f"up to {max(modes)} modes")
-    parts += [row.status for row in results if row and not row.assured][:1]
+    if doubted := [row for row in results if row and not row.assured]:
+        parts.append(doubted[0].status)
     return ", ".join(parts)
 
 

@@ -97,7 +97,9 @@ def split(problem: GridProblem, rows: np.ndarray, points: int, steps: int) -> Ri
     potentials = np.broadcast_to(problem.potential(x, *rows.T[..., None]), (len(rows), x.size))
     kinetic = problem.eps / 2 * _wavenumbers(u0.size, period) ** 2
     with jax.enable_x64(True):
-        waves = _split_rows(problem, rows, potentials, x, kinetic, u0 + 0j, steps)
+        waves = _split_rows(
+            problem, rows, potentials, x=x, kinetic=kinetic, u0=u0 + 0j, steps=steps
+        )
     return RingWaves(problem.domain[0], period, np.asarray(waves))
 
 
@@ -106,6 +108,7 @@ def _split_rows(
     problem: GridProblem,
     rows: jax.Array,
     potentials: jax.Array,
+    *,
     x: jax.Array,
     kinetic: jax.Array,
     u0: jax.Array,
@@ -179,7 +182,7 @@ def _sine_grid(problem: GridProblem, points: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _initial(problem: GridProblem, rows: np.ndarray, points: int) -> np.ndarray:
-    """At the inner points of the sine grid."""
+    """Returns the initial value at the inner points of the sine grid."""
     x, kinetic = _sine_grid(problem, points)
     if problem.initial is not None:
         return problem.initial(x)

@@ -18,7 +18,16 @@ _WEIGHTS = np.array([5, 8, 5]) / 18
 _Data = Callable[[np.ndarray, float], np.ndarray]
 
 
-class Outcome(NamedTuple):
+class UniformScheme(NamedTuple):
+    domain: tuple[float, float]
+    cells: int
+    degree: int
+    steps: int
+    final_time: float
+    alpha: float
+
+
+class FinalWave(NamedTuple):
     spline: BSpline
     estimators: dict[str, float]
 
@@ -51,7 +60,7 @@ class _Space:
         return lapack.zpbtrs(self._cholesky, np.array(loads).T, lower=1, overwrite_b=1)[0].T
 
     def band(self, matrix: sparse.csr_array) -> np.ndarray:
-        """In the layout of `zgbtrf`."""
+        """Returns the matrix in the layout of `zgbtrf`."""
         return self._mirrored([np.pad(matrix.diagonal(-d), (0, d)) for d in range(self.degree + 1)])
 
     def potential_band(self, g: np.ndarray) -> np.ndarray:
@@ -94,6 +103,7 @@ class _Sums:
 
     def add(
         self,
+        *,
         eta: float,
         eta_change: float,
         eta_slope: float,
@@ -114,15 +124,11 @@ class _Sums:
 
 
 def solve_static(
-    domain: tuple[float, float],
-    cells: int,
-    degree: int,
-    steps: int,
-    final_time: float,
-    alpha: float,
+    scheme: UniformScheme,
     g: Callable[[np.ndarray], np.ndarray],
     u0: Callable[[np.ndarray], np.ndarray],
-) -> Outcome:
+) -> FinalWave:
+    domain, cells, degree, steps, final_time, alpha = scheme
     space, k = _Space(domain, cells, degree), final_time / steps
     values, h2, g_values = space.values, space.h**2, g(space.x)
     spread = np.ptp(np.concatenate([g_values, g(space.nodes)])) / 2
@@ -142,56 +148,61 @@ def solve_static(
     sums, defect2 = _Sums(k, h2 * _norm(residual)), _norm(defect) ** 2
     for _ in range(steps):
         u = u + lapack.zgbtrs(lu, degree, degree, -1j * k * hu, pivots, overwrite_b=1)[0]
-        old = rate, residual, defect, defect2
+        old_rate, old_residual, old_defect, old_defect2 = rate, residual, defect, defect2
         hu, rate, residual, defect = level(u)
-        slope = 1j / k * (rate - old[0])
+        slope = 1j / k * (rate - old_rate)
         z_values = values @ space.solve_mass(space.stiffness @ slope)[0]
         slope_values = values @ slope
-        defect2, cross = _norm(defect) ** 2, np.vdot(old[2], defect).real
+        defect2, cross = _norm(defect) ** 2, np.vdot(old_defect, defect).real
         d = sum(
-            w * abs((1 - s) ** 2 * old[3] + 2 * s * (1 - s) * cross + s**2 * defect2) ** 0.5
+            w * abs((1 - s) ** 2 * old_defect2 + 2 * s * (1 - s) * cross + s**2 * defect2) ** 0.5
             for s, w in zip(_TIMES.tolist(), _WEIGHTS.tolist(), strict=True)
         )
         sums.add(
-            h2 * _norm(residual),
-            h2 * _norm(residual - old[1]),
-            h2 * _norm(space.residual(slope, z_values)),
-            _norm(slope_values),
-            spread,
-            _norm(alpha * z_values + g_values * slope_values) / 12,
-            d,
+            eta=h2 * _norm(residual),
+            eta_change=h2 * _norm(residual - old_residual),
+            eta_slope=h2 * _norm(space.residual(slope, z_values)),
+            slope=_norm(slope_values),
+            spread=spread,
+            t1=_norm(alpha * z_values + g_values * slope_values) / 12,
+            d=d,
         )
-    return Outcome(space.spline(u), sums.totals)
+    return FinalWave(space.spline(u), sums.totals)
+
+
+class _StepEnd(NamedTuple):
+    """What a driven step needs of the wave at its ends. `p` is the projection onto the splines."""
+
+    ku: np.ndarray
+    u_values: np.ndarray
+    w: np.ndarray
+    pgu: np.ndarray
+    pf: np.ndarray
+    residual: np.ndarray
+    g_range: np.ndarray
 
 
 def solve_driven(
-    domain: tuple[float, float],
-    cells: int,
-    degree: int,
-    steps: int,
-    final_time: float,
-    alpha: float,
-    g: _Data,
-    f: _Data,
-    u0: Callable[[np.ndarray], np.ndarray],
-) -> Outcome:
-    """With a potential that depends on time, and a source."""
+    scheme: UniformScheme, g: _Data, f: _Data, u0: Callable[[np.ndarray], np.ndarray]
+) -> FinalWave:
+    """The potential `g` depends on time, and `f` is a source."""
+    domain, cells, degree, steps, final_time, alpha = scheme
     space, k = _Space(domain, cells, degree), final_time / steps
     values, loads, h2, x = space.values, space.loads, space.h**2, space.x
     fixed_band = space.band(space.mass + 0.5j * k * alpha * space.stiffness)
 
-    def level(u: np.ndarray, t: float) -> tuple[np.ndarray, ...]:
+    def level(u: np.ndarray, t: float) -> _StepEnd:
         ku, u_values, g_now = space.stiffness @ u, values @ u, g(x, t)
         source = loads @ (space.roots * f(x, t))
         z, pgu, pf = space.solve_mass(ku, loads @ (g_now * u_values), source)
         g_all = np.concatenate([g_now, g(space.nodes, t)])
         g_range = np.array([g_all.min(), g_all.max()])
         w, residual = 1j * (alpha * z + pgu) - pf, space.residual(u, values @ z)
-        return ku, u_values, w, values @ pgu, values @ pf, residual, g_range
+        return _StepEnd(ku, u_values, w, values @ pgu, values @ pf, residual, g_range)
 
     (u,) = space.solve_mass(loads @ (space.roots * u0(x)))
     now = level(u, 0.0)
-    sums = _Sums(k, h2 * _norm(now[5]))
+    sums = _Sums(k, h2 * _norm(now.residual))
     for n in range(steps):
         ku, before, w_start, pgu_start, pf_start, old_residual, old_range = now
         times = (n + _TIMES) * k
@@ -202,7 +213,7 @@ def solve_driven(
         increment = lapack.zgbsv(degree, degree, band, rhs, overwrite_ab=1, overwrite_b=1)[2]
         u = u + increment
         now = level(u, (n + 1) * k)
-        slope, change = -2 / k * (increment / k + w_start), now[1] - before
+        slope, change = -2 / k * (increment / k + w_start), now.u_values - before
         gu_middle = loads @ (gs[1] * (before + change / 2))
         solved = space.solve_mass(space.stiffness @ slope, gu_middle, load)
         z_values, pgu_middle, pf_middle, slope_values = (values @ v for v in (*solved, slope))
@@ -213,14 +224,15 @@ def solve_driven(
             d += w * _norm(pgu - g_now * (before + s * change))
             d += w * _norm(f_now - (1 - 2 * s) * pf_start - 2 * s * pf_middle)
         within = [np.append(g_now, g(space.nodes, t)) for g_now, t in zip(gs, times, strict=True)]
-        ranges = np.array([(g_all.min(), g_all.max()) for g_all in within] + [old_range, now[6]])
+        inner_ranges = [(g_all.min(), g_all.max()) for g_all in within]
+        ranges = np.array([*inner_ranges, old_range, now.g_range])
         sums.add(
-            h2 * _norm(now[5]),
-            h2 * _norm(now[5] - old_residual),
-            h2 * _norm(space.residual(slope, z_values)),
-            _norm(slope_values),
-            abs(ranges - ranges[1].mean()).max(),
-            t1,
-            d,
+            eta=h2 * _norm(now.residual),
+            eta_change=h2 * _norm(now.residual - old_residual),
+            eta_slope=h2 * _norm(space.residual(slope, z_values)),
+            slope=_norm(slope_values),
+            spread=abs(ranges - ranges[1].mean()).max(),
+            t1=t1,
+            d=d,
         )
-    return Outcome(space.spline(u), sums.totals)
+    return FinalWave(space.spline(u), sums.totals)

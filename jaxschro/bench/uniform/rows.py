@@ -47,11 +47,8 @@ def whole_against_steps(repeats: int, *, device: str, solver: str) -> Iterator[E
     run = partial(_timed, "plain", 1024, 64, device=device, solver=compiled(device, solver))
     _, *runs = (run() for _ in range(1 + repeats))
     entry = medians([(taken.whole, taken.running) for taken in runs])
-    yield (
-        {"what": "1024 x 64 cells x 64 steps: whole call / steps, s"}
-        | entry
-        | {"device_waited": 1 - 1 / entry["ratio"]}
-    )
+    entry["device_waited"] = 1 - 1 / entry["ratio"]
+    yield {"what": "1024 x 64 cells x 64 steps: whole call / steps, s"} | entry
 
 
 def host_time(repeats: int, *, device: str, solver: str) -> Iterator[Entry]:

@@ -1,17 +1,16 @@
 """Nanoseconds per unknown and step. Ours times the whole of `sweep`, host work included."""
 
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from jaxschro.api import sweep
 from jaxschro.banded.system import compiled_solver
-from jaxschro.bench.timing import Entry, in_turn, seconds
+from jaxschro.bench.timing import Entry, Measure, against_each, compilations, in_turn, seconds
 from jaxschro.bench.uniform import baseline
 from jaxschro.execution.devices import find_devices
 from jaxschro.problem.problem import Problem
@@ -33,6 +32,9 @@ PULSE: dict[str, Any] = {
     "parameters": {"w": 2},
 }
 _EPS = 0.5, 1.0
+_ESTIMATES = "paper", "all"
+_STEPS = 2048
+_STEPS_TO_COMPILE = 128  # A kernel serves any number of steps, so a short run compiles it.
 _SCIPY_WORK = 1_000_000  # cells times steps; SciPy runs configurations in turn, so a few tell all
 
 
@@ -43,17 +45,19 @@ def _source(x: np.ndarray, t: float) -> np.ndarray:
     return np.exp(-25 * s * s + 1j * (c * (1 + x))) * factor
 
 
-def scipy_run(eps: float, cells: int, degree: int, steps: int, *, driven: bool) -> baseline.Outcome:
-    sizes = _DOMAIN, cells, degree, steps, 1.0, eps / 2
+def scipy_run(
+    eps: float, cells: int, degree: int, steps: int, *, driven: bool
+) -> baseline.FinalWave:
+    scheme = baseline.UniformScheme(_DOMAIN, cells, degree, steps, final_time=1.0, alpha=eps / 2)
     if driven:
         return baseline.solve_driven(
-            *sizes,
+            scheme,
             lambda x, t: (1 + t) ** 2 / 2 / eps * x * x,
             _source,
             lambda x: np.exp(-25 * x**2 + 1j * (1 + x)),
         )
     return baseline.solve_static(
-        *sizes,
+        scheme,
         lambda x: x**2 / 2 / eps,
         lambda x: np.exp(-25 * (x - 0.5) ** 2 + 1j * (1 + x) / eps),
     )
@@ -77,7 +81,7 @@ def _compiled_if_free(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | {"solver": compiled(settings.get("device", "auto"), settings["solver"])}
 
 
-def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], float]:
+def ours(count: int, cells: int, steps: int, **settings: Any) -> Measure:
     """Returns a function that times the sweep, in nanoseconds per unknown and step."""
     work = count * unknowns_of(cells, settings["degree"]) * steps
     run = partial(our_run, count, cells=cells, steps=steps, **settings)
@@ -85,27 +89,33 @@ def ours(count: int, cells: int, steps: int, **settings: Any) -> Callable[[], fl
 
 
 def against_scipy(
-    count: int, cells: int, steps: int, driven: bool, repeats: int, **resources: Any
+    repeats: int, *, count: int, cells: int, driven: bool = False, **resources: Any
 ) -> Iterator[Entry]:
-    some = np.linspace(*_EPS, count)[: max(1, _SCIPY_WORK // (cells * steps))]
+    """Both estimates are set beside the same runs of SciPy."""
+    some = np.linspace(*_EPS, count)[: max(1, _SCIPY_WORK // (cells * _STEPS))]
+    shape = f"driven, {count} x {cells} cells" if driven else f"{count} x {cells} cells"
 
     def scipy(degree: int) -> float:
         taken = seconds(
-            lambda: [scipy_run(eps, cells, degree, steps, driven=driven) for eps in some]
+            lambda: [scipy_run(eps, cells, degree, _STEPS, driven=driven) for eps in some]
         )
-        return 1e9 * taken / (some.size * unknowns_of(cells, degree) * steps)
+        return 1e9 * taken / (some.size * unknowns_of(cells, degree) * _STEPS)
 
-    for degree, estimate in product(DEGREES, ("paper", "all")):
-        method = {"degree": degree, "estimate": estimate} | resources
-        entry = in_turn(
-            partial(scipy, degree), ours(count, cells, steps, driven=driven, **method), repeats
-        )
-        what = "driven, " * driven + f'{count} x {cells} cells, degree {degree}, "{estimate}"'
-        yield {"what": f"{what}: SciPy / ours, ns"} | entry
+    for degree in DEGREES:
+        timer = partial(ours, count, cells, driven=driven, degree=degree, **resources)
+        compiling = {}
+        for estimate in _ESTIMATES:
+            with compilations() as compiling[estimate]:
+                timer(steps=_STEPS_TO_COMPILE, estimate=estimate)()
+        timers = [timer(steps=_STEPS, estimate=estimate) for estimate in _ESTIMATES]
+        entries = against_each(partial(scipy, degree), timers, repeats)
+        for estimate, entry in zip(_ESTIMATES, entries, strict=True):
+            what = f'{shape}, degree {degree}, "{estimate}": SciPy / ours, ns'
+            yield {"what": what} | entry | {"compile_seconds": compiling[estimate].seconds}
 
 
 def pulse(repeats: int, **resources: Any) -> Iterator[Entry]:
-    def timer(settings: dict[str, Any]) -> Callable[[], float]:
+    def timer(settings: dict[str, Any]) -> Measure:
         method: dict[str, Any] = {"degree": 5, "order": 4, "cells": 128, "steps": 800}
         over = {"w": np.linspace(1.5, 2.5, 4)}
         run = partial(sweep, Problem(**PULSE), over, progress=False, **method, **settings)
