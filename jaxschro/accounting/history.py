@@ -102,8 +102,9 @@ class History:
     def history(self, *, paper: bool, bound: bool, error: bool) -> dict[str, np.ndarray]:
         """The columns that were computed; the last row is that of the latest step."""
         rows = self.rows if self.steps % self.stride == 0 else np.hstack([self.rows, self.latest])
-        absent = _PAPER * (not paper) + _BOUND * (not bound) + ("error",) * (not error)
-        return {name: row for name, row in zip(_COLUMNS, rows, strict=True) if name not in absent}
+        is_computed = dict.fromkeys(_PAPER, paper) | dict.fromkeys(_BOUND, bound) | {"error": error}
+        columns = zip(_COLUMNS, rows, strict=True)
+        return {name: column for name, column in columns if is_computed.get(name, True)}
 
     def _columns(
         self,

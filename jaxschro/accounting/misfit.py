@@ -1,6 +1,6 @@
 """What the quadrature misses of the data, and by how much that can move the solution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ _AT_ONCE = 200_000  # samples, which bounds the memory
 
 
 class Misfit(NamedTuple):
-    """For a cohort, its numbers have a last axis of rows."""
+    """What is missed of one datum in `x` or in `t`. For a cohort, there is a last axis of rows."""
 
     name: str  # of the data
     variable: str
@@ -36,7 +36,7 @@ class Misfit(NamedTuple):
 
 @dataclass
 class MisfitTotals:
-    """Keyed by cause, such as "potential in t"."""
+    """A run's misfits so far, keyed by cause, such as "potential in t"."""
 
     effects: dict[str, Any] = field(default_factory=dict)
     worst: dict[str, tuple[Any, Any]] = field(default_factory=dict)  # an effect, and its place
@@ -72,13 +72,12 @@ class MisfitMeter:
         return self._in_cells("initial value", np.sqrt(squares.sum(axis=0)), squares)
 
     def in_space(self, start: float, end: float, envelope: Array) -> list[Misfit]:
-        """From one time to another."""
+        """What the quadrature in `x` misses of each datum, from one time to another."""
         misfits, sizes = [], np.sqrt(envelope)[self.rows]
         for name in self._names():
             # The quadrature has three points more than the splines' degree.
-            if self.data.surveys[name].degree <= (
-                2 if name == "potential" else self.rows.shape[1] + 1
-            ):
+            exact_degree = 2 if name == "potential" else self.rows.shape[1] + 1
+            if self.data.surveys[name].degree <= exact_degree:
                 continue
             effect = shares = np.zeros(())
             for weights, norms in self._norms_in_space(name, start, end):
@@ -94,16 +93,14 @@ class MisfitMeter:
     def in_time(
         self, times: np.ndarray, readable: tuple[float, float], envelope: Array
     ) -> list[Misfit]:
-        """Over the steps between `times`, at the points where the scheme reads the data."""
+        """What the scheme's samples in `t` miss of each datum, over the steps between `times`."""
         misfits = []
         known = (0.0, *TIME_POINTS, 1.0) if self.panels else tuple(TIME_POINTS)
         for name in self._names():
             if name == "potential" and self.equation.potential is None:
                 continue
-            steps, cells = (
-                Probes(times, self.data.surveys[name].t.cuts, known),
-                self._probes(name),
-            )
+            steps = Probes(times, self.data.surveys[name].t.cuts, known)
+            cells = self._probes(name)
             felt = self.cell_density(envelope)
             felt = felt if name == "potential" else np.ones_like(felt)
             felt = cells.gathered(felt * self.data.widened(np.diff(self.nodes)))
@@ -150,27 +147,22 @@ class MisfitMeter:
         """
         a, b = self.nodes[[0, -1]]
         rim, widths = RIM * (b - a) / 2, np.diff(self.nodes)
-        squares = self.cell_density(envelope) * (
-            widths - np.diff(self.nodes.clip(a + rim, b - rim))
-        )
+        in_rim = widths - np.diff(self.nodes.clip(a + rim, b - rim))
+        squares = self.cell_density(envelope) * in_rim
         # A spline's slope is at most the differences of its coefficients over the cell, times r.
         steepness = 2 * self.data.configuration.degree / widths
         size, slope = np.sqrt(squares.sum()), np.sqrt(squares @ steepness**2)
-        return float(SAFETY * self.equation.alpha * (4 * slope / rim + 2 * size / rim**2)), float(
-            SAFETY * size
-        )
+        rate = SAFETY * self.equation.alpha * (4 * slope / rim + 2 * size / rim**2)
+        return float(rate), float(SAFETY * size)
 
     def cell_density(self, envelope: Array) -> np.ndarray:
         """B-splines are a partition of unity, so their coefficients bound the spline."""
         return np.asarray(envelope)[self.rows].max(axis=1)
 
     def wall_mass(self, envelope: Array) -> Any:
-        """In the outer 2% of the domain, at each end that has no absorber."""
-        a, b = self.nodes[[0, -1]]
-        left, right = (
-            OUTER * (b - a) * (not width) for width in self.data.configuration.absorber or (0, 0)
-        )
-        inner = np.clip(self.nodes, a + left, b - right)
+        """An upper bound on the mass near the walls that have no absorber."""
+        ends = self.nodes[0], self.nodes[-1]
+        inner = np.clip(self.nodes, *clear_of_walls(ends, self.data.configuration.absorber))
         outer = np.diff(self.nodes) - np.diff(inner)
         return outer[outer > 0] @ np.asarray(envelope)[self.rows[outer > 0]].max(axis=1)
 
@@ -191,7 +183,7 @@ class MisfitMeter:
         return errors, sizes
 
     def _names(self) -> list[str]:
-        return ["potential"] + ["source"] * (self.equation.source is not None)
+        return ["potential"] if self.equation.source is None else ["potential", "source"]
 
     def _probes(self, name: str) -> Probes:
         return gauss_probes(self.nodes, self.data.surveys[name].x.cuts, self.space.grid.x.shape[1])
@@ -236,7 +228,7 @@ class MisfitMeter:
         return Misfit(name, "x", SAFETY * effect, SAFETY**2 * squares, places[()])
 
     def _place_in(self, cell: int, name: str, t: float) -> Any:
-        """That of the piece whose data stand out most."""
+        """The middle of the cell's tame piece whose data stand out most."""
         left, right = self.nodes[cell : cell + 2]
         cuts = self.data.surveys[name].x.cuts
         if not (inner := cuts[(left < cuts) & (cuts < right)]).size:
@@ -249,6 +241,13 @@ class MisfitMeter:
             values = self._sample(name, middles, np.array([t]))[:, 0]
         strays = self.data.widened(lengths) * abs(values - values[lengths.argmax()]) ** 2
         return middles[strays.argmax(axis=0)]
+
+
+def clear_of_walls(ends: tuple[float, float], absorber: Sequence[float]) -> tuple[float, float]:
+    """The domain without its `OUTER` part at each end that has no absorber."""
+    a, b = ends
+    left, right = (0 if width else OUTER * (b - a) for width in absorber or (0, 0))
+    return a + left, b - right
 
 
 def _stretches(count: int, each: int) -> list[slice]:

@@ -277,10 +277,10 @@ def hidden_outcomes(seeds):
         hidden, mode = hidden_case(seed), seed // 25 % 4
         with warnings.catch_warnings(action="ignore"):
             runs = {"auto": solve(hidden.problem, **limits, basis="auto")}
-            for basis in ("splines", "modes") if "source" not in hidden.kind else ():
-                if basis != runs["auto"]["basis"]:
-                    runs[basis] = solve(hidden.problem, **limits, basis=basis)
             if "source" not in hidden.kind:
+                for basis in ("splines", "modes"):
+                    if basis != runs["auto"]["basis"]:
+                        runs[basis] = solve(hidden.problem, **limits, basis=basis)
                 runs["fourier"] = solve(
                     hidden.problem, **limits | {"max_steps": 500}, basis="fourier"
                 )
