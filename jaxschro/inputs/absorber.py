@@ -27,8 +27,8 @@ _NUDGE = 1e-7  # of the distance between two points, over which the slope of the
 _FEW_ARRIVE = 1e-8  # of the mass; then only a drive or a source can send anything to a layer
 _ARRIVALS = np.linspace(0.4, 1.4, 11)[:, None]  # parts of the mean speed, straight into a layer
 
-Potential = Callable[[np.ndarray], np.ndarray]  # the last axis of its places stands for the rows
-Initial = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some places, for some of the rows
+PotentialSampler = Callable[[np.ndarray], np.ndarray]  # its places' last axis stands for the rows
+InitialSampler = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some places, for some rows
 
 
 class Layer(NamedTuple):
@@ -42,7 +42,13 @@ def rung_of(layer: Layer, alpha: Scalar) -> np.ndarray:
 
 
 def layer_strengths(
-    row: Configuration, alpha: Scalar, ends: np.ndarray, initial: Initial, g: Potential, grid: Grid
+    row: Configuration,
+    alpha: Scalar,
+    ends: np.ndarray,
+    *,
+    initial: InitialSampler,
+    g: PotentialSampler,
+    grid: Grid,
 ) -> np.ndarray:
     """As `(sides, rows)`, for rows that share `row`'s domain and layers and end at these times.
 
@@ -88,7 +94,8 @@ def strengths_for_energies(
         for side in np.flatnonzero(span.absorber):
             width, energy = span.absorber[side], np.nan_to_num(energies[2 * axis + side])
             radians = width * _ARRIVALS * np.maximum(np.sqrt(energy.clip(0) / alpha), slowest)
-            strengths[axis, side] = _best_strengths(radians, 0 * radians + 1) * alpha / width**2
+            best = _best_strengths(radians, np.ones_like(radians))
+            strengths[axis, side] = best * alpha / width**2
         if span.periodic:
             strengths[axis] = strengths[axis].max(axis=0) * (strengths[axis] > 0)
     return strengths.reshape(energies.shape)
@@ -101,7 +108,7 @@ def edges_of(row: Configuration | Span) -> np.ndarray:
 
 @cache
 def returned_amplitude(strength: float) -> np.ndarray:
-    """Of `u'' + (radians² + i strength s³) u = 0` from 0 to a wall at 1, at `RADIANS`."""
+    """What `u'' + (radians² + i strength s³) u = 0` returns from a wall at 1, at `RADIANS`."""
     excess = np.maximum(RADIANS / _MOST_RADIANS, 1)
     radians, depths = RADIANS / excess, (np.arange(_SLABS, 0, -1)[:, None] - 0.5) / _SLABS
     local = np.sqrt(radians**2 + 1j * strength / excess * depths**POWER)
@@ -113,7 +120,7 @@ def returned_amplitude(strength: float) -> np.ndarray:
 
 
 def _best_strengths(radians: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Those that return the least, in the layer's own units. Both arrays are `(waves, rows)`."""
+    """The strengths that return the least, in the layer's units. It takes `(waves, rows)`."""
     weights, count = weights / weights.sum(axis=0), weights.shape[1]
     bins = np.searchsorted(np.sqrt(RADIANS[1:] * RADIANS[:-1]), radians) * count + np.arange(count)
     binned = np.bincount(bins.ravel(), weights.ravel(), RADIANS.size * count).reshape(-1, count)
@@ -126,7 +133,7 @@ def _best_strengths(radians: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _spectra(
-    initial: Initial, x: np.ndarray, samples: np.ndarray, density: np.ndarray
+    initial: InitialSampler, x: np.ndarray, samples: np.ndarray, density: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yields rows with their wavenumbers and the weights of those.
 

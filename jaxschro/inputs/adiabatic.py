@@ -39,7 +39,7 @@ _ALIKE = 0.8  # the least overlap of two neighbouring eigenvectors that continue
 
 
 class Eigenvectors(NamedTuple):
-    """On a mesh, with a first axis of surfaces."""
+    """One level's eigenvectors on a mesh. The `vectors` have a first axis of surfaces."""
 
     vectors: np.ndarray
     rounding: np.ndarray
@@ -48,7 +48,7 @@ class Eigenvectors(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """It is fixed before any fit, so that it does not depend on the tolerance."""
+    """The choice of a sign. It is made before any fit, so that no tolerance can change it."""
 
     leading: int
     place: list[float]  # where the leading component is positive
@@ -67,7 +67,7 @@ class AdiabaticStart(NamedTuple):
 
 @lru_cache(maxsize=64)
 def components_of(start: AdiabaticStart) -> list[KnownState]:
-    """For each surface. The errors of all of them together are charged to each."""
+    """The initial value on each surface. The errors of all together are charged to each."""
     found = merged(
         [survey(formula, {}, start.domain, 1.0) for formula in (*start.matrix, start.function)]
     )
@@ -79,9 +79,8 @@ def components_of(start: AdiabaticStart) -> list[KnownState]:
 def _gauge_of(start: AdiabaticStart, tame: Positions) -> Gauge:
     probes = probes_on(tame, 4)
     sizes = np.nan_to_num(abs(start.function.sample({}, probes.x)))
-    parts = sizes[..., None] * abs(
-        np.linalg.eigh(_matrices(start, probes.x)[0])[1][..., start.level]
-    )
+    vectors = np.linalg.eigh(_matrices(start, probes.x)[0])[1][..., start.level]
+    parts = sizes[..., None] * abs(vectors)
     shares = probes.integral(parts**2)
     leading = int((shares >= _NEARLY * shares.max()).argmax())
     first = (parts[..., leading] >= parts[..., leading].max() / 2).argmax()
@@ -115,9 +114,8 @@ def _on_a_line(
     powers = np.zeros((_NODES.size, _NODES.size))
     for n in range(_NODES.size):
         powers[: n + 1, n] = Chebyshev.basis(n, (0, 1)).convert(kind=Polynomial).coef
-    polynomials = (
-        np.tensordot(powers, series, 1) / widths ** np.arange(_NODES.size)[:, None, None]
-    )[::-1]
+    scales = widths ** np.arange(_NODES.size)[:, None, None]
+    polynomials = (np.tensordot(powers, series, 1) / scales)[::-1]
 
     def table(coefficients: np.ndarray) -> Node:
         if np.iscomplexobj(coefficients):
@@ -153,15 +151,12 @@ def _in_a_box(
     parts = [
         wave.on_surface(surface).as_state(0.0, None) for surface in range(len(wave.amplitudes))
     ]
-    return (
-        [part.tree({}) for part in parts],
-        float(error + sum(p.error for p in parts)),
-        wave.places,
-    )
+    error += sum(part.error for part in parts)
+    return [part.tree({}) for part in parts], float(error), wave.places
 
 
 def _matrices(start: AdiabaticStart, x: Positions) -> tuple[np.ndarray, np.ndarray]:
-    """Their Hermitian parts without the trace, and the norm of their rounding."""
+    """The potential's Hermitian part without its trace at each place, and its rounding's norm."""
     count = round(len(start.matrix) ** 0.5)
     samples = np.stack([entry.sample({}, x) for entry in start.matrix], axis=-1)
     matrices = np.nan_to_num(samples, posinf=0, neginf=0).reshape(*shape_at(x), count, count)
@@ -179,9 +174,8 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
     anchor = [
         abs(np.ravel(line) - at).argmin() for line, at in zip(by_axis(x), gauge.place, strict=True)
     ]
-    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)[..., start.level : start.level + 2].min(
-        -1
-    )
+    spacings = np.diff(levels, prepend=-np.inf, append=np.inf)
+    gaps = spacings[..., start.level : start.level + 2].min(axis=-1)
     vectors = _aligned(every[..., start.level], gauge.leading, anchor)
     is_broken = ~(gaps > noise)
     for axis, is_ring in enumerate(start.rings):
@@ -191,8 +185,15 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
         is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
         np.moveaxis(is_apart, axis, 0)[0] &= is_ring
         is_broken |= is_apart | np.roll(is_apart, -1, axis)
+    is_doubted = _beyond(is_broken, anchor) if np.isrealobj(vectors) else is_broken
+    rounding = np.fmin(noise / gaps, 2)
+    return Eigenvectors(np.moveaxis(vectors, -1, 0), rounding, is_broken, is_doubted)
+
+
+def _beyond(is_broken: np.ndarray, anchor: Sequence[Any]) -> np.ndarray:
+    """The broken places, and those that get their sign from the anchor through one of them."""
     is_doubted = is_broken
-    for axis in range(len(anchor)) if np.isrealobj(vectors) else ():
+    for axis in range(len(anchor)):
         before, after = (np.moveaxis(is_doubted, axis, 0)[anchor[axis] :: way] for way in (-1, 1))
         outward = [np.logical_or.accumulate(side) for side in (before, after)]
         spread = np.moveaxis(np.concatenate([outward[0][:0:-1], outward[1]]), 0, axis)
@@ -200,20 +201,21 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
         is_carrying = np.zeros(spread.shape, bool)
         is_carrying[(slice(None),) * (axis + 1) + tuple(anchor[axis + 1 :])] = True
         is_doubted = is_doubted | (spread & is_carrying)
-    return Eigenvectors(
-        np.moveaxis(vectors, -1, 0), np.fmin(noise / gaps, 2), is_broken, is_doubted
-    )
+    return is_doubted
 
 
 def _aligned(vectors: np.ndarray, leading: int, anchor: Sequence[Any]) -> np.ndarray:
     """With the signs or the phases that the head of this file describes."""
     phases = np.sign(vectors[..., leading, None])
     vectors = vectors * np.where(phases == 0, 1, phases.conj())
-    for axis in range(len(anchor)) if np.isrealobj(vectors) else ():
+    if np.iscomplexobj(vectors):
+        return vectors
+    for axis in range(len(anchor)):
         # Each axis carries the sign on from the line or the plane that the earlier ones have set.
         is_flipped = np.vecdot(vectors, np.roll(vectors, 1, axis)) < 0
         flips = np.cumsum(is_flipped, axis)
-        vectors = vectors * (1 - 2 * ((flips - flips.take([anchor[axis]], axis)) % 2))[..., None]
+        is_odd = (flips - flips.take([anchor[axis]], axis)) % 2 == 1
+        vectors = np.where(is_odd[..., None], -vectors, vectors)
     return vectors
 
 

@@ -53,7 +53,8 @@ def _has_conjugate_couplings(problem: Problem, rows: Rows) -> bool:
     values, domain, end = rows.values, rows.first.domain, float(rows.final_times.max())
     for i, j in combinations(range(problem.surfaces), 2):
         pair = problem.entries[i, j], problem.entries[j, i]
-        seen = merged([own for entry in pair for own in survey_each(entry, values, domain, end)])
+        of_upper, of_lower = (survey_each(entry, values, domain, end) for entry in pair)
+        seen = merged([*of_upper, *of_lower])
         probes, t = probes_on(seen.tame, 4), probes_on(seen.t.cuts, 4).x
         if probes.size * t.size > _MOST_SAMPLES:
             return False

@@ -47,9 +47,8 @@ def extended(signal: Signal, times: np.ndarray, values: np.ndarray) -> Signal:
 
 def escape_energy(data: RowData, t: float, start: float) -> float:
     """The least energy, in units of `g`, with which a particle gets from `start` to a layer."""
-    return float(
-        escape_energies(data.configuration, lambda x: data.real_g(x, t), np.array([start]))[0]
-    )
+    energies = escape_energies(data.configuration, lambda x: data.real_g(x, t), np.array([start]))
+    return float(energies[0])
 
 
 def escape_energies(
@@ -81,7 +80,7 @@ def rises(row: Configuration | Span, g: Callable[[np.ndarray], np.ndarray]) -> n
 
 
 def leak_of(data: RowData, layers: Sequence[Layer], signal: Signal, shift: Scalar) -> np.ndarray:
-    """In L², for each row. The signal is that of the equation with the energy `shift` taken out."""
+    """The norm that comes back in each row. The `signal` has the energy `shift` taken out."""
     from scipy.interpolate import make_interp_spline
 
     row, times, masses = data.configuration, signal.times, np.zeros(data.shape)
@@ -102,8 +101,9 @@ def leak_of(data: RowData, layers: Sequence[Layer], signal: Signal, shift: Scala
         potentials = _times_last(data.real_g(edges, data.widened(even)) - shift)
         for layer, series, g, rise in zip(layers, spline(even), potentials, climbs, strict=True):
             if layer.width:
-                own = Layer(layer.width, np.asarray(layer.strength)[..., None])
-                masses += (counts == count) * returned_mass(own, alpha, series, step, g, rise)
+                widened = Layer(layer.width, np.asarray(layer.strength)[..., None])
+                returned = returned_mass(widened, alpha, series, step, g=g, rise=rise)
+                masses += (counts == count) * returned
     return np.sqrt(masses)
 
 
@@ -112,9 +112,9 @@ def _times_last(array: np.ndarray) -> np.ndarray:
 
 
 def returned_mass(
-    layer: Layer, alpha: Scalar, series: np.ndarray, step: Scalar, g: np.ndarray, rise: Scalar
+    layer: Layer, alpha: Scalar, series: np.ndarray, step: Scalar, *, g: np.ndarray, rise: Scalar
 ) -> np.ndarray:
-    """From the wave and the potential at the edge, at equal steps along their last axis.
+    """What one layer returns, from the wave and `g` at its edge, at equal steps along a last axis.
 
     A wave that the potential's `rise` inside the layer would have turned back counts in full. The
     layers of all rows stand on one rung of the strengths.

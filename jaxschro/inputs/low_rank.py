@@ -32,21 +32,20 @@ def low_rank(
 ) -> LowRank | None:
     """None if no short sum has the `allowed` misfit, or if the function is not finite."""
     found = survey(function, {}, domain, end)
-    cuts = found.x.cuts, found.t.cuts
+    cuts = [found.x.cuts, found.t.cuts]
     while cuts[0].size * cuts[1].size * _POINTS**2 < _MOST_SAMPLES:
-        x, t = (make_grid(own, _POINTS).x.ravel() for own in cuts)
+        x, t = (make_grid(axis, _POINTS).x.ravel() for axis in cuts)
         if (factors := _factors(function.sample({}, x[:, None], t), allowed / 2 / SAFETY)) is None:
             return None
         shapes, coefficients = map(_tables, "xt", cuts, factors)
         # These probes lie between the samples, and beyond the outer ones.
-        x, t = (make_grid(own, _POINTS + 1).x.ravel() for own in cuts)
+        x, t = (make_grid(axis, _POINTS + 1).x.ravel() for axis in cuts)
         in_x = np.array([Formula(shape).sample({}, x) for shape in shapes])
-        in_t = np.array([Formula(own).sample({}, np.zeros(t.size), t) for own in coefficients])
+        in_t = np.array([Formula(a).sample({}, np.zeros(t.size), t) for a in coefficients])
         misfit = SAFETY * abs(function.sample({}, x[:, None], t) - in_x.T @ in_t).max()
         if misfit <= allowed:
             return LowRank(list(zip(coefficients, shapes, strict=True)), float(misfit))
-        in_halves = (np.union1d(own, (own[1:] + own[:-1]) / 2) for own in cuts)
-        cuts = next(in_halves), next(in_halves)
+        cuts = [np.union1d(axis, (axis[1:] + axis[:-1]) / 2) for axis in cuts]
     return None
 
 
@@ -73,6 +72,6 @@ def _tables(name: str, cuts: np.ndarray, columns: np.ndarray) -> list[Node]:
     local = np.linalg.solve(np.vander(gauss_rule(_POINTS)[0]), values)
     powers = np.diff(scale * cuts)[:, None] ** np.arange(_POINTS)[::-1]
     return [
-        apply("table", variable(name) * scale, detail=Pieces.of_polynomials(scale * cuts, own))
-        for own in (local / powers[..., None]).T
+        apply("table", variable(name) * scale, detail=Pieces.of_polynomials(scale * cuts, column))
+        for column in (local / powers[..., None]).T
     ]

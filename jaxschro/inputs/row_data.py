@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,7 @@ from jaxschro.formulas.tree import apply, as_node
 from jaxschro.inputs.absorber import Layer, layer_strengths
 from jaxschro.inputs.adiabatic import AdiabaticStart, components_of
 from jaxschro.inputs.gains import SINGLE_GAIN, hidden_gains
-from jaxschro.inputs.states import (
-    Inexact,
-    KnownState,
-    WithStates,
-    with_states,
-)
+from jaxschro.inputs.states import Inexact, KnownState, WithStates, with_states
 from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
@@ -44,7 +40,7 @@ _SEARCHED_OCTAVES = 4  # A layer's strength is rounded by so many for the search
 
 @dataclass(frozen=True, eq=False)
 class RowData:
-    """Of one row, or of a cohort (see `cohorts.py`), whose arrays have a last axis of rows."""
+    """The data of one row, or of a cohort (see `cohorts.py`) with a last axis of rows."""
 
     problem: Problem
     rows: Rows
@@ -57,12 +53,12 @@ class RowData:
 
     @lazy
     def configuration(self) -> Configuration:
-        """That of the first row."""
+        """The first row, whose settings the others share."""
         return self.rows.first
 
     @lazy
     def shape(self) -> tuple[int, ...]:
-        """Of the axis of rows, which a single row lacks."""
+        """`(rows,)` for a cohort. A single row lacks that axis."""
         return (len(self.rows),) if len(self.rows) > 1 else ()
 
     def widened(self, array: Any) -> Any:
@@ -95,7 +91,7 @@ class RowData:
 
     @lazy
     def values(self) -> dict[str, Any]:
-        """With those of the absorbers."""
+        """The `given` values, and those of the absorbing layers."""
         values, cuts = dict(self.given), self.configuration.cuts
         for side, wall, layer in zip(SIDES, (cuts[0], cuts[-1]), self.layers, strict=False):
             strength = layer.strength * self.problem.action(values)
@@ -104,6 +100,7 @@ class RowData:
 
     @lazy
     def searched_values(self) -> Values:
+        """The `values` with the layers' strengths rounded, so that rows share their searches."""
         values = dict(self.values)
         for name in values.keys() & {f"{side} strength" for side in SIDES}:
             mantissa, exponent = np.frexp(values[name])
@@ -121,7 +118,12 @@ class RowData:
 
         ends = np.full(len(self.rows), row.final_time)
         strengths = layer_strengths(
-            row, self.alpha, ends, initial, lambda x: self.real_g(x, 0.0), self._fine_grid
+            row,
+            self.alpha,
+            ends,
+            initial=initial,
+            g=partial(self.real_g, t=0.0),
+            grid=self._fine_grid,
         )
         return list(map(Layer, row.absorber, strengths.reshape(2, *self.shape)))
 
@@ -161,12 +163,12 @@ class RowData:
 
     @lazy
     def norm(self) -> float:
-        """From the search, since a mesh may miss the wave."""
+        """The initial value's norm, on the search's pieces, since a mesh may miss the wave."""
         return float(self._given_norm * self.scale)
 
     @lazy
     def initial_error(self) -> Any:
-        """Of eigenstates, earlier solutions and rounding. Normalising at most doubles it."""
+        """The L² error from states and from rounding. Normalising at most doubles it."""
         error = self.carried_error + self.initial_rounding
         if not self.problem.normalize:
             return error
@@ -174,7 +176,7 @@ class RowData:
 
     @property
     def carried_error(self) -> Any:
-        """Of the eigenstates and earlier solutions in the initial value, before normalising."""
+        """The L² error from eigenstates and earlier solutions in the start, before normalising."""
         return sum(part.error for part in self._start.values())
 
     @property
@@ -271,10 +273,9 @@ class RowData:
 
     @lazy
     def given_mass(self) -> tuple[Any, Any]:
-        """With its error. The search leaves the periods of a fast wave uncut."""
-        accuracy = (
-            _NORM_ACCURACY if self.problem.normalize or self.problem.normalised_together else 1e-3
-        )
+        """The mass before normalising, and its error. The search leaves a fast wave uncut."""
+        is_normalised = self.problem.normalize or self.problem.normalised_together
+        accuracy = _NORM_ACCURACY if is_normalised else 1e-3
         amplitude = self.start["initial" if "initial" in self.start else "amplitude"]
         if self.problem.dimensions > 1:
             tame = self.survey_of_start.tame
@@ -303,9 +304,8 @@ class RowData:
         """Raises the failure of data that are not finite, or that no wave can have."""
         grid = make_grid(self.surveys["potential"].x.cuts, 4)
         require_finite("initial value", self.initial(self._fine_grid.x), self._fine_grid.x)
-        require_finite(
-            "potential", self.problem.total_potential.sample(self.values, grid.x), grid.x
-        )
+        potential = self.problem.total_potential.sample(self.values, grid.x)
+        require_finite("potential", potential, grid.x)
 
     def require_no_gain(self, found: Survey) -> None:
         x, times = make_grid(found.x.cuts, 6).x.ravel(), make_grid(found.t.cuts, 4).x.ravel()
@@ -330,6 +330,5 @@ def start_rounding(
     phase, in_phase = parts.pop("phase", (0.0, 0.0))
     ((amplitude, errors),) = parts.values()
     angle = (in_phase + UNIT_ROUNDOFF * np.abs(phase)) / problem.action(values)
-    return np.sqrt(
-        probes.integral((0 * probes.weights[..., None] + errors + abs(amplitude) * angle) ** 2)
-    )
+    at_probes = np.zeros_like(probes.weights)[..., None] + errors + abs(amplitude) * angle
+    return np.sqrt(probes.integral(at_probes**2))

@@ -34,7 +34,7 @@ _ROWS_AT_ONCE = 128  # whose spectra are held together
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """Its arrays have an entry for each distinct initial value. None of them is normalised."""
+    """The distinct initial values on one surface, before normalising. Arrays have one for each."""
 
     problem: Problem
     rows: Rows  # they share their domain
@@ -89,14 +89,14 @@ class Starts:
 
     @lazy
     def norms(self) -> np.ndarray:
-        """They are rough, since they only scale tolerances."""
+        """Rough L² norms, which only scale tolerances."""
         probes = probes_on(self.survey.tame, 4)
         tiles = in_tiles(np.arange(len(self.distinct)), _SAMPLES_AT_ONCE // probes.size)
         masses = [probes.integral(abs(self.sample(probes.x, some)) ** 2) for some in tiles]
         return np.sqrt(np.concatenate(masses))
 
     def errors(self, which: np.ndarray) -> np.ndarray:
-        """In L²: those of eigenstates and earlier solutions, and that of rounding."""
+        """The L² errors of these initial values, from the states in them and from rounding."""
         if self.apart:
             chosen = (self.apart[start] for start in which)
             return np.array([data.carried_error + data.initial_rounding for data in chosen])
@@ -107,13 +107,14 @@ class Starts:
     @lazy
     def doubts(self) -> np.ndarray:
         """For each row, what calls its initial value into doubt; or None."""
-        doubts = np.array([data.doubt for data in self.apart or [self.first]], object)
-        return doubts[self.of_row * bool(self.apart)]
+        if not self.apart:
+            return np.full(len(self.rows), self.first.doubt, object)
+        return np.array([data.doubt for data in self.apart], object)[self.of_row]
 
 
 @dataclass(frozen=True, eq=False)
 class InitialValues:
-    """On all surfaces, of rows that share their domain. Its arrays have an entry for each row."""
+    """The starts on all surfaces, of rows with one domain. Arrays have an entry for each row."""
 
     problem: Problem
     rows: Rows
@@ -124,14 +125,14 @@ class InitialValues:
 
     @lazy
     def norms(self) -> np.ndarray:
-        """They are rough, since they only scale tolerances."""
+        """Rough L² norms after any normalising, which only scale tolerances."""
         if self.problem.normalize:
             return np.ones(len(self.rows))
         return np.linalg.norm(self.given_norms, axis=0)
 
     @property
     def given_norms(self) -> np.ndarray:
-        """On each surface, before normalising."""
+        """The norms before normalising, as `(surfaces, rows)`."""
         return np.array([starts.norms[starts.of_row] for starts in self.surfaces])
 
     @lazy
@@ -208,6 +209,11 @@ class InitialValues:
             return g(x, rows, entry=(j, j)) - sum(couplings)
 
         potentials = [partial(g, rows=rows, entry=(j, j)) for j in surfaces]
-        potentials += [partial(lowered, j) for j in surfaces if len(surfaces) > 1]
-        given = self.rows.first, alphas, self.rows.final_times[rows], initial
-        return np.max([layer_strengths(*given, diagonal, grid) for diagonal in potentials], axis=0)
+        if len(surfaces) > 1:
+            potentials += [partial(lowered, j) for j in surfaces]
+        row, ends = self.rows.first, self.rows.final_times[rows]
+        strengths = [
+            layer_strengths(row, alphas, ends, initial=initial, g=potential, grid=grid)
+            for potential in potentials
+        ]
+        return np.max(strengths, axis=0)

@@ -118,7 +118,12 @@ def are_first_eigenstates(formula: Formula) -> bool:
 
 def _levels_in(formula: Formula, values: Values) -> list[Level]:
     levels = list[Level]()
-    formula.tree(values, lambda level: levels.append(level) or variable("x"))  # type: ignore[func-returns-value]
+
+    def note(level: Level) -> Node:
+        levels.append(level)
+        return variable("x")
+
+    formula.tree(values, note)
     return levels
 
 

@@ -204,14 +204,12 @@ def test_data_that_do_not_fit_a_ring_are_named_and_walls_may_be_meant():
         **SHAPE,
         steps=10,
     )
-    assert {it.split()[2] for it in run.warnings if it.startswith("ring")} == {
-        "initial",
-        "potential",
-    }
+    named = {warning.split()[2] for warning in run.warnings if warning.startswith("ring")}
+    assert named == {"initial", "potential"}
     box = {"eps": 1, "initial": "sin(pi * x)"}
     assert [
-        codes(solve(Problem((0, 1), 0.01, **box, boundary=it), **SHAPE, steps=10))
-        for it in (None, "walls")
+        codes(solve(Problem((0, 1), 0.01, **box, boundary=boundary), **SHAPE, steps=10))
+        for boundary in (None, "walls")
     ] == [{"walls"}, set()]
 
 
@@ -238,10 +236,8 @@ def test_levels(domain, data, levels):
 
 
 def test_states_have_their_sign_and_their_bound():
-    found, x = (
-        eigenstates(Problem((-10, 10), 1, eps=1, potential="x**2 / 2", initial=0), 4),
-        np.linspace(-10, 10, 4001),
-    )
+    found = eigenstates(Problem((-10, 10), 1, eps=1, potential="x**2 / 2", initial=0), 4)
+    x = np.linspace(-10, 10, 4001)
     for n, state in enumerate(found.states(x)):
         exact = (
             (-1) ** n
@@ -533,7 +529,7 @@ def random_case(seed):
         def g(x):
             depths = np.maximum([1 - x / 1.5, 1 + (x - 2 * np.pi) / 1.5], 0) ** 3
             absorbing = (
-                np.array([it.strength for it in layers]) @ depths + b * (1 + np.cos(x)) / eps
+                np.array([layer.strength for layer in layers]) @ depths + b * (1 + np.cos(x)) / eps
                 if layers
                 else 0
             )
@@ -575,8 +571,8 @@ def test_the_bound_and_the_error_bars_hold(seeds):
     [
         ("cos(x)", 2, "sequential"),
         *(
-            pytest.param(it, 4, solver, marks=pytest.mark.slow)
-            for it in ("cos(x)", "cos(x - t)")
+            pytest.param(potential, 4, solver, marks=pytest.mark.slow)
+            for potential in ("cos(x)", "cos(x - t)")
             for solver in ("sequential", "parallel")
         ),
     ],
@@ -593,8 +589,8 @@ def test_compiled_code_agrees(potential, order, solver, boundary):
         absorber=1.5,
     )
     method = {"degree": 2, "cells": 50, "steps": 40, "order": order, "estimate": "bound"}
-    (host,), (compiled,) = (solve_padded(problem, 64, method, solver=it) for it in ("host", solver))
+    (host,) = solve_padded(problem, 64, method, solver="host")
+    (compiled,) = solve_padded(problem, 64, method, solver=solver)
     assert host.u(0.3) == pytest.approx(compiled.u(0.3), abs=1e-12)
-    assert [host[it] for it in ("bound", "absorbed_right")] == pytest.approx(
-        [compiled[it] for it in ("bound", "absorbed_right")], rel=1e-8
-    )
+    for column in ("bound", "absorbed_right"):
+        assert host[column] == pytest.approx(compiled[column], rel=1e-8)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.analysis.advice import OUTER
+from jaxschro.accounting.misfit import clear_of_walls
 from jaxschro.backend.structs import lazy
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.inputs.absorber import edges_of
 from jaxschro.solvers.modes.columns import (
-    Columns,
+    ModeSamples,
     column_bound,
     columns_of,
     compressed,
@@ -24,7 +24,7 @@ from jaxschro.solvers.modes.columns import (
     truncated_factor,
 )
 from jaxschro.solvers.modes.family import Family, Unsuited
-from jaxschro.solvers.modes.terms import Term
+from jaxschro.solvers.modes.terms import PotentialTerm
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.meshes.breakpoints import knots_at, with_seam
 from jaxschro.space.misfit import SAFETY, Probes
@@ -39,7 +39,7 @@ _NEGLIGIBLE = 1e-3  # of the tolerance: likewise, for modes whose own residual i
 _FAINT = 1e-5  # of the norm: less near the walls is left out of their factor
 
 
-class Weights(NamedTuple):
+class ModeWeights(NamedTuple):
     """Each `w` bounds a norm by that of `w * c`, for the amplitudes `c`."""
 
     residual: np.ndarray  # of what the mesh leaves of the modes' own equation
@@ -56,20 +56,20 @@ class _Pushed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class ModalBasis:
+    """Some eigenmodes of a family's mean potential, on one mesh."""
+
     family: Family
     centres: np.ndarray  # the constant that is taken out of each shape, as an exact phase
     operators: list[Hamiltonian]  # of each surface, with the terms' means
     energies: np.ndarray
     vectors: np.ndarray  # (rows, modes): the splines' coefficients
     plain: int  # so many are eigenmodes; the others are responses to what the terms push out
-    owners: (
-        np.ndarray
-    )  # the surface of each. The eigenmodes go through the surfaces level by level.
+    owners: np.ndarray  # the surface of each; the eigenmodes go through the surfaces level by level
 
     @property
     def operator(self) -> Hamiltonian:
-        """Any of them serves for the mesh."""
+        """That of the first surface, for the mesh and the space that all of them share."""
         return self.operators[0]
 
     @property
@@ -106,7 +106,7 @@ class Basis:
 
     @lazy
     def amplitudes(self) -> np.ndarray:
-        """Of the active terms' coefficients."""
+        """How far each active term's coefficient strays from its mean. It is never zero."""
         return self.family.statistics.amplitudes[self.active] + 1e-100
 
     @lazy
@@ -132,10 +132,9 @@ class Basis:
         """
         allowed, factors = self._allowed / np.sqrt(1 + self.active.size), []
         sizes = np.append(1, self.amplitudes)
-        for surface, own in enumerate(self.on):
-            responses = own[self.levels :]
+        for surface, on_surface in enumerate(self.on):
             residuals = self._scaled(self._columns[surface].residuals[..., self.levels :])
-            parts = [_Pushed(-1, responses, residuals), *self._pushed_out[surface]]
+            parts = [_Pushed(-1, on_surface[self.levels :], residuals), *self._pushed_out[surface]]
             blocks = np.concatenate([np.full(part.modes.size, 1 + part.term) for part in parts])
             modes = np.concatenate([part.modes for part in parts])
             columns = np.hstack([part.columns for part in parts])
@@ -145,16 +144,20 @@ class Basis:
         return np.concatenate(factors, axis=1)
 
     @lazy
-    def weights(self) -> Weights:
+    def weights(self) -> ModeWeights:
         misfits = np.sqrt(self.count * self._misfit_squares.sum(axis=0))
-        # What compressing drops on each surface may come from the modes of any.
-        dropped = self._allowed * bool(self.active.size) * np.sqrt(len(self.on))
-        gaps = self._joined([column_bound(self._scaled(own.gaps)) for own in self._columns])
-        return Weights(self._own_residuals + dropped, misfits, gaps)
+        residuals = self._mode_residuals
+        if self.active.size:
+            # What compressing drops on each surface may come from the modes of any.
+            residuals = residuals + self._allowed * np.sqrt(len(self.on))
+        gaps = np.zeros(self.count)
+        for columns, modes in zip(self._columns, self.on, strict=True):
+            gaps[modes] = column_bound(self._scaled(columns.gaps))
+        return ModeWeights(residuals, misfits, gaps)
 
     @lazy
     def norm(self) -> float:
-        """At least that of `Φ`."""
+        """An upper bound on the norm of `Φ`."""
         return 1 + self.skewness + float(self.weights.gap.max())
 
     @lazy
@@ -165,9 +168,9 @@ class Basis:
     def cell_squares(self, occupation: np.ndarray) -> np.ndarray:
         """The cells' shares in the errors of the mesh, where the modes have such amplitudes."""
         squares = self.count * self._misfit_squares @ occupation**2
-        for columns, own in zip(self._columns, self.on, strict=True):
+        for columns, modes in zip(self._columns, self.on, strict=True):
             residuals = self.operator.cell_squares(columns.residuals[..., : self.levels])
-            squares += residuals @ occupation[own[: self.levels]] ** 2
+            squares += residuals @ occupation[modes[: self.levels]] ** 2
         return squares
 
     def rounding(self, rows: np.ndarray) -> np.ndarray:
@@ -184,9 +187,9 @@ class Basis:
     @lazy
     def near_walls(self) -> np.ndarray:
         """A factor of the mass near the walls that have no absorber, if walls may be a mistake."""
-        row, x, (a, b) = self.family.first, np.ravel(self.operator.space.grid.x), self.family.domain
-        left, right = (OUTER * (b - a) * (not width) for width in row.absorber or (0, 0))
-        zone = ((x < a + left) | (x > b - right)) & (row.boundary is None)
+        row, x = self.family.first, np.ravel(self.operator.space.grid.x)
+        left, right = clear_of_walls(self.family.domain, row.absorber)
+        zone = ((x < left) | (x > right)) & (row.boundary is None)
         return np.vstack(self._apart([compressed(phi[zone], _FAINT) for phi in self._phi]))
 
     @lazy
@@ -204,58 +207,56 @@ class Basis:
         """The modes where the layers begin, as `(sides times surfaces, modes)`."""
         if not self.family.first.absorber:
             return np.zeros((0, self.count))
-        is_own = self.owners == np.array(self.family.surfaces)[:, None]
-        return np.vstack(self.shapes.splines.spline(edges_of(self.family.first))[:, None] * is_own)
+        is_on = self.owners == np.array(self.family.surfaces)[:, None]
+        return np.vstack(self.shapes.splines.spline(edges_of(self.family.first))[:, None] * is_on)
 
-    def truncated(self, levels: int) -> "Basis":
+    def truncated(self, levels: int) -> "ModalBasis":
+        """With only so many eigenmodes on each surface."""
         count = levels * len(self.operators)
-        energies, vectors = self.energies[:count], np.ascontiguousarray(self.vectors[:, :count])
-        owners = self.owners[:count]
-        return replace(self, energies=energies, vectors=vectors, plain=count, owners=owners)
+        return replace(
+            self,
+            energies=self.energies[:count],
+            vectors=np.ascontiguousarray(self.vectors[:, :count]),
+            plain=count,
+            owners=self.owners[:count],
+        )
 
-    def enriched(self, occupation: np.ndarray) -> "Basis":
+    def enriched(self, occupation: np.ndarray) -> "ModalBasis":
         """With the static responses to what the terms push out of modes with such amplitudes."""
         # The shift is complex, so that it meets no level.
         energy = self.energies @ occupation**2 / (occupation @ occupation)
         energy += 0.01j * np.ptp(self.energies)
         energies, vectors, owners = [self.energies], [self.vectors], [self.owners]
         for surface, parts in enumerate(self._pushed_out):
+            if not parts:
+                continue
             forces = [
-                own.columns * self.amplitudes[own.term] * occupation[own.modes] for own in parts
+                columns * self.amplitudes[term] * occupation[modes]
+                for term, modes, columns in parts
             ]
             known = self.vectors[:, self.on[surface]]
-            if forces and (
-                found := responses(self.operators[surface], known, np.hstack(forces), energy)
-            ):
+            if found := responses(self.operators[surface], known, np.hstack(forces), energy):
                 energies.append(found[0])
                 vectors.append(found[1])
                 owners.append(np.full(found[0].size, surface))
         if len(energies) == 1:
             return self
-        joined = np.hstack(energies), np.hstack(vectors), np.hstack(owners)
-        return replace(self, energies=joined[0], vectors=joined[1], owners=joined[2])
-
-    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
-        """From a last axis of each surface's basis functions to one of all."""
-        whole = np.zeros((*parts[0].shape[:-1], self.count))
-        for own, part in zip(self.on, parts, strict=True):
-            whole[..., own] = part
-        return whole
+        return replace(
+            self, energies=np.hstack(energies), vectors=np.hstack(vectors), owners=np.hstack(owners)
+        )
 
     def _apart(self, factors: list[np.ndarray]) -> list[np.ndarray]:
         """Each surface's factor, with columns of zeros for the others."""
         wide = [np.zeros((len(factor), self.count)) for factor in factors]
-        for whole, own, factor in zip(wide, self.on, factors, strict=True):
-            whole[:, own] = factor
+        for whole, modes, factor in zip(wide, self.on, factors, strict=True):
+            whole[:, modes] = factor
         return wide
 
     @lazy
-    def _columns(self) -> list[Columns]:
-        """For each surface."""
-        pairs = zip(self.operators, self.on, strict=True)
+    def _columns(self) -> list[ModeSamples]:
         return [
-            columns_of(operator, self.energies[own], self.vectors[:, own], self.levels)
-            for operator, own in pairs
+            columns_of(operator, self.energies[modes], self.vectors[:, modes], self.levels)
+            for operator, modes in zip(self.operators, self.on, strict=True)
         ]
 
     def _scaled(self, samples: np.ndarray) -> np.ndarray:
@@ -265,15 +266,15 @@ class Basis:
 
     @lazy
     def _phi(self) -> list[np.ndarray]:
-        return [self._scaled(own.phi) for own in self._columns]
+        return [self._scaled(columns.phi) for columns in self._columns]
 
     @property
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[PotentialTerm]:
         return [self.family.terms[place] for place in self.active]
 
     @lazy
     def _shapes(self) -> np.ndarray:
-        """Of the active terms, as `(terms, points)`."""
+        """The active terms' shapes less their centres, as `(terms, points)`."""
         x = np.ravel(self.operator.space.grid.x)
         return _centred_shapes(self.family, self.centres, x)[self.active]
 
@@ -289,19 +290,21 @@ class Basis:
         return parts
 
     @lazy
-    def _own_residuals(self) -> np.ndarray:
+    def _mode_residuals(self) -> np.ndarray:
+        """Weights for what the mesh leaves of the eigenmodes' equation. Responses have zeros."""
         residuals = np.zeros(self.count)
-        for columns, own in zip(self._columns, self.on, strict=True):
+        for columns, modes in zip(self._columns, self.on, strict=True):
             plain = self._scaled(columns.residuals[..., : self.levels])
-            residuals[own[: self.levels]] = column_bound(plain)
+            residuals[modes[: self.levels]] = column_bound(plain)
         return residuals
 
     @lazy
     def _allowed(self) -> np.ndarray:
+        """For each mode, what compressing `E` may add to its residual."""
         floor = _NEGLIGIBLE * (self.family.tolerances / self.family.ends).min()
         # Columns are divided by this. Below rounding, one column's noise would drown the others.
         floor = max(floor, UNIT_ROUNDOFF * abs(self.energies).max())
-        return np.maximum(_COMPRESSION * self._own_residuals, floor)
+        return np.maximum(_COMPRESSION * self._mode_residuals, floor)
 
     @lazy
     def _misfit_squares(self) -> np.ndarray:
@@ -311,17 +314,18 @@ class Basis:
         probes = Probes(np.unique(operator.nodes), family.shapes.x.cuts, points, every_cell=True)
         shapes = [_centred_shapes(family, self.centres, x) for x in (probes.known, probes.at)]
         total = np.zeros((operator.cells.size, self.count))
-        for surface, own in enumerate(self.on):
+        for surface, modes in enumerate(self.on):
             acts = np.array([surface in term.targets for term in family.terms])
             mixtures = [
                 family.statistics.means * acts,
                 *(np.eye(acts.size)[self.active].T * self.amplitudes).T[acts[self.active]],
             ]
-            known = np.asarray(operator.space.basis.evaluate(self.vectors[:, own]))[operator.cells]
+            splines = operator.space.basis.evaluate(self.vectors[:, modes])
+            known = np.asarray(splines)[operator.cells]
             probed = probes.interpolate(known)
             for mixture in mixtures:
                 at_known, at_probes = (np.tensordot(mixture, at, 1)[..., None] for at in shapes)
-                total[:, own] += probes.misfits(at_known * known, at_probes * probed)
+                total[:, modes] += probes.misfits(at_known * known, at_probes * probed)
         return (SAFETY * total) ** 2
 
     @lazy
@@ -329,26 +333,26 @@ class Basis:
         """How much each shape, and its rounding, can magnify a wave in this basis."""
         x = np.ravel(self.operator.space.grid.x)
         reach = sum(np.einsum("pk,pk->p", phi, phi) for phi in self._phi)
-        found = [with_rounding(term.shape, {"x": x}) for term in self.family.terms]
-        moduli = np.array(
-            [[np.broadcast_to(abs(part), x.shape) for part in pair] for pair in found]
-        )
+        pairs = [with_rounding(term.shape, {"x": x}) for term in self.family.terms]
+        moduli = np.abs([[np.broadcast_to(part, x.shape) for part in pair] for pair in pairs])
         sizes, errors = np.minimum(np.sqrt(moduli**2 @ reach), moduli.max(axis=2)).T
         return sizes, errors
 
 
-def first_modes(family: Family, centres: np.ndarray, coarse: np.ndarray, levels: int) -> Basis:
-    """By a dense solve."""
+def first_modes(family: Family, centres: np.ndarray, coarse: np.ndarray, levels: int) -> ModalBasis:
+    """The lowest `levels` eigenmodes of each surface on the `coarse` mesh, by a dense solve."""
     operators = _operators(family, centres, coarse)
-    pairs = [dense_pairs(own.space, own.band, levels, own.floor) for own in operators]
+    pairs = [
+        dense_pairs(operator.space, operator.band, levels, operator.floor) for operator in operators
+    ]
     return _of_pairs(family, centres, operators, pairs)
 
 
-def on_finer_mesh(basis: Basis, nodes: np.ndarray) -> Basis:
+def on_finer_mesh(basis: ModalBasis, nodes: np.ndarray) -> ModalBasis:
     """Its eigenmodes, improved by inverse iteration."""
     operators, pairs = _operators(basis.family, basis.centres, nodes), []
-    for operator, own in zip(operators, basis.on, strict=True):
-        old, space = basis.vectors[:, own[: basis.levels]], operator.space
+    for operator, modes in zip(operators, basis.on, strict=True):
+        old, space = basis.vectors[:, modes[: basis.levels]], operator.space
         guesses = transfer_columns(basis.operator.nodes, old, operator.nodes, space)
         pairs.append(polished(space, operator.band, guesses, rounds=1))
     return _of_pairs(basis.family, basis.centres, operators, pairs)
@@ -356,10 +360,17 @@ def on_finer_mesh(basis: Basis, nodes: np.ndarray) -> Basis:
 
 def _of_pairs(
     family: Family, centres: np.ndarray, operators: list[Hamiltonian], pairs: list[Pairs]
-) -> Basis:
+) -> ModalBasis:
     energies, vectors = (np.stack(parts, axis=-1) for parts in zip(*pairs, strict=True))
-    owners, vectors = np.arange(energies.size) % len(pairs), vectors.reshape(len(vectors), -1)
-    return Basis(family, centres, operators, energies.ravel(), vectors, energies.size, owners)
+    return ModalBasis(
+        family,
+        centres,
+        operators,
+        energies=energies.ravel(),
+        vectors=vectors.reshape(len(vectors), -1),
+        plain=energies.size,
+        owners=np.arange(energies.size) % len(pairs),
+    )
 
 
 def static_potentials(family: Family, centres: np.ndarray, x: np.ndarray) -> np.ndarray:

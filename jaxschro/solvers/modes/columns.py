@@ -16,7 +16,7 @@ _PROBES, _SAME_NORM = 4, 1e-11  # so many test a factor, to about a thousand tim
 _UNDERFLOW = 1e-150  # the squares of smaller numbers may vanish
 
 
-class Columns(NamedTuple):
+class ModeSamples(NamedTuple):
     """Functions at the quadrature points, as `(cells, points, modes)`."""
 
     phi: np.ndarray
@@ -26,7 +26,7 @@ class Columns(NamedTuple):
 
 def columns_of(
     operator: Hamiltonian, energies: np.ndarray, vectors: np.ndarray, plain: int
-) -> Columns:
+) -> ModeSamples:
     """The first `plain` splines are eigenmodes, and the others are responses."""
     g, space = operator.g[..., None], operator.space
     values, gaps, projected = operator.reconstruct(vectors)
@@ -39,13 +39,13 @@ def columns_of(
     if plain < energies.size:
         residuals[..., plain:] = (g - energies[plain:]) * values[..., plain:]
         residuals[..., plain:] -= operator.alpha * space.basis.evaluate(vectors[:, plain:], 2)
-    return Columns(values + gaps, gaps, residuals)
+    return ModeSamples(values + gaps, gaps, residuals)
 
 
 def responses(
     operator: Hamiltonian, modes: np.ndarray, pushed: np.ndarray, energy: complex
 ) -> Pairs | None:
-    """To the strongest `pushed` forces, at an energy. They are orthogonal to the `modes`."""
+    """The responses to the strongest `pushed` forces at an energy, orthogonal to the `modes`."""
     space, grid = operator.space, operator.space.grid
     squares, mixtures = np.linalg.eigh(pushed.T @ pushed)
     strong = np.flatnonzero(squares > _FAINTEST_RESPONSE**2 * squares[-1])[-_MOST_RESPONSES:]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxschro.solvers.modes.basis import Basis
-from jaxschro.solvers.modes.evolution.driven import stages_for
+from jaxschro.solvers.modes.basis import ModalBasis
+from jaxschro.solvers.modes.evolution.driven import stages_of
 from jaxschro.solvers.modes.family import Family
 
 OF_A_FAMILY, OF_A_ROW = 1e-2, 5e-5  # to look at the data
@@ -11,11 +11,7 @@ _EIGENSOLVER = 4e-9  # times modes cubed
 _SAMPLING, _INNER_PRODUCT = 1.5e-6, 3e-9  # times cells and modes; times cells and modes squared
 _SETTING_UP, _HANDLING = 0.01, 2e-4  # a basis; a row
 _DIAGONALISING, _SQUARING = 1e-9, 6e-8  # for each matrix, times modes cubed
-_ITERATION, _PRODUCT, _ENTRY = (
-    5e-5,
-    1.2e-10,
-    1.8e-8,
-)  # for each; a product; an amplitude
+_ITERATION, _PRODUCT, _ENTRY = 5e-5, 1.2e-10, 1.8e-8  # an iteration; a product; an amplitude
 # Bytes for each row. On the host: for each entry of its matrix, or each amplitude if it is driven.
 _HOST_ENTRY_BYTES, _HOST_AMPLITUDE_BYTES = 100, 1000
 # In compiled code, as `.ci/card` checks: for each entry of a Gram matrix, for each driven
@@ -39,31 +35,29 @@ def static_work(family: Family, modes: float, rows: np.ndarray) -> float:
         return _HANDLING * rows.size
     coefficients = family.coefficients(rows, np.zeros(()))
     if family.is_conservative:
-        return (
-            _HANDLING * rows.size
-            + np.unique(coefficients, axis=1).shape[1] * _DIAGONALISING * modes**3
-        )
-    runs = np.unique(np.vstack([coefficients, family.ends[rows]]), axis=1).shape[1]
-    return _HANDLING * rows.size + runs * _SQUARING * modes**3
+        distinct, each = np.unique(coefficients, axis=1), _DIAGONALISING
+    else:
+        distinct, each = np.unique(np.vstack([coefficients, family.ends[rows]]), axis=1), _SQUARING
+    return _HANDLING * rows.size + distinct.shape[1] * each * modes**3
 
 
-def iteration_work(basis: Basis, rows: int) -> float:
-    entries = rows * basis.count * stages_for(basis.family.tolerances.min())
+def iteration_work(basis: ModalBasis, rows: int) -> float:
+    entries = rows * basis.count * stages_of(basis.family)
     return _ITERATION + entries * (_ENTRY + _PRODUCT * basis.count * basis.active.size)
 
 
-def row_work(basis: Basis) -> float:
-    """Up to a factor that is the same for all of a family's bases."""
+def row_work(basis: ModalBasis) -> float:
+    """The work of one more row, up to a factor that is the same for all of a family's bases."""
     if basis.family.is_driven:
         return iteration_work(basis, 2) - iteration_work(basis, 1)
     return _HANDLING + _DIAGONALISING * basis.count**3
 
 
-def row_bytes(basis: Basis, backend: str) -> float:
+def row_bytes(basis: ModalBasis, backend: str) -> float:
     family, modes = basis.family, basis.count
     if family.is_driven:
         each = _HOST_AMPLITUDE_BYTES if backend == "host" else _AMPLITUDE_BYTES
-        return each * modes * stages_for(family.tolerances.min())
+        return each * modes * stages_of(family)
     if backend == "host":
         return _HOST_ENTRY_BYTES * modes**2
     saved = _VALUE_BYTES * modes * len(family.first.times)
@@ -74,13 +68,13 @@ def row_bytes(basis: Basis, backend: str) -> float:
     return float(_ABSORBING_BYTES * modes + _VALUE_BYTES * radians * len(basis.on) + saved)
 
 
-def rows_in_a_tile(basis: Basis, backend: str, memory: float) -> int:
+def rows_in_a_tile(basis: ModalBasis, backend: str, memory: float) -> int:
     """The most that are solved together within so many bytes."""
     family, fitting = basis.family, memory / row_bytes(basis, backend)
     if family.is_driven:
         amplitudes = _DRIVEN_TILE["host" if backend == "host" else "compiled"]
-        return int(min(fitting, amplitudes / (basis.count * stages_for(family.tolerances.min()))))
+        return int(min(fitting, amplitudes / (basis.count * stages_of(family))))
     saving = max(_LEAST_STATIC_TILE, _SAVED_IN_A_TILE / (basis.count * family.saved_counts.max()))
     rows = int(min(fitting, saving, _STATIC_TILE))
     # Compiled code pads a tile to a power of 2.
-    return rows if backend == "host" else (1 << rows.bit_length()) // 2
+    return rows if backend == "host" else 2 ** rows.bit_length() // 2

@@ -23,7 +23,7 @@ from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.problem.surfaces import cause_of_gain, gains
-from jaxschro.solvers.modes.terms import Term, terms_of
+from jaxschro.solvers.modes.terms import PotentialTerm, terms_of
 from jaxschro.space.grid import gauss_rule, make_grid
 from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 
@@ -43,12 +43,12 @@ class Unsuited(Exception):
 class Standing(NamedTuple):
     """The potential without the layers, in terms whose shapes do not move."""
 
-    terms: list[Term]
+    terms: list[PotentialTerm]
     misfit: float  # the most by which their sum differs from `g`, as a matrix
 
 
 class Statistics(NamedTuple):
-    """Of the terms' coefficients."""
+    """The means and the sizes of the terms' coefficients."""
 
     means: np.ndarray  # (terms,), real, over rows and time; zero for a coupling
     amplitudes: np.ndarray  # (terms,): how far they stray from those
@@ -63,7 +63,7 @@ class Family:
 
     problem: Problem
     rows: Rows
-    exact_terms: Sequence[Term]  # without absorbers; there are none if x and t cannot be parted
+    exact_terms: Sequence[PotentialTerm]  # without absorbers; none if x and t cannot be parted
 
     @property
     def surfaces(self) -> range:
@@ -115,7 +115,7 @@ class Family:
     @lazy
     def standing(self) -> Standing:
         """Each shape that moves is replaced by a short sum of those that stand."""
-        terms, misfit = list[Term](), 0.0
+        terms, misfit = list[PotentialTerm](), 0.0
         for term in self.exact_terms:
             if "t" not in term.shape.names:
                 terms.append(term)
@@ -132,31 +132,33 @@ class Family:
                 )
             misfit += size * found.misfit
             for a, v in found.products:
-                terms.append(Term(Formula(term.coefficient.tree({}) * a), Formula(v), term.targets))
+                terms.append(
+                    PotentialTerm(Formula(term.coefficient.tree({}) * a), Formula(v), term.targets)
+                )
         return Standing(terms, misfit)
 
     @lazy
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[PotentialTerm]:
         """The layers come last, left and then right."""
         return self.standing.terms + self.layers
 
     @lazy
-    def layers(self) -> list[Term]:
+    def layers(self) -> list[PotentialTerm]:
         terms = []
         for side, wall, width, layer in zip(
             SIDES, self.domain, self.first.absorber, self.problem.layers, strict=False
         ):
             shape = layer.tree(layer_values(side, wall, width, 1.0))
             strength = Formula(-1j * variable(f"{side} strength"))
-            terms.append(Term(strength, Formula(shape), {j: j for j in self.surfaces}))
+            terms.append(PotentialTerm(strength, Formula(shape), {j: j for j in self.surfaces}))
         return terms
 
     @lazy
     def strengths(self) -> np.ndarray:
-        """Of the layers, as `(sides, rows)`."""
-        return self.initial.layer_strengths(self.own_potential)
+        """The layers' strengths, as `(sides, rows)`."""
+        return self.initial.layer_strengths(self.potential_entry)
 
-    def own_potential(
+    def potential_entry(
         self,
         x: np.ndarray,
         rows: np.ndarray,
@@ -165,15 +167,21 @@ class Family:
         entry: tuple[int, int],
     ) -> np.ndarray:
         """An entry of `g` without the layers. The last axis of `x` and `t` stands for the rows."""
-        values = {name: column[rows] for name, column in self.values.items()}
+        values = self._given(rows)
         terms = (
             term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x, t)
             for term in self.exact_terms
             if term.is_in(*entry)
         )
-        return np.asarray(
-            sum(terms, np.zeros(np.broadcast_shapes(x.shape, np.shape(t), rows.shape)))
-        )
+        nothing = np.zeros(np.broadcast_shapes(x.shape, np.shape(t), rows.shape))
+        return np.asarray(sum(terms, nothing))
+
+    def potential_matrix(
+        self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Every `potential_entry`, as `(surfaces, surfaces, places, rows)`."""
+        entries = [self.potential_entry(x, rows, t, entry=entry) for entry in self.problem.entries]
+        return np.reshape(entries, (len(self.surfaces), len(self.surfaces), -1, rows.size))
 
     def coefficients(self, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
         """As `(terms, *times, rows)`. Past a row's final time they keep their last values."""
@@ -182,13 +190,14 @@ class Family:
 
     @lazy
     def statistics(self) -> Statistics:
-        cuts = self.drive.t.cuts if self.is_driven else np.array([0, self.ends.max()])
-        thinned = np.union1d(cuts[:: 1 + cuts.size // _MOST_SAMPLED_PIECES], cuts[-1:])
-        # A short row needs samples of its own.
-        octaves = np.unique(np.floor(np.log2(self.ends)))
-        grid = (
-            make_grid(np.union1d(thinned, 2**octaves), 3) if self.is_driven else make_grid(cuts, 1)
-        )
+        if self.is_driven:
+            cuts = self.drive.t.cuts
+            thinned = np.union1d(cuts[:: 1 + cuts.size // _MOST_SAMPLED_PIECES], cuts[-1:])
+            # A short row needs samples of its own.
+            octaves = np.unique(np.floor(np.log2(self.ends)))
+            grid = make_grid(np.union1d(thinned, 2**octaves), 3)
+        else:
+            grid = make_grid(np.array([0, self.ends.max()]), 1)
         t, parts = np.ravel(grid.x), []
         for rows in in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE):
             is_within = (t[:, None] <= self.ends[rows]) | (not self.is_driven)
@@ -199,9 +208,8 @@ class Family:
             found = (with_rounding(term.coefficient, values)[1] for term in self.terms)
             errors = np.stack([np.broadcast_to(error, a.shape[1:]) for error in found])
             extremes = a.real.min(axis=1), a.real.max(axis=1), abs(a.imag).max(axis=1)
-            parts.append(
-                [*((weights * own).sum(axis=1) for own in (a.real, abs(a), errors)), *extremes]
-            )
+            averages = ((weights * samples).sum(axis=1) for samples in (a.real, abs(a), errors))
+            parts.append([*averages, *extremes])
         means, sizes, errors, lows, highs, imaginary = np.concatenate(parts, axis=2)
         is_constant = lows.min(axis=1) == highs.max(axis=1)
         means = np.where(is_constant, lows[:, 0], np.median(means, axis=1))
@@ -222,6 +230,7 @@ class Family:
 
     @lazy
     def shapes(self) -> Survey:
+        """The search of all shapes."""
         return merged([found for part in self._of_shapes for found in part])
 
     @lazy
@@ -240,15 +249,13 @@ class Family:
         return [self._searched(a) for a in coefficients if "t" in a.names or a.may_overreach]
 
     def _searched(self, formula: Formula) -> list[Survey]:
-        """For each row. What lies past a row's final time is no fault of that row."""
+        """Each row's survey. What lies past a row's final time is no fault of that row."""
         surveys = survey_each(formula, self.values, self.domain, float(self.ends.max()))
         is_remarked = np.array([bool(found.unseen or found.notices) for found in surveys])
         for end in np.unique(self.ends[is_remarked & (self.ends < self.ends.max())]).tolist():
             rows = np.flatnonzero(is_remarked & (self.ends == end))
-            values = {name: column[rows] for name, column in self.values.items()}
-            for row, found in zip(
-                rows, survey_each(formula, values, self.domain, end), strict=True
-            ):
+            shorter = survey_each(formula, self._given(rows), self.domain, end)
+            for row, found in zip(rows, shorter, strict=True):
                 surveys[row] = found
         return surveys
 
@@ -269,7 +276,7 @@ class Family:
 
     @lazy
     def is_unseen(self) -> np.ndarray:
-        """For each row."""
+        """Whether some datum of each row could not be seen whole."""
         is_unseen = np.zeros(len(self.rows), bool)
         for row, parts in self.findings.items():
             is_unseen[row] = any(found.unseen for part in parts.values() for found in part)
@@ -283,7 +290,7 @@ class Family:
         x, every = np.ravel(make_grid(self.shapes.x.cuts, 6).x)[:, None], np.arange(len(self.rows))
         # A matrix has neither a gain nor a loss if its negative has no gain either.
         tiles = in_tiles(every, _SAMPLES_AT_ONCE // x.size)
-        return not any(gains(-self.own_matrix(x, rows)).any() for rows in tiles)
+        return not any(gains(-self.potential_matrix(x, rows)).any() for rows in tiles)
 
     @lazy
     def is_everywhere(self) -> np.ndarray:
@@ -292,18 +299,11 @@ class Family:
 
     @lazy
     def _absorbs(self) -> np.ndarray:
-        """For each term."""
+        """Whether each term is a loss: complex, and no coupling."""
         return ~self.statistics.is_real & [not term.is_coupling for term in self.terms]
 
-    def own_matrix(
-        self, x: np.ndarray, rows: np.ndarray, t: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """All entries of `own_potential`, as `(surfaces, surfaces, places, rows)`."""
-        entries = [self.own_potential(x, rows, t, entry=entry) for entry in self.problem.entries]
-        return np.reshape(entries, (len(self.surfaces),) * 2 + (-1, rows.size))
-
     def has_rough_terms(self, terms: np.ndarray) -> bool:
-        """A layer is only three times differentiable."""
+        """Whether one of them is not smooth. A layer is only three times differentiable."""
         # A coupling leads to the modes of another surface, which are as rough as that is.
         is_coupling = any(self.terms[i].is_coupling for i in terms)
         felt = self.terms if is_coupling else [self.terms[i] for i in terms]
@@ -314,11 +314,12 @@ class Family:
             if (abs(samples[:, -1] - samples[:, 0]) > _AT_SEAM * np.ptp(samples, axis=1)).any():
                 return True
         return self._absorbs[terms].any() or any(
-            own.jumps.size or own.kinks.size or np.diff(own.cuts).min() < shortest for own in found
+            axis.jumps.size or axis.kinks.size or np.diff(axis.cuts).min() < shortest
+            for axis in found
         )
 
     def parts(self) -> list["Family"]:
-        """Nothing, unless some rows would spoil the basis for the others."""
+        """Smaller families, if some rows would spoil the basis for the others; or else none."""
         if not self.exact_terms:
             raise Unsuited("the potential is no short sum of functions of t times functions of x")
         is_apart = np.array(list(map(bool, self.faults)))
@@ -353,15 +354,14 @@ class Family:
         each = 1 + x.size * len(self.problem.entries)
         count = len(self._sampled_times(np.arange(1)))
         for rows in in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // (count * each)):
-            values = {name: column[rows] for name, column in self.values.items()}
-            times = self._sampled_times(rows)
+            values, times = self._given(rows), self._sampled_times(rows)
             a = [term.coefficient.sample(values, 0.0, times) for term in terms]
             for row in rows[~np.isfinite(a).all(axis=(0, 1))]:
                 faults[row] = "the potential is not finite"
-            for some in in_tiles(
-                np.arange(count * may_gain), _SAMPLES_AT_ONCE // (rows.size * each)
-            ):
-                matrix = self.own_matrix(x[:, None, None], rows, times[some])
+            if not may_gain:
+                continue
+            for some in in_tiles(np.arange(count), _SAMPLES_AT_ONCE // (rows.size * each)):
+                matrix = self.potential_matrix(x[:, None, None], rows, times[some])
                 found = gains(matrix)
                 for i in np.flatnonzero(found.any(axis=0)):
                     place = found[:, i].argmax()
@@ -379,7 +379,7 @@ class Family:
 
     @lazy
     def rough(self) -> Rough:
-        """Of the potential."""
+        """Where the potential has its jumps and kinks."""
         return rough_places([self.shapes.x])
 
     @lazy
@@ -387,12 +387,15 @@ class Family:
         """The places that every mesh has as nodes."""
         return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.initial.survey.x])])
 
+    def _given(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: column[rows] for name, column in self.values.items()}
+
     def _values_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        values = {name: column[rows] for name, column in self.values.items()}
-        for side, strengths in zip(
-            SIDES, self.strengths if self.first.absorber else (), strict=False
-        ):
-            values[f"{side} strength"] = strengths[rows]
+        """The given values of these rows, and the strengths of their layers."""
+        values = self._given(rows)
+        if self.first.absorber:
+            for side, strengths in zip(SIDES, self.strengths, strict=True):
+                values[f"{side} strength"] = strengths[rows]
         return values
 
 

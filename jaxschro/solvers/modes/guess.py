@@ -22,7 +22,7 @@ _HOPELESS = 2  # tolerances, by which a rough start must miss for modes not to b
 
 class Guess(NamedTuple):
     pilots: np.ndarray  # the rows on which a basis is tried first
-    centres: np.ndarray  # see `Basis`
+    centres: np.ndarray  # see `ModalBasis`
     profiles: list[Profile]  # for each surface
     modes: float  # on each surface
     fewest_modes: float  # that the easiest of those rows needs
@@ -30,7 +30,7 @@ class Guess(NamedTuple):
 
 def first_guess(family: Family) -> Guess:
     """It costs a few evaluations of the data, so that giving up is cheap."""
-    pilots = extreme_rows(family)
+    pilots = _extreme_rows(family)
     tame = np.union1d(family.initial.survey.x.cuts, family.shapes.x.cuts)
     grid, step = make_grid(tame, 6), _SLOPE_STEP * np.ptp(tame)
     x, step = np.ravel(grid.x), max(step, 4 * np.spacing(abs(tame).max()))
@@ -68,10 +68,11 @@ def first_guess(family: Family) -> Guess:
     carrier, chirp = moments(local)
     kinetic = family.alpha * reach * blur * (2 * np.hypot(carrier, chirp) + reach * blur)
     bandwidths = np.hypot(reach * spread, kinetic)
-    levels = np.array([[own.levels_below(top) for top in energy + bandwidths] for own in profiles])
+    tops = energy + bandwidths
+    levels = np.array([[profile.levels_below(top) for top in tops] for profile in profiles])
     # A surface far below the wave's own may never be reached with that energy.
-    of_own = (levels * density.reshape(len(levels), x.size, -1).sum(axis=1)).sum(axis=0)
-    needs = np.minimum(levels.max(axis=0), _OTHER_SURFACES * of_own)
+    at_start = (levels * density.reshape(len(levels), x.size, -1).sum(axis=1)).sum(axis=0)
+    needs = np.minimum(levels.max(axis=0), _OTHER_SURFACES * at_start)
     needs = np.maximum(needs * (_WITH_COUPLINGS if len(levels) > 1 else 1), FEWEST_MODES)
     if not np.isfinite(needs).all():
         raise Unsuited("the energy of the initial value is not finite")
@@ -99,8 +100,8 @@ def _out_of_reach(family: Family, rows: np.ndarray, profiles: list[Profile]) -> 
     return np.sqrt(squares / (np.pi * k)) * scale[rows]
 
 
-def extreme_rows(family: Family) -> np.ndarray:
-    """Those nearest to the corners of the sweep, which are usually the hardest."""
+def _extreme_rows(family: Family) -> np.ndarray:
+    """The rows nearest to the corners of the sweep, which are usually the hardest."""
     if len(family.rows) <= _MOST_PILOTS // 2:
         return np.arange(len(family.rows))
     if not (swept := _swept(family)).size:
@@ -111,7 +112,7 @@ def extreme_rows(family: Family) -> np.ndarray:
 
 
 def middle_row(family: Family) -> int:
-    """The one nearest to the centre of the sweep."""
+    """The row nearest to the centre of the sweep."""
     swept = _swept(family).reshape(-1, len(family.rows))
     return int(np.square(swept - 0.5).sum(axis=0).argmin())
 

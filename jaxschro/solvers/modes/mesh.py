@@ -27,7 +27,7 @@ class Profile(NamedTuple):
         return np.sqrt(np.maximum(energy - self.g, 0) / self.alpha)
 
     def levels_below(self, energy: float) -> float:
-        """By Weyl's law."""
+        """About how many levels lie below the energy, by Weyl's law."""
         return float(self.wavenumbers(energy) @ np.diff(self.nodes) / np.pi)
 
     def energy_of(self, level: int) -> float:
@@ -56,9 +56,11 @@ def resolving(
     """No coarser than `nodes`, and with at most so many `radians` of that level in a cell."""
     widths, local = np.diff(profiles[0].nodes), np.zeros(())
     for profile in profiles:
-        own = profile.wavenumbers(profile.energy_of(level))
-        own = np.hypot(own, _IN_BARRIERS * (own @ widths) / widths[own > 0].sum())
-        local = np.maximum(local, own)
+        wavenumbers = profile.wavenumbers(profile.energy_of(level))
+        wavenumbers = np.hypot(
+            wavenumbers, _IN_BARRIERS * (wavenumbers @ widths) / widths[wavenumbers > 0].sum()
+        )
+        local = np.maximum(local, wavenumbers)
     both = np.union1d(nodes, profile.nodes)
     middles = (both[1:] + both[:-1]) / 2
     old = 1 / np.diff(nodes)[np.searchsorted(nodes, middles).clip(1, nodes.size - 1) - 1]
@@ -80,7 +82,7 @@ def seeing(nodes: np.ndarray, tame: np.ndarray) -> np.ndarray:
 def refined(
     nodes: np.ndarray, cuts: Sequence[float], squares: np.ndarray, degree: int, reduction: float
 ) -> np.ndarray:
-    """So that the norm whose square the cells share should fall by the factor `reduction`."""
+    """A mesh on which the norm whose `squares` the cells share should fall by the `reduction`."""
     widths, power = np.diff(nodes), 2 * (degree + 1)
     # A residual can vanish by accident, at a node of a standing wave.
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(squares, 2), 5).max(axis=1)

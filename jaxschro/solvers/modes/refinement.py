@@ -10,7 +10,7 @@ from jaxschro.problem.rows import Rows, in_tiles
 from jaxschro.solvers.interface import Sizes, Tally
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
-from jaxschro.solvers.modes.basis import Basis, first_modes, on_finer_mesh
+from jaxschro.solvers.modes.basis import ModalBasis, first_modes, on_finer_mesh
 from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.guess import MOST_MODES, Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
@@ -76,7 +76,8 @@ class Refinement:
                 is_ours = self.is_wanted | self.family.rows.is_among(self.finished)
                 self.pending = self.pending[is_ours[self.pending]]
             for basis in (*smaller, trial.basis):
-                for rows in in_tiles(np.setdiff1d(self.pending, trial.rows), self._tile(basis)):
+                most = costs.rows_in_a_tile(basis, self.backend, self.memory)
+                for rows in in_tiles(np.setdiff1d(self.pending, trial.rows), most):
                     passed = self._passed_earlier(basis, rows)
                     # Rows that fail in the whole basis lead the next pass, by their excess.
                     if passed is None or (basis is trial.basis and not passed.all()):
@@ -90,14 +91,14 @@ class Refinement:
             if self.pending.size:
                 self.last = self._attempt(trial.basis, pilots)
 
-    def _passed_earlier(self, basis: Basis, rows: np.ndarray) -> np.ndarray | None:
+    def _passed_earlier(self, basis: ModalBasis, rows: np.ndarray) -> np.ndarray | None:
         """Which rows passed in this basis in an earlier run, if that run finished all of them."""
         keys, sizes = self.family.rows.keys[rows], (basis.count, basis.operator.cells.size)
         if not self.finished.keys() >= set(keys):
             return None
         return np.array([self.finished[key][1:] == sizes for key in keys])
 
-    def _smaller(self, basis: Basis, rows: np.ndarray) -> list[Basis]:
+    def _smaller(self, basis: ModalBasis, rows: np.ndarray) -> list[ModalBasis]:
         """A part of the basis in which the easy rows leave sooner, if there is one."""
         if rows.size < _MANY_ROWS or basis.plain < basis.count or not basis.active.size:
             return []
@@ -135,14 +136,13 @@ class Refinement:
                 raise
             return best, refusal
 
-    def _next_basis(self, pilots: np.ndarray) -> Basis:
+    def _next_basis(self, pilots: np.ndarray) -> ModalBasis:
         family, last = self.family, self.last
         if last is None:
             return self._basis(self.guess.modes, self._roots(), pilots)
         room = last.tolerances - last.unavoidable - last.owed_to_panels
-        hopeful = (
-            ~last.passed & np.isfinite(last.ledger.bound) & (room > _LEAST_ROOM * last.tolerances)
-        )
+        has_room = room > _LEAST_ROOM * last.tolerances
+        hopeful = ~last.passed & np.isfinite(last.ledger.bound) & has_room
         if not hopeful.any():
             raise Unsuited(_why_hopeless(last))
         of_modes, of_mesh = (
@@ -159,22 +159,22 @@ class Refinement:
         # While far too few modes hold the wave, their residuals say little about the mesh.
         if of_mesh > max(1 - _MODES_AIM, 0.1 * of_modes) or of_modes <= _MODES_AIM:
             occupation = last.evolved.occupation[hopeful].max(axis=0)
-            squares = family.ends.max() ** 2 * basis.cell_squares(occupation) + last.start_squares
+            of_run = family.ends.max() ** 2 * basis.cell_squares(occupation)
+            squares = of_run + last.start.cell_squares
             reduction = min(_MESH_AIM / (of_mesh + 1e-300), 0.5)
             nodes = refined(nodes, family.cuts, squares, family.first.degree, reduction)
         return self._basis(modes, nodes, pilots)
 
     def _growth(self, modes: int, excess: float) -> float:
-        """By the power law through the last two bases."""
+        """The factor on the number of modes, by the power law through the last two bases."""
         earlier, self.earlier = self.earlier, (modes, excess)
         if self.family.is_driven:  # a run that has overspent ends early, and hides its excess
             return _USUAL_GROWTH
         if earlier is None or earlier[0] >= modes:
             return _USUAL_GROWTH if excess > 10 else _USUAL_GROWTH**0.5
         power = max(np.log(earlier[1] / excess) / np.log(modes / earlier[0]), 1)
-        return float(
-            np.clip((1.5 * excess / _MODES_AIM) ** (1 / power), _LEAST_GROWTH, _MOST_GROWTH)
-        )
+        growth = (1.5 * excess / _MODES_AIM) ** (1 / power)
+        return float(np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
 
     def _roots(self) -> np.ndarray:
         """The coarsest mesh on which the quadrature sees the data."""
@@ -182,27 +182,18 @@ class Refinement:
         nodes = uniform_mesh(family.cuts, _FEWEST_CELLS + len(family.cuts))
         return seeing(seeing(nodes, family.shapes.x.cuts), family.initial.survey.x.cuts)
 
-    def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> Basis:
-        family, (_, centres, profiles, *_), last = self.family, self.guess, self.last
+    def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> ModalBasis:
+        """With about so many `modes` on each surface, and on a mesh no coarser than `nodes`."""
+        family, last = self.family, self.last
+        centres, profiles = self.guess.centres, self.guess.profiles
         most = min(MOST_MODES, 2 * MOST_MODES // len(profiles))
         if modes > most and (last is None or last.basis.levels >= most):
             raise Unsuited(f"it needs more than {most * len(profiles)} modes")
         count, per_degree = int(min(np.ceil(modes), most)), family.first.degree / 5
         nodes = resolving(nodes, family.cuts, profiles, count, _FINE * per_degree)
-        assert family.first.adaptive is not None
-        if nodes.size > family.first.adaptive.max_unknowns - family.first.degree:
-            raise Unsuited("its mesh needs more unknowns than max_unknowns")
-        samples = nodes.size * count * len(profiles)
-        wanted = f"{count * len(profiles)} modes on {nodes.size} cells"
-        if samples > _MOST_SAMPLES:
-            raise Unsuited(f"it needs {wanted}, whose product may be at most {_MOST_SAMPLES:,}")
-        if (needed := samples * _BYTES_PER_SAMPLE) > self.memory:
-            raise Unsuited(
-                f"{wanted} need too much memory: {needed / 1e6:,.1f} MB of a budget of "
-                f"{self.memory / 1e6:,.1f} MB"
-            )
-        making = costs.basis_work(family, count, nodes.size)
         in_all = count * len(profiles)
+        self._require_room(in_all, nodes.size)
+        making = costs.basis_work(family, count, nodes.size)
         # A basis may fail, and more likely so after others have.
         self.failures = self.failures + 1 if self.failures else _FIRST_FAILURES
         self.retry = making + costs.static_work(family, in_all, pilots) + self.of_drive
@@ -216,7 +207,21 @@ class Refinement:
         coarse = resolving(self._roots(), family.cuts, profiles, count, _COARSE)
         return on_finer_mesh(first_modes(family, centres, coarse, count), nodes)
 
-    def _enriched(self, first: Attempt) -> Basis:
+    def _require_room(self, modes: int, cells: int) -> None:
+        row = self.family.first
+        assert row.adaptive is not None
+        if cells > row.adaptive.max_unknowns - row.degree:
+            raise Unsuited("its mesh needs more unknowns than max_unknowns")
+        wanted = f"{modes} modes on {cells} cells"
+        if modes * cells > _MOST_SAMPLES:
+            raise Unsuited(f"it needs {wanted}, whose product may be at most {_MOST_SAMPLES:,}")
+        if (needed := modes * cells * _BYTES_PER_SAMPLE) > self.memory:
+            raise Unsuited(
+                f"{wanted} need too much memory: {needed / 1e6:,.1f} MB of a budget of "
+                f"{self.memory / 1e6:,.1f} MB"
+            )
+
+    def _enriched(self, first: Attempt) -> ModalBasis:
         """Plain modes converge slowly under a term that is not smooth, as an absorber is."""
         basis, occupation = first.basis, np.nan_to_num(first.evolved.occupation).max(axis=0)
         # Under a drive the responses turn too fast for the panels, and gain nothing.
@@ -224,13 +229,10 @@ class Refinement:
             return basis
         return basis.enriched(occupation) if occupation.any() else basis
 
-    def _tile(self, basis: Basis) -> int:
-        return costs.rows_in_a_tile(basis, self.backend, self.memory)
-
-    def _attempt(self, basis: Basis, rows: np.ndarray) -> Attempt:
+    def _attempt(self, basis: ModalBasis, rows: np.ndarray) -> Attempt:
         keys, shown = self.family.rows.keys[rows[self.is_wanted[rows]]].tolist(), 0.0
         later, each = np.setdiff1d(self.pending, rows), costs.iteration_work(basis, rows.size)
-        share = each / (each + bool(later.size) * costs.iteration_work(basis, later.size))
+        share = each / (each + costs.iteration_work(basis, later.size)) if later.size else 1.0
         then = self.failures * self.retry + costs.static_work(self.family, basis.count, later)
         self.tally.spend(costs.static_work(self.family, basis.count, rows), then + self.of_drive)
         self.of_drive = 0.0
@@ -263,8 +265,7 @@ def _why_hopeless(last: Attempt) -> str:
         return "the data are not finite"
     family = last.basis.family
     of_library = last.basis.skewness + last.evolved.defect * (not family.is_driven)
-    if (
-        of_library > _BEYOND_ROUNDING * last.basis.rounding(last.rows) * family.ends[last.rows]
-    ).any():
+    expected = last.basis.rounding(last.rows) * family.ends[last.rows]
+    if (of_library > _BEYOND_ROUNDING * expected).any():
         return "the linear algebra library returned eigenvectors that are not accurate enough"
     return "rounding and the initial value's own error take up the tolerance"

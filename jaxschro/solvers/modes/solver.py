@@ -31,19 +31,18 @@ class Modes:
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> Iterator[Batch]:
         """A row's work is a few matrix products, which NumPy does as fast as compiled code."""
         is_compiled = backend not in ("auto", "host") and not _batched_lapack_may_crash()
-        return (
-            Batch(
-                replace(self, memory=memory),
-                joint := family.rows.take(places),
-                backend if is_compiled else "host",
-                width=places.size,
-                wave_size=wave_size,
-                joint=joint,
-            )
-            for family in families(problem, rows)
-            for wave_size in [fewest_modes(problem, family.rows)]
-            for places in in_tiles(np.arange(len(family.rows)), _MOST_ROWS)
-        )
+        for family in families(problem, rows):
+            wave_size = fewest_modes(problem, family.rows)
+            for places in in_tiles(np.arange(len(family.rows)), _MOST_ROWS):
+                joint = family.rows.take(places)
+                yield Batch(
+                    replace(self, memory=memory),
+                    joint,
+                    backend if is_compiled else "host",
+                    width=places.size,
+                    wave_size=wave_size,
+                    joint=joint,
+                )
 
     def solve(self, problem: Problem, batch: Batch, context: Context) -> Iterator[Block]:
         for family in families(problem, batch.joint or batch.rows):

@@ -17,15 +17,15 @@ from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import FINISHED
 from jaxschro.scheme.record import ABSORBED
 from jaxschro.solvers.modes.attempt import Attempt
-from jaxschro.solvers.modes.basis import Basis
-from jaxschro.solvers.modes.evolution.driven import stages_for
+from jaxschro.solvers.modes.basis import ModalBasis
+from jaxschro.solvers.modes.evolution.driven import stages_of
 from jaxschro.solvers.modes.evolution.evolved import HISTORY, deviations
 from jaxschro.space.ends import unknowns_of
 from jaxschro.waves.modal import ModalWaves
 
 
 def blocks_of(attempt: Attempt) -> Iterator[Block]:
-    """One for each number of saved times."""
+    """The rows that passed, in one block for each number of saved times."""
     basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
     passed = np.flatnonzero(attempt.passed)
     for alike in groups(family.saved_counts[attempt.rows[passed]]):
@@ -56,10 +56,8 @@ def _warnings(attempt: Attempt, places: np.ndarray, numbers: dict[str, np.ndarra
     basis, evolved, family = attempt.basis, attempt.evolved, attempt.basis.family
     rows, problem = attempt.rows[places], family.problem
     first, last = (evolved.amplitudes[:, places, end] for end in (0, -1))
-    norms, doubts = (
-        np.linalg.norm(first, axis=0),
-        [starts.doubts[rows] for starts in family.initial.surfaces],
-    )
+    norms = np.linalg.norm(first, axis=0)
+    doubts = [starts.doubts[rows] for starts in family.initial.surfaces]
     is_remarked = np.isin(rows, list(family.findings)) | np.array(doubts, bool).any(axis=0)
     for i in np.flatnonzero(is_remarked):
         surveys = {name: merged(found) for name, found in family.findings[rows[i]].items()}
@@ -91,7 +89,7 @@ def _columns(
         "basis": "modes",
         "modes": basis.count,
         "frame": "fixed",
-        "order": 2 * stages_for(family.tolerances.min()) if family.is_driven else 0,
+        "order": 2 * stages_of(family) if family.is_driven else 0,
         "cells": cells,
         "steps": evolved.panels[places],
         "energy_shift": basis.shift,
@@ -111,11 +109,11 @@ def _columns(
         for name, absorbed in zip(ABSORBED, evolved.absorbed[places].T.swapaxes(0, 1), strict=True):
             columns[name] = absorbed.sum(axis=0)
             if family.problem.is_coupled:
-                columns |= {f"{name}_{surface}": own for surface, own in enumerate(absorbed)}
+                columns |= {f"{name}_{surface}": mass for surface, mass in enumerate(absorbed)}
     return {name: np.broadcast_to(column, rows.shape) for name, column in columns.items()}
 
 
-def _energies(basis: Basis, rows: np.ndarray, t: float, c: np.ndarray) -> np.ndarray:
+def _energies(basis: ModalBasis, rows: np.ndarray, t: float, c: np.ndarray) -> np.ndarray:
     strays, phases = deviations(basis, rows, np.array(t))
     of_terms = ((c.conj() * real_times(basis.matrices, c)).sum(axis=1) * strays).real
     densities = abs(c) ** 2
@@ -140,21 +138,21 @@ def _history(attempt: Attempt, places: np.ndarray, unknowns: np.ndarray) -> dict
     }
 
 
-def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
+def _unbound(basis: ModalBasis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
     """The mass whose energy takes it from the wave's front to a layer, on its own surface."""
     family, unbound = basis.family, np.zeros(rows.size)
     if not family.first.absorber:
         return unbound
     strays, phases = deviations(basis, rows, np.array(np.inf))
     potentials, which = np.unique(strays.real, axis=1, return_inverse=True)
-    for j, own in enumerate(basis.on):
-        c, places = last[own], np.arange(len(basis.vectors)) - family.first.degree // 2
+    for j, modes in enumerate(basis.on):
+        c, places = last[modes], np.arange(len(basis.vectors)) - family.first.degree // 2
         x = np.take(basis.operator.nodes, places, mode="clip")  # about where each spline stands
-        squares = np.abs(real_times(basis.vectors[:, own], c)) ** 2
+        squares = np.abs(real_times(basis.vectors[:, modes], c)) ** 2
         fronts = outermost(x, squares * np.gradient(x)[:, None])
-        g = partial(family.own_potential, rows=rows, t=family.ends[rows], entry=(j, j))
+        g = partial(family.potential_entry, rows=rows, t=family.ends[rows], entry=(j, j))
         thresholds = escape_energies(family.first, g, fronts) - phases
-        blocks, diagonal = basis.matrices[:, own][..., own], basis.energies[own] + basis.shift
+        blocks, diagonal = basis.matrices[:, modes][..., modes], basis.energies[modes] + basis.shift
         for number, a in enumerate(potentials.T):
             energies, states = np.linalg.eigh(np.diag(diagonal) + np.tensordot(a, blocks, 1))
             alike = np.ravel(which) == number
@@ -163,14 +161,16 @@ def _unbound(basis: Basis, rows: np.ndarray, last: np.ndarray) -> np.ndarray:
     return unbound
 
 
-def _table_warnings(basis: Basis, rows: np.ndarray, c: np.ndarray, bounds: np.ndarray) -> Concerns:
+def _table_warnings(
+    basis: ModalBasis, rows: np.ndarray, c: np.ndarray, bounds: np.ndarray
+) -> Concerns:
     family, space = basis.family, basis.operator.space
     for entry, formula in family.problem.entries.items():
-        is_linear = any(not table.cubic for table in formula.details("table"))
-        for i in range(rows.size) if is_linear else ():
-            modes, row = basis.on[entry[1]], family.rows[rows[i]]
+        if all(table.cubic for table in formula.details("table")):
+            continue
+        modes = basis.on[entry[1]]
+        for i, row in enumerate(rows):
             splines = real_times(basis.vectors[:, modes], c[modes, i, None])[:, 0]
             given = space.grid, space.basis.evaluate(splines), bounds[i], entry
-            yield from (
-                ([i], notice) for notice in advice.table_warning(family.problem, row, *given)
-            )
+            for notice in advice.table_warning(family.problem, family.rows[row], *given):
+                yield [i], notice

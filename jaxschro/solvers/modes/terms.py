@@ -10,7 +10,7 @@ from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.problem import Problem
 
 
-class Term(NamedTuple):
+class PotentialTerm(NamedTuple):
     """A part of `g`."""
 
     coefficient: Formula  # of `t` and the rows' values; it may be complex
@@ -27,9 +27,9 @@ class Term(NamedTuple):
         return self.targets.get(column) == row
 
 
-def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term]:
-    """With this row's values but for the `swept` ones. It may raise `Inseparable`."""
-    scale, terms = float(problem.coefficients(row.values)[1]), list[Term]()
+def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[PotentialTerm]:
+    """The terms of `g`, with the row's values but for the `swept`. It may raise `Inseparable`."""
+    scale, terms = float(problem.coefficients(row.values)[1]), list[PotentialTerm]()
     domain = row.cuts[0], row.cuts[-1]
     for (target, source), entry in problem.entries.items():
         fixed = {name: row.values[name] for name in entry.names - swept - {"x", "t"}}
@@ -49,7 +49,7 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Term
             found = [term for part in parts for term in separate(part, domain, may_move=True)]
         for a, v in found:
             if target == source or not (v.is_constant and v.detail == 0):
-                _add(terms, Term(Formula(a * scale), Formula(v), {source: target}))
+                _add(terms, PotentialTerm(Formula(a * scale), Formula(v), {source: target}))
     return terms
 
 
@@ -59,16 +59,15 @@ def _without_and_with_time(tree: Node) -> list[Node]:
     while pending:
         node, sign = pending.pop()
         if node.operation in ("add", "subtract"):
-            pending += zip(
-                node.operands, (sign, sign if node.operation == "add" else -sign), strict=True
-            )
+            left, right = node.operands
+            pending += [(left, sign), (right, sign if node.operation == "add" else -sign)]
         else:
             has_time, part = "t" in Formula(node).names, node if sign > 0 else -node
             parts[has_time] = parts[has_time] + part if has_time in parts else part
     return [parts[key] for key in sorted(parts)]
 
 
-def _add(terms: list[Term], new: Term) -> None:
+def _add(terms: list[PotentialTerm], new: PotentialTerm) -> None:
     """Entries that hold the same term share its matrix."""
     for place, term in enumerate(terms):
         is_alike = term[:2] == new[:2] and term.is_coupling == new.is_coupling

@@ -44,12 +44,12 @@ def checked_ratios(seed, rows):
         assert all(row.assured and row["bound"] <= sweep.tolerance for row in results), seed
         bounds, waves = results["bound"], [row.outcome.waves for row in results]
     strengths, ratios = sweep.family().strengths.T if sweep.case.absorber else [()] * rows, []
-    for row, (bound, own) in enumerate(zip(bounds, waves, strict=True)):
-        if not np.isfinite(own.waves.amplitudes).all():  # a driven row ends once it has overspent
+    for row, (bound, saved) in enumerate(zip(bounds, waves, strict=True)):
+        if not np.isfinite(saved.waves.amplitudes).all():  # a driven row ends once it has overspent
             assert bound > sweep.tolerance
             continue
         errors, uncertainty = sweep.errors(
-            row, lambda y, t, own=own: own[t](y), 0.1 * bound, strengths[row]
+            row, lambda y, t, saved=saved: saved[t](y), 0.1 * bound, strengths[row]
         )
         assert errors.max() <= bound + uncertainty, (seed, row)
         if uncertainty < bound / 4:
@@ -114,7 +114,7 @@ def test_the_distance_to_the_spline_is_charged():
 
 
 def test_the_defect_of_collocation_is_charged(monkeypatch):
-    monkeypatch.setattr(driven, "stages_for", lambda tolerance: 2)
+    monkeypatch.setattr(driven, "stages_of", lambda family: 2)
     problem = oscillator("1 + t / 100", 3, "exp(-(x - 1)**2 / 2)")
     exact = oracles.gaussian(1, lambda t: 1 + t / 100, 0.5, 1, 0, 3)
     assert_needs(Charge.STEP, *in_given_basis(family_of(problem, 0.1), 60, 300), exact)

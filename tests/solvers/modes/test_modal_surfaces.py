@@ -112,10 +112,10 @@ def test_uncoupled_surfaces_give_the_single_runs(second):
         solve(wells(*data), basis="splines", solver="host", **settings)
         for data in zip([WELL, second], starts, strict=True)
     ]
-    allowed = both.bound + np.hypot(*(own.bound for own in alone))
+    allowed = both.bound + np.hypot(*(run.bound for run in alone))
     assert both.assured and allowed < 3e-6
     for t in both.times:
-        assert distance(both.u(X, t), np.array([own.u(X, t) for own in alone])) <= allowed
+        assert distance(both.u(X, t), np.array([run.u(X, t) for run in alone])) <= allowed
 
 
 def test_plane_waves_on_a_ring_exchange_a_momentum():
@@ -193,7 +193,8 @@ def test_compiled_code_agrees_with_the_host(factor, loss):
 def test_a_pair_is_still_a_table(kind, points):
     x = np.linspace(-8, 8, points)
     pair = kind([x.tolist(), (x / 4).tolist()])
-    table, line = (solve(wells(own, GROUND, 0.5), tolerance=1e-5) for own in (pair, "x / 4"))
+    table = solve(wells(pair, GROUND, 0.5), tolerance=1e-5)
+    line = solve(wells("x / 4", GROUND, 0.5), tolerance=1e-5)
     assert table.u(X).shape == X.shape
     assert distance(table.u(X), line.u(X)) <= table.bound + line.bound
 

@@ -60,7 +60,7 @@ def test_a_value_inside_a_shape_gets_a_basis_of_its_own():
 
 def test_what_released_programs_read_keeps_its_meaning():
     problem = well("(1 + sin(t) / 2) * x**2 / 2")
-    modes, splines = (solve(problem, tolerance=1e-4, basis=own) for own in ("modes", "splines"))
+    modes, splines = (solve(problem, tolerance=1e-4, basis=basis) for basis in ("modes", "splines"))
     assert modes.history.keys() == splines.history.keys()
     assert modes.numbers.keys() == splines.numbers.keys() | {"modes"}
     assert (np.diff(modes.history["bound"]) >= 0).all()
@@ -164,7 +164,7 @@ def test_compiled_code_agrees_with_the_host_and_lowers_for_cuda(kind, monkeypatc
     for function, arguments in calls.items():
         flat = jax.jit(lambda *given, function=function: tuple(function(*given)))
         leaves, structure = jax.tree.flatten(arguments)
-        lowered = jax.jit(lambda *own, f=flat, s=structure: f(*jax.tree.unflatten(s, own)))
+        lowered = jax.jit(lambda *arrays, f=flat, s=structure: f(*jax.tree.unflatten(s, arrays)))
         text = jax.export.export(lowered, platforms=["cuda"])(*leaves).mlir_module()
         assert "dot_general" in text and "callback" not in text and "lapack" not in text
 

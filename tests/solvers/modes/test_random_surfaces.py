@@ -57,10 +57,10 @@ def compared(solution, rough, fine):
     for name, truth in fine.numbers.items():
         uncertainties = abs(truth - rough.numbers[name])
         if name in series:
-            for own in zip(
+            for numbers in zip(
                 abs(series[name] - truth), series[f"{name}_bound"], uncertainties, strict=True
             ):
-                yield Comparison(name, *own)
+                yield Comparison(name, *numbers)
         if name in answers:
             _, value, bar = answers[name]
             yield Comparison(name, abs(value - truth[-1]), bar, uncertainties[-1])
@@ -76,9 +76,11 @@ def checked(seed, draw=draw):
         for level in range(1, FINEST_LEVEL + 1):
             rough, fine = fine, splitting.solve(row, level)
             found = list(compared(solution, rough, fine))
-            if all(own.uncertainty <= SHARP * own.bar for own in found):
+            if all(number.uncertainty <= SHARP * number.bar for number in found):
                 break
-        assert not [own for own in found if not own.error <= own.bar + own.uncertainty], seed
+        assert not [
+            number for number in found if not number.error <= number.bar + number.uncertainty
+        ], seed
         rows.append(found)
     return rows
 
@@ -87,7 +89,7 @@ def checked(seed, draw=draw):
 def test_a_few_random_problems_keep_to_their_bars(seed):
     for found in checked(seed):
         assert {"wave", "adiabatic_1", "mass_middle_1", "step_1", "all"} <= {c.name for c in found}
-        assert all(own.uncertainty < own.bar for own in found if own.name == "wave")
+        assert all(number.uncertainty < number.bar for number in found if number.name == "wave")
 
 
 @pytest.mark.parametrize(
@@ -115,13 +117,13 @@ def test_the_bound_holds_in_a_basis_that_is_far_too_small(seeds):
 @pytest.mark.slow
 def test_200_random_problems_keep_to_their_bars():
     rows = [found for seed in range(200) for found in checked(seed)]
-    every, ratios = [own for found in rows for own in found], defaultdict(list)
-    for own in every:
-        if own.uncertainty <= SHARP * own.bar:
-            ratios[own.name.rstrip("_012")].append(own.error / own.bar)
+    every, ratios = [number for found in rows for number in found], defaultdict(list)
+    for number in every:
+        if number.uncertainty <= SHARP * number.bar:
+            ratios[number.name.rstrip("_012")].append(number.error / number.bar)
     sharp = sum(map(len, ratios.values()))
     print(f"{len(rows)} rows, {len(every)} numbers, {sharp} with a sharp reference; error / bar:")
-    print({name: round(float(max(own)), 3) for name, own in ratios.items()})
+    print({name: round(float(max(values)), 3) for name, values in ratios.items()})
     assert sharp > 0.95 * len(every)
 
 
@@ -130,7 +132,7 @@ def test_200_random_problems_keep_to_their_bars():
 )
 def test_entries_that_move_keep_to_their_bars(seeds):
     for found in (row for seed in seeds for row in checked(seed, draw_moving)):
-        assert all(own.uncertainty < own.bar for own in found if own.name == "wave")
+        assert all(number.uncertainty < number.bar for number in found if number.name == "wave")
 
 
 def test_what_the_terms_miss_of_a_moving_shape_is_charged(monkeypatch):
@@ -142,10 +144,8 @@ def test_what_the_terms_miss_of_a_moving_shape_is_charged(monkeypatch):
     case = replace(case, is_ring=False, eps=1.0, rows=case.rows[:1])
     (family,) = families_of(case)
     basis = first_modes(family, first_guess(family).centres, uniform_mesh(family.cuts, 200), 50)
-    found, (x, weights) = (
-        attempt(basis, np.arange(1), "host", lambda *_: None),
-        splitting.quadrature(4),
-    )
+    found = attempt(basis, np.arange(1), "host", lambda *_: None)
+    x, weights = splitting.quadrature(4)
     times, amplitudes = np.array([case.times]), found.evolved.amplitudes
     wave = RowWaves(ModalWaves(times, basis.shapes, amplitudes, basis.owners))
     truth = splitting.solve(splitting.Row(case, case.rows[0], ()), 2).waves[-1]

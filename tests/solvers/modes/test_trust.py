@@ -41,7 +41,7 @@ def spoil(monkeypatch, module, name, change):
 
 def solved_oscillators(basis, loss=0, **resources):
     """It asserts that each assured row is within its bound."""
-    problem = oscillator("k * x**2 / 2" + f" - {loss}j * k" * bool(loss))
+    problem = oscillator(f"k * x**2 / 2 - {loss}j * k") if loss else oscillator()
     settings = {"tolerance": 1e-5, "times": [0.3, 2], "basis": basis, **resources}
     with warnings.catch_warnings(action="ignore"):
         results = solve_many(problem, {"k": STIFFNESS}, **settings)

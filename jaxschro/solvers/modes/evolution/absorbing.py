@@ -17,7 +17,7 @@ from jaxschro.backend.loops import scanned
 from jaxschro.inputs.absorber import Layer, edges_of
 from jaxschro.inputs.leak import returned_mass, rises
 from jaxschro.shapes import Array
-from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.columns import require_same_norms
 from jaxschro.solvers.modes.evolution.evolved import (
     Evolved,
@@ -27,6 +27,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     nothing_yet,
     padded,
 )
+from jaxschro.solvers.modes.family import Family
 from jaxschro.space.grid import gauss_rule
 
 _FIRST_STEP, _TAYLOR = 0.25, 12  # the norm of its exponent, and the terms that reach rounding there
@@ -38,7 +39,7 @@ _SAME_STEP = 2.0**-49  # of the run: steps between saved times that differ by ro
 
 
 class Propagators(NamedTuple):
-    """Over a whole run, but for the steps."""
+    """Matrices that act on the first amplitudes. Only the `steps` act on later ones."""
 
     steps: Array  # (distinct, modes, modes): between saved times
     factors: Array  # for `E c`, the mesh's errors, the mass near walls, and each layer's shape
@@ -55,39 +56,38 @@ def apply(propagators: Propagators, which: Array, starts: Array) -> tuple[Array,
     return saved, norms, occupation, propagators.at_edges @ starts
 
 
-def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
+def evolve_absorbing(
+    basis: ModalBasis, rows: np.ndarray, starts: np.ndarray, backend: str
+) -> Evolved:
     """`starts` is `(modes, rows)`."""
     result, family, weights = nothing_yet(basis, rows.size), basis.family, basis.weights
     strays, phases = deviations(basis, rows, np.zeros(()))
     for group in alike(basis, rows, strays):
         places, times = padded(group, backend), np.unique(family.saved_times[rows[group[0]]])
         stray, end = tuple(strays[:, group[0]].tolist()), times[-1]
-        own = _settled(basis, stray, end, starts[:, places])
-        result.dropped[places] = basis.norm * np.linalg.norm(own - starts[:, places], axis=0)
+        first = _settled(basis, stray, end, starts[:, places])
+        result.dropped[places] = basis.norm * np.linalg.norm(first - starts[:, places], axis=0)
         which = np.unique(np.rint(np.diff(times) / end / _SAME_STEP), return_inverse=True)[1]
         steps = tuple((np.bincount(which, np.diff(times)) / np.bincount(which)).tolist())
         if is_uneven := len(steps) > _MOST_STEPS:
             which, steps = np.zeros(1, int), (end,)
         propagators = _remembered(basis, stray, end, steps)
-        saved, norms, occupation, signals = call(backend, apply, 4, propagators, which, own)
+        saved, norms, occupation, signals = call(backend, apply, 4, propagators, which, first)
         if is_uneven:
-            saved = _at_uneven_times(_rate(basis, stray) * end, times[1:] / end, own)
+            saved = _at_uneven_times(_rate(basis, stray) * end, times[1:] / end, first)
         outside, of_mesh, at_walls, *in_layers = norms
         energies = basis.shift + _centre(basis) + phases[places]
-        amplitudes = (
-            np.concatenate([own[None], saved]) * np.exp(-1j * np.outer(times, energies))[:, None]
-        )
+        turns = np.exp(-1j * np.outer(times, energies))
+        amplitudes = np.concatenate([first[None], saved]) * turns[:, None]
         repeated = np.arange(result.amplitudes.shape[2]).clip(None, times.size - 1)
         result.amplitudes[:, places] = np.moveaxis(amplitudes[repeated], 0, -1)
         # One factor serves three norms, whose sum is at most √3 times their joint one.
         joint = np.sqrt(3 * end) * of_mesh
-        parts = (
-            np.square([weights.residual, weights.misfit, weights.gap * _rates(basis)])
-            @ occupation**2
-        )
-        shares = np.sqrt(parts + 1e-300) / np.sqrt(parts + 1e-300).sum(axis=0)
+        rates = np.array([weights.residual, weights.misfit, weights.gap * _frequencies(basis)])
+        parts = np.sqrt(rates**2 @ occupation**2 + 1e-300)
+        shares = parts / parts.sum(axis=0)
         result.residual[places], result.misfit[places], gap = joint * shares
-        result.gap[places] = gap + np.linalg.norm(weights.gap[:, None] * own, axis=0)
+        result.gap[places] = gap + np.linalg.norm(weights.gap[:, None] * first, axis=0)
         result.outside[places], result.wall_mass[places] = np.sqrt(end) * outside, at_walls**2 / end
         result.occupation[places] = occupation.T
         if family.first.absorber:
@@ -97,7 +97,7 @@ def evolve_absorbing(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend
 
 
 def _settled(
-    basis: Basis, strays: tuple[complex, ...], end: float, starts: np.ndarray
+    basis: ModalBasis, strays: tuple[complex, ...], end: float, starts: np.ndarray
 ) -> np.ndarray:
     """With the responses as the modes drive them, where that costs less than their ringing would.
 
@@ -111,29 +111,29 @@ def _settled(
     return np.where(after + np.linalg.norm(settled - starts, axis=0) < before, settled, starts)
 
 
-def _centre(basis: Basis) -> float:
+def _centre(basis: ModalBasis) -> float:
     """The energy that is taken out, so that the signals at the edges turn slowly."""
     plain = basis.energies[: basis.plain]
     return float(plain.min() + plain.max()) / 2
 
 
-def _rate(basis: Basis, strays: tuple[complex, ...]) -> np.ndarray:
+def _rate(basis: ModalBasis, strays: tuple[complex, ...]) -> np.ndarray:
     """The matrix that gives the amplitudes' rate of change."""
     terms = np.tensordot(np.array(strays), basis.matrices, 1)
     return -1j * (np.diag(basis.energies - _centre(basis)) + terms)
 
 
-def _rates(basis: Basis) -> np.ndarray:
-    """At which the modes turn."""
+def _frequencies(basis: ModalBasis) -> np.ndarray:
+    """How fast each mode turns, once the centre is taken out."""
     return abs(basis.energies - _centre(basis))
 
 
 # The rows that found a basis have the same propagators as the rest. They go when the basis does.
-_known: WeakKeyDictionary[Basis, dict[tuple, Propagators]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[ModalBasis, dict[tuple, Propagators]] = WeakKeyDictionary()
 
 
 def _remembered(
-    basis: Basis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
+    basis: ModalBasis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
 ) -> Propagators:
     known, key = _known.setdefault(basis, {}), (strays, end, steps)
     found = known.pop(key, None) or _propagators(basis, *key)
@@ -143,7 +143,7 @@ def _remembered(
 
 
 def _propagators(
-    basis: Basis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
+    basis: ModalBasis, strays: tuple[complex, ...], end: float, steps: tuple[float, ...]
 ) -> Propagators:
     weights, a = basis.weights, np.array(strays)
     rate = _rate(basis, strays)
@@ -159,20 +159,21 @@ def _propagators(
     at_points = np.sqrt(length * shares)[:, None] * positions[:, None] ** np.arange(_TAYLOR)
     to_points, nothing = np.tensordot(at_points, powers, 1), np.zeros_like(step)
     factors = [
-        _joined(nothing, (own @ to_points).reshape(-1, basis.count))
-        for own in (outside, _joined(nothing, of_mesh), basis.near_walls, *basis.in_layers)
+        _joined(nothing, (matrix @ to_points).reshape(-1, basis.count))
+        for matrix in (outside, _joined(nothing, of_mesh), basis.near_walls, *basis.in_layers)
     ]
-    fastest = _rates(basis)[: basis.plain].max() * end / _SIGNAL_STEP
+    fastest = _frequencies(basis)[: basis.plain].max() * end / _SIGNAL_STEP
     samples = min(int(np.ceil(np.log2(np.clip(fastest, 64, _MOST_SAMPLES)))), doublings)
     at_edges, recent = basis.at_edges[:, None] + 0j, [step, step]
     for left in range(doublings, 0, -1):
         factors = [
-            _joined(own, linalg.blas.ztrmm(1, own, step)) if own.any() else own for own in factors
+            _joined(factor, linalg.blas.ztrmm(1, factor, step)) if factor.any() else factor
+            for factor in factors
         ]
         if left <= samples:
             at_edges = np.concatenate([at_edges, at_edges @ step], axis=1)
         recent, step = [recent[1], step], step @ step
-    between = [step if own == end else _exponential(rate * own) for own in steps]
+    between = [step if span == end else _exponential(rate * span) for span in steps]
     return Propagators(np.array(between), np.array(factors), np.array(recent), at_edges)
 
 
@@ -213,17 +214,25 @@ def _joined(triangle: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def _leak(
-    basis: Basis, rows: np.ndarray, signals: np.ndarray, end: float, energies: np.ndarray
+    basis: ModalBasis, rows: np.ndarray, signals: np.ndarray, end: float, energies: np.ndarray
 ) -> np.ndarray:
-    """`signals` is `(sides times surfaces, samples, rows)`, with these `energies` taken out."""
+    """The norm that comes back out of the layers, for each row.
+
+    `signals` is `(sides times surfaces, samples, rows)`, with these `energies` taken out.
+    """
     family, row, mass = basis.family, basis.family.first, np.zeros(rows.size)
     step, signals = end / signals.shape[1], signals.reshape(2, -1, *signals.shape[1:])
-    for j in family.surfaces:
-        potential = partial(family.own_potential, rows=rows, entry=(j, j))
-        g = potential(edges_of(row)[:, None]).real - energies
-        climbs = rises(row, lambda x, own=potential: own(x[..., None]).real).max(axis=1)  # type: ignore[misc]
+    for surface in family.surfaces:
+        potential = partial(_real_potential, family, rows, surface)
+        g = potential(edges_of(row)) - energies
+        climbs = rises(row, potential).max(axis=1)
         for side in np.flatnonzero(row.absorber):
             layer = Layer(row.absorber[side], float(family.strengths[side, rows[0]]))
-            at_edge = signals[side, j].T, step, g[side, :, None], climbs[side, :, None]
-            mass += returned_mass(layer, family.alpha, *at_edge)
+            series, rise = signals[side, surface].T, climbs[side, :, None]
+            mass += returned_mass(layer, family.alpha, series, step, g=g[side, :, None], rise=rise)
     return np.sqrt(mass)
+
+
+def _real_potential(family: Family, rows: np.ndarray, surface: int, x: np.ndarray) -> np.ndarray:
+    """At these places, with a last axis of rows."""
+    return family.potential_entry(x[..., None], rows, entry=(surface, surface)).real

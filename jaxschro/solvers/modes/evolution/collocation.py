@@ -33,8 +33,17 @@ class Operators(NamedTuple):
     energies: Array  # (modes,)
     matrices: Array  # (terms, modes, modes)
     outside: Array  # (1 + terms, rank, modes)
-    weights: Array  # (3, modes): the basis's `Weights`
+    weights: Array  # (3, modes): the basis's `ModeWeights`
     zones: tuple[Array, ...]  # factors of the mass near the walls, and then in each layer
+
+
+class Stretch(NamedTuple):
+    """Some panels of one length that are to be solved."""
+
+    start: Array  # (modes, rows)
+    strays: Array  # `a`, as (panels, terms, stages, rows)
+    length: Scalar  # of a panel
+    enough: Array  # (rows,): a panel's iteration ends once no row moves by more
 
 
 class Panels(NamedTuple):
@@ -70,13 +79,8 @@ def integrals_to(fractions: np.ndarray, stages: int) -> np.ndarray:
     return legendre.legval(2 * fractions - 1, legendre.legint(to_legendre, lbnd=-1, scl=0.5)).T
 
 
-def collocate(
-    tables: Tables, operators: Operators, start: Array, strays: Array, length: Scalar, enough: Array
-) -> Panels:
-    """`start` is `(modes, rows)`, and `strays` holds `a` as `(panels, terms, stages, rows)`.
-
-    A panel's iteration ends once no row moves by more than `enough`.
-    """
+def collocate(tables: Tables, operators: Operators, stretch: Stretch) -> Panels:
+    start, strays, length, enough = stretch
     xp, (modes, rows) = namespace(start), start.shape
     panels, terms, stages, _ = strays.shape
     stacked = operators.matrices.reshape(-1, modes)
@@ -97,9 +101,9 @@ def collocate(
         def goes_on(state: tuple) -> Array:
             return state[2] & (state[0] < MOST_ITERATIONS)
 
-        count, c = xp.zeros((), int), unforced
+        count, c, moves = xp.zeros((), int), unforced, xp.ones((), bool)
         if terms:
-            count, c, _ = while_loop(xp, goes_on, iterate, (count, c, xp.array(True)))
+            count, c, _ = while_loop(xp, goes_on, iterate, (count, c, moves))
         series = real_times(tables.to_series, xp.concatenate([first[:, None], c], axis=1))
         return real_times(tables.to_end[None], series)[:, 0], (series, count)
 
@@ -123,16 +127,17 @@ def _measure(
     def acting(matrix: Array) -> Array:
         return real_times(matrix, series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
 
-    def with_terms(own: Array, parts: list[Array]) -> Array:
-        return add_up([own, *(a[m] * real_times(tables.values, parts[m]) for m in range(terms))])
+    def with_terms(base: Array, parts: list[Array]) -> Array:
+        return add_up([base, *(a[m] * real_times(tables.values, parts[m]) for m in range(terms))])
 
     def norms(values: Array) -> Array:
         return xp.sqrt(_squares(values.reshape(-1, values.shape[-1])))
 
-    inside, pushed = ([acting(matrix) for matrix in own] for own in operators[1:3])
+    inside = [acting(matrix) for matrix in operators.matrices]
+    pushed = [acting(factor) for factor in operators.outside]
     # This is the defect divided by i.
-    own = tables.values * operators.energies[:, None, None] - 1j / length * tables.slopes
-    defect = with_terms(own @ series, inside)
+    free = tables.values * operators.energies[:, None, None] - 1j / length * tables.slopes
+    defect = with_terms(free @ series, inside)
     outside = with_terms(real_times(tables.values, pushed[0]), pushed[1:])
     nothing = xp.zeros((0, series.shape[-1]))
     applied = [norms(inside[m]) + norms(pushed[m + 1]) for m in range(terms)]

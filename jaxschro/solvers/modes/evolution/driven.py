@@ -11,11 +11,12 @@ from jaxschro.inputs.absorber import Layer
 from jaxschro.inputs.leak import Signal, leak_of
 from jaxschro.inputs.row_data import RowData
 from jaxschro.shapes import Array
-from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.evolution.collocation import (
     MOST_ITERATIONS,
     Operators,
     Panels,
+    Stretch,
     collocate,
     tables_for,
 )
@@ -27,7 +28,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     nothing_yet,
 )
 from jaxschro.solvers.modes.evolution.saved import Saved
-from jaxschro.solvers.modes.family import Unsuited
+from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.space.grid import gauss_rule, legendre_values
 from jaxschro.space.meshes.breakpoints import rough_places, with_cuts
 from jaxschro.space.misfit import SAFETY, Probes
@@ -43,8 +44,9 @@ _SHORTEST = 1e-12  # of the run
 _FEWEST_STAGES, _MOST_STAGES = 8, 12
 
 
-def stages_for(tolerance: float) -> int:
+def stages_of(family: Family) -> int:
     """A loose tolerance gains little from many, since the iteration then limits the panels."""
+    tolerance = family.tolerances.min()
     return int(np.clip(round(4 - 1.4 * np.log10(tolerance)), _FEWEST_STAGES, _MOST_STAGES))
 
 
@@ -58,7 +60,7 @@ class _Drive(NamedTuple):
 
 
 def evolve_driven(
-    basis: Basis,
+    basis: ModalBasis,
     rows: np.ndarray,
     starts: np.ndarray,
     backend: str,
@@ -82,10 +84,12 @@ def evolve_driven(
 class _March:
     """The state of the rows. Their wave is `exp(-i phase) Φ c`."""
 
-    def __init__(self, basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> None:
+    def __init__(
+        self, basis: ModalBasis, rows: np.ndarray, starts: np.ndarray, backend: str
+    ) -> None:
         self.basis, self.rows, self.backend = basis, rows, backend
         self.ends, self.tolerances = basis.family.ends[rows], basis.family.tolerances[rows]
-        self.stages = stages_for(basis.family.tolerances.min())
+        self.stages = stages_of(basis.family)
         self.t, self.c, self.phase = 0.0, starts, np.zeros(rows.size)
         self.length = self.ends.max() / (4 * _PANELS)  # of the next panels
         self.at_once = int(np.clip(_ENTRIES / (starts.size * self.stages), 2, _PANELS))
@@ -127,14 +131,17 @@ class _March:
             self.length = length * np.clip(factor, _MOST_SHRINKING, 1 if is_slow else _MOST_GROWTH)
         if taken:
             kept = _Drive(
-                edges[: taken + 1], drive.strays[:, :taken], drive.energy[:taken] + centre, missed
+                edges=edges[: taken + 1],
+                strays=drive.strays[:, :taken],
+                energy=drive.energy[:taken] + centre,
+                misfits=drive.misfits[:, :taken],
             )
             self._charge(kept, length, _first_of(panels, taken), in_time[:, :taken])
             self._move(kept, length, panels.series[:, :, :taken])
         return float(panels.iterations.sum())
 
     def finished(self) -> Evolved:
-        result, family = self.result, self.basis.family
+        result = self.result
         result.amplitudes = self.saved.amplitudes.reshape(result.amplitudes.shape)
         is_whole = np.isfinite(result.amplitudes).all(axis=(0, 2))
         result.outside[~is_whole] = np.fmax(result.outside, 2 * self.tolerances)[~is_whole]
@@ -149,31 +156,30 @@ class _March:
             times = np.concatenate([signal.times for signal in self.signals])
             values = np.concatenate([signal.values for signal in self.signals], axis=1)
             for place in np.flatnonzero(is_whole):
-                row, own = self.rows[place], times <= self.ends[place]
-                layers = list(map(Layer, family.first.absorber, family.strengths[:, row].tolist()))
-                signals = (Signal(times[own], values[:, own, j, place]) for j in family.surfaces)
-                leaks = [
-                    leak_of(
-                        RowData.of(starts.problem, family.rows[row]),
-                        layers,
-                        signal,
-                        self.basis.shift,
-                    )
-                    for starts, signal in zip(family.initial.surfaces, signals, strict=True)
-                ]
-                result.leak[place] = np.linalg.norm(leaks)
+                result.leak[place] = self._leak(place, times, values[..., place])
         return result
+
+    def _leak(self, place: int, times: np.ndarray, values: np.ndarray) -> float:
+        """The norm that comes back in one row. Its `values` are `(sides, times, surfaces)`."""
+        family, row = self.basis.family, self.rows[place]
+        layers = list(map(Layer, family.first.absorber, family.strengths[:, row].tolist()))
+        is_within, leaks = times <= self.ends[place], []
+        for surface, starts in enumerate(family.initial.surfaces):
+            data = RowData.of(starts.problem, family.rows[row])
+            signal = Signal(times[is_within], values[:, is_within, surface])
+            leaks.append(leak_of(data, layers, signal, self.basis.shift))
+        return float(np.linalg.norm(leaks))
 
     def _drive(self, edges: np.ndarray) -> _Drive:
         """A row whose coefficients are not finite ends here. One that has ended gets zeros."""
         stages = tuple(gauss_rule(self.stages)[0])
         probes = Probes(edges, self.basis.family.drive.t.cuts, stages, every_cell=True)
-        known, probed = (
-            np.concatenate([strays, energy[None]])
-            for strays, energy in (
-                deviations(self.basis, self.rows, t) for t in (probes.known, probes.at)
-            )
-        )
+
+        def sampled(t: np.ndarray) -> np.ndarray:
+            strays, energy = deviations(self.basis, self.rows, t)
+            return np.concatenate([strays, energy[None]])
+
+        known, probed = sampled(probes.known), sampled(probes.at)
         misfits = probes.misfits(np.moveaxis(known, 0, 2), np.moveaxis(probed, 0, 2)).swapaxes(0, 1)
         self.result.defect[self.is_live & ~np.isfinite(misfits).all(axis=(0, 1))] = np.inf
         known, misfits = (np.where(self.is_live, part, 0) for part in (known, misfits))
@@ -201,9 +207,9 @@ class _March:
         )
         if self.backend != "host":  # compiled code has one shape
             strays = np.pad(strays, [(0, self.at_once - count), (0, 0), (0, 0), (0, 0)])
-        given = self.c * self.is_live, strays, np.float64(length), _CONVERGED * allowance
-        outputs = len(Panels._fields)
-        found = call(self.backend, collocate, outputs, tables_for(self.stages), operators, *given)
+        stretch = Stretch(self.c * self.is_live, strays, np.float64(length), _CONVERGED * allowance)
+        tables, outputs = tables_for(self.stages), len(Panels._fields)
+        found = call(self.backend, collocate, outputs, tables, operators, stretch)
         return _first_of(Panels(*found), count)
 
     def _charge(self, drive: _Drive, length: float, panels: Panels, in_time: np.ndarray) -> None:
@@ -244,5 +250,5 @@ class _March:
 def _first_of(panels: Panels, count: int) -> Panels:
     series, iterations, *measures = panels
     return Panels(
-        series[:, :, :count], iterations[:count], *(own[..., :count, :] for own in measures)
+        series[:, :, :count], iterations[:count], *(measure[..., :count, :] for measure in measures)
     )

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxschro.problem.rows import groups
-from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.basis import ModalBasis
 
 HISTORY = 16  # times, evenly spaced, at which the growth of the bound is kept
 
 
 @dataclass
 class Evolved:
-    """Each other array has a first axis of rows. Norms are integrated over the run."""
+    """Arrays have a first axis of rows, but for the amplitudes. Norms are integrated over time."""
 
     amplitudes: np.ndarray  # (modes, rows, times), at the family's `saved_times`
     occupation: np.ndarray  # (rows, modes): about the largest modulus of each amplitude
@@ -30,8 +30,8 @@ class Evolved:
     leak: np.ndarray
 
 
-def nothing_yet(basis: Basis, count: int) -> Evolved:
-    """For so many rows. Over one piece of time, an integral grows at most like a root."""
+def nothing_yet(basis: ModalBasis, count: int) -> Evolved:
+    """Zeros for so many rows. Over one piece of time, an integral grows at most like a root."""
     growth = np.sqrt(np.arange(1, HISTORY + 1) / HISTORY) * np.ones((count, 1))
     charges = "outside", "residual", "misfit", "defect", "time_misfit", "dropped", "gap"
     return Evolved(
@@ -44,8 +44,8 @@ def nothing_yet(basis: Basis, count: int) -> Evolved:
     )
 
 
-def deviations(basis: Basis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From their means: the active terms' coefficients, and the energy of the exact phase.
+def deviations(basis: ModalBasis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far the active terms' coefficients, and the exact phase's energy, are from their means.
 
     They are `(terms, *times, rows)` and `(*times, rows)`.
     """
@@ -54,20 +54,20 @@ def deviations(basis: Basis, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarra
     return stray[basis.active], np.tensordot(basis.centres, stray.real, 1)
 
 
-def alike(basis: Basis, rows: np.ndarray, strays: np.ndarray) -> list[np.ndarray]:
+def alike(basis: ModalBasis, rows: np.ndarray, strays: np.ndarray) -> list[np.ndarray]:
     """The places among these static rows that have one matrix and the same saved times."""
     times = basis.family.rows.labels((), lambda row: (row.times, row.final_time))
     return groups(times[rows], *strays)
 
 
 def padded(indices: np.ndarray, backend: str) -> np.ndarray:
-    """To a power of 2 by repeating, so that compiled code has few shapes."""
-    return (
-        indices if backend == "host" else np.resize(indices, 1 << (indices.size - 1).bit_length())
-    )
+    """Repeats them up to a power of 2, so that compiled code has few shapes."""
+    if backend == "host":
+        return indices
+    return np.resize(indices, 2 ** (indices.size - 1).bit_length())
 
 
-def losses(basis: Basis, rows: np.ndarray, in_layers: np.ndarray) -> np.ndarray:
-    """Like `Evolved.absorbed`, from the integrals that go with `Basis.in_layers`."""
+def losses(basis: ModalBasis, rows: np.ndarray, in_layers: np.ndarray) -> np.ndarray:
+    """Like `Evolved.absorbed`, from the integrals that go with `ModalBasis.in_layers`."""
     integrals = in_layers.reshape(2, -1, rows.size)
     return np.moveaxis(2 * basis.family.strengths[:, None, rows] * integrals, -1, 0)

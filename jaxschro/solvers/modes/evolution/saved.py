@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.evolution.collocation import integrals_to
 from jaxschro.space.grid import legendre_values
 
@@ -10,7 +10,7 @@ from jaxschro.space.grid import legendre_values
 class Saved:
     """The amplitudes at every row's saved times, one row after the other."""
 
-    def __init__(self, basis: Basis, rows: np.ndarray, starts: np.ndarray) -> None:
+    def __init__(self, basis: ModalBasis, rows: np.ndarray, starts: np.ndarray) -> None:
         self.shift, times = basis.shift, basis.family.saved_times[rows]
         self.times, self.rows = times.ravel(), np.repeat(np.arange(rows.size), times.shape[1])
         self.amplitudes = np.where(self.times == 0, starts[:, self.rows], np.nan)
@@ -18,7 +18,7 @@ class Saved:
     def take(
         self, edges: np.ndarray, series: np.ndarray, phases: np.ndarray, energy: np.ndarray
     ) -> None:
-        """From panels between these `edges`, with the phases there and their rates inside."""
+        """Reads the times between these `edges`, from the phases there and their rates inside."""
         due = np.flatnonzero((edges[0] < self.times) & (self.times <= edges[-1]))
         if not due.size:
             return

@@ -9,7 +9,7 @@ from jaxschro.backend.arrays import namespace, real_times
 from jaxschro.backend.kernels import call
 from jaxschro.problem.rows import in_tiles
 from jaxschro.shapes import Array
-from jaxschro.solvers.modes.basis import Basis
+from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.evolution.evolved import (
     Evolved,
     alike,
@@ -34,6 +34,18 @@ class Diagonalised(NamedTuple):
     residuals: Array  # by how much each state fails to be an eigenvector
 
 
+class Exact(NamedTuple):
+    """The run of some rows under each of some matrices, which are the first axis."""
+
+    amplitudes: Array  # at the saved times
+    envelope: Array  # a bound of their moduli at any time
+    integrals: Array  # of the norm of `E c`, and of `c` times each rate, along a further first axis
+    dropped: Array  # the norm of the states that were left out
+    at_walls: Array  # the mean mass near them
+    defect: Array  # what the errors of the diagonalisation can do
+    skew: Array  # see `Diagonalised`
+
+
 def diagonalise(energies: Array, matrices: Array, outside: Array, strays: Array) -> Diagonalised:
     """`strays` is `(matrices, terms)`."""
     xp = namespace(energies, strays)
@@ -52,13 +64,8 @@ def _adjoint(matrices: Array) -> Array:
 
 def evolve_exactly(
     diagonal: Diagonalised, near_walls: Array, rates: Array, starts: Array, times: Array
-) -> tuple[Array, ...]:
-    """`starts` is `(matrices, modes, rows)`, and `times` is `(matrices, times)` with the end last.
-
-    It returns the amplitudes at those times, a bound of their moduli at any time, the integrals of
-    the norms of `E c` and of `c` times each of the `rates`, the norm of the states left out, the
-    mean mass near the walls, what the errors of the diagonalisation can do, and its `skew`.
-    """
+) -> Exact:
+    """`starts` is `(matrices, modes, rows)`. `times` is `(matrices, times)`, with the end last."""
     xp, (levels, states, outside, skew, residuals) = namespace(starts), diagonal
     weights = real_times(_adjoint(states), starts)
     # This holds for any states and levels, however a library found them.
@@ -89,23 +96,29 @@ def evolve_exactly(
 
     pushed = integral(outside)
     at_walls = mean_square(near_walls @ states) if near_walls.size else 0 * pushed
-    weighted = xp.stack([pushed, *(integral(rate[:, None] * states) for rate in rates)])
-    envelope = xp.abs(states) @ xp.abs(weights)
-    return amplitudes, envelope, weighted, dropped, at_walls, defect, skew
+    return Exact(
+        amplitudes=amplitudes,
+        envelope=xp.abs(states) @ xp.abs(weights),
+        integrals=xp.stack([pushed, *(integral(rate[:, None] * states) for rate in rates)]),
+        dropped=dropped,
+        at_walls=at_walls,
+        defect=defect,
+        skew=skew,
+    )
 
 
-def _diagonalise_and_evolve(matrices: tuple[Array, ...], *given: Array) -> tuple[Array, ...]:
+def _diagonalise_and_evolve(matrices: tuple[Array, ...], *given: Array) -> Exact:
     """As one kernel, so that the eigenvectors stay on the device."""
     return evolve_exactly(diagonalise(*matrices), *given)
 
 
-def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
+def evolve_static(basis: ModalBasis, rows: np.ndarray, starts: np.ndarray, backend: str) -> Evolved:
     """`starts` is `(modes, rows)`."""
     result, ends = nothing_yet(basis, rows.size), basis.family.ends[rows]
     strays, phases = deviations(basis, rows, np.zeros(()))
     strays = strays if strays.imag.any() else strays.real
     # A coupling mixes so many modes that their moduli's bound is far above their mean.
-    rates = np.array(basis.weights)[: 2 * (len(basis.on) > 1)]
+    rates = np.array(basis.weights)[: 2 if len(basis.on) > 1 else 0]
     skews, integrals = np.zeros(rows.size), np.zeros((1 + len(rates), rows.size))
     groups, times = sorted(alike(basis, rows, strays), key=len), basis.family.saved_times[rows]
     most = (_ENTRIES_ON_HOST if backend == "host" else _ENTRIES_COMPILED) // basis.count**2
@@ -123,17 +136,17 @@ def evolve_static(basis: Basis, rows: np.ndarray, starts: np.ndarray, backend: s
                 if known is None or known[0] != distinct.tobytes() or not distinct.size:
                     known = distinct.tobytes(), diagonalise(*matrices, distinct)
                 diagonal = Diagonalised(*(part[np.ravel(which)] for part in known[1]))
-                found = list(evolve_exactly(diagonal, *given))
+                run = evolve_exactly(diagonal, *given)
             else:
-                found = call(backend, _diagonalise_and_evolve, 7, (*matrices, stray), *given)
-            amplitudes, envelope, integrals[:, places], dropped, at_walls, defect, skew = found
+                kernel, outputs = _diagonalise_and_evolve, len(Exact._fields)
+                run = Exact(*call(backend, kernel, outputs, (*matrices, stray), *given))
             turns = np.exp(-1j * (basis.shift + phases[places])[..., None] * saved[:, None])
-            result.amplitudes[:, places] = amplitudes.swapaxes(0, 1) * turns
-            result.occupation[places] = envelope.swapaxes(1, 2)
-            result.wall_mass[places] = at_walls
-            skews[places] = skew[:, None]
-            result.dropped[places] = basis.norm * dropped
-            result.defect[places] = basis.norm * defect
+            result.amplitudes[:, places] = run.amplitudes.swapaxes(0, 1) * turns
+            result.occupation[places] = run.envelope.swapaxes(1, 2)
+            result.wall_mass[places] = run.at_walls
+            result.dropped[places] = basis.norm * run.dropped
+            result.defect[places] = basis.norm * run.defect
+            integrals[:, places], skews[places] = run.integrals, run.skew[:, None]
     residual, misfit, result.gap = np.sqrt(np.square(basis.weights) @ result.occupation.T**2)
     result.outside, *of_mesh = integrals
     result.residual, result.misfit = of_mesh or (residual * ends, misfit * ends)
