@@ -17,7 +17,7 @@ from jaxschro.problem.rows import Rows
 from jaxschro.problem.settings import configure
 from jaxschro.results.block import block_of
 from jaxschro.results.status import FINISHED, stop
-from jaxschro.solvers.auto.race import Contender, Race
+from jaxschro.solvers.auto.race import Contender, SolverRace
 from jaxschro.solvers.interface import Batch, Context
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.storage.store import Store
@@ -253,8 +253,8 @@ class Scripted:
     """It needs some work, in a hundred parts, and says that `honesty` times the rest is ahead."""
 
     work: float
-    honesty: float
-    serves: bool
+    honesty: float = 1
+    serves: bool = True
     spent: float = 0.0
 
     def solve(self, problem, batch, context):
@@ -271,7 +271,7 @@ def raced(solvers):
         for place, solver in enumerate(solvers)
     ]
     with warnings.catch_warnings(action="error"):
-        blocks = list(Race(contenders, 0, 1.2).blocks(lambda done: None))
+        blocks = list(SolverRace(contenders, 0, 1.2).blocks(lambda done: None))
     return len(blocks), sum(solver.spent for solver in solvers)
 
 
@@ -281,7 +281,7 @@ WORKS = st.lists(st.floats(0, 4).map(lambda power: 10**power), min_size=3, max_s
 @settings(max_examples=60)
 @given(WORKS)
 def test_true_forecasts_cost_little_more_than_the_best(works):
-    blocks, spent = raced([Scripted(work, 1, True) for work in works])
+    blocks, spent = raced([Scripted(work) for work in works])
     assert blocks == 1 and spent <= 1.5 * min(works)
 
 
@@ -289,8 +289,9 @@ def test_true_forecasts_cost_little_more_than_the_best(works):
 @given(WORKS, st.lists(st.sampled_from([0, 0.1, 1, 3]), min_size=2, max_size=2), st.integers(0, 2))
 def test_rivals_that_fail_or_promise_too_much_cost_a_fixed_multiple(works, honesties, place):
     solvers = [
-        Scripted(work, honesty, False) for work, honesty in zip(works, honesties, strict=False)
+        Scripted(work, honesty, serves=False)
+        for work, honesty in zip(works, honesties, strict=False)
     ]
-    solvers.insert(place, Scripted(works[2], 1, True))
+    solvers.insert(place, Scripted(works[2]))
     blocks, spent = raced(solvers)
     assert blocks == 1 and spent <= 9 * works[2]

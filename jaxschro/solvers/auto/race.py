@@ -31,7 +31,7 @@ _NEWS = 0.05  # of the part that is done: a smaller change is not reported
 
 @dataclass
 class _Forecast(Tally):
-    """Of one batch. After each change, the race decides whose turn it is."""
+    """The work spent on one batch, and that ahead. Each change gives the turn back to the race."""
 
     spent: float = 0.0  # with the work that was announced last
     announced: float = 0.0
@@ -70,7 +70,7 @@ class _Forecast(Tally):
 
     @property
     def _steps_ahead(self) -> float:
-        """At the pace of their later half, so that a run that gets stuck soon shows it."""
+        """The work left at the pace of the later steps, so that a run that gets stuck shows it."""
         if not self.has_moved:
             return 0.0
         (first, start), (last, done) = self.marks[0], self.marks[-1]
@@ -121,9 +121,8 @@ class Contender:
     @property
     def hope(self) -> float:
         """What is ahead if its forecast is too high. That is likelier the less it rests on."""
-        return min(
-            self.ahead, sqrt(self.ahead * _DOUBT * (self._spent_before + self._forecast.evidence))
-        )
+        ahead, evidence = self.ahead, self._spent_before + self._forecast.evidence
+        return min(ahead, sqrt(ahead * _DOUBT * evidence))
 
     def take_turn(self) -> None:
         self._course.switch()
@@ -145,7 +144,7 @@ class Contender:
             self._forecast.spend(0, then=0)
 
 
-class Race:
+class SolverRace:
     """The first contender is the favourite: its rivals must promise to save the `head_start`."""
 
     def __init__(self, contenders: Sequence[Contender], head_start: float, odds: float) -> None:

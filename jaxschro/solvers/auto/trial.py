@@ -14,7 +14,7 @@ from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles
 from jaxschro.results.block import Block, keys_of
 from jaxschro.results.status import Ending
-from jaxschro.solvers.auto.race import Contender, Race
+from jaxschro.solvers.auto.race import Contender, SolverRace
 from jaxschro.solvers.interface import Batch, Context, Solver
 
 _MOST_ROWS = 4096  # in a race; other workers can take the others
@@ -32,6 +32,8 @@ class Trial:
 
     def batches(self, problem: Problem, rows: Rows, backend: str, memory: float) -> list[Batch]:
         """Rows in different decades of α seldom have the same winner."""
+        from jaxschro.solvers.modes.solver import fewest_modes  # on demand, for a quick start
+
         alphas = np.asarray(problem.coefficients(rows.values)[0])
         bases = rows.labels((), lambda row: _bases_for(problem, row))
         return [
@@ -41,7 +43,7 @@ class Trial:
                 "host" if backend == "auto" else backend,
                 may_compile=backend == "auto",
                 width=places.size,
-                wave_size=_wave_size(problem, joint),
+                wave_size=fewest_modes(problem, joint),
                 joint=joint,
             )
             for alike in groups(bases, np.floor(np.log10(alphas / alphas.min())))
@@ -76,14 +78,13 @@ class Trial:
             favourite = winner or _guess(problem, batch.rows)
             contenders = []
             for basis in sorted(bases, key=lambda basis: basis != favourite):
-                tried = keys_of(refusals[basis])
-                rest = batch.without(set(batch.keys) - unsolved | tried)
-                rest = batch if is_first else rest
+                ended = (set(batch.keys) - unsolved) | keys_of(refusals[basis])
+                rest = batch if is_first else batch.without(ended)
                 if rest.rows:
                     batches, rows = self._batches_in(basis, problem, rest), rest.joint or rest.rows
                     contenders.append(Contender(basis, problem, batches, rows, context))
             head_start = _HEAD_START + _HEAD_START_OF_A_ROW * len(unsolved)
-            race = Race(contenders, head_start, _ODDS_OF_A_WINNER if winner else _ODDS)
+            race = SolverRace(contenders, head_start, _ODDS_OF_A_WINNER if winner else _ODDS)
             for block in race.blocks(partial(report, len(unsolved))):
                 yield from block.where(block.rows.is_among(unsolved))
                 unsolved -= set(block.keys)
@@ -101,7 +102,7 @@ class Trial:
             unsolved -= set(block.keys)
 
     def _batches_in(self, basis: str, problem: Problem, batch: Batch) -> Iterator[Batch]:
-        """They are cut from the joint rows, so that a resumed row gets the same result."""
+        """That basis's batches, cut from the joint rows so that resuming changes no result."""
         backend = "auto" if batch.may_compile else batch.backend
         solver, wanted = self.solver_for(batch.rows.first, basis), set(batch.keys)
         joint = batch.joint or batch.rows
@@ -141,9 +142,3 @@ def _guess(problem: Problem, rows: Rows) -> str:
         if not any(found.x.jumps.size or found.x.kinks.size for found in surveys):
             return "fourier"
     return "modes"
-
-
-def _wave_size(problem: Problem, rows: Rows) -> int:
-    from jaxschro.solvers.modes.solver import fewest_modes
-
-    return fewest_modes(problem, rows)
