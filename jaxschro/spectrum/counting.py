@@ -86,13 +86,13 @@ def _lower_operator(
 def _negative_levels(
     stiffness: np.ndarray, potential: np.ndarray, widths: np.ndarray, periodic: bool
 ) -> int:
-    """Those of each piece between walls, and those of the matrix that joins the pieces."""
+    """Counts those of each piece between walls, and those of the matrix that joins the pieces."""
     angle = np.maximum(widths * np.sqrt(abs(potential) / stiffness), 1e-100)
     is_allowed, scale = potential < 0, stiffness / widths * angle
     with np.errstate(over="ignore"):
-        own = scale / np.where(is_allowed, np.tan(angle), np.tanh(angle))
+        at_ends = scale / np.where(is_allowed, np.tan(angle), np.tanh(angle))
         coupling = -scale / np.where(is_allowed, np.sin(angle), np.sinh(angle))
-    diagonal, beside = own[:-1] + own[1:], coupling[1:-1]
+    diagonal, beside = at_ends[:-1] + at_ends[1:], coupling[1:-1]
     count = int(np.floor(angle[is_allowed] / np.pi).sum())
     # Only the count matters, so the bisection is told to stop at once.
     reach = 4 * float(abs(diagonal).max() + abs(beside).max())
@@ -102,7 +102,7 @@ def _negative_levels(
     seam = np.zeros(diagonal.size)
     seam[[0, -1]] = coupling[[0, -1]]
     band = np.stack([np.append(0, beside), diagonal, np.append(beside, 0)])
-    return count + int(own[0] + own[-1] < seam @ linalg.solve_banded((1, 1), band, seam))
+    return count + int(at_ends[0] + at_ends[-1] < seam @ linalg.solve_banded((1, 1), band, seam))
 
 
 def _depths(squares: np.ndarray, widths: np.ndarray, periodic: bool) -> np.ndarray:
@@ -111,9 +111,8 @@ def _depths(squares: np.ndarray, widths: np.ndarray, periodic: bool) -> np.ndarr
 
     def from_the_left(decay: np.ndarray, is_allowed: np.ndarray) -> np.ndarray:
         total = np.cumsum(decay) - decay
-        return total - np.maximum.accumulate(
-            np.where(is_allowed, total, 0 if periodic else -np.inf)
-        )
+        at_allowed = np.where(is_allowed, total, 0 if periodic else -np.inf)
+        return total - np.maximum.accumulate(at_allowed)
 
     return np.minimum(
         from_the_left(decay, is_allowed), from_the_left(decay[::-1], is_allowed[::-1])[::-1]

@@ -14,12 +14,12 @@ _FEW_OF_ALL = 0.2  # of the levels; for more of them, it is faster to find all
 
 
 def dense_pairs(space: Space, band: Band, count: int, floor: float) -> Pairs:
-    """The lowest ones. `floor` lies below the spectrum."""
+    """The `count` lowest pairs. `floor` lies below the spectrum."""
     rows, unknowns = rows_and_unknowns(space)
     size = unknowns.max() + 1
 
-    def on_unknowns(own: Band) -> np.ndarray:
-        entries, places = entries_on_unknowns(space, own)
+    def on_unknowns(banded: Band) -> np.ndarray:
+        entries, places = entries_on_unknowns(space, banded)
         matrix = np.zeros((size, size))
         np.add.at(matrix, places, entries)
         return matrix
@@ -74,9 +74,9 @@ def polished(space: Space, band: Band, vectors: np.ndarray, rounds: int = 2) -> 
 
 
 def best_combinations(space: Space, band: Band, vectors: np.ndarray) -> Pairs:
-    values, weights = linalg.eigh(
-        *(vectors.T @ multiply(own, vectors) for own in (band, space.mass))
-    )
+    """The Ritz pairs within the span of the `vectors`."""
+    matrix, mass = vectors.T @ multiply(band, vectors), vectors.T @ multiply(space.mass, vectors)
+    values, weights = linalg.eigh(matrix, mass)
     return values, vectors @ weights
 
 

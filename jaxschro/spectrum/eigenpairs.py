@@ -34,10 +34,10 @@ def lowest_pairs(
         if _negative_levels(shifted) == cut:
             return values, vectors
     rows, unknowns = rows_and_unknowns(space)
-    if unknowns.max() < max(_MOST_DENSE, 8 * count) or (
-        (found := _by_lanczos(_sparse(space, band), _sparse(space, space.mass), count, floor))
-        is None
-    ):
+    found = None
+    if unknowns.max() >= max(_MOST_DENSE, 8 * count):
+        found = _by_lanczos(_sparse(space, band), _sparse(space, space.mass), count, floor)
+    if found is None:
         return polished(space, band, dense_pairs(space, band, count, floor)[1])
     vectors = np.zeros((space.basis.rows, count))
     vectors[rows] = found[unknowns]
@@ -65,7 +65,7 @@ def mass_above(
 def _by_lanczos(
     matrix: sparse.sparray, mass: sparse.sparray, count: int, floor: float
 ) -> np.ndarray | None:
-    """None if it does not converge."""
+    """The lowest eigenvectors, or None if it does not converge."""
     size = mass.shape[0]
     # Lanczos is fast only for levels near its shift, so far ones get a shift of their own.
     vectors, start = np.zeros((size, 0)), np.random.default_rng(0).standard_normal(size)
@@ -73,7 +73,14 @@ def _by_lanczos(
         shift = _just_below(matrix, mass, floor, known, count)
         try:
             values, more = eigsh(
-                matrix, count - known, mass, shift, "LA", start, None, _RESTARTS, _LANCZOS_TOLERANCE
+                matrix,
+                count - known,
+                mass,
+                sigma=shift,
+                which="LA",
+                v0=start,
+                maxiter=_RESTARTS,
+                tol=_LANCZOS_TOLERANCE,
             )
         except ArpackNoConvergence as some:
             if not (values := some.eigenvalues).size:
@@ -100,7 +107,7 @@ def _just_below(
 
 
 def _negative_levels(matrix: sparse.sparray) -> int:
-    """By Sylvester's law, the pivots' signs count them."""
+    """The number of negative eigenvalues. By Sylvester's law, it is that of negative pivots."""
     pivots = splu(matrix, "NATURAL", 0, options={"SymmetricMode": True}).U.diagonal()
     return int(np.count_nonzero(pivots < 0))
 

@@ -19,7 +19,6 @@ from jaxschro.space.wave import Wave
 MOST_STATES = 500
 FIRST_LOBE = 0.01  # of a state's peak: smaller lobes do not decide its sign
 UNDETERMINED = 0.05  # a state that is known no better cannot be told from its neighbour
-_DEGENERATE = "on a ring or in a deep double well", "in a symmetric well"  # with one axis, and more
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,8 +47,9 @@ class Eigenstates:
     def warnings(self) -> list[str]:
         notices = list(self.notices)
         if (doubted := np.flatnonzero(~(self.state_bounds < UNDETERMINED))).size:
-            others = " The array state_bounds shows the others." * (doubted.size > 1)
-            text = f"state {doubted[0]} is not determined: {self.doubt(doubted[0])}.{others}"
+            text = f"state {doubted[0]} is not determined: {self.doubt(doubted[0])}."
+            if doubted.size > 1:
+                text += " The array state_bounds shows the others."
             notices.append(Notice(Code.DEGENERATE, text))
         return list(map(str, notices))
 
@@ -73,17 +73,18 @@ class Eigenstates:
     @property
     def unseen(self) -> str | None:
         """Why the bounds are not assured, if they are not."""
-        causes = (own for own in self.notices if own.code.withdraws_assurance)
+        causes = (notice for notice in self.notices if notice.code.withdraws_assurance)
         return next((cause.explanation.rstrip(".") for cause in causes), None)
 
     def doubt(self, n: int) -> str:
         """Why the state `n` is not determined, if its `state_bounds` says so."""
         if self.obstacle:
             return self.obstacle
+        has_axes = isinstance(self.waves[0], Series)
+        where = "in a symmetric well" if has_axes else "on a ring or in a deep double well"
         return (
-            f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as "
-            f"{_DEGENERATE[isinstance(self.waves[0], Series)]}. Tilt the potential a little, or "
-            "write the state out"
+            f"another level lies within {self.gaps[n] + 2 * self.bounds[n]:.1e} of it, as {where}. "
+            "Tilt the potential a little, or write the state out"
         )
 
     def __len__(self) -> int:

@@ -18,7 +18,7 @@ from jaxschro.space.wave import solve_mass
 
 
 class Reconstruction(NamedTuple):
-    """Of real splines `U`, at the quadrature points, as `(cells, points, count)`."""
+    """Real splines `U` and their gaps, at the quadrature points, as `(cells, points, count)`."""
 
     values: np.ndarray  # U
     gaps: np.ndarray  # w, where U + w lies in H²
@@ -39,7 +39,7 @@ class Hamiltonian:
 
     @lazy
     def cells(self) -> np.ndarray:
-        """Those that have some width."""
+        """The numbers of the cells that have some width."""
         return np.flatnonzero(np.diff(self.nodes))
 
     @property

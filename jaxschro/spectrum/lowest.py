@@ -55,7 +55,10 @@ def potential_at(problem: Problem, configuration: Configuration, t: float) -> Fo
 def spectrum_of(
     problem: Problem, configuration: Configuration, count: int, t: float = 0.0
 ) -> Eigenstates:
-    """Rows with one potential share it. Its warnings are those that withdraw the assurance."""
+    """A row's `count` lowest eigenstates, with only the warnings that withdraw the assurance.
+
+    Rows with one potential share the work.
+    """
     alpha, scale = map(float, problem.coefficients(configuration.values))
     g = potential_at(problem, configuration, t)
     # A few more than asked for, so that nearby requests share, and the last one has a neighbour.
@@ -81,6 +84,8 @@ def spectrum_of(
 
 @dataclass(frozen=True, eq=False)
 class _Well:
+    """A potential on a line, with what the search has found in it."""
+
     g: Formula
     alpha: float
     declared: tuple[float, ...]  # the domain's ends and the breakpoints
@@ -159,23 +164,27 @@ def _spectrum(
             break
         count *= 2  # the levels may belong to a narrow band, with no gap to count in
         mesh = mesh.with_levels(mesh.levels + (mesh.cells < 8 * count))
-    warnings = [Notice(Code.UNSEEN, f"the potential cannot be seen whole: {found.unseen}.")] * bool(
-        found.unseen
-    )
+    doubts = []
+    if found.unseen:
+        doubts.append(f"the potential cannot be seen whole: {found.unseen}.")
     if not is_complete:
         cause = obstacle or "no gap was found above them in which levels could be counted"
-        warnings.append(
-            Notice(Code.UNSEEN, f"these levels are not known to be the lowest, since {cause}.")
-        )
+        doubts.append(f"these levels are not known to be the lowest, since {cause}.")
     # Above the energy of the count, the next level is known only to lie beyond it.
     spacings[below - 1] *= _COUNTED_AT
     spacings = np.maximum(spacings, 0)
     apart = np.minimum(np.append(np.inf, spacings), np.append(spacings, 0))
     with np.errstate(divide="ignore"):  # a level that is not apart has no state of its own
         state_bounds = np.fmin(np.sqrt(2) * bounds / apart + 2 * levels.distances, 2)
-    # The further levels of a band would only fill the cache.
-    waves = levels.waves[:needed]
-    return Eigenstates(levels.energies, bounds, state_bounds, apart, waves, warnings, obstacle)
+    return Eigenstates(
+        energies=levels.energies,
+        bounds=bounds,
+        state_bounds=state_bounds,
+        gaps=apart,
+        waves=levels.waves[:needed],  # The further levels of a band would only fill the cache.
+        notices=[Notice(Code.UNSEEN, doubt) for doubt in doubts],
+        obstacle=obstacle,
+    )
 
 
 _kept_small, _kept_large = (lru_cache(maxsize=size)(_spectrum) for size in (_MOST_WELLS, 16))
@@ -198,13 +207,13 @@ def _seeing_narrow_wells(mesh: Bisection, tame: np.ndarray) -> Bisection:
 def _resolving(mesh: Bisection, census: Census, most_cells: int) -> Bisection:
     """Fine enough for any state below the census's energy, and graded for its tails."""
     with np.errstate(divide="ignore"):
-        own = _RADIANS / census.wavenumbers
+        widths = _RADIANS / census.wavenumbers
     left, right = census.nodes[:-1], census.nodes[1:]
-    from_left = np.minimum.accumulate(own - right) + left
-    from_right = np.minimum.accumulate((own + left)[::-1])[::-1] - right
-    widest = np.minimum(own, np.maximum(np.minimum(from_left, from_right), own.min()))
+    from_left = np.minimum.accumulate(widths - right) + left
+    from_right = np.minimum.accumulate((widths + left)[::-1])[::-1] - right
+    widest = np.minimum(widths, np.maximum(np.minimum(from_left, from_right), widths.min()))
     while True:
-        firsts = np.searchsorted(right, mesh.nodes[:-1], "right").clip(None, own.size - 1)
+        firsts = np.searchsorted(right, mesh.nodes[:-1], "right").clip(None, widths.size - 1)
         coarse = np.diff(mesh.nodes) > np.minimum.reduceat(widest, firsts)
         finer = mesh.with_levels(mesh.levels + coarse)
         if finer.cells == mesh.cells or finer.cells > most_cells:
@@ -222,9 +231,8 @@ def _refined(
         waves, residual = levels.waves, levels.residuals.max()
         record = np.inf if best is None else best[0].residuals.max()
         # While the wells are not resolved, finer meshes find lower levels with larger residuals.
-        is_lower = best is None or levels.energies[-1] < best[0].energies[-1] - min(
-            record, residual
-        )
+        margin = min(record, residual)
+        is_lower = best is None or levels.energies[-1] < best[0].energies[-1] - margin
         stalls = 0 if is_lower or residual < 0.7 * record else stalls + 1
         if is_lower or residual <= record:
             best = levels, mesh
@@ -238,9 +246,10 @@ def _refined(
             or (is_useful and (stalls or is_band))
         ):
             break
-        while (
-            finer := equidistribute(mesh, levels.shares, _DEGREE, goal, 0.1).union(floor)
-        ).cells > max(_most_cells(count), 2 * floor.cells):
+        while True:
+            finer = equidistribute(mesh, levels.shares, _DEGREE, goal, 0.1).union(floor)
+            if finer.cells <= max(_most_cells(count), 2 * floor.cells):
+                break
             goal, is_capped = 100 * goal, True
         mesh = finer
     assert best is not None
@@ -292,12 +301,12 @@ def _solved(well: _Well, mesh: Bisection, count: int, earlier: list[Wave]) -> _L
     signed = vectors * np.sign(values[firsts, np.arange(count)])
     kinetic = well.alpha * vectors[:, 0] @ multiply(space.stiffness, vectors[:, 0])
     return _Levels(
-        energies,
-        sizes / np.maximum(1 - distances, 1e-3),
-        distances,
-        [Wave(nodes, vector + 0j, well.periodic) for vector in signed.T],
-        np.maximum(squares, misfits**2).max(axis=1),
-        float(max(np.ptp(energies) / count, kinetic / 10)),
+        energies=energies,
+        residuals=sizes / np.maximum(1 - distances, 1e-3),
+        distances=distances,
+        waves=[Wave(nodes, vector + 0j, well.periodic) for vector in signed.T],
+        shares=np.maximum(squares, misfits**2).max(axis=1),
+        scale=float(max(np.ptp(energies) / count, kinetic / 10)),
     )
 
 

@@ -30,7 +30,7 @@ from jaxschro.space.fourier.grid import (
 from jaxschro.space.fourier.line import size_for, squares
 from jaxschro.space.fourier.series import ROUNDING_OF_A_MODE, Series
 from jaxschro.spectrum.eigenstates import FIRST_LOBE, Eigenstates
-from jaxschro.spectrum.on_grid import GridHamiltonian, Pairs, norms_of
+from jaxschro.spectrum.on_grid import GridHamiltonian, GridPairs, norms_of
 
 # Residuals as a part of the mean gap: the aim; one that will do if they fall slowly; one beyond
 # which they need an explanation; and one at which a grid may count the levels.
@@ -49,7 +49,7 @@ _ROUGH = "a Fourier grid converges slowly at a jump, a kink or a wall. Soften or
 
 
 @dataclass(frozen=True, eq=False)
-class _Well:
+class _BoxWell:
     """Its energies are in units of the least α on the unit box, so that no square overflows."""
 
     g: Formula
@@ -69,7 +69,7 @@ class _Well:
 
 class _Found(NamedTuple):
     grid: FourierGrid
-    pairs: Pairs  # of the levels below a gap, with their whole residuals
+    pairs: GridPairs  # of the levels below a gap, with their whole residuals
     gap: float
     mean_gap: float
     coarse: np.ndarray  # the shape of a grid that holds them roughly
@@ -84,11 +84,11 @@ class _Found(NamedTuple):
 def levels_on_box(
     g: Formula, alphas: tuple[float, ...], domain: Domain, rings: Rings, count: int
 ) -> Eigenstates:
-    """At least `count` of them, in the units of `g`."""
+    """At least the `count` lowest levels, in the units of `g`."""
     seen, ends = survey(g, {}, domain, 1.0, every_period=True), np.array(domain)
     lengths, random = np.ptp(ends, axis=1), np.random.default_rng(0)
     unit = np.min(alphas / lengths**2)
-    well = _Well(Formula(g.tree({}) * (1 / unit)), alphas / lengths**2 / unit, ends, rings)
+    well = _BoxWell(Formula(g.tree({}) * (1 / unit)), alphas / lengths**2 / unit, ends, rings)
     fewest = (_POINTS_FOR_A_STATE * (count + _SPARE)) ** (1 / len(rings))
     shape = size_for(np.maximum(fewest, 0 * lengths if seen.unseen else lengths / seen.narrowest))
     if shape.prod(dtype=float) * (count + _SPARE) > _MOST_VALUES:
@@ -97,20 +97,19 @@ def levels_on_box(
     cause = seen.unseen and f"the potential cannot be seen whole: {seen.unseen}"
     if not (cause or _has_no_more(well, found, random)):
         cause = "no grid that fits in memory shows that no level lies between them"
+    notices = [Notice(Code.UNSEEN, f"the bounds are not assured, since {cause}.")] if cause else []
     levels = _with_bounds(well, found)
     return replace(
         levels,
         energies=unit * levels.energies,
         bounds=unit * levels.bounds,
         gaps=unit * levels.gaps,
-        notices=[Notice(Code.UNSEEN, f"the bounds are not assured, since {cause}.")]
-        if cause
-        else [],
+        notices=notices,
         obstacle=None if found.pairs.residuals.max() <= _USEFUL * found.mean_gap else _ROUGH,
     )
 
 
-def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Generator) -> _Found:
+def _refined(well: _BoxWell, shape: np.ndarray, count: int, random: np.random.Generator) -> _Found:
     """The axes that the states crowd get more points, and states are added until a gap follows."""
     hamiltonian, wanted, before, coarse = well.on(shape), count + 1, np.inf, shape
     states = random.standard_normal((wanted + _SPARE, shape.prod()))
@@ -131,7 +130,7 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
         coarse = shape if before > _ROUGHLY else coarse
         is_slow = before < _FAST * error < np.inf and (error <= _ENOUGH or grid.size > _CHEAP)
         if error <= _AIM + _noise(hamiltonian) / mean_gap or is_slow or is_last:
-            pairs = Pairs(energies[:below], states[:below], (residuals + aliased)[:below])
+            pairs = GridPairs(energies[:below], states[:below], (residuals + aliased)[:below])
             return _Found(grid, pairs, gap, mean_gap, coarse)
         grows = is_short if is_short.any() else most_crowded(crowding)
         before, shape = error, np.where(grows, size_for(_GROWTH * shape), shape)
@@ -140,8 +139,8 @@ def _refined(well: _Well, shape: np.ndarray, count: int, random: np.random.Gener
 
 
 def _converged(
-    well: _Well, hamiltonian: GridHamiltonian, states: np.ndarray, wanted: int
-) -> tuple[Pairs, np.ndarray, np.ndarray]:
+    well: _BoxWell, hamiltonian: GridHamiltonian, states: np.ndarray, wanted: int
+) -> tuple[GridPairs, np.ndarray, np.ndarray]:
     """The pairs, what the grid aliases of each, and how they crowd each axis."""
     grid, pairs, tolerance = hamiltonian.grid, hamiltonian.ritz(states), np.inf
     beside = [grid.flat(well.g.sample({}, grid.places(well.ends, n))) for n in range(1, grid.grids)]
@@ -170,7 +169,7 @@ def _converged(
     return kept._replace(residuals=residuals), aliased, np.asarray(crowding)
 
 
-def _has_no_more(well: _Well, found: _Found, random: np.random.Generator) -> bool:
+def _has_no_more(well: _BoxWell, found: _Found, random: np.random.Generator) -> bool:
     """Whether no other level lies below the limit. A finer grid counts more sharply."""
     (energies, states, _), shape = found.pairs, found.coarse
     limit, tolerance, count = found.limit, _OF_A_GAP * found.gap, energies.size
@@ -188,7 +187,7 @@ def _has_no_more(well: _Well, found: _Found, random: np.random.Generator) -> boo
     return False
 
 
-def _with_bounds(well: _Well, found: _Found) -> Eigenstates:
+def _with_bounds(well: _BoxWell, found: _Found) -> Eigenstates:
     grid, (energies, states, residuals) = found.grid, found.pairs
     gram = states @ states.T / grid.size
     skew = np.linalg.norm(gram - np.eye(len(gram))) + ROUNDING_OF_A_MODE * sum(grid.shape)
@@ -202,7 +201,12 @@ def _with_bounds(well: _Well, found: _Found) -> Eigenstates:
     ]
     state_bounds = np.fmin(np.sqrt(2) * residuals / gaps + skew, 2)
     return Eigenstates(
-        energies, bound + 0 * energies, state_bounds, gaps, list(map(_upright, waves)), []
+        energies=energies,
+        bounds=np.full(energies.size, bound),
+        state_bounds=state_bounds,
+        gaps=gaps,
+        waves=list(map(_upright, waves)),
+        notices=[],
     )
 
 
@@ -218,8 +222,8 @@ def _noise(hamiltonian: GridHamiltonian) -> float:
     return ROUNDING_OF_A_MODE * sum(hamiltonian.grid.shape) * abs(hamiltonian.g.min())
 
 
-def _mean_gap(hamiltonian: GridHamiltonian, pairs: Pairs, first: int = 0) -> float:
-    """From the `first` level on. The levels of a narrow band count as one."""
+def _mean_gap(hamiltonian: GridHamiltonian, pairs: GridPairs, first: int = 0) -> float:
+    """The mean spacing from the `first` level on. The levels of a narrow band count as one."""
     energies, states = pairs.energies[first:], pairs.states[first:]
     kinetic = energies - states**2 @ hamiltonian.g / hamiltonian.g.size
     return float(max(np.diff(energies).mean(), _BAND * kinetic.mean()))

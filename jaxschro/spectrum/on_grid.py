@@ -14,7 +14,7 @@ _PATIENCE = 20  # iterations that must halve the residual. Rounding or a narrow 
 _DEPENDENT = 1e-6  # the square of a direction that the others nearly hold, which is dropped
 
 
-class Pairs(NamedTuple):
+class GridPairs(NamedTuple):
     energies: np.ndarray
     states: np.ndarray  # (states, points): real values, whose mean square is 1
     residuals: np.ndarray  # on the grid
@@ -28,7 +28,7 @@ class GridHamiltonian:
 
     @lazy
     def kinetic(self) -> np.ndarray:
-        """Of each mode."""
+        """The kinetic energy of each mode."""
         lines = zip(self.factors, self.grid.lines, strict=True)
         return np.asarray(outer(np.add, [factor * line.wavenumbers**2 for factor, line in lines]))
 
@@ -47,15 +47,15 @@ class GridHamiltonian:
         images = self.grid.values(factors * self.grid.amplitudes(paired))
         return np.stack([images.real, images.imag], axis=1).reshape(-1, self.g.size)[: len(states)]
 
-    def ritz(self, states: np.ndarray) -> Pairs:
+    def ritz(self, states: np.ndarray) -> GridPairs:
         """The best pairs within their span."""
         states = np.linalg.qr(states.T)[0].T * np.sqrt(self.g.size)
         images = self(states)
         energies, mixtures = np.linalg.eigh(states @ images.T / self.g.size)
         states, images = mixtures.T @ states, mixtures.T @ images
-        return Pairs(energies, states, norms_of(images - energies[:, None] * states))
+        return GridPairs(energies, states, norms_of(images - energies[:, None] * states))
 
-    def lowest(self, states: np.ndarray, wanted: int, tolerance: float) -> Pairs:
+    def lowest(self, states: np.ndarray, wanted: int, tolerance: float) -> GridPairs:
         """Improves them by Knyazev's LOBPCG, until the `wanted` ones have such small residuals.
 
         SciPy's waits for all of the states, and may return its start if a spare one is slow.
@@ -78,11 +78,8 @@ class GridHamiltonian:
             basis, images = np.vstack([states, others]), np.vstack([images, self(others)])
             energies, mixtures = np.linalg.eigh(basis @ images.T / self.g.size)
             energies, mixtures = energies[:count], mixtures[:, :count].T
-            states, images, moves = (
-                mixtures @ basis,
-                mixtures @ images,
-                mixtures[:, count:] @ others,
-            )
+            states, images = mixtures @ basis, mixtures @ images
+            moves = mixtures[:, count:] @ others
         return self.ritz(states)
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-from scipy.linalg import eigh, eigh_tridiagonal, eigvalsh
+from scipy.linalg import eigh, eigvalsh, eigvalsh_tridiagonal
 
 from jaxschro import Problem, Tabulated, eigenstates, solve
 from jaxschro.space.grid import make_grid
@@ -26,7 +26,7 @@ def by_differences(potential, eps, window, count, cells):
         h = np.ptp(window) / cells
         x, coupling = window[0] + h * (np.arange(cells) + 0.5), eps**2 / (2 * h**2)
         diagonal, beside = 2 * coupling + potential(x), np.full(cells - 1, -coupling)
-        return eigh_tridiagonal(diagonal, beside, True, "i", (0, count - 1))
+        return eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, count - 1))
 
     return (4 * levels(2 * cells) - levels(cells)) / 3
 
@@ -203,9 +203,9 @@ def test_the_mass_above_an_energy_is_that_of_a_full_diagonalisation(energy):
     packet = np.exp(-((grid.x - 1) ** 2) + 2j * grid.x)
     u = space.factor(space.mass, "host").solve(basis.load(grid, packet))
 
-    def dense(own):
-        lower = sum(np.diag(own[d, d:], -d) for d in range(1, 4))
-        return (np.diag(own[0]) + lower + lower.T)[1:-1, 1:-1]
+    def dense(banded):
+        lower = sum(np.diag(banded[d, d:], -d) for d in range(1, 4))
+        return (np.diag(banded[0]) + lower + lower.T)[1:-1, 1:-1]
 
     levels, states = eigh(dense(band), dense(space.mass))
     masses = abs(states.T @ dense(space.mass) @ u[1:-1]) ** 2
