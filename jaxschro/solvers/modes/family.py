@@ -132,9 +132,8 @@ class Family:
                 )
             misfit += size * found.misfit
             for a, v in found.products:
-                terms.append(
-                    PotentialTerm(Formula(term.coefficient.tree({}) * a), Formula(v), term.targets)
-                )
+                coefficient = Formula(term.coefficient.tree({}) * a)
+                terms.append(PotentialTerm(coefficient, Formula(v), term.targets))
         return Standing(terms, misfit)
 
     @lazy
