@@ -155,7 +155,7 @@ class _March:
         if self.signals:
             times = np.concatenate([signal.times for signal in self.signals])
             values = np.concatenate([signal.values for signal in self.signals], axis=1)
-            for place in np.flatnonzero(is_whole):
+            for place in np.flatnonzero(is_whole).tolist():
                 result.leak[place] = self._leak(place, times, values[..., place])
         return result
 
