@@ -76,9 +76,14 @@ class ColumnNames(NamedTuple):
     orders: Orders  # with those of the answers' errors
 
     @property
+    def differences(self) -> dict[str, str]:
+        """For each region and observable, the column of its value less the classical one."""
+        return {answer: f"{answer} - {column}" for answer, column in self.classical.items()}
+
+    @property
     def documented(self) -> set[str]:
         """The columns that can be read even if no row has filled them."""
-        named = self.ours, self.bars, self.errors, self.classical
+        named = self.ours, self.bars, self.errors, self.classical, self.differences
         return {*self.orders, *(column for columns in named for column in columns.values())}
 
     def beside(self, column: str) -> list[str]:

@@ -72,7 +72,7 @@ def solve_padded(problem, capacity, *settings, width=1, solver="host"):
     batch = Batch(
         solver_for(rows.first, rows.first.basis), rows, solver, width=width, capacity=capacity
     )
-    solve_batch(problem, batch, "cpu", 0, Monitor(), solved := [])
+    solve_batch(problem, batch, "cpu", 0, Monitor(), solved=(solved := []))
     found = {key: (block, place) for block in solved for place, key in enumerate(block.keys)}
     return [solution_of(*found[key]) for key in rows.keys]
 

@@ -47,7 +47,7 @@ def watch(problem, batch, seen):
         patch.object(cache, "_path", return_value=None),
         suppress(Cancelled),
     ):
-        solve_batch(problem, batch, "cpu", 0, Monitor(), [])
+        solve_batch(problem, batch, "cpu", 0, Monitor(), solved=[])
 
 
 def first_launch(problem, batch):

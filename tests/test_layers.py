@@ -53,7 +53,7 @@ def test_no_folder_holds_more_than_a_dozen_modules():
         assert len([path for path in folder.glob("*.py") if path.stem != "__init__"]) <= 13, folder
 
 
-def test_no_name_is_it():
+def test_no_name_is_a_filler():
     for path in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            assert "it" not in (getattr(node, "id", None), getattr(node, "arg", None)), path
+            assert not {"it", "own"} & {getattr(node, "id", None), getattr(node, "arg", None)}, path

@@ -68,9 +68,9 @@ class History:
         bounds: np.ndarray,
         others: tuple[Scalar, Scalar],
         ends: np.ndarray,
+        *,
         k: float,
         unknowns: int,
-        *,
         steady: bool,
     ) -> None:
         """Add steps of length `k`, which end at the times `ends` with these `bounds`.

@@ -130,6 +130,7 @@ def table_warning(
     grid: Grid | Probes,
     samples: Array,
     bound: float | None,
+    *,
     entry: tuple[int, int] = (0, 0),
 ) -> list[Notice]:
     """A smooth curve that is interpolated linearly is another problem than the one meant.

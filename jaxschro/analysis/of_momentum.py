@@ -24,7 +24,9 @@ def momentum_integrals(
     else:
         values, bars = _from_transforms(formula, axes, rows, waves, bounds)
     remark = Notice(
-        Code.BAR, f"{name} has none, since it is not bounded, or too narrow, in the momentum."
+        Code.BAR,
+        f"{name} has no error bar. A function of the momentum gets one only if it is bounded, "
+        "and has no very narrow feature.",
     )
     has_none = np.flatnonzero(~np.isfinite(bars).all(axis=1) & np.isfinite(bounds))
     return Integrals(

@@ -41,6 +41,7 @@ def forced_packet(
 
 
 def square_barrier(
+    *,
     wall: float,
     alpha: float,
     edge: float,

@@ -24,8 +24,8 @@ def solve_batch(
     device: str,
     worker: int,
     monitor: Monitor,
-    solved: list[Block],
     *,
+    solved: list[Block],
     arrived: Callable[[], None] = lambda: None,
 ) -> None:
     """Rows enter `solved` as they finish, so that an interrupt or an error does not lose them.
@@ -67,7 +67,7 @@ def solve_batch(
         solved.append(block_of(left.rows, Ending(Status.OUT_OF_MEMORY)))
         return
     for half in left.halves():
-        solve_batch(problem, half, device, worker, monitor, solved, arrived=arrived)
+        solve_batch(problem, half, device, worker, monitor, solved=solved, arrived=arrived)
 
 
 class Delivery:

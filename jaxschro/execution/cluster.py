@@ -235,7 +235,7 @@ def _work(task: _Task) -> Delivery:
     monitor = Monitor(shared, order.interval, cancelled=lambda: order.token in _stopped)
     try:
         with _free_place(order.token) as place:
-            solve_batch(task.problem, task.batch, order.device, place, monitor, solved)
+            solve_batch(task.problem, task.batch, order.device, place, monitor, solved=solved)
     except Exception as error:
         return Delivery(solved, error)
     return Delivery(solved)

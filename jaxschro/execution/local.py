@@ -92,7 +92,13 @@ def run_locally(
                     return process.solve(batch.for_another_process(), monitor, handover)
             left = batch.without(keys_of(handover.solved))
             solve_batch(
-                problem, left, device, worker, monitor, handover.solved, arrived=handover.hand_in
+                problem,
+                left,
+                device,
+                worker,
+                monitor,
+                solved=handover.solved,
+                arrived=handover.hand_in,
             )
         finally:
             handover.close()

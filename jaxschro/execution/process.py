@@ -245,7 +245,7 @@ def _work(
         problem, batch = assignment.problem, _converted(pickle.loads, request)
         with closing(Handover(tell)) as handover:
             solve_batch(
-                problem, batch, "cpu", 0, monitor, handover.solved, arrived=handover.hand_in
+                problem, batch, "cpu", 0, monitor, solved=handover.solved, arrived=handover.hand_in
             )
     except Exception as error:
         tell([], error, is_last=True)

@@ -173,6 +173,8 @@ class _Compiler:
             hint = f"Declare it as a parameter, or write constants.{name}."
         elif name in _ARGUMENTS or name in self.tables:
             hint = f"It is a function: write {name}(...)."
+        elif name in ("p", "p_x") and "px" in self.known:
+            hint = "With several axes, the momenta are px, py and pz."
         elif name in ("p", "px", "p_x") and "x" in self.known:
             hint = _NO_MOMENTUM
         raise InputError(f"unknown name '{name}'. {hint}")

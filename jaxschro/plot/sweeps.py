@@ -41,7 +41,8 @@ def convergence(
     """Log-log in h (`against="cells"`) or k (`"steps"`), with the expected slope.
 
     One series shows all the estimators; several show the error, or else the bound, of each. The
-    measured errors of answers are drawn too. `at` chooses rows as `Results.sel` does.
+    measured errors of answers are drawn too, if that makes at most nine lines. `at` chooses rows
+    as `Results.sel` does.
     """
     results = _chosen(results, at)
     every = refinement_series(results, against)

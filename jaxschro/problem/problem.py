@@ -130,10 +130,10 @@ class Problem:
             that this is meant, and silences the warning that the wave reaches them.
         absorber: The width of an absorbing layer inside each end, or the widths (left, right).
         normalize: True scales the initial value to norm 1.
-        initial_adiabatic: On coupled surfaces, the number of an adiabatic one, counted from 0 at
-            the lowest. `initial` or `amplitude` is then one function, which starts on it.
         tables: Named tables that the data call, as in "dipole(x) * field(t)". Each is a
             `Tabulated`, the pair (x, values), or the name of a file.
+        initial_adiabatic: On coupled surfaces, the number of an adiabatic one, counted from 0 at
+            the lowest. `initial` or `amplitude` is then one function, which starts on it.
 
     Raises:
         InputError: If an argument cannot be used. The message names it and the cause.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxschro.columns import ORDERS, Orders, Row
 from jaxschro.names import giving_way
 
-_SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty)")
+_SCIENTIFIC = re.compile(r"[STCD]\d?|.*(total|bound|error|drift|space|time|uncertainty| - .*)")
 
 
 def as_csv(columns: Sequence[str], lines: Iterable[Iterable[Any]]) -> str:

@@ -12,6 +12,7 @@ from jaxschro.problem.axes import Axis, shape_of
 from jaxschro.problem.reading import RESOLUTIONS
 from jaxschro.results.status import Status
 
+_ABOVE_AN_ERROR = 10  # times an answer's measured error: a smaller difference would bend the fit
 _LEAST_FITTED = 3  # values of ε
 
 
@@ -69,18 +70,26 @@ def fitted_quantities(series: list[Row], names: ColumnNames) -> dict[str, list[R
         for name in ("S0", "S1", "S2", "S3", "T0", "T1", *OVERALL, *names.errors.values())
         if all(_usable(row, name) for row in series)
     }
-    for answer, classical in names.classical.items():
-        name = f"{answer} - {classical}"
+    for answer, name in names.differences.items():
+        classical = names.classical[answer]
         gaps = [
             row | {name: abs(row[answer] - row[classical])}
             for row in series
             if row.get(classical) is not None
         ]
-        # Within its bar, a difference may be the solver's error.
-        sure = [row for row in gaps if row[name] > (row[names.bars[answer]] or 0)]
+        sure = [row for row in gaps if row[name] > _solvers_share(row, answer, names)]
         if _can_be_fitted(sure):
             fitted[name] = sure
     return fitted
+
+
+def _solvers_share(row: Row, answer: str, names: ColumnNames) -> float:
+    """A difference from the classical value up to this size may be the solver's error."""
+    if (error := row.get(names.errors[answer])) is not None:
+        return _ABOVE_AN_ERROR * error
+    if (bar := row[names.bars[answer]]) is not None:
+        return bar
+    return 2 * abs(row[answer]) * (row["bound"] or np.inf)
 
 
 def eps_powers(fixed: Row, series: list[Row], names: ColumnNames) -> list[Row]:

@@ -195,6 +195,11 @@ def _columns_of(block: Block, description: Description) -> dict[str, np.ndarray]
         columns |= {name: values, bars[name]: _without_nan(errors)}
     if block.observed:
         columns |= {name: _without_nan(values) for name, values in block.observed.compared.items()}
+        for answer, name in description.names.differences.items():
+            if (
+                classical := block.observed.compared.get(description.names.classical[answer])
+            ) is not None:
+                columns[name] = _without_nan(columns[answer] - classical)
     return columns
 
 

@@ -83,7 +83,7 @@ class Evolution(eqx.Module):
         points, degree = onto_domain(x.ravel(), nodes, self._periodic), self._degree
         cells = containing_cells(nodes, points)
         (table,) = spline_tables(
-            nodes, degree, cells, (points - nodes[cells])[:, None], 0, self._periodic
+            nodes, degree, cells, (points - nodes[cells])[:, None], 0, periodic=self._periodic
         )
         nearby = self.coefficients[..., cells[:, None] + np.arange(degree + 1)]
         return (nearby * table[..., 0]).sum(axis=-1).reshape(nearby.shape[:-2] + x.shape)

@@ -104,7 +104,7 @@ def basis_on(
     cells = containing_cells(nodes, left)
     abscissae, _ = gauss_rule(grid.x.shape[1])
     offsets = (left - np.asarray(nodes)[cells])[:, None] + widths[:, None] * abscissae
-    values, slopes, curvatures = spline_tables(nodes, degree, cells, offsets, 2, periodic)
+    values, slopes, curvatures = spline_tables(nodes, degree, cells, offsets, 2, periodic=periodic)
     for table in (values, slopes, curvatures):
         table[np.asarray(grid.widths) == 0] = 0
     if rows is None:

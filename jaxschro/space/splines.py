@@ -23,6 +23,7 @@ def spline_tables(
     cells: np.ndarray,
     offsets: np.ndarray,
     derivatives: int,
+    *,
     periodic: bool,
 ) -> list[np.ndarray]:
     """Tables `(len(cells), degree + 1, points)` of the splines that live on the given cells.

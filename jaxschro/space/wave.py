@@ -63,7 +63,9 @@ class Wave:
         self, cells: np.ndarray, offsets: np.ndarray, derivatives: int = 0
     ) -> list[np.ndarray]:
         """The `spline_tables` of its mesh."""
-        return spline_tables(self.nodes, self.degree, cells, offsets, derivatives, self.periodic)
+        return spline_tables(
+            self.nodes, self.degree, cells, offsets, derivatives, periodic=self.periodic
+        )
 
     def spline(self, x: ArrayLike, derivative: int = 0) -> np.ndarray:
         """The values or a derivative, without the frame."""

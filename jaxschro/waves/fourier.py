@@ -26,10 +26,10 @@ from jaxschro.space.fourier.grid import (
 )
 from jaxschro.space.fourier.line import momenta_of_line, size_for, squares
 from jaxschro.space.fourier.series import Series, masses_in_box, weighted_masses
-from jaxschro.waves.grid_momenta import masses_in_momentum_box
 from jaxschro.waves.grid_populations import Levels
 from jaxschro.waves.integrals import bar_of_expectation, bar_of_mass
 from jaxschro.waves.interface import EVERY, Box, MomentumMasses, Populations, Waves, Weight
+from jaxschro.waves.momenta import masses_in_momentum_box
 
 _AT_ONCE = 2**16  # values, so that they stay in the cache
 _MISFIT_SHARE = 0.05  # of a bar, which the grid's misfit of a weight may take

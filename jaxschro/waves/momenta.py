@@ -4,14 +4,19 @@ The Fourier transform keeps the norm, so the bound gives them the bar of a regio
 mass is a weighted sum over a lattice of wavenumbers. On a ring the lattice is that of the allowed
 momenta. On a line, the squared transform of a wave of length `L` is fixed by its values at the
 spacing `π / L`, and the weights are the integrals of Shannon's sinc functions. No quadrature is
-needed, and Parseval's identity gives the mass that lies past the lattice's ends.
+needed, and Parseval's identity gives the mass that lies past the lattice's ends. A Fourier
+wave in a box takes these weights axis by axis.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
+from jaxschro.space.fourier.grid import FourierGrid
+from jaxschro.space.fourier.line import modes_of, squares
+from jaxschro.space.fourier.series import weighted_masses
 from jaxschro.space.grid import make_grid
 from jaxschro.space.transforms import masses_on_lattice
 from jaxschro.space.wave import Wave
@@ -26,6 +31,7 @@ _MOST_POINTS = 2**18  # of a lattice, which bounds the memory
 LARGEST_WEIGHT = 1.2  # Gibbs's overshoot, from both ends of a region
 _SPECK = 1e-3  # A wave on less of its ring has so many allowed momenta that they are integrated.
 _UNSEEN = 1e-4  # of the mass, which an outline may leave out
+_REACH = 2  # times the highest mode, to which the lattice of a Fourier wave goes
 _ON_AN_END = 1e-9  # of their spacing: an allowed momentum so near a region's end lies on it
 
 
@@ -121,3 +127,40 @@ def weights_below(ends: np.ndarray, lattice: np.ndarray, *, is_line: bool) -> np
 
     gaps = ends - lattice[:, None]
     return sici(np.pi * gaps)[0] / np.pi if is_line else np.sign(gaps) / 2
+
+
+def masses_in_momentum_box(
+    amplitudes: np.ndarray, grid: FourierGrid, box: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The masses, and bounds on their errors. The `box` has two ends for each axis, in radians."""
+    is_cut = [not np.isinf(ends).all() for ends in box]
+    weights = [
+        partial(_within, ends) if cut else None for ends, cut in zip(box, is_cut, strict=True)
+    ]
+    total, beyond = squares(amplitudes).sum(axis=-1), np.zeros(amplitudes.shape[:-1])
+    for axis in np.flatnonzero(is_cut):
+        whole = [
+            partial(_within, np.array([-np.inf, np.inf])) if n == axis else None
+            for n in range(len(box))
+        ]
+        beyond = beyond + abs(total - weighted_masses(amplitudes, grid, whole))
+    return weighted_masses(amplitudes, grid, weights), LARGEST_WEIGHT ** len(box) * beyond
+
+
+def _within(ends: np.ndarray, amplitudes: np.ndarray, periodic: bool) -> np.ndarray:
+    """The amplitudes of the part of the wave whose wavenumbers lie between the `ends`."""
+    from scipy.signal import fftconvolve
+
+    size, modes = amplitudes.shape[-1], modes_of(amplitudes.shape[-1], periodic)
+    if periodic:
+        lower, upper = weights_below(between_allowed(ends / (2 * np.pi)), modes, is_line=False).T
+        return amplitudes * (upper - lower)
+    # A sine is two plane waves, and each of those has a sinc for its transform.
+    waves = np.zeros((*amplitudes.shape[:-1], 2 * size + 1), complex)
+    waves[..., size + modes], waves[..., size - modes] = amplitudes, -amplitudes
+    gaps = np.arange(-(_REACH + 1) * size, (_REACH + 1) * size + 1)
+    kernel = (np.exp(-0.5j * np.pi * gaps) * np.sinc(gaps / 2)).reshape(*[1] * (waves.ndim - 1), -1)
+    lower, upper = weights_below(ends / np.pi, gaps[size:-size], is_line=True).T
+    weighted = fftconvolve(kernel, waves, "valid", axes=-1) * (upper - lower)
+    waves = fftconvolve(kernel, weighted, "valid", axes=-1)
+    return (waves[..., size + modes] - waves[..., size - modes]) / 4

@@ -139,6 +139,7 @@ def test_the_caustics_spread_nears_its_classical_value_like_eps_squared():
     changes = "eps=[0.008, 0.004, 0.002, 0.0002]", "output.classical=true"
     results = jaxschro.run("caustic", *changes)
     gaps = abs(results["spread"] - results["spread_classical"])
+    assert np.array_equal(gaps, abs(results["spread - spread_classical"]))
     assert list(gaps > results["spread_bound"]) == [True, True, True, False]
     (power,) = (p for p in results.eps_powers if p["quantity"] == "spread - spread_classical")
     assert power["fitted"] == pytest.approx(2, abs=0.02)
@@ -196,3 +197,12 @@ def test_a_narrow_start_with_long_tails_gets_more_rays():
 def test_rays_run_backward_too_and_an_empty_start_stays_empty():
     assert np.allclose(semiclassical_limit(WELL, X, -0.7), harmonic_limit(X, -0.7), atol=1e-6)
     assert not np.any(semiclassical_limit(replace(WELL, amplitude=0), X, 1))
+
+
+def test_the_error_of_coarse_steps_is_not_fitted_as_a_quantum_effect():
+    stiff = replace(WELL, potential="x**2 / 2 + x**4 / 8", final_time=1, domain=(-3, 4))
+    given = {"basis": "fourier", "order": 2, "cells": 512, "reference": True, "classical": True}
+    over = {"steps": [4, 400], "eps": [0.1, 0.07, 0.05]}
+    results = jaxschro.sweep(stiff, over, observables={"kinetic": "p**2 / 2"}, **given)
+    (power,) = (power for power in results.eps_powers if " - " in power["quantity"])
+    assert power["steps"] == 400 and power["fitted"] == pytest.approx(2, abs=0.1)

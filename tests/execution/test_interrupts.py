@@ -203,7 +203,7 @@ def test_rows_that_finish_early_side_by_side_are_kept():
         report=lambda key, fraction: seen.append(fraction), cancelled=lambda: bool(seen)
     )
     with pytest.raises(Cancelled):
-        solve_batch(study.problem, batch, "cpu", 0, monitor, solved)
+        solve_batch(study.problem, batch, "cpu", 0, monitor, solved=solved)
     assert batch.width == 2 and [block.numbers["steps"].item() for block in solved] == [2048]
 
 

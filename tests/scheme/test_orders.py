@@ -99,7 +99,12 @@ def barrier():
         phase="x",
     )
     return problem, square_barrier(
-        8, 0.05, 0.1, 6, lambda x: np.exp(-8 * (x + 2) ** 2 + 10j * x), 50
+        wall=8,
+        alpha=0.05,
+        edge=0.1,
+        height=6,
+        u0=lambda x: np.exp(-8 * (x + 2) ** 2 + 10j * x),
+        largest=50,
     )
 
 

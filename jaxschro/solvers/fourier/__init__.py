@@ -1,1 +1,1 @@
-"""Splitting on a Fourier grid, with the bound. `docs/fourier.md` explains the method."""
+"""Splitting on a Fourier grid, with the bound. `docs/basis.md` explains the method."""

@@ -171,8 +171,11 @@ def _warnings(
         for place in range(rows.size):
             wave = waves.on_surface(j).wave(place, -1)
             probes = probes_on(wave.places, 2)
-            given = data.rows[rows[place]], probes, wave(probes.x), numbers["bound"][place], (i, j)
-            yield from (([place], notice) for notice in advice.table_warning(problem, *given))
+            row, bound = data.rows[rows[place]], numbers["bound"][place]
+            for notice in advice.table_warning(
+                problem, row, probes, wave(probes.x), bound, entry=(i, j)
+            ):
+                yield [place], notice
     for place in np.flatnonzero(data.tolerances[rows] < data.asked[rows]).tolist():
         yield [place], advice.tolerance_warning(data.tolerances[rows[place]], norms[place])
 

@@ -1,1 +1,1 @@
-"""Rows that share one small basis of eigenmodes. `docs/modes.md` derives their bound."""
+"""Rows that share one small basis of eigenmodes. `docs/bound.md` derives their bound."""

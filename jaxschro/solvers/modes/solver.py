@@ -1,4 +1,4 @@
-"""The solver of rows that share one basis of modes. `docs/modes.md` explains the method."""
+"""The solver of rows that share one basis of modes. `docs/basis.md` explains the method."""
 
 import sys
 from collections.abc import Iterator

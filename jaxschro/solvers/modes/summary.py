@@ -171,6 +171,8 @@ def _table_warnings(
         modes = basis.on[entry[1]]
         for i, row in enumerate(rows):
             splines = real_times(basis.vectors[:, modes], c[modes, i, None])[:, 0]
-            given = space.grid, space.basis.evaluate(splines), bounds[i], entry
-            for notice in advice.table_warning(family.problem, family.rows[row], *given):
+            given = space.grid, space.basis.evaluate(splines), bounds[i]
+            for notice in advice.table_warning(
+                family.problem, family.rows[row], *given, entry=entry
+            ):
                 yield [i], notice

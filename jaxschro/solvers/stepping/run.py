@@ -242,7 +242,7 @@ class Run:
         self.ledger, bounds = self.ledger.enter_steps(charge, records)
         records, bounds = np.asarray(records), np.asarray(bounds)
         unknowns = self.discretisation.unknowns
-        self.history.add(records, bounds, others, times[1:], k, unknowns, steady=steady)
+        self.history.add(records, bounds, others, times[1:], k=k, unknowns=unknowns, steady=steady)
         if steady and self.configuration.absorber:
             self.signal = extended(self.signal, times[1:], np.asarray(edge_values(records)))
         for t in self._pending():
