@@ -119,10 +119,10 @@ def _parser() -> argparse.ArgumentParser:
         "cases",
         nargs="*",
         metavar="CASE",
-        help="batch, single, small, driven, pulse, rows, host, cores, workers, scaling, bound, "
-        "process, adaptive, splitting, controls, wait, auto, sweeps, device, or all "
-        "(sweeps:well-map is one line of sweeps; device checks each solver on the GPU beside the "
-        "host; the default is a choice that takes about 20 minutes)",
+        help="batch, single, small, driven, pulse, rows, host, calls, kernels, no-waves, cores, "
+        "workers, scaling, bound, process, backends, adaptive, splitting, controls, wait, auto, "
+        "sweeps, fourier, device, or all (sweeps:well-map is one line of sweeps; device checks "
+        "each solver on the GPU beside the host; the default takes about 20 minutes)",
     )
     add("--repeats", type=int, default=3, help="timings behind each median (default: 3)")
     add("--json", metavar="FILE", help="also write the figures here")

@@ -69,7 +69,8 @@ def phase_space(
     view = _view_of(solution, [t], kind)
     (rays,) = _rays(solution, [t], problem)
     values = view.values(solution, t)
-    return _draw(style.axes_or_new(ax), view, values, top=abs(values).max(), rays=rays, t=t)
+    ax, title = style.axes_or_new(ax), style.time_title(solution, t)
+    return _draw(ax, view, values, top=abs(values).max(), rays=rays, title=title)
 
 
 def frames(
@@ -90,7 +91,7 @@ def frames(
     for view, values, rays, t in zip(views, pictures, curves, times, strict=True):
         canvas.figure.clear()
         ax = canvas.figure.add_axes((0.14, 0.12, 0.76, 0.8))
-        _draw(ax, view, values, top=top, rays=rays, t=t)
+        _draw(ax, view, values, top=top, rays=rays, title=style.time_title(solution, t))
         canvas.draw()
         yield np.array(canvas.buffer_rgba())
 
@@ -141,7 +142,7 @@ def _visible_ranges(solution: Solution, t: float) -> list[np.ndarray]:
 
 
 def _draw(
-    ax: Axes, view: _View, values: np.ndarray, *, top: float, rays: Rays | None, t: float
+    ax: Axes, view: _View, values: np.ndarray, *, top: float, rays: Rays | None, title: str
 ) -> Axes:
     is_signed = view.width is None
     (left, right), (low, high) = (
@@ -168,4 +169,4 @@ def _draw(
         ax.plot(x, np.where(is_drawn, p, np.nan), "k", dashes=(3, 5), linewidth=0.7, label="rays")
         ax.set(xlim=(left, right), ylim=(low, high))
         ax.legend(loc="upper right", fontsize="small")
-    return style.label(ax, "x", "momentum p", f"t = {t:.4g}")
+    return style.label(ax, "x", "momentum p", title)

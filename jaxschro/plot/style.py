@@ -16,7 +16,7 @@ from jaxschro.results.solution import Solution
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<P>X"
 _DASHES = ("-", "--", "-.", ":")
-_NOTE_WIDTH = 32  # characters, so that a legend stays narrow
+_LEGEND_WIDTH = 32  # characters, so that a legend stays narrow
 COLOUR_MAP = "viridis"
 VISIBLE = 1e-3  # of the tallest peak, on a linear scale
 AGREEMENT = "the values agree within their error bars"
@@ -66,7 +66,7 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> Axes:
 
 def note(ax: Axes, text: str) -> None:
     """Adds an entry without a symbol to the legend."""
-    ax.scatter([], [], s=0, label=textwrap.fill(text, _NOTE_WIDTH))
+    ax.scatter([], [], s=0, label=text)
 
 
 def legend(ax: Axes, *, below: bool = False) -> Axes:
@@ -81,7 +81,12 @@ def legend(ax: Axes, *, below: bool = False) -> Axes:
         box = ax.legend(frameon=False, fontsize="small", **place)
         for text in box.get_texts():
             text.set_parse_math(False)
+            text.set_text("\n".join(map(_wrapped, text.get_text().split("\n"))))
     return ax
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, _LEGEND_WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def tidy_ticks(axis: Axis, low: float, high: float) -> None:
@@ -105,7 +110,9 @@ def time_drawn(solution: Solution, t: float | None) -> float:
 
 
 def time_title(solution: Solution, t: float | None) -> str:
-    return f"t = {time_drawn(solution, t):.4g}"
+    """With ε, unless it is 1, so that the rows of a sweep over it can be told apart."""
+    eps = solution.outcome.configuration.values.get("eps")
+    return describe({"eps": None if eps == 1 else eps, "t": time_drawn(solution, t)})
 
 
 def joined(*parts: str | None, by: str = ", ") -> str:

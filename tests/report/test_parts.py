@@ -59,6 +59,13 @@ def test_what_was_not_swept_is_refused(results):
         results[["eps", "bound"]]
 
 
+def test_a_long_label_in_a_legend_is_wrapped_and_whole(results):
+    ax = plot.curves(results.sel(eps=0.5), Figure().subplots(), y=["bound_space", "bound_time"])
+    texts = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert max(len(line) for text in texts for line in text.split("\n")) <= 32
+    assert "bound_space, ε = 0.5, steps = 16" in [text.replace("\n", " ") for text in texts]
+
+
 def test_every_figure_takes_at(results):
     def drawn(figure, **at):
         return figure(results, Figure().subplots(), at=at)

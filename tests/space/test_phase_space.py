@@ -104,7 +104,7 @@ def drawn(solution, **given):
 def test_a_picture_holds_the_wave_and_does_not_alias(eps, name):
     solution = solve(replace(CAT, eps=eps), tolerance=1e-4)
     ax, x, p, values = drawn(solution)
-    assert name in ax.figure.axes[1].get_ylabel()
+    assert name in ax.figure.axes[1].get_ylabel() and ax.get_title() == f"ε = {eps}, t = 1"
     assert values.sum() * (x[1] - x[0]) * (p[1] - p[0]) == pytest.approx(1, abs=2e-3)
     _, x, p, values = drawn(solution, kind="wigner")
     assert abs(values - cat_wigner(x, p, eps)).max() * eps < 2e-3
