@@ -16,7 +16,7 @@ from jaxschro.scheme.data import TIME_POINTS
 from jaxschro.scheme.equation import Equation
 from jaxschro.shapes import Array, Scalar
 from jaxschro.space.grid import gauss_rule
-from jaxschro.space.misfit import SAFETY, Probes, gauss_probes, product_misfits
+from jaxschro.space.misfit import SAFETY, MisfitProbes, gauss_probes, product_misfits
 from jaxschro.space.space import Space
 
 RIM = 0.25  # of a moving window's half width
@@ -99,7 +99,7 @@ class MisfitMeter:
         for name in self._names():
             if name == "potential" and self.equation.potential is None:
                 continue
-            steps = Probes(times, self.data.surveys[name].t.cuts, known)
+            steps = MisfitProbes(times, self.data.surveys[name].t.cuts, known)
             cells = self._probes(name)
             felt = self.cell_density(envelope)
             felt = felt if name == "potential" else np.ones_like(felt)
@@ -185,7 +185,7 @@ class MisfitMeter:
     def _names(self) -> list[str]:
         return ["potential"] if self.equation.source is None else ["potential", "source"]
 
-    def _probes(self, name: str) -> Probes:
+    def _probes(self, name: str) -> MisfitProbes:
         return gauss_probes(self.nodes, self.data.surveys[name].x.cuts, self.space.grid.x.shape[1])
 
     def _sample(self, name: str, x: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxschro.analysis.errors import BEST_REFERENCE
+from jaxschro.backend.arrays import power_of_two_from
 from jaxschro.formulas.features.survey import survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.inputs.row_data import RowData
@@ -86,7 +87,7 @@ def _free_modes(
     g = scale * float(problem.data["potential"].sample(row.values, 0.0))
     initial = RowData.of(problem, row).initial
     fastest = max(max(1 / np.diff(w.nodes).min(), abs(w.frame.wavenumber)) for w in waves.values())
-    points = 2 ** int(np.ceil(np.log2(np.clip(4 * (b - a) * fastest, 4096, _MOST_POINTS // 4))))
+    points = power_of_two_from(np.clip(4 * (b - a) * fastest, 4096, _MOST_POINTS // 4))
     while True:
         modes = dst(initial(np.linspace(a, b, points + 1)[1:-1]), 1, norm="ortho")
         if points >= _MOST_POINTS or abs(modes[points // 2 :]).max() <= 1e-11 * abs(modes).max():

@@ -1,5 +1,6 @@
 """Names for formulas that run on NumPy arrays and on traced JAX arrays alike."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +19,15 @@ def namespace(*arrays: object) -> Any:
         if not isinstance(array, _HOST_TYPES) and hasattr(array, "__array_namespace__"):
             return array.__array_namespace__()
     return np
+
+
+def power_of_two_from(least: float) -> int:
+    return 1 << (math.ceil(least) - 1).bit_length()
+
+
+def power_of_two_up_to(most: float) -> int:
+    """Zero if `most` is below one."""
+    return (1 << int(most).bit_length()) // 2
 
 
 def widen(array: Array, ndim: int) -> Array:

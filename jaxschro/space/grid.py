@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from jaxschro.backend.arrays import contract
+from jaxschro.backend.arrays import contract, power_of_two_from
 from jaxschro.backend.structs import struct
 from jaxschro.shapes import Array
 
@@ -62,5 +62,5 @@ def legendre_values(position: np.ndarray, count: int) -> np.ndarray:
 
 def capacity_for(cells: int, per_octave: int) -> int:
     """The next of a few fixed sizes, so that similar meshes share one compilation."""
-    unit = max(8, 2 ** (cells - 1).bit_length() // (2 * per_octave))
+    unit = max(8, power_of_two_from(cells) // (2 * per_octave))
     return -(-cells // unit) * unit

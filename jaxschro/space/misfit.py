@@ -17,7 +17,7 @@ SAFETY = 2.0  # the factor on whatever probes measure
 _STAND_INS = 5  # among equal cells within one tame piece, where the misfit varies slowly
 
 
-class Probes:
+class MisfitProbes:
     """`known` are the interpolation's points on (0, 1). The cells must have some width."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Probes:
 
 
 def product_misfits(
-    probes: Probes, splines: np.ndarray, factor: Callable[[np.ndarray], np.ndarray]
+    probes: MisfitProbes, splines: np.ndarray, factor: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The scheme integrates a factor times a spline, so that is what must be a polynomial.
 
@@ -94,14 +94,14 @@ def product_misfits(
     return probes.misfits(known * splines, probed * probes.interpolate(splines))
 
 
-def gauss_probes(nodes: np.ndarray, cuts: np.ndarray, points: int) -> Probes:
+def gauss_probes(nodes: np.ndarray, cuts: np.ndarray, points: int) -> MisfitProbes:
     """Probes for the Gauss points. They are cached, since the rows of a sweep often share them."""
     return _gauss_probes(nodes.tobytes(), cuts.tobytes(), points)
 
 
 @lru_cache(maxsize=8)
-def _gauss_probes(nodes: bytes, cuts: bytes, points: int) -> Probes:
-    return Probes(np.frombuffer(nodes), np.frombuffer(cuts), tuple(gauss_rule(points)[0]))
+def _gauss_probes(nodes: bytes, cuts: bytes, points: int) -> MisfitProbes:
+    return MisfitProbes(np.frombuffer(nodes), np.frombuffer(cuts), tuple(gauss_rule(points)[0]))
 
 
 def _stand_ins(nodes: np.ndarray, widths: np.ndarray, cuts: np.ndarray, slack: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.problem.rows import in_tiles
 from jaxschro.space.grid import make_grid
 from jaxschro.space.wave import Wave
@@ -36,7 +37,7 @@ class PhaseSpace:
         span = (-np.inf, np.inf) if wave.periodic else (nodes[0] + position, nodes[-1] + position)
         length = nodes[-1] - nodes[0]
         period = length if wave.periodic else length + max(length, margin)
-        points = 2 ** int(np.log2(max(_LEAST_POINTS, nodes.size * period / length)))
+        points = power_of_two_up_to(max(_LEAST_POINTS, nodes.size * period / length))
         while True:
             y = nodes[0] + period * np.arange(points) / points
             samples = np.zeros((wave.coefficients[0].size, points), complex)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.backend.structs import lazy
 from jaxschro.banded.product import multiply
 from jaxschro.formulas.features.survey import Survey, survey
@@ -134,7 +135,7 @@ def _spectrum(
     """All but the last two of the `count` levels are checked to be the lowest."""
     found = survey(g, {}, (cuts[0], cuts[-1]), 1.0)
     well, needed = _Well(g, alpha, cuts, periodic, found), count - 2
-    cells = max(_FIRST_CELLS, _CELLS_PER_STATE * 2 ** int(np.log2(count))) + len(well.cuts) - 2
+    cells = max(_FIRST_CELLS, _CELLS_PER_STATE * power_of_two_up_to(count)) + len(well.cuts) - 2
     mesh = floor = _seeing_narrow_wells(first_mesh(well.cuts, cells), found.x.cuts)
     while True:
         levels, mesh, obstacle = _refined(well, mesh, floor, count)

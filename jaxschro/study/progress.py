@@ -12,7 +12,7 @@ _LOOKS = 5  # in those first seconds, at whether the run will outlast them
 _UNITS = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
-class Progress:
+class Meter:
     """Solvers report to it from several threads. `work` is that of each row, by its key."""
 
     def __init__(self, work: Mapping[str, float], cause: str = "") -> None:

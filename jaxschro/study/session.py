@@ -20,7 +20,7 @@ from jaxschro.solvers.interface import Batch, Sizes, sizes_of
 from jaxschro.solvers.monitor import Monitor
 from jaxschro.storage.store import Store
 from jaxschro.study.planning import Plan, Resources, make_plan
-from jaxschro.study.progress import Progress
+from jaxschro.study.progress import Meter
 from jaxschro.study.study import Study
 
 _TIGHT = 1e-8  # Below this tolerance, most runs take several times as long as at a usual one.
@@ -87,7 +87,7 @@ def run_study(
         if not (store and store.is_resumed):
             planned = [left for batch in planned if (left := batch.without(finished)).rows]
         work = run_keys(study.problem, rows.take(~rows.is_among(finished)))
-        progress = Progress(work, _tight_tolerance(rows))
+        progress = Meter(work, _tight_tolerance(rows))
         if is_shown := resources.progress and bool(work):
             monitor.report, monitor.blame = progress.report, progress.blame
         try:

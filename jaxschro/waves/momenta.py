@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.formulas.rounding import UNIT_ROUNDOFF
 from jaxschro.space.fourier.grid import FourierGrid
 from jaxschro.space.fourier.line import modes_of, squares
@@ -70,7 +71,8 @@ def masses_between(
             middle = np.round(carrier / spacing)
             period, offset, ends = circumference, middle * spacing - carrier, ends - middle
     values, missed = np.empty(ends.shape[1:]), np.empty(bounds.size)
-    size = 2 ** int(np.log2(min(max(_LEAST_CELLS, nodes.size / 2) * period / length, _MOST_POINTS)))
+    cells = max(_LEAST_CELLS, nodes.size / 2)
+    size = power_of_two_up_to(min(cells * period / length, _MOST_POINTS))
     left = np.arange(bounds.size)
     while left.size:
         cells, beyond = size * length / period, np.empty(left.size)

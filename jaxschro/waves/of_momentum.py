@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.coordinates import as_positions, by_axis, mesh_of
 from jaxschro.formulas.features.lowering import Unsearchable, real_trees
 from jaxschro.formulas.features.search import Search
@@ -142,7 +143,7 @@ def _of_splines(bundle: Bundle, bounds: np.ndarray, circumference: float | None)
     span, length = (nodes[0], nodes[-1]), nodes[-1] - nodes[0]
     period = min(2 * length, circumference or np.inf)
     aims = np.fmax((_BEYOND * bounds) ** 2, _LEAST_BEYOND * totals)
-    size = 2 ** int(np.log2(max(32, nodes.size / 2)))
+    size = power_of_two_up_to(max(32, nodes.size / 2))
     while size < _MOST_POINTS[0] // 2:
         parts = masses_on_lattice(wave, span, period, size)
         held = np.hstack([masses.sum(axis=0) for _, masses in parts])

@@ -24,7 +24,7 @@ def test_a_log_gets_lines_weighted_by_work_even_while_no_row_reports(monkeypatch
     hurry(monkeypatch)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     lines, threads = queue.Queue(), set(threading.enumerate())
-    tracker = progress.Progress({"short": 1, "long": 3})
+    tracker = progress.Meter({"short": 1, "long": 3})
     with tracker.shown(lines.put):
         report = tracker.report
         assert lines.get(timeout=60).startswith("About 0% is done after ")
@@ -40,7 +40,7 @@ def test_a_terminal_gets_a_bar_and_no_lines(monkeypatch):
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
     monkeypatch.setenv("TERM", "xterm")
-    tracker = progress.Progress({"short": 1, "long": 3})
+    tracker = progress.Meter({"short": 1, "long": 3})
     with tracker.shown(lines.append):
         tracker.report(["long"], 1)
     assert "75%" in terminal.getvalue() and not lines
@@ -76,7 +76,7 @@ def test_a_long_wait_is_foretold_early_with_its_cause(monkeypatch):
     seconds, lines = [0.0], queue.Queue()
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: seconds[0]))
     monkeypatch.setattr(progress, "_LOOKS", 1000)
-    tracker = progress.Progress({"row": 1})
+    tracker = progress.Meter({"row": 1})
     tracker.report(["row"], 0.01)
     tracker.blame("the wave meets the wall at x = 5")
     seconds[0] = 2.0
@@ -95,7 +95,7 @@ def test_a_short_wait_gets_no_line(monkeypatch):
         SimpleNamespace(monotonic=lambda: 2.0 * bool(looks.append(1) or looks[1:])),
     )
     monkeypatch.setattr(progress, "_LOOKS", 1000)
-    tracker = progress.Progress({"row": 1})
+    tracker = progress.Meter({"row": 1})
     tracker.report(["row"], 0.5)
     with tracker.shown(lines.append):
         wait_for(lambda: len(looks) > 3)
@@ -110,9 +110,9 @@ def test_a_short_wait_gets_no_line(monkeypatch):
     ],
 )
 def test_the_cause_is_named(potential, tolerance, cause, monkeypatch):
-    trackers, shown = [], progress.Progress.shown
+    trackers, shown = [], progress.Meter.shown
     monkeypatch.setattr(
-        progress.Progress, "shown", lambda self, say: trackers.append(self) or shown(self, say)
+        progress.Meter, "shown", lambda self, say: trackers.append(self) or shown(self, say)
     )
     problem = jaxschro.Problem((-8, 8), 1, eps=1, potential=potential, initial="exp(-x**2)")
     with warnings.catch_warnings(action="ignore"):

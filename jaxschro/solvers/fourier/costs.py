@@ -1,7 +1,6 @@
 """What steps take in memory and in time, and so how many rows go side by side, and where."""
 
-import numpy as np
-
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.problem.problem import Problem
 from jaxschro.solvers.fourier.kernel.splittings import Splitting
 
@@ -40,7 +39,7 @@ def rows_at_once(size: int, backend: str, room: float) -> int:
     """`room` is for so many. Compiled code takes a power of 2, so that few shapes are compiled."""
     points = _POINTS_ON_HOST if backend == "host" else _POINTS_COMPILED
     most = max(1, min(points / size, room))
-    return int(most) if backend == "host" else 2 ** int(np.log2(most))
+    return int(most) if backend == "host" else power_of_two_up_to(most)
 
 
 def compiling_pays(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_from
 from jaxschro.inputs.absorber import RADIANS
 from jaxschro.results.status import FINISHED, Ending, stop
 from jaxschro.solvers.fourier import limits
@@ -48,7 +49,7 @@ class March:
         self.data, self.splitting = data, splitting
         width = len(progress)
         if backend != "host":  # Rows are repeated up to a power of 2, so few shapes are compiled.
-            width = 2 ** (width - 1).bit_length()
+            width = power_of_two_from(width)
         self.is_live = np.arange(width) < len(progress)
         self.tally, self.work = tally, 0.0  # of the last `advance`
         self.is_given = not data.rows.first.to_tolerance

@@ -27,7 +27,7 @@ from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.solvers.modes.terms import PotentialTerm
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.meshes.breakpoints import knots_at, with_seam
-from jaxschro.space.misfit import SAFETY, Probes
+from jaxschro.space.misfit import SAFETY, MisfitProbes
 from jaxschro.space.space import make_space
 from jaxschro.space.wave import Wave, transfer_columns
 from jaxschro.spectrum.dense import Pairs, dense_pairs, polished, skewness
@@ -311,7 +311,9 @@ class ModalBasis:
         """`(cells, modes)`, of the potential times each spline, in the row that strays most."""
         family, operator = self.family, self.operator
         points = tuple(gauss_rule(operator.g.shape[1])[0])
-        probes = Probes(np.unique(operator.nodes), family.shapes.x.cuts, points, every_cell=True)
+        probes = MisfitProbes(
+            np.unique(operator.nodes), family.shapes.x.cuts, points, every_cell=True
+        )
         shapes = [_centred_shapes(family, self.centres, x) for x in (probes.known, probes.at)]
         total = np.zeros((operator.cells.size, self.count))
         for surface, modes in enumerate(self.on):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.evolution.driven import stages_of
 from jaxschro.solvers.modes.family import Family
@@ -77,4 +78,4 @@ def rows_in_a_tile(basis: ModalBasis, backend: str, memory: float) -> int:
     saving = max(_LEAST_STATIC_TILE, _SAVED_IN_A_TILE / (basis.count * family.saved_counts.max()))
     rows = int(min(fitting, saving, _STATIC_TILE))
     # Compiled code pads a tile to a power of 2.
-    return rows if backend == "host" else 2 ** rows.bit_length() // 2
+    return rows if backend == "host" else power_of_two_up_to(rows)

@@ -4,12 +4,12 @@ Work is counted in cells times steps.
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.backend.kernels import WORK_OF_COMPILING
 from jaxschro.errors import InputError
 from jaxschro.inputs.cohorts import cohorts
@@ -168,7 +168,7 @@ def _side_by_side(steps: np.ndarray, most: int) -> Iterator[tuple[slice, int]]:
     """Widths are powers of two, since each is a shape to compile. The longest rows come first."""
     start = 0
     while start < steps.size:
-        width = 2 ** math.floor(math.log2(most))
+        width = power_of_two_up_to(most)
         while steps[start : start + width].sum() < _LEAST_FILL * width * steps[start]:
             width //= 2
         yield slice(start, start + width), width

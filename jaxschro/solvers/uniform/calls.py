@@ -3,7 +3,6 @@
 Runs keep their rows along the last axis, and the kernels take them along the first.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_from
 from jaxschro.backend.kernels import launch, launch_in_turn
 from jaxschro.backend.structs import map_arrays
 from jaxschro.scheme.advance import MOST_STEPS, NO_LIMITS, Outset, Stepped, advance
@@ -180,15 +180,11 @@ def _reported(stepped: Stepped) -> Stepped:
     are_slots_full = 0 < slots == stepped.saved.shape[-2]
     needed = stepped._replace(
         # A copy lets go of the rest, which is most of a call's output.
-        records=np.array(stepped.records[..., : 1 + _power_of_two_from(max(steps, 1))]),
+        records=np.array(stepped.records[..., : 1 + power_of_two_from(max(steps, 1))]),
         levels=stepped.levels if are_slots_full else np.zeros((*stepped.taken.shape, 0)),
-        saved=stepped.saved[..., : _power_of_two_from(slots) if slots else 0, :],
+        saved=stepped.saved[..., : power_of_two_from(slots) if slots else 0, :],
     )
     return Stepped(*map(np.asarray, needed))
-
-
-def _power_of_two_from(count: int) -> int:
-    return 2 ** math.ceil(math.log2(count))
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:

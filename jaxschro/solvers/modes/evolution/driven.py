@@ -31,7 +31,7 @@ from jaxschro.solvers.modes.evolution.saved import Saved
 from jaxschro.solvers.modes.family import Family, Unsuited
 from jaxschro.space.grid import gauss_rule, legendre_values
 from jaxschro.space.meshes.breakpoints import rough_places, with_cuts
-from jaxschro.space.misfit import SAFETY, Probes
+from jaxschro.space.misfit import SAFETY, MisfitProbes
 
 TIME_SHARE = 0.4  # of the tolerance
 _PANELS = 8  # of one length, in one call
@@ -173,7 +173,7 @@ class _March:
     def _drive(self, edges: np.ndarray) -> _Drive:
         """A row whose coefficients are not finite ends here. One that has ended gets zeros."""
         stages = tuple(gauss_rule(self.stages)[0])
-        probes = Probes(edges, self.basis.family.drive.t.cuts, stages, every_cell=True)
+        probes = MisfitProbes(edges, self.basis.family.drive.t.cuts, stages, every_cell=True)
 
         def sampled(t: np.ndarray) -> np.ndarray:
             strays, energy = deviations(self.basis, self.rows, t)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxschro.backend.arrays import power_of_two_from
 from jaxschro.problem.rows import groups
 from jaxschro.solvers.modes.basis import ModalBasis
 
@@ -64,7 +65,7 @@ def padded(indices: np.ndarray, backend: str) -> np.ndarray:
     """Repeats them up to a power of 2, so that compiled code has few shapes."""
     if backend == "host":
         return indices
-    return np.resize(indices, 2 ** (indices.size - 1).bit_length())
+    return np.resize(indices, power_of_two_from(indices.size))
 
 
 def losses(basis: ModalBasis, rows: np.ndarray, in_layers: np.ndarray) -> np.ndarray:
