@@ -21,8 +21,8 @@ from jaxschro.formulas.rounding import UNIT_ROUNDOFF, with_rounding
 from jaxschro.formulas.tables import Pieces
 from jaxschro.formulas.tree import Node, apply, variable
 from jaxschro.inputs.states import KnownState
-from jaxschro.results.status import failure
-from jaxschro.space.fourier.grid import Rings
+from jaxschro.results.status import failure, require_finite
+from jaxschro.space.fourier.grid import MISFIT_MARGIN, Rings
 from jaxschro.space.fourier.line import size_for
 from jaxschro.space.fourier.series import interpolants
 from jaxschro.space.probes import probes_on
@@ -105,7 +105,8 @@ def _on_a_line(
         # A sign is carried through faint stretches too, if there is more of the wave beyond.
         stakes = np.minimum(np.maximum.accumulate(peaks), np.maximum.accumulate(peaks[::-1])[::-1])
         is_coarse = (tails * peaks > _ON_A_LINE * peaks.max()) & (tails > noise)
-        is_coarse |= is_broken.any(axis=1) & (stakes > _ON_A_LINE * peaks.max())
+        may_be_mended = is_broken.any(axis=1) & (rounding.min(axis=1) < 1)
+        is_coarse |= may_be_mended & (stakes > _ON_A_LINE * peaks.max())
         if not is_coarse.any() or cuts.size > _MOST_PIECES or halvings == _HALVINGS:
             break
         cuts = np.union1d(cuts, cuts[:-1][is_coarse] + widths[is_coarse] / 2)
@@ -130,24 +131,29 @@ def _in_a_box(
     start: AdiabaticStart, gauge: Gauge, tame: Positions
 ) -> tuple[list[Node], float, Positions]:
     """The product is fitted, since the eigenvector alone does not vanish at the walls."""
-    ends, meshes = np.array(start.domain), list[Any]()
+
+    def values_at(x: Positions) -> np.ndarray:
+        require_finite("initial value", values := start.function.sample({}, x), x)
+        return values
 
     def product(x: Positions) -> np.ndarray:
-        values = np.nan_to_num(start.function.sample({}, x))
-        found = _eigenvectors(start, gauge, x)
-        meshes[:] = [x, abs(values), found]
-        return values * found.vectors
+        return values_at(x) * _eigenvectors(start, gauge, x).vectors
 
     finest = [np.ptp(cuts) / np.diff(cuts).min() for cuts in tame]
     shape = tuple(size_for(np.minimum(finest, _MOST_POINTS ** (1 / len(tame)))).tolist())
-    for wave, misfit in interpolants(product, ends, start.rings, shape, _MOST_POINTS):
-        x, sizes, found = meshes
+    ends = np.array(start.domain)
+    for wave, on_grids in interpolants(product, ends, start.rings, shape, _MOST_POINTS):
+        # A narrow feature may lie between the grid's points, but not between these.
+        probes = probes_on(tuple(map(np.union1d, wave.places, tame)), 1)
+        values, found = values_at(probes.x), _eigenvectors(start, gauge, probes.x)
+        sizes, gaps = abs(values), np.linalg.norm(wave(probes.x) - values * found.vectors, axis=0)
+        misfit = max(on_grids, MISFIT_MARGIN * np.sqrt(probes.integral(gaps**2)))
         is_close = misfit <= _IN_A_BOX * start.tolerance * min(1, float(np.linalg.norm(wave.flat)))
         if is_close and not (found.is_doubted & (sizes > start.tolerance * sizes.max())).any():
             break
-    _require_continuous(start, x, sizes, found.is_broken, found.is_doubted)
+    _require_continuous(start, probes.x, sizes, found.is_broken, found.is_doubted)
     doubts = sizes * np.where(found.is_doubted, 2, found.rounding)
-    error = misfit + np.sqrt(np.mean(doubts**2) * np.ptp(ends, axis=1).prod())
+    error = misfit + np.sqrt(probes.integral(doubts**2))
     parts = [
         wave.on_surface(surface).as_state(0.0, None) for surface in range(len(wave.amplitudes))
     ]
@@ -164,7 +170,8 @@ def _matrices(start: AdiabaticStart, x: Positions) -> tuple[np.ndarray, np.ndarr
     noise += sum(with_rounding(entry, named(x))[1] for entry in start.matrix)
     matrices = (matrices + matrices.conj().swapaxes(-1, -2)) / 2
     matrices -= np.eye(count) * np.einsum("...ii", matrices)[..., None, None] / count
-    return matrices if matrices.imag.any() else matrices.real, noise
+    imaginary = np.linalg.norm(matrices.imag, axis=(-2, -1))
+    return (matrices, noise) if (imaginary > noise).any() else (matrices.real, noise + imaginary)
 
 
 def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvectors:
@@ -177,7 +184,10 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
     spacings = np.diff(levels, prepend=-np.inf, append=np.inf)
     gaps = spacings[..., start.level : start.level + 2].min(axis=-1)
     vectors = _aligned(every[..., start.level], gauge.leading, anchor)
-    is_broken = ~(gaps > noise)
+    rounding = noise / gaps
+    if np.iscomplexobj(vectors):  # A small leading component leaves the phase in doubt.
+        rounding += 2 * rounding / abs(vectors[..., gauge.leading])
+    is_broken = ~(rounding < 1)
     for axis, is_ring in enumerate(start.rings):
         overlaps = np.vecdot(vectors, np.roll(vectors, 1, axis)).real
         changes = np.linalg.norm(matrices - np.roll(matrices, 1, axis), axis=(-2, -1))
@@ -185,9 +195,8 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
         is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
         np.moveaxis(is_apart, axis, 0)[0] &= is_ring
         is_broken |= is_apart | np.roll(is_apart, -1, axis)
-    is_doubted = _beyond(is_broken, anchor) if np.isrealobj(vectors) else is_broken
-    rounding = np.fmin(noise / gaps, 2)
-    return Eigenvectors(np.moveaxis(vectors, -1, 0), rounding, is_broken, is_doubted)
+    is_doubted = _beyond(is_broken, anchor)
+    return Eigenvectors(np.moveaxis(vectors, -1, 0), np.fmin(rounding, 2), is_broken, is_doubted)
 
 
 def _beyond(is_broken: np.ndarray, anchor: Sequence[Any]) -> np.ndarray:
@@ -232,6 +241,7 @@ def _require_continuous(
         raise failure(
             f"the eigenvector of the adiabatic surface {start.level} cannot be continuous across "
             f"the initial wave: it breaks near {point_text(place, 3)}. Surfaces cross there, or "
-            "the wave surrounds a conical intersection. Move the wave, or give it on each "
+            "the wave surrounds a conical intersection, or the eigenvector turns too sharply, or "
+            "it is complex and its leading component vanishes. Move the wave, or give it on each "
             "diabatic surface"
         )

@@ -7,6 +7,7 @@ import pytest
 
 import jaxschro
 from jaxschro import InputError, Problem, solve, solve_many
+from jaxschro.inputs import adiabatic
 
 ZENER = Problem(
     (-5, 6),
@@ -152,3 +153,49 @@ def test_every_tolerance_has_the_same_start():
     results = solve_many(start_of(potential, **box), over, observables={"a": "sin(px)"})
     assert results["assured"].all()
     assert (abs(results["a"] - results["a"][-1]) <= results["a_bound"]).all()
+
+
+def test_a_phase_that_rounding_has_lost_is_not_made_up():
+    potential = [["tanh(x)", "1j * exp(-x**2)"], ["-1j * exp(-x**2)", "-tanh(x)"]]
+
+    def humps(at):
+        initial = f"exp(-8 * (x - {at})**2) + 0.7 * exp(-8 * (x + {at})**2)"
+        return solve(start_of(potential, 1, domain=(-12, 12), initial=initial), tolerance=1e-5)
+
+    assert (near := humps(2)).assured and near.u(-2, 0)[1] == pytest.approx(-0.7j, abs=1e-3)
+    assert not (far := humps(9)).assured and "cannot be continuous" in far.status
+
+
+def test_a_coupling_that_is_real_but_for_rounding():
+    potential = [["cos(x)", "sin(x) * exp(1j * a)"], ["sin(x) * exp(-1j * a)", "-cos(x)"]]
+    humps = {"domain": (-3, 9), "initial": "exp(-8 * x**2) + 0.7 * exp(-8 * (x - 6)**2)"}
+    problem = start_of(potential, 1, **humps, parameters={"a": 0})
+    *real, turned = solve_many(problem, {"a": [0, 2 * np.pi, 1e-6]}, tolerance=1e-5)
+    assert [run.u(6, 0)[0] for run in real] == pytest.approx([0.7 * np.cos(3)] * 2, abs=1e-4)
+    assert not turned.assured and "leading component vanishes" in turned.status
+
+
+TURN = "pi * (1 + tanh((x - 0.13) / 3e-4))"
+
+
+@pytest.mark.parametrize(
+    ("potential", "initial", "cause"),
+    [
+        (
+            [[-3, 4], [4, 3]],
+            "exp(-x**2 - y**2) + 10 * exp(-((x - 0.3)**2 + y**2) / 1e-3**2)",
+            "initial value",
+        ),
+        (
+            [[f"cos({TURN})", f"sin({TURN})"], [f"sin({TURN})", f"-cos({TURN})"]],
+            "(exp(-8 * (x + 3)**2) + 0.7 * exp(-8 * (x - 3)**2)) * exp(-y**2)",
+            "turns too sharply",
+        ),
+        ([[-3, 4], [4, 3]], "exp(-x**2 - y**2) * sqrt(x + 4)", "not finite"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the run stopped")
+def test_what_a_fit_in_a_box_would_miss_is_not_assured(potential, initial, cause, monkeypatch):
+    monkeypatch.setattr(adiabatic, "_MOST_POINTS", 2**15)  # The same happens sooner.
+    solution = solve(start_of(potential, domain=[(-6, 6)] * 2, initial=initial), tolerance=1e-4)
+    assert not solution.assured and cause in solution.status
