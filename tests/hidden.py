@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.fft import dst
 from scipy.integrate import solve_ivp
 from scipy.linalg import eigh
 
@@ -73,6 +74,18 @@ def kicked(force, cuts, q, p):
     )
 
 
+def in_many_modes(initial, end, cells=2**14, samples=2**22, steps=2000):
+    """By Strang splitting in sines: the places, the final wave, and the mass that the sines miss."""
+    x, fine = (np.linspace(-HALF, HALF, n + 1)[1:-1] for n in (cells, samples))
+    kept, missed = np.split(dst(initial(fine), 1, norm="ortho"), [x.size])
+    u, k = dst(kept, 1, norm="ortho") * np.sqrt(cells / samples), end / steps
+    kick = np.exp(-0.25j * k * x**2 / EPS)
+    drift = np.exp(-0.5j * k * EPS * (np.arange(1, cells) * np.pi / (2 * HALF)) ** 2)
+    for _ in range(steps):
+        u = kick * dst(drift * dst(kick * u, 1, norm="ortho"), 1, norm="ortho")
+    return x, u, missed @ missed * 2 * HALF / samples
+
+
 def hidden_case(seed):
     rng = np.random.default_rng([11, seed])
     kind, name, as_text = KINDS[seed % 5], list(SHAPES)[seed // 5 % 5], bool(rng.integers(2))
@@ -127,7 +140,13 @@ def hidden_case(seed):
 
     def error_of(solution):
         (x, weights, *_), (exact, beyond) = well(), truth()
-        return np.sqrt(weights @ abs(solution.u(x) - exact) ** 2 + beyond)
+        error = np.sqrt(weights @ abs(solution.u(x) - exact) ** 2 + beyond)
+        if kind == "initial value" and error > solution.bound:
+            # A solver may hold more modes than `truth`, which would count them as an error.
+            x, spread, beyond = in_many_modes(feature, end)
+            exact = kicked(lambda t: 0, [0, end], q, p)(x) + spread
+            error = np.sqrt((x[1] - x[0]) * (abs(solution.u(x) - exact) ** 2).sum() + beyond)
+        return error
 
     @cache
     def truth():

@@ -278,12 +278,10 @@ def hidden_outcomes(seeds):
         with warnings.catch_warnings(action="ignore"):
             runs = {"auto": solve(hidden.problem, **limits, basis="auto")}
             if "source" not in hidden.kind:
-                for basis in ("splines", "modes"):
+                for basis, most in {"splines": 4000, "modes": 20_000, "fourier": 500}.items():
                     if basis != runs["auto"]["basis"]:
-                        runs[basis] = solve(hidden.problem, **limits, basis=basis)
-                runs["fourier"] = solve(
-                    hidden.problem, **limits | {"max_steps": 500}, basis="fourier"
-                )
+                        method = limits | {"max_steps": most, "basis": basis}
+                        runs[basis] = solve(hidden.problem, **method)
             if mode == 2:
                 runs["order 2"] = solve_adaptive(hidden.problem, **limits)
             if mode == 3:

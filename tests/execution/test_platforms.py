@@ -78,7 +78,7 @@ def solve_group(*arguments):
     used.add(jax.default_device.value.id)
     return real(*arguments)
 solver.solve_side_by_side = solve_group
-status = cli.main(["run", {study!r}, "--set", "eps={{start=0.2,stop=0.5,count=80}}", "--solver", "sequential", "--no-figures", "--out", {str(tmp_path / "out")!r}])
+status = cli.main(["run", {study!r}, "--set", "eps={{start=0.2,stop=0.5,count=80}}", "--set", "steps=512", "--solver", "sequential", "--no-figures", "--out", {str(tmp_path / "out")!r}])
 print(status, sorted(used))
 """
     assert python(code, timeout=300).endswith("0 [0, 1]\n")
