@@ -28,12 +28,15 @@ def a_file_for_each_delivery(monkeypatch):
 
 
 def assert_alike(found, fresh):
-    """In every column, and in every series over the saved times."""
+    """In every column and every series. Rows that step side by side may round otherwise alone."""
     assert found.columns == fresh.columns and found.observables.keys() == fresh.observables.keys()
     pairs = [(name, found[name], fresh[name]) for name in fresh.columns]
     pairs += [(name, found.observables[name], series) for name, series in fresh.observables.items()]
     for name, values, expected in pairs:
-        np.testing.assert_array_equal(values, expected, name)
+        if np.issubdtype(expected.dtype, np.inexact):
+            np.testing.assert_allclose(values, expected, 1e-9, 1e-13, err_msg=name)
+        else:
+            np.testing.assert_array_equal(values, expected, name)
 
 
 def assert_is_reproduced(run, folder):
@@ -43,7 +46,11 @@ def assert_is_reproduced(run, folder):
     assert_alike(load(folder / "whole"), fresh)
     assert_alike(run(out=folder / "whole"), fresh)
     files = sorted((folder / "whole" / "batches").iterdir(), key=lambda path: path.stat().st_mtime_ns)  # fmt: skip
-    for name, lost in {"cut": files[len(files) // 2 :], "holed": files[::2]}.items():
+    losses = {"cut": files[len(files) // 2 :], "holed": files[::2]}
+    if len({row["basis"] for row in fresh if row.assured}) > 1:
+        # One basis took what another had left, so no interrupt keeps the later rows alone.
+        losses |= {"holed": files[1:]}
+    for name, lost in losses.items():
         out = shutil.copytree(folder / "whole", folder / name)
         for path in lost:
             (out / "batches" / path.name).unlink()

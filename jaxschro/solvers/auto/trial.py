@@ -79,7 +79,7 @@ class Trial:
             contenders = []
             for basis in sorted(bases, key=lambda basis: basis != favourite):
                 ended = (set(batch.keys) - unsolved) | keys_of(refusals[basis])
-                rest = batch if is_first else batch.without(ended)
+                rest = _as_entered(batch, basis) if is_first else batch.without(ended)
                 if rest.rows:
                     batches, rows = self._batches_in(basis, problem, rest), rest.joint or rest.rows
                     contenders.append(Contender(basis, problem, batches, rows, context))
@@ -117,6 +117,13 @@ class Trial:
                     finished=batch.finished,
                     questions=batch.questions,
                 )
+
+
+def _as_entered(batch: Batch, basis: str) -> Batch:
+    """As in an unbroken run, a basis leaves out the joint rows that only its rivals solved."""
+    joint = (batch.joint or batch.rows).keys
+    solving = {batch.finished[key].basis for key in joint if key in batch.finished} - {None}
+    return batch.of_rows(np.arange(len(batch.rows))) if solving and basis not in solving else batch
 
 
 def _typical_first(rows: Rows) -> Rows:
