@@ -6,9 +6,11 @@ import numpy as np
 import oracles
 import pytest
 from combined import checks, reference
-from combined.cases import OWN_DATA_FROM, draw
+from combined.cases import OWN_DATA_FROM, draw, to_tolerance
 from combined.model import Case, Term, Units
 from combined.report import faults_of, summary
+
+from jaxschro import sweep
 
 PLAIN = Case(
     seed=0,
@@ -42,6 +44,17 @@ def assert_no_faults(seeds):
 
 def test_a_few_combined_cases():
     assert_no_faults(range(8))
+
+
+def test_a_row_in_a_sweep_has_the_absorber_that_it_has_alone():
+    case = to_tolerance(draw(474))  # Two strengths suit its last row almost equally.
+    over = checks.sweep_of(case)
+    problem, settings = checks.stated(case, over)
+    for row in sweep(problem, over, **settings):
+        alone = {name: [row[name]] for name in ("tolerance", "swell")}
+        (single,) = sweep(problem, alone, **settings)
+        bars = row["absorbed_right_bound"] + single["absorbed_right_bound"]
+        assert abs(row["absorbed_right"] - single["absorbed_right"]) <= bars
 
 
 def test_a_few_cases_with_named_tables_and_arrays():

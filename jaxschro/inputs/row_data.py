@@ -31,7 +31,7 @@ from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.probes import integral_on_box, probes_on
 from jaxschro.space.quadrature import integral
 
-_FINE_POINTS = 24
+FINE_POINTS = 24  # on each tame piece of an initial value
 _SAMPLES_AT_ONCE = 1_000_000
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
 _FAINT = 1e-3  # of a start's peak: the most that may lie where its adiabatic surface breaks
@@ -266,7 +266,7 @@ class RowData:
 
     @lazy
     def _fine_grid(self) -> Grid:
-        return make_grid(self.survey_of_start.x.cuts, _FINE_POINTS)
+        return make_grid(self.survey_of_start.x.cuts, FINE_POINTS)
 
     def as_given(self, x: Positions) -> np.ndarray:
         return self.each(self.problem.initial_value(np, self.given, self.widened(x), self.start))

@@ -20,10 +20,10 @@ from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.formulas.formula import NEEDS_ONE_ROW
 from jaxschro.inputs.absorber import edges_of, layer_strengths, strengths_for_energies
 from jaxschro.inputs.meanings import meanings_of
-from jaxschro.inputs.row_data import RowData, start_rounding
+from jaxschro.inputs.row_data import FINE_POINTS, RowData, start_rounding
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles, numbered
-from jaxschro.space.grid import make_grid
+from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 1_000_000
@@ -163,8 +163,10 @@ class InitialValues:
         if is_alone and len(self.surfaces) == 1:
             alone = (RowData.of(self.problem.surface(0), row) for row in self.rows)
             return np.array([[layer.strength for layer in data.layers] for data in alone]).T
-        tiles = in_tiles(np.arange(len(self.rows)), _ROWS_AT_ONCE)
-        return np.hstack([self._strengths(g, rows) for rows in tiles])
+        grid = make_grid(self.survey.x.cuts, FINE_POINTS)  # as for a row alone
+        at_once = min(_ROWS_AT_ONCE, _SAMPLES_AT_ONCE // grid.x.size)
+        tiles = in_tiles(np.arange(len(self.rows)), at_once)
+        return np.hstack([self._strengths(g, grid, rows) for rows in tiles])
 
     def nudged(self, x: Positions, rows: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """For each axis: a tiny distance, and the `sample` at that distance before the places."""
@@ -194,9 +196,9 @@ class InitialValues:
                 floors.append(np.nanmin(potentials(mesh_of(lines)).reshape(-1, rows.size), axis=0))
         return strengths_for_energies(row, alphas, self.rows.final_times[rows], energies - floors)
 
-    def _strengths(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
+    def _strengths(self, g: Callable[..., np.ndarray], grid: Grid, rows: np.ndarray) -> np.ndarray:
         """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
-        grid, largest = make_grid(self.survey.x.cuts, 6), self.given_norms[:, rows].argmax(axis=0)
+        largest = self.given_norms[:, rows].argmax(axis=0)
         surfaces = range(len(self.surfaces))
         alphas = np.take(self.problem.coefficients(self.rows.values)[0], rows)
 

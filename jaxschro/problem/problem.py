@@ -139,7 +139,7 @@ class Problem:
         InputError: If an argument cannot be used. The message names it and the cause.
     """
 
-    domain: Numbers | Sequence[Numbers]
+    domain: Sequence[float | str | Numbers] | np.ndarray
     final_time: float | str
     _: KW_ONLY
     eps: float | str | None = None
