@@ -7,11 +7,13 @@ gets the benefit of the doubt. No clock is read, so the same rows always have th
 A solver waits for its turn inside a greenlet, so it keeps all that it has found.
 """
 
+import operator
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import partial
 from math import sqrt
 
 from greenlet import error, getcurrent, greenlet
@@ -27,6 +29,7 @@ _DOUBT = 10
 _AFTER_SETTING_UP = 8  # times its work so far, which a run that has not begun to step expects
 _LEAST_AHEAD = 1 / 3  # of a solver's work so far, so that one that is always nearly done must yield
 _NEWS = 0.05  # of the part that is done: a smaller change is not reported
+_FRAMES_OF_C = 16  # NumPy reads the last 10 before it reuses a large temporary array
 
 
 @dataclass
@@ -80,6 +83,14 @@ class _Forecast(Tally):
         return (last - spent) * (1 - done) / gained
 
 
+def _padded(run: Callable[[], None], frames: int = _FRAMES_OF_C) -> None:
+    """Runs it behind so many frames of C. To read the stack past a greenlet's start may crash."""
+    if frames:
+        operator.call(_padded, run, frames - 1)
+    else:
+        run()
+
+
 class Contender:
     """A solver with its batches, which hold these `rows` in all."""
 
@@ -92,7 +103,7 @@ class Contender:
         self.has_served = False  # it has ended a batch, and solved some rows
         self._forecast, self._spent_before, self._duration_begun = _Forecast(), 0.0, 0.0
         self._has_solved, self._rows_ended = False, 0
-        self._course = greenlet(lambda: self._run(problem, batches, context))
+        self._course = greenlet(partial(_padded, partial(self._run, problem, batches, context)))
         self._course.gr_context = copy_context()
 
     @property
