@@ -27,13 +27,13 @@ def a_file_for_each_delivery(monkeypatch):
         yield
 
 
-def assert_alike(found, fresh):
-    """In every column and every series. Rows that step side by side may round otherwise alone."""
+def assert_alike(found, fresh, *, to_rounding=False):
+    """In every column, and in every series over the saved times."""
     assert found.columns == fresh.columns and found.observables.keys() == fresh.observables.keys()
     pairs = [(name, found[name], fresh[name]) for name in fresh.columns]
     pairs += [(name, found.observables[name], series) for name, series in fresh.observables.items()]
     for name, values, expected in pairs:
-        if np.issubdtype(expected.dtype, np.inexact):
+        if to_rounding and np.issubdtype(expected.dtype, np.inexact):
             np.testing.assert_allclose(values, expected, 1e-9, 1e-13, err_msg=name)
         else:
             np.testing.assert_array_equal(values, expected, name)
@@ -55,8 +55,9 @@ def assert_is_reproduced(run, folder):
         for path in lost:
             (out / "batches" / path.name).unlink()
         assert "not run" in load(out)["status"]
-        assert_alike(run(out=out), fresh)
-        assert_alike(load(out), fresh)
+        # Rows that stepped side by side may round otherwise without the finished ones.
+        assert_alike(resumed := run(out=out), fresh, to_rounding=True)
+        assert_alike(load(out), resumed)
     return fresh
 
 
