@@ -12,7 +12,7 @@ from helpers import rows_of
 
 from jaxschro import Problem
 from jaxschro.problem.settings import configure
-from jaxschro.solvers.modes.family import families
+from jaxschro.solvers.modes.families.grouping import families
 
 RING = f"{np.pi / HALF_LENGTH!r} * y"
 PACKET = "exp(-2 * (y - 0.4)**2 + 1j * y)"

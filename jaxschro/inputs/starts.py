@@ -1,35 +1,23 @@
 """The initial values of many rows of one problem, with the rows as an array axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from jaxschro.backend.structs import lazy
-from jaxschro.coordinates import (
-    Positions,
-    as_positions,
-    by_axis,
-    mesh_of,
-    shape_at,
-    with_last_axis,
-)
+from jaxschro.coordinates import Positions, as_positions, by_axis, shape_at, with_last_axis
 from jaxschro.formulas.features.many_rows import survey_each
 from jaxschro.formulas.features.survey import Survey, merged
 from jaxschro.formulas.formula import NEEDS_ONE_ROW
-from jaxschro.inputs.absorber import edges_of, layer_strengths, strengths_for_energies
 from jaxschro.inputs.meanings import meanings_of
-from jaxschro.inputs.row_data import FINE_POINTS, RowData, start_rounding
+from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, in_tiles, numbered
-from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 1_000_000
 _NUDGE = 1e-9  # of the domain, over which the slope of an initial value is taken
-_FACE_POINTS = 17  # along each axis, at which the potential is sampled where a layer begins
-_ROWS_AT_ONCE = 128  # whose spectra are held together
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,70 +140,9 @@ class InitialValues:
         """As `(surfaces, *places, rows)`, before normalising."""
         return np.stack([starts.sample(x, starts.of_row[rows]) for starts in self.surfaces])
 
-    def layer_strengths(self, g: Callable[..., np.ndarray]) -> np.ndarray:
-        """As `(sides, rows)`. `g(x, rows, entry=(i, j))` is the potential at the start."""
-        if self.problem.dimensions > 1:
-            size = probes_on(self.survey.tame, 4).size
-            tiles = in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // size)
-            return np.hstack([self._strengths_on_box(g, rows) for rows in tiles])
-        # A row alone may choose the next strength, and a reference run must have the same one.
-        is_alone = len(self.rows) == 1 or any(row.reference is True for row in self.rows.settings)
-        if is_alone and len(self.surfaces) == 1:
-            alone = (RowData.of(self.problem.surface(0), row) for row in self.rows)
-            return np.array([[layer.strength for layer in data.layers] for data in alone]).T
-        grid = make_grid(self.survey.x.cuts, FINE_POINTS)  # as for a row alone
-        at_once = min(_ROWS_AT_ONCE, _SAMPLES_AT_ONCE // grid.x.size)
-        tiles = in_tiles(np.arange(len(self.rows)), at_once)
-        return np.hstack([self._strengths(g, grid, rows) for rows in tiles])
-
     def nudged(self, x: Positions, rows: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         """For each axis: a tiny distance, and the `sample` at that distance before the places."""
         for axis, ends in enumerate(self.rows.first.ends):
             nudge = max(_NUDGE * np.ptp(ends), 4 * np.spacing(abs(ends).max()))
             moved = [part - nudge * (n == axis) for n, part in enumerate(by_axis(x))]
             yield nudge, self.sample(as_positions(moved), rows)
-
-    def _strengths_on_box(self, g: Callable[..., np.ndarray], rows: np.ndarray) -> np.ndarray:
-        """They suit the wave's mean energy, at the lowest potential along each layer's edge."""
-        probes, row = probes_on(self.survey.tame, 4), self.rows.first
-        alphas, samples = self.rows.alphas[:, rows], self.sample(probes.x, rows)
-
-        def potentials(x: Positions) -> np.ndarray:
-            entries = ((j, j) for j in range(len(self.surfaces)))
-            return np.array([g(with_last_axis(x), rows, entry=entry).real for entry in entries])
-
-        energies = abs(samples) ** 2 * potentials(probes.x)
-        for alpha, (nudge, beside) in zip(alphas, self.nudged(probes.x, rows), strict=True):
-            energies += alpha * abs((samples - beside) / nudge) ** 2
-        masses = probes.integral((abs(samples) ** 2).sum(axis=0)) + 1e-300
-        energies, floors = probes.integral(np.nan_to_num(energies).sum(axis=0)) / masses, []
-        for axis, span in enumerate(row.spans):
-            for edge in edges_of(span):
-                lines = [np.linspace(a, b, _FACE_POINTS) for a, b in row.ends]
-                lines[axis] = np.array([edge])
-                floors.append(np.nanmin(potentials(mesh_of(lines)).reshape(-1, rows.size), axis=0))
-        return strengths_for_energies(row, alphas, self.rows.final_times[rows], energies - floors)
-
-    def _strengths(self, g: Callable[..., np.ndarray], grid: Grid, rows: np.ndarray) -> np.ndarray:
-        """They suit the fastest wave: a row's largest initial value, lifted to any surface."""
-        largest = self.given_norms[:, rows].argmax(axis=0)
-        surfaces = range(len(self.surfaces))
-        alphas = np.take(self.problem.coefficients(self.rows.values)[0], rows)
-
-        def initial(x: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return self.sample(x, rows[places])[largest[places], :, np.arange(places.size)].T
-
-        def lowered(j: int, x: np.ndarray) -> np.ndarray:
-            """A coupling pushes the adiabatic surfaces apart, which may speed the wave up."""
-            couplings = (abs(g(x, rows, entry=(j, i))) for i in surfaces if i != j)
-            return g(x, rows, entry=(j, j)) - sum(couplings)
-
-        potentials = [partial(g, rows=rows, entry=(j, j)) for j in surfaces]
-        if len(surfaces) > 1:
-            potentials += [partial(lowered, j) for j in surfaces]
-        row, ends = self.rows.first, self.rows.final_times[rows]
-        strengths = [
-            layer_strengths(row, alphas, ends, initial=initial, g=potential, grid=grid)
-            for potential in potentials
-        ]
-        return np.max(strengths, axis=0)

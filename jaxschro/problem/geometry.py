@@ -3,14 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxschro.coordinates import even_fractions, named
 from jaxschro.errors import InputError
 from jaxschro.formulas.tables import END_SLACK
 from jaxschro.formulas.tabulated import Tabulated
 from jaxschro.problem import checks
+from jaxschro.problem.box import Span
 from jaxschro.problem.checks import about
 
 # Between these, the square of a length and its inverse are far from overflow.
 _SHORTEST_DOMAIN, _LONGEST_DOMAIN = 1e-100, 1e100
+_EXAMPLES = 61  # places and times at which the data are tried out
 
 
 def cuts_of(
@@ -78,3 +83,11 @@ def cut_at(start: float, end: float, points: Sequence[float]) -> tuple[float, ..
         if cuts[-1] + slack < point < end - slack:
             cuts.append(point)
     return (*cuts, end)
+
+
+def example_points(spans: Sequence[Span], end: float) -> dict[str, np.ndarray]:
+    """Places inside the domain, each with a time inside the run, at which to try out the data."""
+    fractions = even_fractions(_EXAMPLES, len(spans))
+    ends = (span.ends for span in spans)
+    x = (a + (b - a) * part for (a, b), part in zip(ends, fractions, strict=True))
+    return named(tuple(x)) | {"t": end * fractions[0]}

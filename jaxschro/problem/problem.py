@@ -10,14 +10,7 @@ from typing import Any, Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 
-from jaxschro.coordinates import (
-    Positions,
-    even_fractions,
-    named,
-    point_text,
-    shape_at,
-    variables_for,
-)
+from jaxschro.coordinates import Positions, named, shape_at
 from jaxschro.errors import InputError
 from jaxschro.formulas.arrays import Entries
 from jaxschro.formulas.expression import Expression
@@ -25,28 +18,27 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import as_table
 from jaxschro.formulas.syntax import canonical_name
 from jaxschro.formulas.tabulated import Tabulated
-from jaxschro.formulas.tracing.function import FrozenFunction
-from jaxschro.notices import Code, Notice
+from jaxschro.notices import Notice
 from jaxschro.problem import checks
 from jaxschro.problem.box import Span, along, for_each_axis, intervals_of, is_list
 from jaxschro.problem.checks import about
-from jaxschro.problem.geometry import cuts_of, ends_of, layer_widths
+from jaxschro.problem.geometry import cuts_of, ends_of, example_points, layer_widths
 from jaxschro.problem.layers import layer_formulas
 from jaxschro.problem.reading import (
     SWEEPABLE,
     UNITS,
+    notices_about,
     read_definitions,
     read_formula,
     read_tables,
+    require_no_gain,
     require_surfaces,
 )
 from jaxschro.problem.surfaces import (
     adiabatic_level,
     adiabatic_parts,
     by_surface,
-    cause_of_gain,
     entry_name,
-    gains,
     matrix_entries,
     tied_to_wells,
 )
@@ -54,7 +46,6 @@ from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Array, Scalar, Values
 
 _DATA = ("potential", "amplitude", "phase", "initial", "source", "exact")
-_EXAMPLES = 61  # places and times at which the data are tried out
 
 
 class EarlierSolution(Protocol):
@@ -270,7 +261,7 @@ class Problem:
                 parts = adiabatic_parts(matrix, data[start], self.initial_adiabatic)
             data = data | {f"{start}[{i}]": part for i, part in enumerate(parts)}
         self._set(data=data, entries=entries)
-        self._require_no_gain()
+        require_no_gain(entries, self.values, self.examples)
         wells = [entries[i, i] for i in surfaces]
         for i, well in enumerate(wells):
             alone = {"potential": well, start: tied_to_wells(data[f"{start}[{i}]"], i, wells)}
@@ -286,16 +277,6 @@ class Problem:
         )
         part._hold_one_surface(data)  # noqa: SLF001
         return part
-
-    def _require_no_gain(self) -> None:
-        examples = self.examples
-        *axes, t = (np.asarray(examples[name]) for name in variables_for(self.dimensions))
-        x = tuple(axes)
-        samples = np.array([entry.sample(self.values, x, t) for entry in self.entries.values()])
-        matrix = samples.reshape(self.surfaces, self.surfaces, -1)
-        if (places := np.flatnonzero(gains(matrix[..., None]))).size:
-            cause = cause_of_gain(matrix[..., places[0]])
-            raise InputError(f"problem.{cause} at {point_text(np.take(x, places[0], axis=1))}.")
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles frozen formulas in place of functions, so workers need not import those."""
@@ -431,27 +412,7 @@ class Problem:
 
     def notices(self) -> list[Notice]:
         """Warnings about data that may have been read otherwise than they were meant."""
-        stray_es = [
-            Notice(
-                Code.EULER,
-                f"e in {name} is Euler's number, 2.718. If it is a charge, declare it as a "
-                "parameter; if not, write exp(1) to silence this.",
-            )
-            for name, formula in self.data.items()
-            if isinstance(formula, Expression) and formula.has_stray_e
-        ]
-        defaults = [
-            Notice(
-                Code.DEFAULT,
-                f"the function for {name} gets the problem's {argument}, not its default "
-                f"{default}. To keep that, rename the argument or bind it with functools.partial; "
-                "to silence this, remove the default.",
-            )
-            for name, formula in self.data.items()
-            if isinstance(formula, FrozenFunction)
-            for argument, default in formula.replaced_defaults.items()
-        ]
-        return stray_es + defaults
+        return notices_about(self.data)
 
     def geometry(self, values: Mapping[str, float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The ends with the breakpoints between them, first along `x` and then in time."""
@@ -510,14 +471,6 @@ class Problem:
             )
         if self.potential is None:
             raise InputError("problem.potential: write 0 for no potential.")
-
-
-def example_points(spans: Sequence[Span], end: float) -> dict[str, np.ndarray]:
-    """Places inside the domain, each with a time inside the run, at which to try out the data."""
-    fractions = even_fractions(_EXAMPLES, len(spans))
-    ends = (span.ends for span in spans)
-    x = (a + (b - a) * part for (a, b), part in zip(ends, fractions, strict=True))
-    return named(tuple(x)) | {"t": end * fractions[0]}
 
 
 def _plain(given: Any) -> Any:

@@ -1,20 +1,23 @@
 """Reads and checks a problem's parameters, tables and data, and says which names are taken."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxschro.coordinates import AXES, LETTERS
+from jaxschro.coordinates import AXES, LETTERS, point_text
 from jaxschro.errors import InputError
-from jaxschro.formulas.expression import is_function
+from jaxschro.formulas.expression import Expression, is_function
 from jaxschro.formulas.formula import Formula, Initial
 from jaxschro.formulas.given import as_formula, as_table, as_wave, named_table
 from jaxschro.formulas.syntax import canonical_name, is_usable_name
 from jaxschro.formulas.tabulated import Tabulated
+from jaxschro.formulas.tracing.function import FrozenFunction
+from jaxschro.notices import Code, Notice
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
-from jaxschro.problem.surfaces import gains
+from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.problem.values import Definitions
 from jaxschro.shapes import Values
 
@@ -96,3 +99,41 @@ def require_surfaces(formula: Formula, count: int) -> None:
     for surface in formula.details("eigenstate"):
         if isinstance(surface, int) and surface >= count:
             raise InputError(f"there is no surface {surface}; they count from 0 to {count - 1}.")
+
+
+def notices_about(data: Mapping[str, Formula]) -> list[Notice]:
+    """Warnings about data that may have been read otherwise than they were meant."""
+    stray_es = [
+        Notice(
+            Code.EULER,
+            f"e in {name} is Euler's number, 2.718. If it is a charge, declare it as a "
+            "parameter; if not, write exp(1) to silence this.",
+        )
+        for name, formula in data.items()
+        if isinstance(formula, Expression) and formula.has_stray_e
+    ]
+    defaults = [
+        Notice(
+            Code.DEFAULT,
+            f"the function for {name} gets the problem's {argument}, not its default "
+            f"{default}. To keep that, rename the argument or bind it with functools.partial; "
+            "to silence this, remove the default.",
+        )
+        for name, formula in data.items()
+        if isinstance(formula, FrozenFunction)
+        for argument, default in formula.replaced_defaults.items()
+    ]
+    return stray_es + defaults
+
+
+def require_no_gain(
+    entries: Mapping[tuple[int, int], Formula], values: Values, examples: Values
+) -> None:
+    """Refuses a matrix that could make the norm grow at one of the example points."""
+    x = tuple(np.asarray(examples[axis]) for axis in AXES if axis in examples)
+    t, count = np.asarray(examples["t"]), math.isqrt(len(entries))
+    samples = np.array([entry.sample(values, x, t) for entry in entries.values()])
+    matrix = samples.reshape(count, count, -1)
+    if (places := np.flatnonzero(gains(matrix[..., None]))).size:
+        cause = cause_of_gain(matrix[..., places[0]])
+        raise InputError(f"problem.{cause} at {point_text(np.take(x, places[0], axis=1))}.")

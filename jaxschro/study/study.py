@@ -19,7 +19,8 @@ from jaxschro.problem.axes import Axis, read_axes, values_of
 from jaxschro.problem.box import is_list
 from jaxschro.problem.checks import about
 from jaxschro.problem.configuration import ADAPTIVE_KEYS, METHOD_KEYS, Configuration
-from jaxschro.problem.problem import Problem, example_points
+from jaxschro.problem.geometry import example_points
+from jaxschro.problem.problem import Problem
 from jaxschro.problem.reading import SWEEPABLE, SWEEPABLE_IF_FREE
 from jaxschro.problem.rows import groups
 from jaxschro.problem.settings import configure_rows

@@ -1,14 +1,14 @@
-"""The data of a batch: what its rows ask for, what the search found, and their equations."""
+"""The data of a batch: what its rows ask for, and what the search found."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxschro.analysis.advice import OUTER, usable_tolerance
+from jaxschro.analysis.advice import usable_tolerance
 from jaxschro.backend.structs import lazy
 from jaxschro.coordinates import (
     COORDINATES,
@@ -26,22 +26,15 @@ from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.rounding import with_rounding
 from jaxschro.inputs.gains import SINGLE_GAIN, hidden_gains
 from jaxschro.inputs.starts import InitialValues
+from jaxschro.inputs.strengths import strengths_of_rows
 from jaxschro.problem.configuration import Configuration
-from jaxschro.problem.layers import POWER
 from jaxschro.problem.problem import Problem
 from jaxschro.problem.rows import Rows, groups, in_tiles, numbered
 from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.solvers.fourier.features import Features, Timelines
-from jaxschro.solvers.fourier.kernel.equation import (
-    GridEquation,
-    Layers,
-    on_grid,
-    sampled,
-    with_layers,
-)
-from jaxschro.space.fourier.grid import FourierGrid, outer
-from jaxschro.space.fourier.line import Line, size_for
+from jaxschro.solvers.fourier.kernel.equation import sampled
+from jaxschro.space.fourier.line import size_for
 from jaxschro.space.probes import probes_on
 
 _SAMPLES_AT_ONCE = 200_000
@@ -159,7 +152,7 @@ class BatchData:
         strengths = np.zeros(self.layer_widths.shape)
         if self.problem.has_absorber:
             for places, initial in self.domains:
-                strengths[:, places] = initial.layer_strengths(partial(self._g_among, places))
+                strengths[:, places] = strengths_of_rows(initial, partial(self._g_among, places))
         return strengths
 
     def g(
@@ -291,58 +284,6 @@ class BatchData:
         """The point that lies at these parts of a row's axes."""
         return self.ends[0, :, row] + self.lengths[:, row] * parts
 
-    def lines(self, grid: FourierGrid, rows: np.ndarray) -> list[np.ndarray]:
-        """The places along each axis, as `(grids, rows, places)`."""
-        lefts, lengths = self.ends[0][:, rows, None], self.lengths[:, rows, None]
-        return [
-            left + length * np.asarray(line.places)[:, None]
-            for line, left, length in zip(grid.lines, lefts, lengths, strict=True)
-        ]
-
-    def equation(self, grid: FourierGrid, rows: np.ndarray) -> GridEquation:
-        values, x = self.values_of(rows[:, None]), self.lines(grid, rows)
-        scale = self.scales[rows, None]
-        layers = self.layers(grid, rows) if self.problem.has_absorber else None
-        diagonal = self.entries[:: self.problem.surfaces + 1]
-        equation = GridEquation(
-            has_equal_losses=not any(entry.is_complex for entry in diagonal),
-            kinetic=self.kinetic[:, rows, None],
-            duration=self.rows.final_times[rows, None],
-            width=self.widths[:, rows, None],
-            near_walls=self._near_walls(grid, rows),
-            layers=layers,
-        )
-        if self.problem.time_dependent:
-            return replace(equation, entries=self.entries, x=tuple(x), scale=scale, values=values)
-        g = on_grid(self.entries, values, x, np.zeros(())) * scale
-        if layers is not None:
-            g = with_layers(g, layers.total(slice(None)))
-        return replace(equation, fixed=g[0])
-
-    def _depths(self, rows: np.ndarray) -> np.ndarray:
-        """The layers' widths, as parts of their axes: `(axes, 2 sides, rows, 1)`."""
-        widths = self.layer_widths[:, rows].reshape(-1, 2, rows.size)
-        return (widths / self.lengths[:, None, rows])[..., None]
-
-    def layers(self, grid: FourierGrid, rows: np.ndarray) -> Layers:
-        rates, at_edges = [], []
-        strengths = self.layer_strengths[:, rows].reshape(-1, 2, rows.size, 1)
-        for line, depths, strength in zip(grid.lines, self._depths(rows), strengths, strict=True):
-            inside = np.maximum(depths - _from_walls(line), 0) / np.where(depths, depths, 1)
-            angles = np.stack([depths[0], 1 - depths[1]]) * line.wavenumbers
-            rates.append(strength * inside**POWER)
-            at_edges.append(np.exp(1j * angles) if line.periodic else np.sqrt(2) * np.sin(angles))
-        return Layers(tuple(rates), tuple(at_edges))
-
-    def _near_walls(self, grid: FourierGrid, rows: np.ndarray) -> np.ndarray:
-        """1 beside the walls that have no layer, unless the problem says that they are meant."""
-        axes = zip(grid.lines, self._depths(rows), self.rows.first.spans, strict=True)
-        parts = [
-            ((_from_walls(line)[0] < OUTER) & (depths == 0)).any(axis=0) & (span.boundary is None)
-            for line, depths, span in axes
-        ]
-        return np.asarray(outer(np.logical_or, parts), float)
-
 
 def _paired(x: Positions, t: np.ndarray, rows: int) -> tuple[Positions, np.ndarray]:
     """Pairs that spread the times over all parts of the domain, as `(pairs, rows)`."""
@@ -354,9 +295,3 @@ def _paired(x: Positions, t: np.ndarray, rows: int) -> tuple[Positions, np.ndarr
         for line, part in zip(lines, fractions, strict=True)
     )
     return as_positions(places), times
-
-
-def _from_walls(line: Line) -> np.ndarray:
-    """The distances of its places, as `(grids, 2 sides, 1, places)`."""
-    places = np.asarray(line.places)[:, None]
-    return np.stack([places, 1 - places], axis=1)

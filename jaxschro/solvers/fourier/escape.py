@@ -9,6 +9,7 @@ from jaxschro.inputs.absorber import RADIANS, Layer, rung_of
 from jaxschro.inputs.leak import escape_energies, outermost, response_of, rises
 from jaxschro.solvers.fourier.data import BatchData
 from jaxschro.solvers.fourier.progress import Progress
+from jaxschro.solvers.fourier.sampling import layers_on
 from jaxschro.space.fourier.grid import FourierGrid, fourier_grid
 from jaxschro.space.fourier.line import squares
 
@@ -55,7 +56,7 @@ def unbound_masses(data: BatchData, progress: Progress) -> np.ndarray:
             fronts = outermost(np.sort(x), squares(values).T[np.argsort(x)])
             thresholds = escape_energies(data.rows[rows[0]], g, fronts)
         else:  # A barrier on the way is not looked for, since a wave may go around it.
-            is_inside = data.layers(grid, rows).total(0) > 0
+            is_inside = layers_on(data, grid, rows).total(0) > 0
             thresholds = np.where(is_inside, potential, np.inf).min(axis=1)
         energies, weights = _distribution(grid, data.kinetic[:, rows, None], potential, values)
         is_free = energies > thresholds[:, None]

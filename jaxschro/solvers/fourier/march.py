@@ -25,6 +25,7 @@ from jaxschro.solvers.fourier.kernel.splittings import Splitting
 from jaxschro.solvers.fourier.kernel.step import Measures, Scheme, Stride, crossing, spread_of
 from jaxschro.solvers.fourier.kernel.stepper import GridStepper
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
+from jaxschro.solvers.fourier.sampling import equation_on
 from jaxschro.solvers.interface import Tally
 from jaxschro.space.fourier.grid import fourier_grid, most_crowded
 from jaxschro.space.fourier.line import squares
@@ -56,7 +57,7 @@ class March:
         if width > len(progress):
             progress = progress.take(np.arange(width) % len(progress))
         grid = fourier_grid(progress.shape, data.rings)
-        scheme = Scheme(splitting, grid, data.equation(grid, progress.rows))
+        scheme = Scheme(splitting, grid, equation_on(data, grid, progress.rows))
         self.progress, self.stepper = progress, GridStepper(scheme, progress.amplitudes, backend)
         self._spend(_OF_A_NEW_GRID * len(progress))
         if not progress.wish.all():

@@ -20,6 +20,7 @@ from jaxschro.solvers.fourier.escape import leaks, unbound_masses
 from jaxschro.solvers.fourier.kernel.equation import on_grid
 from jaxschro.solvers.fourier.kernel.matrices import times
 from jaxschro.solvers.fourier.progress import HISTORY, Progress
+from jaxschro.solvers.fourier.sampling import lines_of
 from jaxschro.solvers.fourier.start import at_walls
 from jaxschro.space.fourier.grid import FourierGrid, fourier_grid
 from jaxschro.space.fourier.line import squares
@@ -116,7 +117,8 @@ def _energies(
     data: BatchData, grid: FourierGrid, rows: np.ndarray, amplitudes: np.ndarray, t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kinetic and the potential energy, in the units of `g`."""
-    values, x = grid.values(amplitudes.swapaxes(0, 1)), [line[0] for line in data.lines(grid, rows)]
+    values = grid.values(amplitudes.swapaxes(0, 1))
+    x = [line[0] for line in lines_of(data, grid, rows)]
     matrix = on_grid(data.entries, data.values_of(rows[:, None]), x, t[:, None])[0]
     potential = np.vecdot(values, times(matrix, values)).real.sum(axis=0)
     power = squares(amplitudes).sum(axis=1)

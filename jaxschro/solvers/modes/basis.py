@@ -23,8 +23,8 @@ from jaxschro.solvers.modes.columns import (
     responses,
     truncated_factor,
 )
-from jaxschro.solvers.modes.family import Family, Unsuited
-from jaxschro.solvers.modes.terms import PotentialTerm
+from jaxschro.solvers.modes.families.family import Family, Unsuited
+from jaxschro.solvers.modes.families.terms import PotentialTerm
 from jaxschro.space.grid import gauss_rule
 from jaxschro.space.meshes.breakpoints import knots_at, with_seam
 from jaxschro.space.misfit import SAFETY, MisfitProbes
@@ -312,7 +312,7 @@ class ModalBasis:
         family, operator = self.family, self.operator
         points = tuple(gauss_rule(operator.g.shape[1])[0])
         probes = MisfitProbes(
-            np.unique(operator.nodes), family.shapes.x.cuts, points, every_cell=True
+            np.unique(operator.nodes), family.searches.shapes.x.cuts, points, every_cell=True
         )
         shapes = [_centred_shapes(family, self.centres, x) for x in (probes.known, probes.at)]
         total = np.zeros((operator.cells.size, self.count))

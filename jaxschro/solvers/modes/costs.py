@@ -5,7 +5,7 @@ import numpy as np
 from jaxschro.backend.arrays import power_of_two_up_to
 from jaxschro.solvers.modes.basis import ModalBasis
 from jaxschro.solvers.modes.evolution.driven import stages_of
-from jaxschro.solvers.modes.family import Family
+from jaxschro.solvers.modes.families.family import Family
 
 OF_A_FAMILY, OF_A_ROW = 1e-2, 5e-5  # to look at the data
 _EIGENSOLVER = 4e-9  # times modes cubed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxschro.solvers.modes.basis import static_potentials
-from jaxschro.solvers.modes.family import Family, Unsuited
+from jaxschro.solvers.modes.families.family import Family, Unsuited
 from jaxschro.solvers.modes.mesh import Profile, profile_nodes
 from jaxschro.space.grid import make_grid
 
@@ -31,7 +31,7 @@ class Guess(NamedTuple):
 def first_guess(family: Family) -> Guess:
     """It costs a few evaluations of the data, so that giving up is cheap."""
     pilots = _extreme_rows(family)
-    tame = np.union1d(family.initial.survey.x.cuts, family.shapes.x.cuts)
+    tame = np.union1d(family.initial.survey.x.cuts, family.searches.shapes.x.cuts)
     grid, step = make_grid(tame, 6), _SLOPE_STEP * np.ptp(tame)
     x, step = np.ravel(grid.x), max(step, 4 * np.spacing(abs(tame).max()))
     # The surfaces' places follow one another along the first axis.
@@ -51,7 +51,7 @@ def first_guess(family: Family) -> Guess:
     # A shape that is constant must vanish exactly, and a complex coefficient is no phase.
     centres = np.where(np.ptp(shapes, axis=1) == 0, shapes[:, 0], shapes @ mixed)
     centres = centres * family.statistics.is_real * family.is_everywhere
-    nodes = profile_nodes(family.domain, family.shapes.x.cuts)
+    nodes = profile_nodes(family.domain, family.searches.shapes.x.cuts)
     potentials = static_potentials(family, centres, (nodes[1:] + nodes[:-1]) / 2)
     profiles = [Profile(nodes, np.nan_to_num(g), family.alpha) for g in potentials]
 

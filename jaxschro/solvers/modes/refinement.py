@@ -11,7 +11,7 @@ from jaxschro.solvers.interface import Sizes, Tally
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.attempt import Attempt, attempt, forecast
 from jaxschro.solvers.modes.basis import ModalBasis, first_modes, on_finer_mesh
-from jaxschro.solvers.modes.family import Family, Unsuited
+from jaxschro.solvers.modes.families.family import Family, Unsuited
 from jaxschro.solvers.modes.guess import MOST_MODES, Guess
 from jaxschro.solvers.modes.mesh import refined, resolving, seeing
 from jaxschro.solvers.monitor import Monitor
@@ -180,7 +180,7 @@ class Refinement:
         """The coarsest mesh on which the quadrature sees the data."""
         family = self.family
         nodes = uniform_mesh(family.cuts, _FEWEST_CELLS + len(family.cuts))
-        return seeing(seeing(nodes, family.shapes.x.cuts), family.initial.survey.x.cuts)
+        return seeing(seeing(nodes, family.searches.shapes.x.cuts), family.initial.survey.x.cuts)
 
     def _basis(self, modes: float, nodes: np.ndarray, pilots: np.ndarray) -> ModalBasis:
         """With about so many `modes` on each surface, and on a mesh no coarser than `nodes`."""

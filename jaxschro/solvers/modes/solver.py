@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from jaxschro.results.block import Block, block_of
 from jaxschro.results.status import Ending, Status, failure, stop
 from jaxschro.solvers.interface import Batch, Context, leaves_to_splines
 from jaxschro.solvers.modes import costs
-from jaxschro.solvers.modes.family import Family, Unsuited, families
+from jaxschro.solvers.modes.families.family import Family, Unsuited
+from jaxschro.solvers.modes.families.grouping import families, faults_of, parts_of, split
 from jaxschro.solvers.modes.guess import FEWEST_MODES, Guess, first_guess, middle_row
 from jaxschro.solvers.modes.refinement import Refinement
 from jaxschro.solvers.modes.summary import blocks_of
@@ -57,8 +59,9 @@ class Modes:
         # A shape that moves may have a short sum only for the shorter or the looser rows.
         is_mixed = family.moves and bool(np.ptp(family.ends) or np.ptp(family.asked))
         try:
-            if not (parts := family.parts()):
-                if leaves_to_splines(family.problem, family.first) and family.is_unseen.all():
+            if not (parts := parts_of(family)):
+                may_leave = leaves_to_splines(family.problem, family.first)
+                if may_leave and family.searches.is_unseen.all():
                     raise Unsuited("the data cannot be seen whole")
                 guess = first_guess(family)
                 is_mixed = guess.modes > _MIXED * guess.fewest_modes
@@ -71,7 +74,7 @@ class Modes:
             if len(left) < len(family.rows):
                 parts = list(families(family.problem, left))
             elif len(left) > 1 and (is_mixed or self._serves_the_middle(family, batch, context)):
-                parts = family.split(np.arange(len(left)) >= len(left) / 2)
+                parts = split(family, np.arange(len(left)) >= len(left) / 2)
             else:
                 context.tally.spend(costs.OF_A_FAMILY * len(family.rows), then=0)
                 yield from _refused(family, refusal)
@@ -125,11 +128,12 @@ def _refused(family: Family, refusal: Exception) -> Iterator[Block]:
     """Faulty data get the status that any solver would give them."""
     problem = family.problem
     advice = "" if family.first.basis == "auto" else '; basis = "auto" would go on'
+    faults = cache(partial(faults_of, family))  # Finding them may itself end the rows.
     for place, row in enumerate(family.rows):
         ending = stop(0, f"no basis of modes serves, since {refusal}{advice}")
         try:
-            if problem.is_coupled and family.faults[place]:
-                raise failure(family.faults[place])
+            if problem.is_coupled and faults()[place]:
+                raise failure(faults()[place])
             for surface in family.surfaces:
                 RowData.of(problem.surface(surface), row).require_sound()
         except Ending as fault:

@@ -58,9 +58,9 @@ def _warnings(attempt: Attempt, places: np.ndarray, numbers: dict[str, np.ndarra
     first, last = (evolved.amplitudes[:, places, end] for end in (0, -1))
     norms = np.linalg.norm(first, axis=0)
     doubts = [starts.doubts[rows] for starts in family.initial.surfaces]
-    is_remarked = np.isin(rows, list(family.findings)) | np.array(doubts, bool).any(axis=0)
+    is_remarked = np.isin(rows, list(family.searches.findings)) | np.array(doubts, bool).any(axis=0)
     for i in np.flatnonzero(is_remarked):
-        surveys = {name: merged(found) for name, found in family.findings[rows[i]].items()}
+        surveys = {name: merged(found) for name, found in family.searches.findings[rows[i]].items()}
         doubt = next(filter(None, (of_surface[i] for of_surface in doubts)), None)
         yield from (([i], notice) for notice in advice.data_warnings(surveys, doubt))
     at_the_end = (np.abs(real_times(basis.near_walls, last)) ** 2).sum(axis=0)

@@ -14,7 +14,7 @@ from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.attempt import attempt
 from jaxschro.solvers.modes.basis import first_modes
 from jaxschro.solvers.modes.evolution import driven
-from jaxschro.solvers.modes.family import families
+from jaxschro.solvers.modes.families.grouping import families
 from jaxschro.solvers.modes.guess import first_guess
 from jaxschro.space.meshes.mesh import uniform_mesh
 from jaxschro.waves.interface import RowWaves

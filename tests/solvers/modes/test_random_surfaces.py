@@ -13,7 +13,7 @@ from helpers import rows_of
 from jaxschro.problem.settings import configure
 from jaxschro.solvers.modes.attempt import attempt
 from jaxschro.solvers.modes.basis import first_modes
-from jaxschro.solvers.modes.family import families
+from jaxschro.solvers.modes.families.grouping import families
 from jaxschro.solvers.modes.guess import first_guess
 from jaxschro.space.meshes.mesh import uniform_mesh
 from jaxschro.waves.interface import RowWaves
@@ -137,7 +137,7 @@ def test_entries_that_move_keep_to_their_bars(seeds):
 
 def test_what_the_terms_miss_of_a_moving_shape_is_charged(monkeypatch):
     """Each sum is cut so short that its misfit is nearly all of the error."""
-    monkeypatch.setattr("jaxschro.solvers.modes.family._FOR_MOVING", 3e4)
+    monkeypatch.setattr("jaxschro.solvers.modes.families.family._FOR_MOVING", 3e4)
     bump = "exp(-(x - 3 * t + 1)**2)"
     matrix = [["x**2 / 2", bump], [bump, "x**2 / 2"]]
     case = replace(draw(0), potential=matrix, initial=["exp(-x**2)", "0"], tolerance=1e-5)

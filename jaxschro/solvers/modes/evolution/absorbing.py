@@ -27,7 +27,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     nothing_yet,
     padded,
 )
-from jaxschro.solvers.modes.family import Family
+from jaxschro.solvers.modes.families.family import Family
 from jaxschro.space.grid import gauss_rule
 
 _FIRST_STEP, _TAYLOR = 0.25, 12  # the norm of its exponent, and the terms that reach rounding there

@@ -28,7 +28,7 @@ from jaxschro.solvers.modes.evolution.evolved import (
     nothing_yet,
 )
 from jaxschro.solvers.modes.evolution.saved import Saved
-from jaxschro.solvers.modes.family import Family, Unsuited
+from jaxschro.solvers.modes.families.family import Family, Unsuited
 from jaxschro.space.grid import gauss_rule, legendre_values
 from jaxschro.space.meshes.breakpoints import rough_places, with_cuts
 from jaxschro.space.misfit import SAFETY, MisfitProbes
@@ -73,7 +73,7 @@ def evolve_driven(
     family, march = basis.family, _March(basis, rows, starts, backend)
     declared = [t for row in family.rows.take(rows).settings for t in row.time_cuts[1:]]
     end = float(march.ends.max())
-    cuts = with_cuts((0.0, end), [np.unique(declared), *rough_places([family.drive.t])])
+    cuts = with_cuts((0.0, end), [np.unique(declared), *rough_places([family.searches.drive.t])])
     for stop in np.union1d(cuts[1:], march.ends).tolist():
         while march.t < stop and march.is_live.any():
             iterations = march.advance(stop)
@@ -173,7 +173,9 @@ class _March:
     def _drive(self, edges: np.ndarray) -> _Drive:
         """A row whose coefficients are not finite ends here. One that has ended gets zeros."""
         stages = tuple(gauss_rule(self.stages)[0])
-        probes = MisfitProbes(edges, self.basis.family.drive.t.cuts, stages, every_cell=True)
+        probes = MisfitProbes(
+            edges, self.basis.family.searches.drive.t.cuts, stages, every_cell=True
+        )
 
         def sampled(t: np.ndarray) -> np.ndarray:
             strays, energy = deviations(self.basis, self.rows, t)

@@ -10,13 +10,7 @@ from jaxschro.backend.kernels import call
 from jaxschro.problem.rows import in_tiles
 from jaxschro.shapes import Array
 from jaxschro.solvers.modes.basis import ModalBasis
-from jaxschro.solvers.modes.evolution.evolved import (
-    Evolved,
-    alike,
-    deviations,
-    nothing_yet,
-    padded,
-)
+from jaxschro.solvers.modes.evolution.evolved import Evolved, alike, deviations, nothing_yet, padded
 
 # Entries of the matrices in one call: they should stay in a CPU's cache, but fill a card.
 _ENTRIES_ON_HOST, _ENTRIES_COMPILED = 150_000, 20_000_000

@@ -1,7 +1,9 @@
 """The potential of many rows as a short sum of terms, each a coefficient times a shape."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxschro.formulas.formula import NEEDS_ONE_ROW, Formula
 from jaxschro.formulas.separation import Inseparable, separate
@@ -22,6 +24,10 @@ class PotentialTerm(NamedTuple):
     @property
     def is_coupling(self) -> bool:
         return any(source != target for source, target in self.targets.items())
+
+    @property
+    def moves(self) -> bool:
+        return "t" in self.shape.names
 
     def is_in(self, row: int, column: int) -> bool:
         return self.targets.get(column) == row
@@ -51,6 +57,13 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Pote
             if target == source or not (v.is_constant and v.detail == 0):
                 _add(terms, PotentialTerm(Formula(a * scale), Formula(v), {source: target}))
     return terms
+
+
+def coefficients_of(
+    terms: Sequence[PotentialTerm], values: Mapping[str, np.ndarray], times: np.ndarray
+) -> np.ndarray:
+    """Their complex values, as `(terms, *times, rows)`. The `times` have an axis of rows."""
+    return np.stack([term.coefficient.sample(values, 0.0, times) for term in terms]) + 0j
 
 
 def _without_and_with_time(tree: Node) -> list[Node]:

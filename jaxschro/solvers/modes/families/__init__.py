@@ -1,0 +1,1 @@
+"""Rows that can share a basis of modes: their potentials as terms, and how they are grouped."""
