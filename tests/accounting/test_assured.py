@@ -300,6 +300,7 @@ def test_some_hidden_features():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_500_hidden_features():
     counts = defaultdict(Counter)
     for route, kind, basis in hidden_outcomes(range(500)):

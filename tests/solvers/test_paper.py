@@ -83,6 +83,7 @@ def test_shipped_studies_have_all_rows(name):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("name", sorted({row["study"] for row in RECOMPUTED + PRINTED}))
 def test_every_row(name):
     for solution, row in zip(jaxschro.run(name), rows_of(name), strict=True):

@@ -80,6 +80,7 @@ def test_a_few_random_problems(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(("axes", "count"), [(2, 300), (3, 20)])
 def test_many_random_problems(axes, count):
     rows = checked(range(count), axes)

@@ -34,6 +34,7 @@ def test_a_few_obstacles():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("first", [0, 80])
 def test_1280_rows_with_obstacles(first):
     rows = rows_of(range(first, first + 80))
