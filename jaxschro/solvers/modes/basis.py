@@ -106,8 +106,12 @@ class ModalBasis:
 
     @lazy
     def amplitudes(self) -> np.ndarray:
-        """How far each active term's coefficient strays from its mean. It is never zero."""
-        return self.family.statistics.amplitudes[self.active] + 1e-100
+        """How far each active term's coefficient strays from its mean. It is never zero.
+
+        One that is constant at the samples may still stray by its rounding at other times.
+        """
+        statistics = self.family.statistics
+        return (statistics.amplitudes + statistics.errors.max(axis=1))[self.active] + 1e-100
 
     @lazy
     def matrices(self) -> np.ndarray:

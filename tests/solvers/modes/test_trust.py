@@ -135,3 +135,16 @@ def test_a_rows_fault_or_warning_is_its_own(name):
     for run, value in zip(results, values, strict=True):
         (alone,) = solve_many(problem, {swept: [value]}, **settings)
         assert (run.status, run.warnings) == (alone.status, alone.warnings)
+
+
+@pytest.mark.parametrize("one", ["sin(t)**2 + cos(t)**2", "(3 * (t + 1)) / (t + 1) / 3"])
+def test_a_drive_that_is_constant_but_for_its_rounding(one):
+    """Whether the first samples show any of that rounding is a matter of luck."""
+    start = "pi**-0.25 * exp(-(x - 1)**2 / 2)"
+    x, spacing = np.linspace(-8, 8, 801, retstep=True)
+    for end in np.linspace(0.5, 2, 16):
+        problem = Problem((-8, 8), end, eps=1, potential=f"x**2 / 2 - x * ({one})", initial=start)
+        solution = solve(problem, tolerance=1e-4, basis="modes")
+        exact = np.pi**-0.25 * np.exp(-((x - 1) ** 2) / 2)  # the ground state, of energy 0
+        assert solution.assured, end
+        assert np.linalg.norm(solution.u(x) - exact) * spacing**0.5 <= solution.bound
