@@ -14,6 +14,7 @@ def pytest_configure(config):
     """Workers and subprocesses share compiled code."""
     os.environ["MPLBACKEND"] = "Agg"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # and they share any card
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxschro-")

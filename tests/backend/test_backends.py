@@ -95,7 +95,7 @@ def test_the_record_names_the_solver_and_rows_are_reused_whichever_made_them(tmp
 
 
 def test_a_long_adaptive_run_moves_to_compiled_code(monkeypatch):
-    settings = {"tolerance": 1e-4, "order": 2, "degree": 3}
+    settings = {"tolerance": 1e-4, "order": 2, "degree": 3, "device": "cpu"}
     on_host = solve(well(), **settings)
     monkeypatch.setattr(costs, "_SHAPES", 1e-4)
     moved = solve(well(), **settings)
