@@ -36,6 +36,7 @@ _NEARLY = 0.8  # of the largest share. Shares that are equal by symmetry must no
 _IN_A_BOX = 0.001  # of the tolerance, which the misfit may take
 _OF_EIGH = 16 * UNIT_ROUNDOFF  # of a matrix's norm: the change for which its vectors are exact
 _ALIKE = 0.8  # the least overlap of two neighbouring eigenvectors that continue one another
+_DIP = 2  # A double zero between two samples makes a dip of 4 or more; a Gaussian tail makes none.
 
 
 class Eigenvectors(NamedTuple):
@@ -195,8 +196,17 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
         is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
         np.moveaxis(is_apart, axis, 0)[0] &= is_ring
         is_broken |= is_apart | np.roll(is_apart, -1, axis)
+        if np.iscomplexobj(vectors):
+            is_broken |= _dips(abs(vectors[..., gauge.leading]), axis, is_ring=is_ring)
     is_doubted = _beyond(is_broken, anchor)
     return Eigenvectors(np.moveaxis(vectors, -1, 0), np.fmin(rounding, 2), is_broken, is_doubted)
+
+
+def _dips(leading: np.ndarray, axis: int, *, is_ring: bool) -> np.ndarray:
+    """Where the leading component may vanish between samples, so that the phase turns unseen."""
+    is_dip = np.roll(leading, 1, axis) * np.roll(leading, -1, axis) > _DIP * leading**2
+    np.moveaxis(is_dip, axis, 0)[[0, -1]] &= is_ring
+    return is_dip
 
 
 def _beyond(is_broken: np.ndarray, anchor: Sequence[Any]) -> np.ndarray:

@@ -199,3 +199,19 @@ def test_what_a_fit_in_a_box_would_miss_is_not_assured(potential, initial, cause
     monkeypatch.setattr(adiabatic, "_MOST_POINTS", 2**15)  # The same happens sooner.
     solution = solve(start_of(potential, domain=[(-6, 6)] * 2, initial=initial), tolerance=1e-4)
     assert not solution.assured and cause in solution.status
+
+
+@pytest.mark.parametrize(
+    ("dip", "changes"),
+    [
+        ("(x - 0.93)**2 - 1e-5", {"initial": "exp(-x**2)"}),
+        ("(x - 0.93 + 1e-9j)**2", {"initial": "exp(-x**2 - y**2)", "domain": [(-4.5, 4.5)] * 2}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the run stopped")
+def test_a_phase_that_turns_between_two_samples_is_not_missed(dip, changes, monkeypatch):
+    monkeypatch.setattr(adiabatic, "_MOST_POINTS", 2**16)  # The same happens sooner.
+    coupling, tilt = f"({dip}) * exp(1j * x)", "tanh(4 * (x - 0.5))"
+    potential = [[tilt, f"conj({coupling})"], [coupling, f"-{tilt}"]]
+    solution = solve(start_of(potential, **changes), tolerance=1e-4)
+    assert not solution.assured and "leading component vanishes" in solution.status

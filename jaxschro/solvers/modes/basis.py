@@ -111,7 +111,7 @@ class ModalBasis:
         One that is constant at the samples may still stray by its rounding at other times.
         """
         statistics = self.family.statistics
-        return (statistics.amplitudes + statistics.errors.max(axis=1))[self.active] + 1e-100
+        return (statistics.amplitudes + statistics.errors.min(axis=1))[self.active] + 1e-100
 
     @lazy
     def matrices(self) -> np.ndarray:
