@@ -12,12 +12,13 @@ from jaxschro.bench.timing import Entry, Timed, compilations, once, seconds
 from jaxschro.problem.problem import Problem
 
 _TOLERANCE = 1e-2
+_ALIKE = 1.5  # the factor by which the two bounds may differ in a fair comparison
 
 
 def adaptive_against_uniform(repeats: int, **resources: Any) -> Iterator[Entry]:
     """The runs are long, so each is timed once."""
     problem, _ = packet_in_well(2.5e-4, 2000.0, np.pi)
-    settings = {"estimate": "bound", "progress": False, **resources}
+    settings = {"basis": "splines", "estimate": "bound", "progress": False, **resources}
     moving = seconds(lambda: solve(problem, tolerance=_TOLERANCE, frame="moving", **settings))
 
     settings["frame"] = "fixed"  # or the frame's gain would count as the meshes'
@@ -39,7 +40,9 @@ def adaptive_against_uniform(repeats: int, **resources: Any) -> Iterator[Entry]:
     }
     cold = uniform.seconds, fixed.seconds
     warm = uniform.seconds - compiled_uniform.seconds, fixed.seconds - compiled.seconds
-    yield once("uniform / tolerance, without compiling, s", *warm) | {"details": {}}
+    is_fair = 1 / _ALIKE < uniform.answer["bound"] / adaptive["bound"] < _ALIKE
+    faults = [] if is_fair else ["the uniform run did not come near the adaptive run's bound"]
+    yield once("uniform / tolerance, without compiling, s", *warm) | {"faults": faults}
     yield once("uniform / tolerance, with compiling, s", *cold) | {"details": details}
     yield once("to the tolerance: fixed frame / moving, s", fixed.seconds, moving)
 
