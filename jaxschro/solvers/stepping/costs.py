@@ -22,7 +22,7 @@ _CELLS_OF_OVERHEAD = 60  # what Python costs in each step
 _COMPILED_GAIN, _GAIN_ELSEWHERE = 7, 3  # with Crank-Nicolson's estimates, and without
 _PANEL_BOUND = 0.75  # the cost of the panels' bound over that of Crank-Nicolson's
 _MEASURING_DRIVEN, _COMPILING_DRIVEN = 2.6, 1.4  # the cost on driven data over that on static
-_COMPILING_FOR_A_CARD = 4  # times as long as for a CPU; `.ci/card` shows it
+_COMPILING_FOR_A_CARD = 3  # times as long as for a CPU; for an H100 it was 2 to 3.6
 _SHAPES = 3  # An adaptive run is expected to compile so many.
 _TELLING = 10  # Its steps say little of the rest until they cost compiling's work over this.
 
