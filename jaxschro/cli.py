@@ -122,7 +122,7 @@ def _parser() -> argparse.ArgumentParser:
         help="batch, single, small, driven, pulse, rows, host, calls, kernels, no-waves, cores, "
         "workers, scaling, bound, process, backends, adaptive, splitting, controls, wait, auto, "
         "sweeps, fourier, device, or all (sweeps:well-map is one line of sweeps; device checks "
-        "each solver on the GPU beside the host; the default takes about 20 minutes)",
+        "each solver on the GPU beside the host; the default takes about 15 minutes)",
     )
     add("--repeats", type=int, default=3, help="timings behind each median (default: 3)")
     add("--json", metavar="FILE", help="also write the figures here")

@@ -68,7 +68,7 @@ _GROUPS = {
     "auto": list(_AUTO),
 }
 CASES = (*_IN_A_CHILD, "cores", "workers", "process", "backends")
-# Those behind the manual's headline figures, which take about 20 minutes together.
+# Those behind the manual's headline figures, which take about 15 minutes together.
 DEFAULT = (
     "sweeps:well-map",
     "sweeps:pulse-map",
