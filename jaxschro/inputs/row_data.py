@@ -23,7 +23,7 @@ from jaxschro.problem.checks import round_up
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.rows import Rows
+from jaxschro.problem.rows import SAMPLES_AT_ONCE, Rows
 from jaxschro.problem.surfaces import gains
 from jaxschro.results.status import failure, require_finite
 from jaxschro.shapes import Array, Scalar, Values
@@ -32,7 +32,6 @@ from jaxschro.space.probes import integral_on_box, probes_on
 from jaxschro.space.quadrature import integral
 
 FINE_POINTS = 24  # on each tame piece of an initial value
-_SAMPLES_AT_ONCE = 1_000_000
 _NORM_ACCURACY = 1e-13  # of the initial value's mass, if it is normalised
 _FAINT = 1e-3  # of a start's peak: the most that may lie where its adiabatic surface breaks
 _SEARCHED_OCTAVES = 4  # A layer's strength is rounded by so many for the search, which rows share.
@@ -310,7 +309,7 @@ class RowData:
     def require_no_gain(self, found: Survey) -> None:
         x, times = make_grid(found.x.cuts, 6).x.ravel(), make_grid(found.t.cuts, 4).x.ravel()
         times = times if self.problem.time_dependent else times[:1]
-        parts = 1 + x.size * times.size * len(self.rows) // _SAMPLES_AT_ONCE
+        parts = 1 + x.size * times.size * len(self.rows) // SAMPLES_AT_ONCE
         for t in np.array_split(times, min(parts, times.size)):
             places = self.widened(x[:, None]), self.each(self.widened(t))
             values = self.problem.data["potential"].sample(self.given, *places).reshape(x.size, -1)

@@ -13,10 +13,9 @@ from jaxschro.formulas.formula import NEEDS_ONE_ROW
 from jaxschro.inputs.meanings import meanings_of
 from jaxschro.inputs.row_data import RowData, start_rounding
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.rows import Rows, in_tiles, numbered
+from jaxschro.problem.rows import SAMPLES_AT_ONCE, Rows, in_tiles, numbered
 from jaxschro.space.probes import probes_on
 
-_SAMPLES_AT_ONCE = 1_000_000
 _NUDGE = 1e-9  # of the domain, over which the slope of an initial value is taken
 
 
@@ -79,7 +78,7 @@ class Starts:
     def norms(self) -> np.ndarray:
         """Rough L² norms, which only scale tolerances."""
         probes = probes_on(self.survey.tame, 4)
-        tiles = in_tiles(np.arange(len(self.distinct)), _SAMPLES_AT_ONCE // probes.size)
+        tiles = in_tiles(np.arange(len(self.distinct)), SAMPLES_AT_ONCE // probes.size)
         masses = [probes.integral(abs(self.sample(probes.x, some)) ** 2) for some in tiles]
         return np.sqrt(np.concatenate(masses))
 

@@ -9,11 +9,10 @@ from jaxschro.coordinates import Positions, mesh_of, with_last_axis
 from jaxschro.inputs.absorber import edges_of, layer_strengths, strengths_for_energies
 from jaxschro.inputs.row_data import FINE_POINTS, RowData
 from jaxschro.inputs.starts import InitialValues
-from jaxschro.problem.rows import in_tiles
+from jaxschro.problem.rows import SAMPLES_AT_ONCE, in_tiles
 from jaxschro.space.grid import Grid, make_grid
 from jaxschro.space.probes import probes_on
 
-_SAMPLES_AT_ONCE = 1_000_000
 _FACE_POINTS = 17  # along each axis, at which the potential is sampled where a layer begins
 _ROWS_AT_ONCE = 128  # whose spectra are held together
 
@@ -22,7 +21,7 @@ def strengths_of_rows(start: InitialValues, g: Callable[..., np.ndarray]) -> np.
     """As `(sides, rows)`. `g(x, rows, entry=(i, j))` is the potential at the start."""
     if start.problem.dimensions > 1:
         size = probes_on(start.survey.tame, 4).size
-        tiles = in_tiles(np.arange(len(start.rows)), _SAMPLES_AT_ONCE // size)
+        tiles = in_tiles(np.arange(len(start.rows)), SAMPLES_AT_ONCE // size)
         return np.hstack([_on_box(start, g, rows) for rows in tiles])
     # A row alone may choose the next strength, and a reference run must have the same one.
     is_alone = len(start.rows) == 1 or any(row.reference is True for row in start.rows.settings)
@@ -30,7 +29,7 @@ def strengths_of_rows(start: InitialValues, g: Callable[..., np.ndarray]) -> np.
         alone = (RowData.of(start.problem.surface(0), row) for row in start.rows)
         return np.array([[layer.strength for layer in data.layers] for data in alone]).T
     grid = make_grid(start.survey.x.cuts, FINE_POINTS)  # as for a row alone
-    at_once = min(_ROWS_AT_ONCE, _SAMPLES_AT_ONCE // grid.x.size)
+    at_once = min(_ROWS_AT_ONCE, SAMPLES_AT_ONCE // grid.x.size)
     tiles = in_tiles(np.arange(len(start.rows)), at_once)
     return np.hstack([_on_line(start, g, grid, rows) for rows in tiles])
 

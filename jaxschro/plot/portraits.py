@@ -15,8 +15,8 @@ from jaxschro.plot import boxes, style
 from jaxschro.problem import checks
 from jaxschro.problem.checks import about
 from jaxschro.problem.problem import Problem
-from jaxschro.results.solution import Solution, in_phase_space
-from jaxschro.space.phase_space import PhaseSpace
+from jaxschro.results.solution import Solution
+from jaxschro.space.phase_space import PhaseSpace, in_phase_space
 
 Kind = Literal["auto", "wigner", "husimi"]
 _ACCURACY = 1e-3  # of the norm; the eye sees no more

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxschro.coordinates import Positions, named, shape_at
 from jaxschro.errors import InputError
-from jaxschro.formulas.arrays import Entries
 from jaxschro.formulas.expression import Expression
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.given import as_table
@@ -22,10 +21,10 @@ from jaxschro.notices import Notice
 from jaxschro.problem import checks
 from jaxschro.problem.box import Span, along, for_each_axis, intervals_of, is_list
 from jaxschro.problem.checks import about
+from jaxschro.problem.description import as_plain_data
 from jaxschro.problem.geometry import cuts_of, ends_of, example_points, layer_widths
 from jaxschro.problem.layers import layer_formulas
 from jaxschro.problem.reading import (
-    SWEEPABLE,
     UNITS,
     notices_about,
     read_definitions,
@@ -280,10 +279,14 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles frozen formulas in place of functions, so workers need not import those."""
-        given = {name: self._formulas_of(name) for name in _DATA if getattr(self, name) is not None}
+        given = self._given_formulas.items()
         return vars(self) | {
-            name: datum for name, datum in given.items() if not isinstance(datum, Expression)
+            name: datum for name, datum in given if not isinstance(datum, Expression)
         }
+
+    @property
+    def _given_formulas(self) -> dict[str, Any]:
+        return {name: self._formulas_of(name) for name in _DATA if getattr(self, name) is not None}
 
     def _formulas_of(self, name: str) -> Any:
         """The formula of an argument, or for coupled surfaces its lists of formulas."""
@@ -421,26 +424,8 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """The arguments as plain data; a function or a table stands as its fingerprint."""
-        described: dict[str, Any] = {}
-        for name in (item.name for item in fields(self) if item.init):
-            given = getattr(self, name)
-            if name in _DATA and given is not None:
-                described[name] = _described(self._formulas_of(name))
-            elif name == "parameters":
-                described[name] = {
-                    key: _with_lists(self.definitions.given[key])
-                    for key in map(canonical_name, given)
-                }
-            elif name == "tables":
-                if given:
-                    described[name] = {key: table.identity() for key, table in given.items()}
-            elif name in ("boundary", "normalize", "initial_adiabatic"):
-                if given is not None and given is not False:
-                    described[name] = given
-            elif given is not None:
-                is_single = name in (*SWEEPABLE, *UNITS) and not is_list(given)
-                described[name] = _plain(given if is_single else checks.listed(given))
-        return described
+        arguments = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        return as_plain_data(arguments, self._given_formulas, self.definitions)
 
     def _check_form(self) -> None:
         if (self.hbar is None) != (self.particle_mass is None):
@@ -471,19 +456,3 @@ class Problem:
             )
         if self.potential is None:
             raise InputError("problem.potential: write 0 for no potential.")
-
-
-def _plain(given: Any) -> Any:
-    if is_list(given):
-        return list(map(_plain, given))
-    return given if given is None or isinstance(given, str) else float(given)
-
-
-def _with_lists(parameter: Any) -> Any:
-    return parameter.array.tolist() if isinstance(parameter, Entries) else parameter
-
-
-def _described(datum: Any) -> Any:
-    if isinstance(datum, list):
-        return list(map(_described, datum))
-    return getattr(datum, "text", None) or {"opaque": datum.identity}

@@ -14,6 +14,7 @@ from jaxschro.problem.box import alphas_of
 from jaxschro.problem.configuration import Configuration
 
 Places = np.ndarray | Sequence[int] | slice  # along an axis of rows, or of saved times
+SAMPLES_AT_ONCE = 1_000_000  # in a tile of rows, so that its arrays take tens of MB at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,11 @@ class Rows:
 
     def take(self, places: Places) -> "Rows":
         used, kinds = np.unique(self.kinds[places], return_inverse=True)
-        values = {name: column[places] for name, column in self.values.items()}
-        return Rows([self.settings[kind] for kind in used], kinds, values, self.keys[places])
+        settings = [self.settings[kind] for kind in used]
+        return Rows(settings, kinds, self.values_at(places), self.keys[places])
+
+    def values_at(self, places: Places) -> dict[str, np.ndarray]:
+        return {name: column[places] for name, column in self.values.items()}
 
     def is_among(self, keys: Collection[str]) -> np.ndarray:
         return np.array([key in keys for key in self.keys], bool)

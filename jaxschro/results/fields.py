@@ -6,9 +6,10 @@ from jaxschro.coordinates import LETTERS
 from jaxschro.errors import InputError
 from jaxschro.problem.rows import groups, in_tiles, numbered
 from jaxschro.results.block import Block
-from jaxschro.results.solution import DROPPED, flux
+from jaxschro.results.solution import DROPPED
 from jaxschro.results.table import Table
 from jaxschro.space.ends import onto_domain
+from jaxschro.space.wave import flux
 
 _AT_ONCE = 4_000_000  # samples in one product, which bounds the memory beside the result
 

@@ -22,9 +22,9 @@ from jaxschro.results.spectra import Spectrum, spectrum_of
 from jaxschro.results.status import Status
 from jaxschro.space.ends import boxes, onto_domain
 from jaxschro.space.fourier.series import Series
-from jaxschro.space.phase_space import PhaseSpace
+from jaxschro.space.phase_space import in_phase_space
 from jaxschro.space.transforms import transform
-from jaxschro.space.wave import Wave
+from jaxschro.space.wave import Wave, flux
 
 Where: TypeAlias = ArrayLike | tuple[ArrayLike, ...]
 _SAME_TIME = 1e-9  # of the run: a time that was typed with ten digits still finds its wave
@@ -359,19 +359,6 @@ def _surfaces_first(wave: Wave | Series, x: Positions, derivative: int = 0) -> n
         return wave(x)
     values = wave(x, derivative)
     return np.moveaxis(values, -1, 0) if wave.coefficients.ndim > 1 else values
-
-
-def in_phase_space(
-    wave: Wave, x: Any, wavenumbers: np.ndarray, *, accuracy: float, width: float | None
-) -> np.ndarray:
-    """Husimi's function for coherent states of this `width`, or without one Wigner's."""
-    if width is None:
-        return PhaseSpace.of(wave, accuracy).wigner(x, wavenumbers)
-    return PhaseSpace.for_husimi(wave, accuracy, width).husimi(x, wavenumbers, width)
-
-
-def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return 2 * alpha * (values.conj() * slopes).imag
 
 
 def solution_of(

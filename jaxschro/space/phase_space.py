@@ -114,3 +114,12 @@ def _occupied(wave: Wave, accuracy: float) -> np.ndarray:
     faint = (accuracy / 10) ** 2 * masses.sum()
     first, last = ((order.cumsum() > faint).argmax() for order in (masses, masses[::-1]))
     return nodes[first : nodes.size - last]
+
+
+def in_phase_space(
+    wave: Wave, x: np.ndarray, wavenumbers: np.ndarray, *, accuracy: float, width: float | None
+) -> np.ndarray:
+    """Husimi's function for coherent states of this `width`, or without one Wigner's."""
+    if width is None:
+        return PhaseSpace.of(wave, accuracy).wigner(x, wavenumbers)
+    return PhaseSpace.for_husimi(wave, accuracy, width).husimi(x, wavenumbers, width)

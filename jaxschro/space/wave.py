@@ -185,3 +185,8 @@ def transfer_columns(
     values = basis_on(old_nodes, degree, union, periodic, len(coefficients)).evaluate(coefficients)
     basis = basis_on(nodes, degree, union, periodic, space.basis.rows)
     return solve_mass(space, basis.load(union, values))
+
+
+def flux(alpha: float | np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The current `2α Im(ū u_x)` of the continuity equation."""
+    return 2 * alpha * (values.conj() * slopes).imag

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from jaxschro.results.status import Ending, Status, failure, stop
 from jaxschro.solvers.interface import Batch, Context, leaves_to_splines
 from jaxschro.solvers.modes import costs
 from jaxschro.solvers.modes.families.family import Family, Unsuited
-from jaxschro.solvers.modes.families.grouping import families, faults_of, parts_of, split
+from jaxschro.solvers.modes.families.grouping import families, parts_of, split
 from jaxschro.solvers.modes.guess import FEWEST_MODES, Guess, first_guess, middle_row
 from jaxschro.solvers.modes.refinement import Refinement
 from jaxschro.solvers.modes.summary import blocks_of
@@ -57,7 +56,8 @@ class Modes:
         context.tally.spend(costs.OF_A_FAMILY + costs.OF_A_ROW * len(family.rows))
         refinement = None
         # A shape that moves may have a short sum only for the shorter or the looser rows.
-        is_mixed = family.moves and bool(np.ptp(family.ends) or np.ptp(family.asked))
+        is_mixed = bool(np.ptp(family.ends) or np.ptp(family.asked))
+        is_mixed &= family.searches.has_moving_shape
         try:
             if not (parts := parts_of(family)):
                 may_leave = leaves_to_splines(family.problem, family.first)
@@ -128,12 +128,11 @@ def _refused(family: Family, refusal: Exception) -> Iterator[Block]:
     """Faulty data get the status that any solver would give them."""
     problem = family.problem
     advice = "" if family.first.basis == "auto" else '; basis = "auto" would go on'
-    faults = cache(partial(faults_of, family))  # Finding them may itself end the rows.
     for place, row in enumerate(family.rows):
         ending = stop(0, f"no basis of modes serves, since {refusal}{advice}")
-        try:
-            if problem.is_coupled and faults()[place]:
-                raise failure(faults()[place])
+        try:  # The search for faults may itself end a row.
+            if problem.is_coupled and family.faults[place]:
+                raise failure(family.faults[place])
             for surface in family.surfaces:
                 RowData.of(problem.surface(surface), row).require_sound()
         except Ending as fault:

@@ -11,14 +11,15 @@ from jaxschro.backend.structs import lazy
 from jaxschro.formulas.features.survey import survey
 from jaxschro.formulas.formula import Formula
 from jaxschro.formulas.tree import variable
+from jaxschro.inputs.gains import hidden_gains
 from jaxschro.inputs.low_rank import MOST_PRODUCTS, low_rank
 from jaxschro.inputs.starts import InitialValues
 from jaxschro.inputs.strengths import strengths_of_rows
 from jaxschro.problem.configuration import Configuration
 from jaxschro.problem.layers import SIDES, layer_values
 from jaxschro.problem.problem import Problem
-from jaxschro.problem.rows import Rows, in_tiles
-from jaxschro.problem.surfaces import gains
+from jaxschro.problem.rows import SAMPLES_AT_ONCE, Rows, in_tiles
+from jaxschro.problem.surfaces import cause_of_gain, gains
 from jaxschro.solvers.modes.families.searches import Searches
 from jaxschro.solvers.modes.families.statistics import Statistics, statistics_of
 from jaxschro.solvers.modes.families.terms import PotentialTerm, coefficients_of
@@ -28,7 +29,6 @@ from jaxschro.space.meshes.breakpoints import Rough, rough_places, with_cuts
 _NARROW = 1 / 300  # of the domain: a shorter tame piece holds a narrow feature
 _AT_SEAM = 1e-9  # of its range: a shape whose ends differ by more jumps at the seam of a ring
 _FOR_MOVING = 0.02  # of the tolerance, which the misfit of a shape that moves may take
-_SAMPLES_AT_ONCE = 1_000_000
 
 
 class Unsuited(Exception):
@@ -60,7 +60,7 @@ class Family:
 
     @property
     def domain(self) -> tuple[float, float]:
-        return self.first.cuts[0], self.first.cuts[-1]
+        return self.first.domain
 
     @lazy
     def alpha(self) -> float:
@@ -155,7 +155,7 @@ class Family:
         entry: tuple[int, int],
     ) -> np.ndarray:
         """An entry of `g` without the layers. The last axis of `x` and `t` stands for the rows."""
-        values = self.given_values(rows)
+        values = self.rows.values_at(rows)
         terms = (
             term.coefficient.sample(values, np.zeros(rows.size), t) * term.shape.sample({}, x, t)
             for term in self.exact_terms
@@ -183,20 +183,46 @@ class Family:
 
     @lazy
     def is_driven(self) -> bool:
-        return any("t" in a.names | v.names for a, v, _ in self.exact_terms)
+        return any(term.is_driven for term in self.exact_terms)
+
+    @lazy
+    def faults(self) -> list[str]:
+        """For each row, where its potential is not finite or has a gain; or else nothing."""
+        terms = self.exact_terms
+        may_gain = any(term.may_gain for term in terms)
+        x = self._probes if may_gain else np.zeros(0)
+        faults = hidden_gains(self.problem, self.rows)
+        each = 1 + x.size * len(self.problem.entries)
+        count = len(self.sampled_times(np.arange(1)))
+        for rows in in_tiles(np.arange(len(self.rows)), SAMPLES_AT_ONCE // (count * each)):
+            values, times = self.rows.values_at(rows), self.sampled_times(rows)
+            a = [term.coefficient.sample(values, 0.0, times) for term in terms]
+            for row in rows[~np.isfinite(a).all(axis=(0, 1))]:
+                faults[row] = "the potential is not finite"
+            if not may_gain:
+                continue
+            for some in in_tiles(np.arange(count), SAMPLES_AT_ONCE // (rows.size * each)):
+                matrix = self.potential_matrix(x[:, None, None], rows, times[some])
+                found = gains(matrix)
+                for i in np.flatnonzero(found.any(axis=0)):
+                    place = found[:, i].argmax()
+                    cause = cause_of_gain(matrix[:, :, place, i])
+                    faults[rows[i]] = f"{cause} at x = {x[place // some.size]:.6g}"
+        return faults
 
     @property
-    def moves(self) -> bool:
-        return any(term.moves for term in self.exact_terms)
+    def _probes(self) -> np.ndarray:
+        """The places at which the matrix is tried for a gain or a loss."""
+        return np.ravel(make_grid(self.searches.shapes.x.cuts, 6).x)
 
     @lazy
     def is_conservative(self) -> bool:
         """Whether the matrix seems Hermitian. The bound charges whatever is not."""
         if self._absorbs.any() or len(self.surfaces) == 1:
             return not self._absorbs.any()
-        x = np.ravel(make_grid(self.searches.shapes.x.cuts, 6).x)[:, None]
+        x = self._probes[:, None]
         # A matrix has neither a gain nor a loss if its negative has no gain either.
-        tiles = in_tiles(np.arange(len(self.rows)), _SAMPLES_AT_ONCE // x.size)
+        tiles = in_tiles(np.arange(len(self.rows)), SAMPLES_AT_ONCE // x.size)
         return not any(gains(-self.potential_matrix(x, rows)).any() for rows in tiles)
 
     @lazy
@@ -244,12 +270,9 @@ class Family:
         """The places that every mesh has as nodes."""
         return with_cuts(self.first.cuts, [*self.rough, *rough_places([self.initial.survey.x])])
 
-    def given_values(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: column[rows] for name, column in self.values.items()}
-
     def _values_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The given values of these rows, and the strengths of their layers."""
-        values = self.given_values(rows)
+        values = self.rows.values_at(rows)
         if self.first.absorber:
             for side, strengths in zip(SIDES, self.strengths, strict=True):
                 values[f"{side} strength"] = strengths[rows]

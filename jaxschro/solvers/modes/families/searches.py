@@ -31,8 +31,11 @@ class Searches:
     def drive(self) -> Survey:
         """The search of all coefficients, and of the shapes that move, in `t`."""
         surveys = [found for part in self._of_coefficients for found in part]
-        moves = any(term.moves for term in self.terms)
-        return merged([*surveys, self.shapes] if moves or not surveys else surveys)
+        return merged([*surveys, self.shapes] if self.has_moving_shape or not surveys else surveys)
+
+    @property
+    def has_moving_shape(self) -> bool:
+        return any(term.moves for term in self.terms)
 
     @lazy
     def findings(self) -> dict[int, dict[str, list[Survey]]]:

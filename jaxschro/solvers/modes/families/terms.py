@@ -29,6 +29,16 @@ class PotentialTerm(NamedTuple):
     def moves(self) -> bool:
         return "t" in self.shape.names
 
+    @property
+    def is_driven(self) -> bool:
+        return self.moves or "t" in self.coefficient.names
+
+    @property
+    def may_gain(self) -> bool:
+        """Only a real multiple of a symmetric pattern is sure to be Hermitian."""
+        is_symmetric = all(self.is_in(*pair) for pair in self.targets.items())
+        return self.coefficient.is_complex or not is_symmetric
+
     def is_in(self, row: int, column: int) -> bool:
         return self.targets.get(column) == row
 
@@ -36,7 +46,6 @@ class PotentialTerm(NamedTuple):
 def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[PotentialTerm]:
     """The terms of `g`, with the row's values but for the `swept`. It may raise `Inseparable`."""
     scale, terms = float(problem.coefficients(row.values)[1]), list[PotentialTerm]()
-    domain = row.cuts[0], row.cuts[-1]
     for (target, source), entry in problem.entries.items():
         fixed = {name: row.values[name] for name in entry.names - swept - {"x", "t"}}
         filled = Formula(tree := entry.tree(fixed))
@@ -46,13 +55,13 @@ def terms_of(problem: Problem, row: Configuration, swept: set[str]) -> list[Pote
         if any(map(filled.details, NEEDS_ONE_ROW)) and swept & entry.names:
             raise Inseparable(frozenset(swept & entry.names))
         try:
-            found = separate(tree, domain)
+            found = separate(tree, row.domain)
         except Inseparable as mixed:
             if not (problem.is_coupled and mixed.names == {"t"}):
                 raise
             # No other solver could take it. A steep wall would spoil the sum for what moves.
             parts = _without_and_with_time(tree)
-            found = [term for part in parts for term in separate(part, domain, may_move=True)]
+            found = [term for part in parts for term in separate(part, row.domain, may_move=True)]
         for a, v in found:
             if target == source or not (v.is_constant and v.detail == 0):
                 _add(terms, PotentialTerm(Formula(a * scale), Formula(v), {source: target}))
