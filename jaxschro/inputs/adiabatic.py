@@ -196,16 +196,20 @@ def _eigenvectors(start: AdiabaticStart, gauge: Gauge, x: Positions) -> Eigenvec
         is_apart = (overlaps < _ALIKE) | (changes > np.minimum(gaps, np.roll(gaps, 1, axis)))
         np.moveaxis(is_apart, axis, 0)[0] &= is_ring
         is_broken |= is_apart | np.roll(is_apart, -1, axis)
-        if np.iscomplexobj(vectors):
-            is_broken |= _dips(abs(vectors[..., gauge.leading]), axis, is_ring=is_ring)
     is_doubted = _beyond(is_broken, anchor)
+    if np.iscomplexobj(vectors):  # The phase is set place by place, so a dip spoils no other.
+        is_dip = _dips(abs(vectors[..., gauge.leading]), start.rings)
+        is_broken, is_doubted = is_broken | is_dip, is_doubted | is_dip
     return Eigenvectors(np.moveaxis(vectors, -1, 0), np.fmin(rounding, 2), is_broken, is_doubted)
 
 
-def _dips(leading: np.ndarray, axis: int, *, is_ring: bool) -> np.ndarray:
+def _dips(leading: np.ndarray, rings: Rings) -> np.ndarray:
     """Where the leading component may vanish between samples, so that the phase turns unseen."""
-    is_dip = np.roll(leading, 1, axis) * np.roll(leading, -1, axis) > _DIP * leading**2
-    np.moveaxis(is_dip, axis, 0)[[0, -1]] &= is_ring
+    is_dip = np.zeros(leading.shape, bool)
+    for axis, is_ring in enumerate(rings):
+        is_low = np.roll(leading, 1, axis) * np.roll(leading, -1, axis) > _DIP * leading**2
+        np.moveaxis(is_low, axis, 0)[[0, -1]] &= is_ring
+        is_dip |= is_low
     return is_dip
 
 

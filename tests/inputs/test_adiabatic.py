@@ -215,3 +215,17 @@ def test_a_phase_that_turns_between_two_samples_is_not_missed(dip, changes, monk
     potential = [[tilt, f"conj({coupling})"], [coupling, f"-{tilt}"]]
     solution = solve(start_of(potential, **changes), tolerance=1e-4)
     assert not solution.assured and "leading component vanishes" in solution.status
+
+
+def test_a_dip_of_the_leading_component_between_two_humps_does_no_harm():
+    coupling = "(x**2 + 1e-4) * exp(1j * y)"
+    potential = [["1 - x**2", f"conj({coupling})"], [coupling, "x**2 - 1"]]
+    humps = "exp(-4 * (x - 2.5)**2 - y**2) + exp(-4 * (x + 2.5)**2 - y**2)"
+    problem = start_of(potential, domain=[(-5, 5), (-4.5, 4.5)], initial=humps)
+    solution = solve(problem, tolerance=1e-4)
+    assert solution.assured
+    x, y = np.meshgrid(X[::10], X[::10], indexing="ij", sparse=True)
+    angle = np.arctan2(x**2 + 1e-4, x**2 - 1) / 2
+    sizes = np.exp(-4 * (x - 2.5) ** 2 - y**2) + np.exp(-4 * (x + 2.5) ** 2 - y**2)
+    start = np.array([sizes * np.cos(angle), -sizes * np.sin(angle) * np.exp(1j * y)])
+    assert np.linalg.norm(solution.u((x, y), 0) - start) * 0.1 <= solution.bound
